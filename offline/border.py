@@ -1,0 +1,81 @@
+"""The border of the full partition: its uncertain region, and where the attractor is. All in widths."""
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+from scipy.spatial import cKDTree
+
+from rtencoder.arrays import Bools, Bytes, Floats, Ints
+from rtencoder.partition.model import SUPPORT_PAD, SUPPORT_SCALE, SUPPORT_SIDE
+
+MARGIN = 0.03  # a point further than about this from every sample is off the attractor
+
+
+class Sides:
+    """Points with symbols, searchable by symbol."""
+
+    def __init__(self, points: Floats, symbols: Bytes) -> None:
+        self._symbols, self._tree = symbols, cKDTree(points)
+        self._members = [np.flatnonzero(symbols == symbol) for symbol in np.unique(symbols)]
+        self._trees = [cKDTree(points[members]) for members in self._members]
+
+    def read(self, queries: Floats) -> Bytes:
+        """The symbol of the nearest point."""
+        return np.asarray(self._symbols[self._tree.query(queries)[1]])
+
+    def nearest_two(self, queries: Floats) -> tuple[Floats, Ints]:
+        """Distances to, and indices of, the nearest point and the nearest with another symbol: (n, 2) each."""
+        found = [tree.query(queries, workers=-1) for tree in self._trees]
+        distances = np.stack([distance for distance, _ in found], axis=1)
+        index = np.stack([members[i] for members, (_, i) in zip(self._members, found, strict=True)], axis=1)
+        order = np.argsort(distances, axis=1, kind="stable")[:, :2]
+        return np.take_along_axis(distances, order, axis=1), np.take_along_axis(index, order, axis=1)
+
+
+def witnessed_edges(points: Floats, witnesses: Floats) -> Ints:
+    """The Delaunay edges of `points` whose piece of the Voronoi diagram meets the attractor.
+
+    Those are the pairs that are some witness's two nearest points. Edges that only span the void between
+    leaves have no witness.
+    """
+    pairs = np.sort(cKDTree(points).query(witnesses, k=2, workers=-1)[1], axis=1)
+    return np.stack(np.divmod(np.unique(pairs[:, 0] * len(points) + pairs[:, 1]), len(points)), axis=1)
+
+
+def circumcircles(points: Floats, edges: Ints) -> Floats:
+    """Rows of x, y, radius for the Delaunay triangles on both sides of each edge.
+
+    Each is found as the largest empty circle through the edge's ends. Unlike a triangulation, that is
+    sound when the points lie almost on a curve, as they do in a strongly damped flow. The centre is kept
+    within MARGIN of the edge, since a flat triangle's circle would cover half the plane.
+    """
+    circles = [np.zeros((0, 3))]
+    for edge in edges:
+        p, q = points[edge]
+        middle, half = (p + q) / 2, np.hypot(*(q - p)) / 2
+        if half == 0:
+            continue
+        normal = np.array([p[1] - q[1], q[0] - p[0]]) / (2 * half)
+        others = np.delete(points, edge, axis=0) - middle
+        height, power = others @ normal, (others**2).sum(axis=1) - half**2
+        for side in (1, -1):
+            beyond = side * height > 0
+            reach = np.clip((power[beyond] / (2 * side * height[beyond])).min(initial=np.inf), -MARGIN, MARGIN)
+            circles.append(np.array([[*(middle + side * reach * normal), np.hypot(half, reach)]]))
+    found = np.concatenate(circles)
+    return found[np.unique(found.round(10), axis=0, return_index=True)[1]]
+
+
+def inside(circles: Floats, tree: cKDTree) -> Bools:
+    """Which of the points in `tree` lie in a circle."""
+    covered = np.zeros(tree.n, dtype=bool)
+    for x, y, radius in circles:
+        covered[tree.query_ball_point([x, y], radius, return_sorted=False)] = True
+    return covered
+
+
+def support(sample: Floats, margin: float) -> Bools:
+    """The bitmap of the cells within `margin` of the sample (n, 2)."""
+    cells = np.clip(np.floor(sample * SUPPORT_SCALE).astype(int) + SUPPORT_PAD, 0, SUPPORT_SIDE - 1)
+    empty = np.ones((SUPPORT_SIDE, SUPPORT_SIDE), dtype=bool)
+    empty[cells[:, 0], cells[:, 1]] = False
+    return np.asarray(distance_transform_edt(empty) <= margin * SUPPORT_SCALE + 0.5)

@@ -1,0 +1,109 @@
+"""The whole chain, from a flow to a partition."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from offline.attractor import Attractor, accurate, survey
+from offline.border import MARGIN, support
+from offline.braid import braid_of
+from offline.grammar import Reader, find_grammar
+from offline.invariants import Invariants, measure
+from offline.orbits import find_orbits
+from offline.progress import Progress
+from offline.refine import Named, refine
+from offline.search import find_naming
+from offline.shifts import make_shifts
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.kernels.checks import longest_word
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.partition.model import MAX_HORIZON, Orbits, Origin, Partition
+from rtencoder.systems.catalogue import SystemLike, open_flow
+from rtencoder.systems.presets import PRESETS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How fine a partition to build. Distances are in attractor widths.
+
+    Attributes:
+        horizon: The highest shift n for which σⁿ is made.
+        resolution: How precisely the border is to be located.
+        r_min: A reference point is removed only if r(p) exceeds this. More gives a larger, smoother set.
+        max_period: The highest period in the first, unaimed search for orbits.
+        cover: That search keeps an orbit only if it comes to a square of this side that no other visits.
+    """
+
+    horizon: int = 4
+    resolution: float = 3e-3
+    r_min: int = 1
+    max_period: int = 20
+    cover: float = 3e-3
+
+    def __post_init__(self) -> None:
+        limits = {"horizon": (0, MAX_HORIZON), "resolution": (1e-6, 1), "r_min": (1, math.inf), "max_period": (2, 60), "cover": (1e-6, 1)}
+        for name, (low, high) in limits.items():
+            if not low <= getattr(self, name) <= high:
+                raise RtencoderError(f"{name} must be from {low} to {high}, not {getattr(self, name)}")
+
+
+def build(
+    system: SystemLike,
+    parameters: Mapping[str, float] | None = None,
+    options: Options | None = None,
+    *,
+    progress: Progress | None = None,
+    journal: Path | None = None,
+) -> Partition:
+    """The partition of a preset, a Python file, or an `rtencoder.Driven` or `rtencoder.Autonomous`."""
+    options, progress = options or Options(), progress or Progress()
+    with progress.stage("attractor"):
+        flow = accurate(open_flow(system, parameters))
+        attractor = survey(flow)
+        braid = braid_of(flow, attractor)
+    with progress.stage("orbits"):
+        found = find_orbits(flow, attractor, options.max_period, options.cover)
+        progress.note(f"{len(found)} up to period {found.periods.max()}")
+    with progress.stage("invariants"):
+        invariants = measure(flow, attractor.frame, braid, found)
+    named = name_orbits(attractor, found, invariants, progress)
+    with progress.stage("border"):
+        named, crossings = refine(flow, attractor, braid, named, options.resolution, options.cover, progress, journal)
+    kind = "preset" if isinstance(system, str) and system in PRESETS else "user"
+    origin = Origin(kind, flow.name, flow.parameters, flow.labels, flow.refinement)
+    partition = assemble(origin, attractor, named, crossings.points, crossings.resolution, options, progress)
+    with progress.stage("grammar"):
+        length = longest_word(partition.alphabet)
+        grammar = find_grammar(flow, attractor, reader(partition), partition.alphabet, length)
+        progress.note(f"{len(grammar.forbidden)} forbidden words up to length {length}")
+    return replace(partition, forbidden=grammar.forbidden)
+
+
+def name_orbits(attractor: Attractor, orbits: Orbits, invariants: Invariants, progress: Progress) -> Named:
+    """Find the template and the orbits' names."""
+    with progress.stage("template and names"):
+        naming = find_naming(orbits, attractor.frame.to_unit(orbits.points), invariants)
+        progress.note(str(naming.template))
+    return Named(orbits, invariants, naming)
+
+
+def assemble(
+    origin: Origin, attractor: Attractor, named: Named, crossings: Floats, resolution: float, options: Options, progress: Progress
+) -> Partition:
+    """Compact the named orbits into a partition, which has no grammar yet."""
+    orbits, symbols = named.orbits, named.naming.symbols
+    with progress.stage("compaction"):
+        shifts = tuple(make_shifts(attractor, orbits, symbols, crossings, options.horizon, options.r_min))
+        near = support(np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN)
+        progress.note(f"{len(orbits.points)} periodic points to {len(shifts[0].points)}")
+    return Partition(origin, attractor.frame, named.naming.template, orbits, symbols, shifts, near, (), resolution)
+
+
+def reader(partition: Partition) -> Reader:
+    """The function from points (..., 2) to their symbols."""
+    encoder = Encoder(partition, horizon=0)
+    return lambda points: encoder.encode(points.reshape(-1, 2)).symbols.reshape(points.shape[:-1])

@@ -1,0 +1,75 @@
+"""Newton's method with multiple shooting: from a close return to the periodic orbit that shadows it."""
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.jit import compiled
+from rtencoder.partition.model import Frame
+from rtencoder.systems.flow import Flow
+
+_CLOSED = 1e-11  # residual, in widths
+
+
+def close(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> Floats:
+    """The cycles that `seeds` (n, period, 2) converge to. Those that do not converge are left out."""
+    closed = [seeds[:0]]
+    for _ in range(iterations):
+        if not len(seeds):
+            break
+        images, jacobians = flow.linearise(seeds, frame.width)
+        with np.errstate(all="ignore"):
+            residuals = (images - np.roll(seeds, -1, axis=1)) / frame.width
+            worst = np.abs(residuals).max(axis=(1, 2))
+            closed.append(seeds[worst < _CLOSED])
+            going = (worst >= _CLOSED) & (worst < 0.5)
+            step = newton_step(np.ascontiguousarray(jacobians[going]), np.ascontiguousarray(residuals[going]))
+            damping = np.minimum(1, 0.05 / np.abs(step).max(axis=(1, 2), keepdims=True))
+            seeds = seeds[going] + damping * step * frame.width
+        seeds = seeds[np.isfinite(seeds).all(axis=(1, 2))]
+    return np.concatenate(closed)
+
+
+@compiled
+def newton_step(jacobians: Floats, residuals: Floats) -> Floats:
+    """Solve J[k] d[k] - d[k + 1] = -r[k] round each cycle.
+
+    Givens rotations eliminate one point at a time. Multiplying the Jacobians out would lose every digit
+    on a long orbit.
+    """
+    count, period = residuals.shape[0], residuals.shape[1]
+    d = np.empty((count, period, 2))
+    kept = np.empty((period, 2, 7))
+    rows = np.empty((4, 7))  # columns: d[k], d[0], d[k + 1], right-hand side
+    for n in range(count):
+        rows[:] = 0.0
+        for i in range(2):
+            rows[i, i], rows[i, 6] = -1.0, -residuals[n, 0, i]
+            rows[i, 2], rows[i, 3] = jacobians[n, 0, i, 0], jacobians[n, 0, i, 1]
+        for k in range(1, period):
+            rows[2:] = 0.0
+            for i in range(2):
+                rows[2 + i, 0], rows[2 + i, 1] = jacobians[n, k, i, 0], jacobians[n, k, i, 1]
+                rows[2 + i, 4 + i], rows[2 + i, 6] = -1.0, -residuals[n, k, i]
+            for pivot in range(2):
+                for row in range(pivot + 1, 4):
+                    length = np.hypot(rows[pivot, pivot], rows[row, pivot])
+                    if length > 0:
+                        c, s = rows[pivot, pivot] / length, rows[row, pivot] / length
+                        for j in range(7):
+                            upper, lower = rows[pivot, j], rows[row, j]
+                            rows[pivot, j], rows[row, j] = c * upper + s * lower, c * lower - s * upper
+            for i in range(2):
+                for j in range(7):
+                    kept[k, i, j], rows[i, j] = rows[i, j], rows[2 + i, j]
+                rows[i, 0], rows[i, 1], rows[i, 4], rows[i, 5] = rows[i, 4], rows[i, 5], 0.0, 0.0
+        a, b = rows[0, 0] + rows[0, 2], rows[0, 1] + rows[0, 3]
+        c, e = rows[1, 0] + rows[1, 2], rows[1, 1] + rows[1, 3]
+        d[n, 0, 0] = (e * rows[0, 6] - b * rows[1, 6]) / (a * e - b * c)
+        d[n, 0, 1] = (a * rows[1, 6] - c * rows[0, 6]) / (a * e - b * c)
+        for k in range(period - 1, 0, -1):
+            for i in (1, 0):
+                rest = kept[k, i, 6] - (kept[k, 0, 1] * d[n, k, 1] if i == 0 else 0.0)
+                for j in range(2):
+                    rest -= kept[k, i, 2 + j] * d[n, 0, j] + kept[k, i, 4 + j] * d[n, (k + 1) % period, j]
+                d[n, k, i] = rest / kept[k, i, i]
+    return d

@@ -1,0 +1,1 @@
+"""Points in, symbols out. No I/O."""

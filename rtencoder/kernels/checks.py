@@ -1,0 +1,99 @@
+"""Early error detection along a stream. The flags do not depend on how the stream is cut into batches."""
+
+import numpy as np
+from numba import types
+
+from rtencoder.arrays import Bytes, Ints
+from rtencoder.jit import compiled
+from rtencoder.kernels.marks import CONTRADICTED, FLAG_NAMES, FORBIDDEN, NO_SYMBOL, UNSURE
+from rtencoder.kernels.unaligned import load_word
+from rtencoder.kernels.values import Result
+from rtencoder.partition.model import MAX_HORIZON, Partition
+
+_WINDOW = 16  # bits of recent symbols that index the table of forbidden words
+
+# A stream's memory: the latest symbols, how many of them follow on each other, and then, for each of the
+# next points, the set of symbols that have been confidently predicted for it.
+_RECENT, _RUN, _EXPECTED = 0, 1, 2
+
+
+def longest_word(alphabet: int) -> int:
+    """The length of the longest forbidden word that can be checked."""
+    return _WINDOW // (alphabet - 1).bit_length()
+
+
+def new_memory() -> Ints:
+    """The memory of a stream that has no past."""
+    return np.zeros(_EXPECTED + MAX_HORIZON, dtype=np.int64)
+
+
+class Checker:
+    """Flags symbols that contradict a prediction or complete a forbidden word, and counts every flag."""
+
+    def __init__(self, partition: Partition) -> None:
+        self.counts = np.zeros(len(FLAG_NAMES) + 1, dtype=np.int64)  # each flag, then any
+        self._bits = (partition.alphabet - 1).bit_length()
+        self._lengths = np.full(1 << _WINDOW, 255, dtype=np.uint8)  # of the shortest word that ends the window
+        for word in sorted(partition.forbidden, key=len, reverse=True):
+            if len(word) <= longest_word(partition.alphabet):
+                code = sum(symbol << self._bits * place for place, symbol in enumerate(reversed(word)))
+                self._lengths[code :: 1 << self._bits * len(word)] = len(word)
+
+    def check(self, result: Result, memory: Ints) -> None:
+        """Add the stream's flags to `result`, the next batch of the stream with this `memory`."""
+        _check(self._lengths, self._bits, result.symbols, result.flags, result.ahead, memory, self.counts)
+
+
+@compiled
+def _check_predictions(symbols: Bytes, flags: Bytes, ahead: Bytes, expected: Ints) -> None:
+    n, horizon = ahead.shape
+    for k in range(horizon):
+        if k < n and symbols[k] != NO_SYMBOL and expected[k] & ~(1 << symbols[k]):
+            flags[k] |= CONTRADICTED
+        expected[k] = expected[k + n] if k + n < horizon else 0
+
+    def check_row(i: int) -> None:
+        for k in range(horizon):
+            if ahead[i, k] < UNSURE:
+                later = i + k + 1
+                if later >= n:
+                    expected[later - n] |= 1 << ahead[i, k]
+                elif symbols[later] != ahead[i, k] and symbols[later] != NO_SYMBOL:
+                    flags[later] |= CONTRADICTED
+
+    # Nearly every prediction holds, so they are first compared four at a time with the symbols that came.
+    whole = max(0, n - horizon - 4)
+    for k in range(0, horizon, 4):
+        tops = 0x80808080 >> 8 * max(0, k + 4 - horizon)
+        for i in range(whole):
+            row = load_word(ahead, i * horizon + k)
+            differs = ((row ^ load_word(symbols, i + k + 1)) & 0x7F7F7F7F) + 0x7F7F7F7F
+            if differs & ~row & tops:
+                check_row(i)
+    for i in range(whole, n):
+        check_row(i)
+
+
+def _check_batch(lengths: Bytes, bits: int, symbols: Bytes, flags: Bytes, ahead: Bytes, memory: Ints, counts: Ints) -> None:
+    _check_predictions(symbols, flags, ahead, memory[_EXPECTED:])
+    recent, start = np.uint64(memory[_RECENT]), -memory[_RUN]
+    for i in range(len(symbols)):
+        recent = recent << np.uint64(bits & 7) | np.uint64(symbols[i])
+        if symbols[i] == NO_SYMBOL:
+            start = i + 1
+        elif lengths[np.uint16(recent)] <= _WINDOW and lengths[np.uint16(recent)] <= i + 1 - start:
+            flags[i] |= FORBIDDEN
+    memory[_RECENT], memory[_RUN] = np.uint16(recent), min(len(symbols) - start, _WINDOW)
+    for first in range(0, len(flags), 128):
+        block, seen = flags[first : first + 128], np.uint8(0)
+        for i in range(len(block)):
+            seen |= block[i]
+        for bit in range(len(counts) if seen else 0):
+            mask, count = np.uint8(1 << bit if bit < len(counts) - 1 else 255), np.uint8(0)
+            for i in range(len(block) if seen & mask else 0):
+                count = np.uint8(count + (block[i] & mask != 0))
+            counts[bit] += count
+
+
+_bytes, _ints = types.uint8[::1], types.int64[::1]
+_check = compiled(_check_batch, signatures=[types.void(_bytes, types.int64, _bytes, _bytes, types.uint8[:, ::1], _ints, _ints)])

@@ -1,0 +1,65 @@
+"""The encoder: section points in; symbols, flags and predictions out."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtencoder.arrays import Bytes
+from rtencoder.errors import RtencoderError
+from rtencoder.kernels import lookup
+from rtencoder.kernels.grid import make_grid
+from rtencoder.kernels.values import Result, as_points
+from rtencoder.partition.model import Partition
+
+
+class Encoder:
+    """Encodes points with a partition. It keeps no state between calls, so threads may share it.
+
+    Args:
+        partition: As `rtencoder.load` returns it.
+        horizon: How many symbols to predict; by default, as many as the partition can.
+    """
+
+    def __init__(self, partition: Partition, horizon: int | None = None) -> None:
+        if not isinstance(partition, Partition):
+            raise RtencoderError(f"expected a partition from rtencoder.load(), not a {type(partition).__name__}")
+        horizon = partition.horizon if horizon is None else horizon
+        if not isinstance(horizon, int | np.integer) or not 0 <= horizon <= partition.horizon:
+            raise RtencoderError(f"this partition allows a horizon from 0 to {partition.horizon}, not {horizon!r}")
+        self.partition = partition
+        self._horizon = int(horizon)
+        self._cells, self._items = make_grid(partition, self._horizon)
+
+    @property
+    def horizon(self) -> int:
+        """How many symbols it predicts."""
+        return self._horizon
+
+    def empty(self, count: int) -> Result:
+        """Buffers for `count` points, to pass to `encode` as `out` again and again."""
+        return Result(np.empty(count, np.uint8), np.empty(count, np.uint8), np.empty((count, self._horizon), np.uint8))
+
+    def encode(self, points: ArrayLike, out: Result | None = None) -> Result:
+        """Encode `points`, (n, 2) in the section's own coordinates, into `out` or into new arrays."""
+        if out is not None:
+            # The kernel's own dispatch checks the types, faster than Python could.
+            try:
+                if type(points) is np.ndarray and lookup.encode(
+                    self._cells, self._items, self._horizon, points, out.symbols, out.flags, out.ahead
+                ):
+                    return out
+            except TypeError:
+                pass
+        clean = as_points(points)
+        if out is None:
+            out = self.empty(len(clean))
+        else:
+            _check_buffer("symbols", out.symbols, (len(clean),))
+            _check_buffer("flags", out.flags, (len(clean),))
+            _check_buffer("ahead", out.ahead, (len(clean), self._horizon))
+        lookup.encode(self._cells, self._items, self._horizon, clean, out.symbols, out.flags, out.ahead)
+        return out
+
+
+def _check_buffer(name: str, buffer: Bytes, shape: tuple[int, ...]) -> None:
+    if not (isinstance(buffer, np.ndarray) and buffer.shape == shape and buffer.dtype == np.uint8 and buffer.flags.carray):
+        raise RtencoderError(f"out.{name} must be a writable, contiguous uint8 array of shape {shape}")

@@ -1,0 +1,163 @@
+"""The look-up table of a partition, in the layout that `lookup.py` describes.
+
+A quadtree descends over the section. Each square keeps only the items that could decide some point in it,
+and a square with nothing left to decide is filled with its one answer. So the table is exact.
+"""
+
+import numpy as np
+
+from rtencoder.arrays import Array, Bools, Floats, Ints
+from rtencoder.jit import compiled, inlined
+from rtencoder.kernels.lookup import CIRCLE, END, EXACT, FINE, OUTSIDE, PAD, PERIODIC, REFERENCE, SCALE, SIDE, SPLIT, judge
+from rtencoder.kernels.marks import UNSURE
+from rtencoder.partition.model import SUPPORT_SCALE, Partition
+
+_ROOT = 1024 * FINE  # the quadtree's side, in fine cells: the power of two that holds the grid
+_DEPTH = 15
+_SUPPORT_CELL = FINE * SCALE // SUPPORT_SCALE
+_SPLIT_BYTES = 24 << 20  # past this, mixed cells go straight to the exact search
+_SLACK = 1e-12  # far above the rounding of a squared distance, so a doubtful item is always kept
+
+
+def make_grid(partition: Partition, horizon: int) -> tuple[Array, Floats]:
+    """The `cells` and `items` arrays for predictions up to `horizon`."""
+    frame, orbits = partition.frame, partition.orbits
+
+    def rows(points: Floats, values: Array, kind: int) -> Floats:
+        return np.column_stack([points, values, np.full(len(points), kind)])
+
+    parts = []
+    for n, shift in enumerate(partition.shifts[: horizon + 1]):
+        parts += [
+            rows(frame.to_unit(shift.points), shift.symbols, REFERENCE),
+            rows(frame.to_unit(orbits.points), partition.symbols[orbits.shift(n)], PERIODIC),
+            rows(shift.circles[:, :2], shift.circles[:, 2] ** 2, CIRCLE),
+            rows(np.zeros((1, 2)), np.zeros(1), END),
+        ]
+    everything = np.concatenate(parts, dtype=np.float64)
+    afar = everything[np.isin(everything[:, 3], (REFERENCE, END))]
+    items = np.concatenate([[[*frame.low, *(1 / frame.width)]], afar])
+    words = 1 + (horizon + 3) // 4
+    cells = np.zeros((words, OUTSIDE + 1 + _SPLIT_BYTES // (4 * words)), dtype=np.uint32)  # untouched pages cost nothing
+    cells[0, OUTSIDE] = EXACT + 1
+    return cells, _descend(everything, np.ascontiguousarray(partition.support), horizon, cells, items)
+
+
+@compiled
+def _descend(everything: Floats, support: Bools, horizon: int, cells: Array, items: Floats) -> Floats:
+    """Fill `cells`, and return `items` with the lists of the mixed cells added."""
+    lists, lengths = np.empty((_DEPTH, len(everything), 4)), np.zeros(_DEPTH, dtype=np.int64)
+    _copy(everything, lists[0], len(everything))
+    lengths[0] = len(everything)
+    used, free = len(items), OUTSIDE + 1
+    answer = np.zeros(len(cells), dtype=np.int64)
+    listed = finer = 0  # the list and the fine cells of the cell that is being split
+    stack = [(0, 0, _ROOT, 1)]
+    while stack:
+        i, j, size, depth = stack.pop()
+        if i >= SIDE * FINE or j >= SIDE * FINE:
+            continue
+        a, b, reach = i // _SUPPORT_CELL, j // _SUPPORT_CELL, max(1, size // _SUPPORT_CELL)
+        patch = support[a : a + reach, b : b + reach]
+        near = patch.any()
+        half = size / (2 * SCALE * FINE)
+        x, y = (i - PAD * FINE) / (SCALE * FINE) + half, (j - PAD * FINE) / (SCALE * FINE) + half
+        here = lists[depth]
+        lengths[depth], uniform = _prune(lists[depth - 1], lengths[depth - 1], here, x, y, half, near)
+        cell = (i // FINE) * SIDE + j // FINE
+        if uniform and near == patch.all():
+            _answer(here, horizon, x, y, answer)
+            if size < FINE:
+                _fill(cells, finer + (i % FINE) * FINE + j % FINE, size, size, FINE, answer)
+            else:
+                span = size // FINE
+                _fill(cells, cell, min(span, SIDE - i // FINE), min(span, SIDE - j // FINE), SIDE, answer)
+            continue
+        if size == FINE:
+            while used + lengths[depth] > len(items):
+                items = _copy(items, np.empty((2 * len(items), 4)), used)
+            _copy(here, items[used:], lengths[depth])
+            listed, used = used, used + lengths[depth]
+            if not near or free + FINE * FINE > cells.shape[1]:
+                cells[0, cell] = EXACT + listed
+                continue
+            finer, free = free, free + FINE * FINE
+            cells[0, cell] = SPLIT + finer
+        if size == 1:
+            cells[0, finer + (i % FINE) * FINE + j % FINE] = EXACT + listed
+            continue
+        size //= 2
+        for corner in range(4):
+            stack.append((i + size * (corner // 2), j + size * (corner % 2), size, depth + 1))
+    return items[:used]
+
+
+@compiled
+def _prune(items: Floats, count: int, out: Floats, x: float, y: float, half: float, near: bool) -> tuple[int, bool]:
+    """Copy to `out` the items that matter within `half` of (x, y): how many, and whether one answer holds."""
+    kept, uniform, start = 0, True, 0
+    while start < count:
+        kind, stop, first = items[start, 3], start + 1, kept
+        while stop < count and items[stop, 3] == kind:
+            stop += 1
+        if kind == END:
+            kept = _keep(items, start, out, kept)
+        elif kind == CIRCLE and near:
+            covered = False
+            for row in range(start, stop):
+                dx, dy = abs(items[row, 0] - x), abs(items[row, 1] - y)
+                if (dx + half) ** 2 + (dy + half) ** 2 < items[row, 2] - _SLACK:
+                    kept, covered = _keep(items, row, out, first), True
+                    break
+                if max(dx - half, 0.0) ** 2 + max(dy - half, 0.0) ** 2 <= items[row, 2] + _SLACK:
+                    kept = _keep(items, row, out, kept)
+            uniform &= covered or kept == first
+        elif kind == REFERENCE or near:
+            best, least, alike = start, np.inf, True
+            for row in range(start, stop):
+                square = (items[row, 0] - x) ** 2 + (items[row, 1] - y) ** 2
+                if square < least:
+                    best, least = row, square
+            for row in range(start, stop):
+                # The lead of `best` over this item is linear in the point, so it is least at a corner.
+                lead = (items[row, 0] - x) ** 2 + (items[row, 1] - y) ** 2 - least
+                swing = 2 * half * (abs(items[row, 0] - items[best, 0]) + abs(items[row, 1] - items[best, 1]))
+                if lead - swing <= _SLACK * (1 + least):
+                    kept = _keep(items, row, out, kept)
+                    alike &= items[row, 2] == items[best, 2]
+            kept = first + 1 if alike else kept
+            uniform &= alike
+        start = stop
+    return kept, uniform
+
+
+@inlined
+def _keep(items: Floats, row: int, out: Floats, place: int) -> int:
+    for column in range(4):
+        out[place, column] = items[row, column]
+    return place + 1
+
+
+@compiled
+def _copy(items: Floats, out: Floats, count: int) -> Floats:
+    for row in range(count):
+        _keep(items, row, out, row)
+    return out
+
+
+@compiled
+def _answer(items: Floats, horizon: int, x: float, y: float, words: Ints) -> None:
+    words[:] = 0
+    symbol, flags, row = judge(items, 0, x, y)
+    words[0] = symbol | flags << 8
+    for k in range(horizon):
+        symbol, flags, row = judge(items, row, x, y)
+        words[1 + k // 4] |= (symbol | (UNSURE if flags else 0)) << 8 * (k % 4)
+
+
+@compiled
+def _fill(cells: Array, corner: int, rows: int, columns: int, stride: int, words: Ints) -> None:
+    for word in range(len(words)):
+        for row in range(rows):
+            for column in range(columns):
+                cells[word, corner + row * stride + column] = words[word]

@@ -1,0 +1,48 @@
+"""What goes into an encoder and what comes out. A client needs these too, and should not wait for Numba."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtencoder.arrays import Array, Bytes, Floats
+from rtencoder.errors import RtencoderError
+
+
+@dataclass(slots=True, eq=False)
+class Result:
+    """The encoding of n points.
+
+    Attributes:
+        symbols: (n,). The symbol of the nearest reference point, or 255 if the point is not finite.
+        flags: (n,). Bits: 1 in the uncertain region, 2 off the attractor, 4 not finite.
+        ahead: (n, horizon). `ahead[i, k] & 127` is the symbol predicted for point i + k + 1. The top bit
+            marks a prediction that is uncertain.
+    """
+
+    symbols: Bytes
+    flags: Bytes
+    ahead: Bytes
+
+
+def as_numbers(values: ArrayLike, what: str) -> Array:
+    """`values` as an array of real numbers, with NaN for any that are masked."""
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise RtencoderError(f"{what} must be numbers, in rows of equal length") from error
+    if array.dtype.kind not in "fiu":
+        raise RtencoderError(f"{what} must be real numbers, not {array.dtype.name}")
+    return np.where(values.mask, np.nan, array) if hasattr(values, "mask") and np.ma.isMA(values) else array
+
+
+def as_points(points: ArrayLike) -> Floats:
+    """`points` as a contiguous, aligned, native (n, 2) array of float64 or float32."""
+    array = as_numbers(points, "points")
+    if array.shape == (0,):
+        array = array.reshape(0, 2)
+    if array.ndim != 2 or array.shape[1] != 2:
+        hint = {1: "; one point is [[x, y]]", 2: "; transpose it"}.get(array.ndim, "") if array.shape[:1] == (2,) else ""
+        raise RtencoderError(f"points must have the shape (n, 2), not {array.shape}{hint}")
+    array = np.ascontiguousarray(array, dtype=np.float32 if array.dtype == np.float32 else np.float64)
+    return array if array.flags.aligned else array.copy()

@@ -1,0 +1,1 @@
+"""The value that the offline stage hands over, and its file format."""

@@ -1,0 +1,185 @@
+"""The partition file: one msgpack map of plain values, sealed with a checksum. See docs/file-format.md."""
+
+import hashlib
+import os
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from rtencoder.arrays import Array, Bytes, Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.files.atomic import replacing
+from rtencoder.partition.fields import Fields
+from rtencoder.partition.model import (
+    MAX_ALPHABET,
+    MAX_HORIZON,
+    SUPPORT_SIDE,
+    Frame,
+    Orbits,
+    Origin,
+    Partition,
+    Shift,
+    Template,
+    spell,
+)
+
+FORMAT = "rtencoder-partition"
+VERSION = 1
+_DIGEST = 32  # bytes; the checksum is the file's last value, and covers all that comes before it
+_MAX_BYTES = 1 << 28
+
+
+def save(partition: Partition, path: str | os.PathLike[str]) -> None:
+    """Write `partition` to `path`, atomically. Equal partitions give equal bytes."""
+    data = dumps(partition)
+    loads(data)  # never write what could not be read back
+    with replacing(path) as file:
+        file.write(data)
+
+
+def load(path: str | os.PathLike[str]) -> Partition:
+    """Read and validate a partition file. It holds only values, so no code in it can run."""
+    try:
+        with open(path, "rb") as file:
+            return loads(file.read(_MAX_BYTES))
+    except OSError as error:
+        raise RtencoderError(f"cannot read {os.fspath(path)}: {error.strerror}") from error
+    except RtencoderError as error:
+        raise RtencoderError(f"{os.fspath(path)}: {error}") from None
+
+
+def fingerprint(partition: Partition) -> str:
+    """A short name by which two programs can tell that they hold the same partition."""
+    return hashlib.sha256(_bin(partition.reference_points, "<f8") + _bin(partition.symbols, "u1")).hexdigest()[:12]
+
+
+def dumps(partition: Partition) -> bytes:
+    """The bytes of the file."""
+    origin = partition.origin
+    return seal({
+        "format": FORMAT,
+        "version": VERSION,
+        "origin": {
+            "kind": origin.kind,
+            "name": origin.name,
+            "parameters": {name: float(value) for name, value in origin.parameters.items()},
+            "labels": list(origin.labels),
+            "refinement": origin.refinement,
+        },
+        "template": {"matrix": partition.template.matrix, "layers": partition.template.layers},
+        "resolution": float(partition.resolution),
+        "frame": {"low": partition.frame.low.tolist(), "width": partition.frame.width.tolist()},
+        "shifts": [
+            {"points": _bin(s.points, "<f8"), "symbols": _bin(s.symbols, "u1"), "circles": _bin(s.circles, "<f8")}
+            for s in partition.shifts
+        ],
+        "support": np.packbits(partition.support).tobytes(),
+        "forbidden": [spell(word) for word in partition.forbidden],
+        "orbits": {
+            "periods": partition.orbits.periods.tolist(),
+            "points": _bin(partition.orbits.points, "<f8"),
+            "symbols": _bin(partition.symbols, "u1"),
+        },
+    })  # fmt: skip
+
+
+def seal(content: dict[str, Any]) -> bytes:
+    """Pack `content`, with the checksum as its last value."""
+    body: bytes = msgpack.packb({**content, "checksum": bytes(_DIGEST)})[:-_DIGEST]
+    return body + hashlib.sha256(body).digest()
+
+
+def loads(data: bytes) -> Partition:
+    """The partition in the bytes of a file."""
+    ours = FORMAT.encode() in data[:64]
+    try:
+        content = msgpack.unpackb(data)
+    except (ValueError, TypeError, msgpack.UnpackException):
+        content = None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise RtencoderError(
+            "the file is truncated or corrupt" if ours else "not a partition file" if data else "the file is empty"
+        )
+    version = content.get("version")
+    if type(version) is int and version > VERSION:
+        raise RtencoderError(f"format version {version} is newer than this release reads ({VERSION}); upgrade rtencoder")
+    if hashlib.sha256(data[:-_DIGEST]).digest() != data[-_DIGEST:]:
+        raise RtencoderError("the file is corrupt: its checksum does not match")
+    try:
+        return _partition(Fields(content))
+    except RtencoderError as error:
+        raise RtencoderError(f"invalid partition: {error}") from None
+
+
+def _bin(values: Array, dtype: str) -> bytes:
+    return np.asarray(values, dtype=dtype).tobytes()
+
+
+def _partition(top: Fields) -> Partition:
+    top.count("version", 1, VERSION)
+    template, frame = _template(top.map("template")), _frame(top.map("frame"))
+
+    orbits = top.map("orbits")
+    points, symbols = _named_points(orbits, frame, template.branches)
+    periods = orbits.items("periods", int)
+    orbits.require("periods", min(periods, default=0) > 0 and sum(periods) == len(points), "do not add up to the points")
+
+    shifts = []
+    for shift in top.maps("shifts"):
+        circles = shift.array("circles", "<f8", 3)
+        shift.require("circles", (circles[:, 2] >= 0).all() and (np.abs(circles) < 1e3).all(), "are out of range")
+        shifts.append(Shift(*_named_points(shift, frame, template.branches), circles))
+    top.require("shifts", 1 <= len(shifts) <= MAX_HORIZON + 1, f"must have from 1 to {MAX_HORIZON + 1} items")
+
+    support = np.unpackbits(top.array("support", "u1")).astype(bool)
+    top.require("support", len(support) == SUPPORT_SIDE**2, f"must have {SUPPORT_SIDE}² bits")
+    words, digits = top.items("forbidden", str), set(spell(tuple(range(template.branches))))
+    top.require("forbidden", all(word and set(word) <= digits for word in words), "must be words in the alphabet")
+    return Partition(
+        origin=_origin(top.map("origin")),
+        frame=frame,
+        template=template,
+        orbits=Orbits(points, np.array(periods, dtype=np.int64)),
+        symbols=symbols,
+        shifts=tuple(shifts),
+        support=support.reshape(SUPPORT_SIDE, SUPPORT_SIDE),
+        forbidden=tuple(tuple(map(int, word)) for word in words),
+        resolution=top.number("resolution", 0),
+    )
+
+
+def _origin(origin: Fields) -> Origin:
+    parameters, (x, y) = origin.map("parameters"), origin.items("labels", str, 2)
+    origin.require("parameters", all(type(name) is str for name in parameters.values), "must be named by strings")
+    kind = origin.get("kind", str)
+    origin.require("kind", kind in ("preset", "user", "orbits", "recording"), f"is unknown: {kind!r}")
+    values = {name: parameters.number(name) for name in parameters.values}
+    return Origin(kind, origin.get("name", str), values, (x, y), origin.count("refinement", 1, 1024))
+
+
+def _template(template: Fields) -> Template:
+    layers = template.items("layers", int)
+    size = len(layers)
+    template.require("layers", 2 <= size <= MAX_ALPHABET, f"must have from 2 to {MAX_ALPHABET} items")
+    template.require("layers", len(set(layers)) == size and max(map(abs, layers)) < 1000, "must differ, and be small")
+    rows = template.items("matrix", list, size)
+    square = all(len(row) == size and all(type(t) is int and abs(t) < 1000 for t in row) for row in rows)
+    template.require("matrix", square and np.array_equal(rows, np.transpose(rows)), "must be symmetric, of small integers")
+    return Template(tuple(map(tuple, rows)), tuple(layers))
+
+
+def _frame(frame: Fields) -> Frame:
+    low, width = np.array(frame.items("low", float, 2)), np.array(frame.items("width", float, 2))
+    frame.require("low", (np.abs(low) < 1e100).all(), "must be finite")
+    frame.require("width", ((width > 1e-100) & (width < 1e100)).all(), "must be positive and finite")
+    return Frame(low, width)
+
+
+def _named_points(fields: Fields, frame: Frame, alphabet: int) -> tuple[Floats, Bytes]:
+    points, symbols = fields.array("points", "<f8", 2), fields.array("symbols", "u1")
+    fields.require("symbols", len(symbols) == len(points) > 0, "must be one for each point, and at least one")
+    fields.require("symbols", symbols.max() < alphabet, f"must be below {alphabet}")
+    with np.errstate(over="ignore"):
+        fields.require("points", (np.abs(frame.to_unit(points)) < 1e3).all(), "lie far outside the frame")
+    return points, symbols

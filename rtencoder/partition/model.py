@@ -1,0 +1,159 @@
+"""A partition of a Poincaré section, as plain frozen values.
+
+Points are in the section's own coordinates. Distances and circles are in the unit square of `Frame`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rtencoder.arrays import Bools, Bytes, Floats, Ints
+
+MAX_HORIZON = 16
+MAX_ALPHABET = 10  # a symbol prints as one digit
+
+# The support is a bitmap of the square from -1/4 to 5/4. Its cell is a power of two, so its edges are exact.
+SUPPORT_SCALE = 128
+SUPPORT_PAD = SUPPORT_SCALE // 4
+SUPPORT_SIDE = SUPPORT_SCALE + 2 * SUPPORT_PAD
+
+Word = tuple[int, ...]
+
+
+def spell(word: Word | Bytes) -> str:
+    """A word as a string of digits."""
+    return "".join(map(str, word))
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The attractor's bounding box, which gives the unit of distance along each axis."""
+
+    low: Floats
+    width: Floats
+
+    @classmethod
+    def around(cls, points: Floats) -> "Frame":
+        """The box of `points` (..., 2)."""
+        flat = points.reshape(-1, 2)
+        return cls(flat.min(axis=0), np.ptp(flat, axis=0))
+
+    def to_unit(self, points: Floats) -> Floats:
+        """Section coordinates to attractor widths, rounded just as the kernels round them."""
+        return (points - self.low) * (1 / self.width)
+
+    def from_unit(self, points: Floats) -> Floats:
+        """Attractor widths to section coordinates."""
+        return points * self.width + self.low
+
+
+@dataclass(frozen=True, eq=False)
+class Orbits:
+    """Periodic orbits, one after another: `periods[i]` points each, in the order that they are visited."""
+
+    points: Floats
+    periods: Ints
+
+    def __len__(self) -> int:
+        return len(self.periods)
+
+    @cached_property
+    def bounds(self) -> Ints:
+        """Orbit i is points[bounds[i] : bounds[i + 1]]."""
+        return np.concatenate([[0], np.cumsum(self.periods)]).astype(np.int64)
+
+    @cached_property
+    def owner(self) -> Ints:
+        """The orbit of each point."""
+        return np.repeat(np.arange(len(self)), self.periods)
+
+    @cached_property
+    def successor(self) -> Ints:
+        """The index of each point's image."""
+        return self.shift(1)
+
+    def shift(self, n: int) -> Ints:
+        """The index of the point `n` places later in each point's own orbit."""
+        first = self.bounds[self.owner]
+        return first + (np.arange(len(self.points)) - first + n) % self.periods[self.owner]
+
+    def span(self, orbit: int) -> slice:
+        """Where one orbit's points stand."""
+        return slice(int(self.bounds[orbit]), int(self.bounds[orbit + 1]))
+
+
+@dataclass(frozen=True)
+class Template:
+    """A branched manifold: t[a][b] crossings between branches a and b, and the layer l[a] of each."""
+
+    matrix: tuple[tuple[int, ...], ...]
+    layers: tuple[int, ...]
+
+    @property
+    def branches(self) -> int:
+        """The number of branches, which is the number of symbols."""
+        return len(self.layers)
+
+    def __str__(self) -> str:
+        return f"t = {[list(row) for row in self.matrix]}, l = {list(self.layers)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """The compact σⁿ partition for one n: reference points, their symbols, and its uncertain region."""
+
+    points: Floats
+    symbols: Bytes
+    circles: Floats  # rows of x, y, radius
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a partition came from. `kind` is "preset", "user", "orbits" or "recording"."""
+
+    kind: str
+    name: str
+    parameters: Mapping[str, float]
+    labels: tuple[str, str]
+    refinement: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """A generating partition with its σⁿ shifts. `rtencoder.load` reads one; `offline.build` makes one."""
+
+    origin: Origin
+    frame: Frame
+    template: Template
+    orbits: Orbits
+    symbols: Bytes  # of each periodic point: the full partition
+    shifts: tuple[Shift, ...]  # σ⁰ to σ^horizon
+    support: Bools  # [x cell, y cell]: true near the attractor
+    forbidden: tuple[Word, ...]  # irreducible forbidden words
+    resolution: float  # how precisely the border is located, in widths
+
+    @property
+    def alphabet(self) -> int:
+        """The number of symbols."""
+        return self.template.branches
+
+    @property
+    def horizon(self) -> int:
+        """How many symbols ahead it can predict."""
+        return len(self.shifts) - 1
+
+    @property
+    def reference_points(self) -> Floats:
+        """The compact σ⁰ set, (n, 2)."""
+        return self.shifts[0].points
+
+    @property
+    def reference_symbols(self) -> Bytes:
+        """The symbol of each reference point."""
+        return self.shifts[0].symbols
+
+    def itineraries(self, first: int, stop: int) -> Bytes:
+        """For each periodic point, the symbols from `first` places later up to, but not with, `stop`."""
+        return np.stack([self.symbols[self.orbits.shift(n)] for n in range(first, stop)], axis=1)

@@ -1,0 +1,1 @@
+"""The wire protocol, the server and the client."""

@@ -1,0 +1,131 @@
+"""The messages on the wire, each one frame that holds one msgpack map. See docs/protocol.md."""
+
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.kernels.values import as_points
+
+VERSION = 1
+IN, OUT, CONTROL = "tcp://127.0.0.1:7450", "tcp://127.0.0.1:7451", "tcp://127.0.0.1:7452"
+
+MAX_POINTS = 1 << 20
+MAX_FRAME = 24 << 20  # room for MAX_POINTS as a bin or as an array
+MAX_NAME = 256
+MAX_SEQ = 1 << 62
+
+Message = dict[Any, Any]
+_POINT_TYPES: dict[str, np.dtype[Any]] = {"f8": np.dtype("<f8"), "f4": np.dtype("<f4")}
+
+
+class Refusal(RtencoderError):
+    """A message that the server answers with an error. `code` is short and stable; the text is the cause."""
+
+    def __init__(self, code: str, cause: str) -> None:
+        super().__init__(cause)
+        self.code = code
+
+
+def unpack(frame: Any) -> Message:
+    """The map in a frame, whatever its version."""
+    try:
+        message = msgpack.unpackb(frame, strict_map_key=False)
+    except msgpack.ExtraData:
+        raise Refusal("bad_frame", "the frame is not one msgpack map: bytes follow its first value") from None
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        # msgpack gives these two no text.
+        known = {msgpack.FormatError: "a byte that msgpack does not use", msgpack.StackError: "nested too deeply"}
+        raise Refusal("bad_frame", f"the frame is not msgpack: {known.get(type(error), error)}") from None
+    if type(message) is not dict:
+        raise Refusal("bad_frame", f"the frame must hold a map, not {_brief(message)}")
+    return message
+
+
+def check_version(message: Message) -> None:
+    """Refuse a message of another version, or of none."""
+    version = message.get("v")
+    if version != VERSION or type(version) is not int:
+        raise Refusal("bad_version", f"the version `v` must be {VERSION}, not {_brief(version)}")
+
+
+def read_header(batch: Message) -> tuple[str, int | None, int | None, bool]:
+    """A batch's `stream`, `seq`, `run` and `end`."""
+    stream, seq, run, end = batch.get("stream"), batch.get("seq"), batch.get("run"), batch.get("end")
+    if stream is not None and not _is_name(stream):
+        raise Refusal("bad_field", f"`stream` must be a string of at most {MAX_NAME} characters, not {_brief(stream)}")
+    if seq is not None and not _is_index(seq):
+        raise Refusal("bad_field", f"`seq` must be an integer from 0 to 2^62, not {_brief(seq)}")
+    if run is not None and not _is_index(run):
+        raise Refusal("bad_field", f"`run` must be an integer from 0 to 2^62, not {_brief(run)}")
+    if end is not None and type(end) is not bool:
+        raise Refusal("bad_field", f"`end` must be true or false, not {_brief(end)}")
+    if type(tag := batch.get("tag")) in (list, dict) and not _can_echo(tag):
+        raise Refusal("bad_field", "`tag` is nested too deeply to be echoed")
+    return stream or "", seq, run, end is True
+
+
+def read_points(batch: Message) -> Floats:
+    """A batch's points, as (n, 2)."""
+    data, name = batch.get("points"), batch.get("dtype", "f8")
+    if type(data) is bytes:
+        dtype = _POINT_TYPES.get(name) if type(name) is str else None
+        if dtype is None:
+            raise Refusal("bad_dtype", f'`dtype` must be "f8" or "f4", not {_brief(name)}')
+        count, rest = divmod(len(data), 2 * dtype.itemsize)
+        if rest:
+            raise Refusal("bad_points", f"`points` has {len(data)} bytes, not a whole number of x, y pairs of {name}")
+        points: Floats = np.ndarray((count, 2), dtype, data)
+    elif type(data) is list:
+        for row, pair in enumerate(data):
+            if type(pair) is not list or len(pair) != 2 or not {type(pair[0]), type(pair[1])} <= {float, int}:
+                raise Refusal("bad_points", f"`points` must be [x, y] pairs of numbers, but item {row} is {_brief(pair)}")
+        points = as_points(np.array(data, dtype=float))
+    elif "op" in batch:
+        raise Refusal("bad_request", "a request with `op` must go to the control socket")
+    else:
+        raise Refusal("bad_points", f"`points` must be a bin, or an array of [x, y], not {_brief(data)}")
+    if len(points) > MAX_POINTS:
+        raise Refusal("too_large", f"the batch has {len(points)} points and the limit is {MAX_POINTS}; split it")
+    return points
+
+
+def multipart(frames: int) -> Refusal:
+    """The refusal of a message in several frames."""
+    return Refusal("bad_frame", f"a message must be one frame, and this multipart message has {frames}")
+
+
+def pack_error(refusal: Refusal, message: Message) -> bytes:
+    """The error that answers `message`, with as much of its identity as could be read."""
+    error: Message = {"v": VERSION, "error": refusal.code, "message": str(refusal)}
+    for key, sound in (("stream", _is_name), ("seq", _is_index), ("tag", _can_echo)):
+        if key in message and sound(message[key]):
+            error[key] = message[key]
+    frame: bytes = msgpack.packb(error)
+    return frame
+
+
+def _is_name(value: object) -> bool:
+    return type(value) is str and len(value) <= MAX_NAME
+
+
+def _is_index(value: object) -> bool:
+    return type(value) is int and 0 <= value <= MAX_SEQ
+
+
+def _can_echo(tag: object) -> bool:
+    try:
+        msgpack.packb({"tag": tag})
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
+def _brief(value: object) -> str:
+    if value is None:
+        return "missing or nil"
+    if isinstance(value, list | dict | bytes | tuple):
+        return f"{'an array' if type(value) is list else 'a map' if type(value) is dict else 'a bin'} of length {len(value)}"
+    return f"{value!r:.40}"

@@ -1,0 +1,114 @@
+"""One frame in, one frame out: all that the server does, apart from its sockets."""
+
+import threading
+from time import perf_counter_ns
+from typing import Any
+
+import msgpack
+
+from rtencoder import __version__
+from rtencoder.arrays import Floats
+from rtencoder.kernels.checks import Checker, new_memory
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.kernels.values import Result
+from rtencoder.partition.summary import summarise
+from rtencoder.stream import protocol
+from rtencoder.stream.protocol import MAX_FRAME, VERSION, Message, Refusal
+from rtencoder.stream.stats import Stats
+from rtencoder.stream.streams import MAX_STREAMS, Stream, Streams
+
+
+class Service:
+    """Answers batches and requests. The pipeline and the control socket share one, and so share streams."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        self.stats = Stats()
+        self._encoder = encoder
+        self._checker = Checker(encoder.partition)
+        self._streams = Streams()
+        self._result = encoder.empty(0)
+        self._pack = msgpack.Packer().pack
+        self._lock = threading.Lock()
+        limits = {"points": protocol.MAX_POINTS, "frame_bytes": MAX_FRAME, "streams": MAX_STREAMS}
+        self._info = {**summarise(encoder.partition), "horizon": encoder.horizon, "version": __version__, "limits": limits}
+
+    def answer(self, frame: Any, control: bool = False) -> bytes:
+        """The result of a batch, the answer to a request if it came by the control socket, or an error."""
+        start = perf_counter_ns()
+        message: Message = {}
+        try:
+            if len(frame) > MAX_FRAME:
+                raise Refusal("too_large", f"the frame has {len(frame)} bytes and the limit is {MAX_FRAME}; split the batch")
+            message = protocol.unpack(frame)
+            protocol.check_version(message)
+            if control and "op" in message:
+                return self._request(message["op"])
+            with self._lock:
+                reply: bytes = self._pack(self._batch(message, start))
+                self.stats.service_ns.append(perf_counter_ns() - start)
+            return reply
+        except Refusal as refusal:
+            return self.refuse(refusal, message)
+
+    def refuse(self, refusal: Refusal, message: Message | None = None) -> bytes:
+        """Count an error, and return its frame."""
+        with self._lock:
+            self.stats.errors[refusal.code] += 1
+        return protocol.pack_error(refusal, message or {})
+
+    def _batch(self, batch: Message, now: int) -> Message:
+        name, seq, run, end = protocol.read_header(batch)
+        points = protocol.read_points(batch)
+        stream = self._streams[name]
+        stream.seen = now
+        if seq is None:
+            seq = stream.next if run == stream.run else 0
+        reply: Message = {"v": VERSION, "stream": name, "seq": seq, "horizon": self._encoder.horizon}
+        if seq == stream.next and run == stream.run:
+            stream.next += len(points)
+            repeated = 0
+        else:
+            repeated = self._reposition(stream, seq, len(points), run, reply)
+        result = self._encode(points, stream, repeated)
+        reply["symbols"], reply["flags"], reply["ahead"] = result.symbols.data, result.flags.data, result.ahead.data
+        if "tag" in batch:
+            reply["tag"] = batch["tag"]
+        if run is not None:
+            reply["run"] = run
+        if "end" in batch:
+            reply["end"] = end
+        if end:
+            del self._streams[name]
+        return reply
+
+    def _reposition(self, stream: Stream, seq: int, count: int, run: int | None, reply: Message) -> int:
+        """Report a batch that does not follow on, and return how many of its points came before."""
+        lost, repeated, restart = stream.place(seq, count, run)
+        if lost or restart:
+            stream.memory = new_memory()
+        reply.update({key: value for key, value in (("lost", lost), ("repeated", repeated), ("restart", restart)) if value})
+        self.stats.lost += lost
+        self.stats.repeated += repeated
+        self.stats.restarts += restart
+        return repeated
+
+    def _encode(self, points: Floats, stream: Stream, repeated: int) -> Result:
+        if len(self._result.symbols) != len(points):
+            self._result = self._encoder.empty(len(points))
+        result = self._encoder.encode(points, self._result)
+        fresh = Result(result.symbols[repeated:], result.flags[repeated:], result.ahead[repeated:]) if repeated else result
+        self._checker.check(fresh, stream.memory)
+        self.stats.batches += 1
+        self.stats.points += len(points) - repeated
+        return result
+
+    def _request(self, op: object) -> bytes:
+        if op == "info":
+            answer = self._info
+        elif op == "stats":
+            with self._lock:
+                answer = self.stats.report(self._checker.counts, len(self._streams))
+        else:
+            raise Refusal("bad_request", '`op` must be "info" or "stats"')
+        frame: bytes = msgpack.packb({"v": VERSION, "op": op, **answer})
+        return frame

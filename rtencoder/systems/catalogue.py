@@ -1,0 +1,86 @@
+"""From a preset's name or a user's file to a flow."""
+
+import inspect
+import math
+import runpy
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from rtencoder.errors import RtencoderError
+from rtencoder.partition.model import Partition
+from rtencoder.systems.definition import Autonomous, Driven, System
+from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
+from rtencoder.systems.presets import PRESETS
+
+SystemLike = str | Path | System
+
+
+def open_flow(source: SystemLike, settings: Mapping[str, float] | None = None, refinement: int = 1) -> Flow:
+    """The flow of a preset, a Python file or a system, with `settings` in place of its defaults."""
+    name, system, preset = _find(source)
+    try:
+        parameters = _defaults(system) | preset
+        for key, value in (settings or {}).items():
+            if key not in parameters:
+                raise RtencoderError(f"{name} has no parameter {key!r}; it has: {', '.join(parameters) or 'none'}")
+            if not math.isfinite(value):
+                raise RtencoderError(f"the parameter {key} must be finite, not {value}")
+            parameters[key] = float(value)
+        flow: Flow
+        if isinstance(system, Driven):
+            flow = DrivenFlow(name, system, parameters, refinement)
+        else:
+            flow = AutonomousFlow(name, system, parameters, refinement)
+        flow.step(flow.start())  # compile now, where a failure can be put down to the user's code
+    except RtencoderError:
+        raise
+    except Exception as error:
+        lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+        cause = next((line for line in reversed(lines) if "Error:" in line), None)
+        cause = cause or next((line for line in lines if not line.startswith("Failed in")), "")
+        raise RtencoderError(f"{name} cannot be compiled and run: {type(error).__name__}: {cause}") from error
+    return flow
+
+
+def flow_of(partition: Partition, source: SystemLike | None = None) -> Flow:
+    """The flow that `partition` was built from. Only a preset is taken from the file: it never names code."""
+    origin = partition.origin
+    if origin.kind in ("recording", "orbits") and source is None:
+        raise RtencoderError(f"this partition was built from {origin.name}, and has no equations to integrate")
+    if source is None and (origin.kind != "preset" or origin.name not in PRESETS):
+        raise RtencoderError(f"this partition was built from {origin.name}; name that file with --system")
+    flow = open_flow(source or origin.name, origin.parameters, origin.refinement)
+    orbits = partition.orbits
+    miss = np.abs(flow.step(orbits.points) - orbits.points[orbits.successor]) / partition.frame.width
+    if not miss.max() < 1e-3:
+        raise RtencoderError(f"{flow.name} is not this partition's system: its periodic orbits do not close")
+    return flow
+
+
+def _find(source: SystemLike) -> tuple[str, System, dict[str, float]]:
+    if isinstance(source, Driven | Autonomous):
+        return f"{getattr(source.field, '__name__', 'field')}()", source, {}
+    if isinstance(source, str) and source in PRESETS:
+        return source, *PRESETS[source]
+    path = Path(source)
+    if path.suffix != ".py":
+        raise RtencoderError(f"unknown system {str(source)!r}: give one of {', '.join(PRESETS)}, or a .py file")
+    if not path.is_file():
+        raise RtencoderError(f"{path}: no such file")
+    try:
+        system = runpy.run_path(str(path)).get("system")
+    except Exception as error:
+        raise RtencoderError(f"{path}: {type(error).__name__}: {error}") from error
+    if not isinstance(system, Driven | Autonomous):
+        raise RtencoderError(f"{path} must set `system` to an rtencoder.Driven or an rtencoder.Autonomous")
+    return path.name, system, {}
+
+
+def _defaults(system: System) -> dict[str, float]:
+    arguments = list(inspect.signature(system.field).parameters.values())
+    if len(arguments) < 3 or any(a.default is a.empty for a in arguments[3:]):
+        variables = "t, x, y" if isinstance(system, Driven) else "x, y, z"
+        raise RtencoderError(f"the field must take {variables}, and then parameters that all have defaults")
+    return {argument.name: float(argument.default) for argument in arguments[3:]}
