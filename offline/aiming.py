@@ -42,7 +42,7 @@ def near_border(attractor: Attractor, sides: Sides) -> Floats:
     unit = attractor.unit[first:]
     own, other = sides.nearest_two(unit.reshape(-1, 2))[0].T
     cycle, run = np.unravel_index(np.argsort(other - own, kind="stable")[:_CROSSINGS], unit.shape[:2])
-    return attractor.runs[cycle + np.arange(_HISTORY + 1)[:, None], run]
+    return np.asarray(attractor.runs[cycle + np.arange(_HISTORY + 1)[:, None], run])
 
 
 def cross(flow: Flow, attractor: Attractor, sides: Sides, histories: Floats) -> Crossings:
@@ -66,7 +66,9 @@ def cross(flow: Flow, attractor: Attractor, sides: Sides, histories: Floats) -> 
     arrived = distances[:, 1] < 1.05 * distances[:, 0]
     arrived[arrived] = attractor.holds(frame.from_unit(points[arrived]))
     if not arrived.any():
-        raise RtencoderError("the attractor nowhere crosses the border between the symbols, so it has no fold to locate")
+        raise RtencoderError(
+            "the attractor nowhere crosses the border between the symbols, so it has no fold to locate"
+        )
     return Crossings(histories[:, arrived], points[arrived], distances[arrived].sum(axis=1), levers[arrived])
 
 
@@ -92,7 +94,9 @@ def orbits_through(
     rng = np.random.default_rng(periods.start)
     wide = np.flatnonzero(crossings.gaps > target)
     # Wide gaps are on rare leaves, which few crossings stand for; each place gets an equal share.
-    _, place, size = np.unique(np.floor(crossings.points[wide] / (4 * target)), axis=0, return_inverse=True, return_counts=True)
+    _, place, size = np.unique(
+        np.floor(crossings.points[wide] / (4 * target)), axis=0, return_inverse=True, return_counts=True
+    )
     weight = 1 / size[place.ravel()]
     chosen = rng.choice(wide, 3000, p=weight / weight.sum())
     slide = rng.uniform(-0.4, 0.4, len(chosen)) * crossings.gaps[chosen]
@@ -117,4 +121,4 @@ def _best_closures(attractor: Attractor, runs: Floats, period: int) -> Floats:
     misses = np.nan_to_num(np.abs((runs[firsts + period] - runs[firsts]) / attractor.frame.width).max(axis=2), nan=1.0)
     run = np.argsort(misses.min(axis=0), kind="stable")[:500]
     run = run[misses.min(axis=0)[run] < 0.05]
-    return runs[firsts[misses.argmin(axis=0)[run], None] + np.arange(period), run[:, None]]
+    return np.asarray(runs[firsts[misses.argmin(axis=0)[run], None] + np.arange(period), run[:, None]])

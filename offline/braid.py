@@ -66,7 +66,9 @@ class Axis:
         angle = np.maximum.accumulate(angle - angle[:, :1], axis=1) + 1e-9 * np.arange(paths.shape[1])
         turn, wanted = angle / angle[:, -1:], np.linspace(0, 1, phases + 1)
         radius = np.hypot(across, up)
-        strands = [[np.interp(wanted, t, r), np.interp(wanted, t, a)] for t, r, a in zip(turn, radius, along, strict=True)]
+        strands = [
+            [np.interp(wanted, t, r), np.interp(wanted, t, a)] for t, r, a in zip(turn, radius, along, strict=True)
+        ]
         return np.array(strands).swapaxes(1, 2)
 
 

@@ -45,7 +45,13 @@ class Options:
     cover: float = 3e-3
 
     def __post_init__(self) -> None:
-        limits = {"horizon": (0, MAX_HORIZON), "resolution": (1e-6, 1), "r_min": (1, math.inf), "max_period": (2, 60), "cover": (1e-6, 1)}
+        limits = {
+            "horizon": (0, MAX_HORIZON),
+            "resolution": (1e-6, 1),
+            "r_min": (1, math.inf),
+            "max_period": (2, 60),
+            "cover": (1e-6, 1),
+        }
         for name, (low, high) in limits.items():
             if not low <= getattr(self, name) <= high:
                 raise RtencoderError(f"{name} must be from {low} to {high}, not {getattr(self, name)}")
@@ -92,7 +98,13 @@ def name_orbits(attractor: Attractor, orbits: Orbits, invariants: Invariants, pr
 
 
 def assemble(
-    origin: Origin, attractor: Attractor, named: Named, crossings: Floats, resolution: float, options: Options, progress: Progress
+    origin: Origin,
+    attractor: Attractor,
+    named: Named,
+    crossings: Floats,
+    resolution: float,
+    options: Options,
+    progress: Progress,
 ) -> Partition:
     """Compact the named orbits into a partition, which has no grammar yet."""
     orbits, symbols = named.orbits, named.naming.symbols
@@ -100,7 +112,12 @@ def assemble(
         shifts = tuple(make_shifts(attractor, orbits, symbols, crossings, options.horizon, options.r_min))
         near = support(np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN)
         progress.note(f"{len(orbits.points)} periodic points to {len(shifts[0].points)}")
-    return Partition(origin, attractor.frame, named.naming.template, orbits, symbols, shifts, near, (), resolution)
+        partition = Partition(
+            origin, attractor.frame, named.naming.template, orbits, symbols, shifts, near, (), resolution
+        )
+        flags = Encoder(partition, horizon=0).encode(attractor.runs.reshape(-1, 2)).flags
+        progress.findings["flagged"] = f"{np.mean(flags != 0):.3%} of {len(flags)} points"
+    return partition
 
 
 def reader(partition: Partition) -> Reader:

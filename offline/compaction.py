@@ -61,7 +61,9 @@ def _completed(points: Floats, symbols: Bytes, chosen: Bools, kept: Floats, want
 
 
 @compiled
-def _remove(references: Floats, symbols: Bytes, kept: Floats, wanted: Bytes, owner: Ints, periodic: int, r_min: int) -> Bools:
+def _remove(
+    references: Floats, symbols: Bytes, kept: Floats, wanted: Bytes, owner: Ints, periodic: int, r_min: int
+) -> Bools:
     """Which references remain. The first `periodic` of `kept` need r_min friends; the others need one."""
     alive = np.ones(len(references), dtype=np.bool_)
     heir, squares = owner.copy(), np.empty(len(references))

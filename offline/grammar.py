@@ -42,7 +42,9 @@ def irreducible(seen: Ints, alphabet: int, length: int) -> list[Word]:
         shorter = np.union1d(allowed // alphabet, allowed % alphabet ** (size - 1))
         longer = (shorter[:, None] * alphabet + np.arange(alphabet)).ravel()
         missing = longer[~np.isin(longer, allowed) & np.isin(longer % alphabet ** (size - 1), shorter)]
-        words[:0] = [tuple(int(code) // alphabet**place % alphabet for place in range(size - 1, -1, -1)) for code in missing]
+        words[:0] = [
+            tuple(int(code) // alphabet**place % alphabet for place in range(size - 1, -1, -1)) for code in missing
+        ]
         allowed = shorter
     return words
 

@@ -31,12 +31,16 @@ def measure(flow: Flow, frame: Frame, braid: Braid, orbits: Orbits, known: Invar
     new = Orbits(orbits.points[orbits.bounds[done] :], orbits.periods[done:])
     torsion = _half_turns_of_tangent(flow, frame, braid, new)
     if (odd := np.flatnonzero(np.abs(torsion - np.rint(torsion)) > 0.2)).size:
-        raise RtencoderError(f"the torsion of {describe(orbits, done + odd[0])} is {torsion[odd[0]]:.2f}, not a whole number")
+        raise RtencoderError(
+            f"the torsion of {describe(orbits, done + odd[0])} is {torsion[odd[0]]:.2f}, not a whole number"
+        )
     torsion = np.rint(torsion) if known is None else np.concatenate([known.torsion, np.rint(torsion)])
     return from_strands(braid.strands(orbits.points), orbits, braid.blur, torsion, known)
 
 
-def from_strands(strands: Floats, orbits: Orbits, blur: float, torsion: Floats, known: Invariants | None = None) -> Invariants:
+def from_strands(
+    strands: Floats, orbits: Orbits, blur: float, torsion: Floats, known: Invariants | None = None
+) -> Invariants:
     """Count crossings among `strands` (point, phase, 2). Orbits that pass within `blur` give NaN."""
     done = 0 if known is None else len(known.torsion)
     # Each strand runs on to the start of the next, so that every sum is taken round a closed curve.

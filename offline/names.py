@@ -105,4 +105,4 @@ def _distance_to_symbols(points: Floats, named: Floats, symbols: Bytes, alphabet
             square = (points[i, 0] - named[j, 0]) ** 2 + (points[i, 1] - named[j, 1]) ** 2
             if square < squares[i, symbols[j]]:
                 squares[i, symbols[j]] = square
-    return np.sqrt(squares)
+    return np.asarray(np.sqrt(squares))

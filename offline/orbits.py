@@ -64,7 +64,7 @@ def close_returns(attractor: Attractor, period: int) -> Floats:
     # Stretches that shadow one orbit have nearly one centroid, wherever on it they start.
     centroid = np.floor(unit[stretch].mean(axis=1) * period / 0.01).astype(np.int64)
     _, first = np.unique(centroid[:, 0] << 32 | centroid[:, 1], return_index=True)
-    return attractor.runs[stretch][np.sort(first)[:_SEEDS]]
+    return np.asarray(attractor.runs[stretch][np.sort(first)[:_SEEDS]])
 
 
 def settle(flow: Flow, attractor: Attractor, seeds: Floats) -> Floats:

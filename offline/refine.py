@@ -34,7 +34,14 @@ class Named:
 
 
 def refine(
-    flow: Flow, attractor: Attractor, braid: Braid, named: Named, target: float, side: float, progress: Progress, journal: Path | None
+    flow: Flow,
+    attractor: Attractor,
+    braid: Braid,
+    named: Named,
+    target: float,
+    side: float,
+    progress: Progress,
+    journal: Path | None,
 ) -> tuple[Named, Crossings]:
     """Add orbits until the border is located to within `target`, or no longer orbit helps.
 
@@ -54,7 +61,8 @@ def refine(
 
     histories = near_border(attractor, sides())
     key = hashlib.sha256(named.orbits.points.tobytes() + repr((target, side)).encode()).hexdigest()
-    period, reached = int(named.orbits.periods.max()) + 1, []
+    period = int(named.orbits.periods.max()) + 1
+    reached: list[float] = []
     if resumed := _read_journal(journal, key):
         orbits, period, reached = resumed
         progress.note(f"resuming with {len(orbits)} orbits")
@@ -64,7 +72,9 @@ def refine(
     while True:
         crossings = cross(flow, attractor, sides(), histories)
         reached.append(crossings.resolution)
-        progress.note(f"{crossings.resolution:.2e} with {len(named.orbits)} orbits up to period {named.orbits.periods.max()}")
+        progress.note(
+            f"{crossings.resolution:.2e} with {len(named.orbits)} orbits up to period {named.orbits.periods.max()}"
+        )
         stuck = len(reached) > _PATIENCE and reached[-1] > 0.95 * reached[-1 - _PATIENCE]
         if crossings.resolution <= target or period > _LONGEST or stuck:
             return named, crossings
@@ -74,7 +84,14 @@ def refine(
         if journal:
             with replacing(journal) as file:
                 orbits = named.orbits
-                np.savez(file, key=key, points=orbits.points, periods=orbits.periods, period=period, reached=reached)
+                np.savez(
+                    file,
+                    key=key,
+                    points=orbits.points,
+                    periods=orbits.periods,
+                    period=period,
+                    reached=reached,
+                )
 
 
 def _read_journal(journal: Path | None, key: str) -> tuple[Orbits, int, list[float]] | None:

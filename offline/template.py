@@ -103,7 +103,14 @@ def crossings(one: Bytes, other: Bytes, alone: bool, t: Ints, layers: Ints) -> i
 
 @compiled
 def has_invariants(
-    word: Bytes, self_linking: float, torsion: float, linking: Floats, symbols: Bytes, bounds: Ints, t: Ints, layers: Ints
+    word: Bytes,
+    self_linking: float,
+    torsion: float,
+    linking: Floats,
+    symbols: Bytes,
+    bounds: Ints,
+    t: Ints,
+    layers: Ints,
 ) -> bool:
     """Whether `word` has these invariants, `linking` being with the orbits named in `symbols`. NaN fits all."""
     twist = 0

@@ -3,8 +3,9 @@
 The names in `__all__` are the public API; the modules behind them may change.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from rtencoder.lazy import exporter
 
 if TYPE_CHECKING:
     from rtencoder.errors import RtencoderError
@@ -28,26 +29,16 @@ __all__ = [
     "save",
 ]
 
-# Imported on first use, so that `rtencoder --help` does not wait for Numba.
-_HOMES = {
-    "Autonomous": "systems.definition",
-    "Client": "stream.client",
-    "Driven": "systems.definition",
-    "Encoder": "kernels.encoder",
-    "Partition": "partition.model",
-    "Result": "kernels.values",
-    "RtencoderError": "errors",
-    "load": "partition.file",
-    "save": "partition.file",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'rtencoder' has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"rtencoder.{_HOMES[name]}"), name)
-    return globals()[name]
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+if not TYPE_CHECKING:
+    __getattr__ = exporter(
+        __name__,
+        {
+            "errors": ["RtencoderError"],
+            "kernels.encoder": ["Encoder"],
+            "kernels.values": ["Result"],
+            "partition.file": ["load", "save"],
+            "partition.model": ["Partition"],
+            "stream.client": ["Client"],
+            "systems.definition": ["Autonomous", "Driven"],
+        },
+    )

@@ -34,7 +34,9 @@ class Block:
         """(rows, width) at a time; a complex column counts as two."""
         size = self.dtype.itemsize
         with ExitStack() as stack:
-            files: list[IO[bytes]] = [stack.enter_context(self.source()) for _ in range(self.width if self.by_column else 1)]
+            files: list[IO[bytes]] = [
+                stack.enter_context(self.source()) for _ in range(self.width if self.by_column else 1)
+            ]
             for column, file in enumerate(files):
                 file.seek(self.offset + column * self.rows * size)
             for first in range(0, self.rows, _ROWS):
@@ -49,7 +51,7 @@ class Block:
         if self.dtype.kind == "V":  # 24-bit PCM
             padded = np.zeros((len(data) // 3, 4), dtype=np.uint8)
             padded[:, 1:] = np.frombuffer(data, np.uint8).reshape(-1, 3)
-            return padded.view("<i4") >> 8
+            return np.asarray(padded.view("<i4") >> 8)
         values = np.frombuffer(data, self.dtype)
         return values.view(values.real.dtype) if self.dtype.kind == "c" else values
 
@@ -62,7 +64,9 @@ class BinaryTable:
     def __init__(self, blocks: list[Block]) -> None:
         self._blocks = blocks
         self._widths = [block.width * (2 if block.dtype.kind == "c" else 1) for block in blocks]
-        self.names = tuple((b.name,) if b.name else () for b, width in zip(blocks, self._widths, strict=True) for _ in range(width))
+        self.names = tuple(
+            (b.name,) if b.name else () for b, width in zip(blocks, self._widths, strict=True) for _ in range(width)
+        )
         self.numeric = tuple(range(len(self.names)))
         self.head: Floats = next(self.chunks(list(self.numeric), False), np.zeros((0, len(self.names))))[:2000]
 
@@ -72,7 +76,9 @@ class BinaryTable:
         for parts in zip(*(block.chunks() for block in self._blocks), strict=True):
             values = np.hstack(parts)[:, columns].astype(float)
             if finite and not np.isfinite(values).all():
-                raise RtencoderError(f"row {row + np.argwhere(~np.isfinite(values))[0, 0]} (from 0) is not a finite number")
+                raise RtencoderError(
+                    f"row {row + np.argwhere(~np.isfinite(values))[0, 0]} (from 0) is not a finite number"
+                )
             yield values
             row += len(values)
 
@@ -82,14 +88,18 @@ def npy_block(source: Callable[[], Any], name: str = "") -> Block:
     with source() as file:
         try:
             old = np.lib.format.read_magic(file) == (1, 0)
-            shape, by_column, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+            shape, by_column, dtype = (
+                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+            )(file)
         except Exception as error:  # the header is Python text, and fails in as many ways
             raise RtencoderError(f"the .npy header is damaged: {error}") from error
         offset = file.tell()
     if dtype.kind not in "fiuc":
         raise RtencoderError(f"the array holds {dtype} values, which are not plain numbers")
     if len(shape) > 2 or (len(shape) == 2 and shape[1] > max(shape[0], 64)):
-        raise RtencoderError(f"the array has the shape {shape}, but needs one row for each point or sample; transpose it")
+        raise RtencoderError(
+            f"the array has the shape {shape}, but needs one row for each point or sample; transpose it"
+        )
     rows, width = (*shape, 1, 1)[:2]
     if width < 1:
         raise RtencoderError(f"the array has the shape {shape}, with no column")
@@ -131,12 +141,25 @@ def wav_block(path: Path) -> Block:
             if name == b"data" and len(form) >= 16:
                 kind, channels, _, _, _, bits = struct.unpack_from("<HHIIHH", form)
                 kind = int.from_bytes(form[24:26], "little") if kind == 0xFFFE else kind
-                dtype = {(1, 8): "u1", (1, 16): "<i2", (1, 24): "V3", (1, 32): "<i4", (3, 32): "<f4", (3, 64): "<f8"}.get((kind, bits))
+                dtype = {
+                    (1, 8): "u1",
+                    (1, 16): "<i2",
+                    (1, 24): "V3",
+                    (1, 32): "<i4",
+                    (3, 32): "<f4",
+                    (3, 64): "<f8",
+                }.get((kind, bits))
                 if dtype is None or not channels:
                     raise RtencoderError(f"WAV format {kind} with {bits} bits cannot be read; save it as PCM")
                 if size in (0, 0xFFFFFFFF):  # a recorder that streamed never came back to fill it in
                     size = os.path.getsize(path) - file.tell()
-                return Block(lambda: open(path, "rb"), file.tell(), np.dtype(dtype), size // (channels * bits // 8), channels)  # noqa: SIM115
+                return Block(
+                    lambda: open(path, "rb"),
+                    file.tell(),
+                    np.dtype(dtype),
+                    size // (channels * bits // 8),
+                    channels,
+                )
             if name == b"fmt ":
                 form = file.read(size + size % 2)
             else:
@@ -151,8 +174,12 @@ def raw_block(path: Path, name: str, channels: int) -> Block:
     except (TypeError, ValueError, SyntaxError):
         dtype = np.dtype(bool)
     if dtype.kind not in "fiuc":
-        raise RtencoderError(f"{name!r} is not a sample type; try int8, uint8, int16, float32, complex64, or >i2 for big-endian")
+        raise RtencoderError(
+            f"{name!r} is not a sample type; try int8, uint8, int16, float32, complex64, or >i2 for big-endian"
+        )
     rows = os.path.getsize(path) / (dtype.itemsize * channels)
     if rows != math.floor(rows):
-        raise RtencoderError(f"{os.path.getsize(path)} bytes are not a whole number of rows of {channels} × {dtype.name}")
-    return Block(lambda: open(path, "rb"), 0, dtype, int(rows), channels)  # noqa: SIM115
+        raise RtencoderError(
+            f"{os.path.getsize(path)} bytes are not a whole number of rows of {channels} × {dtype.name}"
+        )
+    return Block(lambda: open(path, "rb"), 0, dtype, int(rows), channels)

@@ -47,7 +47,9 @@ class Dialect:
     def cells(self, line: str) -> list[str]:
         """The cells of a line without empty ones at its end; none for a blank line or a comment."""
         line = line.replace("\ufeff", "").rstrip("\r\n\x1a\0")
-        if line.lstrip(" \t\"").startswith(COMMENTS) and not line.lstrip().startswith(("#N/A", "#DIV", "#VAL", "#NUM", "#REF")):
+        if line.lstrip(' \t"').startswith(COMMENTS) and not line.lstrip().startswith(
+            ("#N/A", "#DIV", "#VAL", "#NUM", "#REF")
+        ):
             return []
         line = re.sub(r"\s+#\s.*", "", line) if "#" in line else line
         if '"' in line:
@@ -113,7 +115,11 @@ def _one_or_two_columns(joined: Layout, parted: Layout, lines: list[str]) -> Lay
     if any(parted.names) or any(joined.names):
         return parted if any(parted.names) else joined
     firsts = [cells[0] for cells in map(parted.dialect.cells, lines[parted.first :]) if cells]
-    if len(firsts) > 2 and all(cell.isdecimal() for cell in firsts) and [int(c) - int(firsts[0]) for c in firsts] == list(range(len(firsts))):
+    if (
+        len(firsts) > 2
+        and all(cell.isdecimal() for cell in firsts)
+        and [int(c) - int(firsts[0]) for c in firsts] == list(range(len(firsts)))
+    ):
         return parted  # a running index
     raise RtencoderError(
         f"line {parted.first + 1}: {lines[parted.first].strip()!r} may hold a decimal comma, or a comma between "
@@ -143,14 +149,22 @@ def _layout(dialect: Dialect, lines: list[str]) -> Layout:
     # A damaged first row must be reported, not taken for preamble. It starts with a number, or follows a header.
     while above and not is_header(rows[above[-1]]) and any(kinds[above[-1]]):
         i, after_header = above[-1], len(above) > 1 and is_header(rows[above[-2]])
-        if not (kinds[i][0] or (len(rows[i]) == width and (after_header or not rows[i][0] or len(above) == 1 == sum(not k for k in kinds[i]) < width - 1))):
+        if not (
+            kinds[i][0]
+            or (
+                len(rows[i]) == width
+                and (after_header or not rows[i][0] or len(above) == 1 == sum(not k for k in kinds[i]) < width - 1)
+            )
+        ):
             break
         first = above.pop()
-    headers = []
+    headers: list[list[str]] = []
     while above and is_header(rows[above[-1]]) and len(headers) < 3:
         headers.insert(0, rows[above.pop()])
     if not headers:
-        headers = [cells for cells in _loose_headers(dialect, lines[:first]) if len(cells) == width and is_header(cells)][-1:]
+        headers = [
+            cells for cells in _loose_headers(dialect, lines[:first]) if len(cells) == width and is_header(cells)
+        ][-1:]
     names = tuple(tuple(header[c] for header in headers if header[c]) for c in range(width))
     return Layout(dialect, first, width, numeric, names, len(above))
 

@@ -55,7 +55,11 @@ def _write_npz(file: BinaryIO, chunks: Iterable[Columns], folder: Path) -> None:
             rows += len(chunk["symbols"])
         with zipfile.ZipFile(file, "w") as archive:
             for name, spool in spools.items():
-                header = {"descr": chunk[name].dtype.str, "fortran_order": False, "shape": (rows, *chunk[name].shape[1:])}
+                header = {
+                    "descr": chunk[name].dtype.str,
+                    "fortran_order": False,
+                    "shape": (rows, *chunk[name].shape[1:]),
+                }
                 with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                     np.lib.format.write_array_header_1_0(member, header)
                     spool.seek(0)

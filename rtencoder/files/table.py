@@ -65,20 +65,28 @@ class Table:
             columns = [column for name in wanted for column in self._find(name)]
             for column in columns:
                 if column in self._times and (count == 1 or self._is_named_time(column)):
-                    raise RtencoderError(f"{self._name(column)} holds times, not a signal; the columns are {self._listing()}")
+                    raise RtencoderError(
+                        f"{self._name(column)} holds times, not a signal; the columns are {self._listing()}"
+                    )
             return columns
         signals = [column for column in self._source.numeric if column not in self._times]
         if len(signals) < count:
-            raise RtencoderError(f"{count} column(s) of data are needed, not counting times, and the columns are {self._listing()}")
+            raise RtencoderError(
+                f"{count} column(s) of data are needed, not counting times, and the columns are {self._listing()}"
+            )
         if count > 1 and len(signals) > count:
             signals = [column for column in signals if {"x", "y"} & self._aliases(column)]
-            if len(signals) != count or len(self._source.numeric) - len(self._times) == sum(bool({"x", "y", "z"} & self._aliases(c)) for c in self._source.numeric):
+            if len(signals) != count or len(self._source.numeric) - len(self._times) == sum(
+                bool({"x", "y", "z"} & self._aliases(c)) for c in self._source.numeric
+            ):
                 raise RtencoderError(f"give --column twice, for x and for y; the columns are {self._listing()}")
         return signals[:count]
 
     def _find(self, name: str) -> list[int]:
         columns = range(len(self._source.names))
-        found = [c for c in columns if name in self._source.names[c]] or [c for c in columns if _plain(name) in self._aliases(c)]
+        found = [c for c in columns if name in self._source.names[c]] or [
+            c for c in columns if _plain(name) in self._aliases(c)
+        ]
         if not found and name.isdecimal() and int(name) in columns:
             found = [int(name)]
         if not found:
@@ -112,7 +120,10 @@ class Table:
 
     def _listing(self) -> str:
         names = self._source.names
-        return ", ".join(f"{c}{' ' + names[c][0] if names[c] else ''}{' (time)' * (c in self._times)}" for c in self._source.numeric[:16])
+        return ", ".join(
+            f"{c}{' ' + names[c][0] if names[c] else ''}{' (time)' * (c in self._times)}"
+            for c in self._source.numeric[:16]
+        )
 
 
 def _plain(name: str) -> str:
@@ -127,7 +138,7 @@ def _open(path: Path, reading: Reading) -> TextTable | BinaryTable:
     if reading.raw_type:
         return BinaryTable([raw_block(path, reading.raw_type, reading.raw_channels)])
     if start.startswith(b"\x93NUMPY"):
-        return BinaryTable([npy_block(lambda: open(path, "rb"))])  # noqa: SIM115
+        return BinaryTable([npy_block(lambda: open(path, "rb"))])
     if start.startswith(b"PK\x03\x04"):
         return BinaryTable(npz_blocks(path, list(reading.columns)))
     if start.startswith((b"RIFF", b"RF64")) and start.endswith(b"WAVE"):

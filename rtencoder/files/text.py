@@ -27,9 +27,15 @@ class TextTable:
             lines = list(islice(file, _HEAD))
         self._layout = layout = find_layout(lines, decimal)
         self.names, self.numeric = layout.names, layout.numeric
-        self.note = f"{layout.skipped} lines of preamble passed over; the data start on line {layout.first + 1}" if layout.skipped else ""
+        self.note = (
+            f"{layout.skipped} lines of preamble passed over; the data start on line {layout.first + 1}"
+            if layout.skipped
+            else ""
+        )
         rows = [cells for cells in map(layout.dialect.cells, lines[layout.first :]) if len(cells) == layout.width]
-        self.head: Floats = np.array([[layout.dialect.number(cell) for cell in row] for row in rows], dtype=float).reshape(-1, layout.width)
+        self.head: Floats = np.array(
+            [[layout.dialect.number(cell) for cell in row] for row in rows], dtype=float
+        ).reshape(-1, layout.width)
 
     def chunks(self, columns: list[int], finite: bool) -> Iterator[Floats]:
         """These columns, some rows at a time. With `finite`, even a cell that spells NaN is an error."""
@@ -68,7 +74,9 @@ class TextTable:
                 continue
             # Between runs of white space a missing cell shifts its neighbours, so no row may be short.
             if len(cells) > width or (len(cells) < width and dialect.separator is None):
-                raise RtencoderError(f"line {number} has {len(cells)} cells where the table has {width}: {line.strip()[:60]!r}")
+                raise RtencoderError(
+                    f"line {number} has {len(cells)} cells where the table has {width}: {line.strip()[:60]!r}"
+                )
             row = []
             for column in columns:
                 cell = cells[column] if column < len(cells) else ""

@@ -74,7 +74,9 @@ def _check_predictions(symbols: Bytes, flags: Bytes, ahead: Bytes, expected: Int
         check_row(i)
 
 
-def _check_batch(lengths: Bytes, bits: int, symbols: Bytes, flags: Bytes, ahead: Bytes, memory: Ints, counts: Ints) -> None:
+def _check_batch(
+    lengths: Bytes, bits: int, symbols: Bytes, flags: Bytes, ahead: Bytes, memory: Ints, counts: Ints
+) -> None:
     _check_predictions(symbols, flags, ahead, memory[_EXPECTED:])
     recent, start = np.uint64(memory[_RECENT]), -memory[_RUN]
     for i in range(len(symbols)):
@@ -96,4 +98,7 @@ def _check_batch(lengths: Bytes, bits: int, symbols: Bytes, flags: Bytes, ahead:
 
 
 _bytes, _ints = types.uint8[::1], types.int64[::1]
-_check = compiled(_check_batch, signatures=[types.void(_bytes, types.int64, _bytes, _bytes, types.uint8[:, ::1], _ints, _ints)])
+_check = compiled(
+    _check_batch,
+    signatures=[types.void(_bytes, types.int64, _bytes, _bytes, types.uint8[:, ::1], _ints, _ints)],
+)

@@ -61,5 +61,7 @@ class Encoder:
 
 
 def _check_buffer(name: str, buffer: Bytes, shape: tuple[int, ...]) -> None:
-    if not (isinstance(buffer, np.ndarray) and buffer.shape == shape and buffer.dtype == np.uint8 and buffer.flags.carray):
+    if not (
+        isinstance(buffer, np.ndarray) and buffer.shape == shape and buffer.dtype == np.uint8 and buffer.flags.carray
+    ):
         raise RtencoderError(f"out.{name} must be a writable, contiguous uint8 array of shape {shape}")

@@ -8,7 +8,20 @@ import numpy as np
 
 from rtencoder.arrays import Array, Bools, Floats, Ints
 from rtencoder.jit import compiled, inlined
-from rtencoder.kernels.lookup import CIRCLE, END, EXACT, FINE, OUTSIDE, PAD, PERIODIC, REFERENCE, SCALE, SIDE, SPLIT, judge
+from rtencoder.kernels.lookup import (
+    CIRCLE,
+    END,
+    EXACT,
+    FINE,
+    OUTSIDE,
+    PAD,
+    PERIODIC,
+    REFERENCE,
+    SCALE,
+    SIDE,
+    SPLIT,
+    judge,
+)
 from rtencoder.kernels.marks import UNSURE
 from rtencoder.partition.model import SUPPORT_SCALE, Partition
 
@@ -38,7 +51,9 @@ def make_grid(partition: Partition, horizon: int) -> tuple[Array, Floats]:
     afar = everything[np.isin(everything[:, 3], (REFERENCE, END))]
     items = np.concatenate([[[*frame.low, *(1 / frame.width)]], afar])
     words = 1 + (horizon + 3) // 4
-    cells = np.zeros((words, OUTSIDE + 1 + _SPLIT_BYTES // (4 * words)), dtype=np.uint32)  # untouched pages cost nothing
+    cells = np.zeros(
+        (words, OUTSIDE + 1 + _SPLIT_BYTES // (4 * words)), dtype=np.uint32
+    )  # untouched pages cost nothing
     cells[0, OUTSIDE] = EXACT + 1
     return cells, _descend(everything, np.ascontiguousarray(partition.support), horizon, cells, items)
 
@@ -59,7 +74,7 @@ def _descend(everything: Floats, support: Bools, horizon: int, cells: Array, ite
             continue
         a, b, reach = i // _SUPPORT_CELL, j // _SUPPORT_CELL, max(1, size // _SUPPORT_CELL)
         patch = support[a : a + reach, b : b + reach]
-        near = patch.any()
+        near = bool(patch.any())
         half = size / (2 * SCALE * FINE)
         x, y = (i - PAD * FINE) / (SCALE * FINE) + half, (j - PAD * FINE) / (SCALE * FINE) + half
         here = lists[depth]

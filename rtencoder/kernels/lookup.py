@@ -59,7 +59,14 @@ def _cell(x: float, y: float) -> np.uint32:
 
 @compiled
 def _one_by_one(
-    cells: Array, items: Floats, points: Floats, which: Array, first: int, symbols: Bytes, flags: Bytes, ahead: Bytes
+    cells: Array,
+    items: Floats,
+    points: Floats,
+    which: Array,
+    first: int,
+    symbols: Bytes,
+    flags: Bytes,
+    ahead: Bytes,
 ) -> None:
     """Encode points[first + which], following split cells down to the exact answer."""
     horizon = ahead.shape[1]
@@ -90,7 +97,9 @@ def _one_by_one(
 _FEW = np.arange(8, dtype=np.uint32)
 
 
-def _encode(cells: Array, items: Floats, horizon: int, points: Floats, symbols: Bytes, flags: Bytes, ahead: Bytes) -> bool:
+def _encode(
+    cells: Array, items: Floats, horizon: int, points: Floats, symbols: Bytes, flags: Bytes, ahead: Bytes
+) -> bool:
     """Encode `points`; false, with nothing written, if the arrays' shapes do not agree."""
     n = len(points)
     if points.shape[1] != 2 or len(symbols) != n or len(flags) != n or ahead.shape != (n, horizon):

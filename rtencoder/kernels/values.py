@@ -42,7 +42,9 @@ def as_points(points: ArrayLike) -> Floats:
     if array.shape == (0,):
         array = array.reshape(0, 2)
     if array.ndim != 2 or array.shape[1] != 2:
-        hint = {1: "; one point is [[x, y]]", 2: "; transpose it"}.get(array.ndim, "") if array.shape[:1] == (2,) else ""
+        hint = (
+            {1: "; one point is [[x, y]]", 2: "; transpose it"}.get(array.ndim, "") if array.shape[:1] == (2,) else ""
+        )
         raise RtencoderError(f"points must have the shape (n, 2), not {array.shape}{hint}")
     array = np.ascontiguousarray(array, dtype=np.float32 if array.dtype == np.float32 else np.float64)
     return array if array.flags.aligned else array.copy()

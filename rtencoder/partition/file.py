@@ -103,7 +103,9 @@ def loads(data: bytes) -> Partition:
         )
     version = content.get("version")
     if type(version) is int and version > VERSION:
-        raise RtencoderError(f"format version {version} is newer than this release reads ({VERSION}); upgrade rtencoder")
+        raise RtencoderError(
+            f"format version {version} is newer than this release reads ({VERSION}); upgrade rtencoder"
+        )
     if hashlib.sha256(data[:-_DIGEST]).digest() != data[-_DIGEST:]:
         raise RtencoderError("the file is corrupt: its checksum does not match")
     try:
@@ -123,7 +125,9 @@ def _partition(top: Fields) -> Partition:
     orbits = top.map("orbits")
     points, symbols = _named_points(orbits, frame, template.branches)
     periods = orbits.items("periods", int)
-    orbits.require("periods", min(periods, default=0) > 0 and sum(periods) == len(points), "do not add up to the points")
+    orbits.require(
+        "periods", min(periods, default=0) > 0 and sum(periods) == len(points), "do not add up to the points"
+    )
 
     shifts = []
     for shift in top.maps("shifts"):
@@ -165,7 +169,9 @@ def _template(template: Fields) -> Template:
     template.require("layers", len(set(layers)) == size and max(map(abs, layers)) < 1000, "must differ, and be small")
     rows = template.items("matrix", list, size)
     square = all(len(row) == size and all(type(t) is int and abs(t) < 1000 for t in row) for row in rows)
-    template.require("matrix", square and np.array_equal(rows, np.transpose(rows)), "must be symmetric, of small integers")
+    template.require(
+        "matrix", square and np.array_equal(rows, np.transpose(rows)), "must be symmetric, of small integers"
+    )
     return Template(tuple(map(tuple, rows)), tuple(layers))
 
 

@@ -77,7 +77,7 @@ class Orbits:
     def shift(self, n: int) -> Ints:
         """The index of the point `n` places later in each point's own orbit."""
         first = self.bounds[self.owner]
-        return first + (np.arange(len(self.points)) - first + n) % self.periods[self.owner]
+        return np.asarray(first + (np.arange(len(self.points)) - first + n) % self.periods[self.owner])
 
     def span(self, orbit: int) -> slice:
         """Where one orbit's points stand."""

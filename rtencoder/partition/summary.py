@@ -17,7 +17,10 @@ def summarise(partition: Partition) -> dict[str, Any]:
         "fingerprint": fingerprint(partition),
         "alphabet": partition.alphabet,
         "horizon": partition.horizon,
-        "template": {"matrix": [list(row) for row in partition.template.matrix], "layers": list(partition.template.layers)},
+        "template": {
+            "matrix": [list(row) for row in partition.template.matrix],
+            "layers": list(partition.template.layers),
+        },
         "resolution": partition.resolution,
         "low": partition.frame.low.tolist(),
         "width": partition.frame.width.tolist(),
@@ -29,3 +32,22 @@ def summarise(partition: Partition) -> dict[str, Any]:
         "max_period": int(orbits.periods.max()),
         "forbidden_words": [spell(word) for word in partition.forbidden],
     }
+
+
+def describe(partition: Partition) -> str:
+    """The same for a person."""
+    origin, orbits, frame = partition.origin, partition.orbits, partition.frame
+    words = [spell(word) for word in partition.forbidden]
+    spans = zip(origin.labels, frame.low, frame.low + frame.width, strict=True)
+    rows = {
+        "system": ", ".join([origin.name, *(f"{name} = {value:g}" for name, value in origin.parameters.items())]),
+        "section": ", ".join(f"{label} from {low:.4g} to {high:.4g}" for label, low, high in spans),
+        "template": f"{partition.alphabet} branches, {partition.template}",
+        "orbits": f"{len(orbits)} up to period {orbits.periods.max()}, with {len(orbits.points)} points",
+        "resolution": f"{partition.resolution:.2g} widths",
+        "horizon": str(partition.horizon),
+        "reference points": ", ".join(f"{len(shift.points)} (shift {n})" for n, shift in enumerate(partition.shifts)),
+        "forbidden words": " ".join(words[:6]) + (f" and {len(words) - 6} more" if len(words) > 6 else "")
+        or "none known",
+    }
+    return "\n".join(f"{name:<18}{value}" for name, value in rows.items())

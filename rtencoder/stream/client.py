@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.values import Result, as_points
-from rtencoder.stream import protocol
+from rtencoder.stream import defaults, protocol
 from rtencoder.stream.endpoints import Context, Socket, attach, close_all
 from rtencoder.stream.protocol import VERSION, Message, Refusal
 from rtencoder.stream.sequence import Sequence
@@ -52,9 +52,9 @@ class Client:
 
     def __init__(
         self,
-        to: str = protocol.IN,
-        source: str = protocol.OUT,
-        control: str = protocol.CONTROL,
+        to: str = defaults.IN,
+        source: str = defaults.OUT,
+        control: str = defaults.CONTROL,
         *,
         stream: str = "",
         timeout: float = 10.0,
@@ -64,15 +64,27 @@ class Client:
     ) -> None:
         if (key is None) != (server_key is None):
             raise RtencoderError("CURVE needs both this client's secret key and the server's public key")
-        if not 0 < timeout < 2e6:
-            raise RtencoderError(f"the timeout must be a positive number of seconds, not {timeout}")
-        self._endpoints = {zmq.PUSH: to, zmq.PULL: source, zmq.DEALER: control}
-        self._stream, self._timeout, self._bind = stream, timeout, bind
+        self._endpoints: dict[int, str] = {zmq.PUSH: to, zmq.PULL: source, zmq.DEALER: control}
+        self._stream, self._bind = stream, bind
         self._keys = (key, server_key) if key and server_key else None
         self._context: Context = zmq.Context()
         self._sockets: dict[int, Socket] = {}
         self._seq, self._run = 0, secrets.randbits(32)
         self._seen: defaultdict[str, Sequence] = defaultdict(Sequence)
+        self.timeout = timeout
+
+    @property
+    def timeout(self) -> float:
+        """Seconds after which a call gives up. It may be changed at any time."""
+        return self._timeout
+
+    @timeout.setter
+    def timeout(self, seconds: float) -> None:
+        if not 0 < seconds < 2e6:
+            raise RtencoderError(f"the timeout must be a positive number of seconds, not {seconds}")
+        self._timeout = seconds
+        for sock in self._sockets.values():
+            sock.sndtimeo = sock.rcvtimeo = max(1, int(seconds * 1000))
 
     def send(self, points: ArrayLike, *, seq: int | None = None, tag: Any = None, end: bool = False) -> None:
         """Push a batch into the pipeline. It waits while the pipeline is full."""
@@ -98,7 +110,9 @@ class Client:
     def close(self) -> None:
         """Wait for what was sent to leave, and close. Raises TimeoutError if it does not."""
         if not self._close(self._sockets.get(zmq.PUSH)):
-            raise TimeoutError(f"the last batches could not be delivered to {self._endpoints[zmq.PUSH]} in {self._timeout:g} s")
+            raise TimeoutError(
+                f"the last batches could not be delivered to {self._endpoints[zmq.PUSH]} in {self._timeout:g} s"
+            )
 
     def __enter__(self) -> Self:
         return self
@@ -130,13 +144,17 @@ class Client:
         try:
             self._socket(kind).send(msgpack.packb(message, default=_plain), copy=False)
         except zmq.Again:
-            raise self._timed_out(kind, "nothing was accepted by", "Is the server running, and is its output being read?") from None
+            raise self._timed_out(
+                kind, "nothing was accepted by", "Is the server running, and is its output being read?"
+            ) from None
 
     def _read(self, kind: int) -> Message:
         try:
             message = protocol.unpack(self._socket(kind).recv())
         except zmq.Again:
-            raise self._timed_out(kind, "nothing came from", "Is the server running, and is anything being sent?") from None
+            raise self._timed_out(
+                kind, "nothing came from", "Is the server running, and is anything being sent?"
+            ) from None
         if "error" in message:
             raise Refusal(message["error"], f"the server refused a message: {message.get('message')}")
         return message
@@ -148,7 +166,10 @@ class Client:
 
     def _reply(self, result: Message) -> Reply:
         try:
-            symbols, flags = np.frombuffer(result["symbols"], np.uint8), np.frombuffer(result["flags"], np.uint8)
+            symbols, flags = (
+                np.frombuffer(result["symbols"], np.uint8),
+                np.frombuffer(result["flags"], np.uint8),
+            )
             ahead = np.frombuffer(result["ahead"], np.uint8).reshape(len(symbols), result["horizon"])
             stream, seq, end = result["stream"], result["seq"], bool(result.get("end"))
             lost, repeated, restart = self._seen[stream].place(seq, len(symbols), result.get("run"))
@@ -165,7 +186,6 @@ class Client:
         if kind not in self._sockets:
             sock = self._context.socket(kind)
             sock.linger = 0
-            sock.sndtimeo = sock.rcvtimeo = max(1, int(self._timeout * 1000))
             sock.immediate = True  # with no server, wait and time out, rather than queue in silence
             if self._keys:
                 from rtencoder.stream.curve import secure_client
@@ -173,6 +193,7 @@ class Client:
                 secure_client(sock, *self._keys)
             attach(sock, self._endpoints[kind], self._bind)
             self._sockets[kind] = sock
+            self.timeout = self._timeout
         return self._sockets[kind]
 
 

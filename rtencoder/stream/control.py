@@ -48,7 +48,9 @@ class Control:
             self._service.stats.undelivered += 1  # it has not read even the refusals
             return
         if backlog.size > MAX_BACKLOG or (backlog.size and total > _MAX_TOTAL):
-            refusal = Refusal("overloaded", f"{backlog.size} bytes of answers are waiting; read them before sending more")
+            refusal = Refusal(
+                "overloaded", f"{backlog.size} bytes of answers are waiting; read them before sending more"
+            )
             answer = self._service.refuse(refusal, _readable(frames[-1]))
         elif len(frames) - body > 1:
             answer = self._service.refuse(protocol.multipart(len(frames) - body))

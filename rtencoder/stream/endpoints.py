@@ -21,7 +21,9 @@ def attach(sock: Socket, endpoint: str, bind: bool) -> str:
         raise RtencoderError(f"{endpoint!r} is not an endpoint; write tcp://HOST:PORT or ipc://PATH")
     port = address.rpartition(":")[2]
     # ZeroMQ would take port 70000 for 4464.
-    if scheme == "tcp" and not (":" in address and ((port.isdecimal() and int(port) < 65536) or (bind and port == "*"))):
+    if scheme == "tcp" and not (
+        ":" in address and ((port.isdecimal() and int(port) < 65536) or (bind and port == "*"))
+    ):
         raise RtencoderError(f"{endpoint} needs a port from 0 to 65535, as in tcp://127.0.0.1:7450")
     sock.ipv6 = "[" in address
     try:
@@ -32,7 +34,9 @@ def attach(sock: Socket, endpoint: str, bind: bool) -> str:
             _refuse_if_taken(address)
         sock.bind(endpoint.replace("://localhost:", "://127.0.0.1:"))
     except zmq.ZMQError as error:
-        raise RtencoderError(f"cannot {'bind' if bind else 'connect to'} {endpoint}: {zmq.strerror(error.errno or 0)}") from None
+        raise RtencoderError(
+            f"cannot {'bind' if bind else 'connect to'} {endpoint}: {zmq.strerror(error.errno or 0)}"
+        ) from None
     return sock.getsockopt_string(zmq.LAST_ENDPOINT)
 
 

@@ -10,7 +10,6 @@ from rtencoder.errors import RtencoderError
 from rtencoder.kernels.values import as_points
 
 VERSION = 1
-IN, OUT, CONTROL = "tcp://127.0.0.1:7450", "tcp://127.0.0.1:7451", "tcp://127.0.0.1:7452"
 
 MAX_POINTS = 1 << 20
 MAX_FRAME = 24 << 20  # room for MAX_POINTS as a bin or as an array
@@ -37,7 +36,10 @@ def unpack(frame: Any) -> Message:
         raise Refusal("bad_frame", "the frame is not one msgpack map: bytes follow its first value") from None
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
         # msgpack gives these two no text.
-        known = {msgpack.FormatError: "a byte that msgpack does not use", msgpack.StackError: "nested too deeply"}
+        known = {
+            msgpack.FormatError: "a byte that msgpack does not use",
+            msgpack.StackError: "nested too deeply",
+        }
         raise Refusal("bad_frame", f"the frame is not msgpack: {known.get(type(error), error)}") from None
     if type(message) is not dict:
         raise Refusal("bad_frame", f"the frame must hold a map, not {_brief(message)}")
@@ -81,7 +83,10 @@ def read_points(batch: Message) -> Floats:
     elif type(data) is list:
         for row, pair in enumerate(data):
             if type(pair) is not list or len(pair) != 2 or not {type(pair[0]), type(pair[1])} <= {float, int}:
-                raise Refusal("bad_points", f"`points` must be [x, y] pairs of numbers, but item {row} is {_brief(pair)}")
+                raise Refusal(
+                    "bad_points",
+                    f"`points` must be [x, y] pairs of numbers, but item {row} is {_brief(pair)}",
+                )
         points = as_points(np.array(data, dtype=float))
     elif "op" in batch:
         raise Refusal("bad_request", "a request with `op` must go to the control socket")
@@ -127,5 +132,6 @@ def _brief(value: object) -> str:
     if value is None:
         return "missing or nil"
     if isinstance(value, list | dict | bytes | tuple):
-        return f"{'an array' if type(value) is list else 'a map' if type(value) is dict else 'a bin'} of length {len(value)}"
+        kind = "an array" if type(value) is list else "a map" if type(value) is dict else "a bin"
+        return f"{kind} of length {len(value)}"
     return f"{value!r:.40}"

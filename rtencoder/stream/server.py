@@ -8,7 +8,7 @@ from typing import Any
 
 import zmq
 
-from rtencoder.stream import protocol
+from rtencoder.stream import defaults, protocol
 from rtencoder.stream.control import Control
 from rtencoder.stream.endpoints import Context, Socket, attach, close_all, is_local
 from rtencoder.stream.service import Service
@@ -22,9 +22,9 @@ _GRACE = 0.5  # seconds for what is queued to drain at exit, and as long again t
 class Settings:
     """The server's sockets. `connect` names those of "in", "out", "control" and "tap" that do not bind."""
 
-    input: str = protocol.IN
-    output: str = protocol.OUT
-    control: str = protocol.CONTROL
+    input: str = defaults.IN
+    output: str = defaults.OUT
+    control: str = defaults.CONTROL
     tap: str | None = None
     connect: tuple[str, ...] = ()
     queue: int = 8

@@ -30,7 +30,12 @@ class Service:
         self._pack = msgpack.Packer().pack
         self._lock = threading.Lock()
         limits = {"points": protocol.MAX_POINTS, "frame_bytes": MAX_FRAME, "streams": MAX_STREAMS}
-        self._info = {**summarise(encoder.partition), "horizon": encoder.horizon, "version": __version__, "limits": limits}
+        self._info = {
+            **summarise(encoder.partition),
+            "horizon": encoder.horizon,
+            "version": __version__,
+            "limits": limits,
+        }
 
     def answer(self, frame: Any, control: bool = False) -> bytes:
         """The result of a batch, the answer to a request if it came by the control socket, or an error."""
@@ -38,7 +43,10 @@ class Service:
         message: Message = {}
         try:
             if len(frame) > MAX_FRAME:
-                raise Refusal("too_large", f"the frame has {len(frame)} bytes and the limit is {MAX_FRAME}; split the batch")
+                raise Refusal(
+                    "too_large",
+                    f"the frame has {len(frame)} bytes and the limit is {MAX_FRAME}; split the batch",
+                )
             message = protocol.unpack(frame)
             protocol.check_version(message)
             if control and "op" in message:
@@ -70,7 +78,11 @@ class Service:
         else:
             repeated = self._reposition(stream, seq, len(points), run, reply)
         result = self._encode(points, stream, repeated)
-        reply["symbols"], reply["flags"], reply["ahead"] = result.symbols.data, result.flags.data, result.ahead.data
+        reply["symbols"], reply["flags"], reply["ahead"] = (
+            result.symbols.data,
+            result.flags.data,
+            result.ahead.data,
+        )
         if "tag" in batch:
             reply["tag"] = batch["tag"]
         if run is not None:
@@ -86,7 +98,9 @@ class Service:
         lost, repeated, restart = stream.place(seq, count, run)
         if lost or restart:
             stream.memory = new_memory()
-        reply.update({key: value for key, value in (("lost", lost), ("repeated", repeated), ("restart", restart)) if value})
+        reply.update(
+            {key: value for key, value in (("lost", lost), ("repeated", repeated), ("restart", restart)) if value}
+        )
         self.stats.lost += lost
         self.stats.repeated += repeated
         self.stats.restarts += restart
@@ -96,7 +110,9 @@ class Service:
         if len(self._result.symbols) != len(points):
             self._result = self._encoder.empty(len(points))
         result = self._encoder.encode(points, self._result)
-        fresh = Result(result.symbols[repeated:], result.flags[repeated:], result.ahead[repeated:]) if repeated else result
+        fresh = (
+            Result(result.symbols[repeated:], result.flags[repeated:], result.ahead[repeated:]) if repeated else result
+        )
         self._checker.check(fresh, stream.memory)
         self.stats.batches += 1
         self.stats.points += len(points) - repeated

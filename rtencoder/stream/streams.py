@@ -30,6 +30,9 @@ class Streams(dict[str, Stream]):
             for idle in [key for key, stream in self.items() if stream.seen < stale]:
                 del self[idle]
         if len(self) >= MAX_STREAMS:
-            raise Refusal("too_many_streams", f"{MAX_STREAMS} streams are open, which is the limit; close some with `end`")
+            raise Refusal(
+                "too_many_streams",
+                f"{MAX_STREAMS} streams are open, which is the limit; close some with `end`",
+            )
         self[name] = Stream()
         return self[name]

@@ -80,7 +80,9 @@ def autonomous_kernel(field: Callable[..., Any], axis: int) -> Kernel:
     edition = _edition(field)
     f = _jitable(field)
 
-    def advance(states: Floats, dt: Floats, times: Floats, p: Parameters, steps: int, level: float, sense: float) -> None:
+    def advance(
+        states: Floats, dt: Floats, times: Floats, p: Parameters, steps: int, level: float, sense: float
+    ) -> None:
         """Move each of `states` (n, 3) in place by its own `dt`, adding to `times`.
 
         With `sense` 0 it takes `steps` steps. With ±1 it stops on the section, or gives NaN if it never does.

@@ -28,11 +28,15 @@ def _from_log(log_intensity: float, inversion: float) -> tuple[float, float]:
     return math.exp(log_intensity), inversion
 
 
-def _duffing(t: float, x: float, y: float, delta: float = 0.25, gamma: float = 0.4, f: float = 1.0) -> tuple[float, float]:
+def _duffing(
+    t: float, x: float, y: float, delta: float = 0.25, gamma: float = 0.4, f: float = 1.0
+) -> tuple[float, float]:
     return y, -delta * y + x - x * x * x + gamma * math.cos(f * t)
 
 
-def _rossler(x: float, y: float, z: float, a: float = 0.2, b: float = 0.2, c: float = 5.7) -> tuple[float, float, float]:
+def _rossler(
+    x: float, y: float, z: float, a: float = 0.2, b: float = 0.2, c: float = 5.7
+) -> tuple[float, float, float]:
     return -y - z, x + a * y, b + z * (x - c)
 
 

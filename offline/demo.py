@@ -1,0 +1,72 @@
+"""The demonstration: a server and a transmitter in their own processes, and a receiver in this one."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from rtencoder import __version__
+from rtencoder.errors import RtencoderError
+from rtencoder.kernels.marks import FLAG_NAMES, UNSURE
+from rtencoder.partition.file import load, save
+from rtencoder.partition.model import Partition
+from rtencoder.partition.summary import describe
+from rtencoder.stream.client import Client, Reply
+from rtencoder.stream.launch import child, local_server
+from rtencoder.stream.receiving import Reception
+
+Show = Callable[[str], None]
+
+
+def run(show: Show) -> None:
+    """Run the demonstration, and clean up whatever happens."""
+    with tempfile.TemporaryDirectory() as scratch:
+        path = (_cache_folder() or Path(scratch)) / f"laser-{__version__}.msgpack"
+        partition = _partition(path, show)
+        with local_server(path) as (_, endpoints), Client(source=endpoints["out"], timeout=120) as client:
+            show(f"\nA server is listening on {endpoints['in']}.")
+            _run_free(path, partition, endpoints["in"], client, show)
+        show(f"\nNext: rtencoder serve {path}" if path.parent != Path(scratch) else "")
+
+
+def _cache_folder() -> Path | None:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rtencoder"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def _partition(path: Path, show: Show) -> Partition:
+    try:
+        partition = load(path)
+        show("The laser's partition, as built last time:")
+    except RtencoderError:
+        from offline.chain import build
+        from offline.progress import showing
+
+        show("Building the laser's partition from its equations. It takes about a minute, the first time only.")
+        with showing() as progress:
+            partition = build("laser", progress=progress)
+        save(partition, path)
+    show(describe(partition))
+    return partition
+
+
+def _run_free(path: Path, partition: Partition, endpoint: str, client: Client, show: Show) -> None:
+    show("A second process runs the laser free, and sends 1000 section points a second, one by one.\n")
+    show("point  symbol  predicted next  flags")
+    reception, flagged = Reception(client, partition, show), 0
+    with child("transmit", path, "--to", endpoint, "--count", 3000, "--rate", 1000, "--batch", 1):
+        for reply in reception.replies():
+            flagged += bool(reply.flags[0])
+            if reply.seq < 10 or (reply.flags[0] and flagged <= 3):
+                show(_row(reply))
+    show(f"(? marks an uncertain prediction)\n\n{reception.summary()}")
+
+
+def _row(reply: Reply) -> str:
+    ahead = " ".join(f"{entry % UNSURE}{'?' if entry >= UNSURE else ' '}" for entry in reply.ahead[0])
+    flags = ", ".join(name for bit, name in enumerate(FLAG_NAMES) if reply.flags[0] >> bit & 1)
+    return f"{reply.seq:>5}  {reply.symbols[0]:>6}  {ahead:<14}  {flags or '-'}"

@@ -1,0 +1,5 @@
+"""`python -m rtencoder`."""
+
+from rtencoder.cli import main
+
+main()

@@ -1,0 +1,54 @@
+"""Nearest-neighbour libraries to measure against, each set up at its best, and points to give them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.link.oscillator import settled
+from rtencoder.partition.model import Partition
+from rtencoder.systems.catalogue import flow_of
+
+Search = Callable[[], Any]  # gives the index of each point's nearest reference point
+
+
+def attractor_points(partition: Partition, count: int) -> Floats:
+    """A free run of a preset; for any other partition, its periodic points, over and over."""
+    if partition.origin.kind != "preset":
+        return np.resize(partition.orbits.points, (count, 2))
+    flow = flow_of(partition)
+    return flow.run(settled(flow, partition, np.random.default_rng(0))[None], count)[:, 0]
+
+
+def _vq(references: Floats, points: Floats) -> Search:
+    from scipy.cluster.vq import vq
+
+    return lambda: vq(points, references, check_finite=False)[0]
+
+
+def _ckdtree(references: Floats, points: Floats) -> Search:
+    from scipy.spatial import cKDTree
+
+    tree = cKDTree(references)
+    return lambda: tree.query(points)[1]
+
+
+def _faiss(references: Floats, points: Floats) -> Search:
+    import faiss
+
+    faiss.omp_set_num_threads(1)
+    index, single = faiss.IndexFlatL2(2), points.astype(np.float32)
+    index.add(references.astype(np.float32))
+    return lambda: index.search(single, 1)[1]
+
+
+def _pykdtree(references: Floats, points: Floats) -> Search:
+    from pykdtree.kdtree import KDTree
+
+    tree = KDTree(references)
+    return lambda: tree.query(points)[1]
+
+
+# Each raises ImportError if its library is not installed.
+PEERS = {"scipy vq": _vq, "scipy cKDTree": _ckdtree, "faiss": _faiss, "pykdtree": _pykdtree}

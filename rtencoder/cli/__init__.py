@@ -1,0 +1,78 @@
+"""The command line: parse, call, print. Each command imports what it needs only when it runs."""
+
+import io
+import os
+import sys
+from importlib.metadata import entry_points
+
+import click
+
+from rtencoder import __version__
+from rtencoder.cli import files, receive, serve, transmit
+from rtencoder.errors import RtencoderError
+
+_EXAMPLES = """\b
+Examples:
+  rtencoder demo
+  rtencoder build laser -o partition.msgpack
+  rtencoder serve partition.msgpack
+  rtencoder transmit partition.msgpack --count 100000
+  rtencoder receive partition.msgpack
+"""
+
+
+class Commands(click.Group):
+    """The runtime's commands, and those that other packages add through an entry point."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted({*self.commands, *entry_points(group="rtencoder.commands").names})
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.commands:
+            for entry in entry_points(group="rtencoder.commands", name=cmd_name):
+                self.add_command(entry.load(), cmd_name)
+        return self.commands.get(cmd_name)
+
+
+@click.group(
+    cls=Commands,
+    epilog=_EXAMPLES,
+    invoke_without_command=True,
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+)
+@click.version_option(__version__, message="rtencoder %(version)s")
+@click.pass_context
+def cli(context: click.Context) -> None:
+    """Turn a chaotic oscillator's section points into symbols, in real time."""
+    if context.invoked_subcommand is None:
+        click.echo(context.get_help())
+
+
+for _command in (files.inspect, files.encode, serve.serve, serve.keygen, transmit.transmit, receive.receive):
+    cli.add_command(_command)
+
+
+def main() -> None:
+    """Run a command. A foreseen error is a line or two on standard error, and never a traceback."""
+    # No stage has large matrices, and idle BLAS threads would spin on the cores that the pipeline needs.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        sys.exit(cli.main(prog_name="rtencoder", standalone_mode=False))
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "rtencoder"
+        _fail(f"{error.format_message()}\nSee `{command} --help`.", 2)
+    except (click.Abort, KeyboardInterrupt):
+        _fail("interrupted", 130)
+    except (RtencoderError, OSError, click.ClickException) as error:
+        _fail(
+            f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error),
+            1,
+        )
+
+
+def _fail(cause: str, status: int) -> None:
+    click.echo(f"rtencoder: {cause}", err=True)
+    sys.exit(status)

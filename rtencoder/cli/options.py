@@ -1,0 +1,81 @@
+"""Options and output that several commands share."""
+
+import math
+import signal
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+FILE = click.Path(path_type=Path)
+
+
+class Real(click.FloatRange):
+    """A number in a range. Click's own range lets NaN through."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+
+POSITIVE = Real(0, min_open=True)
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    """Several options as one decorator."""
+
+    def decorate(command: F) -> F:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def examples(*lines: str) -> str:
+    """The end of a command's help."""
+    return "\b\nExamples:\n" + "\n".join(f"  rtencoder {line}" for line in lines)
+
+
+partition_argument = click.argument("path", metavar="PARTITION", type=FILE)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+system_option = click.option("--system", type=FILE, help="The Python file that a user's partition was built from.")
+
+# These go to `Client` under their own names.
+client_options = together(
+    click.option("--timeout", type=Real(0, 1e6, min_open=True), default=60.0, help="Seconds to wait for the server."),
+    click.option("--bind", is_flag=True, help="Bind the endpoint, for a server that connects."),
+    click.option("--key", type=FILE, help="For CURVE: this client's .key_secret file."),
+    click.option("--server-key", type=FILE, help="For CURVE: the server's .key file."),
+)
+
+# These go to `Reading` under their own names.
+reading_options = together(
+    click.option(
+        "--column",
+        "columns",
+        multiple=True,
+        metavar="NAME|INDEX",
+        help="A column to read; indices start at 0. Repeat for several.",
+    ),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where a file leaves it in doubt."),
+    click.option("--raw-type", metavar="TYPE", help="Read raw binary of this type, such as int16 or >f4."),
+    click.option("--raw-channels", type=click.IntRange(1, 1024), default=1, help="Interleaved channels in raw binary."),
+)
+
+
+def say(text: str) -> None:
+    """Tell the person, on standard error, and leave standard output to data."""
+    click.echo(text, err=True)
+
+
+def end_on_sigterm() -> None:
+    """Treat SIGTERM as Ctrl-C, so that a command still closes its stream and gives its summary."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -1,0 +1,1 @@
+"""Sending symbols, and messages, through a chaotic oscillator."""

@@ -1,0 +1,28 @@
+"""The transmitter's oscillator, integrated from its real equations."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.partition.model import Partition
+from rtencoder.systems.flow import Flow
+
+_CHUNK = 2048
+
+
+def settled(flow: Flow, partition: Partition, rng: np.random.Generator) -> Floats:
+    """A typical point of the attractor, reached by running free from beside a periodic point."""
+    start = rng.choice(partition.orbits.points) + 1e-7 * partition.frame.width * rng.standard_normal(2)
+    return np.array(flow.run(start[None], 300)[-1, 0])
+
+
+def run_free(flow: Flow, state: Floats, count: int | None) -> Iterator[Floats]:
+    """The next `count` section points, or all of them, in chunks."""
+    while count is None or count > 0:
+        points = flow.run(state[None], min(_CHUNK, count or _CHUNK))[:, 0]
+        state, count = points[-1], None if count is None else count - len(points)
+        if not np.isfinite(state).all():
+            raise RtencoderError(f"{flow.name} diverged")
+        yield points

@@ -1,0 +1,5 @@
+"""The default endpoints, apart so that `--help` can show them without loading NumPy."""
+
+IN = "tcp://127.0.0.1:7450"
+OUT = "tcp://127.0.0.1:7451"
+CONTROL = "tcp://127.0.0.1:7452"

@@ -1,0 +1,43 @@
+"""Starting rtencoder's commands as child processes, and ending them for certain."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rtencoder.errors import RtencoderError
+
+ANY_PORT = "tcp://127.0.0.1:*"
+
+
+@contextmanager
+def child(*arguments: object, module: str = "rtencoder") -> Iterator[subprocess.Popen[str]]:
+    """Run `python -m module`, with its standard error in a pipe, until the block ends."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(5)
+            except subprocess.TimeoutExpired:
+                process.kill()
+
+
+def await_ready(process: subprocess.Popen[str]) -> dict[str, str]:
+    """The endpoints, by role, on a server's `ready` line."""
+    assert process.stderr is not None
+    line = ""
+    for line in process.stderr:
+        if line.startswith("ready"):
+            return dict(part.split("=", 1) for part in line.split()[1:])
+    raise RtencoderError(f"the server did not start: {line.strip()}")
+
+
+@contextmanager
+def local_server(partition: Path, *options: object) -> Iterator[tuple[subprocess.Popen[str], dict[str, str]]]:
+    """A server on free loopback ports, unless `options` name others, and its endpoints."""
+    with child("serve", partition, "--in", ANY_PORT, "--out", ANY_PORT, "--control", ANY_PORT, *options) as process:
+        yield process, await_ready(process)

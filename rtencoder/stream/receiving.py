@@ -1,0 +1,67 @@
+"""Taking in a stream of results until it ends, and keeping account of it."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+
+from rtencoder.errors import RtencoderError
+from rtencoder.kernels.tally import Tally
+from rtencoder.partition.model import Partition
+from rtencoder.stream.client import Client, Reply
+from rtencoder.stream.protocol import Refusal
+from rtencoder.stream.stats import percentiles
+
+_PLAUSIBLE_NS = 3600 * 10**9  # a tag this close to now is a time of sending
+
+
+class Reception:
+    """The replies that reach `client`. Losses, repeats, restarts and refusals are told to `say` as they come."""
+
+    def __init__(self, client: Client, partition: Partition, say: Callable[[str], None]) -> None:
+        self.tally = Tally()
+        self.lost = self.errors = 0
+        self.latencies_ns: deque[int] = deque(maxlen=100_000)
+        self._client, self._alphabet, self._say = client, partition.alphabet, say
+
+    def replies(self, follow: bool = False) -> Iterator[Reply]:
+        """Each reply, until every stream that was seen has ended; with `follow`, for ever."""
+        open_streams: set[str] = set()
+        while True:
+            try:
+                reply = self._client.receive()
+            except Refusal as refusal:
+                self.errors += 1
+                self._say(str(refusal))
+                continue
+            self._account(reply)
+            yield reply
+            (open_streams.discard if reply.end else open_streams.add)(reply.stream)
+            if not open_streams and not follow:
+                return
+
+    def summary(self) -> str:
+        """A few lines for a person."""
+        lines = [self.tally.summary(), f"lost: {self.lost} points; refused: {self.errors} batches"]
+        if self.latencies_ns:
+            times = percentiles(self.latencies_ns)
+            lines.append(
+                "latency from the transmitter: " + ", ".join(f"{name} {ns / 1e6:.3f} ms" for name, ns in times.items())
+            )
+        return "\n".join(lines)
+
+    def _account(self, reply: Reply) -> None:
+        if type(reply.tag) is int and abs(age := time.time_ns() - reply.tag) < _PLAUSIBLE_NS:
+            self.latencies_ns.append(age)
+        if ((reply.symbols >= self._alphabet) & (reply.symbols < 255)).any():
+            raise RtencoderError(
+                f"the server sends symbols beyond this partition's {self._alphabet}: it has another partition"
+            )
+        self.tally.add(reply)
+        self.lost += reply.lost
+        where = f"stream {reply.stream!r}: " if reply.stream else ""
+        if reply.restart:
+            self._say(f"{where}the transmitter restarted")
+        if reply.lost:
+            self._say(f"{where}{reply.lost} points lost before point {reply.seq}")
+        if reply.repeated:
+            self._say(f"{where}{reply.repeated} repeated points left out before point {reply.seq}")

@@ -1,0 +1,82 @@
+"""Small tools that many tests share."""
+
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import zmq
+
+from rtencoder.partition.model import SUPPORT_SIDE, Frame, Orbits, Origin, Partition, Shift, Template
+
+ROOT = Path(__file__).parent.parent
+LASER = ROOT / "tests" / "data" / "laser-v1.msgpack"
+
+
+def run(*arguments, **options):
+    command = [sys.executable, "-m", "rtencoder", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+def assert_refused(done, cause):
+    assert done.returncode != 0
+    assert cause in done.stderr, done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def batch(points, **fields):
+    return {"v": 1, "points": np.ascontiguousarray(points, dtype="<f8").tobytes(), **fields}
+
+
+class Wire:
+    """A bare socket that speaks msgpack, as an outside program would."""
+
+    def __init__(self, sock):
+        self.sock = sock
+
+    def send(self, message):
+        self.sock.send(message if isinstance(message, bytes) else msgpack.packb(message))
+
+    def receive(self):
+        return msgpack.unpackb(self.sock.recv(), strict_map_key=False)
+
+    def ask(self, message):
+        self.send(message)
+        return self.receive()
+
+
+@contextmanager
+def wire(kind, endpoint, bind=False, **options):
+    with zmq.Context() as context, context.socket(kind) as sock:
+        for name, value in {"linger": 0, "rcvtimeo": 20_000, "sndtimeo": 20_000, **options}.items():
+            setattr(sock, name, value)
+        (sock.bind if bind else sock.connect)(endpoint)
+        yield Wire(sock)
+
+
+def random_partition(rng, references, horizon, alphabet=3, lattice=None):
+    """An arbitrary partition. On a `lattice`, its borders are full of ties and fall on the table's cell edges."""
+
+    def points(count):
+        unit = rng.random((count, 2))
+        return frame.from_unit(np.round(unit * lattice) / lattice if lattice else unit)
+
+    def symbols(count):
+        return rng.integers(0, alphabet, count).astype(np.uint8)
+
+    frame = (
+        Frame(np.array([-2.0, 0.0]), np.array([4.0, 0.5]))
+        if lattice
+        else Frame(rng.normal(size=2), 0.1 + rng.random(2))
+    )
+    shifts = []
+    for _ in range(horizon + 1):
+        circles = np.column_stack([frame.to_unit(points(4)), rng.integers(0, 8, 4) / 64])
+        shifts.append(Shift(points(references), symbols(references), circles))
+    support = np.kron(rng.random((24, 24)) < 0.3, np.ones((SUPPORT_SIDE // 24,) * 2)).astype(bool)
+    template = Template(tuple(map(tuple, np.eye(alphabet, dtype=int).tolist())), tuple(range(alphabet)))
+    orbits = Orbits(points(21), np.arange(1, 7))
+    origin = Origin("orbits", "random", {}, ("x", "y"))
+    return Partition(origin, frame, template, orbits, symbols(21), tuple(shifts), support, (), 0.1)

@@ -1,0 +1,62 @@
+"""Slow, obvious versions that the fast kernels must equal."""
+
+import numpy as np
+
+from rtencoder.partition.model import SUPPORT_PAD, SUPPORT_SCALE, SUPPORT_SIDE
+
+
+def squares(point, others):
+    return (point[0] - others[:, 0]) ** 2 + (point[1] - others[:, 1]) ** 2
+
+
+def encode(partition, points, horizon):
+    frame, orbits = partition.frame, partition.orbits
+    periodic = frame.to_unit(orbits.points)
+    references = [frame.to_unit(shift.points) for shift in partition.shifts]
+    full = [partition.symbols[orbits.shift(n)] for n in range(horizon + 1)]
+    symbols, flags = np.full(len(points), 255, np.uint8), np.full(len(points), 4, np.uint8)
+    ahead = np.full((len(points), horizon), 255, np.uint8)
+    for i, point in enumerate(np.asarray(points, dtype=float)):
+        if not np.isfinite(point).all():
+            continue
+        with np.errstate(over="ignore"):
+            point = np.clip(frame.to_unit(point), -1e6, 1e6)
+        a, b = np.floor(point * SUPPORT_SCALE).astype(int) + SUPPORT_PAD
+        on = 0 <= a < SUPPORT_SIDE and 0 <= b < SUPPORT_SIDE and partition.support[a, b]
+        nearest = squares(point, periodic).argmin()
+        for n, shift in enumerate(partition.shifts[: horizon + 1]):
+            symbol = shift.symbols[squares(point, references[n]).argmin()]
+            uncertain = (squares(point, shift.circles) <= shift.circles[:, 2] ** 2).any() or full[n][nearest] != symbol
+            if n == 0:
+                symbols[i], flags[i] = symbol, int(uncertain) if on else 2
+            else:
+                ahead[i, n - 1] = symbol + (128 if uncertain or not on else 0)
+    return symbols, flags, ahead
+
+
+def stream_flags(symbols, ahead, forbidden):
+    flags = np.zeros(len(symbols), np.uint8)
+    for i, symbol in enumerate(symbols):
+        if symbol == 255:
+            continue
+        predictions = [ahead[i - k - 1, k] for k in range(min(i, ahead.shape[1]))]
+        if any(prediction < 128 and prediction != symbol for prediction in predictions):
+            flags[i] |= 8
+        if any(len(word) <= i + 1 and tuple(symbols[i + 1 - len(word) : i + 1]) == word for word in forbidden):
+            flags[i] |= 16
+    return flags
+
+
+def half_turns(one, other):
+    """Clockwise half-turns of the vector between two paths (phase, 2)."""
+    angle = np.unwrap(np.angle((other - one) @ [1, 1j]))
+    return (angle[0] - angle[-1]) / np.pi
+
+
+def forbidden_words(text, alphabet, length):
+    words, allowed = [], [""]
+    for _ in range(length):
+        longer = [word + str(s) for word in allowed for s in range(alphabet) if (word + str(s))[1:] in text]
+        words += [word for word in longer if word not in text]
+        allowed = [word for word in longer if word in text]
+    return words

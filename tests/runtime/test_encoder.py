@@ -1,0 +1,145 @@
+import naive
+import numpy as np
+import pytest
+from helpers import random_partition
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rtencoder
+from rtencoder import Encoder, RtencoderError
+
+
+def arrays(result):
+    return result.symbols, result.flags, result.ahead
+
+
+def assert_same(result, expected):
+    for got, wanted in zip(arrays(result), expected, strict=True):
+        np.testing.assert_array_equal(got, wanted, strict=True)
+
+
+def awkward_points(partition, rng, count=150):
+    """Points on borders, on the rims of circles, on cell edges, and a rounding step to either side."""
+    frame, parts = partition.frame, [rng.uniform(-0.4, 1.4, (count, 2))]
+    parts += [rng.integers(-scale // 3, 4 * scale // 3, (count, 2)) / scale for scale in (16, 128, 512, 4096)]
+    for shift in (partition.shifts[0], partition.shifts[-1]):
+        unit = frame.to_unit(shift.points)
+        one = unit[rng.integers(len(unit), size=count)]
+        neighbour = np.argsort(((one[:, None] - unit) ** 2).sum(axis=2), axis=1)[:, min(1, len(unit) - 1)]
+        circles = shift.circles[rng.integers(len(shift.circles), size=count)]
+        angle = rng.integers(0, 16, count) * np.pi / 8
+        parts += [(one + unit[neighbour]) / 2, circles[:, :2] + circles[:, 2:] * np.c_[np.cos(angle), np.sin(angle)]]
+    exact = frame.from_unit(np.concatenate(parts))
+    return np.concatenate([exact, np.nextafter(exact, exact + rng.normal(size=exact.shape))])
+
+
+@settings(max_examples=12)
+@given(
+    seed=st.integers(0, 2**32),
+    references=st.sampled_from([1, 2, 7, 40]),
+    horizon=st.integers(0, 9),
+    lattice=st.sampled_from([None, 8, 64]),
+)
+def test_equals_naive_on_arbitrary_partitions(seed, references, horizon, lattice):
+    rng = np.random.default_rng(seed)
+    partition = random_partition(rng, references, horizon, lattice=lattice)
+    encoder, points = Encoder(partition), awkward_points(partition, rng, 60)
+    for cast in (points, points.astype(np.float32)):
+        assert_same(encoder.encode(cast), naive.encode(partition, cast, horizon))
+
+
+def test_equals_naive_with_thousands_of_reference_points():
+    rng = np.random.default_rng(0)
+    partition = random_partition(rng, 3000, 8)
+    points = awkward_points(partition, rng, 60)
+    assert_same(Encoder(partition).encode(points), naive.encode(partition, points, 8))
+
+
+@pytest.mark.parametrize("horizon", [0, 1, 4])
+def test_equals_naive_on_the_laser(laser, points, noisy, horizon):
+    mixed = np.concatenate([points[:2500], noisy[:1500], awkward_points(laser, np.random.default_rng(0))])
+    assert_same(Encoder(laser, horizon).encode(mixed), naive.encode(laser, mixed, horizon))
+
+
+@pytest.mark.parametrize("size", [1, 7, 9, 63, 960, 2049])
+def test_the_batch_size_changes_nothing(encoder, noisy, size):
+    parts = [arrays(encoder.encode(noisy[i : i + size])) for i in range(0, len(noisy), size)]
+    assert_same(encoder.encode(noisy), [np.concatenate(column) for column in zip(*parts, strict=True)])
+
+
+def unaligned(points):
+    return np.frombuffer(b"\0" + points.tobytes(), offset=1).reshape(-1, 2)
+
+
+@pytest.mark.parametrize(
+    "disguise",
+    [
+        np.asfortranarray,
+        lambda p: np.repeat(p, 2, axis=0)[::2],
+        lambda p: p.astype(">f8"),
+        np.ndarray.tolist,
+        unaligned,
+    ],
+)
+def test_any_layout_gives_the_same_result(encoder, noisy, disguise):
+    expected = arrays(encoder.encode(noisy))
+    assert_same(encoder.encode(disguise(noisy)), expected)
+    assert_same(encoder.encode(disguise(noisy), encoder.empty(len(noisy))), expected)
+
+
+@pytest.mark.parametrize("count", [3, 100])
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, 1e200, -1.7e308])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_wild_point_is_flagged_and_spares_its_neighbours(laser, encoder, points, value, axis, count):
+    wild = points[:count].copy()
+    wild[1, axis] = value
+    result = encoder.encode(wild)
+    assert result.flags[1] == (2 if np.isfinite(value) else 4)
+    assert (result.ahead[1] >= 128).all()
+    assert_same(result, naive.encode(laser, wild, 4))
+
+
+def test_a_masked_point_is_not_finite(encoder, points):
+    masked = np.ma.array(points[:2], mask=[[False, False], [True, False]])
+    assert encoder.encode(masked).symbols[1] == 255
+
+
+@pytest.mark.parametrize("empty", [[], np.zeros((0, 2))])
+def test_no_points_give_an_empty_result(encoder, empty):
+    assert [a.shape for a in arrays(encoder.encode(empty))] == [(0,), (0,), (0, 4)]
+
+
+@pytest.mark.parametrize(
+    ("bad", "cause"),
+    [
+        (np.zeros((2, 9)), "transpose"),
+        (np.zeros(5), r"shape \(n, 2\)"),
+        ([1.0, 2.0], "one point is"),
+        ([[1, 2], [3]], "equal length"),
+        ([["1", "2"]], "real numbers"),
+        (np.zeros((3, 2), complex), "real numbers"),
+        (None, "real numbers"),
+    ],
+)
+def test_bad_points_name_their_fault(encoder, bad, cause):
+    with pytest.raises(RtencoderError, match=cause):
+        encoder.encode(bad)
+
+
+def test_buffers_are_filled_in_place_or_refused(encoder, points):
+    out = encoder.empty(20)
+    assert encoder.encode(points[:20], out) is out
+    assert_same(out, arrays(encoder.encode(points[:20])))
+    frozen = np.zeros(20, np.uint8)
+    frozen.flags.writeable = False
+    for wrong in (np.zeros(19, np.uint8), np.zeros(20, np.int8), np.zeros(40, np.uint8)[::2], frozen):
+        with pytest.raises(RtencoderError, match=r"out\.flags"):
+            encoder.encode(points[:20], rtencoder.Result(out.symbols, wrong, out.ahead))
+    with pytest.raises(RtencoderError, match=r"out\.ahead"):
+        encoder.encode(points[:20], rtencoder.Result(out.symbols, out.flags, np.zeros((20, 3), np.uint8)))
+
+
+@pytest.mark.parametrize("horizon", [-1, 5, 1.5])
+def test_a_horizon_beyond_the_partition_is_refused(laser, horizon):
+    with pytest.raises(RtencoderError, match="from 0 to 4"):
+        Encoder(laser, horizon)

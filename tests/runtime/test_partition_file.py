@@ -1,0 +1,113 @@
+import hashlib
+import os
+
+import msgpack
+import numpy as np
+import pytest
+from helpers import LASER
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rtencoder
+from rtencoder import RtencoderError
+from rtencoder.partition.file import dumps, loads, seal
+
+DATA = LASER.read_bytes()
+
+
+def content():
+    values = msgpack.unpackb(DATA)
+    del values["checksum"]
+    return values
+
+
+def test_a_version_1_file_opens_whole_and_means_the_same(laser):
+    """The fixture stands for every version 1 file in users' hands. Never rebuild it."""
+    assert dumps(laser) == DATA
+    grid = laser.frame.from_unit(np.mgrid[-0.1:1.1:300j, -0.1:1.1:300j].reshape(2, -1).T)
+    result = rtencoder.Encoder(laser).encode(grid)
+    digest = hashlib.sha256(result.symbols.tobytes() + result.flags.tobytes() + result.ahead.tobytes())
+    assert digest.hexdigest()[:16] == "a09ea0c99dc1a5b0"
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"", "empty"),
+        (DATA[:1000], "truncated"),
+        (DATA[:-1], "truncated"),
+        (DATA + b"\n", "corrupt"),
+        (DATA[:5000] + bytes([DATA[5000] ^ 1]) + DATA[5001:], "checksum"),
+        (b"x,y\n1,2\n", "not a partition"),
+        (msgpack.packb({"format": "rtencoder-partition", "version": 2}), "newer"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_damaged_file_names_its_fault(tmp_path, data, cause):
+    path = tmp_path / "p.msgpack"
+    path.write_bytes(data)
+    with pytest.raises(RtencoderError, match=f"p.msgpack: .*{cause}"):
+        rtencoder.load(path)
+
+
+@pytest.mark.parametrize(
+    ("part", "key", "value", "cause"),
+    [
+        ("frame", "width", [0.0, 1.0], "frame.width must be positive"),
+        ("orbits", "periods", [1, 2], "do not add up"),
+        ("orbits", "symbols", b"\7" * 11050, "orbits.symbols must be below 2"),
+        ("template", "matrix", [[0, 1], [0, 0]], "symmetric"),
+        ("origin", "parameters", {"A": float("nan")}, "parameters.A is out of range"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_sealed_file_is_still_validated(part, key, value, cause):
+    values = content()
+    values[part][key] = value
+    with pytest.raises(RtencoderError, match=cause):
+        loads(seal(values))
+
+
+anything = st.recursive(
+    st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text(max_size=4) | st.binary(),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
+    max_leaves=5,
+)
+
+
+@settings(max_examples=400)
+@given(route=st.lists(st.integers(0, 100), min_size=1, max_size=4), value=anything)
+def test_any_value_anywhere_is_refused_or_usable(route, value):
+    values = place = content()
+    for step in route:
+        holder, key = place, list(place)[step % len(place)] if isinstance(place, dict) else step % len(place)
+        place = holder[key]
+        if not isinstance(place, dict | list):
+            break
+    holder[key] = value
+    try:
+        partition = loads(seal(values))
+    except RtencoderError as error:
+        assert str(error)
+    else:
+        assert rtencoder.Encoder(partition, 0).encode([[0.0, 0.0]]).symbols[0] < partition.alphabet
+
+
+@given(place=st.integers(0, len(DATA) - 1) | st.integers(0, 400), bit=st.integers(0, 7))
+def test_any_flipped_bit_is_noticed(place, bit):
+    with pytest.raises(RtencoderError):
+        loads(DATA[:place] + bytes([DATA[place] ^ 1 << bit]) + DATA[place + 1 :])
+
+
+def test_a_failed_write_leaves_the_old_file(laser, tmp_path, monkeypatch):
+    path = tmp_path / "p.msgpack"
+    path.write_bytes(b"old")
+
+    def full_disk(_):
+        raise OSError("no space")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        rtencoder.save(laser, path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == b"old"

@@ -1,0 +1,20 @@
+# Sourced by the other tools. Makes .venv if need be, installs the project into it with the extras in $1,
+# and puts it on the PATH.
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+venv=$root/.venv
+
+if [ ! -x "$venv/bin/pip" ]; then
+  for python in ${PYTHON:-} python3 python3.14 python3.13 python3.12 python3.11 python ""; do
+    [ -n "$python" ] || { echo "Python 3.11 or later is needed; name one in PYTHON." >&2; exit 1; }
+    "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && break
+  done
+  "$python" -m venv "$venv"
+fi
+
+stamp=$venv/installed-${1:-base}
+if ! cmp -s "$root/pyproject.toml" "$stamp"; then
+  echo "Installing into .venv ..." >&2
+  "$venv/bin/pip" install --quiet --editable "$root${1:+[$1]}"
+  cp "$root/pyproject.toml" "$stamp"
+fi
+PATH=$venv/bin:$PATH
