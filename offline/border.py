@@ -41,12 +41,13 @@ def witnessed_edges(points: Floats, witnesses: Floats) -> Ints:
     return np.stack(np.divmod(np.unique(pairs[:, 0] * len(points) + pairs[:, 1]), len(points)), axis=1)
 
 
-def circumcircles(points: Floats, edges: Ints) -> Floats:
+def circumcircles(points: Floats, edges: Ints, slant: float = np.inf) -> Floats:
     """Rows of x, y, radius for the Delaunay triangles on both sides of each edge.
 
     Each is found as the largest empty circle through the edge's ends. Unlike a triangulation, that is
     sound when the points lie almost on a curve, as they do in a strongly damped flow. The centre is kept
-    within MARGIN of the edge, since a flat triangle's circle would cover half the plane.
+    within MARGIN of the edge, since a flat triangle's circle would cover half the plane, and within `slant`
+    times half the edge.
     """
     circles = [np.zeros((0, 3))]
     for edge in edges:
@@ -57,10 +58,14 @@ def circumcircles(points: Floats, edges: Ints) -> Floats:
         normal = np.array([p[1] - q[1], q[0] - p[0]]) / (2 * half)
         others = np.delete(points, edge, axis=0) - middle
         height, power = others @ normal, (others**2).sum(axis=1) - half**2
+        limit, reaches = min(MARGIN, slant * half), []
         for side in (1, -1):
             beyond = side * height > 0
-            reach = np.clip((power[beyond] / (2 * side * height[beyond])).min(initial=np.inf), -MARGIN, MARGIN)
-            circles.append(np.array([[*(middle + side * reach * normal), np.hypot(half, reach)]]))
+            reach = (power[beyond] / (2 * side * height[beyond])).min(initial=np.inf)
+            reaches.append(side * np.clip(reach, -limit, limit))
+        # The circle on the edge itself adds no area, but lets the look-up table settle the gap between the two.
+        for reach in [*reaches, 0.0] if reaches[0] > half and reaches[1] < -half else reaches:
+            circles.append(np.array([[*(middle + reach * normal), np.hypot(half, reach)]]))
     found = np.concatenate(circles)
     return found[np.unique(found.round(10), axis=0, return_index=True)[1]]
 
@@ -78,4 +83,4 @@ def support(sample: Floats, margin: float) -> Bools:
     cells = np.clip(np.floor(sample * SUPPORT_SCALE).astype(int) + SUPPORT_PAD, 0, SUPPORT_SIDE - 1)
     empty = np.ones((SUPPORT_SIDE, SUPPORT_SIDE), dtype=bool)
     empty[cells[:, 0], cells[:, 1]] = False
-    return np.asarray(distance_transform_edt(empty) <= margin * SUPPORT_SCALE + 0.5)
+    return np.pad(distance_transform_edt(empty)[1:-1, 1:-1] <= margin * SUPPORT_SCALE + 0.5, 1)

@@ -16,7 +16,7 @@ from offline.names import Naming, NoNameError, insert
 from offline.orbits import Cover, extended
 from offline.progress import Progress
 from offline.search import find_naming
-from rtencoder.files.atomic import replacing
+from rtencoder.atomic import replacing
 from rtencoder.partition.model import Orbits
 from rtencoder.systems.flow import Flow
 

@@ -13,6 +13,7 @@ from rtencoder.partition.model import Orbits, Shift
 
 _GUARDS = 20_000  # sampled points that keep the compact border from grazing the attractor
 _MOVES = 2000
+_SLANT = 2.0
 
 
 def make_shifts(
@@ -25,7 +26,9 @@ def make_shifts(
     guards = np.resize(sample, (min(_GUARDS, 20 * len(points)), 2))
     for n in range(horizon + 1):
         shifted = symbols[orbits.shift(n)]
-        circles = circumcircles(points, edges[shifted[edges[:, 0]] != shifted[edges[:, 1]]])
+        # A shift has many borders, and wide circles that graze the leaves would slow every prediction.
+        slant = _SLANT if n else np.inf
+        circles = circumcircles(points, edges[shifted[edges[:, 0]] != shifted[edges[:, 1]]], slant)
         covered = inside(circles, attractor.tree).reshape(nearest.shape)
         if n == 0:
             sure = ~covered

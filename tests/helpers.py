@@ -8,11 +8,18 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import zmq
+from hypothesis import strategies as st
 
 from rtencoder.partition.model import SUPPORT_SIDE, Frame, Orbits, Origin, Partition, Shift, Template
 
 ROOT = Path(__file__).parent.parent
 LASER = ROOT / "tests" / "data" / "laser-v1.msgpack"
+
+anything = st.recursive(
+    st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text(max_size=4) | st.binary(),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
+    max_leaves=5,
+)
 
 
 def run(*arguments, **options):
@@ -76,6 +83,7 @@ def random_partition(rng, references, horizon, alphabet=3, lattice=None):
         circles = np.column_stack([frame.to_unit(points(4)), rng.integers(0, 8, 4) / 64])
         shifts.append(Shift(points(references), symbols(references), circles))
     support = np.kron(rng.random((24, 24)) < 0.3, np.ones((SUPPORT_SIDE // 24,) * 2)).astype(bool)
+    support = np.pad(support[1:-1, 1:-1], 1)
     template = Template(tuple(map(tuple, np.eye(alphabet, dtype=int).tolist())), tuple(range(alphabet)))
     orbits = Orbits(points(21), np.arange(1, 7))
     origin = Origin("orbits", "random", {}, ("x", "y"))

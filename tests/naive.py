@@ -21,7 +21,7 @@ def encode(partition, points, horizon):
             continue
         with np.errstate(over="ignore"):
             point = np.clip(frame.to_unit(point), -1e6, 1e6)
-        a, b = np.floor(point * SUPPORT_SCALE).astype(int) + SUPPORT_PAD
+        a, b = np.floor(point * SUPPORT_SCALE + SUPPORT_PAD).astype(int)
         on = 0 <= a < SUPPORT_SIDE and 0 <= b < SUPPORT_SIDE and partition.support[a, b]
         nearest = squares(point, periodic).argmin()
         for n, shift in enumerate(partition.shifts[: horizon + 1]):

@@ -48,7 +48,7 @@ def build(system: str, output: Path, parameters: dict[str, float], **options: An
     """
     from offline import chain
     from offline.progress import showing
-    from rtencoder.files.atomic import check_writable
+    from rtencoder.atomic import check_writable
     from rtencoder.partition.file import save
     from rtencoder.partition.summary import describe
 

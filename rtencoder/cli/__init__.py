@@ -8,7 +8,7 @@ from importlib.metadata import entry_points
 import click
 
 from rtencoder import __version__
-from rtencoder.cli import files, receive, serve, transmit
+from rtencoder.cli import bench, files, receive, serve, transmit
 from rtencoder.errors import RtencoderError
 
 _EXAMPLES = """\b
@@ -48,7 +48,15 @@ def cli(context: click.Context) -> None:
         click.echo(context.get_help())
 
 
-for _command in (files.inspect, files.encode, serve.serve, serve.keygen, transmit.transmit, receive.receive):
+for _command in (
+    files.inspect,
+    files.encode,
+    serve.serve,
+    serve.keygen,
+    transmit.transmit,
+    receive.receive,
+    bench.bench,
+):
     cli.add_command(_command)
 
 

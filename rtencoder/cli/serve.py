@@ -2,6 +2,9 @@
 
 import gc
 import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -34,12 +37,13 @@ def serve(path: Path, horizon: int | None, **settings: Any) -> None:
     """Encode points as they arrive on a socket."""
     if settings["allow"] and not settings["key"]:
         raise click.UsageError("--allow needs --key.")
-    from rtencoder.kernels.encoder import Encoder
-    from rtencoder.partition.file import load
-    from rtencoder.stream.server import Server, Settings
-    from rtencoder.stream.service import Service
+    with _without_scipy():
+        from rtencoder.kernels.encoder import Encoder
+        from rtencoder.partition.file import load
+        from rtencoder.stream.server import Server, Settings
+        from rtencoder.stream.service import Service
 
-    service = Service(Encoder(load(path), horizon))
+        service = Service(Encoder(load(path), horizon))
     server = Server(service, Settings(**settings))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: server.stop())
@@ -68,3 +72,15 @@ def keygen(name: Path) -> None:
     from rtencoder.stream.curve import make_keys
 
     say("wrote {} and {}".format(*make_keys(name)))
+
+
+@contextmanager
+def _without_scipy() -> Iterator[None]:
+    """Numba imports SciPy if it can, for linear algebra that no kernel uses. That would cost the server 20 MB."""
+    modules: dict[str, Any] = sys.modules
+    hidden = modules.setdefault("scipy", None) is None
+    try:
+        yield
+    finally:
+        if hidden:
+            del modules["scipy"]

@@ -11,8 +11,8 @@ from typing import BinaryIO
 import numpy as np
 
 from rtencoder.arrays import Array
+from rtencoder.atomic import replacing
 from rtencoder.errors import RtencoderError
-from rtencoder.files.atomic import replacing
 from rtencoder.kernels.marks import UNSURE
 
 Columns = dict[str, Array]  # `symbols`, `flags` and `ahead`, and for a waveform `index` before them

@@ -32,16 +32,17 @@ class Checker:
 
     def __init__(self, partition: Partition) -> None:
         self.counts = np.zeros(len(FLAG_NAMES) + 1, dtype=np.int64)  # each flag, then any
-        self._bits = (partition.alphabet - 1).bit_length()
-        self._lengths = np.full(1 << _WINDOW, 255, dtype=np.uint8)  # of the shortest word that ends the window
+        bits = (partition.alphabet - 1).bit_length()
+        lengths = np.full(1 << _WINDOW, 255, dtype=np.uint8)  # of the shortest word that ends the window
         for word in sorted(partition.forbidden, key=len, reverse=True):
             if len(word) <= longest_word(partition.alphabet):
-                code = sum(symbol << self._bits * place for place, symbol in enumerate(reversed(word)))
-                self._lengths[code :: 1 << self._bits * len(word)] = len(word)
+                code = sum(symbol << bits * place for place, symbol in enumerate(reversed(word)))
+                lengths[code :: 1 << bits * len(word)] = len(word)
+        self.tables = lengths, bits, self.counts
 
     def check(self, result: Result, memory: Ints) -> None:
         """Add the stream's flags to `result`, the next batch of the stream with this `memory`."""
-        _check(self._lengths, self._bits, result.symbols, result.flags, result.ahead, memory, self.counts)
+        check_batch(*self.tables, result.symbols, result.flags, result.ahead, memory)
 
 
 @compiled
@@ -75,7 +76,7 @@ def _check_predictions(symbols: Bytes, flags: Bytes, ahead: Bytes, expected: Int
 
 
 def _check_batch(
-    lengths: Bytes, bits: int, symbols: Bytes, flags: Bytes, ahead: Bytes, memory: Ints, counts: Ints
+    lengths: Bytes, bits: int, counts: Ints, symbols: Bytes, flags: Bytes, ahead: Bytes, memory: Ints
 ) -> None:
     _check_predictions(symbols, flags, ahead, memory[_EXPECTED:])
     recent, start = np.uint64(memory[_RECENT]), -memory[_RUN]
@@ -98,7 +99,6 @@ def _check_batch(
 
 
 _bytes, _ints = types.uint8[::1], types.int64[::1]
-_check = compiled(
-    _check_batch,
-    signatures=[types.void(_bytes, types.int64, _bytes, _bytes, types.uint8[:, ::1], _ints, _ints)],
+check_batch = compiled(
+    _check_batch, signatures=[types.void(_bytes, types.int64, _ints, _bytes, _bytes, types.uint8[:, ::1], _ints)]
 )

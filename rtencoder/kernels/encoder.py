@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.arrays import Bytes
+from rtencoder.arrays import Array, Bytes, Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels import lookup
 from rtencoder.kernels.grid import make_grid
@@ -33,6 +33,11 @@ class Encoder:
     def horizon(self) -> int:
         """How many symbols it predicts."""
         return self._horizon
+
+    @property
+    def _grid(self) -> tuple[Array, Floats, int]:
+        """The leading arguments of the kernels, for the server's own fused call."""
+        return self._cells, self._items, self._horizon
 
     def empty(self, count: int) -> Result:
         """Buffers for `count` points, to pass to `encode` as `out` again and again."""

@@ -1,4 +1,4 @@
-"""The look-up table of a partition, in the layout that `lookup.py` describes.
+"""The look-up table of a partition, in the layout that `layout.py` describes.
 
 A quadtree descends over the section. Each square keeps only the items that could decide some point in it,
 and a square with nothing left to decide is filled with its one answer. So the table is exact.
@@ -8,27 +8,29 @@ import numpy as np
 
 from rtencoder.arrays import Array, Bools, Floats, Ints
 from rtencoder.jit import compiled, inlined
-from rtencoder.kernels.lookup import (
+from rtencoder.kernels.layout import (
     CIRCLE,
     END,
     EXACT,
     FINE,
-    OUTSIDE,
+    FLAGS_SHIFT,
     PAD,
     PERIODIC,
     REFERENCE,
     SCALE,
     SIDE,
     SPLIT,
-    judge,
+    STOP,
+    SYMBOL_SHIFT,
 )
+from rtencoder.kernels.lookup import judge
 from rtencoder.kernels.marks import UNSURE
 from rtencoder.partition.model import SUPPORT_SCALE, Partition
 
-_ROOT = 1024 * FINE  # the quadtree's side, in fine cells: the power of two that holds the grid
-_DEPTH = 15
+_ROOT = 2 * SCALE * FINE  # the quadtree's side, in fine cells: the power of two that holds the grid
+_DEPTH = _ROOT.bit_length() + 1
 _SUPPORT_CELL = FINE * SCALE // SUPPORT_SCALE
-_SPLIT_BYTES = 24 << 20  # past this, mixed cells go straight to the exact search
+_FINE_CELLS = 2 << 20  # past this, mixed cells go straight to the exact search
 _SLACK = 1e-12  # far above the rounding of a squared distance, so a doubtful item is always kept
 
 
@@ -42,20 +44,20 @@ def make_grid(partition: Partition, horizon: int) -> tuple[Array, Floats]:
     parts = []
     for n, shift in enumerate(partition.shifts[: horizon + 1]):
         parts += [
+            rows(shift.circles[:, :2], shift.circles[:, 2] ** 2, CIRCLE),
             rows(frame.to_unit(shift.points), shift.symbols, REFERENCE),
             rows(frame.to_unit(orbits.points), partition.symbols[orbits.shift(n)], PERIODIC),
-            rows(shift.circles[:, :2], shift.circles[:, 2] ** 2, CIRCLE),
-            rows(np.zeros((1, 2)), np.zeros(1), END),
+            rows(np.zeros((1, 2)), np.array([n]), END),
         ]
     everything = np.concatenate(parts, dtype=np.float64)
     afar = everything[np.isin(everything[:, 3], (REFERENCE, END))]
-    items = np.concatenate([[[*frame.low, *(1 / frame.width)]], afar])
-    words = 1 + (horizon + 3) // 4
-    cells = np.zeros(
-        (words, OUTSIDE + 1 + _SPLIT_BYTES // (4 * words)), dtype=np.uint32
-    )  # untouched pages cost nothing
-    cells[0, OUTSIDE] = EXACT + 1
-    return cells, _descend(everything, np.ascontiguousarray(partition.support), horizon, cells, items)
+    items = np.concatenate([[[*frame.low, *(1 / frame.width)], [0, 0, 0, 0]], afar, [[0, 0, 0, STOP]]])
+    words = max(1, (horizon + 3) // 4)
+    cells = np.zeros((words, SIDE**2 + _FINE_CELLS), dtype=np.uint32)  # untouched pages cost nothing
+    items = _descend(everything, partition.support.copy(), horizon, cells, items)
+    top = cells[0, : SIDE**2].reshape(SIDE, SIDE)
+    top[[0, -1]] = top[:, [0, -1]] = EXACT + 1
+    return cells, items
 
 
 @compiled
@@ -64,7 +66,7 @@ def _descend(everything: Floats, support: Bools, horizon: int, cells: Array, ite
     lists, lengths = np.empty((_DEPTH, len(everything), 4)), np.zeros(_DEPTH, dtype=np.int64)
     _copy(everything, lists[0], len(everything))
     lengths[0] = len(everything)
-    used, free = len(items), OUTSIDE + 1
+    used, free = len(items), SIDE**2
     answer = np.zeros(len(cells), dtype=np.int64)
     listed = finer = 0  # the list and the fine cells of the cell that is being split
     stack = [(0, 0, _ROOT, 1)]
@@ -89,10 +91,10 @@ def _descend(everything: Floats, support: Bools, horizon: int, cells: Array, ite
                 _fill(cells, cell, min(span, SIDE - i // FINE), min(span, SIDE - j // FINE), SIDE, answer)
             continue
         if size == FINE:
-            while used + lengths[depth] > len(items):
+            while used + lengths[depth] + 2 > len(items):
                 items = _copy(items, np.empty((2 * len(items), 4)), used)
-            _copy(here, items[used:], lengths[depth])
-            listed, used = used, used + lengths[depth]
+            _answer(here, horizon, x, y, answer)
+            listed, used = used, _list_mixed(here, lengths[depth], answer, items, used)
             if not near or free + FINE * FINE > cells.shape[1]:
                 cells[0, cell] = EXACT + listed
                 continue
@@ -109,16 +111,21 @@ def _descend(everything: Floats, support: Bools, horizon: int, cells: Array, ite
 
 @compiled
 def _prune(items: Floats, count: int, out: Floats, x: float, y: float, half: float, near: bool) -> tuple[int, bool]:
-    """Copy to `out` the items that matter within `half` of (x, y): how many, and whether one answer holds."""
-    kept, uniform, start = 0, True, 0
+    """Copy to `out` the items that matter within `half` of (x, y): how many, and whether one answer holds.
+
+    The x of each END row is set to whether one answer holds for its shift.
+    """
+    kept, start = 0, 0
+    uniform, all_uniform, covered = True, True, False
     while start < count:
         kind, stop, first = items[start, 3], start + 1, kept
         while stop < count and items[stop, 3] == kind:
             stop += 1
         if kind == END:
             kept = _keep(items, start, out, kept)
+            out[kept - 1, 0], all_uniform = uniform, all_uniform and uniform
+            uniform, covered = True, False
         elif kind == CIRCLE and near:
-            covered = False
             for row in range(start, stop):
                 dx, dy = abs(items[row, 0] - x), abs(items[row, 1] - y)
                 if (dx + half) ** 2 + (dy + half) ** 2 < items[row, 2] - _SLACK:
@@ -127,6 +134,8 @@ def _prune(items: Floats, count: int, out: Floats, x: float, y: float, half: flo
                 if max(dx - half, 0.0) ** 2 + max(dy - half, 0.0) ** 2 <= items[row, 2] + _SLACK:
                     kept = _keep(items, row, out, kept)
             uniform &= covered or kept == first
+        elif kind == PERIODIC and near and covered:  # the point is uncertain, whichever of them is nearest
+            kept = _keep(items, start, out, kept)
         elif kind == REFERENCE or near:
             best, least, alike = start, np.inf, True
             for row in range(start, stop):
@@ -143,7 +152,21 @@ def _prune(items: Floats, count: int, out: Floats, x: float, y: float, half: flo
             kept = first + 1 if alike else kept
             uniform &= alike
         start = stop
-    return kept, uniform
+    return kept, all_uniform
+
+
+@compiled
+def _list_mixed(items: Floats, count: int, words: Ints, out: Floats, place: int) -> int:
+    """Write a mixed cell's list to `out` from `place` on, and return where it ends."""
+    for word in range(4):
+        out[place, word] = words[word] if word < len(words) else 0
+    start = place = place + 1
+    for row in range(count):
+        place = _keep(items, row, out, place)
+        if items[row, 3] == END:
+            start = place = start if items[row, 0] else place
+    out[place, 3] = STOP
+    return place + 1
 
 
 @inlined
@@ -164,10 +187,10 @@ def _copy(items: Floats, out: Floats, count: int) -> Floats:
 def _answer(items: Floats, horizon: int, x: float, y: float, words: Ints) -> None:
     words[:] = 0
     symbol, flags, row = judge(items, 0, x, y)
-    words[0] = symbol | flags << 8
+    words[0] = symbol << SYMBOL_SHIFT | flags << FLAGS_SHIFT
     for k in range(horizon):
         symbol, flags, row = judge(items, row, x, y)
-        words[1 + k // 4] |= (symbol | (UNSURE if flags else 0)) << 8 * (k % 4)
+        words[k // 4] |= (symbol | (UNSURE if flags else 0)) << 8 * (k % 4)
 
 
 @compiled

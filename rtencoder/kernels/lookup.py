@@ -1,32 +1,35 @@
-"""The hot path: one table look-up answers most points, for the symbol, the flags and every horizon.
-
-`grid.py` makes the two arrays that it reads.
-
-`cells[0, cell]` is `symbol | flags << 8`, and `cells[1 + w, cell]` is four predictions. Where a border
-crosses the cell, `cells[0, cell]` is instead SPLIT plus the first of its 8 × 8 finer cells, or EXACT plus
-a row of `items`.
-
-`items[0]` is the frame. From an EXACT row on stands all that can matter in that cell, as (x, y, value,
-kind): for each shift in turn its reference points, periodic points and circles, and then an END row.
-"""
+"""The hot path: one table look-up answers most points, for the symbol, the flags and every horizon."""
 
 import numpy as np
 from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from rtencoder.arrays import Array, Bytes, Floats
 from rtencoder.jit import compiled, inlined
+from rtencoder.kernels.layout import (
+    CIRCLE,
+    END,
+    EXACT,
+    FINE,
+    FINE_BITS,
+    FLAGS_SHIFT,
+    PAD,
+    PERIODIC,
+    PREDICTIONS,
+    REFERENCE,
+    SCALE,
+    SIDE,
+    SPLIT,
+    STOP,
+    SYMBOL_SHIFT,
+)
 from rtencoder.kernels.marks import NO_SYMBOL, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN, UNSURE
 from rtencoder.kernels.unaligned import store_word
+from rtencoder.kernels.vector import LANES, locate, look_up
 
-SCALE = 512  # cells to the width
-PAD = SCALE // 4
-SIDE = SCALE + 2 * PAD
-FINE = 8
-OUTSIDE = SIDE * SIDE  # the cell of all that misses the grid, NaN included
-SPLIT, EXACT = 1 << 31, 1 << 30
-REFERENCE, PERIODIC, CIRCLE, END = 0, 1, 2, 3  # the value is a symbol, or a circle's squared radius
 FAR = 1e6  # widths; further points are drawn in, so that their squared distances stay finite
-_BLOCK = 2048
+_COUNTING = np.arange(2 * LANES)
+_BLOCK = 1024  # points; their scratch arrays stay in the first-level cache
 
 
 @inlined
@@ -37,13 +40,14 @@ def judge(items: Floats, row: int, x: float, y: float) -> tuple[int, int, int]:
     inside = False
     while items[row, 3] != END:
         square = (x - items[row, 0]) ** 2 + (y - items[row, 1]) ** 2
-        if items[row, 3] == CIRCLE:
-            inside |= square <= items[row, 2]
-        elif items[row, 3] == PERIODIC:
-            if square < periodic:
-                periodic, full = square, items[row, 2]
-        elif square < reference:
-            reference, symbol = square, items[row, 2]
+        value, kind = items[row, 2], items[row, 3]
+        inside |= (kind == CIRCLE) & (square <= value)
+        nearer = (kind == PERIODIC) & (square < periodic)
+        periodic = square if nearer else periodic
+        full = value if nearer else full
+        nearer = (kind == REFERENCE) & (square < reference)
+        reference = square if nearer else reference
+        symbol = value if nearer else symbol
         row += 1
     # Off the attractor the list holds no periodic point.
     flags = OFF_ATTRACTOR if full < 0 else UNCERTAIN if inside or full != symbol else 0
@@ -51,50 +55,86 @@ def judge(items: Floats, row: int, x: float, y: float) -> tuple[int, int, int]:
 
 
 @inlined
-def _cell(x: float, y: float) -> np.uint32:
-    i, j = np.floor(x * SCALE), np.floor(y * SCALE)
-    within = (i >= -PAD) & (i < SIDE - PAD) & (j >= -PAD) & (j < SIDE - PAD)
-    return np.uint32(np.int32(i * SIDE + j + (PAD * SIDE + PAD) if within else OUTSIDE))
+def _place(coordinate: float) -> int:
+    """The fine cell along one axis."""
+    place = coordinate * (SCALE * FINE) + PAD * FINE
+    return int(min(max(place, 0.0), SIDE * FINE - 1.0))
+
+
+@inlined
+def _one_by_one(
+    cells: Array, items: Floats, points: Floats, first: int, which: Array, symbols: Bytes, flags: Bytes, ahead: Bytes
+) -> None:
+    """Encode points[first + which], searching the cell's items where the table alone cannot answer."""
+    for offset in which:
+        p = first + offset
+        if not (np.isfinite(points[p, 0]) and np.isfinite(points[p, 1])):
+            symbols[p], flags[p] = NO_SYMBOL, NOT_FINITE
+            for k in range(ahead.shape[1]):
+                ahead[p, k] = NO_SYMBOL
+            continue
+        x, y = (points[p, 0] - items[0, 0]) * items[0, 2], (points[p, 1] - items[0, 1]) * items[0, 3]
+        i, j = _place(x), _place(y)
+        cell = (i >> FINE_BITS) * SIDE + (j >> FINE_BITS)
+        if cells[0, cell] & SPLIT:
+            cell = cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1))
+        row = cells[0, cell] - EXACT if cells[0, cell] & EXACT else 0
+        word = np.int64(items[row, 0]) if row else np.int64(cells[0, cell])
+        symbols[p], flags[p] = word >> SYMBOL_SHIFT & 7, word >> FLAGS_SHIFT & 7
+        for k in range(ahead.shape[1]):
+            if k and k & 3 == 0:
+                word = np.int64(items[row, k >> 2]) if row else np.int64(cells[k >> 2, cell])
+            ahead[p, k] = (word & PREDICTIONS) >> 8 * (k & 3)
+        if row:
+            x, y, row = min(max(x, -FAR), FAR), min(max(y, -FAR), FAR), row + 1
+            while items[row, 3] != STOP:
+                symbol, doubt, row = judge(items, row, x, y)
+                shift = int(items[row - 1, 2])
+                if shift:
+                    ahead[p, shift - 1] = symbol | UNSURE * (doubt != 0)
+                else:
+                    symbols[p], flags[p] = symbol, doubt
 
 
 @compiled
-def _one_by_one(
-    cells: Array,
-    items: Floats,
-    points: Floats,
-    which: Array,
-    first: int,
-    symbols: Bytes,
-    flags: Bytes,
-    ahead: Bytes,
+def _in_blocks(
+    cells: Array, items: Floats, points: Floats, count: int, symbols: Bytes, flags: Bytes, ahead: Bytes
 ) -> None:
-    """Encode points[first + which], following split cells down to the exact answer."""
-    horizon = ahead.shape[1]
-    for offset in which:
-        p = first + offset
-        x, y = (points[p, 0] - items[0, 0]) * items[0, 2], (points[p, 1] - items[0, 1]) * items[0, 3]
-        cell = np.int64(_cell(x, y))
-        if cells[0, cell] >= SPLIT:
-            i, j = int(np.floor(x * (SCALE * FINE))), int(np.floor(y * (SCALE * FINE)))
-            cell = cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1))
-        head = cells[0, cell]
-        if head < EXACT:
-            symbols[p], flags[p] = head & 255, head >> 8
-            for k in range(horizon):
-                ahead[p, k] = cells[1 + (k >> 2), cell] >> 8 * (k & 3)
-        elif np.isfinite(points[p, 0]) and np.isfinite(points[p, 1]):
-            x, y = min(max(x, -FAR), FAR), min(max(y, -FAR), FAR)
-            symbols[p], flags[p], row = judge(items, head - EXACT, x, y)
-            for k in range(horizon):
-                symbol, doubt, row = judge(items, row, x, y)
-                ahead[p, k] = symbol | (UNSURE if doubt else 0)
-        else:
-            symbols[p], flags[p] = NO_SYMBOL, NOT_FINITE
-            for k in range(horizon):
-                ahead[p, k] = NO_SYMBOL
+    """Encode the first `count` points, a multiple of LANES, in passes that each have no branch to mispredict."""
+    horizon, frame = ahead.shape[1], (items[0, 0], items[0, 1], items[0, 2], items[0, 3])
+    found, hard = np.empty(_BLOCK, dtype=np.uint32), np.empty(_BLOCK, dtype=np.int64)
+    masks = np.empty(_BLOCK // LANES, dtype=np.uint16)
+    long_masks, spare = masks.view(np.uint64), np.empty((_BLOCK, 4), dtype=np.uint8)
+    fours = ahead if horizon == 4 else spare  # rows of four predictions can go straight to their place
+    for block in range(0, count, _BLOCK):
+        size, row = min(_BLOCK, count - block), block * (horizon == 4)
+        masks[size // LANES :] = 0
+        for slot in range(0, size, LANES):
+            locate(frame, points, block + slot, found, slot)
+            masks[slot // LANES] = look_up(cells, found, slot, block + slot, symbols, flags, fours, 4 * (row + slot))
 
+        mixed = 0
+        for group in range(len(long_masks)):
+            mask = long_masks[group]
+            while mask:
+                hard[mixed], mixed = 64 * group + np.int64(trailing_zeros(mask)), mixed + 1
+                mask &= mask - np.uint64(1)
+        exact = 0
+        for slot in hard[:mixed]:
+            cell, fine = np.int64(found[slot]) >> 2 * FINE_BITS, np.int64(found[slot]) & (FINE * FINE - 1)
+            cell = np.int64(cells[0, cell]) - SPLIT + fine if cells[0, cell] & SPLIT else cell
+            word = cells[0, cell]
+            symbols[block + slot], flags[block + slot] = word >> SYMBOL_SHIFT & 7, word >> FLAGS_SHIFT & 7
+            store_word(fours, 4 * (row + slot), word & PREDICTIONS)
+            found[slot] = cell << 2 * FINE_BITS
+            hard[exact] = slot
+            exact += word & EXACT != 0
 
-_FEW = np.arange(8, dtype=np.uint32)
+        for w in range((horizon - 1) // 4 if horizon != 4 else -1, -1, -1):  # last first, as it may spill
+            for slot in range(size):
+                word = cells[w, found[slot] >> 2 * FINE_BITS]
+                store_word(ahead, (block + slot) * horizon + 4 * w, word & PREDICTIONS)
+        _one_by_one(cells, items, points, block, hard[:exact], symbols, flags, ahead)
 
 
 def _encode(
@@ -104,34 +144,12 @@ def _encode(
     n = len(points)
     if points.shape[1] != 2 or len(symbols) != n or len(flags) != n or ahead.shape != (n, horizon):
         return False
-    if n <= len(_FEW):
-        _one_by_one(cells, items, points, _FEW[:n], 0, symbols, flags, ahead)
-        return True
-    low_x, low_y, scale_x, scale_y = items[0, 0], items[0, 1], items[0, 2], items[0, 3]
-    index, heads, hard = np.empty((3, min(n, _BLOCK)), dtype=np.uint32)
-    flat, table = points.reshape(-1), cells[0]
-    # Each pass over a block is a short loop with no branch; all but the look-ups become vector code.
-    for first in range(0, n, _BLOCK):
-        size = min(_BLOCK, n - first)
-        block, block_symbols, block_flags = flat[2 * first :], symbols[first:], flags[first:]
-        for p in range(size):
-            index[p] = _cell((block[2 * p] - low_x) * scale_x, (block[2 * p + 1] - low_y) * scale_y)
-        count = np.uint64(0)
-        for p in range(size):
-            head = table[index[p]]
-            heads[p], hard[count] = head, p
-            count += np.uint64(head >= EXACT)
-        for p in range(size):
-            block_symbols[p], block_flags[p] = heads[p], heads[p] >> 8
-        for word in range(horizon // 4):
-            column = cells[1 + word]
-            for p in range(size):
-                store_word(ahead, (first + p) * horizon + 4 * word, column[index[p]])
-        for k in range(horizon & ~3, horizon):
-            column, rows = cells[1 + k // 4], ahead[first:]
-            for p in range(size):
-                rows[p, k] = column[index[p]] >> 8 * (k & 3)
-        _one_by_one(cells, items, points, hard[:count], first, symbols, flags, ahead)
+    # Predictions are stored four at a time. A row's last word may spill into the next rows, which are written
+    # later, so the blocks stop short of the end.
+    whole = max(0, n - (3 if horizon % 4 else 0)) // LANES * LANES
+    if whole:
+        _in_blocks(cells, items, points, whole, symbols, flags, ahead)
+    _one_by_one(cells, items, points, whole, _COUNTING[: n - whole], symbols, flags, ahead)
     return True
 
 

@@ -8,8 +8,8 @@ import msgpack
 import numpy as np
 
 from rtencoder.arrays import Array, Bytes, Floats
+from rtencoder.atomic import replacing
 from rtencoder.errors import RtencoderError
-from rtencoder.files.atomic import replacing
 from rtencoder.partition.fields import Fields
 from rtencoder.partition.model import (
     MAX_ALPHABET,
@@ -136,8 +136,10 @@ def _partition(top: Fields) -> Partition:
         shifts.append(Shift(*_named_points(shift, frame, template.branches), circles))
     top.require("shifts", 1 <= len(shifts) <= MAX_HORIZON + 1, f"must have from 1 to {MAX_HORIZON + 1} items")
 
-    support = np.unpackbits(top.array("support", "u1")).astype(bool)
-    top.require("support", len(support) == SUPPORT_SIDE**2, f"must have {SUPPORT_SIDE}² bits")
+    bits = np.unpackbits(top.array("support", "u1")).astype(bool)
+    top.require("support", len(bits) == SUPPORT_SIDE**2, f"must have {SUPPORT_SIDE}² bits")
+    support = bits.reshape(SUPPORT_SIDE, SUPPORT_SIDE)
+    top.require("support", support.sum() == support[1:-1, 1:-1].sum(), "must be clear along its rim")
     words, digits = top.items("forbidden", str), set(spell(tuple(range(template.branches))))
     top.require("forbidden", all(word and set(word) <= digits for word in words), "must be words in the alphabet")
     return Partition(
@@ -147,7 +149,7 @@ def _partition(top: Fields) -> Partition:
         orbits=Orbits(points, np.array(periods, dtype=np.int64)),
         symbols=symbols,
         shifts=tuple(shifts),
-        support=support.reshape(SUPPORT_SIDE, SUPPORT_SIDE),
+        support=support,
         forbidden=tuple(tuple(map(int, word)) for word in words),
         resolution=top.number("resolution", 0),
     )

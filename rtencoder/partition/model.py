@@ -12,9 +12,10 @@ import numpy as np
 from rtencoder.arrays import Bools, Bytes, Floats, Ints
 
 MAX_HORIZON = 16
-MAX_ALPHABET = 10  # a symbol prints as one digit
+MAX_ALPHABET = 8  # a symbol takes three bits of the look-up table
 
-# The support is a bitmap of the square from -1/4 to 5/4. Its cell is a power of two, so its edges are exact.
+# The support is a bitmap of the square from -1/4 to 5/4, with a clear rim. A coordinate u, in widths, falls in
+# the cell floor(u * SUPPORT_SCALE + SUPPORT_PAD).
 SUPPORT_SCALE = 128
 SUPPORT_PAD = SUPPORT_SCALE // 4
 SUPPORT_SIDE = SUPPORT_SCALE + 2 * SUPPORT_PAD

@@ -1,7 +1,6 @@
 """The control socket: requests and batches from REQ and DEALER clients, answered to their senders."""
 
 from collections import deque
-from collections.abc import Callable
 
 import zmq
 
@@ -30,13 +29,20 @@ class Control:
         self._sock, self._service = sock, service
         self._backlogs: dict[bytes, Backlog] = {}
 
-    def run(self, stopping: Callable[[], bool]) -> None:
-        """Serve until told to stop."""
-        while not stopping():
-            if self._sock.poll(1 if self._backlogs else 100):
-                self._take(self._sock.recv_multipart())
-            for client in list(self._backlogs):
-                self._flush(client)
+    @property
+    def waiting(self) -> bool:
+        """Whether answers are held back, so that `step` should be called again soon."""
+        return bool(self._backlogs)
+
+    def step(self) -> None:
+        """Answer one message if one has come, and send what is held back."""
+        if self._sock.poll(0):
+            self._take(self._sock.recv_multipart())
+        for client in list(self._backlogs):
+            self._flush(client)
+
+    def abandon(self) -> None:
+        """Count what is still held back as not delivered."""
         self._service.stats.undelivered += sum(len(backlog.answers) for backlog in self._backlogs.values())
 
     def _take(self, frames: list[bytes]) -> None:

@@ -9,6 +9,7 @@ import time
 import zmq
 
 from rtencoder.errors import RtencoderError
+from rtencoder.stream import ipc
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
@@ -68,8 +69,10 @@ def is_local(endpoint: str) -> bool:
 
 def close_all(context: Context, sending: Socket | None, seconds: float) -> bool:
     """Close every socket, giving `sending` this long to empty its queue. False if it could not."""
-    start = time.monotonic()
+    start, links = time.monotonic(), []
     if sending is not None:
+        links = ipc.hold_open(sending.getsockopt_string(zmq.LAST_ENDPOINT))
         sending.close(linger=int(seconds * 1000))
     context.destroy(linger=0)
-    return sending is None or time.monotonic() - start < 0.95 * seconds
+    in_time = sending is None or time.monotonic() - start < 0.95 * seconds
+    return ipc.release(links, start + seconds) and in_time

@@ -5,9 +5,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.kernels.values import as_points
 
 VERSION = 1
 
@@ -17,7 +15,6 @@ MAX_NAME = 256
 MAX_SEQ = 1 << 62
 
 Message = dict[Any, Any]
-_POINT_TYPES: dict[str, np.dtype[Any]] = {"f8": np.dtype("<f8"), "f4": np.dtype("<f4")}
 
 
 class Refusal(RtencoderError):
@@ -69,37 +66,41 @@ def read_header(batch: Message) -> tuple[str, int | None, int | None, bool]:
     return stream or "", seq, run, end is True
 
 
-def read_points(batch: Message) -> Floats:
-    """A batch's points, as (n, 2)."""
+def read_points(batch: Message) -> tuple[bytes, int, int]:
+    """A batch's points: their bytes, the size of one float, and how many there are."""
     data, name = batch.get("points"), batch.get("dtype", "f8")
     if type(data) is bytes:
-        dtype = _POINT_TYPES.get(name) if type(name) is str else None
-        if dtype is None:
+        size = 8 if name == "f8" else 4 if name == "f4" else 0
+        if not size:
             raise Refusal("bad_dtype", f'`dtype` must be "f8" or "f4", not {_brief(name)}')
-        count, rest = divmod(len(data), 2 * dtype.itemsize)
-        if rest:
+        if len(data) % (2 * size):
             raise Refusal("bad_points", f"`points` has {len(data)} bytes, not a whole number of x, y pairs of {name}")
-        points: Floats = np.ndarray((count, 2), dtype, data)
     elif type(data) is list:
         for row, pair in enumerate(data):
             if type(pair) is not list or len(pair) != 2 or not {type(pair[0]), type(pair[1])} <= {float, int}:
-                raise Refusal(
-                    "bad_points",
-                    f"`points` must be [x, y] pairs of numbers, but item {row} is {_brief(pair)}",
-                )
-        points = as_points(np.array(data, dtype=float))
+                raise Refusal("bad_points", f"`points` must be [x, y] pairs of numbers; item {row} is {_brief(pair)}")
+        data, size = np.array(data, dtype="<f8").tobytes(), 8
     elif "op" in batch:
         raise Refusal("bad_request", "a request with `op` must go to the control socket")
     else:
         raise Refusal("bad_points", f"`points` must be a bin, or an array of [x, y], not {_brief(data)}")
-    if len(points) > MAX_POINTS:
-        raise Refusal("too_large", f"the batch has {len(points)} points and the limit is {MAX_POINTS}; split it")
-    return points
+    count = len(data) // (2 * size)
+    if count > MAX_POINTS:
+        raise Refusal("too_large", f"the batch has {count} points and the limit is {MAX_POINTS}; split it")
+    return data, size, count
 
 
 def multipart(frames: int) -> Refusal:
     """The refusal of a message in several frames."""
     return Refusal("bad_frame", f"a message must be one frame, and this multipart message has {frames}")
+
+
+def cut_short(size: int) -> Refusal:
+    """The report of batches that never reached the server; see `ipc.py`."""
+    advice = "keep the sender open until its results are out, raise --queue, or use tcp"
+    return Refusal(
+        "cut_short", f"a sender closed its ipc socket early, and ZeroMQ dropped its last {size} bytes; {advice}"
+    )
 
 
 def pack_error(refusal: Refusal, message: Message) -> bytes:

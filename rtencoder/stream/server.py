@@ -1,20 +1,25 @@
 """The pipeline: PULL, encode, PUSH, with back-pressure from end to end."""
 
+import secrets
 import threading
 import time
+from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import zmq
 
-from rtencoder.stream import defaults, protocol
+from rtencoder.stream import defaults, ipc, protocol
 from rtencoder.stream.control import Control
 from rtencoder.stream.endpoints import Context, Socket, attach, close_all, is_local
 from rtencoder.stream.service import Service
 
 _BACKSTOP = 256 << 20  # a longer frame cuts its sender off, before it is read
-_TICK = 100  # ms between looks at the stop flag: a signal handler does not wake `recv`
+_TICK = 100  # ms between looks at the stop flag
+_LARGE = 1 << 16
+_RCVMORE = int(zmq.RCVMORE)
 _GRACE = 0.5  # seconds for what is queued to drain at exit, and as long again to leave
 
 
@@ -41,9 +46,13 @@ class Server:
         self.exposed: list[str] = []  # bound beyond this machine, without CURVE
         self.unread = False  # whether batches were still coming in at exit
         self._service, self._settings = service, settings
-        self._stopping = False
+        self._stopping, self._pumping = False, True
+        self._large = False  # pyzmq is quickest if it copies small frames, and the last frame is the best guess
+        self._nudge = secrets.token_bytes(16)
         self._context: Context = zmq.Context()
         self._gate = None
+        self._watch: ipc.TailWatch | None = None
+        self._losses: deque[int] = deque()  # bytes; the tending thread finds them, and the pipeline reports them
         try:
             if settings.key:
                 from rtencoder.stream.curve import Gate  # asyncio comes with it, so only when asked for
@@ -53,6 +62,10 @@ class Server:
             self._output = self._open("out", zmq.PUSH, settings.output)
             self._control = self._open("control", zmq.ROUTER, settings.control)
             self._tap = self._open("tap", zmq.PUB, settings.tap) if settings.tap else None
+            self._input.bind("inproc://wake")
+            self._waker = self._context.socket(zmq.PUSH)
+            self._waker.sndhwm = 1
+            self._waker.connect("inproc://wake")
         except BaseException:
             self._close(None)
             raise
@@ -63,33 +76,45 @@ class Server:
 
     def run(self) -> bool:
         """Serve, then close. False if results that had been handed to the out socket could not leave."""
-        control = threading.Thread(target=Control(self._control, self._service).run, args=(lambda: self._stopping,))
-        control.start()
+        tender = threading.Thread(target=self._tend)
+        tender.start()
         try:
             self._pump()
-            self._drain()
         finally:
-            self._stopping = True
-            control.join()
-            flushed = self._close(self._output)
-        return flushed
+            self._pumping = False
+            tender.join()
+        self._drain()
+        return self._close(self._output)
 
     def _pump(self) -> None:
-        # Blocking calls with a time-out, and no poll: a poll would cost more than encoding a small batch.
-        receive, answer, tap = self._input.recv, self._service.answer, self._tap
+        # A plain blocking `recv`: a poll, or even a time-out's timer, costs more than encoding a small batch.
         mode = zmq.DONTWAIT if self._settings.spin else 0
         while not self._stopping:
-            try:
-                frame = receive(mode, False)
+            try:  # noqa: SIM105 - `suppress` would cost two calls a batch
+                self._serve_one(mode)
             except zmq.Again:
-                continue
-            reply = self._refuse_multipart() if frame.more else answer(frame)
-            self._deliver(reply)
-            if tap is not None:
-                tap.send(reply, copy=False)  # PUB drops rather than waits
+                pass
 
-    def _refuse_multipart(self) -> bytes:
-        return self._service.refuse(protocol.multipart(1 + len(self._input.recv_multipart(copy=False))))
+    def _serve_one(self, mode: int) -> None:
+        frame: Any
+        if self._large:
+            frame = self._input.recv(mode, copy=False)
+            more = frame.more
+        else:
+            frame = self._input.recv(mode)
+            more = bool(self._input.get(_RCVMORE))
+        if more:
+            reply = self._service.refuse(protocol.multipart(1 + len(self._input.recv_multipart(copy=False))))
+        elif len(frame) == len(self._nudge) and bytes(frame) == self._nudge:
+            while self._losses:
+                self._deliver(self._service.refuse(protocol.cut_short(self._losses.popleft())))
+            return
+        else:
+            reply = self._service.answer(frame)
+        self._deliver(reply)
+        self._large = len(frame) > _LARGE
+        if self._tap is not None:
+            self._tap.send(reply, copy=False)  # PUB drops rather than waits
 
     def _deliver(self, reply: bytes) -> None:
         while True:
@@ -106,16 +131,33 @@ class Server:
         """Answer what has already arrived, so that it is either delivered or counted."""
         deadline = time.monotonic() + _GRACE
         while time.monotonic() < deadline and self._input.poll(20):
-            frame = self._input.recv(copy=False)
-            self._deliver(self._refuse_multipart() if frame.more else self._service.answer(frame))
+            self._serve_one(0)
         self.unread = bool(self._input.poll(0))
+
+    def _tend(self) -> None:
+        """Serve the control socket. Between times, wake an idle pipeline: a signal alone may not."""
+        control, stats = Control(self._control, self._service), self._service.stats
+        due, batches = 0.0, -1
+        poller = zmq.Poller()
+        for sock in (self._control, *([self._watch.events] if self._watch else [])):
+            poller.register(sock, zmq.POLLIN)
+        while self._pumping:
+            poller.poll(1 if control.waiting else _TICK)
+            control.step()
+            if self._watch and (lost := self._watch.lost()):
+                self._losses.append(lost)
+            if time.monotonic() > due:
+                if stats.batches == batches or self._losses:
+                    with suppress(zmq.Again):
+                        self._waker.send(self._nudge, zmq.DONTWAIT)
+                due, batches = time.monotonic() + _TICK / 1000, stats.batches
+        control.abandon()
 
     def _open(self, role: str, kind: int, endpoint: str) -> Socket:
         sock, bind = self._context.socket(kind), role not in self._settings.connect
         options: dict[int, Any] = {
             zmq.RCVHWM: self._settings.queue,
             zmq.SNDHWM: 64 if role == "tap" else self._settings.queue,
-            zmq.RCVTIMEO: _TICK,
             zmq.SNDTIMEO: _TICK,
         }
         if bind:  # a socket that connects would never reconnect after the backstop
@@ -128,6 +170,8 @@ class Server:
             sock.setsockopt(option, value)
         if self._gate:
             self._gate.secure(sock)
+        if role == "in" and ipc.at_risk(endpoint):
+            self._watch = ipc.TailWatch(sock, endpoint)
         self.endpoints[role] = attach(sock, endpoint, bind)
         if bind and not self._gate and not is_local(endpoint):
             self.exposed.append(endpoint)

@@ -1,16 +1,17 @@
 """One frame in, one frame out: all that the server does, apart from its sockets."""
 
 import threading
+from functools import partial
 from time import perf_counter_ns
 from typing import Any
 
 import msgpack
+import numpy as np
 
 from rtencoder import __version__
-from rtencoder.arrays import Floats
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.values import Result
+from rtencoder.kernels.fused import encode_and_check
 from rtencoder.partition.summary import summarise
 from rtencoder.stream import protocol
 from rtencoder.stream.protocol import MAX_FRAME, VERSION, Message, Refusal
@@ -23,10 +24,12 @@ class Service:
 
     def __init__(self, encoder: Encoder) -> None:
         self.stats = Stats()
-        self._encoder = encoder
+        self._horizon = encoder.horizon
         self._checker = Checker(encoder.partition)
         self._streams = Streams()
-        self._result = encoder.empty(0)
+        self._encode = partial(encode_and_check, *encoder._grid, *self._checker.tables)
+        self._resize(0)
+        self._encode(b"", 8, 0, new_memory(), self._out)  # Numba works out a call's types the first time
         self._pack = msgpack.Packer().pack
         self._lock = threading.Lock()
         limits = {"points": protocol.MAX_POINTS, "frame_bytes": MAX_FRAME, "streams": MAX_STREAMS}
@@ -66,23 +69,23 @@ class Service:
 
     def _batch(self, batch: Message, now: int) -> Message:
         name, seq, run, end = protocol.read_header(batch)
-        points = protocol.read_points(batch)
+        data, size, count = protocol.read_points(batch)
         stream = self._streams[name]
         stream.seen = now
         if seq is None:
             seq = stream.next if run == stream.run else 0
-        reply: Message = {"v": VERSION, "stream": name, "seq": seq, "horizon": self._encoder.horizon}
+        reply: Message = {"v": VERSION, "stream": name, "seq": seq, "horizon": self._horizon}
         if seq == stream.next and run == stream.run:
-            stream.next += len(points)
+            stream.next += count
             repeated = 0
         else:
-            repeated = self._reposition(stream, seq, len(points), run, reply)
-        result = self._encode(points, stream, repeated)
-        reply["symbols"], reply["flags"], reply["ahead"] = (
-            result.symbols.data,
-            result.flags.data,
-            result.ahead.data,
-        )
+            repeated = self._reposition(stream, seq, count, run, reply)
+        if count != self._count:
+            self._resize(count)
+        self._encode(data, size, repeated, stream.memory, self._out)
+        self.stats.batches += 1
+        self.stats.points += count - repeated
+        reply["symbols"], reply["flags"], reply["ahead"] = self._parts
         if "tag" in batch:
             reply["tag"] = batch["tag"]
         if run is not None:
@@ -106,17 +109,10 @@ class Service:
         self.stats.restarts += restart
         return repeated
 
-    def _encode(self, points: Floats, stream: Stream, repeated: int) -> Result:
-        if len(self._result.symbols) != len(points):
-            self._result = self._encoder.empty(len(points))
-        result = self._encoder.encode(points, self._result)
-        fresh = (
-            Result(result.symbols[repeated:], result.flags[repeated:], result.ahead[repeated:]) if repeated else result
-        )
-        self._checker.check(fresh, stream.memory)
-        self.stats.batches += 1
-        self.stats.points += len(points) - repeated
-        return result
+    def _resize(self, count: int) -> None:
+        self._count, self._out = count, np.empty(count * (2 + self._horizon), dtype=np.uint8)
+        view = self._out.data
+        self._parts = view[:count], view[count : 2 * count], view[2 * count :]
 
     def _request(self, op: object) -> bytes:
         if op == "info":

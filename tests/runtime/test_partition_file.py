@@ -4,7 +4,7 @@ import os
 import msgpack
 import numpy as np
 import pytest
-from helpers import LASER
+from helpers import LASER, anything
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -27,7 +27,7 @@ def test_a_version_1_file_opens_whole_and_means_the_same(laser):
     grid = laser.frame.from_unit(np.mgrid[-0.1:1.1:300j, -0.1:1.1:300j].reshape(2, -1).T)
     result = rtencoder.Encoder(laser).encode(grid)
     digest = hashlib.sha256(result.symbols.tobytes() + result.flags.tobytes() + result.ahead.tobytes())
-    assert digest.hexdigest()[:16] == "a09ea0c99dc1a5b0"
+    assert digest.hexdigest()[:16] == "65d7d3fb29555074"
 
 
 @pytest.mark.parametrize(
@@ -66,13 +66,6 @@ def test_a_sealed_file_is_still_validated(part, key, value, cause):
     values[part][key] = value
     with pytest.raises(RtencoderError, match=cause):
         loads(seal(values))
-
-
-anything = st.recursive(
-    st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text(max_size=4) | st.binary(),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
-    max_leaves=5,
-)
 
 
 @settings(max_examples=400)

@@ -1,0 +1,88 @@
+"""Guards against a loss that is peculiar to ipc on Linux.
+
+If a sender closes while the receiver's queue is full, libzmq throws away what is still in the kernel's buffer,
+though the sender saw it leave. So our senders hold the connection open until it has been read, and the server
+reports what another sender loses in this way. Both work on a duplicate of libzmq's own descriptor.
+"""
+
+import os
+import socket
+import struct
+import sys
+import time
+
+import zmq
+
+_UNREAD, _UNTAKEN = 0x541B, 0x5411  # the ioctls SIOCINQ and SIOCOUTQ
+
+
+def at_risk(endpoint: str) -> bool:
+    """Whether a link on this endpoint can lose its tail."""
+    return sys.platform == "linux" and endpoint.startswith("ipc://")
+
+
+def hold_open(endpoint: str) -> list[socket.socket]:
+    """Duplicates of this process's connections on `endpoint`."""
+    if not at_risk(endpoint) or not os.path.isdir("/proc/self/fd"):
+        return []
+    return [link for fd in os.listdir("/proc/self/fd") if (link := _duplicate(int(fd), endpoint))]
+
+
+def release(links: list[socket.socket], deadline: float) -> bool:
+    """Close `links` once their peers have read everything. False if the deadline came first."""
+    try:
+        while any(_queued(link, _UNTAKEN) for link in links):
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.005)
+        return True
+    finally:
+        for link in links:
+            link.close()
+
+
+class TailWatch:
+    """Sees what senders to a receiving socket leave unread. Make it before the socket binds or connects."""
+
+    def __init__(self, sock: zmq.Socket[bytes], endpoint: str) -> None:
+        self.events = sock.get_monitor_socket(zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED)
+        self._endpoint = endpoint
+        self._links: dict[int, socket.socket | None] = {}
+
+    def lost(self) -> int:
+        """The bytes thrown away since the last call."""
+        total = 0
+        while self.events.poll(0):
+            event, fd = struct.unpack("=HI", self.events.recv_multipart()[0])
+            if link := self._links.pop(fd, None):
+                with link:
+                    total += _queued(link, _UNREAD) if event == zmq.EVENT_DISCONNECTED else 0
+            if event != zmq.EVENT_DISCONNECTED:
+                self._links[fd] = _duplicate(fd, self._endpoint)
+        return total
+
+
+def _duplicate(fd: int, endpoint: str) -> socket.socket | None:
+    path = endpoint.removeprefix("ipc://")
+    name = b"\0" + path[1:].encode() if path.startswith("@") else path
+    try:
+        if not os.readlink(f"/proc/self/fd/{fd}").startswith("socket:"):
+            return None
+        link = socket.socket(fileno=os.dup(fd))
+    except OSError:
+        return None
+    try:
+        # The name is as the binding side spelled it, which may be relative to another folder.
+        ends = [end for end in (link.getpeername(), link.getsockname()) if isinstance(end, type(name))]
+        if link.family == socket.AF_UNIX and os.path.basename(name) in map(os.path.basename, ends):
+            return link
+    except OSError:
+        pass
+    link.close()
+    return None
+
+
+def _queued(link: socket.socket, request: int) -> int:
+    import fcntl
+
+    return int(struct.unpack("i", fcntl.ioctl(link, request, bytes(4)))[0])

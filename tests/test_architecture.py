@@ -1,0 +1,80 @@
+import ast
+import os
+import subprocess
+import sys
+
+import pytest
+from helpers import LASER, ROOT
+
+# Each part of the runtime may import only those before it.
+LAYERS = [
+    "errors",
+    "arrays",
+    "lazy",
+    "jit",
+    "atomic",
+    "partition",
+    "kernels",
+    "systems",
+    "files",
+    "stream",
+    "link",
+    "bench",
+    "monitor",
+    "cli",
+]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield node.module.split(".")
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+def test_imports_run_one_way():
+    paths = list((ROOT / "rtencoder").rglob("*.py"))
+    assert len(paths) > 40
+    for path in paths:
+        part = path.relative_to(ROOT / "rtencoder").parts[0].removesuffix(".py")
+        for module in imports(path):
+            assert module[0] != "offline", path
+            if module[0] == "rtencoder" and len(module) > 1 and part in LAYERS:
+                assert LAYERS.index(module[1]) <= LAYERS.index(part), f"{path} imports {module}"
+
+
+def loaded_by(code):
+    script = f"import sys\n{code}\nprint(*sys.modules)"
+    return set(
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    )
+
+
+def test_serving_loads_neither_scipy_nor_matplotlib():
+    code = f"""
+import os, signal
+from rtencoder.cli import cli
+from rtencoder.stream.server import Server
+run = Server.run
+Server.run = lambda self: (self.stop(), run(self))[1]
+any_port = "tcp://127.0.0.1:*"
+cli.main(["serve", {str(LASER)!r}, "--in", any_port, "--out", any_port, "--control", any_port], standalone_mode=False)
+"""
+    loaded = loaded_by(code)
+    assert "numba" in loaded
+    assert not loaded & {"scipy", "matplotlib", "offline"}
+
+
+def test_help_loads_nothing_heavy():
+    loaded = loaded_by("from rtencoder.cli import cli; cli.main(['--help'], standalone_mode=False)")
+    assert "offline.cli.build" in loaded
+    assert not loaded & {"numpy", "numba", "zmq", "rich"}
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
+def test_kernels_run_where_no_cache_can_be_written(tmp_path):
+    (tmp_path / "__pycache__").write_text("a file in the way, which stops root too")
+    (tmp_path / "kernel.py").write_text("from rtencoder.jit import compiled\nprint(compiled(lambda x: x + 1)(1))")
+    environment = {**os.environ, "HOME": "/dev/null", "XDG_CACHE_HOME": "/dev/null", "NUMBA_CACHE_DIR": ""}
+    assert subprocess.check_output([sys.executable, tmp_path / "kernel.py"], env=environment, text=True) == "2\n"
