@@ -8,6 +8,9 @@ from pathlib import Path
 from rtencoder import __version__
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.marks import FLAG_NAMES, UNSURE
+from rtencoder.link.code import Code
+from rtencoder.link.graph import make_graph
+from rtencoder.link.receiver import Receiver
 from rtencoder.partition.file import load, save
 from rtencoder.partition.model import Partition
 from rtencoder.partition.summary import describe
@@ -16,6 +19,8 @@ from rtencoder.stream.launch import child, local_server
 from rtencoder.stream.receiving import Reception
 
 Show = Callable[[str], None]
+_TEXT = "Order out of chaos: every bit of this sentence rode on the pulses of a chaotic laser."
+_NOISE = 0.025
 
 
 def run(show: Show) -> None:
@@ -26,6 +31,7 @@ def run(show: Show) -> None:
         with local_server(path) as (_, endpoints), Client(source=endpoints["out"], timeout=120) as client:
             show(f"\nA server is listening on {endpoints['in']}.")
             _run_free(path, partition, endpoints["in"], client, show)
+            _send_text(path, partition, endpoints["in"], client, Path(scratch), show)
         show(f"\nNext: rtencoder serve {path}" if path.parent != Path(scratch) else "")
 
 
@@ -64,6 +70,21 @@ def _run_free(path: Path, partition: Partition, endpoint: str, client: Client, s
             if reply.seq < 10 or (reply.flags[0] and flagged <= 3):
                 show(_row(reply))
     show(f"(? marks an uncertain prediction)\n\n{reception.summary()}")
+
+
+def _send_text(path: Path, partition: Partition, endpoint: str, client: Client, scratch: Path, show: Show) -> None:
+    show(f"\nNow tiny kicks steer the laser to spell a message, through noise of {_NOISE} attractor widths.\n")
+    (scratch / "message").write_text(_TEXT, encoding="utf-8")
+    reception, receiver = Reception(client, partition, show), Receiver(partition, Code(make_graph(partition)))
+    with child("transmit", path, "--to", endpoint, "--message", scratch / "message", "--noise", _NOISE) as transmitter:
+        receiver.collect(reception)
+        report = transmitter.communicate()[1]
+    data, missing = receiver.message() if receiver.header else (b"", [range(0)])
+    if missing:
+        raise RtencoderError(f"the message did not arrive. The transmitter said: {report}")
+    show(f"    {data.decode()}\n")
+    show(f"{len(data)} bytes arrived intact in {reception.tally.points} cycles; {receiver.repaired} symbols repaired")
+    show(report.splitlines()[-1])
 
 
 def _row(reply: Reply) -> str:

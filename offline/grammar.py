@@ -8,6 +8,7 @@ import numpy as np
 from offline.attractor import Attractor
 from rtencoder.arrays import Bytes, Floats, Ints
 from rtencoder.partition.model import Word
+from rtencoder.partition.words import codes, digits
 from rtencoder.systems.flow import Flow
 
 Reader = Callable[[Floats], Bytes]  # points (..., 2) to symbols (...)
@@ -25,15 +26,6 @@ class Grammar:
     rare: tuple[Word, ...]
 
 
-def codes(symbols: Bytes, alphabet: int, length: int) -> Ints:
-    """Each word of this length along axis 0, as a number whose leading digit is its first symbol."""
-    count = max(0, len(symbols) - length + 1)
-    numbers = np.zeros((count, *symbols.shape[1:]), dtype=np.int64)
-    for place in range(length):
-        numbers = numbers * alphabet + symbols[place : place + count]
-    return numbers
-
-
 def irreducible(seen: Ints, alphabet: int, length: int) -> list[Word]:
     """The words that occur in none of the `seen` codes although both their longest parts do, shortest first."""
     words: list[Word] = []
@@ -42,9 +34,7 @@ def irreducible(seen: Ints, alphabet: int, length: int) -> list[Word]:
         shorter = np.union1d(allowed // alphabet, allowed % alphabet ** (size - 1))
         longer = (shorter[:, None] * alphabet + np.arange(alphabet)).ravel()
         missing = longer[~np.isin(longer, allowed) & np.isin(longer % alphabet ** (size - 1), shorter)]
-        words[:0] = [
-            tuple(int(code) // alphabet**place % alphabet for place in range(size - 1, -1, -1)) for code in missing
-        ]
+        words[:0] = map(tuple, digits(missing, alphabet, size).tolist())
         allowed = shorter
     return words
 

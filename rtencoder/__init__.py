@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from rtencoder.errors import RtencoderError
     from rtencoder.kernels.encoder import Encoder
     from rtencoder.kernels.values import Result
+    from rtencoder.link.controller import Controller
     from rtencoder.partition.file import load, save
     from rtencoder.partition.model import Partition
     from rtencoder.stream.client import Client
@@ -20,6 +21,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Autonomous",
     "Client",
+    "Controller",
     "Driven",
     "Encoder",
     "Partition",
@@ -36,6 +38,7 @@ if not TYPE_CHECKING:
             "errors": ["RtencoderError"],
             "kernels.encoder": ["Encoder"],
             "kernels.values": ["Result"],
+            "link.controller": ["Controller"],
             "partition.file": ["load", "save"],
             "partition.model": ["Partition"],
             "stream.client": ["Client"],

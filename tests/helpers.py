@@ -11,6 +11,7 @@ import zmq
 from hypothesis import strategies as st
 
 from rtencoder.partition.model import SUPPORT_SIDE, Frame, Orbits, Origin, Partition, Shift, Template
+from rtencoder.stream.launch import child
 
 ROOT = Path(__file__).parent.parent
 LASER = ROOT / "tests" / "data" / "laser-v1.msgpack"
@@ -31,6 +32,14 @@ def assert_refused(done, cause):
     assert done.returncode != 0
     assert cause in done.stderr, done.stderr
     assert "Traceback" not in done.stderr
+
+
+def send_message(partition, endpoints, folder, message, *options):
+    """Send `message` through a server into folder/received: the finished receiver, and the transmitter's report."""
+    (folder / "message").write_bytes(message)
+    with child("transmit", partition, "--to", endpoints["in"], "--message", folder / "message", *options) as sender:
+        done = run("receive", partition, "--from", endpoints["out"], "-o", folder / "received")
+        return done, sender.communicate(timeout=60)[1]
 
 
 def batch(points, **fields):

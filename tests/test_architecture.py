@@ -53,11 +53,9 @@ def loaded_by(code):
 
 def test_serving_loads_neither_scipy_nor_matplotlib():
     code = f"""
-import os, signal
+import gc, os, signal
 from rtencoder.cli import cli
-from rtencoder.stream.server import Server
-run = Server.run
-Server.run = lambda self: (self.stop(), run(self))[1]
+gc.freeze = lambda: os.kill(os.getpid(), signal.SIGTERM)  # the last step before `ready`
 any_port = "tcp://127.0.0.1:*"
 cli.main(["serve", {str(LASER)!r}, "--in", any_port, "--out", any_port, "--control", any_port], standalone_mode=False)
 """

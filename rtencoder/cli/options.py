@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import click
 
+from rtencoder.link.defaults import GAP, GUARD
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 FILE = click.Path(path_type=Path)
@@ -69,6 +71,24 @@ reading_options = together(
     click.option("--raw-type", metavar="TYPE", help="Read raw binary of this type, such as int16 or >f4."),
     click.option("--raw-channels", type=click.IntRange(1, 1024), default=1, help="Interleaved channels in raw binary."),
 )
+
+
+link_options = together(
+    click.option(
+        "--gap", type=Real(0), default=GAP, help="For messages: the least distance from the border, in widths."
+    ),
+    click.option(
+        "--guard",
+        type=Real(0),
+        default=GUARD,
+        help="For messages: the distance within which misreadings can be repaired.",
+    ),
+)
+
+
+def taken(values: dict[str, Any], kind: Any) -> dict[str, Any]:
+    """Remove from `values`, and return, the options that are fields of the dataclass `kind`."""
+    return {name: values.pop(name) for name in kind.__dataclass_fields__ if name in values}
 
 
 def say(text: str) -> None:

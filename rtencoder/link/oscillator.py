@@ -18,8 +18,9 @@ def settled(flow: Flow, partition: Partition, rng: np.random.Generator) -> Float
     return np.array(flow.run(start[None], 300)[-1, 0])
 
 
-def run_free(flow: Flow, state: Floats, count: int | None) -> Iterator[Floats]:
-    """The next `count` section points, or all of them, in chunks."""
+def run_free(flow: Flow, partition: Partition, seed: int, count: int | None) -> Iterator[Floats]:
+    """`count` section points of a free run, or an endless one, in chunks."""
+    state = settled(flow, partition, np.random.default_rng(seed))
     while count is None or count > 0:
         points = flow.run(state[None], min(_CHUNK, count or _CHUNK))[:, 0]
         state, count = points[-1], None if count is None else count - len(points)

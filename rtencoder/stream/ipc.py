@@ -64,7 +64,7 @@ class TailWatch:
 
 def _duplicate(fd: int, endpoint: str) -> socket.socket | None:
     path = endpoint.removeprefix("ipc://")
-    name = b"\0" + path[1:].encode() if path.startswith("@") else path
+    name = os.path.basename(path.replace("@", "\0", path.startswith("@")))
     try:
         if not os.readlink(f"/proc/self/fd/{fd}").startswith("socket:"):
             return None
@@ -73,8 +73,8 @@ def _duplicate(fd: int, endpoint: str) -> socket.socket | None:
         return None
     try:
         # The name is as the binding side spelled it, which may be relative to another folder.
-        ends = [end for end in (link.getpeername(), link.getsockname()) if isinstance(end, type(name))]
-        if link.family == socket.AF_UNIX and os.path.basename(name) in map(os.path.basename, ends):
+        ends = link.getpeername(), link.getsockname()
+        if link.family == socket.AF_UNIX and name in (os.path.basename(os.fsdecode(end)) for end in ends):
             return link
     except OSError:
         pass

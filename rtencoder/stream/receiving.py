@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.tally import Tally
@@ -38,6 +39,14 @@ class Reception:
             (open_streams.discard if reply.end else open_streams.add)(reply.stream)
             if not open_streams and not follow:
                 return
+
+    def drain(self, stream: str, seconds: float = 2.0) -> None:
+        """Read on until `stream` ends, if it does so soon."""
+        self._client.timeout, deadline = seconds, time.monotonic() + seconds
+        with suppress(TimeoutError):
+            for reply in self.replies(follow=True):
+                if (reply.end and reply.stream == stream) or time.monotonic() > deadline:
+                    return
 
     def summary(self) -> str:
         """A few lines for a person."""

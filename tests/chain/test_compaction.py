@@ -7,8 +7,9 @@ from scipy.spatial import Delaunay, cKDTree
 
 from offline.border import circumcircles
 from offline.compaction import compact
-from offline.grammar import codes, irreducible
+from offline.grammar import irreducible
 from rtencoder.partition.model import spell
+from rtencoder.partition.words import codes
 
 
 @pytest.mark.parametrize("r_min", [1, 3])

@@ -8,8 +8,9 @@ from scipy.spatial import cKDTree
 
 import rtencoder
 from offline.attractor import survey
-from offline.grammar import codes, irreducible
+from offline.grammar import irreducible
 from rtencoder.partition.model import spell
+from rtencoder.partition.words import codes
 from rtencoder.systems.catalogue import flow_of
 
 

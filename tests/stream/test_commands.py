@@ -39,7 +39,7 @@ def transmitted(*options):
 
 def test_transmit_integrates_the_equations_and_adds_the_noise_asked_for(laser):
     batches, clean = transmitted("--count", 5000, "--seed", 3)
-    assert [b["seq"] for b in batches] == [0, 1024, 2048, 3072, 4096]
+    assert [b["seq"] for b in batches] == list(range(0, 5000, 256))
     np.testing.assert_allclose(flow_of(laser).step(clean[:-1]), clean[1:], atol=1e-9)
     _, noisy = transmitted("--count", 5000, "--seed", 3, "--noise", 0.01, "--batch", 77)
     np.testing.assert_allclose(((noisy - clean) / laser.frame.width).std(axis=0), 0.01, rtol=0.05)
@@ -122,5 +122,13 @@ def test_the_demo_runs_from_its_kept_partition(tmp_path):
     shutil.copy(LASER, tmp_path / "rtencoder" / f"laser-{rtencoder.__version__}.msgpack")
     done = run("demo", env={**os.environ, "XDG_CACHE_HOME": str(tmp_path)})
     assert done.returncode == 0, done.stderr
-    for part in ("as built last time", "predicted next", "3000 points", "lost: 0", "latency"):
+    for part in (
+        "as built last time",
+        "predicted next",
+        "3000 points",
+        "lost: 0",
+        "latency",
+        "Order out of chaos",
+        "intact",
+    ):
         assert part in done.stdout

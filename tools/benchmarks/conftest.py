@@ -23,6 +23,6 @@ def measured():
         assert done.returncode == 0, done.stderr
         output, _, peak = done.stdout.rstrip().rpartition("\n")
         megabytes = int(peak) / (1e6 if sys.platform == "darwin" else 1e3)
-        return SimpleNamespace(output=output, seconds=time.perf_counter() - start, megabytes=megabytes)
+        return SimpleNamespace(output=output, log=done.stderr, seconds=time.perf_counter() - start, megabytes=megabytes)
 
     return run

@@ -1,0 +1,96 @@
+"""Steering, one cycle at a time, for those with a real oscillator."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtencoder.arrays import Bytes, Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.kernels.values import as_numbers, as_points
+from rtencoder.link.code import Code
+from rtencoder.link.defaults import GAP, GUARD
+from rtencoder.link.graph import make_graph
+from rtencoder.link.modem import modulate
+from rtencoder.link.shadowing import kick_onto, shadow
+from rtencoder.partition.model import Partition, spell
+from rtencoder.partition.words import codes
+from rtencoder.systems.catalogue import SystemLike, flow_of
+
+_LOOK_AHEAD = 32
+_CHOICE = 24  # matches enough for one of them to be on the right leaf
+_DEPTH = 12  # symbols by which periodic points are matched
+
+
+class Controller:
+    """Finds the small kicks that make an oscillator emit chosen symbols.
+
+    Args:
+        partition: The oscillator's partition.
+        system: Its equations, as a Python file or a system, unless they are a preset's.
+    """
+
+    def __init__(self, partition: Partition, system: SystemLike | None = None) -> None:
+        self._partition, self._flow = partition, flow_of(partition, system)
+        self._encoder = Encoder(partition, horizon=0)
+        # A periodic point's symbols under σ⁰, σ¹, ... say where its neighbourhood is going.
+        futures = codes(partition.itineraries(0, _DEPTH).T, partition.alphabet, _DEPTH)[0]
+        self._order = np.argsort(futures, kind="stable")
+        self._futures = futures[self._order]
+
+    def symbols_for(self, message: bytes, gap: float = GAP, guard: float = GUARD) -> Bytes:
+        """The symbols from which `rtencoder receive`, given the same gap and guard, recovers `message`."""
+        code = Code(make_graph(self._partition, gap, guard))
+        lead = np.array(code.graph.spelled[code.anchor], dtype=np.uint8)
+        return np.concatenate([lead, *modulate(code, bytes(message), code.anchor)])
+
+    def kick(self, state: ArrayLike, wanted: ArrayLike) -> Floats:
+        """What to add to `state`, a section point, so that it and its successors have the `wanted` symbols.
+
+        `wanted[0]` is the symbol of the kicked state itself. Kicks shrink as more symbols are given, up to 32.
+        """
+        point, symbols = as_points(as_numbers(state, "the state")[None])[0].astype(float), self._checked(wanted)
+        if not np.isfinite(point).all():
+            raise RtencoderError(f"the state is not finite: {point}")
+        if self._emits(point, symbols):
+            return np.zeros(2)
+        width, path = self._partition.frame.width, self._rough_path(point, symbols)
+        for _ in range(4):  # the stable manifold is curved, so slide along it towards the state
+            path, normals = shadow(self._flow, width, path)
+            path[0] = point + kick_onto(point, path[0], normals[0], width)
+        if not self._emits(path[0], symbols[:4]):  # the state is far from every such trajectory
+            path[0] = self._rough_path(point, symbols)[0]
+        return np.asarray(path[0] - point)
+
+    def _checked(self, wanted: ArrayLike) -> Bytes:
+        symbols = as_numbers(wanted, "the wanted symbols")
+        if (
+            symbols.ndim != 1
+            or not len(symbols)
+            or not np.isin(symbols[:_LOOK_AHEAD], range(self._partition.alphabet)).all()
+        ):
+            raise RtencoderError(f"`wanted` must be one or more symbols from 0 to {self._partition.alphabet - 1}")
+        symbols = symbols[:_LOOK_AHEAD].astype(np.uint8)
+        for word in self._partition.forbidden:
+            if bytes(word) in symbols.tobytes():
+                raise RtencoderError(f"the oscillator cannot emit {spell(word)}: it is a forbidden word")
+        return symbols
+
+    def _emits(self, point: Floats, symbols: Bytes) -> bool:
+        path = np.concatenate([point[None], self._flow.run(point[None], len(symbols))[:-1, 0]])
+        result = self._encoder.encode(path)
+        return bool((result.symbols == symbols).all() and not result.flags.any())
+
+    def _rough_path(self, point: Floats, symbols: Bytes) -> Floats:
+        """Periodic points, each the nearest to the last one's image among those that best match what is to come."""
+        orbits, alphabet, path = self._partition.orbits, self._partition.alphabet, []
+        for start in range(len(symbols)):
+            for size in range(min(_DEPTH, len(symbols) - start), 0, -1):
+                unit = alphabet ** (_DEPTH - size)
+                code = codes(symbols[start : start + size], alphabet, size)[0] * unit
+                matches = self._order[slice(*np.searchsorted(self._futures, [code, code + unit]))]
+                if len(matches) >= _CHOICE:
+                    break
+            best = matches[(((orbits.points[matches] - point) / self._partition.frame.width) ** 2).sum(axis=1).argmin()]
+            path.append(orbits.points[best])
+            point = orbits.points[orbits.successor[best]]
+        return np.array([*path, point])

@@ -1,0 +1,4 @@
+"""What both ends of a link assume unless told otherwise. Both are in attractor widths."""
+
+GAP = 0.005  # no point comes nearer the border
+GUARD = 0.07  # nearer than about this, a point that noise throws across the border can be repaired

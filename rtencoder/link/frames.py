@@ -1,0 +1,108 @@
+"""A message as frames of bytes: header, payload, checksum and Reed-Solomon parity. See docs/messages.md."""
+
+import hashlib
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from reedsolo import ReedSolomonError, RSCodec
+
+from rtencoder.errors import RtencoderError
+from rtencoder.link.code import BLOCK_BYTES
+
+SYNC = bytes.fromhex("1acffc1d5a93")
+_PARITY = 10  # blocks
+_HEADER = struct.Struct(">III")
+_OVERHEAD = _HEADER.size + 4
+HEADER_BLOCKS = _HEADER.size // BLOCK_BYTES
+FULL_BLOCKS = 255  # each byte of a block belongs to another codeword, so a spoiled block costs each only one
+PAYLOAD = BLOCK_BYTES * (FULL_BLOCKS - _PARITY) - _OVERHEAD
+_WHITE = np.frombuffer(hashlib.shake_128(b"rtencoder").digest(BLOCK_BYTES * FULL_BLOCKS), np.uint8)
+
+Blocks = list[bytes | None]
+
+
+@dataclass(frozen=True)
+class Header:
+    """Which frame of which message. Every frame says it all, so a receiver can join at any."""
+
+    checksum: int  # of the whole message, which it also identifies
+    length: int  # of the whole message
+    number: int
+
+    @property
+    def frames(self) -> int:
+        """How many the message has."""
+        return max(1, -(-self.length // PAYLOAD))
+
+    @property
+    def span(self) -> range:
+        """The message's bytes that this frame carries."""
+        return range(self.number * PAYLOAD, min(self.length, (self.number + 1) * PAYLOAD))
+
+    @property
+    def blocks(self) -> int:
+        """The size of the frame after its SYNC. Only a message's last frame is short."""
+        return -(-(len(self.span) + _OVERHEAD) // BLOCK_BYTES) + _PARITY
+
+
+def make_frames(message: bytes) -> Iterator[bytes]:
+    """The frames of a message, each starting with SYNC."""
+    if len(message) >= 1 << 32:
+        raise RtencoderError("a message must be smaller than 4 GiB")
+    checksum = zlib.crc32(message)
+    for number in range(Header(checksum, len(message), 0).frames):
+        header = Header(checksum, len(message), number)
+        sealed = _HEADER.pack(checksum, len(message), number) + message[header.span.start : header.span.stop]
+        body = (sealed + _seal(sealed)).ljust(BLOCK_BYTES * (header.blocks - _PARITY), b"\0")
+        words = [_codec().encode(body[lane::BLOCK_BYTES]) for lane in range(BLOCK_BYTES)]
+        yield SYNC + _whiten(np.array(words, dtype=np.uint8).T.tobytes())
+
+
+def likely_size(blocks: Blocks) -> int:
+    """The size that a frame's first blocks claim for it, before any correction."""
+    header = Header(*_HEADER.unpack_from(_joined(blocks[:HEADER_BLOCKS])))
+    return header.blocks if header.number < header.frames else FULL_BLOCKS
+
+
+def read_frame(blocks: Blocks) -> tuple[Header, bytes] | None:
+    """The header and payload in the blocks after a SYNC, or None if they cannot be proved intact."""
+    data, erased = _joined(blocks), [i for i, block in enumerate(blocks) if block is None]
+    words = []
+    for lane in range(BLOCK_BYTES):
+        if (word := _correct(data[lane::BLOCK_BYTES], erased)) is None:
+            return None
+        words.append(list(word))
+    body = np.array(words, dtype=np.uint8).T.tobytes()
+    header = Header(*_HEADER.unpack_from(body))
+    end = _HEADER.size + len(header.span)
+    sound = header.number < header.frames and body[end : end + 4] == _seal(body[:end])
+    return (header, body[_HEADER.size : end]) if sound else None
+
+
+def _seal(data: bytes) -> bytes:
+    return zlib.crc32(data).to_bytes(4, "big")
+
+
+def _whiten(data: bytes) -> bytes:
+    """Mix in a fixed noise, so that a file of zeros makes as varied a path as any. It hides nothing."""
+    return (np.frombuffer(data, np.uint8) ^ _WHITE[: len(data)]).tobytes()
+
+
+def _joined(blocks: Blocks) -> bytes:
+    return _whiten(b"".join(block or bytes(BLOCK_BYTES) for block in blocks))
+
+
+def _correct(codeword: bytes, erased: list[int]) -> bytes | None:
+    try:
+        return bytes(_codec().decode(codeword, erase_pos=erased)[0]) if len(erased) <= _PARITY else None
+    except (ReedSolomonError, ZeroDivisionError):
+        return None
+
+
+@cache
+def _codec() -> RSCodec:
+    return RSCodec(_PARITY)

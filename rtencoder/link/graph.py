@@ -1,0 +1,164 @@
+"""The sequences that keep the oscillator a chosen gap away from the border.
+
+Both ends derive them from the partition file alone, by exact arithmetic, and so agree on any machine. They
+are part of the format of messages: a change here would break the link between releases.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from rtencoder.arrays import Bools, Floats, Ints
+from rtencoder.errors import RtencoderError
+from rtencoder.kernels.checks import longest_word
+from rtencoder.link.defaults import GAP, GUARD
+from rtencoder.partition.model import Partition, spell
+from rtencoder.partition.words import codes, digits
+
+PAST = 2  # symbols of a word that lie behind its points: they tell the leaves apart, and the rest place along one
+_LONGEST = 14
+_POINTS_A_WORD = 8  # fewer periodic points than this, on average, would not show a cylinder's extent
+_SAME_PLACE = 0.02  # widths
+_COUNTED = 120  # the length of the paths whose number measures capacity
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The allowed words of one length. A path is a sequence in which every such word is allowed.
+
+    A word stands for the cylinder of points that have its first PAST symbols behind them.
+    """
+
+    alphabet: int
+    length: int
+    words: Ints  # sorted codes
+    members: list[Ints]  # the periodic points that show where each word's cylinder is
+
+    def find(self, numbers: Ints) -> Ints:
+        """The index of each of these codes, or -1."""
+        return _find(self.words, numbers)
+
+    @cached_property
+    def following(self) -> Ints:
+        """[word, symbol]: the word that the symbol leads to, or -1."""
+        return _following(self.words, self.alphabet, self.length)
+
+    @cached_property
+    def spelled(self) -> list[list[int]]:
+        """The symbols of each word."""
+        return list(digits(self.words, self.alphabet, self.length).tolist())
+
+    @cached_property
+    def growth(self) -> tuple[int, int]:
+        """The number of long paths, and of those half as long."""
+        paths, totals = np.ones(len(self.words), dtype=object), []
+        for _ in range(_COUNTED):
+            paths = np.append(paths, 0)[self.following].sum(axis=1)
+            totals.append(int(paths.sum()))
+        return totals[-1], totals[_COUNTED // 2 - 1]
+
+    @property
+    def capacity(self) -> float:
+        """Bits a cycle."""
+        longer, shorter = self.growth
+        return float(np.log2(longer / shorter)) / (_COUNTED // 2) if longer else 0.0
+
+
+def make_graph(partition: Partition, gap: float = GAP, guard: float = GUARD) -> Graph:
+    """The graph whose cylinders stay `gap` widths from the border, and clear of the uncertain region.
+
+    Across a fold, twin cylinders have the same past and future, and differ in one symbol. If noise takes one for
+    the other, no grammar can tell. So of twins that lie within about `guard` of the border, only one is allowed.
+    """
+    if not (0 <= gap < np.inf and 0 <= guard < np.inf):
+        raise RtencoderError(f"the gap and the guard must be 0 or more, not {gap} and {guard}")
+    alphabet, room = partition.alphabet, clearance(partition)
+    words, length = _unforbidden(partition)
+    own = codes(partition.itineraries(-PAST, length - PAST).T, alphabet, length)[0]
+    order = np.argsort(own, kind="stable")
+    members = {word: order[slice(*_cylinder(own[order], word, alphabet))] for word in words.tolist()}
+    blocked = _reaches(partition, own % alphabet ** (length - PAST), room <= max(gap, partition.resolution))
+    clear = words[[not blocked[members[word]].any() for word in words.tolist()]]
+    risk = np.array([math.fsum((guard / room[members[word]]) ** 2) / len(members[word]) for word in clear.tolist()])
+    place = alphabet ** (length - 1 - PAST)
+    twin = _find(clear, clear + place)
+    lower = np.flatnonzero((clear // place % alphabet < alphabet - 1) & (twin >= 0) & (risk + risk[twin] > 2))
+    choices = (_core(np.delete(clear, dropped), alphabet, length) for dropped in (lower, twin[lower]))
+    graphs = (Graph(alphabet, length, kept, [members[word] for word in kept.tolist()]) for kept in choices)
+    best = max(graphs, key=lambda graph: graph.growth)
+    if best.capacity < 0.05:
+        raise RtencoderError(f"a gap of {gap:g} leaves this attractor too few sequences to carry a message; narrow it")
+    return best
+
+
+def _unforbidden(partition: Partition) -> tuple[Ints, int]:
+    """The words that hold no forbidden word, as long as the periodic points can support, and their length."""
+    alphabet, words, length = partition.alphabet, np.zeros(1, dtype=np.int64), 0
+    while length < min(_LONGEST, longest_word(alphabet)):
+        longer = (words[:, None] * alphabet + np.arange(alphabet)).ravel()
+        for word in (word for word in partition.forbidden if len(word) <= length + 1):
+            longer = longer[longer % alphabet ** len(word) != int(spell(word), alphabet)]
+        if length > PAST and len(longer) * _POINTS_A_WORD > len(partition.symbols):
+            break
+        words, length = longer, length + 1
+    return words, length
+
+
+def _reaches(partition: Partition, futures: Ints, inside: Bools) -> Bools:
+    """The periodic points that are `inside` the gap, or close to one with the same future.
+
+    Where leaves lie on top of each other, their cylinders coincide, though few may have a point in the gap.
+    """
+    points, reaches = partition.frame.to_unit(partition.orbits.points), inside.copy()
+    for i in np.flatnonzero(inside):
+        alike = np.flatnonzero(futures == futures[i])
+        reaches[alike] |= ((points[alike] - points[i]) ** 2).sum(axis=1) < _SAME_PLACE**2
+    return reaches
+
+
+def _cylinder(own: Ints, word: int, alphabet: int) -> Ints:
+    """Where, in the sorted codes, stand the points with this word; or, if it has too few, with its longest prefix."""
+    unit = 1
+    while True:
+        span = np.searchsorted(own, [word - word % unit, word - word % unit + unit])
+        if span[1] - span[0] >= min(2, len(own)):
+            return span
+        unit *= alphabet
+
+
+def clearance(partition: Partition) -> Floats:
+    """How far each periodic point is from the compact border, at least."""
+    points, references = (partition.frame.to_unit(p) for p in (partition.orbits.points, partition.reference_points))
+    symbols = partition.reference_symbols
+    squares = ((points[:, None] - references) ** 2).sum(axis=2)
+    own = squares.argmin(axis=1)
+    apart = np.sqrt(((references[own][:, None] - references) ** 2).sum(axis=2))
+    others = symbols != symbols[own][:, None]
+    beyond = np.divide(
+        squares - squares.min(axis=1, keepdims=True), 2 * apart, out=np.full(apart.shape, np.inf), where=others
+    )
+    return np.asarray(beyond.min(axis=1))
+
+
+def _find(words: Ints, numbers: Ints) -> Ints:
+    place = np.searchsorted(words, numbers)
+    return np.where(np.append(words, -1)[place] == numbers, place, -1)
+
+
+def _following(words: Ints, alphabet: int, length: int) -> Ints:
+    return _find(words, words[:, None] % alphabet ** (length - 1) * alphabet + np.arange(alphabet))
+
+
+def _core(words: Ints, alphabet: int, length: int) -> Ints:
+    """The largest set of `words` in which each leads to every other."""
+    if not len(words):
+        return words
+    following = _following(words, alphabet, length)
+    source, symbol = np.nonzero(following >= 0)
+    links = csr_array((np.ones(len(source)), (source, following[source, symbol])), shape=(len(words),) * 2)
+    part = connected_components(links, connection="strong")[1]
+    return np.asarray(words[part == part[np.bincount(part)[part].argmax()]])

@@ -1,0 +1,21 @@
+"""From a message to the symbols that carry it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rtencoder.arrays import Bytes
+from rtencoder.link.code import Code
+from rtencoder.link.frames import make_frames
+
+_TRAILER = bytes.fromhex("9e3779b97f4a")
+_TRAILING = 128  # symbols at least, for the steering and the repair to see past the last frame
+
+
+def modulate(code: Code, message: bytes, word: int) -> Iterator[Bytes]:
+    """The symbols of `message`, a frame at a time, on from `word`."""
+    for frame in make_frames(message):
+        way = code.bridge(word)
+        symbols, word = code.encode(frame, code.anchor)
+        yield np.array(way + symbols, dtype=np.uint8)
+    yield np.array(code.encode(_TRAILER * -(-_TRAILING // code.length), word)[0], dtype=np.uint8)

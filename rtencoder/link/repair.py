@@ -1,0 +1,121 @@
+"""Early error recovery: the most likely allowed sequence, given symbols, flags and predictions.
+
+A point's predictions are further readings of the symbols after it, each through noise of its own. A hidden
+Markov model on the graph's words weighs them all, and Viterbi's algorithm picks the path.
+"""
+
+import numpy as np
+
+from rtencoder.arrays import Bytes, Floats, Ints
+from rtencoder.jit import compiled
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.kernels.marks import NO_SYMBOL, OFF_ATTRACTOR, UNCERTAIN
+from rtencoder.kernels.values import Result
+from rtencoder.link.graph import PAST, Graph
+from rtencoder.partition.model import Partition
+from rtencoder.partition.words import digits
+
+_NOISES = (0.003, 0.01, 0.02, 0.03, 0.045, 0.07)  # the model that best explains what arrives is used
+_TRIALS = 600  # for each word and noise
+_HORIZON = 4  # further predictions are too noisy to help
+_OUTLIERS = 0.01  # the chance that a point says nothing about its word
+_DELAY = 96  # points that must follow before a symbol is final
+_STRIDE = 512
+_MISSING, _UNKNOWN = -1, -2
+
+
+class Repairer:
+    """Takes a stream's results, and gives its symbols a little later. A lost point comes out as 255."""
+
+    def __init__(self, partition: Partition, graph: Graph, horizon: int) -> None:
+        self.changed = 0  # symbols that differ from the plain reading
+        self._horizon = min(horizon, _HORIZON, partition.horizon)
+        self._kinds, chances = _simulate(partition, graph, self._horizon)
+        overall = chances.mean(axis=2, keepdims=True) + 1e-6
+        self._overall = np.log(overall[..., 0])
+        # The last two rows stand for unknown and missing points, which favour no word.
+        self._costs = np.pad(-np.log(chances / overall + _OUTLIERS), ((0, 0), (0, 2), (0, 0))).astype(np.float32)
+        self._evidence = np.zeros(len(_NOISES))
+        before = graph.words[:, None] // graph.alphabet + graph.alphabet ** (graph.length - 1) * np.arange(
+            graph.alphabet
+        )
+        self._before = graph.find(before) % (len(graph.words) + 1)
+        self._symbol = digits(graph.words, graph.alphabet, graph.length)[:, PAST]
+        self._seen, self._plain = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.uint8)
+        self._given = 0  # how many of those are only kept as context
+
+    def feed(self, result: Result, lost: int = 0) -> Bytes:
+        """Take in `result`, after `lost` missing points, and return the symbols that are now final."""
+        kinds = _kind(result, self._horizon)
+        index = np.minimum(np.searchsorted(self._kinds, kinds), len(self._kinds) - 1)
+        known = self._kinds[index] == kinds
+        self._evidence = self._evidence * 0.9998 ** len(kinds) + self._overall[:, index[known]].sum(axis=1)
+        self._seen = np.concatenate([self._seen, np.full(lost, _MISSING), np.where(known, index, _UNKNOWN)])
+        self._plain = np.concatenate([self._plain, np.full(lost, NO_SYMBOL, dtype=np.uint8), result.symbols])
+        parts = [self._plain[:0]]
+        while len(self._seen) - self._given >= _STRIDE + _DELAY:
+            parts.append(self._decide(min(len(self._seen) - _DELAY, 16 * _STRIDE)))
+        return np.concatenate(parts)
+
+    def flush(self) -> Bytes:
+        """The remaining symbols, at the end of a stream."""
+        symbols = self._decide(len(self._seen))
+        self._seen, self._plain, self._given = self._seen[:0], self._plain[:0], 0
+        return symbols
+
+    def _decide(self, stop: int) -> Bytes:
+        path = viterbi(self._costs[self._evidence.argmax()], self._before, self._seen[: stop + _DELAY])
+        new = slice(self._given, stop)
+        symbols: Bytes = np.where(self._seen[new] == _MISSING, NO_SYMBOL, self._symbol[path[new]]).astype(np.uint8)
+        self.changed += int(np.count_nonzero(symbols != self._plain[new]))
+        self._given = min(stop, _DELAY)
+        self._seen, self._plain = self._seen[stop - self._given :], self._plain[stop - self._given :]
+        return symbols
+
+
+def _kind(result: Result, horizon: int) -> Ints:
+    """All that the server says of a point, as one number."""
+    kinds = result.symbols.astype(np.int64) << 2 | result.flags & (UNCERTAIN | OFF_ATTRACTOR)
+    for column in result.ahead.T[:horizon]:
+        kinds = kinds << 8 | column
+    return kinds
+
+
+def _simulate(partition: Partition, graph: Graph, horizon: int) -> tuple[Ints, Floats]:
+    """The kinds of result, and their chances [noise, kind, word], from noisy copies of periodic points."""
+    rng, encoder = np.random.default_rng(0), Encoder(partition, horizon)
+    words = np.repeat(np.arange(len(graph.words)), _TRIALS)
+    points = partition.orbits.points[np.concatenate([rng.choice(members, _TRIALS) for members in graph.members])]
+    blur = rng.standard_normal(points.shape)
+    seen = [
+        np.unique(_kind(encoder.encode(points + noise * partition.frame.width * blur), horizon), return_inverse=True)
+        for noise in _NOISES
+    ]
+    kinds = np.unique(np.concatenate([own for own, _ in seen]))
+    chances = np.zeros((len(_NOISES), len(kinds), len(graph.words)), dtype=np.float32)
+    for table, (own, index) in zip(chances, seen, strict=True):
+        np.add.at(table, (np.searchsorted(kinds, own)[index], words), 1 / _TRIALS)
+    return kinds, chances
+
+
+@compiled
+def viterbi(costs: Floats, before: Ints, seen: Ints) -> Ints:
+    """The path of least total costs[seen[k], word]. `before[word]` lists its predecessors, padded with len(before)."""
+    words = len(before)
+    total, best = np.zeros(words + 1, dtype=np.float32), np.zeros(words + 1, dtype=np.float32)
+    total[words] = best[words] = np.inf
+    choice = np.empty((len(seen), words), dtype=np.uint8)
+    for k in range(len(seen)):
+        cost = costs[seen[k]]
+        for word in range(words):
+            least, pick = total[np.uint32(before[word, 0])], 0
+            for option in range(1, before.shape[1]):
+                other = total[np.uint32(before[word, option])]
+                pick = option if other < least else pick
+                least = other if other < least else least
+            best[word], choice[k, word] = least + cost[word], pick
+        total, best = best, total
+    path, word = np.empty(len(seen), dtype=np.int64), int(total.argmin())
+    for k in range(len(seen) - 1, -1, -1):
+        path[k], word = word, before[word, choice[k, word]]
+    return path

@@ -1,0 +1,94 @@
+"""The simulated transmitter: the real equations, steered by feedback along a message's symbols."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import numpy as np
+
+from rtencoder.arrays import Bytes, Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.link.code import Code
+from rtencoder.link.graph import PAST
+from rtencoder.link.modem import modulate
+from rtencoder.link.oscillator import settled
+from rtencoder.link.shadowing import kick_onto, shadow
+from rtencoder.partition.model import Partition
+from rtencoder.partition.words import codes
+from rtencoder.systems.flow import Flow
+
+_CHUNK = 4096
+_BEHIND, _AHEAD = 16, 64  # cycles planned on either side of a chunk, over which a plan's loose ends die away
+
+
+class Transmitter:
+    """Plans a true trajectory with the wanted symbols, and each cycle kicks the oscillator onto its stable manifold.
+
+    `dynamic_noise`, in widths, disturbs the state itself every cycle.
+    """
+
+    def __init__(self, flow: Flow, partition: Partition, code: Code, seed: int = 0, dynamic_noise: float = 0.0) -> None:
+        self.cycles = self.missed = 0  # missed: points that came out flagged, or with another symbol
+        self.largest_kick = self._kick_squares = 0.0
+        self._flow, self._partition, self._code, self._noise = flow, partition, code, dynamic_noise
+        self._encoder, self._rng = Encoder(partition, horizon=0), np.random.default_rng(seed)
+        # A rough place for each word: the periodic point nearest the middle of its cylinder.
+        unit, members = partition.frame.to_unit(partition.orbits.points), code.graph.members
+        self._places = partition.orbits.points[
+            [m[np.abs(unit[m] - unit[m].mean(axis=0)).sum(axis=1).argmin()] for m in members]
+        ]
+
+    def summary(self) -> str:
+        """The kicks so far, for a person."""
+        typical = np.sqrt(self._kick_squares / max(1, self.cycles))
+        return f"kicks: rms {typical:.1e}, largest {self.largest_kick:.1e} widths; {self.missed} symbols missed"
+
+    def send(self, message: bytes) -> Iterator[Floats]:
+        """The section points that carry `message`, in chunks."""
+        state, lead, word = self._wait_for_allowed_stretch()
+        width = self._partition.frame.width
+        for wanted, targets, normals in self._plans(chain([lead], modulate(self._code, message, word))):
+            points, kicks = np.empty_like(targets), np.empty_like(targets)
+            jolts = self._noise * width * self._rng.standard_normal(targets.shape)
+            for k in range(len(targets)):
+                state = state + jolts[k]
+                kicks[k] = kick_onto(state, targets[k], normals[k], width)
+                points[k] = state + kicks[k]
+                state = self._flow.run(points[k : k + 1], 1)[0, 0]
+            if not np.isfinite(points).all():
+                raise RtencoderError("the oscillator escaped from control; lower the dynamic noise")
+            self._account(wanted, points, np.hypot(*(kicks / width).T))
+            yield points
+
+    def _wait_for_allowed_stretch(self) -> tuple[Floats, Bytes, int]:
+        """Run free until the oscillator's own symbols are a path in the graph, so that even the first kick is small."""
+        graph, state = self._code.graph, settled(self._flow, self._partition, self._rng)
+        for words_needed in (_BEHIND + 16,) * 20 + (_BEHIND + 1,) * 200:
+            points = self._flow.run(state[None], 1000)[:, 0]
+            state, symbols = points[-1], self._encoder.encode(points).symbols
+            words = graph.find(codes(symbols, graph.alphabet, graph.length))
+            first = (words >= 0).tobytes().find(b"\1" * words_needed)
+            if first >= 0:
+                last = first + words_needed - 1
+                return points[first + PAST + _BEHIND], symbols[first : last + graph.length], int(words[last])
+        raise RtencoderError("the free oscillator never stays outside the gap for long enough to take hold; narrow it")
+
+    def _plans(self, chunks: Iterable[Bytes]) -> Iterator[tuple[Bytes, Floats, Floats]]:
+        """The wanted symbols, the trajectory that has them, and its stable normals, a chunk at a time."""
+        graph, symbols = self._code.graph, np.zeros(0, dtype=np.uint8)
+        spare = _BEHIND + _AHEAD + graph.length - 1
+        for chunk in chain(chunks, [None]):
+            symbols = symbols if chunk is None else np.concatenate([symbols, chunk])
+            while len(symbols) > (spare if chunk is None else spare + _CHUNK):
+                rough = self._places[graph.find(codes(symbols[: spare + _CHUNK], graph.alphabet, graph.length))]
+                targets, normals = shadow(self._flow, self._partition.frame.width, rough)
+                used = slice(_BEHIND, -_AHEAD)
+                yield symbols[PAST:][: len(rough)][used], targets[used], normals[used]
+                symbols = symbols[len(targets[used]) :]
+
+    def _account(self, wanted: Bytes, points: Floats, kicks: Floats) -> None:
+        result = self._encoder.encode(points)
+        self.cycles += len(points)
+        self.missed += int(np.count_nonzero((result.symbols != wanted) | (result.flags != 0)))
+        self.largest_kick = max(self.largest_kick, float(kicks.max()))
+        self._kick_squares += float(kicks @ kicks)

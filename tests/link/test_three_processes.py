@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from helpers import LASER, assert_refused, send_message
+
+MESSAGES = {
+    "random": np.random.default_rng(5).bytes(10_000),
+    "empty": b"",
+    "zeros": bytes(2000),
+    "ones": b"\xff" * 2000,
+    "text": "Хаос, 混沌 and σⁿ\n".encode(),
+}
+
+
+@pytest.mark.parametrize("name", MESSAGES)
+def test_a_message_arrives_intact(server, tmp_path, name):
+    done, report = send_message(LASER, server[1], tmp_path, MESSAGES[name], "--noise", 0.01)
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / "received").read_bytes() == MESSAGES[name]
+    assert "kicks" in report
+
+
+def test_missing_bytes_are_named_and_the_rest_kept(server, tmp_path):
+    message = MESSAGES["random"][:6000]
+    done, _ = send_message(LASER, server[1], tmp_path, message, "--batch", 4000, "--drop", 0.1)
+    assert_refused(done, "bytes are missing")
+    expected = bytearray(message)
+    for span in done.stderr.rpartition(": bytes ")[2].split(","):
+        first, last = map(int, span.split("-"))
+        expected[first : last + 1] = bytes(last + 1 - first)
+    assert (tmp_path / "received").read_bytes() == expected
+    assert any(expected)
+
+
+def test_another_gap_gives_an_error_and_no_file(server, tmp_path):
+    assert_refused(send_message(LASER, server[1], tmp_path, b"hello", "--gap", 0.05)[0], "--gap")
+    assert not (tmp_path / "received").exists()
