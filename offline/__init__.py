@@ -10,8 +10,13 @@ from rtencoder.lazy import exporter
 
 if TYPE_CHECKING:
     from offline.chain import Options, build
+    from offline.recordings.chain import build_recording
+    from offline.recordings.section import Choices
 
-__all__ = ["Options", "build"]
+__all__ = ["Choices", "Options", "build", "build_recording"]
 
 if not TYPE_CHECKING:
-    __getattr__ = exporter(__name__, {"chain": ["Options", "build"]})
+    __getattr__ = exporter(
+        __name__,
+        {"chain": ["Options", "build"], "recordings.chain": ["build_recording"], "recordings.section": ["Choices"]},
+    )

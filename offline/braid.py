@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
 
 from offline.attractor import Attractor
 from rtencoder.arrays import Floats
@@ -60,23 +60,25 @@ class Axis:
     offset: Floats
 
     def unwind(self, paths: Floats, phases: int) -> Floats:
-        """Resample cycles (n, samples, 3) at equal angles, as (radius, height)."""
+        """Resample cycles (n, samples, 3) at equal angles, as (radius, height); NaN if one does not go once round."""
         across, up, along = np.moveaxis(paths @ self.matrix + self.offset, -1, 0)
         angle = np.unwrap(np.arctan2(up, across), axis=1)
+        astray = np.abs(angle[:, -1] - angle[:, 0] - 2 * np.pi) > 1
         angle = np.maximum.accumulate(angle - angle[:, :1], axis=1) + 1e-9 * np.arange(paths.shape[1])
         turn, wanted = angle / angle[:, -1:], np.linspace(0, 1, phases + 1)
         radius = np.hypot(across, up)
         strands = [
             [np.interp(wanted, t, r), np.interp(wanted, t, a)] for t, r, a in zip(turn, radius, along, strict=True)
         ]
-        return np.array(strands).swapaxes(1, 2)
+        return np.where(astray[:, None, None], np.nan, np.array(strands).swapaxes(1, 2))
 
 
-def find_axis(paths: Floats, normal: int, level: float, rising: bool) -> Axis:
+def find_axis(paths: Floats, normal: int, level: float, rising: bool, strays: float = 0.0) -> Axis:
     """The axis round which cycles (n, samples, 3) turn most steadily.
 
     The angle grows where h dg - g dh > 0, with g the height above the section and h the distance out from
     the axis. That is linear in h's coefficients, so the best axis solves a linear programme.
+    A share `strays` of the cycles may fail to go round it.
     """
     plane = [i for i in range(3) if i != normal]
     mean, spread = paths.mean(axis=(0, 1)), paths.std(axis=(0, 1))
@@ -86,10 +88,14 @@ def find_axis(paths: Floats, normal: int, level: float, rising: bool) -> Axis:
     turning = (terms[:, :-1] * height[:, 1:, None] - terms[:, 1:] * height[:, :-1, None]).reshape(-1, 3)
     turning = turning[:: max(1, len(turning) // 20_000) | 1]
     turning = turning / np.maximum(np.linalg.norm(turning, axis=1, keepdims=True), 1e-300)
-    # If no axis keeps the angle growing everywhere, the programme's answer is zero; the mean then serves.
+    # If no axis keeps the angle growing everywhere, the programme's answer is zero; then the least backward one serves.
     limits = np.hstack([-turning, np.ones((len(turning), 1))])
     best = linprog([0, 0, 0, -1], limits, np.zeros(len(turning)), bounds=[(-1, 1)] * 3 + [(None, None)]).x
-    a, b, c = best[:3] if best[3] > 1e-6 else turning.mean(axis=0)
+    if best[3] < 1e-6:
+        best = minimize(
+            lambda h: np.maximum(0, -turning @ h).sum() / np.linalg.norm(h), turning.mean(axis=0), method="Nelder-Mead"
+        ).x
+    a, b, c = best[:3]
     scale = (terms @ [a, b, c]).std()
     matrix, offset = np.zeros((3, 3)), np.zeros(3)
     matrix[plane, 0], matrix[normal, 1] = np.array([a, b]) / (scale * spread[plane]), sense
@@ -97,11 +103,10 @@ def find_axis(paths: Floats, normal: int, level: float, rising: bool) -> Axis:
     if np.linalg.det(matrix) > 0:  # (radius, height, angle) must have the handedness of (x, y, t)
         matrix[:, 2] *= -1
     offset[:2] = c / scale - mean @ matrix[:, 0], -sense * level
-    across, up, _ = np.moveaxis(paths @ matrix + offset, -1, 0)
-    angle = np.unwrap(np.arctan2(up, across), axis=1)
-    if np.mean(np.abs(angle[:, -1] - angle[:, 0] - 2 * np.pi) > 1) > 0.02:
+    axis = Axis(matrix, offset)
+    if np.isnan(axis.unwind(paths, 1)).mean() > strays:
         raise RtencoderError(
             "the flow does not wind once round an axis between crossings, so its orbits form no braid; "
             "choose another section"
         )
-    return Axis(matrix, offset)
+    return axis

@@ -1,18 +1,19 @@
 """The whole chain, from a flow to a partition."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from offline.attractor import Attractor, accurate, survey
 from offline.border import MARGIN, support
 from offline.braid import braid_of
 from offline.grammar import Reader, find_grammar
 from offline.invariants import Invariants, measure
-from offline.orbits import find_orbits
+from offline.orbits import adopt, find_orbits
 from offline.progress import Progress
 from offline.refine import Named, refine
 from offline.search import find_naming
@@ -62,17 +63,24 @@ def build(
     parameters: Mapping[str, float] | None = None,
     options: Options | None = None,
     *,
+    orbits: Sequence[ArrayLike] | None = None,
     progress: Progress | None = None,
     journal: Path | None = None,
 ) -> Partition:
-    """The partition of a preset, a Python file, or an `rtencoder.Driven` or `rtencoder.Autonomous`."""
+    """The partition of a preset, a Python file, or an `rtencoder.Driven` or `rtencoder.Autonomous`.
+
+    `orbits`, each the section points (period, 2) of a periodic orbit, take the place of the first search.
+    """
     options, progress = options or Options(), progress or Progress()
     with progress.stage("attractor"):
         flow = accurate(open_flow(system, parameters))
         attractor = survey(flow)
         braid = braid_of(flow, attractor)
     with progress.stage("orbits"):
-        found = find_orbits(flow, attractor, options.max_period, options.cover)
+        if orbits is None:
+            found = find_orbits(flow, attractor, options.max_period, options.cover)
+        else:
+            found = adopt(flow, attractor, orbits)
         progress.note(f"{len(found)} up to period {found.periods.max()}")
     with progress.stage("invariants"):
         invariants = measure(flow, attractor.frame, braid, found)
@@ -84,7 +92,7 @@ def build(
     partition = assemble(origin, attractor, named, crossings.points, crossings.resolution, options, progress)
     with progress.stage("grammar"):
         length = longest_word(partition.alphabet)
-        grammar = find_grammar(flow, attractor, reader(partition), partition.alphabet, length)
+        grammar = find_grammar(flow, attractor, reader(partition), partition, length)
         progress.note(f"{len(grammar.forbidden)} forbidden words up to length {length}")
     return replace(partition, forbidden=grammar.forbidden)
 
@@ -105,12 +113,15 @@ def assemble(
     resolution: float,
     options: Options,
     progress: Progress,
+    noise: float = 0.0,
 ) -> Partition:
-    """Compact the named orbits into a partition, which has no grammar yet."""
+    """Compact the named orbits into a partition, which has no grammar yet. `noise` is in widths."""
     orbits, symbols = named.orbits, named.naming.symbols
     with progress.stage("compaction"):
         shifts = tuple(make_shifts(attractor, orbits, symbols, crossings, options.horizon, options.r_min))
-        near = support(np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN)
+        near = support(
+            np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN + 2 * noise
+        )
         progress.note(f"{len(orbits.points)} periodic points to {len(shifts[0].points)}")
         partition = Partition(
             origin, attractor.frame, named.naming.template, orbits, symbols, shifts, near, (), resolution

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from offline.attractor import Attractor
 from rtencoder.arrays import Bytes, Floats, Ints
-from rtencoder.partition.model import Word
+from rtencoder.partition.model import Partition, Word
 from rtencoder.partition.words import codes, digits
 from rtencoder.systems.flow import Flow
 
@@ -39,13 +40,14 @@ def irreducible(seen: Ints, alphabet: int, length: int) -> list[Word]:
     return words
 
 
-def find_grammar(flow: Flow, attractor: Attractor, read: Reader, alphabet: int, length: int) -> Grammar:
+def find_grammar(flow: Flow, attractor: Attractor, read: Reader, partition: Partition, length: int) -> Grammar:
     """The grammar up to `length`.
 
     A word that no free run shows is put to the test: runs that show all but its last symbol are cloned with
     nudges of every size, which spread them along their leaves, until round after round finds nothing new.
+    A word on a periodic orbit is allowed in any case.
     """
-    rng = np.random.default_rng(0)
+    rng, alphabet = np.random.default_rng(0), partition.alphabet
 
     def harvest(runs: Floats) -> tuple[Ints, Floats]:
         found = codes(read(runs[_LAG:]), alphabet, length)
@@ -67,6 +69,9 @@ def find_grammar(flow: Flow, attractor: Attractor, read: Reader, alphabet: int, 
         seen, starts = np.concatenate([more, seen]), np.concatenate([their_starts, starts])
         remaining = irreducible(seen, alphabet, length)
         doubtful, quiet = remaining, quiet + 1 if remaining == doubtful else 0
+    periodic = codes(partition.itineraries(0, length).T, alphabet, length)[0]
+    unrefuted = set(irreducible(np.concatenate([seen, periodic]), alphabet, length))
+    doubtful = [word for word in doubtful if word in unrefuted]
     return Grammar(tuple(doubtful), tuple(word for word in unseen if word not in doubtful))
 
 
@@ -74,3 +79,13 @@ def _beginning_with(word: Word, seen: Ints, alphabet: int, length: int, rng: np.
     code = sum(symbol * alphabet ** (length - 1 - place) for place, symbol in enumerate(word))
     first, stop = np.searchsorted(seen, [code, code + alphabet ** (length - len(word))])
     return rng.integers(first, stop, _CLONES) if stop > first else np.zeros(0, dtype=np.int64)
+
+
+def evident_words(symbols: Bytes, alphabet: int, length: int = 8) -> tuple[Word, ...]:
+    """The words that one short run lacks although its parts would lead one to expect ten or more."""
+
+    def count(word: Word) -> int:
+        return int((sliding_window_view(symbols, len(word)) == word).all(axis=1).sum()) if word else len(symbols)
+
+    absent = irreducible(codes(symbols, alphabet, length), alphabet, length)
+    return tuple(word for word in absent if count(word[:-1]) * count(word[1:]) >= 10 * count(word[1:-1]))

@@ -23,6 +23,17 @@ class Invariants:
     self_linking: Floats
     torsion: Floats
     linking: Floats
+    parity: Floats | None = None  # of the torsion: noise can hide the count of half-turns, yet leave this clear
+
+    def own(self, orbit: int) -> tuple[float, float, float]:
+        """An orbit's self-linking number, its torsion, and the torsion's parity."""
+        parity = self.torsion[orbit] % 2 if self.parity is None else self.parity[orbit]
+        return self.self_linking[orbit], self.torsion[orbit], parity
+
+    def of(self, which: Ints) -> "Invariants":
+        """Those of some of the orbits."""
+        parity = None if self.parity is None else self.parity[which]
+        return Invariants(self.self_linking[which], self.torsion[which], self.linking[np.ix_(which, which)], parity)
 
 
 def measure(flow: Flow, frame: Frame, braid: Braid, orbits: Orbits, known: Invariants | None = None) -> Invariants:

@@ -52,7 +52,7 @@ def insert(orbits: Orbits, unit: Floats, invariants: Invariants, naming: Naming)
     for orbit in range(done, len(orbits)):
         span = orbits.span(orbit)
         distances = _distance_to_symbols(unit[span], unit[: span.start], symbols, len(layers))
-        own = invariants.self_linking[orbit], invariants.torsion[orbit], invariants.linking[orbit, :orbit]
+        own = invariants.own(orbit), invariants.linking[orbit, :orbit]
         for word in islice(_by_departure(distances), _TRIES):
             if has_invariants(word, *own, symbols, orbits.bounds, t, layers):
                 name = least_rotation(word)

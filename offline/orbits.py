@@ -3,12 +3,14 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
 from offline.attractor import Attractor
 from offline.shooting import close
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
+from rtencoder.kernels.values import as_points
 from rtencoder.partition.model import Frame, Orbits
 from rtencoder.systems.flow import Flow
 
@@ -50,6 +52,23 @@ def find_orbits(flow: Flow, attractor: Attractor, max_period: int, side: float) 
             break
     if len(kept) < 3:
         raise RtencoderError(f"only {len(kept)} periodic orbits up to period {max_period}; raise --max-period")
+    return pack(kept)
+
+
+def adopt(flow: Flow, attractor: Attractor, cycles: Sequence[ArrayLike]) -> Orbits:
+    """A user's own orbits, polished and put in order of period."""
+    kept: list[Floats] = []
+    for number, cycle in sorted(enumerate(map(as_points, cycles)), key=lambda item: len(item[1])):
+        found = settle(flow, attractor, cycle[None].astype(float)) if len(cycle) else cycle
+        if not len(found):
+            raise RtencoderError(f"orbit {number} is not near an orbit of just period {len(cycle)} on the attractor")
+        if any(
+            len(old) == len(cycle) and np.abs((old - found[0]) / attractor.frame.width).max() < _SAME for old in kept
+        ):
+            raise RtencoderError(f"orbit {number} repeats an earlier one")
+        kept.append(found[0])
+    if len(kept) < 3:
+        raise RtencoderError(f"at least 3 orbits are needed, not {len(kept)}")
     return pack(kept)
 
 

@@ -1,5 +1,6 @@
 """The search for the template, and for the first names on it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,18 +23,27 @@ _STARTS = 4  # initial partitions tried on each template
 
 def find_naming(orbits: Orbits, unit: Floats, invariants: Invariants) -> Naming:
     """Name every orbit, on the template with fewest branches that gives a continuous partition."""
-    failures: list[NoNameError] = []
+    failures = []
     for branches in range(2, MAX_BRANCHES + 1):
-        namings = []
-        for template in candidates(branches, orbits, invariants):
-            try:
-                namings.append(name_on(template, orbits, unit, invariants))
-            except NoNameError as failure:
-                failures.append(failure)
-        if namings:
-            return _simplest(namings, unit)
+        try:
+            return name_with(branches, orbits, unit, invariants)
+        except NoNameError as failure:
+            failures.append(failure)
     furthest = max(failures, key=lambda failure: failure.orbit)
     raise RtencoderError(f"no template with up to {MAX_BRANCHES} branches fits. At best, {furthest}")
+
+
+def name_with(branches: int, orbits: Orbits, unit: Floats, invariants: Invariants) -> Naming:
+    """Name every orbit on the best template with this many branches."""
+    namings, failures = [], []
+    for template in candidates(branches, orbits, invariants):
+        try:
+            namings.append(name_on(template, orbits, unit, invariants))
+        except NoNameError as failure:
+            failures.append(failure)
+    if not namings:
+        raise max(failures, key=lambda failure: failure.orbit)
+    return _simplest(namings, unit)
 
 
 def name_on(template: Template, orbits: Orbits, unit: Floats, invariants: Invariants) -> Naming:
@@ -84,10 +94,13 @@ class _Options:
     name_of_word: Ints
 
 
-def initial_partitions(template: Template, orbits: Orbits, unit: Floats, invariants: Invariants) -> list[Naming]:
+def initial_partitions(
+    template: Template, orbits: Orbits, unit: Floats, invariants: Invariants, pinned: Sequence[Bytes] = ()
+) -> list[Naming]:
     """Namings of the lowest orbits that have all their invariants, the most continuous first.
 
     A beam search over names and their cyclic shifts, in which near points with different symbols cost most.
+    The first orbits may be `pinned` to given words.
     """
     t, layers = as_arrays(template)
     listable = float(template.branches) ** orbits.periods[:_FIRST_ORBITS] <= _WORDS
@@ -95,10 +108,12 @@ def initial_partitions(template: Template, orbits: Orbits, unit: Floats, invaria
     options: list[_Options] = []
     picks, costs = np.zeros((1, 0), dtype=np.int64), np.zeros(1)
     for orbit in range(count):
-        mine = _options(template, int(orbits.periods[orbit]), invariants.self_linking[orbit], invariants.torsion[orbit])
+        mine = _options(template, int(orbits.periods[orbit]), invariants.own(orbit))
         options.append(mine)
         here = unit[orbits.span(orbit)]
         total = costs[:, None] + np.diagonal(_strain(here, mine.words, here, mine.words)) / 2
+        if orbit < len(pinned):
+            total[:, (mine.words != pinned[orbit]).any(axis=1)] = np.inf
         for other, theirs in enumerate(options[:-1]):
             used, slot = np.unique(picks[:, other], return_inverse=True)
             names = theirs.names[theirs.name_of_word[used]]
@@ -115,12 +130,12 @@ def initial_partitions(template: Template, orbits: Orbits, unit: Floats, invaria
     return [Naming(template, np.concatenate([o.words[i] for o, i in zip(options, row, strict=True)])) for row in picks]
 
 
-def _options(template: Template, period: int, self_linking: float, torsion: float) -> _Options:
+def _options(template: Template, period: int, own: tuple[float, float, float]) -> _Options:
     t, layers = as_arrays(template)
     listable = float(template.branches) ** period <= _WORDS
     names = necklaces(template.branches, period) if listable else np.zeros((0, period), dtype=np.uint8)
     alone = np.zeros(0), np.zeros(0, dtype=np.uint8), np.zeros(1, dtype=np.int64)
-    names = names[[has_invariants(name, self_linking, torsion, *alone, t, layers) for name in names]]
+    names = names[[has_invariants(name, own, *alone, t, layers) for name in names]]
     words = np.concatenate([np.roll(names, n, axis=1) for n in range(period)])
     return _Options(names, words, np.tile(np.arange(len(names)), period))
 

@@ -104,8 +104,7 @@ def crossings(one: Bytes, other: Bytes, alone: bool, t: Ints, layers: Ints) -> i
 @compiled
 def has_invariants(
     word: Bytes,
-    self_linking: float,
-    torsion: float,
+    own: tuple[float, float, float],
     linking: Floats,
     symbols: Bytes,
     bounds: Ints,
@@ -113,10 +112,12 @@ def has_invariants(
     layers: Ints,
 ) -> bool:
     """Whether `word` has these invariants, `linking` being with the orbits named in `symbols`. NaN fits all."""
-    twist = 0
+    (self_linking, torsion, parity), twist = own, 0
     for symbol in word:
         twist += t[symbol, symbol]
-    if abs(twist - torsion) > 0 or abs(crossings(word, word, True, t, layers) - self_linking) > 0:
+    if abs(twist - torsion) > 0 or abs(twist % 2 - parity) > 0:
+        return False
+    if abs(crossings(word, word, True, t, layers) - self_linking) > 0:
         return False
     for orbit in range(len(linking)):
         other = symbols[bounds[orbit] : bounds[orbit + 1]]

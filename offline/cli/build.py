@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from rtencoder.cli.options import FILE, Real, examples, say
+from rtencoder.cli.options import FILE, POSITIVE, Real, examples, reading_options, say, taken
 
 
 def _parse_settings(context: click.Context, option: click.Parameter, settings: tuple[str, ...]) -> dict[str, float]:
@@ -22,9 +22,13 @@ def _parse_settings(context: click.Context, option: click.Parameter, settings: t
 
 
 @click.command(
-    epilog=examples("build laser -o partition.msgpack", "build rossler --set c=5.3 --horizon 8 -o rossler.msgpack")
+    epilog=examples(
+        "build laser -o partition.msgpack",
+        "build rossler --set c=5.3 --horizon 8 -o rossler.msgpack",
+        "build --recording scope.csv --column CH1 -o scope.msgpack",
+    )
 )
-@click.argument("system")
+@click.argument("system", required=False)
 @click.option("-o", "--output", type=FILE, required=True, help="The partition file to write.")
 @click.option(
     "--set",
@@ -41,23 +45,67 @@ def _parse_settings(context: click.Context, option: click.Parameter, settings: t
 @click.option("--r-min", type=int, default=1, help="Keep more reference points, for a margin against noise.")
 @click.option("--max-period", type=int, default=20, help="The highest period of the first search for orbits.")
 @click.option("--cover", type=Real(), default=3e-3, help="How finely that search covers the attractor, in widths.")
-def build(system: str, output: Path, parameters: dict[str, float], **options: Any) -> None:
+@click.option("--recording", type=FILE, help="Build from this measured waveform. The options below are for it.")
+@reading_options
+@click.option(
+    "--drive-period", type=POSITIVE, metavar="SAMPLES", help="For a driven system: take the section once a period."
+)
+@click.option("--phase", type=Real(0), metavar="SAMPLES", help="When, in the drive's period.")
+@click.option("--section", type=click.Choice(["max", "min", "rise", "fall"]), help="Otherwise, where to take it.")
+@click.option("--level", type=Real(), help="The level that rise and fall cross.")
+@click.option("--cycle", type=POSITIVE, metavar="SAMPLES", help="The typical length of a cycle.")
+@click.option("--smooth", type=click.IntRange(5), metavar="SAMPLES", help="The smoothing window.")
+@click.option("--lag", type=click.IntRange(1), metavar="SAMPLES", help="The embedding delay.")
+def build(
+    system: str | None, recording: Path | None, output: Path, parameters: dict[str, float], **options: Any
+) -> None:
     """Find an attractor's generating partition.
 
     SYSTEM is laser, spiral-laser, duffing, rossler, or a Python file that defines a system.
     """
+    if (system is None) == (recording is None):
+        raise click.UsageError("Give either SYSTEM or --recording.")
     from offline import chain
     from offline.progress import showing
+    from offline.recordings.chain import build_recording
+    from offline.recordings.section import Choices
     from rtencoder.atomic import check_writable
+    from rtencoder.files.table import Reading, Table
     from rtencoder.partition.file import save
     from rtencoder.partition.summary import describe
 
+    reading, choices = Reading(**taken(options, Reading)), Choices(**taken(options, Choices))
+    if parameters if recording else (reading, choices) != (Reading(), Choices()):
+        raise click.UsageError(
+            "--set is for a SYSTEM, and the options after --recording in the help are for a recording."
+        )
     check_writable(output)
+    if (
+        output.resolve() == (recording or Path(f"{system}")).resolve()
+        and output.exists()
+        and (recording or output.suffix == ".py")
+    ):
+        raise click.UsageError(f"{output} is the input, and would be overwritten.")
     journal = output.with_name(output.name + ".resume")
     with showing() as progress:
-        partition = chain.build(system, parameters, chain.Options(**options), progress=progress, journal=journal)
+        if recording:
+            table = Table(recording, reading, 1)
+            for note in table.notes:
+                say(note)
+            partition = build_recording(
+                table.read(finite=True),
+                choices,
+                chain.Options(**options),
+                name=recording.name,
+                columns=tuple(table.names),
+                progress=progress,
+            )
+        else:
+            partition = chain.build(
+                str(system), parameters, chain.Options(**options), progress=progress, journal=journal
+            )
     save(partition, output)
     journal.unlink(missing_ok=True)
     click.echo(f"{describe(partition)}\n{progress.summary()}\nwrote {output} ({output.stat().st_size / 1000:.0f} kB)")
-    if partition.resolution > options["resolution"]:
+    if system and partition.resolution > options["resolution"]:
         say(f"warning: the resolution stopped at {partition.resolution:.2g}; longer orbits did not improve it")

@@ -6,19 +6,8 @@ from typing import Any
 import numpy as np
 
 from rtencoder.arrays import Floats
-from rtencoder.link.oscillator import settled
-from rtencoder.partition.model import Partition
-from rtencoder.systems.catalogue import flow_of
 
 Search = Callable[[], Any]  # gives the index of each point's nearest reference point
-
-
-def attractor_points(partition: Partition, count: int) -> Floats:
-    """A free run of a preset; for any other partition, its periodic points, over and over."""
-    if partition.origin.kind != "preset":
-        return np.resize(partition.orbits.points, (count, 2))
-    flow = flow_of(partition)
-    return flow.run(settled(flow, partition, np.random.default_rng(0))[None], count)[:, 0]
 
 
 def _vq(references: Floats, points: Floats) -> Search:

@@ -8,7 +8,7 @@ from importlib.metadata import entry_points
 import click
 
 from rtencoder import __version__
-from rtencoder.cli import bench, files, receive, serve, transmit
+from rtencoder.cli import bench, files, monitor, receive, serve, transmit
 from rtencoder.errors import RtencoderError
 
 _EXAMPLES = """\b
@@ -56,6 +56,7 @@ for _command in (
     transmit.transmit,
     receive.receive,
     bench.bench,
+    monitor.monitor,
 ):
     cli.add_command(_command)
 

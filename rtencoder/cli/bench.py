@@ -29,14 +29,16 @@ from rtencoder.cli.options import POSITIVE, examples, json_option, partition_arg
 @json_option
 def bench(path: Path, transports: tuple[str, ...], seconds: float, rate: float, as_json: bool) -> None:
     """Measure speed and latency on this machine, beside peers."""
+    import numpy as np
+
     from rtencoder.bench import report
     from rtencoder.bench.kernel import measure_kernel
-    from rtencoder.bench.peers import attractor_points
     from rtencoder.bench.pipeline import SIZES, measure_pipeline
+    from rtencoder.link.oscillator import attractor_points
     from rtencoder.partition.file import load
 
     partition = load(path)
-    points = attractor_points(partition, max(SIZES))
+    points = np.resize(attractor_points(partition, max(SIZES)), (max(SIZES), 2))
     say("measuring in process ...")
     kernel, rows = measure_kernel(partition, points, max(2, int(60 * seconds))), []
     for transport in transports:

@@ -33,17 +33,26 @@ from rtencoder.stream import defaults
 @click.option("--spin", is_flag=True, help="Poll without sleeping: lower latency, for one busy core.")
 @click.option("--key", type=FILE, help="Use CURVE, with this .key_secret file.")
 @click.option("--allow", type=FILE, multiple=True, help="A client's .key file, or a folder of them.")
-def serve(path: Path, horizon: int | None, **settings: Any) -> None:
+@click.option("--raw", is_flag=True, help="Speak to GNU Radio's ZeroMQ blocks: raw items in, a byte a symbol out.")
+@click.option(
+    "--raw-output", type=click.Choice(["symbols", "flags", "both"]), default="symbols", help="The bytes for each point."
+)
+@click.option("--pass-tags", is_flag=True, help="With --raw: the source that reads the out socket has pass_tags on.")
+def serve(path: Path, horizon: int | None, raw: bool, raw_output: str, pass_tags: bool, **settings: Any) -> None:
     """Encode points as they arrive on a socket."""
     if settings["allow"] and not settings["key"]:
         raise click.UsageError("--allow needs --key.")
+    if (pass_tags or raw_output != "symbols") and not raw:
+        raise click.UsageError("--raw-output and --pass-tags need --raw.")
     with _without_scipy():
         from rtencoder.kernels.encoder import Encoder
         from rtencoder.partition.file import load
+        from rtencoder.stream.raw import RawService
         from rtencoder.stream.server import Server, Settings
         from rtencoder.stream.service import Service
 
-        service = Service(Encoder(load(path), horizon))
+        encoder, fields = Encoder(load(path), horizon), ("symbols", "flags") if raw_output == "both" else (raw_output,)
+        service = RawService(encoder, fields, pass_tags, say) if raw else Service(encoder)
     server = Server(service, Settings(**settings))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: server.stop())

@@ -21,7 +21,17 @@ from rtencoder.stream import defaults
 @click.option("--to", default=defaults.IN, metavar="ENDPOINT", help="The server's in socket.")
 @click.option("--count", type=click.IntRange(0), help="Points to send, running free.  [default: until Ctrl-C]")
 @click.option("--message", type=click.File("rb"), help="Steer the oscillator to carry this file; - is standard input.")
-@click.option("--rate", type=POSITIVE, metavar="HZ", help="Points a second.  [default: flat out]")
+@click.option(
+    "--waveform",
+    type=Real(2),
+    metavar="SAMPLES",
+    help="Send the first coordinate itself, at this many samples a cycle.",
+)
+@click.option(
+    "--replay", type=FILE, help="Send a recording's samples, or a file's points, in place of the oscillator's."
+)
+@options.reading_options
+@click.option("--rate", type=POSITIVE, metavar="HZ", help="Points, or samples, a second.  [default: flat out]")
 @click.option("--batch", type=click.IntRange(1, 1 << 20), help="Points in a batch.  [default: 256, or at most 10 ms]")
 @click.option("--noise", type=Real(0), default=0.0, help="Gaussian noise on each coordinate, in attractor widths.")
 @click.option("--dynamic-noise", type=Real(0), default=0.0, help="Noise on the steered oscillator's own state.")
@@ -33,53 +43,26 @@ from rtencoder.stream import defaults
 @options.link_options
 @options.system_option
 @options.client_options
-def transmit(
-    path: Path,
-    count: int | None,
-    message: Any,
-    rate: float | None,
-    batch: int | None,
-    dynamic_noise: float,
-    gap: float,
-    guard: float,
-    system: Path | None,
-    **rest: Any,
-) -> None:
+def transmit(path: Path, rate: float | None, batch: int | None, **rest: Any) -> None:
     """Run the oscillator, and send its points to a server."""
-    if message and count is not None:
-        raise click.UsageError("--count is for running free; a --message sets its own length.")
-    if dynamic_noise and not message:
-        raise click.UsageError(
-            "--dynamic-noise needs --message: without steering, it may throw the oscillator off its attractor."
-        )
+    from rtencoder.files.table import Reading
     from rtencoder.link.channel import Channel
-    from rtencoder.link.oscillator import run_free
+    from rtencoder.link.sources import Wanted, open_source
     from rtencoder.partition.file import load
     from rtencoder.stream.client import Client
     from rtencoder.stream.sending import Sent, rebatch, send_all
-    from rtencoder.systems.catalogue import flow_of
 
     options.end_on_sigterm()
-    partition, channel = load(path), Channel(**options.taken(rest, Channel))
-    flow, steered = flow_of(partition, system), None
-    if message:
-        from rtencoder.link.code import Code
-        from rtencoder.link.graph import make_graph
-        from rtencoder.link.transmitter import Transmitter
-
-        steered = Transmitter(flow, partition, Code(make_graph(partition, gap, guard)), channel.seed, dynamic_noise)
-        chunks = steered.send(message.read())
-    else:
-        chunks = run_free(flow, partition, channel.seed, count)
-    size, sent = batch or int(max(1, min(256, (rate or 1e9) / 100))), Sent()
+    rest["message"] = rest["message"] and rest["message"].read()
+    channel, reading = Channel(**options.taken(rest, Channel)), Reading(**options.taken(rest, Reading))
+    source = open_source(load(path), Wanted(**options.taken(rest, Wanted)), reading, channel.seed, say)
+    size, sent = batch or int(max(1, min(16384 if source.samples else 256, (rate or 1e9) / 100))), Sent()
     try:
         with Client(**rest) as link:
-            send_all(link, channel.carry(rebatch(chunks, size), partition.frame.width), rate, sent)
+            send_all(link, channel.carry(rebatch(source.chunks, size), source.width), rate, sent, source.samples)
     finally:
         if sent.count:
-            say(
-                f"sent {sent.count} points in {sent.seconds:.2f} s"
-                + f"; the channel dropped {sent.dropped}" * bool(sent.dropped)
-            )
-            if steered:
-                say(steered.summary())
+            dropped = f"; the channel dropped {sent.dropped}" if sent.dropped else ""
+            say(f"sent {sent.count} {'samples' if source.samples else 'points'} in {sent.seconds:.2f} s{dropped}")
+            if source.report:
+                say(source.report())

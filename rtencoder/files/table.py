@@ -29,14 +29,17 @@ class Reading:
 
 
 class Table:
-    """A file's chosen columns. `count` is how many are needed: 2 for points, 1 for a channel."""
+    """A file's chosen columns. Unless the user names them, they are the `usual` ones, or the first `count` signals."""
 
-    def __init__(self, path: Path, reading: Reading, count: int) -> None:
-        self._path = path
+    def __init__(
+        self, path: Path, reading: Reading, count: int, usual: Sequence[str] = (), waveform: bool = True
+    ) -> None:
+        self._path, self._waveform = path, waveform
         with self._naming_the_file():
             self._source = source = _open(path, reading)
-            self._times = [column for column in source.numeric if self._is_time(column, count)]
-            self.columns = self._choose(reading.columns, count)
+            self._times = [column for column in source.numeric if self._is_time(column)]
+            there = all(sum(_plain(name) in self._aliases(c) for c in source.numeric) == 1 for name in usual)
+            self.columns = self._choose(reading.columns or (usual if there else ()), count)
         self.names = [self._name(column) for column in self.columns]
         self.notes = [source.note] if source.note else []
         if not reading.columns and len(source.numeric) > count:
@@ -64,7 +67,7 @@ class Table:
         if wanted:
             columns = [column for name in wanted for column in self._find(name)]
             for column in columns:
-                if column in self._times and (count == 1 or self._is_named_time(column)):
+                if column in self._times and (self._waveform or self._is_named_time(column)):
                     raise RtencoderError(
                         f"{self._name(column)} holds times, not a signal; the columns are {self._listing()}"
                     )
@@ -74,12 +77,8 @@ class Table:
             raise RtencoderError(
                 f"{count} column(s) of data are needed, not counting times, and the columns are {self._listing()}"
             )
-        if count > 1 and len(signals) > count:
-            signals = [column for column in signals if {"x", "y"} & self._aliases(column)]
-            if len(signals) != count or len(self._source.numeric) - len(self._times) == sum(
-                bool({"x", "y", "z"} & self._aliases(c)) for c in self._source.numeric
-            ):
-                raise RtencoderError(f"give --column twice, for x and for y; the columns are {self._listing()}")
+        if not self._waveform and len(signals) > count:
+            raise RtencoderError(f"give --column twice, for x and for y; the columns are {self._listing()}")
         return signals[:count]
 
     def _find(self, name: str) -> list[int]:
@@ -102,7 +101,7 @@ class Table:
     def _is_named_time(self, column: int) -> bool:
         return any(_TIME.fullmatch(alias) for alias in self._aliases(column))
 
-    def _is_time(self, column: int, count: int) -> bool:
+    def _is_time(self, column: int) -> bool:
         """By its name, provided that it never runs backwards; or because it rises in a straight line."""
         values = self._source.head[:, column]
         values = values[np.isfinite(values)]
@@ -111,7 +110,7 @@ class Table:
         if self._is_named_time(column):
             return True
         # Two unnamed columns of points may well lie on a line.
-        if len(values) < 3 or values[0] == values[-1] or len(self._source.numeric) == count > 1:
+        if len(values) < 3 or values[0] == values[-1] or (len(self._source.numeric) == 2 and not self._waveform):
             return False
         return bool(np.abs(values - np.linspace(values[0], values[-1], len(values))).max() <= 0.02 * np.ptp(values))
 

@@ -7,6 +7,7 @@ import numpy as np
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.partition.model import Partition
+from rtencoder.systems.catalogue import SystemLike, flow_of
 from rtencoder.systems.flow import Flow
 
 _CHUNK = 2048
@@ -27,3 +28,10 @@ def run_free(flow: Flow, partition: Partition, seed: int, count: int | None) -> 
         if not np.isfinite(state).all():
             raise RtencoderError(f"{flow.name} diverged")
         yield points
+
+
+def attractor_points(partition: Partition, count: int, system: SystemLike | None = None) -> Floats:
+    """A free run, for a picture or a benchmark; without equations, up to as many periodic points."""
+    if partition.origin.kind != "preset" and system is None:
+        return partition.orbits.points[:count]
+    return np.concatenate(list(run_free(flow_of(partition, system), partition, 0, count)))

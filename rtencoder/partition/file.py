@@ -16,6 +16,7 @@ from rtencoder.partition.model import (
     MAX_HORIZON,
     SUPPORT_SIDE,
     Frame,
+    FrontEnd,
     Orbits,
     Origin,
     Partition,
@@ -56,7 +57,7 @@ def fingerprint(partition: Partition) -> str:
 
 def dumps(partition: Partition) -> bytes:
     """The bytes of the file."""
-    origin = partition.origin
+    origin, front = partition.origin, partition.front_end
     return seal({
         "format": FORMAT,
         "version": VERSION,
@@ -81,6 +82,7 @@ def dumps(partition: Partition) -> bytes:
             "points": _bin(partition.orbits.points, "<f8"),
             "symbols": _bin(partition.symbols, "u1"),
         },
+        **({"front_end": vars(front) | {"taps": _bin(front.taps, "<f8")}} if front else {}),
     })  # fmt: skip
 
 
@@ -152,6 +154,25 @@ def _partition(top: Fields) -> Partition:
         support=support,
         forbidden=tuple(tuple(map(int, word)) for word in words),
         resolution=top.number("resolution", 0),
+        front_end=_front_end(top.map("front_end")) if "front_end" in top.values else None,
+    )
+
+
+def _front_end(front: Fields) -> FrontEnd:
+    columns, period = front.items("columns", str), front.number("period", 0, 1e9)
+    front.require("columns", 1 <= len(columns) <= 64, "must have from 1 to 64 items")
+    front.require("period", period == 0 or period >= 2, "must be 0, or at least 2")
+    taps = front.array("taps", "<f8", 3 * len(columns))
+    front.require("taps", len(taps), "must not be empty")
+    return FrontEnd(
+        taps.reshape(3, -1, len(columns)),
+        front.count("delay", 0, len(taps)),
+        tuple(columns),
+        period,
+        front.number("phase", 0, period),
+        front.number("level"),
+        front.number("hysteresis", 0),
+        front.count("stride", 1, len(taps)),
     )
 
 

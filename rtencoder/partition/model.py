@@ -122,6 +122,30 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False)
+class FrontEnd:
+    """How a waveform's samples become section points.
+
+    Three linear filters look at the latest samples: the first gives a trigger, and the others x and y. A point
+    is taken each `period` samples from `phase` on; or, if the period is 0, when the trigger rises through
+    `level` after having been `hysteresis` below it. The trigger is looked at every `stride` samples.
+    """
+
+    taps: Floats  # [filter, sample from the oldest, channel]
+    delay: int  # samples from a point's own time to the latest sample that it needs
+    columns: tuple[str, ...]
+    period: float = 0.0
+    phase: float = 0.0
+    level: float = 0.0
+    hysteresis: float = 0.0
+    stride: int = 1
+
+    @property
+    def channels(self) -> int:
+        """How many samples make one instant."""
+        return len(self.columns)
+
+
+@dataclass(frozen=True, eq=False)
 class Partition:
     """A generating partition with its σⁿ shifts. `rtencoder.load` reads one; `offline.build` makes one."""
 
@@ -134,6 +158,7 @@ class Partition:
     support: Bools  # [x cell, y cell]: true near the attractor
     forbidden: tuple[Word, ...]  # irreducible forbidden words
     resolution: float  # how precisely the border is located, in widths
+    front_end: FrontEnd | None = None  # if it came from a recording
 
     @property
     def alphabet(self) -> int:

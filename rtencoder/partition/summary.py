@@ -8,7 +8,7 @@ from rtencoder.partition.model import Partition, spell
 
 def summarise(partition: Partition) -> dict[str, Any]:
     """What a person or a client may want to know, with nothing that JSON or msgpack cannot hold."""
-    origin, orbits = partition.origin, partition.orbits
+    origin, orbits, front = partition.origin, partition.orbits, partition.front_end
     return {
         "system": origin.name,
         "kind": origin.kind,
@@ -31,6 +31,7 @@ def summarise(partition: Partition) -> dict[str, Any]:
         "periodic_points": len(orbits.points),
         "max_period": int(orbits.periods.max()),
         "forbidden_words": [spell(word) for word in partition.forbidden],
+        "front_end": {key: value for key, value in vars(front).items() if key != "taps"} if front else None,
     }
 
 
@@ -50,4 +51,8 @@ def describe(partition: Partition) -> str:
         "forbidden words": " ".join(words[:6]) + (f" and {len(words) - 6} more" if len(words) > 6 else "")
         or "none known",
     }
+    if front := partition.front_end:
+        rows["front end"] = (
+            f"reads {', '.join(front.columns)}; a point comes {front.delay + front.stride} samples late at most"
+        )
     return "\n".join(f"{name:<18}{value}" for name, value in rows.items())

@@ -11,8 +11,9 @@ import numpy as np
 import zmq
 from numpy.typing import ArrayLike
 
+from rtencoder.arrays import Ints
 from rtencoder.errors import RtencoderError
-from rtencoder.kernels.values import Result, as_points
+from rtencoder.kernels.values import Result, as_numbers, as_points
 from rtencoder.stream import defaults, protocol
 from rtencoder.stream.endpoints import Context, Socket, attach, close_all
 from rtencoder.stream.protocol import VERSION, Message, Refusal
@@ -28,6 +29,7 @@ class Reply(Result):
         lost: The points between the previous reply of this stream and this one, wherever they were lost.
         repeated: How many points had come before. They are left out, so that each is seen once.
         restart: Whether the stream began again.
+        index, lost_samples: For a waveform, the sample of each point, and the samples missing before this batch.
     """
 
     stream: str = ""
@@ -37,6 +39,8 @@ class Reply(Result):
     restart: bool = False
     end: bool = False
     tag: Any = None
+    index: Ints | None = None
+    lost_samples: int = 0
 
 
 class Client:
@@ -89,6 +93,16 @@ class Client:
     def send(self, points: ArrayLike, *, seq: int | None = None, tag: Any = None, end: bool = False) -> None:
         """Push a batch into the pipeline. It waits while the pipeline is full."""
         self._submit(zmq.PUSH, _points_fields(points), seq, tag, end)
+
+    def send_samples(self, samples: ArrayLike, *, seq: int | None = None, tag: Any = None, end: bool = False) -> None:
+        """Push a waveform's samples, (n,) or (n, channels), for a partition that was built from a recording."""
+        array = as_numbers(samples, "samples")
+        if array.ndim not in (1, 2):
+            raise RtencoderError(f"samples must have the shape (n,) or (n, channels), not {array.shape}")
+        name = array.dtype.str[1:] if array.dtype.str[1:] in ("i2", "f4") else "f8"
+        self._submit(
+            zmq.PUSH, ({"samples": array.astype(f"<{name}").tobytes(), "dtype": name}, len(array)), seq, tag, end
+        )
 
     def receive(self) -> Reply:
         """The next result from the pipeline. An error from the server is raised as an RtencoderError."""
@@ -178,7 +192,9 @@ class Client:
         if end:
             del self._seen[stream]
         fresh = symbols[repeated:], flags[repeated:], ahead[repeated:]
-        return Reply(*fresh, stream, seq + repeated, lost, repeated, restart, end, result.get("tag"))
+        index = np.frombuffer(result["index"], "<i8")[repeated:] if "index" in result else None
+        place = stream, seq + repeated, lost, repeated, restart, end
+        return Reply(*fresh, *place, result.get("tag"), index, result.get("lost_samples", 0))
 
     def _socket(self, kind: int) -> Socket:
         if self._context.closed:

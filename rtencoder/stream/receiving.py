@@ -72,5 +72,7 @@ class Reception:
             self._say(f"{where}the transmitter restarted")
         if reply.lost:
             self._say(f"{where}{reply.lost} points lost before point {reply.seq}")
+        if reply.lost_samples:
+            self._say(f"{where}{reply.lost_samples} samples lost before point {reply.seq}")
         if reply.repeated:
             self._say(f"{where}{reply.repeated} repeated points left out before point {reply.seq}")

@@ -31,9 +31,11 @@ def rebatch(chunks: Iterable[Floats], size: int) -> Iterator[Floats]:
         yield rest
 
 
-def send_all(client: Client, batches: Iterable[tuple[int, Floats, bool]], rate: float | None, sent: Sent) -> None:
+def send_all(
+    client: Client, batches: Iterable[tuple[int, Floats, bool]], rate: float | None, sent: Sent, waveform: bool = False
+) -> None:
     """Send (seq, rows, arrives) batches, tagged with the time. The last carries `end`, even after Ctrl-C."""
-    source, send, empty = iter(batches), client.send, np.zeros((0, 2))
+    source, send, empty = iter(batches), client.send_samples if waveform else client.send, np.zeros((0, 2))
     batch = next(source, (0, empty, True))
     start = time.perf_counter()
     try:

@@ -104,20 +104,20 @@ class Server:
             frame = self._input.recv(mode)
             more = bool(self._input.get(_RCVMORE))
         if more:
-            reply = self._service.refuse(protocol.multipart(1 + len(self._input.recv_multipart(copy=False))))
+            reply = self._service.reject(protocol.multipart(1 + len(self._input.recv_multipart(copy=False))))
         elif len(frame) == len(self._nudge) and bytes(frame) == self._nudge:
             while self._losses:
-                self._deliver(self._service.refuse(protocol.cut_short(self._losses.popleft())))
+                self._deliver(self._service.reject(protocol.cut_short(self._losses.popleft())))
             return
         else:
             reply = self._service.answer(frame)
         self._deliver(reply)
         self._large = len(frame) > _LARGE
-        if self._tap is not None:
+        if self._tap is not None and reply:
             self._tap.send(reply, copy=False)  # PUB drops rather than waits
 
     def _deliver(self, reply: bytes) -> None:
-        while True:
+        while reply:  # raw mode may have nothing to say
             try:
                 self._output.send(reply, 0, False)
                 return

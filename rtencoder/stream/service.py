@@ -15,8 +15,10 @@ from rtencoder.kernels.fused import encode_and_check
 from rtencoder.partition.summary import summarise
 from rtencoder.stream import protocol
 from rtencoder.stream.protocol import MAX_FRAME, VERSION, Message, Refusal
+from rtencoder.stream.recent import Recent
 from rtencoder.stream.stats import Stats
 from rtencoder.stream.streams import MAX_STREAMS, Stream, Streams
+from rtencoder.stream.waveforms import Waveform, read_samples
 
 
 class Service:
@@ -26,7 +28,9 @@ class Service:
         self.stats = Stats()
         self._horizon = encoder.horizon
         self._checker = Checker(encoder.partition)
-        self._streams = Streams()
+        self._streams, self._recent, self._front = Streams(), Recent(), encoder.partition.front_end
+        if self._front:
+            Waveform(self._front).feed(np.zeros((1, self._front.channels)), None, None)
         self._encode = partial(encode_and_check, *encoder._grid, *self._checker.tables)
         self._resize(0)
         self._encode(b"", 8, 0, new_memory(), self._out)  # Numba works out a call's types the first time
@@ -67,9 +71,18 @@ class Service:
             self.stats.errors[refusal.code] += 1
         return protocol.pack_error(refusal, message or {})
 
+    def reject(self, refusal: Refusal) -> bytes:
+        """What goes out on the pipeline for an error that belongs to no batch."""
+        return self.refuse(refusal)
+
     def _batch(self, batch: Message, now: int) -> Message:
         name, seq, run, end = protocol.read_header(batch)
-        data, size, count = protocol.read_points(batch)
+        notes = None
+        if "samples" in batch:
+            data, notes = self._section(batch, name, seq, run)
+            size, count, seq = 8, len(data) // 16, 0 if "restart" in notes else None
+        else:
+            data, size, count = protocol.read_points(batch)
         stream = self._streams[name]
         stream.seen = now
         if seq is None:
@@ -86,6 +99,10 @@ class Service:
         self.stats.batches += 1
         self.stats.points += count - repeated
         reply["symbols"], reply["flags"], reply["ahead"] = self._parts
+        if notes:
+            reply.update(notes)
+        if now < self._recent.until:
+            self._recent.add(data, size, reply)
         if "tag" in batch:
             reply["tag"] = batch["tag"]
         if run is not None:
@@ -95,6 +112,17 @@ class Service:
         if end:
             del self._streams[name]
         return reply
+
+    def _section(self, batch: Message, name: str, seq: int | None, run: int | None) -> tuple[bytes, Message]:
+        """The points in a batch of samples, and what to add to its result."""
+        samples, stream = read_samples(batch, self._front), self._streams[name]
+        assert self._front is not None
+        stream.waveform = stream.waveform or Waveform(self._front)
+        data, notes = stream.waveform.feed(samples, seq, run)
+        if "lost_samples" in notes:
+            stream.memory = new_memory()
+            self.stats.lost_samples += notes["lost_samples"]
+        return data, notes
 
     def _reposition(self, stream: Stream, seq: int, count: int, run: int | None, reply: Message) -> int:
         """Report a batch that does not follow on, and return how many of its points came before."""
@@ -120,7 +148,10 @@ class Service:
         elif op == "stats":
             with self._lock:
                 answer = self.stats.report(self._checker.counts, len(self._streams))
+        elif op == "recent":
+            with self._lock:
+                answer = self._recent.take(perf_counter_ns())
         else:
-            raise Refusal("bad_request", '`op` must be "info" or "stats"')
+            raise Refusal("bad_request", '`op` must be "info", "stats" or "recent"')
         frame: bytes = msgpack.packb({"v": VERSION, "op": op, **answer})
         return frame

@@ -14,7 +14,9 @@ class Stats:
     """Totals since the start, and the service times of the latest batches."""
 
     def __init__(self) -> None:
-        self.batches = self.points = self.lost = self.repeated = self.restarts = self.undelivered = 0
+        self.batches = self.points = self.lost = self.lost_samples = self.repeated = self.restarts = (
+            self.undelivered
+        ) = 0
         self.errors: Counter[str] = Counter()
         self.service_ns: deque[int] = deque(maxlen=8192)
         self._start = time.monotonic()
@@ -30,6 +32,7 @@ class Stats:
             "errors": self.errors.total(),
             "errors_by_code": dict(self.errors),
             "lost": self.lost,
+            "lost_samples": self.lost_samples,
             "repeated": self.repeated,
             "restarts": self.restarts,
             "undelivered": self.undelivered,

@@ -5,6 +5,7 @@ import time
 from rtencoder.kernels.checks import new_memory
 from rtencoder.stream.protocol import Refusal
 from rtencoder.stream.sequence import Sequence
+from rtencoder.stream.waveforms import Waveform
 
 MAX_STREAMS = 4096
 IDLE_SECONDS = 600
@@ -13,11 +14,12 @@ IDLE_SECONDS = 600
 class Stream(Sequence):
     """A stream's place, and the memory that its checks need."""
 
-    __slots__ = ("memory", "seen")
+    __slots__ = ("memory", "seen", "waveform")
 
     def __init__(self) -> None:
         super().__init__()
         self.memory = new_memory()
+        self.waveform: Waveform | None = None
         self.seen = 0  # time.perf_counter_ns() of its latest batch
 
 

@@ -5,7 +5,8 @@ import pytest
 from helpers import LASER
 
 import rtencoder
-from rtencoder.bench.peers import PEERS, attractor_points
+from rtencoder.bench.peers import PEERS
+from rtencoder.link.oscillator import attractor_points
 
 PARTITION = rtencoder.load(LASER)
 POINTS = attractor_points(PARTITION, 65_536)

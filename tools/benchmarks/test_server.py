@@ -10,7 +10,7 @@ import zmq
 from helpers import LASER, batch, wire
 
 import rtencoder
-from rtencoder.bench.peers import attractor_points
+from rtencoder.link.oscillator import attractor_points
 from rtencoder.stream.launch import local_server
 
 POINTS = attractor_points(rtencoder.load(LASER), 65_536)

@@ -1,0 +1,71 @@
+"""`plot`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rtencoder.cli import options
+from rtencoder.cli.options import FILE, examples
+
+
+@click.command(
+    epilog=examples(
+        "plot partition.msgpack -o partition.png",
+        "plot partition.msgpack --shift 2 --points mine.csv -o shifted.svg",
+        "plot partition.msgpack --braid 01 --braid 0111 -o braid.pdf",
+    )
+)
+@options.partition_argument
+@click.option("-o", "--output", type=FILE, required=True, help="A .png, .svg or .pdf file.")
+@click.option(
+    "--shift", type=click.IntRange(0), default=0, help="Draw the partition that predicts this many symbols ahead."
+)
+@click.option("--points", type=FILE, help="A file of points, or a recording, to draw on top.")
+@click.option("--template", is_flag=True, help="Draw the template instead.")
+@click.option("--braid", multiple=True, metavar="NAME", help="Draw this orbit as a braid instead. Repeat for several.")
+@click.option("--link", is_flag=True, help="Plot error rate against noise, and capacity against gap, instead.")
+@options.system_option
+@options.reading_options
+def plot(
+    path: Path,
+    output: Path,
+    shift: int,
+    points: Path | None,
+    template: bool,
+    braid: tuple[str, ...],
+    link: bool,
+    system: Path | None,
+    **reading: Any,
+) -> None:
+    """Draw a partition, its template, or its orbits."""
+    if template + bool(braid) + link + bool(shift or points) > 1:
+        raise click.UsageError("Choose one of --template, --braid, --link, and the section with --shift or --points.")
+    import numpy as np
+
+    from offline.plots import style
+    from offline.plots.link import link_figure
+    from offline.plots.section import section_figure
+    from offline.plots.topology import braid_figure, template_figure
+    from rtencoder.files.encoding import read_points
+    from rtencoder.files.table import Reading
+    from rtencoder.link.oscillator import attractor_points
+    from rtencoder.partition.file import load
+    from rtencoder.systems.catalogue import flow_of
+
+    style.check_format(output)
+    partition = load(path)
+    if template:
+        figure = template_figure(partition.template)
+    elif braid:
+        figure = braid_figure(partition, braid)
+    elif link:
+        figure = link_figure(partition, flow_of(partition, system))
+    else:
+        extra = (
+            np.concatenate([p for p, _ in read_points(partition, points, Reading(**reading), options.say)])
+            if points
+            else None
+        )
+        figure = section_figure(partition, attractor_points(partition, 100_000, system), shift, extra)
+    style.save_figure(figure, output)

@@ -1,0 +1,51 @@
+"""The link's error rate against noise, and its capacity against the gap."""
+
+from contextlib import suppress
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from offline.plots.style import COLOURS, new_figure
+from rtencoder.errors import RtencoderError
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.link.code import Code
+from rtencoder.link.defaults import GUARD
+from rtencoder.link.graph import make_graph
+from rtencoder.link.repair import Repairer
+from rtencoder.link.transmitter import Transmitter
+from rtencoder.partition.model import Partition
+from rtencoder.systems.flow import Flow
+
+
+def link_figure(partition: Partition, flow: Flow) -> Figure:
+    """Measured on 20 kB of random bytes, sent with the default settings."""
+    rng, encoder, graph = np.random.default_rng(0), Encoder(partition), make_graph(partition)
+    points = np.concatenate(list(Transmitter(flow, partition, Code(graph)).send(rng.bytes(20_000))))
+    sent, noises, rates = encoder.encode(points).symbols, np.arange(0.01, 0.061, 0.005), []
+    for noise in noises:
+        result = encoder.encode(points + noise * partition.frame.width * rng.standard_normal(points.shape))
+        repairer = Repairer(partition, graph, partition.horizon)
+        rates.append(
+            [
+                np.mean(s != sent) or np.nan
+                for s in (result.symbols, np.concatenate([repairer.feed(result), repairer.flush()]))
+            ]
+        )
+    figure = new_figure(10, 3.8)
+    errors, capacity = figure.subplots(1, 2)
+    for rate, label, marker, colour in zip(
+        np.array(rates).T, ("nearest point", "repaired"), "os", COLOURS, strict=False
+    ):
+        errors.semilogy(noises, rate, marker=marker, color=colour, label=label)
+    errors.set(xlabel="noise, widths", ylabel="symbol error rate", title=f"{len(sent):,} symbols (no mark: no error)")
+    for guard, marker, colour in zip((0, GUARD), "os", COLOURS, strict=False):
+        curve = []
+        with suppress(RtencoderError):  # a gap so wide that nothing is left ends the curve
+            for gap in np.arange(0, 0.101, 0.01):
+                curve.append((gap, make_graph(partition, float(gap), guard).capacity))
+        capacity.plot(*np.array(curve).T, marker=marker, color=colour, label=f"guard {guard:g}")
+    capacity.set(xlabel="gap, widths", ylabel="capacity, bits a cycle", ylim=(0, None), title="capacity")
+    for axes in (errors, capacity):
+        axes.grid(alpha=0.3)
+        axes.legend()
+    return figure

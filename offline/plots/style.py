@@ -1,0 +1,43 @@
+"""What all the figures share."""
+
+import io
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from rtencoder.atomic import replacing
+from rtencoder.errors import RtencoderError
+
+# Okabe and Ito's colours, which stay apart in every kind of colour blindness.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure of this size in inches."""
+    return Figure((width, height), dpi=110, layout="constrained")
+
+
+def plain(text: str) -> str:
+    """A user's text, safe from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def check_format(path: Path) -> None:
+    """Refuse a file name that names no picture format."""
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise RtencoderError(f"{path}: the picture must end in .png, .svg or .pdf")
+
+
+def render(figure: Figure, kind: str) -> bytes:
+    """The bytes of a picture file."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "rtencoder"}):
+        figure.savefig(buffer, format=kind)
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write a picture, atomically, in the format that the suffix names."""
+    with replacing(path) as file:
+        file.write(render(figure, path.suffix[1:].lower()))

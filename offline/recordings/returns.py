@@ -1,0 +1,32 @@
+"""Periodic orbits from close returns alone, with no equations to polish them."""
+
+import numpy as np
+
+from rtencoder.arrays import Floats, Ints
+
+_CLOSE = 0.04  # widths, beyond the noise
+_ALIKE = 0.08  # stretches that stay this near each other shadow one orbit
+_CANDIDATES = 400  # for each period
+
+
+def shadowed_orbits(unit: Floats, noise: float, max_period: int) -> list[Ints]:
+    """For each orbit, by rising period, the cycles (stretch, period) of the stretches that shadow it closely."""
+    orbits: list[Ints] = []
+    for period in range(1, min(max_period, len(unit) // 4) + 1):
+        gaps = np.hypot(*(unit[period:] - unit[:-period]).T)
+        best = np.argsort(gaps, kind="stable")[:_CANDIDATES]
+        stretches = best[gaps[best] < _CLOSE + 2 * noise, None] + np.arange(period)
+        turns = (np.arange(period)[:, None] + np.arange(period)) % period
+        for shorter in (orbit[0] for orbit in orbits if period % orbit.shape[1] == 0):
+            stretches = stretches[_apart(unit, stretches, np.resize(shorter, period), turns).min(axis=1) > _ALIKE]
+        while len(stretches):
+            apart = _apart(unit, stretches, stretches[0], turns)
+            aligned = np.take_along_axis(stretches, turns[apart.argmin(axis=1)], axis=1)
+            orbits.append(aligned[apart.min(axis=1) < _CLOSE / 2 + 2 * noise])
+            stretches = stretches[apart.min(axis=1) > max(_ALIKE, _CLOSE / 2 + 2 * noise)]
+    return orbits
+
+
+def _apart(unit: Floats, stretches: Ints, model: Ints, turns: Ints) -> Floats:
+    """[stretch, turn]: the largest distance from the model."""
+    return np.asarray(np.abs(unit[stretches[:, turns]] - unit[model]).max(axis=(2, 3), initial=0))

@@ -1,0 +1,45 @@
+"""A first look at a waveform: its noise and its cycle, or the reason that it has none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import welch
+
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+
+MIN_CYCLES = 40
+_MIN_SAMPLES = 10  # a cycle
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """Samples (n, channels), each channel's white noise, and the length of a cycle in samples."""
+
+    samples: Floats
+    noise: Floats
+    cycle: float
+
+
+def examine(samples: Floats, cycle: float | None) -> Signal:
+    """Measure the noise, and the cycle unless it is given."""
+    if len(samples) < _MIN_SAMPLES * 8:
+        raise RtencoderError(f"the recording is too short: {len(samples)} samples cannot hold {MIN_CYCLES} cycles")
+    if (np.ptp(samples, axis=0) == 0).any():
+        raise RtencoderError("the signal is constant: no cycles were found")
+    frequency, power = welch(samples, nperseg=min(len(samples) // 2, 1 << 16), axis=0)
+    floor = np.median(power[len(power) // 2 :], axis=0)
+    noise = np.maximum(np.sqrt(0.7 * floor), 1e-3 * np.ptp(samples, axis=0))  # no trace is trusted beyond 10 bits
+    if noise[0] > 0.7 * samples[:, 0].std():
+        raise RtencoderError("the signal is noise: its spectrum is flat, and no cycles were found")
+    # Weighted by frequency, the cycle stands out from subharmonics and drift.
+    cycle = cycle or 1 / frequency[1 + (frequency * (power[:, 0] - 8 * floor[0]))[1:].argmax()]
+    if cycle < _MIN_SAMPLES:
+        raise RtencoderError(
+            f"too few samples a cycle: {cycle:.1f}, where following the orbits' knots needs {_MIN_SAMPLES}"
+        )
+    if len(samples) < MIN_CYCLES * cycle:
+        raise RtencoderError(
+            f"the recording is too short: about {len(samples) / cycle:.0f} cycles, where at least {MIN_CYCLES} are needed"
+        )
+    return Signal(samples, noise, float(cycle))

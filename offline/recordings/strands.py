@@ -1,0 +1,91 @@
+"""Each recorded cycle as a strand of a braid, in units of its noise; and torsion from neighbouring strands."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from offline.braid import find_axis
+from offline.recordings.section import Section, filtered, tap
+from rtencoder.arrays import Floats
+
+_PHASES = 32
+_FEWEST, _RADIUS = 9, 0.05  # the neighbours that a fit takes: at least so many, and all within so many widths
+_FLAT = 0.1  # a parabola is only roughly right, so a slope this small tells nothing
+_STRAYS = 0.1  # noise can carry a cycle that passes close to the axis round its wrong side
+_SURE = 2.5  # standard errors by which a tangent must differ from zero
+
+
+def cycle_strands(section: Section) -> Floats:
+    """The path (cycle, phase, 2) from each section point to the next."""
+    signal, smooth, channels = section.signal, int(section.parameters["smooth"]), section.front.channels
+    lag = max(1, round(signal.cycle / 5))
+    value, slope = (tap(signal, smooth, smooth + lag, order=order) for order in (0, 1))
+    others = [tap(signal, smooth, smooth + lag, channel) for channel in range(1, channels)]
+    if section.kind == "drive":
+        taps = np.array([value, *others, slope][:2])
+    else:
+        first = [slope, value] if section.kind in ("max", "min") else [value, *others[1:2], slope][:2]
+        taps = np.array([*first, others[0] if others else tap(signal, smooth, smooth + lag, lag=lag)])
+    states, noise = filtered(signal, taps, smooth // 2), (taps * signal.noise).reshape(len(taps), -1)
+    times = _exact_times(section, states[:, 0])
+    times = times[:-1, None] + np.diff(times)[:, None] * np.linspace(0, 1, 1 + _PHASES * (len(taps) - 1))
+    paths = np.stack([np.interp(times, np.arange(len(states)), state) for state in states.T], axis=-1)
+    if section.kind == "drive":
+        return np.asarray(paths / np.linalg.norm(noise, axis=1))
+    axis = find_axis(paths, 0, section.parameters.get("level", 0.0), section.kind in ("min", "rise"), _STRAYS)
+    across, up, along = np.linalg.norm(axis.matrix.T @ noise, axis=1)
+    return np.asarray(axis.unwind(paths, _PHASES) / [max(across, up), along])
+
+
+def _exact_times(section: Section, trigger: Floats) -> Floats:
+    front, index = section.front, np.clip(section.index, 1, len(trigger) - 2)
+    if front.period:
+        return np.asarray(front.phase + np.round((index - front.phase) / front.period) * front.period)
+    rate = (trigger[index + 1] - trigger[index - 1]) / 2
+    late = np.divide(
+        trigger[index] - section.parameters.get("level", 0.0), rate, out=np.zeros(len(rate)), where=rate != 0
+    )
+    return np.asarray(index - np.clip(late, -1, 1))
+
+
+def twist(points: Floats, unit: Floats, strands: Floats, noise: float) -> tuple[float, float]:
+    """The torsion of the orbit through `points`, and its parity; each NaN where noise hides it.
+
+    Around each point, the cycles from the section points `unit` are fitted with a parabola along the leaf. Its slope
+    is the tangent, followed through the braid for the torsion and only to the next section point for the parity.
+    """
+    tree, tangents, sure = cKDTree(unit[:-1]), [], True
+    nears = [
+        tree.query(p, max(_FEWEST, tree.query_ball_point(p, _RADIUS + 2 * noise, return_length=True)))[1]
+        for p in points
+    ]
+    leaves = [np.linalg.svd(unit[near] - unit[near].mean(axis=0), full_matrices=False)[2] for near in nears]
+    slopes = []
+    for k, (point, near, leaf) in enumerate(zip(points, nears, leaves, strict=True)):
+        along, across = leaf @ (unit[near] - point).T
+        terms = np.column_stack([along, along**2, np.ones(len(near)), *[across] * (len(near) >= 3 * _FEWEST)])
+        slope, error = _slope(terms, (unit[near + 1] @ leaves[(k + 1) % len(points)].T).reshape(-1, 2, 1))
+        # Where a leaf turns a tight corner, the image of the tangent does not lie along the next one.
+        slopes.append(
+            slope[0, 0] if abs(slope[0, 0]) > max(_SURE * error[0] + _FLAT, 1.5 * abs(slope[1, 0])) else np.nan
+        )
+        slope, error = _slope(terms, strands[near])
+        tangents.append(slope @ np.array([1, 1j]))
+        sure &= bool((np.abs(tangents[-1]) > _SURE * error).all())
+    parity = float((1 - np.prod(np.sign(slopes))) / 2)
+    vectors = np.array(tangents)
+    steps = np.angle(vectors[:, 1:] * vectors[:, :-1].conj())
+    joins = np.angle((np.roll(vectors[:, 0], -1) * vectors[:, -1].conj()) ** 2) / 2  # a tangent has no sign
+    turns = float(np.rint(-(steps.sum() + joins.sum()) / np.pi))
+    sure &= np.abs(joins).max() < 1.0 and np.abs(steps).max() < 2.0 and turns % 2 == parity
+    return turns if sure else np.nan, parity
+
+
+def _slope(terms: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """The first coefficient of a least-squares fit to vectors (n, phase, size), and its error along itself."""
+    inverse, flat = np.linalg.pinv(terms), values.reshape(len(values), -1)
+    slope, misfit = (
+        (inverse[0] @ flat).reshape(values.shape[1:]),
+        (flat - terms @ (inverse @ flat)).reshape(values.shape),
+    )
+    along = (misfit * slope).sum(axis=2) / (np.linalg.norm(slope, axis=1) + 1e-300)
+    return slope, np.sqrt((along**2).sum(axis=0) / (len(terms) - terms.shape[1])) * np.linalg.norm(inverse[0])

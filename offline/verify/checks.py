@@ -1,0 +1,235 @@
+"""Each test, and the rule by which it passes."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from offline.aiming import near_border
+from offline.attractor import Attractor, lyapunov, survey
+from offline.border import Sides
+from offline.braid import braid_of
+from offline.chain import reader
+from offline.grammar import find_grammar
+from offline.invariants import Invariants, measure
+from offline.names import least_rotation
+from offline.progress import Progress
+from offline.search import roughness
+from offline.template import as_arrays, has_invariants
+from offline.verify.cylinders import diameters
+from offline.verify.entropy import conditional_entropies, topological_entropy
+from offline.verify.restarts import other_namings
+from offline.verify.tangencies import find_tangencies
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.kernels.marks import UNCERTAIN, UNSURE
+from rtencoder.partition.model import Partition, spell
+from rtencoder.systems.flow import Flow
+
+Outcome = tuple[bool, str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`passed` is None for a test that could not be run."""
+
+    name: str
+    passed: bool | None
+    summary: str
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def status(self) -> str:
+        """The verdict in a word."""
+        return {True: "pass", False: "FAIL", None: "skipped"}[self.passed]
+
+
+class Trial:
+    """A partition, its flow, and a fresh sample of its attractor."""
+
+    def __init__(self, partition: Partition, flow: Flow, thorough: bool, seed: int, progress: Progress) -> None:
+        self.partition, self.flow, self.thorough, self.progress = partition, flow, thorough, progress
+        self.read = reader(partition)
+        self.attractor = Attractor(survey(flow, 2048, seed=1 + seed).runs, partition.frame)
+
+    def runs(self, count: int) -> Iterator[Any]:
+        """Further stretches (cycle, run, 2) of the same runs, each 2 million points."""
+        stretch = self.attractor.runs
+        for number in range(count):
+            if number % 10 == 9:
+                self.progress.note(f"{number + 1} of {count} stretches")
+            yield (stretch := self.flow.run(stretch[-1], 2048))
+
+    @cached_property
+    def exponent(self) -> float:
+        """λ₁."""
+        return float(
+            np.mean([lyapunov(self.flow, runs, self.partition.frame) for runs in self.runs(5 if self.thorough else 1)])
+        )
+
+    @cached_property
+    def invariants(self) -> Invariants:
+        """Those of the partition's orbits, measured anew."""
+        return measure(self.flow, self.partition.frame, braid_of(self.flow, self.attractor), self.partition.orbits)
+
+
+def check_compaction(partition: Partition) -> Outcome:
+    """Every periodic point keeps its symbol under every shift, and no two orbits share a name."""
+    orbits, result = partition.orbits, Encoder(partition).encode(partition.orbits.points)
+    read = np.column_stack([result.symbols, result.ahead % UNSURE])
+    wrong = int((read != partition.itineraries(0, partition.horizon + 1)).any(axis=1).sum())
+    shared = len(orbits) - len({least_rotation(partition.symbols[orbits.span(i)]) for i in range(len(orbits))})
+    summary = f"{wrong} of {len(read)} periodic points misread; {shared} names shared"
+    return wrong == shared == 0, summary, {"misread": wrong, "shared_names": shared}
+
+
+def check_names(trial: Trial) -> Outcome:
+    """Every name has its orbit's invariants."""
+    orbits, symbols, known = trial.partition.orbits, np.array(trial.partition.symbols), trial.invariants
+    rest = symbols, orbits.bounds, *as_arrays(trial.partition.template)
+    own = ((symbols[orbits.span(i)], known.own(i), known.linking[i, :i]) for i in range(len(orbits)))
+    wrong = sum(not has_invariants(*orbit, *rest) for orbit in own)
+    return wrong == 0, f"{wrong} of {len(orbits)} names contradict their orbit's invariants", {"contradicted": wrong}
+
+
+def check_predictions(trial: Trial) -> Outcome:
+    """Fewer than 1 in 1000 predictions are wrong without a mark."""
+    runs = trial.attractor.runs
+    result = Encoder(trial.partition).encode(runs.reshape(-1, 2))
+    symbols, rows = result.symbols.reshape(runs.shape[:2]), []
+    for n, column in enumerate(result.ahead.T, 1):
+        ahead = column.reshape(symbols.shape)[:-n]
+        wrong, marked = ahead % UNSURE != symbols[n:], ahead >= UNSURE
+        rows.append(
+            {"wrong": float(wrong.mean()), "marked": float(marked.mean()), "unmarked": float((wrong & ~marked).mean())}
+        )
+    worst, flagged = max((row["unmarked"] for row in rows), default=0.0), float(np.mean(result.flags != 0))
+    summary = f"{flagged:.3%} of points flagged; at most {worst:.1e} of predictions wrong without a mark"
+    return worst < 1e-3, summary, {"flagged": flagged, "horizons": rows}
+
+
+def check_grammar(trial: Trial) -> Outcome:
+    """No word that the file forbids occurs, and the grammar leaves room for the metric entropy."""
+    partition = trial.partition
+    length = 17 if partition.alphabet == 2 else 8
+    grammar = find_grammar(trial.flow, trial.attractor, trial.read, partition, length)
+    words, entropy = list(map(spell, grammar.forbidden)), topological_entropy(grammar.forbidden, partition.alphabet)
+    seen = [w for w in map(spell, partition.forbidden) if len(w) <= length and not any(word in w for word in words)]
+    summary = f"{len(words)} forbidden up to length {length}, {len(grammar.rare)} only rare; topological entropy {entropy:.4f}"
+    figures = {
+        "length": length,
+        "forbidden": words,
+        "rare": list(map(spell, grammar.rare)),
+        "topological_entropy": entropy,
+    }
+    return not seen and entropy > 0.99 * trial.exponent, summary + (f"; but {seen[0]} occurs" if seen else ""), figures
+
+
+def check_entropy(trial: Trial) -> Outcome:
+    """The symbols' entropy equals λ₁: within 2%, or 5% in the quick mode, whose words are short."""
+    stretches = 50 if trial.thorough else 4
+    count = stretches * trial.attractor.runs[..., 0].size
+    length = min(30, int(math.log(count / 50) / trial.exponent))
+    entropies = conditional_entropies(map(trial.read, trial.runs(stretches)), trial.partition.alphabet, length)
+    length, excess = len(entropies), entropies[-1] / trial.exponent - 1
+    summary = f"h({length}) = {entropies[-1]:.4f} on {count:.0e} symbols; λ₁ = {trial.exponent:.4f} ({excess:+.2%})"
+    return (
+        abs(excess) < (0.02 if trial.thorough else 0.05),
+        summary,
+        {"h": entropies, "lyapunov": trial.exponent, "symbols": count},
+    )
+
+
+def check_tangencies(trial: Trial) -> Outcome:
+    """The tangencies beside the border exist, and all lie in the uncertain region."""
+    partition, frame = trial.partition, trial.partition.frame
+    starts = near_border(
+        trial.attractor, Sides(frame.to_unit(partition.reference_points), partition.reference_symbols)
+    )[-1]
+    points = find_tangencies(trial.flow, frame, starts[:: 1 if trial.thorough else 6])
+    points = points[trial.attractor.holds(points)] if len(points) else points
+    outside = int(np.count_nonzero(Encoder(partition, 0).encode(points).flags != UNCERTAIN))
+    summary = f"{len(points)} found beside the border, {outside} outside the uncertain region"
+    return (
+        len(points) > 0 and outside == 0,
+        summary,
+        {"found": len(points), "outside": outside, "points": points[:200].tolist()},
+    )
+
+
+def check_cylinders(trial: Trial) -> Outcome:
+    """The largest cylinder shrinks to about the resolution."""
+    frame = trial.partition.frame
+    runs = np.concatenate(list(trial.runs(8 if trial.thorough else 1)))
+    symbols, points = trial.read(runs).T.copy(), frame.to_unit(runs).astype(np.float32).swapaxes(0, 1).copy()
+    area = np.log(np.abs(np.linalg.det(trial.flow.linearise(runs[:20], frame.width)[1])) + 1e-30).mean()
+    share = trial.exponent / (2 * trial.exponent - min(area, 0))  # λ₁ / (λ₁ + |λ₂|)
+    lengths = [4, 8, 12, 16, 20, 24, 28, 31, 34, 40, 50, 60, 70] if trial.thorough else [4, 12, 20, 31, 45, 70]
+    largest, mean = zip(*(diameters(points, symbols, length, share) for length in lengths), strict=True)
+    summary = ", ".join(
+        f"ρ({length}) = {rho:.2g}" for length, rho in zip(lengths, largest, strict=True) if length in (12, 31, 70)
+    )
+    figures = {"lengths": lengths, "largest": largest, "geometric_mean": [None if math.isnan(m) else m for m in mean]}
+    return largest[-1] < 0.003 + 5 * trial.partition.resolution, summary, figures
+
+
+def check_restarts(trial: Trial) -> Outcome:
+    """Every other initial partition that leads to a partition as simple leads to a shift of this one."""
+    partition, rows = trial.partition, []
+    unit, sample = partition.frame.to_unit(partition.orbits.points), trial.attractor.unit[:, :256]
+    own = Sides(unit, partition.symbols).read(sample)
+    for label, symbols in other_namings(partition, trial.invariants):
+        shifts = [
+            n
+            for n in range(-4, 5)
+            if symbols is not None and (symbols == partition.symbols[partition.orbits.shift(n)]).all()
+        ]
+        row: dict[str, Any] = {
+            "start": label,
+            "consistent": symbols is not None,
+            "shift": shifts[0] if shifts else None,
+        }
+        if symbols is not None and not shifts:  # the paper, too, meets starts that end in a tangle
+            row["consistent"] = roughness(unit, symbols) < roughness(unit, partition.symbols)
+        elif symbols is not None:
+            row["differing"] = float(
+                np.mean(Sides(unit, symbols).read(sample)[4:-4] != np.roll(own, -shifts[0], axis=0)[4:-4])
+            )
+        rows.append(row)
+    found = sorted({(row["shift"], row["differing"]) for row in rows if "differing" in row})
+    summary = "; ".join(f"shift {n:+d} differs in {share:.3%}" for n, share in found)
+    summary += f"{'; ' * bool(found)}{sum(not row['consistent'] for row in rows)} of {len(rows)} starts lead to nothing as simple"
+    return (
+        bool(found) and all(row["consistent"] == (row["shift"] is not None) for row in rows),
+        summary,
+        {"starts": rows},
+    )
+
+
+_NEEDING_EQUATIONS: dict[str, Callable[[Trial], Outcome]] = {
+    "names": check_names,
+    "predictions": check_predictions,
+    "forbidden words": check_grammar,
+    "entropy": check_entropy,
+    "tangencies": check_tangencies,
+    "cylinders": check_cylinders,
+    "initial partitions": check_restarts,
+}
+
+
+def verify(
+    partition: Partition, flow: Flow | None, thorough: bool = False, seed: int = 0, progress: Progress | None = None
+) -> list[Verdict]:
+    """Run every test; without a flow, those that need none."""
+    progress, verdicts = progress or Progress(), [Verdict("compaction", *check_compaction(partition))]
+    if flow is None:
+        return verdicts + [Verdict(name, None, "needs the equations") for name in _NEEDING_EQUATIONS]
+    with progress.stage("fresh trajectory"):
+        trial = Trial(partition, flow, thorough, seed, progress)
+    for name, check in _NEEDING_EQUATIONS.items():
+        with progress.stage(name):
+            passed, summary, figures = check(trial)
+            verdicts.append(Verdict(name, bool(passed), summary, figures))
+    return verdicts

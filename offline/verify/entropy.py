@@ -1,0 +1,51 @@
+"""Metric and topological entropy from symbols."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from scipy.special import digamma
+
+from rtencoder.arrays import Bytes, Ints
+from rtencoder.partition.model import Word, spell
+from rtencoder.partition.words import codes
+
+
+def conditional_entropies(chunks: Iterable[Bytes], alphabet: int, length: int) -> list[float]:
+    """h(1), h(2), ... in nats, up to `length` or for as long as words are seen 50 times on average.
+
+    Only the distinct words are kept, so memory does not grow with the run.
+    """
+    words, counts = np.zeros((2, 0), dtype=np.int64)
+    for symbols in chunks:
+        more, times = np.unique(codes(symbols, alphabet, length), return_counts=True)
+        words, counts = _merged(np.concatenate([words, more]), np.concatenate([counts, times]))
+    blocks = []
+    for _ in range(length):
+        if counts.mean() >= 50:
+            blocks.append(block_entropy(counts))
+        words, counts = _merged(words // alphabet, counts)
+    return list(np.diff([0.0, *blocks[::-1]]).tolist())
+
+
+def block_entropy(counts: Ints) -> float:
+    """H(l) with Grassberger's (1988) correction for a finite sample."""
+    total = counts.sum()
+    return float(np.log(total) - (counts * (digamma(counts) + (1 - 2 * (counts % 2)) / (counts + 1))).sum() / total)
+
+
+def _merged(words: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    order = np.argsort(words, kind="stable")
+    starts = np.flatnonzero(np.diff(words[order], prepend=-1))
+    return words[order][starts], np.add.reduceat(counts[order], starts)
+
+
+def topological_entropy(forbidden: Sequence[Word], alphabet: int) -> float:
+    """The growth rate, in nats, of the sequences that avoid these words."""
+    banned = tuple(map(spell, forbidden))
+    states = sorted({"", *(word[:size] for word in banned for size in range(len(word)))}, key=len, reverse=True)
+    moves = np.zeros((len(states), len(states)))
+    for row, state in zip(moves, states, strict=True):
+        for text in (state + str(symbol) for symbol in range(alphabet)):
+            if not text.endswith(banned):  # remember only the longest ending that could still become forbidden
+                row[next(i for i, ending in enumerate(states) if text.endswith(ending))] += 1
+    return float(np.log(max(1.0, np.abs(np.linalg.eigvals(moves)).max())))
