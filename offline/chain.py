@@ -119,6 +119,7 @@ def assemble(
     orbits, symbols = named.orbits, named.naming.symbols
     with progress.stage("compaction"):
         shifts = tuple(make_shifts(attractor, orbits, symbols, crossings, options.horizon, options.r_min))
+        shifts = tuple(replace(s, circles=s.circles + np.array([0, 0, 2 * noise])) for s in shifts)
         near = support(
             np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN + 2 * noise
         )

@@ -16,7 +16,7 @@ from rtencoder.partition.model import Orbits, Template
 
 MAX_BRANCHES = 4
 _FIRST_ORBITS = 30
-_WORDS = 20_000  # an orbit is among the first only while all words of its period can be listed
+_WORDS = 7000  # an orbit is among the first only while all words of its period can be listed
 _BEAM = 400
 _STARTS = 4  # initial partitions tried on each template
 
@@ -117,7 +117,9 @@ def initial_partitions(
         for other, theirs in enumerate(options[:-1]):
             used, slot = np.unique(picks[:, other], return_inverse=True)
             names = theirs.names[theirs.name_of_word[used]]
-            clash = np.abs(linking_numbers(names, mine.names, t, layers) - invariants.linking[orbit, other]) > 0
+            clash = np.zeros((len(names), len(mine.names)), dtype=bool)
+            if np.isfinite(linking := invariants.linking[orbit, other]):
+                clash = linking_numbers(names, mine.names, t, layers) != linking
             if orbits.periods[other] == orbits.periods[orbit]:
                 clash |= (names[:, None] == mine.names).all(axis=2)
             strain = _strain(unit[orbits.span(other)], theirs.words[used], here, mine.words)

@@ -1,5 +1,6 @@
 """Small tools that many tests share."""
 
+import os
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -10,10 +11,12 @@ import numpy as np
 import zmq
 from hypothesis import strategies as st
 
+from offline.verify.cylinders import diameters
 from rtencoder.partition.model import SUPPORT_SIDE, Frame, Orbits, Origin, Partition, Shift, Template
 from rtencoder.stream.launch import child
 
 ROOT = Path(__file__).parent.parent
+RECORDINGS = Path(os.environ.get("RTENCODER_RECORDINGS", ROOT.parent / "shared" / "recordings"))
 LASER = ROOT / "tests" / "data" / "laser-v1.msgpack"
 
 anything = st.recursive(
@@ -38,7 +41,7 @@ def send_message(partition, endpoints, folder, message, *options):
     """Send `message` through a server into folder/received: the finished receiver, and the transmitter's report."""
     (folder / "message").write_bytes(message)
     with child("transmit", partition, "--to", endpoints["in"], "--message", folder / "message", *options) as sender:
-        done = run("receive", partition, "--from", endpoints["out"], "-o", folder / "received")
+        done = run("receive", partition, "--from", endpoints["out"], "-o", folder / "received", "--timeout", 90)
         return done, sender.communicate(timeout=60)[1]
 
 
@@ -97,3 +100,13 @@ def random_partition(rng, references, horizon, alphabet=3, lattice=None):
     orbits = Orbits(points(21), np.arange(1, 7))
     origin = Origin("orbits", "random", {}, ("x", "y"))
     return Partition(origin, frame, template, orbits, symbols(21), tuple(shifts), support, (), 0.1)
+
+
+def logistic_level(error):
+    """ρ(45) of the paper's logistic map, when its border is misplaced by `error` widths."""
+    x = np.empty((600, 2000))
+    x[0] = np.random.default_rng(0).uniform(0.2, 0.9, 2000)
+    for k in range(599):
+        x[k + 1] = 4 * 0.955 * x[k] * (1 - x[k])
+    x = np.ascontiguousarray(x[100:].T)
+    return diameters(np.dstack([x / np.ptp(x), 0 * x]), (x > 0.5 + error * np.ptp(x)).astype(np.uint8), 45, 0.0)[0]

@@ -60,3 +60,25 @@ def forbidden_words(text, alphabet, length):
         words += [word for word in longer if word not in text]
         allowed = [word for word in longer if word in text]
     return words
+
+
+def section(front, samples):
+    """Rows of x, y and sample."""
+    length = front.taps.shape[1]
+    outputs = np.full((len(samples), 3), np.nan)
+    for n in range(length - 1, len(samples)):
+        outputs[n] = (front.taps * samples[n + 1 - length : n + 1]).sum(axis=(1, 2))
+    if front.period:
+        times = front.phase + front.delay + front.period * np.arange(-5, len(samples))
+        times = times[(times > length - 1) & (times <= len(samples) - 1)]
+    else:
+        height, times, armed = outputs[:, 0] - front.level, [], False
+        for n in range(0, len(samples), front.stride):
+            if n >= length - 1 + front.stride and height[n] < -front.hysteresis:
+                armed = True
+            elif armed and height[n] >= 0:
+                last = max(m for m in range(n) if height[m] < 0)
+                times.append(last + height[last] / (height[last] - height[last + 1]))
+                armed = False
+    x, y = (np.interp(times, np.arange(len(samples)), outputs[:, k]) for k in (1, 2))
+    return np.column_stack([x, y, np.floor(np.add(times, 0.5)) - front.delay])

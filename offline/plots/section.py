@@ -65,7 +65,8 @@ def _draw(
     diameters, centres = 2 * shift.circles[:, 2:] * frame.width, frame.from_unit(shift.circles[:, :2])
     axes.add_collection(
         EllipseCollection(
-            *diameters.T,
+            diameters[:, 0],
+            diameters[:, 1],
             np.zeros(len(centres)),
             units="xy",
             offsets=centres,
@@ -75,13 +76,16 @@ def _draw(
     )
     shown = sample[(np.abs(frame.to_unit(sample) - middle) <= half).all(axis=1)][:30_000]
     size = float(np.clip(4000 / max(1, len(shown)), 0.6, 14))
-    axes.scatter(*shown.T, s=size, c=colours[sides.read(frame.to_unit(shown))], linewidths=0, rasterized=True)
+    axes.scatter(
+        shown[:, 0], shown[:, 1], s=size, c=colours[sides.read(frame.to_unit(shown))], linewidths=0, rasterized=True
+    )
     grid = middle + half * np.moveaxis(np.mgrid[-1:1:500j, -1:1:500j], 0, -1)
     symbols = sides.read(grid)
     for symbol in np.unique(symbols)[:-1]:
         axes.contour(*np.moveaxis(frame.from_unit(grid), -1, 0), symbols == symbol, [0.5], colors="k", linewidths=0.8)
     axes.scatter(
-        *shift.points.T,
+        shift.points[:, 0],
+        shift.points[:, 1],
         marker="*",
         s=150 if len(shift.points) < 30 else 40,
         c=colours[shift.symbols],
@@ -90,7 +94,7 @@ def _draw(
         zorder=5,
     )
     if extra is not None:
-        axes.scatter(*extra.T, marker="x", s=14, c="k", linewidths=0.7, zorder=4, rasterized=True)
+        axes.scatter(extra[:, 0], extra[:, 1], marker="x", s=14, c="k", linewidths=0.7, zorder=4, rasterized=True)
     (left, bottom), (right, top) = frame.from_unit(middle - half), frame.from_unit(middle + half)
     axes.set(
         xlim=(left, right),

@@ -53,9 +53,7 @@ def build_recording(
     columns = columns or tuple(f"column {c}" for c in range(array.shape[1]))
     with progress.stage("section"):
         signal = examine(array, choices.drive_period or choices.cycle)
-        progress.note(
-            f"{len(array)} samples, {signal.cycle:.4g} a cycle; noise {signal.noise[0] / np.ptp(array[:, 0]):.2%} of the range"
-        )
+        progress.note(f"{len(array)} samples, {signal.cycle:.4g} a cycle; noise {signal.noise[0]:.2g}")
         cuts = sections(signal, columns, choices)
     failures, made = [], []
     for section in cuts:

@@ -108,7 +108,7 @@ def sections(signal: Signal, columns: tuple[str, ...], choices: Choices) -> list
         best += sorted(cuts, key=lambda cut: cut.forecast_error)[:1]
     if not best:
         raise RtencoderError(
-            f"the signal meets its section fewer than {MIN_CYCLES} times, or always at one point, as a periodic one does"
+            f"the signal meets its section fewer than {MIN_CYCLES} times, or is periodic, always at one point"
         )
     _refuse_if_periodic(best[0])
     if (error := min(cut.forecast_error for cut in best)) > _FORECAST:

@@ -40,6 +40,6 @@ def examine(samples: Floats, cycle: float | None) -> Signal:
         )
     if len(samples) < MIN_CYCLES * cycle:
         raise RtencoderError(
-            f"the recording is too short: about {len(samples) / cycle:.0f} cycles, where at least {MIN_CYCLES} are needed"
+            f"the recording is too short: about {len(samples) / cycle:.0f} cycles, where {MIN_CYCLES} are needed"
         )
     return Signal(samples, noise, float(cycle))

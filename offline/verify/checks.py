@@ -88,9 +88,9 @@ def check_compaction(partition: Partition) -> Outcome:
 def check_names(trial: Trial) -> Outcome:
     """Every name has its orbit's invariants."""
     orbits, symbols, known = trial.partition.orbits, np.array(trial.partition.symbols), trial.invariants
-    rest = symbols, orbits.bounds, *as_arrays(trial.partition.template)
+    t, layers = as_arrays(trial.partition.template)
     own = ((symbols[orbits.span(i)], known.own(i), known.linking[i, :i]) for i in range(len(orbits)))
-    wrong = sum(not has_invariants(*orbit, *rest) for orbit in own)
+    wrong = sum(not has_invariants(*orbit, symbols, orbits.bounds, t, layers) for orbit in own)
     return wrong == 0, f"{wrong} of {len(orbits)} names contradict their orbit's invariants", {"contradicted": wrong}
 
 
@@ -117,7 +117,7 @@ def check_grammar(trial: Trial) -> Outcome:
     grammar = find_grammar(trial.flow, trial.attractor, trial.read, partition, length)
     words, entropy = list(map(spell, grammar.forbidden)), topological_entropy(grammar.forbidden, partition.alphabet)
     seen = [w for w in map(spell, partition.forbidden) if len(w) <= length and not any(word in w for word in words)]
-    summary = f"{len(words)} forbidden up to length {length}, {len(grammar.rare)} only rare; topological entropy {entropy:.4f}"
+    summary = f"{len(words)} up to length {length}, and {len(grammar.rare)} only rare; h_top = {entropy:.4f}"
     figures = {
         "length": length,
         "forbidden": words,
@@ -177,30 +177,23 @@ def check_cylinders(trial: Trial) -> Outcome:
 
 def check_restarts(trial: Trial) -> Outcome:
     """Every other initial partition that leads to a partition as simple leads to a shift of this one."""
-    partition, rows = trial.partition, []
+    partition = trial.partition
+    rows: list[dict[str, Any]] = []
     unit, sample = partition.frame.to_unit(partition.orbits.points), trial.attractor.unit[:, :256]
     own = Sides(unit, partition.symbols).read(sample)
-    for label, symbols in other_namings(partition, trial.invariants):
-        shifts = [
-            n
-            for n in range(-4, 5)
-            if symbols is not None and (symbols == partition.symbols[partition.orbits.shift(n)]).all()
-        ]
-        row: dict[str, Any] = {
-            "start": label,
-            "consistent": symbols is not None,
-            "shift": shifts[0] if shifts else None,
-        }
-        if symbols is not None and not shifts:  # the paper, too, meets starts that end in a tangle
-            row["consistent"] = roughness(unit, symbols) < roughness(unit, partition.symbols)
-        elif symbols is not None:
-            row["differing"] = float(
-                np.mean(Sides(unit, symbols).read(sample)[4:-4] != np.roll(own, -shifts[0], axis=0)[4:-4])
-            )
-        rows.append(row)
+    shifted = {n: partition.symbols[partition.orbits.shift(n)] for n in range(-4, 5)}
+    for label, ends in other_namings(partition, trial.invariants):
+        n = next((n for symbols in ends for n in shifted if (symbols == shifted[n]).all()), None)
+        # The paper, too, meets starts that end in a tangle. Only a simpler partition would tell against this one.
+        simpler = any(roughness(unit, symbols) < roughness(unit, partition.symbols) for symbols in ends)
+        rows.append({"start": label, "consistent": simpler or n is not None, "shift": n})
+        if n is not None:
+            differs = Sides(unit, shifted[n]).read(sample) != np.roll(own, -n, axis=0)
+            rows[-1]["differing"] = float(differs[4:-4].mean())
     found = sorted({(row["shift"], row["differing"]) for row in rows if "differing" in row})
     summary = "; ".join(f"shift {n:+d} differs in {share:.3%}" for n, share in found)
-    summary += f"{'; ' * bool(found)}{sum(not row['consistent'] for row in rows)} of {len(rows)} starts lead to nothing as simple"
+    others = sum(not row["consistent"] for row in rows)
+    summary += f"{'; ' * bool(found)}{others} of {len(rows)} starts lead to nothing as simple"
     return (
         bool(found) and all(row["consistent"] == (row["shift"] is not None) for row in rows),
         summary,

@@ -15,7 +15,8 @@ def conditional_entropies(chunks: Iterable[Bytes], alphabet: int, length: int) -
 
     Only the distinct words are kept, so memory does not grow with the run.
     """
-    words, counts = np.zeros((2, 0), dtype=np.int64)
+    words: Ints = np.zeros(0, dtype=np.int64)
+    counts = words
     for symbols in chunks:
         more, times = np.unique(codes(symbols, alphabet, length), return_counts=True)
         words, counts = _merged(np.concatenate([words, more]), np.concatenate([counts, times]))

@@ -15,18 +15,21 @@ from rtencoder.partition.summary import describe
 
 _STYLE = """body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 table { border-collapse: collapse } td, th { padding: .3rem .8rem; border-bottom: 1px solid #ccc; text-align: left }
-img { max-width: 100% } pre { white-space: pre-wrap } .FAIL { background: #fdd; font-weight: bold } .skipped { color: #666 }"""
+img { max-width: 100% } pre { white-space: pre-wrap }
+.FAIL { background: #fdd; font-weight: bold } .skipped { color: #666 }"""
 
 
 def page(partition: Partition, verdicts: list[Verdict], sample: Floats) -> str:
     """The HTML. All text from the partition is escaped."""
     figures = {verdict.name: verdict.figures for verdict in verdicts if verdict.passed is not None}
     failed, name = sum(verdict.passed is False for verdict in verdicts), escape(partition.origin.name)
+    outcome = f"{failed} of {len(figures)} tests failed" if failed else f"{len(figures)} tests passed"
+    outcome += f", {len(verdicts) - len(figures)} skipped" * (len(figures) < len(verdicts))
     tangencies = np.array(figures.get("tangencies", {}).get("points", [])).reshape(-1, 2)
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>rtencoder verify: {name}</title>',
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>',
-        f"<h1>{name}: {f'{failed} of {len(figures)} tests failed' if failed else f'{len(figures)} of {len(verdicts)} tests ran and passed'}</h1>",
+        f"<h1>{name}: {outcome}</h1>",
         "<table><tr><th>Test<th>Verdict<th>Finding",
         *(f'<tr class="{v.status}"><td>{escape(v.name)}<td>{v.status}<td>{escape(v.summary)}' for v in verdicts),
         f"</table><h2>The partition</h2><pre>{escape(describe(partition))}</pre>",
@@ -41,9 +44,7 @@ def page(partition: Partition, verdicts: list[Verdict], sample: Floats) -> str:
             "<h2>Entropy and cylinders</h2>",
             _image(_convergence(verdicts), "entropy and cylinder diameters by word length"),
         ]
-        parts += [
-            f"<h2>Forbidden words, up to length {words['length']}</h2><pre>{' '.join(words['forbidden']) or 'none'}</pre>"
-        ]
+        parts += [f"<h2>Forbidden to length {words['length']}</h2><pre>{' '.join(words['forbidden']) or 'none'}</pre>"]
         parts += [f"<h2>Words that are only rare</h2><pre>{' '.join(words['rare']) or 'none'}</pre>"]
     return "\n".join([*parts, "</html>\n"])
 

@@ -2,20 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 
 from offline.invariants import Invariants
 from offline.names import Naming, NoNameError, insert
 from offline.orbits import pack
-from offline.search import initial_partitions, roughness
+from offline.search import initial_partitions
 from rtencoder.arrays import Bytes
 from rtencoder.partition.model import Partition, spell
 
 
-def other_namings(partition: Partition, invariants: Invariants) -> Iterator[tuple[str, Bytes | None]]:
-    """For each cyclic shift of the names of periods 1 and 2, and of period 4 alone: the symbols, if any follow."""
+def other_namings(partition: Partition, invariants: Invariants) -> Iterator[tuple[str, list[Bytes]]]:
+    """For each cyclic shift of the names of periods 1 and 2, and of period 4 alone: the namings that follow."""
     orbits = partition.orbits
     first = {period: np.flatnonzero(orbits.periods == period)[:1].tolist() for period in (1, 2, 4)}
     for seeds in ([first[1] + first[2]] if first[2] else []) + ([first[4]] if first[4] else []):
@@ -32,4 +31,4 @@ def other_namings(partition: Partition, invariants: Invariants) -> Iterator[tupl
             for start in starts:
                 with suppress(NoNameError):
                     ends.append(insert(moved, unit, known, start).symbols)
-            yield label, min(ends, key=partial(roughness, unit))[np.argsort(index)] if ends else None
+            yield label, [symbols[np.argsort(index)] for symbols in ends]

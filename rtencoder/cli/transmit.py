@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from rtencoder.cli import options
-from rtencoder.cli.options import POSITIVE, Real, examples, say
+from rtencoder.cli.options import FILE, POSITIVE, Real, examples, say
 from rtencoder.stream import defaults
 
 

@@ -33,7 +33,8 @@ class Sampler:
         front, array = self._front, as_numbers(samples, "samples")
         if array.ndim not in (1, 2) or math.prod(array.shape[1:]) != front.channels:
             raise RtencoderError(f"samples must have the shape (n, {front.channels}), not {array.shape}")
-        array, found = array.reshape(-1, front.channels), [np.zeros((0, 3))]
+        array = array.reshape(-1, front.channels)
+        found: list[Floats] = [np.zeros((0, 3))]
         for first in range(0, len(array), _BLOCK):
             old = len(self._history)
             window = np.concatenate([self._history, array[first : first + _BLOCK]], dtype=float)

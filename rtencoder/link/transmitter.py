@@ -8,7 +8,7 @@ import numpy as np
 from rtencoder.arrays import Bytes, Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.link.code import Code
+from rtencoder.link.code import BLOCK_BYTES, Code
 from rtencoder.link.graph import PAST
 from rtencoder.link.modem import modulate
 from rtencoder.link.oscillator import settled
@@ -50,6 +50,7 @@ class Transmitter:
         for wanted, targets, normals in self._plans(chain([lead], modulate(self._code, message, word))):
             points, kicks = np.empty_like(targets), np.empty_like(targets)
             jolts = self._noise * width * self._rng.standard_normal(targets.shape)
+            state = targets[0] if state is None else state
             for k in range(len(targets)):
                 state = state + jolts[k]
                 kicks[k] = kick_onto(state, targets[k], normals[k], width)
@@ -60,10 +61,14 @@ class Transmitter:
             self._account(wanted, points, np.hypot(*(kicks / width).T))
             yield points
 
-    def _wait_for_allowed_stretch(self) -> tuple[Floats, Bytes, int]:
-        """Run free until the oscillator's own symbols are a path in the graph, so that even the first kick is small."""
+    def _wait_for_allowed_stretch(self) -> tuple[Floats | None, Bytes, int]:
+        """Run free until the oscillator's own symbols are a path in the graph, so that even the first kick is small.
+
+        If they never are, there is no state to start from: the oscillator is set going on the plan itself.
+        """
         graph, state = self._code.graph, settled(self._flow, self._partition, self._rng)
-        for words_needed in (_BEHIND + 16,) * 20 + (_BEHIND + 1,) * 200:
+        words_needed = _BEHIND + 16
+        for _ in range(20):
             points = self._flow.run(state[None], 1000)[:, 0]
             state, symbols = points[-1], self._encoder.encode(points).symbols
             words = graph.find(codes(symbols, graph.alphabet, graph.length))
@@ -71,7 +76,8 @@ class Transmitter:
             if first >= 0:
                 last = first + words_needed - 1
                 return points[first + PAST + _BEHIND], symbols[first : last + graph.length], int(words[last])
-        raise RtencoderError("the free oscillator never stays outside the gap for long enough to take hold; narrow it")
+        lead, word = self._code.encode(bytes(2 * BLOCK_BYTES), self._code.anchor)
+        return None, np.array(graph.spelled[self._code.anchor] + lead, dtype=np.uint8), word
 
     def _plans(self, chunks: Iterable[Bytes]) -> Iterator[tuple[Bytes, Floats, Floats]]:
         """The wanted symbols, the trajectory that has them, and its stable normals, a chunk at a time."""

@@ -193,8 +193,18 @@ class Client:
             del self._seen[stream]
         fresh = symbols[repeated:], flags[repeated:], ahead[repeated:]
         index = np.frombuffer(result["index"], "<i8")[repeated:] if "index" in result else None
-        place = stream, seq + repeated, lost, repeated, restart, end
-        return Reply(*fresh, *place, result.get("tag"), index, result.get("lost_samples", 0))
+        return Reply(
+            *fresh,
+            stream,
+            seq + repeated,
+            lost,
+            repeated,
+            restart,
+            end,
+            result.get("tag"),
+            index,
+            result.get("lost_samples", 0),
+        )
 
     def _socket(self, kind: int) -> Socket:
         if self._context.closed:

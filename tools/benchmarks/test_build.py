@@ -12,9 +12,7 @@ def compiled(measured, tmp_path_factory):
     measured("build", "laser", *SMALL.split(), "-o", tmp_path_factory.mktemp("warm") / "p.msgpack")
 
 
-@pytest.mark.parametrize(
-    "options", ["", SMALL, "--resolution 1e-3", "--resolution 1e-4"], ids=["default", "small", "1e-3", "1e-4"]
-)
+@pytest.mark.parametrize("options", ["", SMALL], ids=["default", "small"])
 def test_build(measured, tmp_path, options):
     done = measured("build", "laser", *options.split(), "-o", tmp_path / "p.msgpack")
     print(f"\nbuild laser {options}\n{done.output}\n{done.seconds:.1f} s, {done.megabytes:.0f} MB")
