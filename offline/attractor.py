@@ -51,6 +51,8 @@ def survey(flow: Flow, cycles: int = 1024, runs: int = 1024, seed: int = 0) -> A
     nudge = 1e-7 * np.ptp(lead, axis=0) * np.random.default_rng(seed).standard_normal(lead.shape)
     points = flow.run(flow.run(lead + nudge, 200)[-1], cycles)
     _refuse_unless_chaotic(flow, points)
+    # A periodic window can be narrower than the integrator's error, so it is looked for with finer steps too.
+    _refuse_unless_chaotic(flow, flow.refined().refined().run(points[-1, :128], 800))
     frame = Frame.around(points)
     exponent = lyapunov(flow, points[:256, :64], frame)
     if not exponent > _MIN_EXPONENT:

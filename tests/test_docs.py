@@ -1,0 +1,39 @@
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+from helpers import LASER, ROOT, run
+
+from rtencoder.cli import cli
+from rtencoder.stream.launch import child, local_server
+
+TUTORIAL = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+
+
+def test_the_tutorials_commands(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    build, inspect, plot, serve, *rest = (shlex.split(line) for line in re.findall(r"^\$ rtencoder (.*)", TUTORIAL, re.M))
+    assert build == ["build", "laser", "-o", "partition.msgpack"]  # chain/test_laser.py runs just this
+    shutil.copy(LASER, "partition.msgpack")
+    (tmp_path / "note.txt").write_text("a note")
+    assert run(*inspect).returncode == run(*plot).returncode == 0
+    with local_server(*serve[1:]) as (_, endpoints):  # on free ports, as the default ones may be taken
+        for transmit, receive in zip(rest[::2], rest[1::2], strict=True):
+            with child(*transmit, "--to", endpoints["in"]):
+                assert run(*receive, "--from", endpoints["out"]).returncode == 0
+    assert (tmp_path / "copy.txt").read_text() == "a note"
+    (code,) = re.findall(r"```python\n(.*?)```", TUTORIAL, re.S)
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert printed.splitlines() == re.findall(r"# ([^:\n]+)", code)
+
+
+def test_links_lead_somewhere_and_options_exist():
+    options = {name for command in cli.list_commands(None) for p in cli.get_command(None, command).params for name in p.opts}
+    for page in PAGES:
+        text = page.read_text(encoding="utf-8")
+        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", text)) <= options | {"--help", "--oldest", "--git"}, page.name
