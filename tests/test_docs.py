@@ -15,7 +15,9 @@ PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
 def test_the_tutorials_commands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    build, inspect, plot, serve, *rest = (shlex.split(line) for line in re.findall(r"^\$ rtencoder (.*)", TUTORIAL, re.M))
+    build, inspect, plot, serve, *rest = (
+        shlex.split(line) for line in re.findall(r"^\$ rtencoder (.*)", TUTORIAL, re.M)
+    )
     assert build == ["build", "laser", "-o", "partition.msgpack"]  # chain/test_laser.py runs just this
     shutil.copy(LASER, "partition.msgpack")
     (tmp_path / "note.txt").write_text("a note")
@@ -31,9 +33,13 @@ def test_the_tutorials_commands(tmp_path, monkeypatch):
 
 
 def test_links_lead_somewhere_and_options_exist():
-    options = {name for command in cli.list_commands(None) for p in cli.get_command(None, command).params for name in p.opts}
+    options = {
+        name for command in cli.list_commands(None) for p in cli.get_command(None, command).params for name in p.opts
+    }
     for page in PAGES:
         text = page.read_text(encoding="utf-8")
         for target in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
-        assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", text)) <= options | {"--help", "--oldest", "--git"}, page.name
+        assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", text)) <= options | {"--help", "--oldest", "--git"}, (
+            page.name
+        )

@@ -94,7 +94,7 @@ def _draw(
         zorder=5,
     )
     if extra is not None:
-        axes.scatter(extra[:, 0], extra[:, 1], marker="x", s=14, c="k", linewidths=0.7, zorder=4, rasterized=True)
+        axes.scatter(extra[:, 0], extra[:, 1], marker="x", s=14, c="k", linewidths=0.7, zorder=6, rasterized=True)
     (left, bottom), (right, top) = frame.from_unit(middle - half), frame.from_unit(middle + half)
     axes.set(
         xlim=(left, right),

@@ -38,7 +38,7 @@ def receive(
     guard: float,
     **client: Any,
 ) -> None:
-    """Print the symbols that a server sends, or decode a message from them.
+    """Print a server's symbols, or decode a message from them.
 
     Each batch is printed as a line of digits, with ? for a point that is not finite.
     """

@@ -38,8 +38,10 @@ class Table:
         with self._naming_the_file():
             self._source = source = _open(path, reading)
             self._times = [column for column in source.numeric if self._is_time(column)]
-            there = all(sum(_plain(name) in self._aliases(c) for c in source.numeric) == 1 for name in usual)
-            self.columns = self._choose(reading.columns or (usual if there else ()), count)
+            named = (
+                names for names in (usual, () if waveform else ("x", "y")) if names and all(map(self._has_one, names))
+            )
+            self.columns = self._choose(reading.columns or next(named, ()), count)
         self.names = [self._name(column) for column in self.columns]
         self.notes = [source.note] if source.note else []
         if not reading.columns and len(source.numeric) > count:
@@ -93,6 +95,9 @@ class Table:
         if len(found) > 1 and isinstance(self._source, TextTable):
             raise RtencoderError(f"several columns are called {name!r}; give an index: {self._listing()}")
         return found
+
+    def _has_one(self, name: str) -> bool:
+        return sum(_plain(name) in self._aliases(c) for c in self._source.numeric if c not in self._times) == 1
 
     def _aliases(self, column: int) -> set[str]:
         names = self._source.names[column]

@@ -106,3 +106,9 @@ def test_points_of_the_wrong_shape(tmp_path, array, cause):
     np.save(tmp_path / "p.npy", array)
     with pytest.raises(RtencoderError, match=cause):
         Table(tmp_path / "p.npy", Reading(), 2, waveform=False)
+
+
+@pytest.mark.parametrize("header", ["y,x", "D,ln I"])
+def test_named_coordinates_are_read_in_their_own_order(tmp_path, header):
+    (tmp_path / "p.csv").write_text(f"{header}\n0.9,-4.5\n")
+    assert Table(tmp_path / "p.csv", Reading(), 2, ("ln I", "D"), waveform=False).read().tolist() == [[-4.5, 0.9]]
