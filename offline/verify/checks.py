@@ -10,7 +10,7 @@ import numpy as np
 
 from offline.aiming import near_border
 from offline.attractor import Attractor, lyapunov, survey
-from offline.border import Sides
+from offline.border import MARGIN, Sides
 from offline.braid import braid_of
 from offline.chain import reader
 from offline.grammar import find_grammar
@@ -149,7 +149,11 @@ def check_tangencies(trial: Trial) -> Outcome:
         trial.attractor, Sides(frame.to_unit(partition.reference_points), partition.reference_symbols)
     )[-1]
     points = find_tangencies(trial.flow, frame, starts[:: 1 if trial.thorough else 6])
-    points = points[trial.attractor.holds(points)] if len(points) else points
+    if len(points):  # a slide may have ended on another line of tangencies, well away from the border
+        to_other_symbol = Sides(frame.to_unit(partition.orbits.points), partition.symbols).nearest_two(
+            frame.to_unit(points)
+        )[0][:, 1]
+        points = points[(to_other_symbol < MARGIN + partition.resolution) & trial.attractor.holds(points)]
     outside = int(np.count_nonzero(Encoder(partition, 0).encode(points).flags != UNCERTAIN))
     summary = f"{len(points)} found beside the border, {outside} outside the uncertain region"
     return (
