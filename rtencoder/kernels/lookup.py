@@ -29,7 +29,8 @@ from rtencoder.kernels.vector import LANES, locate, look_up
 
 FAR = 1e6  # widths; further points are drawn in, so that their squared distances stay finite
 _COUNTING = np.arange(2 * LANES)
-_BLOCK = 1024  # points; their scratch arrays stay in the first-level cache
+_BLOCK = 8192  # points: enough to hide the cost of starting each pass, and few enough to stay in cache
+_LEAD = 4  # points are located this many steps ahead, so that their cells' loads need not wait
 
 
 @inlined
@@ -97,42 +98,70 @@ def _one_by_one(
 
 
 @compiled
+def _sweep(
+    cells: Array, items: Floats, points: Floats, found: Array, masks: Array, symbols: Bytes, flags: Bytes, fours: Bytes
+) -> None:
+    """Answer a block from the coarse cells, which go to `found`. `masks` gets a bit for each point still wrong."""
+    frame, steps = (items[0, 0], items[0, 1], items[0, 2], items[0, 3]), len(points) // LANES
+    lead = min(steps, _LEAD)
+    for step in range(lead):
+        locate(frame, points, step * LANES, found)
+    for step in range(steps - lead):
+        locate(frame, points, (step + lead) * LANES, found)
+        masks[step] = look_up(cells, found, step * LANES, symbols, flags, fours)
+    for step in range(steps - lead, steps):
+        masks[step] = look_up(cells, found, step * LANES, symbols, flags, fours)
+    masks[steps:] = 0
+
+
+@compiled
+def _refine(
+    cells: Array,
+    items: Floats,
+    points: Floats,
+    found: Array,
+    masks: Array,
+    hard: Array,
+    symbols: Bytes,
+    flags: Bytes,
+    fours: Bytes,
+) -> int:
+    """Answer the points in `masks` from their fine cells. List in `hard` those still wrong, and count them."""
+    one, mixed, exact = np.uint64(1), np.uint64(0), np.uint64(0)  # unsigned indices need no test for a wrap
+    for group, mask in enumerate(masks.view(np.uint64)):
+        while mask:
+            hard[mixed], mixed, mask = 64 * group + np.int64(trailing_zeros(mask)), mixed + one, mask & (mask - one)
+    low_x, low_y, scale_x, scale_y = items[0, 0], items[0, 1], items[0, 2], items[0, 3]
+    for slot in hard[:mixed]:
+        cell = np.uint64(found[slot])
+        if cells[0, cell] & SPLIT:
+            i, j = _place((points[slot, 0] - low_x) * scale_x), _place((points[slot, 1] - low_y) * scale_y)
+            cell = np.uint64(cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1)))
+        word = cells[0, cell]
+        symbols[slot], flags[slot] = word >> SYMBOL_SHIFT & 7, word >> FLAGS_SHIFT & 7
+        store_word(fours, 4 * slot, word & PREDICTIONS)
+        found[slot], hard[exact] = cell, slot
+        exact += np.uint64(word & EXACT != 0)
+    return int(exact)
+
+
+@compiled
 def _in_blocks(
     cells: Array, items: Floats, points: Floats, count: int, symbols: Bytes, flags: Bytes, ahead: Bytes
 ) -> None:
-    """Encode the first `count` points, a multiple of LANES, in passes that each have no branch to mispredict."""
-    horizon, frame = ahead.shape[1], (items[0, 0], items[0, 1], items[0, 2], items[0, 3])
-    found, hard = np.empty(_BLOCK, dtype=np.uint32), np.empty(_BLOCK, dtype=np.int64)
-    masks = np.empty(_BLOCK // LANES, dtype=np.uint16)
-    long_masks, spare = masks.view(np.uint64), np.empty((_BLOCK, 4), dtype=np.uint8)
-    fours = ahead if horizon == 4 else spare  # rows of four predictions can go straight to their place
+    """Encode the first `count` points, a multiple of LANES, in passes that each have few branches to mispredict."""
+    horizon, room = ahead.shape[1], min(_BLOCK, (count + 63) // 64 * 64)  # masks are read 64 bits at a time
+    found, hard = np.empty(room, dtype=np.uint32), np.empty(room, dtype=np.uint32)
+    masks, spare = np.empty(room // LANES, dtype=np.uint16), np.empty((room, 4), dtype=np.uint8)
     for block in range(0, count, _BLOCK):
-        size, row = min(_BLOCK, count - block), block * (horizon == 4)
-        masks[size // LANES :] = 0
-        for slot in range(0, size, LANES):
-            locate(frame, points, block + slot, found, slot)
-            masks[slot // LANES] = look_up(cells, found, slot, block + slot, symbols, flags, fours, 4 * (row + slot))
-
-        mixed = 0
-        for group in range(len(long_masks)):
-            mask = long_masks[group]
-            while mask:
-                hard[mixed], mixed = 64 * group + np.int64(trailing_zeros(mask)), mixed + 1
-                mask &= mask - np.uint64(1)
-        exact = 0
-        for slot in hard[:mixed]:
-            cell, fine = np.int64(found[slot]) >> 2 * FINE_BITS, np.int64(found[slot]) & (FINE * FINE - 1)
-            cell = np.int64(cells[0, cell]) - SPLIT + fine if cells[0, cell] & SPLIT else cell
-            word = cells[0, cell]
-            symbols[block + slot], flags[block + slot] = word >> SYMBOL_SHIFT & 7, word >> FLAGS_SHIFT & 7
-            store_word(fours, 4 * (row + slot), word & PREDICTIONS)
-            found[slot] = cell << 2 * FINE_BITS
-            hard[exact] = slot
-            exact += word & EXACT != 0
-
+        size = min(_BLOCK, count - block)
+        mine, out = points[block : block + size], (symbols[block:], flags[block:])
+        fours = ahead[block:] if horizon == 4 else spare  # rows of four predictions can go straight to their place
+        _sweep(cells, items, mine, found, masks, *out, fours)
+        exact = _refine(cells, items, mine, found, masks, hard, *out, fours)
         for w in range((horizon - 1) // 4 if horizon != 4 else -1, -1, -1):  # last first, as it may spill
             for slot in range(size):
-                word = cells[w, found[slot] >> 2 * FINE_BITS]
+                word = cells[w, found[slot]]
                 store_word(ahead, (block + slot) * horizon + 4 * w, word & PREDICTIONS)
         _one_by_one(cells, items, points, block, hard[:exact], symbols, flags, ahead)
 

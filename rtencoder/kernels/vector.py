@@ -1,33 +1,28 @@
 """The table look-up for sixteen points at once, written as LLVM vector code.
 
-LLVM will not turn a loop of look-ups into gather instructions by itself. It does lower these vectors to
-whatever the processor has. Nothing here checks bounds.
+LLVM lowers these vectors to whatever the processor has. Nothing here checks bounds.
 """
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rtencoder.kernels.layout import (
-    EXACT,
-    FINE,
-    FINE_BITS,
-    FLAGS_SHIFT,
-    PAD,
-    PREDICTIONS,
-    SCALE,
-    SIDE,
-    SPLIT,
-    SYMBOL_SHIFT,
-)
+from rtencoder.kernels.layout import EXACT, FLAGS_SHIFT, PAD, PREDICTIONS, SCALE, SIDE, SPLIT, SYMBOL_SHIFT
 
 LANES = 16
-_I1, _I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 16, 32, 64))
-_WORDS = ir.VectorType(_I32, LANES)
+_I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
+_WORDS, _WORD_PAIRS = ir.VectorType(_I32, LANES), ir.VectorType(_I32, 2 * LANES)
 _PAIRS = ir.VectorType(ir.DoubleType(), 2 * LANES)  # x, y, x, y, ...
+
+# Add this to a number from 0 to 1024, and the double's low word holds it in fixed point, while the high word
+# stays as it was. That converts a place and checks its range, NaN included, in one step.
+_FRACTION_BITS = 22
+_MAGIC = 2.0 ** (52 - _FRACTION_BITS)
+_HIGH_WORD = int(np.float64(_MAGIC).view(np.uint64)) >> 32
 
 
 def _all(kind: Any, value: float) -> Any:
@@ -36,6 +31,10 @@ def _all(kind: Any, value: float) -> Any:
 
 def _pick(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes))
+
+
+def _evens_and_odds(builder: Any, vector: Any) -> list[Any]:
+    return [_pick(builder, vector, list(range(first, vector.type.count, 2))) for first in (0, 1)]
 
 
 def _alternating(builder: Any, x: Any, y: Any) -> Any:
@@ -47,16 +46,6 @@ def _at(builder: Any, data: Any, offset: Any, kind: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
 
 
-def _gather(builder: Any, table: Any, index: Any) -> Any:
-    pointers, every = ir.VectorType(table.type, LANES), _all(ir.VectorType(_I1, LANES), 1)
-    addresses = builder.gep(table, [_I32(0)])
-    # llvmlite has no vector form of this instruction, so a scalar one is given a vector's index and type.
-    addresses.indices, addresses.operands, addresses.type = [index], [table, index], pointers
-    kind = ir.FunctionType(_WORDS, [pointers, _I32, every.type, _WORDS])
-    gather = cgutils.get_or_insert_function(builder.module, kind, f"llvm.masked.gather.v{LANES}i32.v{LANES}p0")
-    return builder.call(gather, [addresses, _I32(4), every, _all(_WORDS, 0)])
-
-
 def _prefetch(builder: Any, address: Any, size: int) -> None:
     """Ask for the `size` bytes that will be read some steps from now. Past an array's end that does no harm."""
     kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
@@ -66,7 +55,7 @@ def _prefetch(builder: Any, address: Any, size: int) -> None:
 
 
 def _has(builder: Any, words: Any, bits: int) -> Any:
-    return builder.icmp_unsigned("!=", builder.and_(words, _all(_WORDS, bits)), _all(_WORDS, 0))
+    return builder.icmp_unsigned("!=", builder.and_(words, _all(words.type, bits)), _all(words.type, 0))
 
 
 def _unpacked(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -77,55 +66,56 @@ def _unpacked(context: Any, builder: Any, signature: Any, arguments: Any) -> lis
     ]
 
 
-def _locate(_: Any, frame: Any, points: Any, first: Any, found: Any, slot: Any) -> Any:
-    """For the 16 points from `first` on, write `cell << 2 * FINE_BITS | fine cell` to `found` from `slot` on.
+def _locate(_: Any, frame: Any, points: Any, first: Any, found: Any) -> Any:
+    """Write to `found` the cells of the 16 points from `first` on.
 
-    `frame` is (low x, low y, 1 / width x, 1 / width y).
+    `frame` is (low x, low y, 1 / width x, 1 / width y). A point that misses the grid gets an outermost cell,
+    and so does one that rounding may have carried over an edge.
     """
 
     def generate(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
-        corner, data, start, out, lane = _unpacked(context, b, signature, arguments)
+        corner, data, start, found_out = _unpacked(context, b, signature, arguments)
         low_x, low_y, scale_x, scale_y = cgutils.unpack_tuple(b, corner)
         stored = ir.VectorType(context.get_value_type(points.dtype), 2 * LANES)
         pairs = b.load(_at(b, data, b.add(start, start), stored), align=1)
         _prefetch(b, _at(b, data, b.add(start, start), _I8), stored.count * points.dtype.bitwidth // 8)
-        pairs = pairs if stored == _PAIRS else b.fpext(pairs, _PAIRS)
-        scale = b.fmul(_alternating(b, scale_x, scale_y), _all(_PAIRS, SCALE * FINE))
-        place = b.fadd(b.fmul(b.fsub(pairs, _alternating(b, low_x, low_y)), scale), _all(_PAIRS, PAD * FINE))
-        for test, limit in ((">", _all(_PAIRS, 0)), ("<", _all(_PAIRS, SIDE * FINE - 1))):
-            place = b.select(b.fcmp_ordered(test, place, limit), place, limit)
-        place = b.fptosi(place, ir.VectorType(_I32, 2 * LANES))
-        i, j = (_pick(b, place, list(range(axis, 2 * LANES, 2))) for axis in (0, 1))
-        bits, within = _all(_WORDS, FINE_BITS), _all(_WORDS, FINE - 1)
-        cell = b.add(b.mul(b.lshr(i, bits), _all(_WORDS, SIDE)), b.lshr(j, bits))
-        fine = b.or_(b.shl(b.and_(i, within), bits), b.and_(j, within))
-        b.store(b.or_(b.shl(cell, _all(_WORDS, 2 * FINE_BITS)), fine), _at(b, out, lane, _WORDS), align=1)
+        pairs = b.fsub(pairs if stored == _PAIRS else b.fpext(pairs, _PAIRS), _alternating(b, low_x, low_y))
+        scale = b.fmul(_alternating(b, scale_x, scale_y), _all(_PAIRS, SCALE))
+        place = b.fadd(b.fmul(pairs, scale, flags=["contract"]), _all(_PAIRS, PAD + _MAGIC), flags=["contract"])
+        low, high = _evens_and_odds(b, b.bitcast(place, ir.VectorType(_I32, 4 * LANES)))
+        sound = b.and_(
+            b.icmp_unsigned("==", high, _all(_WORD_PAIRS, _HIGH_WORD)), _has(b, low, (1 << _FRACTION_BITS) - 1)
+        )
+        sound = b.and_(sound, b.icmp_unsigned("<", low, _all(_WORD_PAIRS, SIDE << _FRACTION_BITS)))
+        i, j = _evens_and_odds(b, b.select(sound, b.lshr(low, _all(_WORD_PAIRS, _FRACTION_BITS)), _all(_WORD_PAIRS, 0)))
+        b.store(b.add(b.mul(i, _all(_WORDS, SIDE)), j), _at(b, found_out, start, _WORDS), align=1)
         return context.get_dummy_value()
 
-    return types.void(frame, points, types.int64, found, types.int64), generate
+    return types.void(frame, points, types.int64, found), generate
 
 
-def _look_up(
-    _: Any, cells: Any, found: Any, slot: Any, first: Any, symbols: Any, flags: Any, fours: Any, offset: Any
-) -> Any:
-    """Answer 16 located points from their cells: symbols and flags from `first` on, predictions at `offset`.
+def _look_up(_: Any, cells: Any, found: Any, first: Any, symbols: Any, flags: Any, fours: Any) -> Any:
+    """Answer the 16 located points from `first` on: their symbols, their flags, and four predictions each.
 
     Returns a bit for each point whose cell is SPLIT or EXACT, and whose answer is therefore still wrong.
     """
 
     def generate(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
-        table, index, lane, start, symbols_out, flags_out, fours_out, place = _unpacked(
-            context, b, signature, arguments
-        )
-        words = _gather(b, table, b.lshr(b.load(_at(b, index, lane, _WORDS), align=1), _all(_WORDS, 2 * FINE_BITS)))
+        table, index, start, symbols_out, flags_out, fours_out = _unpacked(context, b, signature, arguments)
+        # Plain loads: a gather instruction is slow on AMD processors, and on Intel's that have the Downfall patch.
+        # They are atomic only so that LLVM does not read the indices as a vector, and then take it apart.
+        words = ir.Constant(_WORDS, None)
+        for k in range(LANES):
+            cell = b.load_atomic(b.gep(index, [b.add(start, _I64(k))]), "unordered", 4)
+            words = b.insert_element(words, b.load(b.gep(table, [b.zext(cell, _I64)])), _I32(k))
         byte = ir.VectorType(_I8, LANES)
         for shift, out in ((SYMBOL_SHIFT, symbols_out), (FLAGS_SHIFT, flags_out)):
             field = b.and_(b.trunc(b.lshr(words, _all(_WORDS, shift)), byte), _all(byte, 7))
             b.store(field, _at(b, out, start, byte), align=1)
-        b.store(b.and_(words, _all(_WORDS, PREDICTIONS)), _at(b, fours_out, place, _WORDS), align=1)
+        b.store(b.and_(words, _all(_WORDS, PREDICTIONS)), _at(b, fours_out, b.mul(start, _I64(4)), _WORDS), align=1)
         return b.bitcast(_has(b, words, SPLIT | EXACT), _I16)
 
-    return types.uint16(cells, found, types.int64, types.int64, symbols, flags, fours, types.int64), generate
+    return types.uint16(cells, found, types.int64, symbols, flags, fours), generate
 
 
 locate = intrinsic(_locate)

@@ -45,8 +45,8 @@ def test_circles_are_those_of_the_delaunay_triangles():
 def test_points_on_a_line_get_bounded_circles():
     line = np.linspace([0, 0], [1, 1], 50)
     circles = circumcircles(line, np.array([[20, 21]]))
-    assert len(circles) == 2
     assert circles[:, 2].max() < 0.04
+    assert set(np.sign((circles[:, 0] - circles[:, 1]).round(9))) == {-1, 0, 1}  # on the edge, and to each side
 
 
 @given(st.lists(st.integers(0, 2), min_size=6, max_size=60))

@@ -67,6 +67,13 @@ def test_the_batch_size_changes_nothing(encoder, noisy, size):
     assert_same(encoder.encode(noisy), [np.concatenate(column) for column in zip(*parts, strict=True)])
 
 
+@pytest.mark.parametrize("horizon", [0, 3, 4])
+def test_a_batch_of_several_blocks_equals_small_batches(laser, points, noisy, horizon):
+    encoder, many = Encoder(laser, horizon), np.concatenate([points[:7000], noisy, noisy[:4501]])
+    parts = [arrays(encoder.encode(many[i : i + 15])) for i in range(0, len(many), 15)]  # too few for the vectors
+    assert_same(encoder.encode(many), [np.concatenate(column) for column in zip(*parts, strict=True)])
+
+
 def unaligned(points):
     return np.frombuffer(b"\0" + points.tobytes(), offset=1).reshape(-1, 2)
 
