@@ -102,10 +102,10 @@ def random_partition(rng, references, horizon, alphabet=3, lattice=None):
     return Partition(origin, frame, template, orbits, symbols(21), tuple(shifts), support, (), 0.1)
 
 
-def logistic_level(error):
-    """ρ(45) of the paper's logistic map, when its border is misplaced by `error` widths."""
-    x = np.empty((600, 2000))
-    x[0] = np.random.default_rng(0).uniform(0.2, 0.9, 2000)
+def logistic_level(error, runs=2000):
+    """ρ(45) of the paper's logistic map, when its border is misplaced by `error` widths. Less error needs more runs."""
+    x = np.empty((600, runs))
+    x[0] = np.random.default_rng(0).uniform(0.2, 0.9, runs)
     for k in range(599):
         x[k + 1] = 4 * 0.955 * x[k] * (1 - x[k])
     x = np.ascontiguousarray(x[100:].T)

@@ -3,10 +3,14 @@
 import json
 
 import pytest
-from helpers import ROOT, logistic_level
+from helpers import LASER, ROOT, logistic_level
 from paper import FORBIDDEN, TEMPLATES
 
 import rtencoder
+from offline.attractor import survey
+from offline.chain import reader
+from offline.verify.cylinders import diameters
+from rtencoder.systems.catalogue import flow_of
 
 FOLDER = ROOT / "build" / "paper"
 
@@ -37,8 +41,18 @@ def test_attractor(measured, name, resolution):
         ]
 
 
+def test_the_diameter_depends_on_the_metric():
+    """The paper does not say how it weighs the two coordinates."""
+    partition = rtencoder.load(LASER)
+    runs = survey(flow_of(partition), 2048).runs
+    symbols, unit = reader(partition)(runs).T.copy(), partition.frame.to_unit(runs).swapaxes(0, 1).copy()
+    both, first = (diameters(unit * weights, symbols, 12, 0.25)[0] for weights in ([1, 1], [1, 0]))
+    print(f"\nρ(12) = {both:.2f} with each coordinate scaled by its range, and {first:.2f} along ln I")
+    assert first < 0.12 < both
+
+
 @pytest.mark.parametrize("error", [1e-2, 1e-3, 1e-4])
 def test_logistic_map(error):
-    level = logistic_level(error)
+    level = logistic_level(error, runs=40_000)
     print(f"\nborder off by {error:g}: cylinders level off at {level:.2e}")
     assert 1.5 * error < level < 2.5 * error
