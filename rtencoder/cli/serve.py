@@ -53,7 +53,7 @@ def serve(path: Path, horizon: int | None, raw: bool, raw_output: str, pass_tags
 
         encoder, fields = Encoder(load(path), horizon), ("symbols", "flags") if raw_output == "both" else (raw_output,)
         service = RawService(encoder, fields, pass_tags, say) if raw else Service(encoder)
-    server = Server(service, Settings(**settings))
+        server = Server(service, Settings(**settings))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: server.stop())
     for endpoint in server.exposed:
@@ -85,7 +85,7 @@ def keygen(name: Path) -> None:
 
 @contextmanager
 def _without_scipy() -> Iterator[None]:
-    """Numba imports SciPy if it can, for linear algebra that no kernel uses. That would cost the server 20 MB."""
+    """Numba imports SciPy if it can, for linear algebra that no kernel uses. That would only cost time and memory."""
     modules: dict[str, Any] = sys.modules
     hidden = modules.setdefault("scipy", None) is None
     try:

@@ -1,14 +1,10 @@
-"""A batch from the wire's bytes to its checked result, in one call.
-
-A server that has just woken finds the processor's caches cold, and then each step of Python costs several
-times what it does in a loop. So the steps that every batch takes are joined here.
-"""
+"""A batch from the wire's bytes to its checked result, in one call."""
 
 import numpy as np
 from numba import types
 
 from rtencoder.arrays import Array, Bytes, Floats, Ints
-from rtencoder.jit import compiled
+from rtencoder.jit import compiled, inlined
 from rtencoder.kernels.checks import check_batch
 from rtencoder.kernels.lookup import encode
 
@@ -20,18 +16,19 @@ def _encode_and_check(
     lengths: Bytes,
     bits: int,
     counts: Ints,
-    data: bytes,
+    data: bytes | Bytes,
     size: int,
     repeated: int,
     memory: Ints,
-    out: Bytes,
+    symbols: Bytes,
+    flags: Bytes,
+    ahead: Bytes,
 ) -> None:
-    """Encode the x, y pairs in `data`, floats of `size` bytes, into `out`: symbols, then flags, then ahead.
+    """Encode the x, y pairs in `data`, floats of `size` bytes.
 
     The first `repeated` points have been seen before, and stay out of the stream's checks.
     """
-    n = len(data) // (2 * size)
-    symbols, flags, ahead = out[:n], out[n : 2 * n], out[2 * n :].reshape(n, horizon)
+    n = len(symbols)
     if size == 8:
         encode(cells, items, horizon, np.frombuffer(data, np.float64).reshape(n, 2), symbols, flags, ahead)
     else:
@@ -41,7 +38,9 @@ def _encode_and_check(
 
 _int, _bytes, _ints = types.int64, types.uint8[::1], types.int64[::1]
 _grid, _words = (types.uint32[:, ::1], types.float64[:, ::1], _int), (_bytes, _int, _ints)
+_result = _bytes, _bytes, types.uint8[:, ::1]
+encode_and_check_inline = inlined(_encode_and_check)
 encode_and_check = compiled(
     _encode_and_check,
-    signatures=[types.void(*_grid, *_words, types.Bytes(types.uint8, 1, "C"), _int, _int, _ints, _bytes)],
+    signatures=[types.void(*_grid, *_words, types.Bytes(types.uint8, 1, "C"), _int, _int, _ints, *_result)],
 )

@@ -31,13 +31,15 @@ class Control:
 
     @property
     def waiting(self) -> bool:
-        """Whether answers are held back, so that `step` should be called again soon."""
+        """Whether answers are held back, so that `flush` should be called again soon."""
         return bool(self._backlogs)
 
-    def step(self) -> None:
-        """Answer one message if one has come, and send what is held back."""
-        if self._sock.poll(0):
-            self._take(self._sock.recv_multipart())
+    def answer(self) -> None:
+        """Answer the message that has come."""
+        self._take(self._sock.recv_multipart())
+
+    def flush(self) -> None:
+        """Send the answers that their clients have room for."""
         for client in list(self._backlogs):
             self._flush(client)
 

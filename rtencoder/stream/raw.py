@@ -24,6 +24,8 @@ class RawService(Service):
     The out socket has no room for an error, so each goes to `say` and is counted in the stats.
     """
 
+    speaks_msgpack = False
+
     def __init__(self, encoder: Encoder, fields: tuple[str, ...], pass_tags: bool, say: Callable[[str], None]) -> None:
         super().__init__(encoder)
         front = encoder.partition.front_end

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-_KEPT = 512
+KEPT = 512
 _PATIENCE_NS = 10 * 10**9
 
 
@@ -20,12 +20,12 @@ class Recent:
         """Keep the start of a batch, given as its points' bytes and its result."""
         if self._count and result["stream"] != self._stream:
             return
-        count, horizon = min(len(result["symbols"]), _KEPT - self._count), result["horizon"]
+        count, horizon = min(len(result["symbols"]), KEPT - self._count), result["horizon"]
         points = np.frombuffer(data, f"<f{size}", 2 * count).astype(float).tobytes()
         ahead = bytes(result["ahead"][: count * horizon : horizon or 1])
         self._parts += [(points, bytes(result["symbols"][:count]), bytes(result["flags"][:count]), ahead)] * bool(count)
         self._count, self._stream = self._count + count, result["stream"]
-        if self._count == _KEPT:
+        if self._count == KEPT:
             self.until = 0
 
     def take(self, now: int) -> dict[str, Any]:

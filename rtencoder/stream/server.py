@@ -4,21 +4,23 @@ import secrets
 import threading
 import time
 from collections import deque
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import zmq
 
-from rtencoder.stream import defaults, ipc, protocol
+from rtencoder.stream import defaults, ipc, libzmq, protocol
 from rtencoder.stream.control import Control
 from rtencoder.stream.endpoints import Context, Socket, attach, close_all, is_local
+from rtencoder.stream.lane import Lane
 from rtencoder.stream.service import Service
 
 _BACKSTOP = 256 << 20  # a longer frame cuts its sender off, before it is read
 _TICK = 100  # ms between looks at the stop flag
 _LARGE = 1 << 16
+_REST = 256  # frames without the lane, after it was entered in vain
 _RCVMORE = int(zmq.RCVMORE)
 _GRACE = 0.5  # seconds for what is queued to drain at exit, and as long again to leave
 
@@ -51,6 +53,8 @@ class Server:
         self._nudge = secrets.token_bytes(16)
         self._context: Context = zmq.Context()
         self._gate = None
+        self._lane: Lane | None = None
+        self._rest = 0
         self._watch: ipc.TailWatch | None = None
         self._losses: deque[int] = deque()  # bytes; the tending thread finds them, and the pipeline reports them
         try:
@@ -66,6 +70,8 @@ class Server:
             self._waker = self._context.socket(zmq.PUSH)
             self._waker.sndhwm = 1
             self._waker.connect("inproc://wake")
+            if service.speaks_msgpack and libzmq.link():
+                self._lane = Lane(service, self._input, self._output, self._tap, settings.spin)
         except BaseException:
             self._close(None)
             raise
@@ -90,8 +96,14 @@ class Server:
         # A plain blocking `recv`: a poll, or even a time-out's timer, costs more than encoding a small batch.
         mode = zmq.DONTWAIT if self._settings.spin else 0
         while not self._stopping:
-            try:  # noqa: SIM105 - `suppress` would cost two calls a batch
+            if self._lane and not self._rest and (stint := self._lane.run()):
+                self._deliver(stint.unsent)
+                if stint.frame is not None and self._serve(stint.frame, stint.more) and not stint.batches:
+                    self._rest = _REST
+                continue
+            try:
                 self._serve_one(mode)
+                self._rest -= self._rest > 0
             except zmq.Again:
                 pass
 
@@ -103,29 +115,36 @@ class Server:
         else:
             frame = self._input.recv(mode)
             more = bool(self._input.get(_RCVMORE))
+        self._serve(frame, more)
+
+    def _serve(self, frame: Any, more: bool) -> bool:
+        """Answer a frame. False if it was only a nudge."""
         if more:
             reply = self._service.reject(protocol.multipart(1 + len(self._input.recv_multipart(copy=False))))
         elif len(frame) == len(self._nudge) and bytes(frame) == self._nudge:
             while self._losses:
                 self._deliver(self._service.reject(protocol.cut_short(self._losses.popleft())))
-            return
+            return False
         else:
             reply = self._service.answer(frame)
         self._deliver(reply)
         self._large = len(frame) > _LARGE
-        if self._tap is not None and reply:
-            self._tap.send(reply, copy=False)  # PUB drops rather than waits
+        return True
 
     def _deliver(self, reply: bytes) -> None:
-        while reply:  # raw mode may have nothing to say
+        if not reply:  # raw mode may have nothing to say
+            return
+        while True:
             try:
                 self._output.send(reply, 0, False)
-                return
+                break
             except zmq.Again:
                 if self._stopping:
                     self._service.stats.undelivered += 1
                     self._output.sndtimeo = 0
                     return
+        if self._tap is not None:
+            self._tap.send(reply, copy=False)  # PUB drops rather than waits
 
     def _drain(self) -> None:
         """Answer what has already arrived, so that it is either delivered or counted."""
@@ -135,23 +154,28 @@ class Server:
         self.unread = bool(self._input.poll(0))
 
     def _tend(self) -> None:
-        """Serve the control socket. Between times, wake an idle pipeline: a signal alone may not."""
+        """Serve the control socket. Between times, wake a pipeline that is idle or in its lane: a signal may not."""
         control, stats = Control(self._control, self._service), self._service.stats
         due, batches = 0.0, -1
         poller = zmq.Poller()
         for sock in (self._control, *([self._watch.events] if self._watch else [])):
             poller.register(sock, zmq.POLLIN)
         while self._pumping:
-            poller.poll(1 if control.waiting else _TICK)
-            control.step()
+            if self._control in dict(poller.poll(1 if control.waiting else _TICK)):
+                with self._lane.closed(self._wake) if self._lane else nullcontext():
+                    control.answer()
+            control.flush()
             if self._watch and (lost := self._watch.lost()):
                 self._losses.append(lost)
             if time.monotonic() > due:
                 if stats.batches == batches or self._losses:
-                    with suppress(zmq.Again):
-                        self._waker.send(self._nudge, zmq.DONTWAIT)
+                    self._wake()
                 due, batches = time.monotonic() + _TICK / 1000, stats.batches
         control.abandon()
+
+    def _wake(self) -> None:
+        with suppress(zmq.Again):
+            self._waker.send(self._nudge, zmq.DONTWAIT)
 
     def _open(self, role: str, kind: int, endpoint: str) -> Socket:
         sock, bind = self._context.socket(kind), role not in self._settings.connect

@@ -9,6 +9,7 @@ import msgpack
 import numpy as np
 
 from rtencoder import __version__
+from rtencoder.arrays import Floats, Ints
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.fused import encode_and_check
@@ -24,16 +25,20 @@ from rtencoder.stream.waveforms import Waveform, read_samples
 class Service:
     """Answers batches and requests. The pipeline and the control socket share one, and so share streams."""
 
+    speaks_msgpack = True  # on the pipeline
+
     def __init__(self, encoder: Encoder) -> None:
         self.stats = Stats()
-        self._horizon = encoder.horizon
+        self.horizon = encoder.horizon
         self._checker = Checker(encoder.partition)
         self._streams, self._recent, self._front = Streams(), Recent(), encoder.partition.front_end
         if self._front:
             Waveform(self._front).feed(np.zeros((1, self._front.channels)), None, None)
-        self._encode = partial(encode_and_check, *encoder._grid, *self._checker.tables)
+        self._latest: str | None = None
+        self.tables = (*encoder._grid, *self._checker.tables)
+        self._encode = partial(encode_and_check, *self.tables)
         self._resize(0)
-        self._encode(b"", 8, 0, new_memory(), self._out)  # Numba works out a call's types the first time
+        self._encode(b"", 8, 0, new_memory(), *self._out)  # Numba works out a call's types the first time
         self._pack = msgpack.Packer().pack
         self._lock = threading.Lock()
         limits = {"points": protocol.MAX_POINTS, "frame_bytes": MAX_FRAME, "streams": MAX_STREAMS}
@@ -59,7 +64,10 @@ class Service:
             if control and "op" in message:
                 return self._request(message["op"])
             with self._lock:
-                reply: bytes = self._pack(self._batch(message, start))
+                result = self._batch(message, start)
+                reply: bytes = self._pack(result)
+                if not control:
+                    self._latest = result["stream"]
                 self.stats.service_ns.append(perf_counter_ns() - start)
             return reply
         except Refusal as refusal:
@@ -75,6 +83,23 @@ class Service:
         """What goes out on the pipeline for an error that belongs to no batch."""
         return self.refuse(refusal)
 
+    def latest(self) -> tuple[str, Stream] | None:
+        """The stream of the pipeline's latest batch, if it is still open."""
+        if self._latest is None or self._latest not in self._streams:
+            return None
+        return self._latest, self._streams[self._latest]
+
+    def credit(self, points: int, service_ns: Ints, first_points: Floats, their_results: Message) -> None:
+        """Count batches of the latest stream that `lane.py` has served."""
+        assert self._latest is not None
+        stream = self._streams[self._latest]
+        stream.next, stream.seen = stream.next + points, perf_counter_ns()
+        self.stats.batches += len(service_ns)
+        self.stats.points += points
+        self.stats.service_ns.extend(service_ns.tolist())
+        if stream.seen < self._recent.until:
+            self._recent.add(first_points.tobytes(), 8, {"stream": self._latest, **their_results})
+
     def _batch(self, batch: Message, now: int) -> Message:
         name, seq, run, end = protocol.read_header(batch)
         notes = None
@@ -87,7 +112,7 @@ class Service:
         stream.seen = now
         if seq is None:
             seq = stream.next if run == stream.run else 0
-        reply: Message = {"v": VERSION, "stream": name, "seq": seq, "horizon": self._horizon}
+        reply: Message = {"v": VERSION, "stream": name, "seq": seq, "horizon": self.horizon}
         if seq == stream.next and run == stream.run:
             stream.next += count
             repeated = 0
@@ -95,7 +120,7 @@ class Service:
             repeated = self._reposition(stream, seq, count, run, reply)
         if count != self._count:
             self._resize(count)
-        self._encode(data, size, repeated, stream.memory, self._out)
+        self._encode(data, size, repeated, stream.memory, *self._out)
         self.stats.batches += 1
         self.stats.points += count - repeated
         reply["symbols"], reply["flags"], reply["ahead"] = self._parts
@@ -138,8 +163,9 @@ class Service:
         return repeated
 
     def _resize(self, count: int) -> None:
-        self._count, self._out = count, np.empty(count * (2 + self._horizon), dtype=np.uint8)
-        view = self._out.data
+        out = np.empty(count * (2 + self.horizon), dtype=np.uint8)
+        self._count, view = count, out.data
+        self._out = out[:count], out[count : 2 * count], out[2 * count :].reshape(count, self.horizon)
         self._parts = view[:count], view[count : 2 * count], view[2 * count :]
 
     def _request(self, op: object) -> bytes:
