@@ -18,10 +18,11 @@ _MAP_ERROR = 5e-5  # in widths, after one cycle
 
 @dataclass(frozen=True, eq=False)
 class Attractor:
-    """Section points of free runs, as (cycle, run, 2), and their bounding box."""
+    """Section points of free runs, as (cycle, run, 2), their bounding box, and the map's `ripple`."""
 
     runs: Floats
     frame: Frame
+    ripple: float = 0.0
 
     @cached_property
     def unit(self) -> Floats:
@@ -60,7 +61,7 @@ def survey(flow: Flow, cycles: int = 1024, runs: int = 1024, seed: int = 0) -> A
             f"{flow.name} is not chaotic with these parameters: it is periodic or quasi-periodic "
             f"(largest Lyapunov exponent {exponent:.3f} a cycle)"
         )
-    return Attractor(points, frame)
+    return Attractor(points, frame, ripple(flow, points[-1], frame))
 
 
 def accurate(flow: Flow) -> Flow:
@@ -76,6 +77,25 @@ def accurate(flow: Flow) -> Flow:
             return flow
         flow = finer
     raise RtencoderError(f"{flow.name} is too stiff, or not smooth: smaller steps do not make its map converge")
+
+
+def ripple(flow: Flow, points: Floats, frame: Frame) -> float:
+    """How far the return map's slope jumps about, if the field has kinks, as Chua's has; otherwise 0.
+
+    A smooth field's error is itself smooth, and falls sixteenfold when the step is halved. At a kink the error
+    depends on where in a step it is met, and falls only twofold.
+    """
+    flows = flow, flow.refined(), flow.refined().refined()
+    coarse, fine = np.abs(np.diff([f.linearise(points, frame.width)[1] for f in flows], axis=0)).max(axis=(1, 2, 3))
+    return float(coarse) if fine > max(coarse / 4, _MAP_ERROR) else 0.0
+
+
+def unstable_directions(jacobians: Floats) -> tuple[Floats, Floats]:
+    """The unstable direction at each point of orbits with these `jacobians` (period, n, 2, 2), and its growth."""
+    period = len(jacobians)
+    laps = 2 + 60 // period  # enough for any vector to fall onto the unstable eigenvector
+    tangents, growth = carry_tangent(np.tile(jacobians, (laps, 1, 1, 1)))
+    return tangents[-period:], growth[-period:]
 
 
 def lyapunov(flow: Flow, runs: Floats, frame: Frame) -> float:

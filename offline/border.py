@@ -49,16 +49,17 @@ def circumcircles(points: Floats, edges: Ints, slant: float = np.inf) -> Floats:
     within MARGIN of the edge, since a flat triangle's circle would cover half the plane, and within `slant`
     times half the edge.
     """
-    circles = [np.zeros((0, 3))]
+    circles, tree = [np.zeros((0, 3))], cKDTree(points)
     for edge in edges:
         p, q = points[edge]
         middle, half = (p + q) / 2, np.hypot(*(q - p)) / 2
         if half == 0:
             continue
         normal = np.array([p[1] - q[1], q[0] - p[0]]) / (2 * half)
-        others = np.delete(points, edge, axis=0) - middle
-        height, power = others @ normal, (others**2).sum(axis=1) - half**2
         limit, reaches = min(MARGIN, slant * half), []
+        near = np.array(tree.query_ball_point(middle, 2 * limit + half), dtype=np.int64)  # no other can bound a circle
+        others = points[near[(near != edge[0]) & (near != edge[1])]] - middle
+        height, power = others @ normal, (others**2).sum(axis=1) - half**2
         for side in (1, -1):
             beyond = side * height > 0
             reach = (power[beyond] / (2 * side * height[beyond])).min(initial=np.inf)

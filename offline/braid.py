@@ -107,6 +107,6 @@ def find_axis(paths: Floats, normal: int, level: float, rising: bool, strays: fl
     if np.isnan(axis.unwind(paths, 1)).mean() > strays:
         raise RtencoderError(
             "the flow does not wind once round an axis between crossings, so its orbits form no braid; "
-            "choose another section"
+            "choose another section or, if it passes close to a fixed point, other parameters"
         )
     return axis

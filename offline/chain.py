@@ -22,7 +22,7 @@ from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.checks import longest_word
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.partition.model import MAX_HORIZON, Orbits, Origin, Partition
+from rtencoder.partition.model import MAX_HORIZON, Orbits, Origin, Partition, Shift
 from rtencoder.systems.catalogue import SystemLike, open_flow
 from rtencoder.systems.presets import PRESETS
 
@@ -76,6 +76,8 @@ def build(
         flow = accurate(open_flow(system, parameters))
         attractor = survey(flow)
         braid = braid_of(flow, attractor)
+        if attractor.ripple > options.resolution:
+            progress.findings["note"] = "the field has kinks, which blur the border; smaller steps would sharpen it"
     with progress.stage("orbits"):
         if orbits is None:
             found = find_orbits(flow, attractor, options.max_period, options.cover)
@@ -118,12 +120,13 @@ def assemble(
     """Compact the named orbits into a partition, which has no grammar yet. `noise` is in widths."""
     orbits, symbols = named.orbits, named.naming.symbols
     with progress.stage("compaction"):
-        shifts = tuple(make_shifts(attractor, orbits, symbols, crossings, options.horizon, options.r_min))
-        shifts = tuple(replace(s, circles=s.circles + np.array([0, 0, 2 * noise])) for s in shifts)
+        shifts: tuple[Shift, ...] = ()
+        for shift in make_shifts(attractor, orbits, symbols, crossings, options.horizon, options.r_min):
+            progress.note(f"shift {len(shifts)}, from {len(orbits.points)} periodic points to {len(shift.points)}")
+            shifts += (replace(shift, circles=shift.circles + np.array([0, 0, 2 * noise])),)
         near = support(
             np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN + 2 * noise
         )
-        progress.note(f"{len(orbits.points)} periodic points to {len(shifts[0].points)}")
         partition = Partition(
             origin, attractor.frame, named.naming.template, orbits, symbols, shifts, near, (), resolution
         )

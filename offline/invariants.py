@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline.attractor import carry_tangent
+from offline.attractor import unstable_directions
 from offline.braid import Braid
 from offline.orbits import describe
 from rtencoder.arrays import Floats, Ints
@@ -106,8 +106,7 @@ def _half_turns_of_tangent(flow: Flow, frame: Frame, braid: Braid, orbits: Orbit
     tangents = np.empty_like(orbits.points)
     for period in np.unique(orbits.periods):
         index = orbits.bounds[:-1][orbits.periods == period] + np.arange(period)[:, None]
-        laps = 2 + 60 // period  # enough for any vector to fall onto the unstable eigenvector
-        tangents[index] = carry_tangent(np.tile(jacobians[index], (laps, 1, 1, 1)))[0][-period:]
+        tangents[index] = unstable_directions(jacobians[index])[0]
     nudge = 1e-7 * tangents * frame.width
     vector = (braid.strands(orbits.points + nudge) - braid.strands(orbits.points - nudge)) @ np.array([1, 1j])
     angles = np.angle(vector[:, 1:] * vector[:, :-1].conj())

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
-from offline.attractor import Attractor
+from offline.attractor import Attractor, unstable_directions
 from offline.shooting import close
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
@@ -89,6 +89,10 @@ def close_returns(attractor: Attractor, period: int) -> Floats:
 def settle(flow: Flow, attractor: Attractor, seeds: Floats) -> Floats:
     """The distinct orbits on the attractor, of just this period, that `seeds` (n, period, 2) lead to."""
     cycles = distinct(close(flow, attractor.frame, seeds), attractor.frame)
+    if len(cycles) and attractor.ripple:
+        # Where a fold is flatter than the ripple, the map has false folds, and its orbits have false invariants.
+        growth = unstable_directions(flow.linearise(cycles.swapaxes(0, 1), attractor.frame.width)[1])[1]
+        cycles = cycles[growth.min(axis=0) > 1.5 * attractor.ripple]
     if not len(cycles):
         return cycles
     return cycles[attractor.holds(cycles.reshape(-1, 2)).reshape(len(cycles), -1).all(axis=1)]

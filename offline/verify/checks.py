@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from offline.aiming import near_border
-from offline.attractor import Attractor, lyapunov, survey
+from offline.attractor import lyapunov, survey
 from offline.border import MARGIN, Sides
 from offline.braid import braid_of
 from offline.chain import reader
@@ -28,7 +28,7 @@ from rtencoder.kernels.marks import UNCERTAIN, UNSURE
 from rtencoder.partition.model import Partition, spell
 from rtencoder.systems.flow import Flow
 
-Outcome = tuple[bool, str, dict[str, Any]]
+Outcome = tuple[bool | None, str, dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Trial:
     def __init__(self, partition: Partition, flow: Flow, thorough: bool, seed: int, progress: Progress) -> None:
         self.partition, self.flow, self.thorough, self.progress = partition, flow, thorough, progress
         self.read = reader(partition)
-        self.attractor = Attractor(survey(flow, 2048, seed=1 + seed).runs, partition.frame)
+        self.attractor = replace(survey(flow, 2048, seed=1 + seed), frame=partition.frame)
 
     def runs(self, count: int) -> Iterator[Any]:
         """Further stretches (cycle, run, 2) of the same runs, each 2 million points."""
@@ -144,6 +144,8 @@ def check_entropy(trial: Trial) -> Outcome:
 
 def check_tangencies(trial: Trial) -> Outcome:
     """The tangencies beside the border exist, and all lie in the uncertain region."""
+    if trial.attractor.ripple:
+        return None, "needs a smooth field: kinks make the stable and unstable directions jump", {}
     partition, frame = trial.partition, trial.partition.frame
     starts = near_border(
         trial.attractor, Sides(frame.to_unit(partition.reference_points), partition.reference_symbols)
@@ -228,5 +230,5 @@ def verify(
     for name, check in _NEEDING_EQUATIONS.items():
         with progress.stage(name):
             passed, summary, figures = check(trial)
-            verdicts.append(Verdict(name, bool(passed), summary, figures))
+            verdicts.append(Verdict(name, None if passed is None else bool(passed), summary, figures))
     return verdicts

@@ -2,7 +2,9 @@
 
 import inspect
 import math
+import re
 import runpy
+import traceback
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -28,6 +30,7 @@ def open_flow(source: SystemLike, settings: Mapping[str, float] | None = None, r
             if not math.isfinite(value):
                 raise RtencoderError(f"the parameter {key} must be finite, not {value}")
             parameters[key] = float(value)
+        _try_field(name, system, parameters)
         flow: Flow
         if isinstance(system, Driven):
             flow = DrivenFlow(name, system, parameters, refinement)
@@ -37,10 +40,7 @@ def open_flow(source: SystemLike, settings: Mapping[str, float] | None = None, r
     except RtencoderError:
         raise
     except Exception as error:
-        lines = [line.strip() for line in str(error).splitlines() if line.strip()]
-        cause = next((line for line in reversed(lines) if "Error:" in line), None)
-        cause = cause or next((line for line in lines if not line.startswith("Failed in")), "")
-        raise RtencoderError(f"{name} cannot be compiled and run: {type(error).__name__}: {cause}") from error
+        raise RtencoderError(f"{name} cannot be compiled and run: {_cause(error, name)}") from error
     return flow
 
 
@@ -66,16 +66,38 @@ def _find(source: SystemLike) -> tuple[str, System, dict[str, float]]:
         return source, *PRESETS[source]
     path = Path(source)
     if path.suffix != ".py":
-        raise RtencoderError(f"unknown system {str(source)!r}: give one of {', '.join(PRESETS)}, or a .py file")
+        hint = "; a waveform goes after --recording" if path.is_file() else ""
+        raise RtencoderError(f"unknown system {str(source)!r}: give one of {', '.join(PRESETS)}, or a .py file{hint}")
     if not path.is_file():
         raise RtencoderError(f"{path}: no such file")
     try:
         system = runpy.run_path(str(path)).get("system")
     except Exception as error:
-        raise RtencoderError(f"{path}: {type(error).__name__}: {error}") from error
+        raise RtencoderError(f"{path}: {_cause(error, path.name)}") from error
     if not isinstance(system, Driven | Autonomous):
         raise RtencoderError(f"{path} must set `system` to an rtencoder.Driven or an rtencoder.Autonomous")
     return path.name, system, {}
+
+
+def _try_field(name: str, system: System, parameters: Mapping[str, float]) -> None:
+    """Call the field once in plain Python, whose errors are clearer than the compiler's."""
+    size = 2 if isinstance(system, Driven) else 3
+    try:
+        with np.errstate(all="ignore"):
+            slopes = system.field(0.1, 0.2, 0.3, *parameters.values())
+    except (ArithmeticError, ValueError):  # this point may be outside its domain
+        return
+    # A list or an array would be allocated at every step, and make a build thirty times slower.
+    if not isinstance(slopes, tuple) or len(slopes) != size:
+        raise RtencoderError(f"{name}: the field must return a tuple of {size} numbers, not {slopes!r:.60}")
+
+
+def _cause(error: Exception, file: str) -> str:
+    """An error in a user's `file`, with its line if Python ran it, and without the compiler's long trail."""
+    places = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename).name == file]
+    innermost = re.split(r"Failed in nopython mode.*", str(error))[-1]
+    lines = [line.strip() for line in innermost.splitlines() if line.strip()]
+    return f"{f'line {places[-1]}: ' if places else ''}{type(error).__name__}: {lines[0] if lines else ''}"
 
 
 def _defaults(system: System) -> dict[str, float]:

@@ -27,9 +27,27 @@ def _same(x: float, y: float) -> tuple[float, float]:
     return x, y
 
 
-@cache
 def _jitable(function: Callable[..., Any]) -> Any:
     function = getattr(function, "py_func", function)  # the user may have compiled it already
+    for helper in _helpers(function) - {function}:
+        _registered(helper)
+    return _registered(function)
+
+
+def _helpers(function: Callable[..., Any]) -> set[Callable[..., Any]]:
+    """A function, and the plain functions of its own file that it calls, at any remove."""
+    found, waiting = set(), [function]
+    while waiting:
+        found.add(caller := waiting.pop())
+        names = inspect.getclosurevars(caller)
+        for value in (*names.globals.values(), *names.nonlocals.values()):
+            if inspect.isfunction(value) and value.__globals__ is caller.__globals__ and value not in found:
+                waiting.append(value)
+    return found
+
+
+@cache
+def _registered(function: Callable[..., Any]) -> Any:
     return register_jitable(fastmath=_FUSED, error_model="numpy", forceinline=True)(function)
 
 

@@ -44,6 +44,28 @@ def test_a_users_file_is_named_again_and_never_run_from_the_partition(tmp_path):
     assert carries_a_message(tmp_path / "p", tmp_path, "--system", tmp_path / "jerk.py")
 
 
+def kink(x):
+    return (abs(x + 1) - abs(x - 1)) / 2
+
+
+def diode(x):
+    return -5 / 7 * x - 3 / 7 * kink(x)
+
+
+def chua(x, y, z, alpha=8.5):
+    return alpha * (y - x - diode(x)), x - y + z, -14.286 * y
+
+
+def test_kinks_in_a_field_make_no_false_branch():
+    system = rtencoder.Autonomous(field=chua, start=(1.6, 0.0, -1.5), section="y")
+    partition = offline.build(system, options=offline.Options(horizon=0, max_period=24, resolution=0.06))
+    assert (partition.template.matrix, partition.template.layers) == TEMPLATES["laser"]
+    x = partition.orbits.points[:, 0]
+    hump = x[x[partition.orbits.successor].argmin()]
+    assert np.mean(partition.symbols == (x < hump)) > 0.99 or np.mean(partition.symbols == (x > hump)) > 0.99
+    assert partition.resolution > 0.02  # no orbit inside the ripple narrows the gap
+
+
 def test_the_driven_example_is_chaotic():
     flow = open_flow(ROOT / "examples" / "brusselator.py")
     assert len(np.unique(flow.run(flow.start()[None], 1000)[500:, 0, 0].round(9))) == 500
@@ -63,7 +85,19 @@ def test_another_system_is_not_taken_for_the_partitions(laser):
             "from rtencoder import *\nsystem = Driven(field=lambda t, x, y, a: (x, y), period=1, start=(0, 0))",
             "defaults",
         ),
-        ("from rtencoder import *\nsystem = Driven(field=lambda t, x, y: (q, y), period=1, start=(0, 0))", "'q'"),
+        (
+            "from rtencoder import *\nsystem = Driven(field=lambda t, x, y: (q, y), period=1, start=(0, 0))",
+            "line 2.*'q'",
+        ),
+        (
+            "from rtencoder import *\nsystem = Driven(field=lambda t, x, y: [x, y], period=1, start=(0, 0))",
+            "tuple of 2",
+        ),
+        (
+            "import os, rtencoder\n"
+            "system = rtencoder.Driven(field=lambda t, x, y: (os.getpid(), y), period=1, start=(0, 0))",
+            "Unknown attribute 'getpid'",
+        ),
     ],
 )
 def test_a_faulty_system_file(tmp_path, source, cause):
