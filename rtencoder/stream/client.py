@@ -3,7 +3,7 @@
 import os
 import secrets
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import msgpack
@@ -43,12 +43,22 @@ class Reply(Result):
     lost_samples: int = 0
 
 
+@dataclass
+class _Sent:
+    """How far a stream has been sent."""
+
+    stream: str
+    seq: int = 0
+    run: int = field(default_factory=lambda: secrets.randbits(32))
+
+
 class Client:
     """Talks to `rtencoder serve`. Each socket opens on first use. One thread at a time may use a client.
 
     Args:
         to, source, control: The server's in, out and control endpoints.
-        stream: The name of the stream that `send` and `encode` add to.
+        stream: The name of the stream that `send` adds to. Batches by the control socket could overtake those in
+            the pipeline, so `encode` has a stream of its own: this name with "/control" after it.
         timeout: Seconds after which any call gives up with a TimeoutError.
         bind: Bind the sockets, for a server that connects.
         key, server_key: For CURVE, this client's .key_secret file and the server's .key file.
@@ -69,11 +79,11 @@ class Client:
         if (key is None) != (server_key is None):
             raise RtencoderError("CURVE needs both this client's secret key and the server's public key")
         self._endpoints: dict[int, str] = {zmq.PUSH: to, zmq.PULL: source, zmq.DEALER: control}
-        self._stream, self._bind = stream, bind
+        self._bind = bind
         self._keys = (key, server_key) if key and server_key else None
         self._context: Context = zmq.Context()
         self._sockets: dict[int, Socket] = {}
-        self._seq, self._run = 0, secrets.randbits(32)
+        self._sent: dict[int, _Sent] = {zmq.PUSH: _Sent(stream), zmq.DEALER: _Sent(f"{stream}/control")}
         self._seen: defaultdict[str, Sequence] = defaultdict(Sequence)
         self.timeout = timeout
 
@@ -145,38 +155,38 @@ class Client:
         return self._read(zmq.DEALER)
 
     def _submit(self, kind: int, payload: tuple[Message, int], seq: int | None, tag: Any, end: bool) -> None:
-        (fields, count), seq = payload, self._seq if seq is None else int(seq)
-        batch = {"v": VERSION, "stream": self._stream, "seq": seq, "run": self._run, **fields}
+        (fields, count), sent = payload, self._sent[kind]
+        seq = sent.seq if seq is None else int(seq)
+        batch = {"v": VERSION, "stream": sent.stream, "seq": seq, "run": sent.run, **fields}
         if tag is not None:
             batch["tag"] = tag
         if end:
             batch["end"] = True
         self._write(kind, batch)
-        self._seq, self._run = (0, self._run + 1) if end else (seq + count, self._run)
+        sent.seq, sent.run = (0, sent.run + 1) if end else (seq + count, sent.run)
 
     def _write(self, kind: int, message: Message) -> None:
         try:
             self._socket(kind).send(msgpack.packb(message, default=_plain), copy=False)
         except zmq.Again:
-            raise self._timed_out(
-                kind, "nothing was accepted by", "Is the server running, and is its output being read?"
-            ) from None
+            raise self._timed_out(kind, "nothing was accepted by", "is its output being read") from None
 
     def _read(self, kind: int) -> Message:
         try:
             message = protocol.unpack(self._socket(kind).recv())
         except zmq.Again:
-            raise self._timed_out(
-                kind, "nothing came from", "Is the server running, and is anything being sent?"
-            ) from None
+            raise self._timed_out(kind, "nothing came from", "is anything being sent") from None
         if "error" in message:
-            raise Refusal(message["error"], f"the server refused a message: {message.get('message')}")
+            refusal = Refusal(message["error"], f"the server refused a message: {message.get('message')}")
+            refusal.ended = message.get("stream", "") if message.get("end") else None
+            raise refusal
         return message
 
-    def _timed_out(self, kind: int, what: str, advice: str) -> TimeoutError:
+    def _timed_out(self, kind: int, what: str, doubt: str) -> TimeoutError:
         if kind == zmq.DEALER:  # a late answer must not be taken for that of the next request
             self._sockets.pop(kind).close(linger=0)
-        return TimeoutError(f"{what} {self._endpoints[kind]} in {self._timeout:g} s. {advice}")
+        also = "" if kind == zmq.DEALER else f", and {doubt}"
+        return TimeoutError(f"{what} {self._endpoints[kind]} in {self._timeout:g} s. Is the server running{also}?")
 
     def _reply(self, result: Message) -> Reply:
         try:

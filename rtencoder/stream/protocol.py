@@ -23,6 +23,7 @@ class Refusal(RtencoderError):
     def __init__(self, code: str, cause: str) -> None:
         super().__init__(cause)
         self.code = code
+        self.ended: str | None = None  # for a client: the stream whose last batch this was
 
 
 def unpack(frame: Any) -> Message:
@@ -78,7 +79,7 @@ def read_points(batch: Message) -> tuple[bytes, int, int]:
     elif type(data) is list:
         for row, pair in enumerate(data):
             if type(pair) is not list or len(pair) != 2 or not {type(pair[0]), type(pair[1])} <= {float, int}:
-                raise Refusal("bad_points", f"`points` must be [x, y] pairs of numbers; item {row} is {_brief(pair)}")
+                raise Refusal("bad_points", f"`points` must be [x, y] pairs of numbers; item {row} is not")
         data, size = np.array(data, dtype="<f8").tobytes(), 8
     elif "op" in batch:
         raise Refusal("bad_request", "a request with `op` must go to the control socket")
@@ -106,7 +107,7 @@ def cut_short(size: int) -> Refusal:
 def pack_error(refusal: Refusal, message: Message) -> bytes:
     """The error that answers `message`, with as much of its identity as could be read."""
     error: Message = {"v": VERSION, "error": refusal.code, "message": str(refusal)}
-    for key, sound in (("stream", _is_name), ("seq", _is_index), ("tag", _can_echo)):
+    for key, sound in (("stream", _is_name), ("seq", _is_index), ("tag", _can_echo), ("end", _is_true)):
         if key in message and sound(message[key]):
             error[key] = message[key]
     frame: bytes = msgpack.packb(error)
@@ -119,6 +120,10 @@ def _is_name(value: object) -> bool:
 
 def _is_index(value: object) -> bool:
     return type(value) is int and 0 <= value <= MAX_SEQ
+
+
+def _is_true(value: object) -> bool:
+    return value is True
 
 
 def _can_echo(tag: object) -> bool:

@@ -33,6 +33,10 @@ class Reception:
             except Refusal as refusal:
                 self.errors += 1
                 self._say(str(refusal))
+                if refusal.ended is not None:
+                    open_streams.discard(refusal.ended)
+                    if not open_streams and not follow:
+                        raise RtencoderError("the stream has ended, and its last batch was refused") from None
                 continue
             self._account(reply)
             yield reply

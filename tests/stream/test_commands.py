@@ -45,6 +45,12 @@ def test_transmit_integrates_the_equations_and_adds_the_noise_asked_for(laser):
     np.testing.assert_allclose(((noisy - clean) / laser.frame.width).std(axis=0), 0.01, rtol=0.05)
 
 
+def test_a_receiver_does_not_wait_on_a_stream_whose_end_was_refused(server):
+    with wire(zmq.PUSH, server[1]["in"]) as push:
+        push.send({"v": 1, "samples": b"", "end": True})
+        assert_refused(run("receive", LASER, "--from", server[1]["out"]), "its last batch was refused")
+
+
 def test_a_paced_transmitter_is_never_early():
     batches, _ = transmitted("--count", 300, "--rate", 1000)
     assert len(batches) == 30

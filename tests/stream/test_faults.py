@@ -67,8 +67,11 @@ def test_the_client(server, encoder, points):
         client.send(points[19_990:20_010], seq=19_990)
         reply = client.receive()
         assert (reply.seq, reply.repeated, len(reply.symbols)) == (20_000, 10, 10)
-        assert client.encode(points[:7].astype(np.float32)).seq == 20_010
-        assert client.stats()["points"] == 20_017
+        client.send(points[:5])
+        overtaking, reply = client.encode(points[:7].astype(np.float32)), client.receive()
+        assert (overtaking.seq, overtaking.lost, len(overtaking.symbols)) == (0, 0, 7)
+        assert (reply.seq, reply.lost, len(reply.symbols)) == (20_010, 0, 5)
+        assert client.stats()["points"] == 20_022
         with pytest.raises(RtencoderError, match="limit"):
             client.encode(np.zeros((client.info()["limits"]["points"] + 1, 2)))
 

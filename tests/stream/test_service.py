@@ -74,8 +74,8 @@ def test_a_bad_frame_names_its_fault_and_the_next_is_served(ask, message, code, 
 
 
 def test_an_error_carries_what_could_be_read(ask):
-    error = ask({"v": 1, "points": b"x", "stream": "a", "seq": 7, "tag": "t"})
-    assert (error["stream"], error["seq"], error["tag"]) == ("a", 7, "t")
+    error = ask({"v": 1, "points": b"x", "stream": "a", "seq": 7, "tag": "t", "end": True})
+    assert (error["stream"], error["seq"], error["tag"], error["end"]) == ("a", 7, "t", True)
 
 
 KEYS = st.sampled_from(["v", "points", "dtype", "stream", "seq", "run", "tag", "end", "op", "samples", "gain"])
