@@ -75,10 +75,10 @@ def build(
     from rtencoder.partition.summary import describe
 
     reading, choices = Reading(**taken(options, Reading)), Choices(**taken(options, Choices))
-    if parameters if recording else (reading, choices) != (Reading(), Choices()):
-        raise click.UsageError(
-            "--set is for a SYSTEM, and the options after --recording in the help are for a recording."
-        )
+    if recording and parameters:
+        raise click.UsageError("--set is for a SYSTEM, and not for a recording.")
+    if system and (reading, choices) != (Reading(), Choices()):
+        raise click.UsageError("--column, and the other options below --recording in the help, are for a recording.")
     check_writable(output)
     if (
         output.resolve() == (recording or Path(f"{system}")).resolve()
@@ -89,9 +89,7 @@ def build(
     journal = output.with_name(output.name + ".resume")
     with showing() as progress:
         if recording:
-            table = Table(recording, reading, 1)
-            for note in table.notes:
-                say(note)
+            table = Table(recording, reading, 1, say=say)
             partition = build_recording(
                 table.read(finite=True),
                 choices,

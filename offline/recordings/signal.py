@@ -10,6 +10,7 @@ from rtencoder.errors import RtencoderError
 
 MIN_CYCLES = 40
 _MIN_SAMPLES = 10  # a cycle
+_WILD = 100  # times the usual range
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,12 @@ def examine(samples: Floats, cycle: float | None) -> Signal:
         raise RtencoderError(f"the recording is too short: {len(samples)} samples cannot hold {MIN_CYCLES} cycles")
     if (np.ptp(samples, axis=0) == 0).any():
         raise RtencoderError("the signal is constant: no cycles were found")
+    low, high = np.percentile(samples, [1, 99], axis=0)
+    if len(wild := np.argwhere((np.abs(samples - low) > _WILD * (high - low)) & (high > low))):
+        raise RtencoderError(
+            f"sample {wild[0, 0]} is {samples[tuple(wild[0])]:g}, far outside the signal, as an overrange reading is; "
+            f"there are {len(wild)} such, and the recording must be cut or mended there"
+        )
     frequency, power = welch(samples, nperseg=min(len(samples) // 2, 1 << 16), axis=0)
     floor = np.median(power[len(power) // 2 :], axis=0)
     noise = np.maximum(np.sqrt(0.7 * floor), 1e-3 * np.ptp(samples, axis=0))  # no trace is trusted beyond 10 bits
@@ -36,7 +43,8 @@ def examine(samples: Floats, cycle: float | None) -> Signal:
     cycle = cycle or 1 / frequency[1 + (frequency * (power[:, 0] - 8 * floor[0]))[1:].argmax()]
     if cycle < _MIN_SAMPLES:
         raise RtencoderError(
-            f"too few samples a cycle: {cycle:.1f}, where following the orbits' knots needs {_MIN_SAMPLES}"
+            f"too few samples a cycle: {cycle:.2g}, where following the orbits' knots needs {_MIN_SAMPLES}"
+            + ("; periods are given in samples, not in seconds" if cycle < 2 else "")
         )
     if len(samples) < MIN_CYCLES * cycle:
         raise RtencoderError(

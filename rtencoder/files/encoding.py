@@ -21,11 +21,9 @@ def read_table(partition: Partition, source: Path, reading: Reading, say: Callab
     """The columns of `source` that this partition reads: its recording's channels, or x and y."""
     front = partition.front_end
     count = front.channels if front else 2
-    table = Table(source, reading, count, front.columns if front else partition.origin.labels, waveform=bool(front))
+    table = Table(source, reading, count, front.columns if front else partition.origin.labels, bool(front), say)
     if len(table.columns) != count:
         raise RtencoderError(f"this partition reads {count} column(s), not {len(table.columns)}")
-    for note in table.notes:
-        say(note)
     return table
 
 

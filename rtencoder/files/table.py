@@ -3,7 +3,7 @@
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +13,7 @@ import numpy as np
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.files.binary import BinaryTable, npy_block, npz_blocks, raw_block, wav_block
+from rtencoder.files.clock import Clock
 from rtencoder.files.text import TextTable
 
 _TIME = re.compile(r"t|(time|zeit|temps|tiempo|tempo).*|seconds?|sec|index|idx|sequence|seq|n|cycle|#")
@@ -32,25 +33,42 @@ class Table:
     """A file's chosen columns. Unless the user names them, they are the `usual` ones, or the first `count` signals."""
 
     def __init__(
-        self, path: Path, reading: Reading, count: int, usual: Sequence[str] = (), waveform: bool = True
+        self,
+        path: Path,
+        reading: Reading,
+        count: int,
+        usual: Sequence[str] = (),
+        waveform: bool = True,
+        say: Callable[[str], None] = lambda note: None,
     ) -> None:
-        self._path, self._waveform = path, waveform
+        self._path, self._waveform, self._say = path, waveform, say
         with self._naming_the_file():
             self._source = source = _open(path, reading)
             self._times = [column for column in source.numeric if self._is_time(column)]
-            named = (
-                names for names in (usual, () if waveform else ("x", "y")) if names and all(map(self._has_one, names))
-            )
+            likely = usual, [_without_unit(name) for name in usual], () if waveform else ("x", "y")
+            named = (names for names in likely if names and all(map(self._has_one, names)))
             self.columns = self._choose(reading.columns or next(named, ()), count)
         self.names = [self._name(column) for column in self.columns]
-        self.notes = [source.note] if source.note else []
+        if source.note:
+            say(source.note)
         if not reading.columns and len(source.numeric) > count:
-            self.notes.append(f"reading {' and '.join(self.names)}, of {self._listing()}")
+            say(f"reading {' and '.join(self.names)}, of {self._listing()}")
 
     def chunks(self, finite: bool = False) -> Iterator[Floats]:
         """The chosen columns, some rows at a time. With `finite`, NaN and infinity are errors."""
         with self._naming_the_file():
-            yield from self._source.chunks(self.columns, finite)
+            if not (self._waveform and self._times and isinstance(self._source, TextTable)):
+                yield from self._source.chunks(self.columns, finite)
+                return
+            clock = Clock(self._source.head[:, self._times[0]])
+            for rows in self._source.chunks([*self.columns, self._times[0]], finite):
+                clock.add(rows[:, -1])
+                yield np.ascontiguousarray(rows[:, :-1])
+        if clock.jumps:
+            self._say(
+                f"warning: {self._name(self._times[0])} jumps {clock.jumps} time(s), first after sample "
+                f"{clock.first_jump}; the samples are still taken as evenly spaced"
+            )
 
     def read(self, finite: bool = False) -> Floats:
         """All the rows at once."""
@@ -101,7 +119,7 @@ class Table:
 
     def _aliases(self, column: int) -> set[str]:
         names = self._source.names[column]
-        return {_plain(form) for name in names for form in (name, re.sub(r"[(\[].*[)\]]$|\s/\s?\w+$", "", name))}
+        return {_plain(form) for name in names for form in (name, _without_unit(name))}
 
     def _is_named_time(self, column: int) -> bool:
         return any(_TIME.fullmatch(alias) for alias in self._aliases(column))
@@ -128,6 +146,10 @@ class Table:
             f"{c}{' ' + names[c][0] if names[c] else ''}{' (time)' * (c in self._times)}"
             for c in self._source.numeric[:16]
         )
+
+
+def _without_unit(name: str) -> str:
+    return re.sub(r"[(\[].*[)\]]$|\s/\s?\w+$", "", name)
 
 
 def _plain(name: str) -> str:

@@ -91,7 +91,12 @@ def make_graph(partition: Partition, gap: float = GAP, guard: float = GUARD) -> 
     graphs = (Graph(alphabet, length, kept, [members[word] for word in kept.tolist()]) for kept in choices)
     best = max(graphs, key=lambda graph: graph.growth)
     if best.capacity < 0.05:
-        raise RtencoderError(f"a gap of {gap:g} leaves this attractor too few sequences to carry a message; narrow it")
+        advice = "narrow the gap" if gap > partition.resolution else "it needs a finer resolution, or stronger chaos"
+        whole = Graph(alphabet, length, words, []).capacity
+        raise RtencoderError(
+            f"too few sequences stay clear of the border to carry a message: the attractor has {whole:.2f} bits "
+            f"a cycle, and a gap of {max(gap, partition.resolution):.2g} leaves {best.capacity:.2f}; {advice}"
+        )
     return best
 
 

@@ -57,6 +57,7 @@ def test_measured_signals_that_are_refused(tmp_path, name, cause):
         (lambda trace: np.random.default_rng(0).normal(size=20_000), "is noise"),
         (lambda trace: np.ones(20_000), "constant: no cycles"),
         (lambda trace: trace[:800], "too short: about 1[01] cycles"),
+        (lambda trace: np.insert(trace.astype(float), 777, 9.9e37), "sample 777 .* overrange"),
         (lambda trace: np.sin(np.arange(20_000) / 9.1), "periodic"),
         (lambda trace: np.sin(np.arange(20_000) / 9.1) + 0.4 * np.sin(np.arange(20_000) / 14.724), "periodic orbits"),
         (lambda trace: np.convolve(np.random.default_rng(0).normal(size=20_000), np.hanning(40)), "does not determine"),

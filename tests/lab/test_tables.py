@@ -112,3 +112,25 @@ def test_points_of_the_wrong_shape(tmp_path, array, cause):
 def test_named_coordinates_are_read_in_their_own_order(tmp_path, header):
     (tmp_path / "p.csv").write_text(f"{header}\n0.9,-4.5\n")
     assert Table(tmp_path / "p.csv", Reading(), 2, ("ln I", "D"), waveform=False).read().tolist() == [[-4.5, 0.9]]
+
+
+def test_the_usual_column_is_known_without_its_unit(tmp_path):
+    (tmp_path / "f.csv").write_text("X,CH1,CH2\n0,5,1\n1,4,3\n2,6,2\n")
+    assert Table(tmp_path / "f.csv", Reading(), 1, ["CH2 (V)"]).names == ["CH2"]
+
+
+@pytest.mark.parametrize(
+    ("times", "warning"),
+    [
+        (np.arange(9000), None),
+        (np.arange(9000) // 10 * 10, None),  # printed with too few digits
+        (np.delete(np.arange(9000), [50, 7000]), "jumps 2 time(s), first after sample 49"),
+        (np.arange(9000) % 5000, "jumps 1 time(s), first after sample 4999"),
+    ],
+)
+def test_uneven_times_are_reported(tmp_path, monkeypatch, times, warning):
+    monkeypatch.setattr(text, "_CHUNK", 1000)
+    (tmp_path / "f.csv").write_text("t,v\n" + "".join(f"{t},{t % 7}\n" for t in times))
+    notes = []
+    assert len(Table(tmp_path / "f.csv", Reading(), 1, say=notes.append).read()) == len(times)
+    assert [warning in note for note in notes if "warning" in note] == [True] * bool(warning)
