@@ -11,12 +11,12 @@ from rtencoder.lazy import exporter
 if TYPE_CHECKING:
     from offline.chain import Options, build
     from offline.recordings.chain import build_recording
-    from offline.recordings.section import Choices
+    from offline.recordings.choices import Choices
 
 __all__ = ["Choices", "Options", "build", "build_recording"]
 
 if not TYPE_CHECKING:
     __getattr__ = exporter(
         __name__,
-        {"chain": ["Options", "build"], "recordings.chain": ["build_recording"], "recordings.section": ["Choices"]},
+        {"chain": ["Options", "build"], "recordings.chain": ["build_recording"], "recordings.choices": ["Choices"]},
     )

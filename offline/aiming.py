@@ -10,7 +10,7 @@ import numpy as np
 
 from offline.attractor import Attractor
 from offline.border import Sides
-from offline.orbits import Cover, settle
+from offline.orbits import Cover, least, settle
 from rtencoder.arrays import Floats, Ints
 from rtencoder.errors import RtencoderError
 from rtencoder.systems.flow import Flow
@@ -18,6 +18,7 @@ from rtencoder.systems.flow import Flow
 LAG = 14  # cycles from a nudge to the point that it moves
 _HISTORY = 16  # cycles before the nudge from which a long orbit may start
 _CROSSINGS = 6000
+_GRID = 128
 _PROBE = 1e-10
 
 
@@ -40,8 +41,17 @@ def near_border(attractor: Attractor, sides: Sides) -> Floats:
     """The histories of the sampled points that come nearest the border."""
     first = _HISTORY + LAG
     unit = attractor.unit[first:]
-    own, other = sides.nearest_two(unit.reshape(-1, 2))[0].T
-    cycle, run = np.unravel_index(np.argsort(other - own, kind="stable")[:_CROSSINGS], unit.shape[:2])
+    points = unit.reshape(-1, 2)
+
+    def depth(places: Floats) -> Floats:
+        return np.diff(sides.nearest_two(places)[0])[:, 0]
+
+    # Depth changes at most twice as fast as a point moves, so a grid's corners rule out most points unasked.
+    corners = np.indices((_GRID + 1, _GRID + 1)).reshape(2, -1).T / _GRID
+    i, j = np.rint(np.clip(points, 0, 1) * _GRID).astype(np.int32).T
+    rough = depth(corners)[i * (_GRID + 1) + j]
+    likely = np.flatnonzero(rough <= rough[least(rough, _CROSSINGS)[-1]] + 3 / _GRID)
+    cycle, run = np.unravel_index(likely[least(depth(points[likely]), _CROSSINGS)], unit.shape[:2])
     return np.asarray(attractor.runs[cycle + np.arange(_HISTORY + 1)[:, None], run])
 
 

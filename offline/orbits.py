@@ -8,8 +8,9 @@ from scipy.spatial import cKDTree
 
 from offline.attractor import Attractor, unstable_directions
 from offline.shooting import close
-from rtencoder.arrays import Floats
+from rtencoder.arrays import Floats, Ints
 from rtencoder.errors import RtencoderError
+from rtencoder.jit import compiled
 from rtencoder.kernels.values import as_points
 from rtencoder.partition.model import Frame, Orbits
 from rtencoder.systems.flow import Flow
@@ -17,6 +18,7 @@ from rtencoder.systems.flow import Flow
 _SEEDS = 1500  # for each period
 _ALWAYS_KEPT = 40  # the lowest orbits settle the template, so none of them is thinned out
 _ENOUGH = 8000  # points; higher periods then add more cost than detail, unless aimed at the border
+_CLOSE = 0.04  # widths by which a close return may miss
 _SAME = 1e-7  # in widths
 
 
@@ -75,15 +77,30 @@ def adopt(flow: Flow, attractor: Attractor, cycles: Sequence[ArrayLike]) -> Orbi
 def close_returns(attractor: Attractor, period: int) -> Floats:
     """Stretches (n, period, 2) of the runs that nearly close, the best one for each likely orbit."""
     unit = attractor.unit
-    miss = np.abs(unit[period:] - unit[:-period])
-    gap = np.maximum(miss[..., 0], miss[..., 1])
-    cycle, run = np.nonzero(gap < 0.04)
-    best = np.argsort(gap[cycle, run], kind="stable")[: 20 * _SEEDS]
-    stretch = cycle[best, None] + np.arange(period), run[best, None]
+    gap = _gaps(unit[period:].reshape(-1, 2), unit[:-period].reshape(-1, 2))
+    near = np.flatnonzero(gap < _CLOSE)
+    cycle, run = np.divmod(near[least(gap[near], 20 * _SEEDS)], unit.shape[1])
+    stretch = cycle[:, None] + np.arange(period), run[:, None]
     # Stretches that shadow one orbit have nearly one centroid, wherever on it they start.
     centroid = np.floor(unit[stretch].mean(axis=1) * period / 0.01).astype(np.int64)
     _, first = np.unique(centroid[:, 0] << 32 | centroid[:, 1], return_index=True)
     return np.asarray(attractor.runs[stretch][np.sort(first)[:_SEEDS]])
+
+
+@compiled
+def _gaps(ends: Floats, starts: Floats) -> Floats:
+    gaps = np.empty(len(ends))
+    for i in range(len(ends)):
+        gaps[i] = max(abs(ends[i, 0] - starts[i, 0]), abs(ends[i, 1] - starts[i, 1]))
+    return gaps
+
+
+def least(values: Floats, count: int) -> Ints:
+    """The first `count` indices of a stable sort, without sorting the rest."""
+    if not 0 < count < len(values):
+        return np.argsort(values, kind="stable")[:count]
+    low = np.flatnonzero(values <= np.partition(values, count - 1)[count - 1])
+    return low[np.argsort(values[low], kind="stable")[:count]]
 
 
 def settle(flow: Flow, attractor: Attractor, seeds: Floats) -> Floats:

@@ -22,14 +22,15 @@ def make_shifts(
     """σ⁰ to σ^horizon. `crossings` are places, in widths, where the attractor is known to cross the border."""
     points, sample = attractor.frame.to_unit(orbits.points), attractor.unit.reshape(-1, 2)
     edges = witnessed_edges(points, np.concatenate([sample, crossings]))
-    distance, nearest = cKDTree(points).query(attractor.unit, workers=-1)
+    if horizon:
+        distance, nearest = cKDTree(points).query(attractor.unit, workers=-1)
     guards = np.resize(sample, (min(_GUARDS, 20 * len(points)), 2))
     for n in range(horizon + 1):
         shifted = symbols[orbits.shift(n)]
         # A shift has many borders, and wide circles that graze the leaves would slow every prediction.
         slant = _SLANT if n else np.inf
         circles = circumcircles(points, edges[shifted[edges[:, 0]] != shifted[edges[:, 1]]], slant)
-        covered = inside(circles, attractor.tree).reshape(nearest.shape)
+        covered = inside(circles, attractor.tree).reshape(attractor.unit.shape[:2])
         if n == 0:
             sure = ~covered
         else:

@@ -67,8 +67,7 @@ def build(
         raise click.UsageError("Give either SYSTEM or --recording.")
     from offline import chain
     from offline.progress import showing
-    from offline.recordings.chain import build_recording
-    from offline.recordings.section import Choices
+    from offline.recordings.choices import Choices
     from rtencoder.atomic import check_writable
     from rtencoder.files.table import Reading, Table
     from rtencoder.partition.file import save
@@ -89,6 +88,8 @@ def build(
     journal = output.with_name(output.name + ".resume")
     with showing() as progress:
         if recording:
+            from offline.recordings.chain import build_recording  # scipy.signal takes a second to load
+
             table = Table(recording, reading, 1, say=say)
             partition = build_recording(
                 table.read(finite=True),

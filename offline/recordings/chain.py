@@ -15,8 +15,9 @@ from offline.invariants import Invariants, from_strands
 from offline.names import NoNameError
 from offline.orbits import pack
 from offline.progress import Progress
+from offline.recordings.choices import Choices
 from offline.recordings.returns import shadowed_orbits
-from offline.recordings.section import Choices, Section, sections
+from offline.recordings.section import Section, sections
 from offline.recordings.signal import examine
 from offline.recordings.strands import cycle_strands, twist
 from offline.refine import Named

@@ -21,6 +21,7 @@ from rtencoder.stream.stats import percentiles
 
 SIZES = (1, 16, 256, 4096, 65_536)
 _ROUNDS = 10
+_DEEP = "serve --queue 1000"  # the relay's queues; shorter ones bound memory, but cost wake-ups
 _WINDOW = 8  # batches in flight, when measuring throughput
 
 
@@ -102,7 +103,9 @@ def measure_pipeline(
     rows = []
     with _link("relay", partition, transport) as relay:
         with _link("serve", partition, transport) as server:
-            for size in SIZES:
+            with _link(_DEEP, partition, transport) as deep:
+                rows += _rows({"relay": relay, "serve": server, _DEEP: deep}, points, 1, seconds, rate)
+            for size in SIZES[1:]:
                 rows += _rows({"relay": relay, "serve": server}, points, size, seconds, rate)
         before = _rows({"relay": relay}, points, 1, seconds, rate)[0]
         with _link("serve --spin", partition, transport) as server:

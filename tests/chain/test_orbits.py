@@ -5,7 +5,10 @@ import pytest
 from paper import ROSSLER_POINTS
 from scipy.integrate import solve_ivp
 
-from offline.orbits import distinct
+from offline.aiming import near_border
+from offline.attractor import Attractor
+from offline.border import Sides
+from offline.orbits import distinct, least
 from offline.shooting import close, newton_step
 from rtencoder.systems.catalogue import open_flow
 
@@ -60,3 +63,16 @@ def test_the_newton_step_equals_a_dense_solve(period):
         matrix[2 * k : 2 * k + 2, 2 * k : 2 * k + 2] += jacobians[0, k]
     expected = np.linalg.solve(matrix, -residuals.ravel())
     np.testing.assert_allclose(newton_step(jacobians, residuals).ravel(), expected, rtol=1e-7, atol=1e-9)
+
+
+def test_the_shortcuts_to_the_nearest_points_equal_a_full_sort(laser, points):
+    values = np.random.default_rng(0).integers(0, 30, 500).astype(float)
+    for count in (0, 1, 77, 500, 600):
+        np.testing.assert_array_equal(least(values, count), np.argsort(values, kind="stable")[:count])
+
+    attractor = Attractor(points[:, None], laser.frame)
+    sides = Sides(laser.frame.to_unit(laser.orbits.points), laser.symbols)
+    own, other = sides.nearest_two(attractor.unit[30:, 0])[0].T
+    np.testing.assert_array_equal(
+        near_border(attractor, sides)[0], points[np.argsort(other - own, kind="stable")[:6000]]
+    )

@@ -92,6 +92,18 @@ def test_encode_reads_and_writes_csv(encoder, points, tmp_path):
     np.testing.assert_array_equal(table["ahead4"] + 128 * table["unsure4"], expected.ahead[:, 3])
 
 
+def test_bench_gives_every_figure():
+    done = run("bench", LASER, "--transport", "ipc", "--seconds", 0.02, "--json")
+    assert done.returncode == 0, done.stderr
+    figures = json.loads(done.stdout)
+    assert set(figures["kernel"]["ratios"]) == {"rtencoder, horizon 0", "rtencoder, horizon 4"}
+    rows = [row for row in figures["pipeline"] if row["name"] == "serve"]
+    assert [row["batch"] for row in rows] == [1, 16, 256, 4096, 65_536]
+    for row in rows:
+        assert set(row["to_relay"]) == {"p50", "p99", "points_a_second"}
+        assert list(row["closed_loop_us"]) == list(row["paced_us"]) == ["p50", "p99", "p99.9", "max"]
+
+
 def test_inspect(laser):
     summary = json.loads(run("inspect", LASER, "--json").stdout)
     assert (summary["alphabet"], summary["horizon"]) == (2, 4)

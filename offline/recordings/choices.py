@@ -1,0 +1,37 @@
+"""What the user has chosen about a recording's section."""
+
+from dataclasses import dataclass
+
+from rtencoder.errors import RtencoderError
+
+KINDS = ("max", "min", "rise", "fall")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    """How to read a recording. Times are in samples; whatever is None is chosen from the data.
+
+    Attributes:
+        drive_period: For a driven system. The section is then stroboscopic, at `phase` samples after each period.
+        section: Otherwise "max", "min", "rise" or "fall", of the first channel.
+        level: The level that "rise" and "fall" cross.
+        cycle: The typical length of a cycle.
+        smooth: The window of the cubic smoothing filter.
+        lag: The embedding delay, if there are too few channels without.
+    """
+
+    drive_period: float | None = None
+    phase: float | None = None
+    section: str | None = None
+    level: float | None = None
+    cycle: float | None = None
+    smooth: int | None = None
+    lag: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.section not in (None, *KINDS):
+            raise RtencoderError(f"the section must be one of {', '.join(KINDS)}, not {self.section!r}")
+        if self.drive_period and (self.section or self.level is not None):
+            raise RtencoderError("a drive period makes the section stroboscopic, so it takes no section or level")
+        if self.phase is not None and not self.drive_period:
+            raise RtencoderError("a phase needs a drive period")
