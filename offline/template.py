@@ -19,6 +19,10 @@ def candidates(branches: int, orbits: Orbits, invariants: Invariants) -> Iterato
     branch is less twisted is given.
     """
     periods = orbits.periods
+    counts = invariants.torsion, invariants.self_linking, invariants.linking
+    if branches == 2 and all(np.isnan(count).all() for count in counts):
+        yield fold(0, (0, 1))  # parities alone cannot tell any other from the horseshoe
+        return
     with np.errstate(all="ignore"):
         # Without torsions, the crossings between strands still bound the twist.
         twists = np.concatenate([invariants.torsion / periods, 2 * invariants.self_linking / (periods * (periods - 1))])

@@ -1,39 +1,35 @@
 """The chain for a recording. After the close returns, its stages are a model's."""
 
-from dataclasses import replace
-from itertools import compress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from offline.attractor import Attractor
 from offline.border import witnessed_edges
 from offline.chain import Options, assemble
 from offline.grammar import evident_words
-from offline.invariants import Invariants, from_strands
+from offline.invariants import Invariants
 from offline.names import NoNameError
-from offline.orbits import pack
 from offline.progress import Progress
 from offline.recordings.choices import Choices
-from offline.recordings.returns import shadowed_orbits
+from offline.recordings.measuring import MIN_ORBITS, measure_orbits
 from offline.recordings.section import Section, sections
 from offline.recordings.signal import examine
-from offline.recordings.strands import cycle_strands, twist
 from offline.refine import Named
-from offline.search import name_with
-from rtencoder.arrays import Bools, Bytes, Floats
+from offline.search import name_with, roughness
+from rtencoder.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.values import as_numbers
 from rtencoder.partition.model import Orbits, Origin, Partition
 from rtencoder.partition.words import codes
 
-_BLUR = 3.0  # strands nearer than this, in units of their noise, may cross either way
-_MIN_ORBITS = 4
-_MAX_PERIOD = 14
-_CONTRADICTING = 1 / 3  # the share of orbits that may be put down to noise
-_LINKS_TRUSTED = 8  # the highest period whose linking numbers are used: each strand is a chance of an error
+_CONTRADICTING = {2: 1 / 3, 3: 1 / 10}  # by branches: the share of orbits that may be put down to noise
+_RAGGED = 0.06  # roughness for each border; a straight cut across a band has 0.01 to 0.04
 
 
 def build_recording(
@@ -56,89 +52,149 @@ def build_recording(
         signal = examine(array, choices.drive_period or choices.cycle)
         progress.note(f"{len(array)} samples, {signal.cycle:.4g} a cycle; noise {signal.noise[0]:.2g}")
         cuts = sections(signal, columns, choices)
-    failures, made = [], []
-    for section in cuts:
-        try:
-            made.append((*_through_chain(section, name, options, progress), dict(progress.findings)))
-        except RtencoderError as failure:
-            progress.note(str(failure))
-            failures.append(failure)
-        # Phases of a drive differ only in how well they show the fold, so they are held to more.
-        if made and made[-1][1] < (0.04 if choices.drive_period else 0.2):
-            break
-    if not made:
+    return _best_partition(cuts, name, options, progress)
+
+
+@dataclass(frozen=True, eq=False)
+class _Made:
+    """A sound partition on one section, the share of its points that it flags, and what to tell of it."""
+
+    partition: Partition
+    flagged: float
+    findings: dict[str, str]
+
+    @property
+    def bends(self) -> int:
+        """Reference points beyond one a symbol. A drive's section has many leaves, so there they are no fault."""
+        front = self.partition.front_end
+        return 0 if front and front.period else len(self.partition.reference_points) - self.partition.alphabet
+
+    @property
+    def plain(self) -> bool:
+        """Whether each border is about one straight line."""
+        return self.bends < self.partition.alphabet
+
+
+def _best_partition(cuts: list[Section], name: str, options: Options, progress: Progress) -> Partition:
+    """Try the sections on two branches; failing a plain border, on two by parity alone, and then on three."""
+    measured: dict[Section, tuple[Orbits, Invariants]] = {}
+    failures: list[RtencoderError] = []
+
+    def best(branches: int, by_parity: bool = False) -> _Made | None:
+        made = []
+        for section in list(measured) or cuts:
+            try:
+                if section not in measured:
+                    measured[section] = measure_orbits(section, options.max_period, progress)
+                orbits, invariants = measured[section]
+                trusted = _parity_alone(invariants) if by_parity else invariants
+                made.append(_partition_on(section, orbits, trusted, branches, name, options, progress))
+            except RtencoderError as failure:
+                progress.note(str(failure))
+                failures.append(failure)
+            # Phases of a drive differ only in how well they show the fold, so they are held to more.
+            if made and not made[-1].bends and made[-1].flagged < (0.04 if section.kind == "drive" else 0.2):
+                break
+        return min(made, key=lambda one: (one.bends, one.flagged), default=None)
+
+    chosen = best(2)
+    # An embedding that crosses itself spoils every count, and leaves the parity. That alone is weak evidence.
+    if not (chosen and chosen.plain) and (weak := best(2, True)) and len(weak.partition.reference_points) == 2:
+        chosen = weak
+    # A third symbol can make almost anything fit, so it comes last, and counts only with straight borders.
+    if not (chosen and chosen.plain) and (three := best(3)) and three.plain:
+        chosen = three
+    if not chosen:
         raise RtencoderError(f"no section of this recording gives a sound partition. On the best, {failures[0]}")
-    partition, _, progress.findings = min(made, key=lambda attempt: attempt[1])
-    return partition
+    progress.findings = chosen.findings
+    if not chosen.plain:
+        progress.findings["warning"] = "the border is crooked, and may be wrong: look at `plot`, or try another channel"
+    return chosen.partition
 
 
-def _through_chain(section: Section, name: str, options: Options, progress: Progress) -> tuple[Partition, float]:
-    """The partition on one section, and the share of its points that it flags."""
+def _parity_alone(invariants: Invariants) -> Invariants:
+    unknown = np.full_like(invariants.torsion, np.nan)
+    return Invariants(unknown, unknown, np.full_like(invariants.linking, np.nan), invariants.parity)
+
+
+def _partition_on(
+    section: Section,
+    orbits: Orbits,
+    invariants: Invariants,
+    branches: int,
+    name: str,
+    options: Options,
+    progress: Progress,
+) -> _Made:
     attractor = Attractor(section.points[:, None], section.frame)
-    unit, parameters = attractor.unit[:, 0], dict(section.parameters)
-    chosen = (
-        f"--drive-period {parameters.pop('cycle'):.10g}" if section.kind == "drive" else f"--section {section.kind}"
-    )
-    progress.findings["choices"] = " ".join([chosen, *(f"--{key} {value:.10g}" for key, value in parameters.items())])
-    with progress.stage("orbits"):
-        progress.note(f"{len(unit)} points with {progress.findings['choices']}")
-        strands = cycle_strands(section)
-        found = shadowed_orbits(unit, section.noise, min(options.max_period, _MAX_PERIOD))
-        found = [cycles for cycles in found if np.isfinite(strands[cycles]).all()]
-    with progress.stage("invariants"):
-        twists = np.array([twist(unit[c].mean(axis=0), unit, strands, section.noise) for c in found]).reshape(-1, 2)
-        # Without its torsion's parity, an orbit's point beside the border could take either symbol.
-        clear = np.isfinite(twists[:, 1])
-        found = list(compress(found, clear))
-        if len(found) < _MIN_ORBITS:
-            raise RtencoderError(f"only {len(found)} periodic orbits stand out from the noise; record more cycles")
-        orbits = pack(section.points[cycles].mean(axis=0) for cycles in found)
-        paths = np.concatenate([strands[cycles].mean(axis=0) for cycles in found])
-        invariants = replace(from_strands(paths, orbits, _BLUR, twists[clear, 0]), parity=twists[clear, 1])
-        long = orbits.periods > _LINKS_TRUSTED
-        invariants.self_linking[long] = invariants.linking[long] = invariants.linking[:, long] = np.nan
-        known = np.isfinite(np.tril(invariants.linking, -1)).sum() - len(orbits) * (len(orbits) + 1) // 2
-        progress.note(
-            f"{len(orbits)} orbits; clear of the noise: {np.isfinite(twists[:, 0]).sum()} torsions, {known} links"
-        )
+    progress.findings["choices"] = section.choices
     with progress.stage("template and names"):
-        named = _name_most(orbits, section.frame.to_unit(orbits.points), invariants, section.noise)
+        named = _name_most(branches, orbits, section.frame.to_unit(orbits.points), invariants, section.noise)
         progress.note(f"{named.naming.template}; {len(orbits) - len(named.orbits)} orbits left out as contradictory")
+        _refuse_unless_in_order(attractor, named)
     origin = Origin("recording", name, section.parameters, section.labels)
+    crossings = _bridges(section.frame.to_unit(named.orbits.points), named.naming.symbols)
     partition = assemble(
-        origin, attractor, named, np.zeros((0, 2)), widest_gap(attractor, named), options, progress, section.noise
+        origin, attractor, named, crossings, widest_gap(attractor, named), options, progress, section.noise
     )
     result = Encoder(partition, horizon=0).encode(section.points)
-    _refuse_unless_generating(unit, result.symbols, result.flags != 0, partition.alphabet)
+    _refuse_unless_generating(attractor.unit[:, 0], result.symbols, result.flags != 0, partition.alphabet)
     progress.findings["uncertain region"] = f"up to {partition.resolution:.0%} of the attractor's width across"
-    forbidden = evident_words(result.symbols, partition.alphabet)
-    return replace(partition, front_end=section.front, forbidden=forbidden), float(np.mean(result.flags != 0))
+    partition = replace(partition, front_end=section.front, forbidden=evident_words(result.symbols, branches))
+    progress.findings["left out"] = (
+        f"{len(orbits) - len(named.orbits)} of {len(orbits)} orbits, for noise or for a branch not found"
+    )
+    return _Made(partition, float(np.mean(result.flags != 0)), dict(progress.findings))
+
+
+def _bridges(points: Floats, symbols: Bytes) -> Floats:
+    """Where the shortest tree through the periodic points crosses a border.
+
+    A short recording may have no point in the gap at a border, and later signals will.
+    """
+    one, other = minimum_spanning_tree(cdist(points, points) + 1e-6).nonzero()  # SciPy takes 0 for no edge
+    return np.asarray((points[one] + points[other])[symbols[one] != symbols[other]] / 2)
+
+
+def _across_borders(attractor: Attractor, named: Named) -> tuple[Floats, Ints]:
+    """The witnessed edges that join two symbols: their lengths, and by how much the symbols differ."""
+    points, symbols = attractor.frame.to_unit(named.orbits.points), named.naming.symbols.astype(np.int64)
+    witnesses = attractor.unit.reshape(-1, 2), points, _bridges(points, named.naming.symbols)
+    one, other = witnessed_edges(points, np.concatenate(witnesses)).T
+    steps = np.abs(symbols[one] - symbols[other])
+    return np.hypot(*(points[one] - points[other]).T)[steps > 0], steps[steps > 0]
 
 
 def widest_gap(attractor: Attractor, named: Named) -> float:
     """The resolution, where no trajectory can be aimed: the longest witnessed edge across the border."""
-    points, symbols = attractor.frame.to_unit(named.orbits.points), named.naming.symbols
-    one, other = witnessed_edges(points, np.concatenate([attractor.unit.reshape(-1, 2), points])).T
-    lengths = np.hypot(*(points[one] - points[other]).T)[symbols[one] != symbols[other]]
+    lengths, _ = _across_borders(attractor, named)
     return float(lengths.max()) if len(lengths) else 1.0
 
 
-def _name_most(orbits: Orbits, unit: Floats, invariants: Invariants, noise: float) -> Named:
-    """Name the orbits with the fewest branches, leaving out the few that noise has given wrong invariants."""
-    for branches in (2, 3):
-        kept = np.arange(len(orbits))
-        while len(kept) >= max(_MIN_ORBITS, (1 - _CONTRADICTING) * len(orbits)):
-            mine = np.isin(orbits.owner, kept)
-            some = Orbits(orbits.points[mine], orbits.periods[kept])
-            try:
-                naming = name_with(branches, some, unit[mine], invariants.of(kept))
-            except NoNameError as failure:
-                kept = np.delete(kept, failure.orbit)
-                continue
-            if (stray := _most_astray(some, unit[mine], naming.symbols, noise)) is None:
-                return Named(some, invariants.of(kept), naming)
-            kept = np.delete(kept, stray)
-    raise RtencoderError("no template fits two thirds of the orbits and gives a continuous partition")
+def _refuse_unless_in_order(attractor: Attractor, named: Named) -> None:
+    """A band's branches lie side by side. A spare symbol that only soaks up noise at a fold lies out of turn."""
+    _, steps = _across_borders(attractor, named)
+    if np.count_nonzero(steps > 1) > len(steps) / 5:
+        raise RtencoderError("the first and third branches touch, so the third is only noise")
+
+
+def _name_most(branches: int, orbits: Orbits, unit: Floats, invariants: Invariants, noise: float) -> Named:
+    """Name the orbits, leaving out the few that noise has given wrong invariants."""
+    if branches > 2 and np.isfinite(invariants.torsion).mean() < 0.5:
+        raise RtencoderError("too few torsions are clear of the noise to tell a third branch from the first")
+    kept = np.arange(len(orbits))
+    while len(kept) >= max(MIN_ORBITS, (1 - _CONTRADICTING[branches]) * len(orbits)):
+        mine = np.isin(orbits.owner, kept)
+        some = Orbits(orbits.points[mine], orbits.periods[kept])
+        try:
+            naming = name_with(branches, some, unit[mine], invariants.of(kept))
+        except NoNameError as failure:
+            kept = np.delete(kept, failure.orbit)
+            continue
+        if (stray := _most_astray(some, unit[mine], naming.symbols, noise)) is None:
+            return Named(some, invariants.of(kept), naming)
+        kept = np.delete(kept, stray)
+    raise RtencoderError(f"no template of {branches} branches fits enough of the orbits with a continuous partition")
 
 
 def _most_astray(orbits: Orbits, unit: Floats, symbols: Bytes, noise: float) -> int | None:
@@ -155,6 +211,8 @@ def _refuse_unless_generating(unit: Floats, symbols: Bytes, flagged: Bools, alph
     """Points that share a few symbols, past and future, must lie together."""
     if flagged.mean() > 0.3:
         raise RtencoderError(f"{flagged.mean():.0%} of the points would be uncertain; record more cycles")
+    if roughness(unit, symbols) > _RAGGED * (alphabet - 1):
+        raise RtencoderError("the symbols lie in many small pieces, so the invariants are wrong; try another channel")
     past, length = 1, 5
     sure = codes(flagged.astype(np.uint8), 2, length) == 0
     words, points = codes(symbols, alphabet, length)[sure], unit[past:][: len(sure)][sure]

@@ -29,6 +29,14 @@ class Section:
     points: Floats
     index: Ints
 
+    @property
+    def choices(self) -> str:
+        """The options that would make this section."""
+        parameters = dict(self.parameters)
+        drive = self.kind == "drive"
+        kind = f"--drive-period {parameters.pop('cycle'):.10g}" if drive else f"--section {self.kind}"
+        return " ".join([kind, *(f"--{key} {value:.10g}" for key, value in parameters.items())])
+
     @cached_property
     def frame(self) -> Frame:
         """The points' bounding box."""

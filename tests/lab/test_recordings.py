@@ -1,16 +1,19 @@
 import json
+from itertools import accumulate
 
 import numpy as np
 import pytest
 from helpers import RECORDINGS, assert_refused, run
 from paper import TEMPLATES
 from scipy.signal import savgol_filter
+from scipy.spatial.distance import cdist
 
 import offline
 import rtencoder
+from offline.recordings.chain import _refuse_unless_generating
 from rtencoder import RtencoderError
 from rtencoder.kernels.sampler import Sampler
-from rtencoder.systems.catalogue import flow_of
+from rtencoder.systems.catalogue import flow_of, open_flow
 
 measured = pytest.mark.skipif(
     not RECORDINGS.is_dir(), reason="no measured recordings; name their folder in RTENCODER_RECORDINGS"
@@ -77,6 +80,32 @@ def test_a_noisy_8_bit_trace_of_the_laser_gives_the_models_partition(laser, enco
     share = agreement(result.symbols, encoder.encode(points[index // 50]).symbols, np.ones(len(index), bool))
     print(f"simulated laser: {share:.1%} of all symbols agree, {np.mean(result.flags != 0):.1%} flagged")
     assert share >= 0.98
+
+
+def test_a_trace_of_the_spiral_laser_can_give_three_branches(digitise):
+    flow = open_flow("spiral-laser")
+    samples = digitise(flow, flow.run(flow.start()[None], 2500)[500:, 0], 64, 0.001)
+    partition = offline.build_recording(samples, offline.Choices(drive_period=64, phase=16), offline.Options(horizon=0))
+    assert np.diagonal(partition.template.matrix).tolist() == [0, 1, 2]
+
+
+def test_symbols_in_many_small_pieces_are_refused():
+    x = np.array(list(accumulate(range(999), lambda x, _: 3.9 * x * (1 - x), initial=0.3)))
+    unit, sure = np.column_stack([x, x]), np.zeros(len(x), dtype=bool)
+    _refuse_unless_generating(unit, (x > 0.5).astype(np.uint8), sure, 2)
+    with pytest.raises(RtencoderError, match="small pieces"):
+        _refuse_unless_generating(unit, ((x > 0.5) ^ (np.abs(x - 0.7) < 0.05) ^ (x < 0.2)).astype(np.uint8), sure, 2)
+
+
+@pytest.mark.parametrize("cycles", [80, 100, 120])
+def test_a_short_recording_flags_its_border_though_no_point_fell_there(trace, cycles):
+    partition = offline.build_recording(trace[: 80 * cycles], options=offline.Options(horizon=0))
+    points, symbols = partition.orbits.points, partition.symbols
+    apart = cdist(*(partition.frame.to_unit(points[symbols == symbol]) for symbol in (0, 1)))
+    i, j = np.unravel_index(apart.argmin(), apart.shape)
+    gap = np.linspace(points[symbols == 0][i], points[symbols == 1][j], 9)
+    assert rtencoder.Encoder(partition).encode(gap).flags.all()
+    assert apart.min() <= partition.resolution < 0.3
 
 
 def test_choices_can_be_overridden(trace):
