@@ -131,12 +131,13 @@ def _partition_on(
     with progress.stage("template and names"):
         named = _name_most(branches, orbits, section.frame.to_unit(orbits.points), invariants, section.noise)
         progress.note(f"{named.naming.template}; {len(orbits) - len(named.orbits)} orbits left out as contradictory")
-        _refuse_unless_in_order(attractor, named)
+        crossings, gaps, steps = _across_borders(attractor, named)
+        # A band's branches lie side by side. A spare symbol that only soaks up noise at a fold lies out of turn.
+        if np.count_nonzero(steps > 1) > len(steps) / 5:
+            raise RtencoderError("the first and third branches touch, so the third is only noise")
     origin = Origin("recording", name, section.parameters, section.labels)
-    crossings = _bridges(section.frame.to_unit(named.orbits.points), named.naming.symbols)
-    partition = assemble(
-        origin, attractor, named, crossings, widest_gap(attractor, named), options, progress, section.noise
-    )
+    resolution = float(gaps.max()) if len(gaps) else 1.0  # no trajectory can be aimed, so the widest gap must serve
+    partition = assemble(origin, attractor, named, crossings, resolution, options, progress, section.noise)
     result = Encoder(partition, horizon=0).encode(section.points)
     _refuse_unless_generating(attractor.unit[:, 0], result.symbols, result.flags != 0, partition.alphabet)
     progress.findings["uncertain region"] = f"up to {partition.resolution:.0%} of the attractor's width across"
@@ -156,26 +157,13 @@ def _bridges(points: Floats, symbols: Bytes) -> Floats:
     return np.asarray((points[one] + points[other])[symbols[one] != symbols[other]] / 2)
 
 
-def _across_borders(attractor: Attractor, named: Named) -> tuple[Floats, Ints]:
-    """The witnessed edges that join two symbols: their lengths, and by how much the symbols differ."""
+def _across_borders(attractor: Attractor, named: Named) -> tuple[Floats, Floats, Ints]:
+    """The `_bridges`; and of the witnessed edges that join two symbols, the lengths and the symbols' differences."""
     points, symbols = attractor.frame.to_unit(named.orbits.points), named.naming.symbols.astype(np.int64)
-    witnesses = attractor.unit.reshape(-1, 2), points, _bridges(points, named.naming.symbols)
-    one, other = witnessed_edges(points, np.concatenate(witnesses)).T
+    bridges = _bridges(points, named.naming.symbols)
+    one, other = witnessed_edges(points, np.concatenate([attractor.unit.reshape(-1, 2), points, bridges])).T
     steps = np.abs(symbols[one] - symbols[other])
-    return np.hypot(*(points[one] - points[other]).T)[steps > 0], steps[steps > 0]
-
-
-def widest_gap(attractor: Attractor, named: Named) -> float:
-    """The resolution, where no trajectory can be aimed: the longest witnessed edge across the border."""
-    lengths, _ = _across_borders(attractor, named)
-    return float(lengths.max()) if len(lengths) else 1.0
-
-
-def _refuse_unless_in_order(attractor: Attractor, named: Named) -> None:
-    """A band's branches lie side by side. A spare symbol that only soaks up noise at a fold lies out of turn."""
-    _, steps = _across_borders(attractor, named)
-    if np.count_nonzero(steps > 1) > len(steps) / 5:
-        raise RtencoderError("the first and third branches touch, so the third is only noise")
+    return bridges, np.hypot(*(points[one] - points[other]).T)[steps > 0], steps[steps > 0]
 
 
 def _name_most(branches: int, orbits: Orbits, unit: Floats, invariants: Invariants, noise: float) -> Named:
