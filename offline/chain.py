@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from offline.attractor import Attractor, accurate, survey
-from offline.border import MARGIN, support
-from offline.braid import braid_of
-from offline.grammar import Reader, find_grammar
-from offline.invariants import Invariants, measure
-from offline.orbits import adopt, find_orbits
+from offline.attractor.survey import Attractor, accurate, survey
+from offline.border.grammar import Reader, find_grammar
+from offline.border.sharpening import Named, refine
+from offline.border.shifts import make_shifts
+from offline.border.uncertain_region import MARGIN, support
+from offline.orbits.close_returns import adopt, find_orbits
 from offline.progress import Progress
-from offline.refine import Named, refine
-from offline.search import find_naming
-from offline.shifts import make_shifts
+from offline.topology.braid import braid_of
+from offline.topology.invariants import Invariants, measure
+from offline.topology.template_search import find_naming
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.checks import longest_word

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 from rtencoder.lazy import exporter
 
 if TYPE_CHECKING:
+    from rtencoder.client.client import Client
     from rtencoder.errors import RtencoderError
     from rtencoder.kernels.encoder import Encoder
     from rtencoder.kernels.values import Result
     from rtencoder.link.controller import Controller
     from rtencoder.partition.file import load, save
     from rtencoder.partition.model import Partition
-    from rtencoder.stream.client import Client
     from rtencoder.systems.definition import Autonomous, Driven
 
 __version__ = "0.1.0"
@@ -41,7 +41,7 @@ if not TYPE_CHECKING:
             "link.controller": ["Controller"],
             "partition.file": ["load", "save"],
             "partition.model": ["Partition"],
-            "stream.client": ["Client"],
+            "client.client": ["Client"],
             "systems.definition": ["Autonomous", "Driven"],
         },
     )

@@ -3,14 +3,39 @@ import pytest
 from helpers import LASER
 from hypothesis import HealthCheck, settings
 
+import offline
 import rtencoder
-from rtencoder.stream.launch import local_server
-from rtencoder.systems.catalogue import flow_of
+from rtencoder.frontend.points_to_samples import waveform
+from rtencoder.server.launch import local_server
+from rtencoder.systems.catalogue import flow_of, open_flow
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--strict-skips", action="store_true", help="fail a test that skips for an unexpected reason")
+    parser.addoption("--expect-skip", action="append", default=[], metavar="TEXT", help="part of an expected reason")
+
+
+def fail_unexpected_skip(report, config):
+    if report.skipped and config.getoption("strict_skips"):
+        reason = str(report.longrepr)
+        if not any(text in reason for text in config.getoption("expect_skip")):
+            report.outcome, report.longrepr = "failed", f"unexpected skip: {reason}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return fail_unexpected_skip((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return fail_unexpected_skip((yield), collector.config)
 
 
 @pytest.fixture(scope="session")
@@ -42,3 +67,29 @@ def server():
     """A server of this test's own: its process, and its endpoints."""
     with local_server(LASER) as started:
         yield started
+
+
+@pytest.fixture(scope="session")
+def digitise():
+    def digitise(flow, points, samples_a_cycle, noise, seed=0):
+        """An 8-bit trace of the cycles that start at `points`."""
+        trace = np.concatenate(list(waveform(flow, [points], samples_a_cycle)))
+        trace += noise * np.ptp(trace) * np.random.default_rng(seed).standard_normal(len(trace))
+        return np.round(255 * (trace - trace.min()) / np.ptp(trace)).astype(np.int16)
+
+    return digitise
+
+
+@pytest.fixture(scope="session")
+def trace(digitise):
+    """300 cycles of a simulated Rössler circuit."""
+    flow = open_flow("rossler")
+    return digitise(flow, flow.run(flow.start()[None], 400)[100:, 0], 80, 0.004)
+
+
+@pytest.fixture(scope="session")
+def scope(trace, tmp_path_factory):
+    """That trace's partition file."""
+    path = tmp_path_factory.mktemp("scope") / "scope.msgpack"
+    rtencoder.save(offline.build_recording(trace, columns=("CH1",)), path)
+    return path

@@ -16,11 +16,13 @@ LAYERS = [
     "partition",
     "kernels",
     "systems",
+    "wire",
+    "frontend",
     "files",
-    "stream",
     "link",
+    "server",
+    "client",
     "bench",
-    "monitor",
     "cli",
 ]
 
@@ -42,6 +44,17 @@ def test_imports_run_one_way():
             assert module[0] != "offline", path
             if module[0] == "rtencoder" and len(module) > 1 and part in LAYERS:
                 assert LAYERS.index(module[1]) <= LAYERS.index(part), f"{path} imports {module}"
+
+
+def test_every_part_has_its_layer():
+    parts = {path.stem for path in (ROOT / "rtencoder").iterdir() if path.suffix == ".py" or any(path.glob("*.py"))}
+    assert parts - {"__init__", "__main__"} == set(LAYERS)
+
+
+def test_the_tests_folders_mirror_the_source():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in (ROOT / "tests").rglob("test_*.py")}
+    assert len(folders) > 10
+    assert [folder for folder in folders if not (ROOT / folder).is_dir()] == []
 
 
 def loaded_by(code):

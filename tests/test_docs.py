@@ -7,7 +7,7 @@ import sys
 from helpers import LASER, ROOT, run
 
 from rtencoder.cli import cli
-from rtencoder.stream.launch import child, local_server
+from rtencoder.server.launch import child, local_server
 
 TUTORIAL = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
@@ -18,7 +18,7 @@ def test_the_tutorials_commands(tmp_path, monkeypatch):
     build, inspect, plot, serve, *rest = (
         shlex.split(line) for line in re.findall(r"^\$ rtencoder (.*)", TUTORIAL, re.M)
     )
-    assert build == ["build", "laser", "-o", "partition.msgpack"]  # chain/test_laser.py runs just this
+    assert build == ["build", "laser", "-o", "partition.msgpack"]  # offline/test_laser.py runs just this
     shutil.copy(LASER, "partition.msgpack")
     (tmp_path / "note.txt").write_text("a note")
     assert run(*inspect).returncode == run(*plot).returncode == 0

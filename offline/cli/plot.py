@@ -49,9 +49,9 @@ def plot(
     from offline.plots.topology import braid_figure, template_figure
     from rtencoder.files.encoding import read_points
     from rtencoder.files.table import Reading
-    from rtencoder.link.oscillator import attractor_points
     from rtencoder.partition.file import load
     from rtencoder.systems.catalogue import flow_of
+    from rtencoder.systems.free_run import attractor_points
 
     style.check_format(output)
     partition = load(path)

@@ -22,9 +22,9 @@ def verify(path: Path, thorough: bool, seed: int, report: Path | None, system: P
     from offline.progress import showing
     from offline.verify import checks
     from rtencoder.atomic import check_writable, replacing
-    from rtencoder.link.oscillator import attractor_points
     from rtencoder.partition.file import load
     from rtencoder.systems.catalogue import flow_of
+    from rtencoder.systems.free_run import attractor_points
 
     if report:
         check_writable(report)

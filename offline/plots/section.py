@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from scipy.spatial import cKDTree
 
-from offline.border import Sides
+from offline.border.uncertain_region import Sides
 from offline.plots.style import COLOURS, new_figure, plain
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError

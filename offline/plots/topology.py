@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from offline.names import least_rotation
 from offline.plots.style import COLOURS, new_figure
+from offline.topology.orbit_names import least_rotation
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.partition.model import Partition, Template, spell

@@ -8,19 +8,19 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from offline.attractor import Attractor
-from offline.border import witnessed_edges
+from offline.attractor.survey import Attractor
+from offline.border.grammar import evident_words
+from offline.border.sharpening import Named
+from offline.border.uncertain_region import witnessed_edges
 from offline.chain import Options, assemble
-from offline.grammar import evident_words
-from offline.invariants import Invariants
-from offline.names import NoNameError
 from offline.progress import Progress
 from offline.recordings.choices import Choices
 from offline.recordings.measuring import MIN_ORBITS, measure_orbits
 from offline.recordings.section import Section, sections
 from offline.recordings.signal import examine
-from offline.refine import Named
-from offline.search import name_with, roughness
+from offline.topology.invariants import Invariants
+from offline.topology.orbit_names import NoNameError
+from offline.topology.template_search import name_with, roughness
 from rtencoder.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.encoder import Encoder

@@ -5,12 +5,12 @@ from itertools import compress
 
 import numpy as np
 
-from offline.invariants import Invariants, from_strands
-from offline.orbits import pack
+from offline.orbits.close_returns import pack
 from offline.progress import Progress
 from offline.recordings.returns import shadowed_orbits
 from offline.recordings.section import Section
 from offline.recordings.strands import cycle_strands, twist
+from offline.topology.invariants import Invariants, from_strands
 from rtencoder.errors import RtencoderError
 from rtencoder.partition.model import Orbits
 

@@ -11,7 +11,7 @@ from offline.recordings.choices import KINDS, Choices
 from offline.recordings.signal import MIN_CYCLES, Signal
 from rtencoder.arrays import Floats, Ints
 from rtencoder.errors import RtencoderError
-from rtencoder.kernels.sampler import Sampler
+from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.partition.model import Frame, FrontEnd
 
 _FORECAST = 0.08  # widths; a section on which the next point cannot be foreseen this well is of no use

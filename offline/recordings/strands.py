@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from offline.braid import find_axis
 from offline.recordings.section import Section, filtered, tap
+from offline.topology.braid import find_axis
 from rtencoder.arrays import Floats
 
 _PHASES = 32

@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from offline.aiming import near_border
-from offline.attractor import lyapunov, survey
-from offline.border import MARGIN, Sides
-from offline.braid import braid_of
+from offline.attractor.survey import survey
+from offline.attractor.tangents import lyapunov
+from offline.border.aimed_orbits import near_border
+from offline.border.grammar import find_grammar
+from offline.border.uncertain_region import MARGIN, Sides
 from offline.chain import reader
-from offline.grammar import find_grammar
-from offline.invariants import Invariants, measure
-from offline.names import least_rotation
 from offline.progress import Progress
-from offline.search import roughness
-from offline.template import as_arrays, has_invariants
+from offline.topology.braid import braid_of
+from offline.topology.invariants import Invariants, measure
+from offline.topology.orbit_names import least_rotation
+from offline.topology.template import as_arrays, has_invariants
+from offline.topology.template_search import roughness
 from offline.verify.cylinders import diameters
 from offline.verify.entropy import conditional_entropies, topological_entropy
 from offline.verify.restarts import other_namings

@@ -5,10 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from offline.invariants import Invariants
-from offline.names import Naming, NoNameError, insert
-from offline.orbits import pack
-from offline.search import initial_partitions
+from offline.orbits.close_returns import pack
+from offline.topology.invariants import Invariants
+from offline.topology.orbit_names import Naming, NoNameError, insert
+from offline.topology.template_search import initial_partitions
 from rtencoder.arrays import Bytes
 from rtencoder.partition.model import Partition, spell
 

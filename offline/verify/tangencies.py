@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from offline.aiming import LAG
+from offline.border.aimed_orbits import LAG
 from rtencoder.arrays import Floats
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import Flow

@@ -15,9 +15,9 @@ import zmq
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.stream.endpoints import Socket
-from rtencoder.stream.launch import ANY_PORT, await_ready, child, local_server
-from rtencoder.stream.stats import percentiles
+from rtencoder.server.launch import ANY_PORT, await_ready, child, local_server
+from rtencoder.wire.endpoints import Socket
+from rtencoder.wire.latency import percentiles
 
 SIZES = (1, 16, 256, 4096, 65_536)
 _ROUNDS = 10

@@ -34,8 +34,8 @@ def bench(path: Path, transports: tuple[str, ...], seconds: float, rate: float, 
     from rtencoder.bench import report
     from rtencoder.bench.kernel import measure_kernel
     from rtencoder.bench.pipeline import SIZES, measure_pipeline
-    from rtencoder.link.oscillator import attractor_points
     from rtencoder.partition.file import load
+    from rtencoder.systems.free_run import attractor_points
 
     partition = load(path)
     points = np.resize(attractor_points(partition, max(SIZES)), (max(SIZES), 2))

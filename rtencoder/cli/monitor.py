@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from rtencoder.cli.options import POSITIVE, client_options, end_on_sigterm, examples
-from rtencoder.stream import defaults
+from rtencoder.wire import defaults
 
 
 @click.command(
@@ -27,8 +27,8 @@ def monitor(interval: float, count: int | None, **client: Any) -> None:
     from rich.console import Console
     from rich.live import Live
 
-    from rtencoder.monitor.view import View
-    from rtencoder.stream.client import Client
+    from rtencoder.cli.monitor_view import View
+    from rtencoder.client.client import Client
 
     end_on_sigterm()
     console = Console()

@@ -8,11 +8,11 @@ import click
 from rtencoder.cli import options
 from rtencoder.cli.options import FILE, examples, say
 from rtencoder.errors import RtencoderError
-from rtencoder.stream import defaults
+from rtencoder.wire import defaults
 
 if TYPE_CHECKING:
+    from rtencoder.client.receiving import Reception
     from rtencoder.link.receiver import Receiver
-    from rtencoder.stream.receiving import Reception
 
 _DIGITS = b"0123456789".ljust(256, b"?")
 
@@ -45,9 +45,9 @@ def receive(
     if output and (count or follow):
         raise click.UsageError("--count and --follow are for symbols; with -o, the message's end stops it.")
     from rtencoder.atomic import check_writable
+    from rtencoder.client.client import Client
+    from rtencoder.client.receiving import Reception
     from rtencoder.partition.file import load
-    from rtencoder.stream.client import Client
-    from rtencoder.stream.receiving import Reception
 
     options.end_on_sigterm()
     partition, receiver = load(path), None
@@ -83,7 +83,7 @@ def _decode(reception: "Reception", receiver: "Receiver", stream: str | None, ou
     from rtencoder.atomic import replacing
 
     try:
-        receiver.collect(reception, stream)
+        reception.collect(receiver, stream)
     except (TimeoutError, KeyboardInterrupt) as reason:  # what has come is still worth keeping
         if not reception.tally.points:
             raise

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from rtencoder.cli.options import FILE, examples, partition_argument, say
-from rtencoder.stream import defaults
+from rtencoder.wire import defaults
 
 
 @click.command(
@@ -45,14 +45,14 @@ def serve(path: Path, horizon: int | None, raw: bool, raw_output: str, pass_tags
     if (pass_tags or raw_output != "symbols") and not raw:
         raise click.UsageError("--raw-output and --pass-tags need --raw.")
     with _without_scipy():
-        from rtencoder.kernels.encoder import Encoder
         from rtencoder.partition.file import load
-        from rtencoder.stream.raw import RawService
-        from rtencoder.stream.server import Server, Settings
-        from rtencoder.stream.service import Service
+        from rtencoder.server.gnu_radio import RawService
+        from rtencoder.server.pipeline import Server, Settings
+        from rtencoder.server.service import Service
 
-        encoder, fields = Encoder(load(path), horizon), ("symbols", "flags") if raw_output == "both" else (raw_output,)
-        service = RawService(encoder, fields, pass_tags, say) if raw else Service(encoder)
+        partition = load(path)
+        fields = ("symbols", "flags") if raw_output == "both" else (raw_output,)
+        service = RawService(partition, horizon, fields, pass_tags, say) if raw else Service(partition, horizon)
         server = Server(service, Settings(**settings))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: server.stop())
@@ -78,7 +78,7 @@ def keygen(name: Path) -> None:
 
     NAME.key may be handed out. NAME.key_secret stays with its owner.
     """
-    from rtencoder.stream.curve import make_keys
+    from rtencoder.wire.keys import make_keys
 
     say("wrote {} and {}".format(*make_keys(name)))
 

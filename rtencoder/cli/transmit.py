@@ -7,7 +7,7 @@ import click
 
 from rtencoder.cli import options
 from rtencoder.cli.options import FILE, POSITIVE, Real, examples, say
-from rtencoder.stream import defaults
+from rtencoder.wire import defaults
 
 
 @click.command(
@@ -45,12 +45,12 @@ from rtencoder.stream import defaults
 @options.client_options
 def transmit(path: Path, rate: float | None, batch: int | None, **rest: Any) -> None:
     """Run the oscillator, and send its points to a server."""
+    from rtencoder.client.client import Client
+    from rtencoder.client.sending import Sent, rebatch, send_all
+    from rtencoder.client.sources import Wanted, open_source
     from rtencoder.files.table import Reading
     from rtencoder.link.channel import Channel
-    from rtencoder.link.sources import Wanted, open_source
     from rtencoder.partition.file import load
-    from rtencoder.stream.client import Client
-    from rtencoder.stream.sending import Sent, rebatch, send_all
 
     options.end_on_sigterm()
     rest["message"] = rest["message"] and rest["message"].read()

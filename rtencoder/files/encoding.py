@@ -10,9 +10,9 @@ from rtencoder.arrays import Floats, Ints
 from rtencoder.errors import RtencoderError
 from rtencoder.files.results import Columns, write_results
 from rtencoder.files.table import Reading, Table
+from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.sampler import Sampler
 from rtencoder.kernels.tally import Tally
 from rtencoder.partition.model import Partition
 

@@ -1,10 +1,12 @@
 """Early error detection along a stream. The flags do not depend on how the stream is cut into batches."""
 
+from typing import NamedTuple
+
 import numpy as np
-from numba import types
 
 from rtencoder.arrays import Bytes, Ints
 from rtencoder.jit import compiled
+from rtencoder.kernels.layout import Answers
 from rtencoder.kernels.marks import CONTRADICTED, FLAG_NAMES, FORBIDDEN, NO_SYMBOL, UNSURE
 from rtencoder.kernels.unaligned import load_word
 from rtencoder.kernels.values import Result
@@ -15,6 +17,16 @@ _WINDOW = 16  # bits of recent symbols that index the table of forbidden words
 # A stream's memory: the latest symbols, how many of them follow on each other, and then, for each of the
 # next points, the set of symbols that have been confidently predicted for it.
 _RECENT, _RUN, _EXPECTED = 0, 1, 2
+
+_NO_WORD = 255
+
+
+class Rules(NamedTuple):
+    """What a stream is checked against, and the counts of its flags so far."""
+
+    lengths: Bytes  # [the latest symbols]: of the shortest forbidden word that they end in, or _NO_WORD
+    bits: int  # for each symbol
+    counts: Ints  # each flag, then any
 
 
 def longest_word(alphabet: int) -> int:
@@ -31,18 +43,18 @@ class Checker:
     """Flags symbols that contradict a prediction or complete a forbidden word, and counts every flag."""
 
     def __init__(self, partition: Partition) -> None:
-        self.counts = np.zeros(len(FLAG_NAMES) + 1, dtype=np.int64)  # each flag, then any
+        self.counts = np.zeros(len(FLAG_NAMES) + 1, dtype=np.int64)
         bits = (partition.alphabet - 1).bit_length()
-        lengths = np.full(1 << _WINDOW, 255, dtype=np.uint8)  # of the shortest word that ends the window
+        lengths = np.full(1 << _WINDOW, _NO_WORD, dtype=np.uint8)
         for word in sorted(partition.forbidden, key=len, reverse=True):
             if len(word) <= longest_word(partition.alphabet):
                 code = sum(symbol << bits * place for place, symbol in enumerate(reversed(word)))
                 lengths[code :: 1 << bits * len(word)] = len(word)
-        self.tables = lengths, bits, self.counts
+        self.rules = Rules(lengths, bits, self.counts)
 
     def check(self, result: Result, memory: Ints) -> None:
         """Add the stream's flags to `result`, the next batch of the stream with this `memory`."""
-        check_batch(*self.tables, result.symbols, result.flags, result.ahead, memory)
+        check_batch(self.rules, Answers(result.symbols, result.flags, result.ahead), memory)
 
 
 @compiled
@@ -75,9 +87,11 @@ def _check_predictions(symbols: Bytes, flags: Bytes, ahead: Bytes, expected: Int
         check_row(i)
 
 
-def _check_batch(
-    lengths: Bytes, bits: int, counts: Ints, symbols: Bytes, flags: Bytes, ahead: Bytes, memory: Ints
-) -> None:
+@compiled
+def check_batch(rules: Rules, out: Answers, memory: Ints) -> None:
+    """Flag and count the next batch of the stream with this `memory`."""
+    lengths, bits, counts = rules
+    symbols, flags, ahead = out
     _check_predictions(symbols, flags, ahead, memory[_EXPECTED:])
     recent, start = np.uint64(memory[_RECENT]), -memory[_RUN]
     for i in range(len(symbols)):
@@ -96,9 +110,3 @@ def _check_batch(
             for i in range(len(block) if seen & mask else 0):
                 count = np.uint8(count + (block[i] & mask != 0))
             counts[bit] += count
-
-
-_bytes, _ints = types.uint8[::1], types.int64[::1]
-check_batch = compiled(
-    _check_batch, signatures=[types.void(_bytes, types.int64, _ints, _bytes, _bytes, types.uint8[:, ::1], _ints)]
-)

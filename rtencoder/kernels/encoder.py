@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.arrays import Array, Bytes, Floats
+from rtencoder.arrays import Bytes
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels import lookup
 from rtencoder.kernels.grid import make_grid
@@ -22,22 +22,13 @@ class Encoder:
     def __init__(self, partition: Partition, horizon: int | None = None) -> None:
         if not isinstance(partition, Partition):
             raise RtencoderError(f"expected a partition from rtencoder.load(), not a {type(partition).__name__}")
-        horizon = partition.horizon if horizon is None else horizon
-        if not isinstance(horizon, int | np.integer) or not 0 <= horizon <= partition.horizon:
-            raise RtencoderError(f"this partition allows a horizon from 0 to {partition.horizon}, not {horizon!r}")
         self.partition = partition
-        self._horizon = int(horizon)
-        self._cells, self._items = make_grid(partition, self._horizon)
+        self._cells, self._items, self._horizon = make_grid(partition, partition.checked_horizon(horizon))
 
     @property
     def horizon(self) -> int:
         """How many symbols it predicts."""
         return self._horizon
-
-    @property
-    def _grid(self) -> tuple[Array, Floats, int]:
-        """The leading arguments of the kernels, for the server's own fused call."""
-        return self._cells, self._items, self._horizon
 
     def empty(self, count: int) -> Result:
         """Buffers for `count` points, to pass to `encode` as `out` again and again."""

@@ -9,19 +9,26 @@ import numpy as np
 from rtencoder.arrays import Array, Bools, Floats, Ints
 from rtencoder.jit import compiled, inlined
 from rtencoder.kernels.layout import (
+    AFAR_ROW,
     CIRCLE,
     END,
     EXACT,
     FINE,
     FLAGS_SHIFT,
+    KIND,
     PAD,
     PERIODIC,
     REFERENCE,
     SCALE,
+    SETTLED,
     SIDE,
     SPLIT,
     STOP,
     SYMBOL_SHIFT,
+    VALUE,
+    Table,
+    X,
+    Y,
 )
 from rtencoder.kernels.lookup import judge
 from rtencoder.kernels.marks import UNSURE
@@ -34,8 +41,8 @@ _FINE_CELLS = 2 << 20  # past this, mixed cells go straight to the exact search
 _SLACK = 1e-12  # far above the rounding of a squared distance, so a doubtful item is always kept
 
 
-def make_grid(partition: Partition, horizon: int) -> tuple[Array, Floats]:
-    """The `cells` and `items` arrays for predictions up to `horizon`."""
+def make_grid(partition: Partition, horizon: int) -> Table:
+    """The table for predictions up to `horizon`."""
     frame, orbits = partition.frame, partition.orbits
 
     def rows(points: Floats, values: Array, kind: int) -> Floats:
@@ -50,14 +57,15 @@ def make_grid(partition: Partition, horizon: int) -> tuple[Array, Floats]:
             rows(np.zeros((1, 2)), np.array([n]), END),
         ]
     everything = np.concatenate(parts, dtype=np.float64)
-    afar = everything[np.isin(everything[:, 3], (REFERENCE, END))]
-    items = np.concatenate([[[*frame.low, *(1 / frame.width)], [0, 0, 0, 0]], afar, [[0, 0, 0, STOP]]])
+    afar = everything[np.isin(everything[:, KIND], (REFERENCE, END))]
+    frame_row, no_words, stop = [*frame.low, *(1 / frame.width)], [0, 0, 0, 0], [0, 0, 0, STOP]
+    items = np.concatenate([[frame_row, no_words], afar, [stop]])
     words = max(1, (horizon + 3) // 4)
     cells = np.zeros((words, SIDE**2 + _FINE_CELLS), dtype=np.uint32)  # untouched pages cost nothing
     items = _descend(everything, partition.support.copy(), horizon, cells, items)
     top = cells[0, : SIDE**2].reshape(SIDE, SIDE)
-    top[[0, -1]] = top[:, [0, -1]] = EXACT + 1
-    return cells, items
+    top[[0, -1]] = top[:, [0, -1]] = EXACT + AFAR_ROW
+    return Table(cells, items, horizon)
 
 
 @compiled
@@ -113,25 +121,25 @@ def _descend(everything: Floats, support: Bools, horizon: int, cells: Array, ite
 def _prune(items: Floats, count: int, out: Floats, x: float, y: float, half: float, near: bool) -> tuple[int, bool]:
     """Copy to `out` the items that matter within `half` of (x, y): how many, and whether one answer holds.
 
-    The x of each END row is set to whether one answer holds for its shift.
+    Each END row is marked SETTLED if one answer holds for its shift.
     """
     kept, start = 0, 0
     uniform, all_uniform, covered = True, True, False
     while start < count:
-        kind, stop, first = items[start, 3], start + 1, kept
-        while stop < count and items[stop, 3] == kind:
+        kind, stop, first = items[start, KIND], start + 1, kept
+        while stop < count and items[stop, KIND] == kind:
             stop += 1
         if kind == END:
             kept = _keep(items, start, out, kept)
-            out[kept - 1, 0], all_uniform = uniform, all_uniform and uniform
+            out[kept - 1, SETTLED], all_uniform = uniform, all_uniform and uniform
             uniform, covered = True, False
         elif kind == CIRCLE and near:
             for row in range(start, stop):
-                dx, dy = abs(items[row, 0] - x), abs(items[row, 1] - y)
-                if (dx + half) ** 2 + (dy + half) ** 2 < items[row, 2] - _SLACK:
+                dx, dy = abs(items[row, X] - x), abs(items[row, Y] - y)
+                if (dx + half) ** 2 + (dy + half) ** 2 < items[row, VALUE] - _SLACK:
                     kept, covered = _keep(items, row, out, first), True
                     break
-                if max(dx - half, 0.0) ** 2 + max(dy - half, 0.0) ** 2 <= items[row, 2] + _SLACK:
+                if max(dx - half, 0.0) ** 2 + max(dy - half, 0.0) ** 2 <= items[row, VALUE] + _SLACK:
                     kept = _keep(items, row, out, kept)
             uniform &= covered or kept == first
         elif kind == PERIODIC and near and covered:  # the point is uncertain, whichever of them is nearest
@@ -139,16 +147,16 @@ def _prune(items: Floats, count: int, out: Floats, x: float, y: float, half: flo
         elif kind == REFERENCE or near:
             best, least, alike = start, np.inf, True
             for row in range(start, stop):
-                square = (items[row, 0] - x) ** 2 + (items[row, 1] - y) ** 2
+                square = (items[row, X] - x) ** 2 + (items[row, Y] - y) ** 2
                 if square < least:
                     best, least = row, square
             for row in range(start, stop):
                 # The lead of `best` over this item is linear in the point, so it is least at a corner.
-                lead = (items[row, 0] - x) ** 2 + (items[row, 1] - y) ** 2 - least
-                swing = 2 * half * (abs(items[row, 0] - items[best, 0]) + abs(items[row, 1] - items[best, 1]))
+                lead = (items[row, X] - x) ** 2 + (items[row, Y] - y) ** 2 - least
+                swing = 2 * half * (abs(items[row, X] - items[best, X]) + abs(items[row, Y] - items[best, Y]))
                 if lead - swing <= _SLACK * (1 + least):
                     kept = _keep(items, row, out, kept)
-                    alike &= items[row, 2] == items[best, 2]
+                    alike &= items[row, VALUE] == items[best, VALUE]
             kept = first + 1 if alike else kept
             uniform &= alike
         start = stop
@@ -163,9 +171,9 @@ def _list_mixed(items: Floats, count: int, words: Ints, out: Floats, place: int)
     start = place = place + 1
     for row in range(count):
         place = _keep(items, row, out, place)
-        if items[row, 3] == END:
-            start = place = start if items[row, 0] else place
-    out[place, 3] = STOP
+        if items[row, KIND] == END:
+            start = place = start if items[row, SETTLED] else place
+    out[place, KIND] = STOP
     return place + 1
 
 

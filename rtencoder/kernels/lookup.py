@@ -1,5 +1,7 @@
 """The hot path: one table look-up answers most points, for the symbol, the flags and every horizon."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -10,18 +12,30 @@ from rtencoder.kernels.layout import (
     CIRCLE,
     END,
     EXACT,
+    FIELD,
     FINE,
     FINE_BITS,
     FLAGS_SHIFT,
+    FRAME_ROW,
+    KIND,
+    LOW_X,
+    LOW_Y,
     PAD,
     PERIODIC,
     PREDICTIONS,
     REFERENCE,
     SCALE,
+    SCALE_X,
+    SCALE_Y,
     SIDE,
     SPLIT,
     STOP,
     SYMBOL_SHIFT,
+    VALUE,
+    Answers,
+    Table,
+    X,
+    Y,
 )
 from rtencoder.kernels.marks import NO_SYMBOL, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN, UNSURE
 from rtencoder.kernels.unaligned import store_word
@@ -33,15 +47,23 @@ _BLOCK = 8192  # points: enough to hide the cost of starting each pass, and few 
 _LEAD = 4  # points are located this many steps ahead, so that their cells' loads need not wait
 
 
+class _Scratch(NamedTuple):
+    """What one pass over a block leaves for the next."""
+
+    found: Array  # each point's cell
+    masks: Array  # a bit for each point whose answer is still wrong
+    hard: Array  # those points, listed
+
+
 @inlined
 def judge(items: Floats, row: int, x: float, y: float) -> tuple[int, int, int]:
     """The symbol and flags of (x, y), in widths, under the shift that starts at `row`; and the next row."""
     symbol = full = -1.0
     reference = periodic = np.inf
     inside = False
-    while items[row, 3] != END:
-        square = (x - items[row, 0]) ** 2 + (y - items[row, 1]) ** 2
-        value, kind = items[row, 2], items[row, 3]
+    while items[row, KIND] != END:
+        square = (x - items[row, X]) ** 2 + (y - items[row, Y]) ** 2
+        value, kind = items[row, VALUE], items[row, KIND]
         inside |= (kind == CIRCLE) & (square <= value)
         nearer = (kind == PERIODIC) & (square < periodic)
         periodic = square if nearer else periodic
@@ -56,6 +78,11 @@ def judge(items: Floats, row: int, x: float, y: float) -> tuple[int, int, int]:
 
 
 @inlined
+def _frame(items: Floats) -> tuple[float, float, float, float]:
+    return items[FRAME_ROW, LOW_X], items[FRAME_ROW, LOW_Y], items[FRAME_ROW, SCALE_X], items[FRAME_ROW, SCALE_Y]
+
+
+@inlined
 def _place(coordinate: float) -> int:
     """The fine cell along one axis."""
     place = coordinate * (SCALE * FINE) + PAD * FINE
@@ -63,10 +90,10 @@ def _place(coordinate: float) -> int:
 
 
 @inlined
-def _one_by_one(
-    cells: Array, items: Floats, points: Floats, first: int, which: Array, symbols: Bytes, flags: Bytes, ahead: Bytes
-) -> None:
+def _one_by_one(table: Table, points: Floats, first: int, which: Array, out: Answers) -> None:
     """Encode points[first + which], searching the cell's items where the table alone cannot answer."""
+    cells, items, _ = table
+    symbols, flags, ahead = out
     for offset in which:
         p = first + offset
         if not (np.isfinite(points[p, 0]) and np.isfinite(points[p, 1])):
@@ -74,23 +101,24 @@ def _one_by_one(
             for k in range(ahead.shape[1]):
                 ahead[p, k] = NO_SYMBOL
             continue
-        x, y = (points[p, 0] - items[0, 0]) * items[0, 2], (points[p, 1] - items[0, 1]) * items[0, 3]
+        x = (points[p, 0] - items[FRAME_ROW, LOW_X]) * items[FRAME_ROW, SCALE_X]
+        y = (points[p, 1] - items[FRAME_ROW, LOW_Y]) * items[FRAME_ROW, SCALE_Y]
         i, j = _place(x), _place(y)
         cell = (i >> FINE_BITS) * SIDE + (j >> FINE_BITS)
         if cells[0, cell] & SPLIT:
             cell = cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1))
         row = cells[0, cell] - EXACT if cells[0, cell] & EXACT else 0
         word = np.int64(items[row, 0]) if row else np.int64(cells[0, cell])
-        symbols[p], flags[p] = word >> SYMBOL_SHIFT & 7, word >> FLAGS_SHIFT & 7
+        symbols[p], flags[p] = word >> SYMBOL_SHIFT & FIELD, word >> FLAGS_SHIFT & FIELD
         for k in range(ahead.shape[1]):
             if k and k & 3 == 0:
                 word = np.int64(items[row, k >> 2]) if row else np.int64(cells[k >> 2, cell])
             ahead[p, k] = (word & PREDICTIONS) >> 8 * (k & 3)
         if row:
             x, y, row = min(max(x, -FAR), FAR), min(max(y, -FAR), FAR), row + 1
-            while items[row, 3] != STOP:
+            while items[row, KIND] != STOP:
                 symbol, doubt, row = judge(items, row, x, y)
-                shift = int(items[row - 1, 2])
+                shift = int(items[row - 1, VALUE])
                 if shift:
                     ahead[p, shift - 1] = symbol | UNSURE * (doubt != 0)
                 else:
@@ -98,11 +126,12 @@ def _one_by_one(
 
 
 @compiled
-def _sweep(
-    cells: Array, items: Floats, points: Floats, found: Array, masks: Array, symbols: Bytes, flags: Bytes, fours: Bytes
-) -> None:
-    """Answer a block from the coarse cells, which go to `found`. `masks` gets a bit for each point still wrong."""
-    frame, steps = (items[0, 0], items[0, 1], items[0, 2], items[0, 3]), len(points) // LANES
+def _sweep(table: Table, points: Floats, scratch: _Scratch, out: Answers) -> None:
+    """Answer a block from the coarse cells, with four predictions a point."""
+    cells, items, _ = table
+    found, masks, _ = scratch
+    symbols, flags, fours = out
+    frame, steps = _frame(items), len(points) // LANES
     lead = min(steps, _LEAD)
     for step in range(lead):
         locate(frame, points, step * LANES, found)
@@ -115,30 +144,25 @@ def _sweep(
 
 
 @compiled
-def _refine(
-    cells: Array,
-    items: Floats,
-    points: Floats,
-    found: Array,
-    masks: Array,
-    hard: Array,
-    symbols: Bytes,
-    flags: Bytes,
-    fours: Bytes,
-) -> int:
-    """Answer the points in `masks` from their fine cells. List in `hard` those still wrong, and count them."""
+def _refine(table: Table, points: Floats, scratch: _Scratch, out: Answers) -> int:
+    """Answer the points in the masks from their fine cells. List as hard those still wrong, and count them."""
+    cells, items, _ = table
+    found, masks, hard = scratch
+    symbols, flags, fours = out
     one, mixed, exact = np.uint64(1), np.uint64(0), np.uint64(0)  # unsigned indices need no test for a wrap
     for group, mask in enumerate(masks.view(np.uint64)):
         while mask:
-            hard[mixed], mixed, mask = 64 * group + np.int64(trailing_zeros(mask)), mixed + one, mask & (mask - one)
-    low_x, low_y, scale_x, scale_y = items[0, 0], items[0, 1], items[0, 2], items[0, 3]
+            hard[mixed] = 64 * group + np.int64(trailing_zeros(mask))
+            mixed += one
+            mask &= mask - one
+    low_x, low_y, scale_x, scale_y = _frame(items)
     for slot in hard[:mixed]:
         cell = np.uint64(found[slot])
         if cells[0, cell] & SPLIT:
             i, j = _place((points[slot, 0] - low_x) * scale_x), _place((points[slot, 1] - low_y) * scale_y)
             cell = np.uint64(cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1)))
         word = cells[0, cell]
-        symbols[slot], flags[slot] = word >> SYMBOL_SHIFT & 7, word >> FLAGS_SHIFT & 7
+        symbols[slot], flags[slot] = word >> SYMBOL_SHIFT & FIELD, word >> FLAGS_SHIFT & FIELD
         store_word(fours, 4 * slot, word & PREDICTIONS)
         found[slot], hard[exact] = cell, slot
         exact += np.uint64(word & EXACT != 0)
@@ -146,39 +170,44 @@ def _refine(
 
 
 @compiled
-def _in_blocks(
-    cells: Array, items: Floats, points: Floats, count: int, symbols: Bytes, flags: Bytes, ahead: Bytes
-) -> None:
+def _in_blocks(table: Table, points: Floats, count: int, out: Answers) -> None:
     """Encode the first `count` points, a multiple of LANES, in passes that each have few branches to mispredict."""
-    horizon, room = ahead.shape[1], min(_BLOCK, (count + 63) // 64 * 64)  # masks are read 64 bits at a time
+    cells, _, horizon = table
+    symbols, flags, ahead = out
+    room = min(_BLOCK, (count + 63) // 64 * 64)  # masks are read 64 bits at a time
     found, hard = np.empty(room, dtype=np.uint32), np.empty(room, dtype=np.uint32)
-    masks, spare = np.empty(room // LANES, dtype=np.uint16), np.empty((room, 4), dtype=np.uint8)
+    scratch = _Scratch(found, np.empty(room // LANES, dtype=np.uint16), hard)
+    spare = np.empty((room, 4), dtype=np.uint8)
     for block in range(0, count, _BLOCK):
         size = min(_BLOCK, count - block)
-        mine, out = points[block : block + size], (symbols[block:], flags[block:])
         fours = ahead[block:] if horizon == 4 else spare  # rows of four predictions can go straight to their place
-        _sweep(cells, items, mine, found, masks, *out, fours)
-        exact = _refine(cells, items, mine, found, masks, hard, *out, fours)
+        mine, my_answers = points[block : block + size], Answers(symbols[block:], flags[block:], fours)
+        _sweep(table, mine, scratch, my_answers)
+        exact = _refine(table, mine, scratch, my_answers)
         for w in range((horizon - 1) // 4 if horizon != 4 else -1, -1, -1):  # last first, as it may spill
             for slot in range(size):
                 word = cells[w, found[slot]]
                 store_word(ahead, (block + slot) * horizon + 4 * w, word & PREDICTIONS)
-        _one_by_one(cells, items, points, block, hard[:exact], symbols, flags, ahead)
+        _one_by_one(table, points, block, hard[:exact], out)
 
 
 def _encode(
     cells: Array, items: Floats, horizon: int, points: Floats, symbols: Bytes, flags: Bytes, ahead: Bytes
 ) -> bool:
-    """Encode `points`; false, with nothing written, if the arrays' shapes do not agree."""
+    """Encode `points`; false, with nothing written, if the arrays' shapes do not agree.
+
+    It takes a `Table` and `Answers` spread out: a named tuple from Python costs more than encoding a point.
+    """
     n = len(points)
     if points.shape[1] != 2 or len(symbols) != n or len(flags) != n or ahead.shape != (n, horizon):
         return False
     # Predictions are stored four at a time. A row's last word may spill into the next rows, which are written
     # later, so the blocks stop short of the end.
     whole = max(0, n - (3 if horizon % 4 else 0)) // LANES * LANES
+    table, out = Table(cells, items, horizon), Answers(symbols, flags, ahead)
     if whole:
-        _in_blocks(cells, items, points, whole, symbols, flags, ahead)
-    _one_by_one(cells, items, points, whole, _COUNTING[: n - whole], symbols, flags, ahead)
+        _in_blocks(table, points, whole, out)
+    _one_by_one(table, points, whole, _COUNTING[: n - whole], out)
     return True
 
 

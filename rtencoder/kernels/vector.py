@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rtencoder.kernels.layout import EXACT, FLAGS_SHIFT, PAD, PREDICTIONS, SCALE, SIDE, SPLIT, SYMBOL_SHIFT
+from rtencoder.kernels.layout import EXACT, FIELD, FLAGS_SHIFT, PAD, PREDICTIONS, SCALE, SIDE, SPLIT, SYMBOL_SHIFT
 
 LANES = 16
 _I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
@@ -110,7 +110,7 @@ def _look_up(_: Any, cells: Any, found: Any, first: Any, symbols: Any, flags: An
             words = b.insert_element(words, b.load(b.gep(table, [b.zext(cell, _I64)])), _I32(k))
         byte = ir.VectorType(_I8, LANES)
         for shift, out in ((SYMBOL_SHIFT, symbols_out), (FLAGS_SHIFT, flags_out)):
-            field = b.and_(b.trunc(b.lshr(words, _all(_WORDS, shift)), byte), _all(byte, 7))
+            field = b.and_(b.trunc(b.lshr(words, _all(_WORDS, shift)), byte), _all(byte, FIELD))
             b.store(field, _at(b, out, start, byte), align=1)
         b.store(b.and_(words, _all(_WORDS, PREDICTIONS)), _at(b, fours_out, b.mul(start, _I64(4)), _WORDS), align=1)
         return b.bitcast(_has(b, words, SPLIT | EXACT), _I16)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.arrays import Bytes, Floats
+from rtencoder.arrays import Bytes, Floats, Ints
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.values import as_numbers, as_points
@@ -16,7 +16,9 @@ from rtencoder.partition.model import Partition, spell
 from rtencoder.partition.words import codes
 from rtencoder.systems.catalogue import SystemLike, flow_of
 
-_LOOK_AHEAD = 32
+_LOOK_AHEAD = 32  # symbols; more would change the kick by less than the integrator's error
+_SLIDES = 4  # along the stable manifold, which is curved, towards the state
+_URGENT = 4  # symbols that a kick must get right, since later kicks are too late for them
 _CHOICE = 24  # matches enough for one of them to be on the right leaf
 _DEPTH = 12  # symbols by which periodic points are matched
 
@@ -48,27 +50,27 @@ class Controller:
 
         `wanted[0]` is the symbol of the kicked state itself. Kicks shrink as more symbols are given, up to 32.
         """
-        point, symbols = as_points(as_numbers(state, "the state")[None])[0].astype(float), self._checked(wanted)
+        one_row = as_numbers(state, "the state")[None]
+        point = as_points(one_row)[0].astype(float)
+        symbols = self._checked(wanted)
         if not np.isfinite(point).all():
             raise RtencoderError(f"the state is not finite: {point}")
         if self._emits(point, symbols):
             return np.zeros(2)
         width, path = self._partition.frame.width, self._rough_path(point, symbols)
-        for _ in range(4):  # the stable manifold is curved, so slide along it towards the state
+        for _ in range(_SLIDES):
             path, normals = shadow(self._flow, width, path)
             path[0] = point + kick_onto(point, path[0], normals[0], width)
-        if not self._emits(path[0], symbols[:4]):  # the state is far from every such trajectory
+        if not self._emits(path[0], symbols[:_URGENT]):  # the state is far from every such trajectory
             path[0] = self._rough_path(point, symbols)[0]
         return np.asarray(path[0] - point)
 
     def _checked(self, wanted: ArrayLike) -> Bytes:
         symbols = as_numbers(wanted, "the wanted symbols")
-        if (
-            symbols.ndim != 1
-            or not len(symbols)
-            or not np.isin(symbols[:_LOOK_AHEAD], range(self._partition.alphabet)).all()
-        ):
-            raise RtencoderError(f"`wanted` must be one or more symbols from 0 to {self._partition.alphabet - 1}")
+        alphabet = self._partition.alphabet
+        is_sequence = symbols.ndim == 1 and len(symbols) > 0
+        if not (is_sequence and np.isin(symbols[:_LOOK_AHEAD], range(alphabet)).all()):
+            raise RtencoderError(f"`wanted` must be one or more symbols from 0 to {alphabet - 1}")
         symbols = symbols[:_LOOK_AHEAD].astype(np.uint8)
         for word in self._partition.forbidden:
             if bytes(word) in symbols.tobytes():
@@ -82,15 +84,23 @@ class Controller:
 
     def _rough_path(self, point: Floats, symbols: Bytes) -> Floats:
         """Periodic points, each the nearest to the last one's image among those that best match what is to come."""
-        orbits, alphabet, path = self._partition.orbits, self._partition.alphabet, []
+        orbits, width = self._partition.orbits, self._partition.frame.width
+        path = []
         for start in range(len(symbols)):
-            for size in range(min(_DEPTH, len(symbols) - start), 0, -1):
-                unit = alphabet ** (_DEPTH - size)
-                code = codes(symbols[start : start + size], alphabet, size)[0] * unit
-                matches = self._order[slice(*np.searchsorted(self._futures, [code, code + unit]))]
-                if len(matches) >= _CHOICE:
-                    break
-            best = matches[(((orbits.points[matches] - point) / self._partition.frame.width) ** 2).sum(axis=1).argmin()]
+            matches = self._matching(symbols[start:])
+            offsets = (orbits.points[matches] - point) / width
+            best = matches[(offsets**2).sum(axis=1).argmin()]
             path.append(orbits.points[best])
             point = orbits.points[orbits.successor[best]]
         return np.array([*path, point])
+
+    def _matching(self, symbols: Bytes) -> Ints:
+        """The periodic points that share as many of these next symbols as still leaves a choice."""
+        alphabet = self._partition.alphabet
+        for size in range(min(_DEPTH, len(symbols)), 0, -1):
+            endings = alphabet ** (_DEPTH - size)
+            lowest = codes(symbols[:size], alphabet, size)[0] * endings
+            first, stop = np.searchsorted(self._futures, [lowest, lowest + endings])
+            if stop - first >= _CHOICE:
+                break
+        return self._order[first:stop]

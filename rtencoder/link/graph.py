@@ -23,6 +23,7 @@ PAST = 2  # symbols of a word that lie behind its points: they tell the leaves a
 _LONGEST = 14
 _POINTS_A_WORD = 8  # fewer periodic points than this, on average, would not show a cylinder's extent
 _SAME_PLACE = 0.02  # widths
+_LEAST_CAPACITY = 0.05  # bits a cycle; with less, a block would be a thousand cycles long
 _COUNTED = 120  # the length of the paths whose number measures capacity
 
 
@@ -90,7 +91,7 @@ def make_graph(partition: Partition, gap: float = GAP, guard: float = GUARD) -> 
     choices = (_core(np.delete(clear, dropped), alphabet, length) for dropped in (lower, twin[lower]))
     graphs = (Graph(alphabet, length, kept, [members[word] for word in kept.tolist()]) for kept in choices)
     best = max(graphs, key=lambda graph: graph.growth)
-    if best.capacity < 0.05:
+    if best.capacity < _LEAST_CAPACITY:
         advice = "narrow the gap" if gap > partition.resolution else "it needs a finer resolution, or stronger chaos"
         whole = Graph(alphabet, length, words, []).capacity
         raise RtencoderError(

@@ -7,12 +7,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rtencoder.arrays import Bytes
+from rtencoder.kernels.marks import NO_SYMBOL
 from rtencoder.kernels.values import Result
 from rtencoder.link.code import Code
 from rtencoder.link.frames import FULL_BLOCKS, HEADER_BLOCKS, SYNC, Blocks, Header, likely_size, read_frame
 from rtencoder.link.repair import Repairer
 from rtencoder.partition.model import Partition
-from rtencoder.stream.receiving import Reception
+
+_LONGEST_HOLE = 32  # blocks; no frame outlasts a longer hole, so it need not be counted out
+_SEARCHED = 64  # blocks looked through at a time for a SYNC
+_SYNC_SLACK = 8  # one symbol in this many of a SYNC may be wrong
 
 
 class Receiver:
@@ -41,35 +45,13 @@ class Receiver:
     def feed(self, result: Result, lost: int = 0) -> None:
         """Take in the next result, after `lost` missing points."""
         self._repairer = self._repairer or Repairer(self._partition, self._code.graph, result.ahead.shape[1])
-        # No frame outlasts a longer hole than this, so it need not be counted out.
-        self._scan(self._repairer.feed(result, min(lost, 32 * self._code.length)))
-
-    def collect(self, reception: Reception, stream: str | None = None) -> None:
-        """Feed it one stream, by default the first to come, until that ends or the message is complete."""
-        try:
-            for reply in reception.replies(follow=True):
-                stream = reply.stream if stream is None else stream
-                if reply.stream != stream:
-                    continue
-                if reply.restart:
-                    self.flush()
-                self.feed(reply, reply.lost)
-                if reply.end:
-                    return
-                if self.complete:  # take the stream's tail too, or the next receiver would find it
-                    reception.drain(stream)
-                    return
-        finally:
-            self.flush()
+        self._scan(self._repairer.feed(result, min(lost, _LONGEST_HOLE * self._code.length)))
 
     def flush(self) -> None:
         """Make what can be made of the rest, at the end of a stream."""
         if self._repairer:  # missing points stand in for the end of a frame that was cut short
-            self._scan(
-                np.concatenate(
-                    [self._repairer.flush(), np.full((1 + FULL_BLOCKS) * self._code.length, 255, dtype=np.uint8)]
-                )
-            )
+            missing = np.full((1 + FULL_BLOCKS) * self._code.length, NO_SYMBOL, dtype=np.uint8)
+            self._scan(np.concatenate([self._repairer.flush(), missing]))
             self._symbols = self._symbols[:0]
 
     def message(self) -> tuple[bytes, list[range]]:
@@ -94,8 +76,8 @@ class Receiver:
             return
         self._symbols, block = np.concatenate([self._symbols, symbols]), self._code.length
         while len(self._symbols) >= block:
-            distance = (sliding_window_view(self._symbols[: 64 * block], block) != self._sync).sum(axis=1)
-            starts = np.flatnonzero(distance <= block // 8)
+            distance = (sliding_window_view(self._symbols[: _SEARCHED * block], block) != self._sync).sum(axis=1)
+            starts = np.flatnonzero(distance <= block // _SYNC_SLACK)
             self._symbols = self._symbols[starts[0] if len(starts) else len(distance) :]
             if len(starts):
                 if not (used := self._read_frame()):

@@ -20,7 +20,8 @@ _TRIALS = 600  # for each word and noise
 _HORIZON = 4  # further predictions are too noisy to help
 _OUTLIERS = 0.01  # the chance that a point says nothing about its word
 _DELAY = 96  # points that must follow before a symbol is final
-_STRIDE = 512
+_STRIDE = 512  # points that are made final at once
+_FORGETTING = 0.9998  # for each point, so that the noise is judged from the last few thousand
 _MISSING, _UNKNOWN = -1, -2
 
 
@@ -49,7 +50,7 @@ class Repairer:
         kinds = _kind(result, self._horizon)
         index = np.minimum(np.searchsorted(self._kinds, kinds), len(self._kinds) - 1)
         known = self._kinds[index] == kinds
-        self._evidence = self._evidence * 0.9998 ** len(kinds) + self._overall[:, index[known]].sum(axis=1)
+        self._evidence = self._evidence * _FORGETTING ** len(kinds) + self._overall[:, index[known]].sum(axis=1)
         self._seen = np.concatenate([self._seen, np.full(lost, _MISSING), np.where(known, index, _UNKNOWN)])
         self._plain = np.concatenate([self._plain, np.full(lost, NO_SYMBOL, dtype=np.uint8), result.symbols])
         parts = [self._plain[:0]]

@@ -11,11 +11,11 @@ from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.code import BLOCK_BYTES, Code
 from rtencoder.link.graph import PAST
 from rtencoder.link.modem import modulate
-from rtencoder.link.oscillator import settled
 from rtencoder.link.shadowing import kick_onto, shadow
 from rtencoder.partition.model import Partition
 from rtencoder.partition.words import codes
 from rtencoder.systems.flow import Flow
+from rtencoder.systems.free_run import settled
 
 _CHUNK = 4096
 _BEHIND, _AHEAD = 16, 64  # cycles planned on either side of a chunk, over which a plan's loose ends die away

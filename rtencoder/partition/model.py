@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from rtencoder.arrays import Bools, Bytes, Floats, Ints
+from rtencoder.errors import RtencoderError
 
 MAX_HORIZON = 16
 MAX_ALPHABET = 8  # a symbol takes three bits of the look-up table
@@ -179,6 +180,14 @@ class Partition:
     def reference_symbols(self) -> Bytes:
         """The symbol of each reference point."""
         return self.shifts[0].symbols
+
+    def checked_horizon(self, horizon: int | None) -> int:
+        """A horizon that a user asked for, or by default the partition's own."""
+        if horizon is None:
+            return self.horizon
+        if not isinstance(horizon, int | np.integer) or not 0 <= horizon <= self.horizon:
+            raise RtencoderError(f"this partition allows a horizon from 0 to {self.horizon}, not {horizon!r}")
+        return int(horizon)
 
     def itineraries(self, first: int, stop: int) -> Bytes:
         """For each periodic point, the symbols from `first` places later up to, but not with, `stop`."""

@@ -6,7 +6,7 @@ from helpers import LASER
 
 import rtencoder
 from rtencoder.bench.peers import PEERS
-from rtencoder.link.oscillator import attractor_points
+from rtencoder.systems.free_run import attractor_points
 
 PARTITION = rtencoder.load(LASER)
 POINTS = attractor_points(PARTITION, 65_536)

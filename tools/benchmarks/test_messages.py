@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import LASER, send_message
 
-from rtencoder.stream.launch import local_server
+from rtencoder.server.launch import local_server
 
 
 def test_twenty_seeds(tmp_path):

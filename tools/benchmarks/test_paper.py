@@ -7,7 +7,7 @@ from helpers import LASER, ROOT, logistic_level
 from paper import FORBIDDEN, TEMPLATES
 
 import rtencoder
-from offline.attractor import survey
+from offline.attractor.survey import survey
 from offline.chain import reader
 from offline.verify.cylinders import diameters
 from rtencoder.systems.catalogue import flow_of

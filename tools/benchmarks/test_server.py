@@ -10,8 +10,8 @@ import zmq
 from helpers import LASER, batch, wire
 
 import rtencoder
-from rtencoder.link.oscillator import attractor_points
-from rtencoder.stream.launch import local_server
+from rtencoder.server.launch import local_server
+from rtencoder.systems.free_run import attractor_points
 
 POINTS = attractor_points(rtencoder.load(LASER), 65_536)
 

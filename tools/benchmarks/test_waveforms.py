@@ -8,9 +8,9 @@ from helpers import LASER
 from scipy.signal import find_peaks, lfilter, oaconvolve
 
 import rtencoder
-from rtencoder.kernels.sampler import Sampler
+from rtencoder.frontend.points_to_samples import waveform
+from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.systems.catalogue import open_flow
-from rtencoder.systems.waveform import waveform
 
 SCOPE = LASER.parent / "recording-v1.msgpack"
 FLOW = open_flow("rossler")

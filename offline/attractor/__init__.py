@@ -1,0 +1,1 @@
+"""Step 1: a long sample of the attractor."""

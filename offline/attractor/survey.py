@@ -1,0 +1,106 @@
+"""A long sample of the attractor, checked to be chaotic."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from offline.attractor.tangents import lyapunov
+from rtencoder.arrays import Bools, Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.partition.model import Frame
+from rtencoder.systems.flow import Flow
+
+_SETTLE = 2000  # cycles left for transients
+_MIN_EXPONENT = 0.01
+_MAP_ERROR = 5e-5  # in widths, after one cycle
+
+
+@dataclass(frozen=True, eq=False)
+class Attractor:
+    """Section points of free runs, as (cycle, run, 2), their bounding box, and the map's `ripple`."""
+
+    runs: Floats
+    frame: Frame
+    ripple: float = 0.0
+
+    @cached_property
+    def unit(self) -> Floats:
+        """The same runs in attractor widths."""
+        return self.frame.to_unit(self.runs)
+
+    @cached_property
+    def tree(self) -> cKDTree:
+        """All the points in widths, for searches."""
+        return cKDTree(self.unit.reshape(-1, 2), balanced_tree=False, compact_nodes=True)
+
+    def holds(self, points: Floats) -> Bools:
+        """Which of `points` (n, 2) lie on the attractor.
+
+        On it, the nearest sample is much nearer than the 128th, however sparse the place. Off it, both are
+        about as far. So no threshold in widths is needed, and none could serve near a crisis.
+        """
+        distance, _ = self.tree.query(self.frame.to_unit(points), k=[1, 128], workers=-1)
+        return np.asarray(distance[:, 0] < 0.7 * distance[:, 1])
+
+
+def survey(flow: Flow, cycles: int = 1024, runs: int = 1024, seed: int = 0) -> Attractor:
+    """Sample the attractor that the flow's start leads to, or say why there is no chaotic one."""
+    lead = flow.run(flow.start()[None], _SETTLE + runs)[_SETTLE:, 0]
+    _refuse_unless_chaotic(flow, lead[:, None])
+    # The nudge parts the runs from each other, and from those of any other seed.
+    nudge = 1e-7 * np.ptp(lead, axis=0) * np.random.default_rng(seed).standard_normal(lead.shape)
+    points = flow.run(flow.run(lead + nudge, 200)[-1], cycles)
+    _refuse_unless_chaotic(flow, points)
+    # A periodic window can be narrower than the integrator's error, so it is looked for with finer steps too.
+    _refuse_unless_chaotic(flow, flow.refined().refined().run(points[-1, :128], 800))
+    frame = Frame.around(points)
+    exponent = lyapunov(flow, points[:256, :64], frame)
+    if not exponent > _MIN_EXPONENT:
+        raise RtencoderError(
+            f"{flow.name} is not chaotic with these parameters: it is periodic or quasi-periodic "
+            f"(largest Lyapunov exponent {exponent:.3f} a cycle)"
+        )
+    return Attractor(points, frame, ripple(flow, points[-1], frame))
+
+
+def accurate(flow: Flow) -> Flow:
+    """The flow, with its step halved until a further halving no longer moves the return map."""
+    for _ in range(6):
+        points = flow.run(flow.start()[None], 400)[:, 0]
+        finer = flow.refined()
+        if np.isfinite(points).all():
+            error = np.abs(flow.step(points) - finer.step(points))
+            if (error <= _MAP_ERROR * np.ptp(points, axis=0) + 1e-9 * np.abs(points).max()).all():
+                return flow
+        elif flow.refinement >= 4:  # it is not the step's fault; `survey` reports it
+            return flow
+        flow = finer
+    raise RtencoderError(f"{flow.name} is too stiff, or not smooth: smaller steps do not make its map converge")
+
+
+def ripple(flow: Flow, points: Floats, frame: Frame) -> float:
+    """How far the return map's slope jumps about, if the field has kinks, as Chua's has; otherwise 0.
+
+    A smooth field's error is itself smooth, and falls sixteenfold when the step is halved. At a kink the error
+    depends on where in a step it is met, and falls only twofold.
+    """
+    flows = flow, flow.refined(), flow.refined().refined()
+    coarse, fine = np.abs(np.diff([f.linearise(points, frame.width)[1] for f in flows], axis=0)).max(axis=(1, 2, 3))
+    return float(coarse) if fine > max(coarse / 4, _MAP_ERROR) else 0.0
+
+
+def _refuse_unless_chaotic(flow: Flow, runs: Floats) -> None:
+    if not (np.abs(runs) < 1e100).all():
+        raise RtencoderError(
+            f"{flow.name} diverges with these parameters, or stops returning to its section: there is no attractor"
+        )
+    tail = runs[-128:]
+    tolerance = 1e-6 * np.ptp(runs, axis=(0, 1)) + 1e-9 * np.abs(runs).max()
+    for period in range(1, len(tail) // 2 + 1):
+        if (np.abs(tail[period:] - tail[:-period]) <= tolerance).all(axis=(0, 2)).any():
+            raise RtencoderError(
+                f"{flow.name} is periodic with these parameters (it settles on period {period}), "
+                "and a partition needs chaos"
+            )

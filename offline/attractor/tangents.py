@@ -1,0 +1,37 @@
+"""The unstable direction, and how fast it grows."""
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.partition.model import Frame
+from rtencoder.systems.flow import Flow
+
+
+def unstable_directions(jacobians: Floats) -> tuple[Floats, Floats]:
+    """The unstable direction at each point of orbits with these `jacobians` (period, n, 2, 2), and its growth."""
+    period = len(jacobians)
+    laps = 2 + 60 // period  # enough for any vector to fall onto the unstable eigenvector
+    tangents, growth = carry_tangent(np.tile(jacobians, (laps, 1, 1, 1)))
+    return tangents[-period:], growth[-period:]
+
+
+def lyapunov(flow: Flow, runs: Floats, frame: Frame) -> float:
+    """The largest Lyapunov exponent, per cycle, along `runs` (cycle, run, 2)."""
+    _, jacobians = flow.linearise(runs, frame.width)
+    _, growth = carry_tangent(jacobians)
+    return float(np.log(growth[len(growth) // 16 :]).mean())
+
+
+def carry_tangent(jacobians: Floats) -> tuple[Floats, Floats]:
+    """Carry a vector through `jacobians` (cycle, run, 2, 2): its direction before each, and its growth.
+
+    After a few cycles it lies along the unstable direction.
+    """
+    tangents, growth = np.empty(jacobians.shape[:-1]), np.empty(jacobians.shape[:-2])
+    vector = np.tile([0.8, 0.6], (jacobians.shape[1], 1))
+    for k, jacobian in enumerate(jacobians):
+        tangents[k] = vector
+        vector = np.einsum("nij,nj->ni", jacobian, vector)
+        growth[k] = np.maximum(np.hypot(*vector.T), 1e-300)
+        vector = vector / growth[k, :, None]
+    return tangents, growth

@@ -1,0 +1,141 @@
+"""Trajectories aimed at the border, and the long orbits that shadow them.
+
+A nudge some cycles in the past slides a point along its own leaf: by the time it arrives, all but the
+unstable part of the nudge has died away. So the point can be put anywhere and still be on the attractor.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from offline.attractor.survey import Attractor
+from offline.border.uncertain_region import Sides
+from offline.orbits.close_returns import Cover, least, settle
+from rtencoder.arrays import Floats, Ints
+from rtencoder.errors import RtencoderError
+from rtencoder.systems.flow import Flow
+
+LAG = 14  # cycles from a nudge to the point that it moves
+_HISTORY = 16  # cycles before the nudge from which a long orbit may start
+_CROSSINGS = 6000  # leaves that are followed to the border
+_GRID = 128  # squares to the width, in a first look for the points beside the border
+_PROBE = 1e-10  # widths: a nudge that is still small LAG cycles later
+_REACHES = (0.03, 0.005, 0.001, 0.0)  # a leaf is curved, so each slide along its tangent needs a shorter one after it
+_ARRIVED = 1.05  # on the border, the nearest points of two symbols are as far as each other, within this factor
+_SHOTS = 3000  # trajectories aimed at the wide gaps, each round
+_NARROWS = 0.6  # an orbit is worth its cost if it leaves less than this share of a gap
+_NEW_SQUARES = 3  # or if it fills this many holes in the cover
+_CLOSURES = 500  # for each period
+_MISS = 0.05  # widths by which a stretch may fail to close
+
+
+@dataclass(frozen=True, eq=False)
+class Crossings:
+    """Places where the attractor crosses the border, each with the trajectory that leads to it."""
+
+    histories: Floats  # (cycle, n, 2), ending LAG cycles before the crossing
+    points: Floats  # (n, 2) in widths
+    gaps: Floats  # between the periodic points on either side
+    levers: Floats  # (n, 2): the nudge that slides the point by one width
+
+    @property
+    def resolution(self) -> float:
+        """The widest gap."""
+        return float(self.gaps.max())
+
+
+def near_border(attractor: Attractor, sides: Sides) -> Floats:
+    """The histories of the sampled points that come nearest the border."""
+    first = _HISTORY + LAG
+    unit = attractor.unit[first:]
+    points = unit.reshape(-1, 2)
+
+    def depth(places: Floats) -> Floats:
+        return np.diff(sides.nearest_two(places)[0])[:, 0]
+
+    # Depth changes at most twice as fast as a point moves, so a grid's corners rule out most points unasked.
+    corners = np.indices((_GRID + 1, _GRID + 1)).reshape(2, -1).T / _GRID
+    i, j = np.rint(np.clip(points, 0, 1) * _GRID).astype(np.int32).T
+    rough = depth(corners)[i * (_GRID + 1) + j]
+    likely = np.flatnonzero(rough <= rough[least(rough, _CROSSINGS)[-1]] + 3 / _GRID)
+    cycle, run = np.unravel_index(likely[least(depth(points[likely]), _CROSSINGS)], unit.shape[:2])
+    return np.asarray(attractor.runs[cycle + np.arange(_HISTORY + 1)[:, None], run])
+
+
+def cross(flow: Flow, attractor: Attractor, sides: Sides, histories: Floats) -> Crossings:
+    """Slide the point that each history leads to along its leaf, until it lies on the border."""
+    frame, histories = attractor.frame, histories.copy()
+    for reach in _REACHES:
+        starts = histories[-1]
+        probes = np.concatenate([starts, *(starts + _PROBE * frame.width * e for e in np.eye(2))])
+        points, *moved = np.split(frame.to_unit(flow.run(probes, LAG)[-1]), 3)
+        gains = np.stack([(m - points) / _PROBE for m in moved], axis=1)  # (n, nudged coordinate, 2)
+        strongest = np.linalg.norm(gains, axis=2).argmax(axis=1)
+        tangents = gains[np.arange(len(gains)), strongest]
+        sound = np.isfinite(points + tangents).all(axis=1) & (np.linalg.norm(tangents, axis=1) > 1)
+        histories, points, tangents = histories[:, sound], points[sound], tangents[sound]
+        gain = np.linalg.norm(tangents, axis=1, keepdims=True)
+        levers, tangents = np.eye(2)[strongest[sound]] * frame.width / gain, tangents / gain
+        if reach:
+            histories[-1] += _slide_to_border(sides, points, tangents, reach)[:, None] * levers
+    distances = sides.nearest_two(points)[0]
+    # A leaf that only runs beside the border, or whose tip is in the void, never arrives.
+    arrived = distances[:, 1] < _ARRIVED * distances[:, 0]
+    arrived[arrived] = attractor.holds(frame.from_unit(points[arrived]))
+    if not arrived.any():
+        raise RtencoderError(
+            "the attractor nowhere crosses the border between the symbols, so it has no fold to locate"
+        )
+    return Crossings(histories[:, arrived], points[arrived], distances[arrived].sum(axis=1), levers[arrived])
+
+
+def _slide_to_border(sides: Sides, points: Floats, tangents: Floats, reach: float) -> Floats:
+    """How far along its tangent each point's symbol changes, by bisection; 0 if it does not within reach."""
+    own = sides.read(points)
+    ahead, behind = (sides.read(points + sign * reach * tangents) != own for sign in (1, -1))
+    near, far = np.zeros(len(points)), np.where(ahead, reach, np.where(behind, -reach, 0.0))
+    for _ in range(10):
+        middle = (near + far) / 2
+        same = sides.read(points + middle[:, None] * tangents) == own
+        near, far = np.where(same, middle, near), np.where(same, far, middle)
+    return (near + far) / 2
+
+
+def orbits_through(
+    flow: Flow, attractor: Attractor, crossings: Crossings, target: float, periods: range, cover: Cover
+) -> list[Floats]:
+    """Orbits with these periods that narrow the gaps wider than `target`, shortest first.
+
+    Those that fill a hole in the `cover` are kept too: they locate the border's preimages, for σⁿ.
+    """
+    rng = np.random.default_rng(periods.start)
+    wide = np.flatnonzero(crossings.gaps > target)
+    # Wide gaps are on rare leaves, which few crossings stand for; each place gets an equal share.
+    _, place, size = np.unique(
+        np.floor(crossings.points[wide] / (4 * target)), axis=0, return_inverse=True, return_counts=True
+    )
+    weight = 1 / size[place.ravel()]
+    chosen = rng.choice(wide, _SHOTS, p=weight / weight.sum())
+    slide = rng.uniform(-0.4, 0.4, len(chosen)) * crossings.gaps[chosen]
+    starts = crossings.histories[-1, chosen] + slide[:, None] * crossings.levers[chosen]
+    runs = np.concatenate([crossings.histories[:-1, chosen], starts[None], flow.run(starts, LAG + periods.stop)])
+    gaps, found = crossings.gaps.copy(), []
+    for period in periods:
+        for cycle in settle(flow, attractor, _best_closures(attractor, runs, period)):
+            apart = np.linalg.norm(attractor.frame.to_unit(cycle)[:, None] - crossings.points[wide], axis=2).min(axis=0)
+            narrows = ((2 * apart < _NARROWS * gaps[wide]) & (gaps[wide] > target)).any()
+            if narrows or ((apart < crossings.gaps[wide]).any() and cover.gains(cycle, _NEW_SQUARES)):
+                cover.add(cycle)
+                gaps[wide] = np.minimum(gaps[wide], 2 * apart)
+                found.append(cycle)
+    return found
+
+
+def _best_closures(attractor: Attractor, runs: Floats, period: int) -> Floats:
+    """The stretches of this period that come nearest to closing, and do so well away from the crossing."""
+    crossing = _HISTORY + LAG
+    firsts: Ints = crossing - np.arange(period // 5, min(period // 2, crossing) + 1)
+    misses = np.nan_to_num(np.abs((runs[firsts + period] - runs[firsts]) / attractor.frame.width).max(axis=2), nan=1.0)
+    run = np.argsort(misses.min(axis=0), kind="stable")[:_CLOSURES]
+    run = run[misses.min(axis=0)[run] < _MISS]
+    return np.asarray(runs[firsts[misses.argmin(axis=0)[run], None] + np.arange(period), run[:, None]])

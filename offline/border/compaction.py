@@ -1,0 +1,143 @@
+"""From thousands of periodic points to a few reference points. All in widths."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from offline.border.uncertain_region import MARGIN, Sides
+from rtencoder.arrays import Bools, Bytes, Floats, Ints
+from rtencoder.jit import compiled, inlined, on_all_cores
+
+_POOL = 300  # removal starts from this many points beside the border, and as many from anywhere
+
+
+def compact(points: Floats, symbols: Bytes, sample: Floats, r_min: int, moves: int) -> Ints:
+    """The indices of a few of `points` by which all of them keep their symbols.
+
+    A reference point is removed only if r(p) > r_min: every periodic point nearest to it has more than
+    r_min reference points of its own symbol nearer than any other. Where that rule sticks, up to `moves`
+    exchanges of one point for another may free it; they are left out if r_min asks for a margin.
+
+    Left to that rule, the border drifts through the void until it grazes a leaf. So the points of `sample`
+    that are clearly on one side, when blurred as noise would blur them, must keep their symbols too.
+    """
+    rng = np.random.default_rng(0)
+    sides = Sides(points, symbols)
+    blurred = sample + rng.uniform(-MARGIN, MARGIN, sample.shape)
+    distances, nearest = sides.nearest_two(blurred)
+    clear = distances[:, 1] - distances[:, 0] > MARGIN
+    kept = np.concatenate([points, blurred[clear]])
+    wanted = np.concatenate([symbols, symbols[nearest[clear, 0]]])
+    depth = sides.nearest_two(points)[0][:, 1]
+
+    chosen = np.zeros(len(points), dtype=bool)
+    chosen[rng.permutation(len(points))[:_POOL]] = True
+    chosen[np.argsort(depth, kind="stable")[:_POOL]] = True
+    index = _completed(points, symbols, chosen, kept, wanted)
+    # The paper removes the most redundant points first, and those are the deepest in their region.
+    index = index[np.argsort(-depth[index], kind="stable")]
+    owner = cKDTree(points[index]).query(kept)[1].astype(np.int64)
+    index = index[_remove(points[index], symbols[index], kept, wanted, owner, len(points), r_min)]
+    if r_min == 1 and moves:
+        xs, ys = points.T.copy()
+
+        def search(seed: int) -> Ints:
+            dice = np.random.default_rng(seed).random((moves, 2))
+            return _exchange(xs, ys, symbols, index, kept, wanted, dice)
+
+        index = min(on_all_cores(search, range(2)), key=len)
+    return np.sort(index)
+
+
+def _completed(points: Floats, symbols: Bytes, chosen: Bools, kept: Floats, wanted: Bytes) -> Ints:
+    """`chosen`, with points added until all of `kept` get their symbols."""
+    everything = cKDTree(points)
+    while True:
+        index = np.flatnonzero(chosen)
+        wrong = symbols[index[cKDTree(points[index]).query(kept)[1]]] != wanted
+        missing = everything.query(kept[wrong])[1]
+        if chosen[missing].all():
+            return index
+        chosen[missing] = True
+
+
+@compiled
+def _remove(
+    references: Floats, symbols: Bytes, kept: Floats, wanted: Bytes, owner: Ints, periodic: int, r_min: int
+) -> Bools:
+    """Which references remain. The first `periodic` of `kept` need r_min friends; the others need one."""
+    alive = np.ones(len(references), dtype=np.bool_)
+    heir, squares = owner.copy(), np.empty(len(references))
+    changed = True
+    while changed:
+        changed = False
+        for p in np.flatnonzero(alive):
+            alive[p] = False
+            rest, orphans = np.flatnonzero(alive), np.flatnonzero(owner == p)
+            for i in orphans:
+                enemy = best = np.inf
+                for j in rest:
+                    square = (kept[i, 0] - references[j, 0]) ** 2 + (kept[i, 1] - references[j, 1]) ** 2
+                    squares[j] = square
+                    if symbols[j] != wanted[i]:
+                        enemy = min(enemy, square)
+                    elif square < best:
+                        best, heir[i] = square, j
+                friends = 0
+                for j in rest:
+                    friends += squares[j] < enemy
+                if friends < (r_min if i < periodic else 1):
+                    alive[p] = True
+                    break
+            if not alive[p]:
+                owner[orphans], changed = heir[orphans], True
+    return alive
+
+
+@compiled
+def _exchange(xs: Floats, ys: Floats, symbols: Bytes, index: Ints, kept: Floats, wanted: Bytes, dice: Floats) -> Ints:
+    """Drop a reference point, then exchange others until nothing is misread; and again, while `dice` last.
+
+    Only the points that have been misread before are watched. Each weighs more for as long as it stays
+    misread, which drives the search out of local minima.
+    """
+    best, index = index, index.copy()
+    watched, weights, count = np.empty(len(kept), dtype=np.int64), np.zeros(len(kept)), 0
+    cost = np.empty(len(xs))
+    for move in range(len(dice)):
+        misread = 0
+        for i in watched[:count]:
+            if symbols[_nearest(xs, ys, index, kept[i])[0]] != wanted[i]:
+                weights[i] += 1
+                misread += 1
+        for i in range(len(kept) if misread == 0 else 0):
+            if symbols[_nearest(xs, ys, index, kept[i])[0]] != wanted[i] and misread < 3:
+                watched[count], weights[i] = i, 1.0
+                count, misread = count + 1, misread + 1
+        out = int(dice[move, 0] * len(index))
+        rest = np.delete(index, out)
+        if misread == 0:
+            if len(rest) < 2:
+                return index
+            best, index = index, rest
+            continue
+        cost[:] = 0.0
+        for i in watched[:count]:
+            owner, square = _nearest(xs, ys, rest, kept[i])
+            x, y, symbol, weight = kept[i, 0], kept[i, 1], wanted[i], weights[i]
+            otherwise = weight if symbols[owner] != symbol else 0.0
+            for c in range(len(xs)):
+                taken = weight if symbols[c] != symbol else 0.0
+                cost[c] += taken if (xs[c] - x) ** 2 + (ys[c] - y) ** 2 < square else otherwise
+        cheapest = np.flatnonzero(cost == cost.min())
+        index[out] = cheapest[int(dice[move, 1] * len(cheapest))]
+    return best
+
+
+@inlined
+def _nearest(xs: Floats, ys: Floats, index: Ints, point: Floats) -> tuple[int, float]:
+    nearest, least = index[0], np.inf
+    for r in index:
+        square = (xs[r] - point[0]) ** 2 + (ys[r] - point[1]) ** 2
+        if square < least:
+            nearest, least = r, square
+    return nearest, least

@@ -1,0 +1,51 @@
+"""The compact σⁿ partitions, each with its uncertain region. They need names only, and no integration."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from offline.attractor.survey import Attractor
+from offline.border.compaction import compact
+from offline.border.uncertain_region import circumcircles, inside, witnessed_edges
+from rtencoder.arrays import Bytes, Floats
+from rtencoder.partition.model import Orbits, Shift
+
+_GUARDS = 20_000  # sampled points that keep the compact border from grazing the attractor
+_MOVES = 2000
+_SLANT = 2.0
+
+
+def make_shifts(
+    attractor: Attractor, orbits: Orbits, symbols: Bytes, crossings: Floats, horizon: int, r_min: int
+) -> Iterator[Shift]:
+    """σ⁰ to σ^horizon. `crossings` are places, in widths, where the attractor is known to cross the border."""
+    points, sample = attractor.frame.to_unit(orbits.points), attractor.unit.reshape(-1, 2)
+    edges = witnessed_edges(points, np.concatenate([sample, crossings]))
+    if horizon:
+        distance, nearest = cKDTree(points).query(attractor.unit, workers=-1)
+    guards = np.resize(sample, (min(_GUARDS, 20 * len(points)), 2))
+    for n in range(horizon + 1):
+        shifted = symbols[orbits.shift(n)]
+        # A shift has many borders, and wide circles that graze the leaves would slow every prediction.
+        slant = _SLANT if n else np.inf
+        circles = circumcircles(points, edges[shifted[edges[:, 0]] != shifted[edges[:, 1]]], slant)
+        covered = inside(circles, attractor.tree).reshape(attractor.unit.shape[:2])
+        if n == 0:
+            sure = ~covered
+        else:
+            # A leaf with no periodic point near can hide a border. A wrong prediction gives it away.
+            wrong = (shifted[nearest[:-n]] != symbols[nearest[n:]]) & ~covered[:-n] & sure[n:]
+            circles = np.concatenate([circles, _patches(attractor.unit[:-n][wrong], distance[:-n][wrong])])
+        index = compact(points, shifted, guards, r_min, _MOVES if n == 0 else 0)
+        yield Shift(orbits.points[index], shifted[index], circles)
+
+
+def _patches(points: Floats, radii: Floats) -> Floats:
+    """Circles that cover `points`, each reaching to the nearest periodic point."""
+    circles = []
+    while len(points):
+        circles.append([*points[0], radii[0]])
+        rest = np.hypot(*(points - points[0]).T) > radii[0]
+        points, radii = points[rest], radii[rest]
+    return np.array(circles).reshape(-1, 3)

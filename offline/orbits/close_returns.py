@@ -1,0 +1,149 @@
+"""Periodic orbits that cover the attractor."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import cKDTree
+
+from offline.attractor.survey import Attractor
+from offline.attractor.tangents import unstable_directions
+from offline.orbits.shooting import close
+from rtencoder.arrays import Floats, Ints
+from rtencoder.errors import RtencoderError
+from rtencoder.jit import compiled
+from rtencoder.kernels.values import as_points
+from rtencoder.partition.model import Frame, Orbits
+from rtencoder.systems.flow import Flow
+
+_SEEDS = 1500  # for each period
+_ALWAYS_KEPT = 40  # the lowest orbits settle the template, so none of them is thinned out
+_ENOUGH = 8000  # points; higher periods then add more cost than detail, unless aimed at the border
+_CLOSE = 0.04  # widths by which a close return may miss
+_SAME = 1e-7  # in widths
+
+
+class Cover:
+    """The squares of a grid that periodic points have visited."""
+
+    def __init__(self, frame: Frame, side: float) -> None:
+        self._frame, self._side = frame, side
+        self._visited: set[tuple[int, int]] = set()
+
+    def gains(self, points: Floats, squares: int = 1) -> bool:
+        """Whether `points` visit at least this many new squares."""
+        return len(self._squares(points) - self._visited) >= squares
+
+    def add(self, points: Floats) -> None:
+        """Count the squares of `points` as visited."""
+        self._visited |= self._squares(points)
+
+    def _squares(self, points: Floats) -> set[tuple[int, int]]:
+        return {(x, y) for x, y in np.floor(self._frame.to_unit(points) / self._side).astype(int).tolist()}
+
+
+def find_orbits(flow: Flow, attractor: Attractor, max_period: int, side: float) -> Orbits:
+    """Orbits by rising period. One is kept if it visits a square of this side that no other has."""
+    kept: list[Floats] = []
+    cover = Cover(attractor.frame, side)
+    for period in range(1, max_period + 1):
+        for cycle in settle(flow, attractor, close_returns(attractor, period)):
+            if len(kept) < _ALWAYS_KEPT or cover.gains(cycle):
+                kept.append(cycle)
+                cover.add(cycle)
+        if sum(map(len, kept)) >= _ENOUGH:
+            break
+    if len(kept) < 3:
+        raise RtencoderError(f"only {len(kept)} periodic orbits up to period {max_period}; raise --max-period")
+    return pack(kept)
+
+
+def adopt(flow: Flow, attractor: Attractor, cycles: Sequence[ArrayLike]) -> Orbits:
+    """A user's own orbits, polished and put in order of period."""
+    kept: list[Floats] = []
+    for number, cycle in sorted(enumerate(map(as_points, cycles)), key=lambda item: len(item[1])):
+        found = settle(flow, attractor, cycle[None].astype(float)) if len(cycle) else cycle
+        if not len(found):
+            raise RtencoderError(f"orbit {number} is not near an orbit of just period {len(cycle)} on the attractor")
+        if any(
+            len(old) == len(cycle) and np.abs((old - found[0]) / attractor.frame.width).max() < _SAME for old in kept
+        ):
+            raise RtencoderError(f"orbit {number} repeats an earlier one")
+        kept.append(found[0])
+    if len(kept) < 3:
+        raise RtencoderError(f"at least 3 orbits are needed, not {len(kept)}")
+    return pack(kept)
+
+
+def close_returns(attractor: Attractor, period: int) -> Floats:
+    """Stretches (n, period, 2) of the runs that nearly close, the best one for each likely orbit."""
+    unit = attractor.unit
+    gap = _gaps(unit[period:].reshape(-1, 2), unit[:-period].reshape(-1, 2))
+    near = np.flatnonzero(gap < _CLOSE)
+    cycle, run = np.divmod(near[least(gap[near], 20 * _SEEDS)], unit.shape[1])
+    stretch = cycle[:, None] + np.arange(period), run[:, None]
+    # Stretches that shadow one orbit have nearly one centroid, wherever on it they start.
+    centroid = np.floor(unit[stretch].mean(axis=1) * period / 0.01).astype(np.int64)
+    _, first = np.unique(centroid[:, 0] << 32 | centroid[:, 1], return_index=True)
+    return np.asarray(attractor.runs[stretch][np.sort(first)[:_SEEDS]])
+
+
+@compiled
+def _gaps(ends: Floats, starts: Floats) -> Floats:
+    gaps = np.empty(len(ends))
+    for i in range(len(ends)):
+        gaps[i] = max(abs(ends[i, 0] - starts[i, 0]), abs(ends[i, 1] - starts[i, 1]))
+    return gaps
+
+
+def least(values: Floats, count: int) -> Ints:
+    """The first `count` indices of a stable sort, without sorting the rest."""
+    if not 0 < count < len(values):
+        return np.argsort(values, kind="stable")[:count]
+    low = np.flatnonzero(values <= np.partition(values, count - 1)[count - 1])
+    return low[np.argsort(values[low], kind="stable")[:count]]
+
+
+def settle(flow: Flow, attractor: Attractor, seeds: Floats) -> Floats:
+    """The distinct orbits on the attractor, of just this period, that `seeds` (n, period, 2) lead to."""
+    cycles = distinct(close(flow, attractor.frame, seeds), attractor.frame)
+    if len(cycles) and attractor.ripple:
+        # Where a fold is flatter than the ripple, the map has false folds, and its orbits have false invariants.
+        growth = unstable_directions(flow.linearise(cycles.swapaxes(0, 1), attractor.frame.width)[1])[1]
+        cycles = cycles[growth.min(axis=0) > 1.5 * attractor.ripple]
+    if not len(cycles):
+        return cycles
+    return cycles[attractor.holds(cycles.reshape(-1, 2)).reshape(len(cycles), -1).all(axis=1)]
+
+
+def distinct(cycles: Floats, frame: Frame) -> Floats:
+    """`cycles` (n, period, 2) without repeats and multiples of shorter orbits, each from its leftmost point."""
+    period = cycles.shape[1]
+    for shorter in (d for d in range(1, period) if period % d == 0):
+        cycles = cycles[np.abs((np.roll(cycles, shorter, axis=1) - cycles) / frame.width).max(axis=(1, 2)) > _SAME]
+    if not len(cycles):
+        return cycles
+    order = (cycles[..., 0].argmin(axis=1)[:, None] + np.arange(period)) % period
+    cycles = np.take_along_axis(cycles, order[..., None], axis=1)
+    unit = frame.to_unit(cycles)
+    marks = np.hstack([unit.mean(axis=1), (unit**2).mean(axis=1)])
+    repeats = cKDTree(marks).query_pairs(_SAME / period, output_type="ndarray")[:, 1]
+    return np.delete(cycles, repeats, axis=0)
+
+
+def pack(cycles: Iterable[Floats]) -> Orbits:
+    """Orbits from a list of (period, 2) arrays."""
+    cycles = list(cycles)
+    return Orbits(np.concatenate(cycles), np.array([len(cycle) for cycle in cycles], dtype=np.int64))
+
+
+def extended(orbits: Orbits, cycles: Sequence[Floats]) -> Orbits:
+    """`orbits`, and then `cycles`."""
+    more = pack(cycles)
+    return Orbits(np.concatenate([orbits.points, more.points]), np.concatenate([orbits.periods, more.periods]))
+
+
+def describe(orbits: Orbits, orbit: int) -> str:
+    """An orbit as an error message names it."""
+    x, y = orbits.points[orbits.bounds[orbit]]
+    return f"orbit {orbit} (period {orbits.periods[orbit]}, through {x:.6g}, {y:.6g})"

@@ -1,0 +1,108 @@
+"""Names for the orbits: words that have their invariants and make a continuous partition."""
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from offline.orbits.close_returns import describe
+from offline.topology.invariants import Invariants
+from offline.topology.template import as_arrays, has_invariants
+from rtencoder.arrays import Bytes, Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.jit import compiled
+from rtencoder.partition.model import Orbits, Template
+
+_TRIES = 3000  # words for each orbit
+_REACH = 0.15  # widths by which a point may lie further from its own symbol than twice its nearest
+_NEW_SYMBOL = 3.0  # the cost of a symbol that no point has yet
+
+
+class NoNameError(RtencoderError):
+    """An orbit has no name that suits both its invariants and the partition so far."""
+
+    def __init__(self, orbits: Orbits, orbit: int, template: Template) -> None:
+        super().__init__(
+            f"no name fits {describe(orbits, orbit)} on the template {template}: "
+            "its invariants contradict the other orbits, or the partition that they make"
+        )
+        self.orbit = orbit
+
+
+@dataclass(frozen=True, eq=False)
+class Naming:
+    """A template, and a symbol for each point of the first orbits or of all."""
+
+    template: Template
+    symbols: Bytes
+
+
+def insert(orbits: Orbits, unit: Floats, invariants: Invariants, naming: Naming) -> Naming:
+    """Name the orbits that `naming` does not reach, in order. `unit` is their points, in widths.
+
+    Each takes the word that departs least from the partition so far among those with all its invariants.
+    """
+    t, layers = as_arrays(naming.template)
+    symbols = np.zeros(len(unit), dtype=np.uint8)
+    symbols[: len(naming.symbols)] = naming.symbols
+    done = int(np.searchsorted(orbits.bounds, len(naming.symbols)))
+    taken = {least_rotation(symbols[orbits.span(orbit)]) for orbit in range(done)}
+    for orbit in range(done, len(orbits)):
+        span = orbits.span(orbit)
+        distances = _distance_to_symbols(unit[span], unit[: span.start], symbols, len(layers))
+        own = invariants.own(orbit), invariants.linking[orbit, :orbit]
+        for word in islice(_by_departure(distances), _TRIES):
+            if has_invariants(word, *own, symbols, orbits.bounds, t, layers):
+                name = least_rotation(word)
+                if name not in taken and (2 * name).find(name, 1) == len(name):  # new, and no repeat of a shorter
+                    break
+        else:
+            raise NoNameError(orbits, orbit, naming.template)
+        symbols[span] = word
+        taken.add(name)
+    return Naming(naming.template, symbols)
+
+
+def least_rotation(word: Bytes) -> bytes:
+    """The one spelling of an orbit's name that does not depend on where the orbit starts."""
+    text = word.tobytes()
+    return min(text[i:] + text[:i] for i in range(len(text)))
+
+
+def _by_departure(distances: Floats) -> Iterator[Bytes]:
+    """Words in order of how far they depart from the nearest symbols, given distances (point, symbol)."""
+    nearest = distances.min(axis=1, keepdims=True)
+    cost = np.log((distances + 1e-12) / (nearest + 1e-12))
+    cost[distances > 2 * nearest + _REACH] = np.inf
+    cost[np.isinf(distances)] = _NEW_SYMBOL
+    plain = distances.argmin(axis=1).astype(np.uint8)
+    yield plain
+    changes = sorted((cost[i, s], i, s) for i, s in np.argwhere(np.isfinite(cost)).tolist() if s != plain[i])
+    # Each set of changes has two successors: add the next dearer change, or swap its dearest for that one.
+    heap: list[tuple[float, tuple[int, ...]]] = [(changes[0][0], (0,))] if changes else []
+    while heap:
+        total, chosen = heapq.heappop(heap)
+        last, places = chosen[-1], [changes[c][1] for c in chosen]
+        possible = len(set(places)) == len(places)
+        if last + 1 < len(changes):
+            dearer = total + changes[last + 1][0]
+            heapq.heappush(heap, (dearer - changes[last][0], (*chosen[:-1], last + 1)))
+            if possible:
+                heapq.heappush(heap, (dearer, (*chosen, last + 1)))
+        if possible:
+            word = plain.copy()
+            word[places] = [changes[c][2] for c in chosen]
+            yield word
+
+
+@compiled
+def _distance_to_symbols(points: Floats, named: Floats, symbols: Bytes, alphabet: int) -> Floats:
+    squares = np.full((len(points), alphabet), np.inf)
+    for i in range(len(points)):
+        for j in range(len(named)):
+            square = (points[i, 0] - named[j, 0]) ** 2 + (points[i, 1] - named[j, 1]) ** 2
+            if square < squares[i, symbols[j]]:
+                squares[i, symbols[j]] = square
+    return np.asarray(np.sqrt(squares))

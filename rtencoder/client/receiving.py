@@ -1,0 +1,104 @@
+"""Taking in a stream of results until it ends, and keeping account of it."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from rtencoder.client.client import Client, Reply
+from rtencoder.errors import RtencoderError
+from rtencoder.kernels.tally import Tally
+from rtencoder.partition.model import Partition
+from rtencoder.wire.latency import percentiles
+from rtencoder.wire.refusals import Refusal
+
+if TYPE_CHECKING:  # it brings Numba and SciPy, which printing symbols does not need
+    from rtencoder.link.receiver import Receiver
+
+_PLAUSIBLE_NS = 3600 * 10**9  # a tag this close to now is a time of sending
+
+
+class Reception:
+    """The replies that reach `client`. Losses, repeats, restarts and refusals are told to `say` as they come."""
+
+    def __init__(self, client: Client, partition: Partition, say: Callable[[str], None]) -> None:
+        self.tally = Tally()
+        self.lost = self.errors = 0
+        self.latencies_ns: deque[int] = deque(maxlen=100_000)
+        self._client, self._alphabet, self._say = client, partition.alphabet, say
+
+    def replies(self, follow: bool = False) -> Iterator[Reply]:
+        """Each reply, until every stream that was seen has ended; with `follow`, for ever."""
+        open_streams: set[str] = set()
+        while True:
+            try:
+                reply = self._client.receive()
+            except Refusal as refusal:
+                self.errors += 1
+                self._say(str(refusal))
+                if refusal.ended is not None:
+                    open_streams.discard(refusal.ended)
+                    if not open_streams and not follow:
+                        raise RtencoderError("the stream has ended, and its last batch was refused") from None
+                continue
+            self._account(reply)
+            yield reply
+            (open_streams.discard if reply.end else open_streams.add)(reply.stream)
+            if not open_streams and not follow:
+                return
+
+    def collect(self, receiver: "Receiver", stream: str | None = None) -> None:
+        """Feed `receiver` one stream, by default the first to come, until that ends or the message is complete."""
+        try:
+            for reply in self.replies(follow=True):
+                stream = reply.stream if stream is None else stream
+                if reply.stream != stream:
+                    continue
+                if reply.restart:
+                    receiver.flush()
+                receiver.feed(reply, reply.lost)
+                if reply.end:
+                    return
+                if receiver.complete:  # take the stream's tail too, or the next receiver would find it
+                    self._drain(stream)
+                    return
+        finally:
+            receiver.flush()
+
+    def _drain(self, stream: str, seconds: float = 2.0) -> None:
+        """Read on until `stream` ends, if it does so soon."""
+        self._client.timeout, deadline = seconds, time.monotonic() + seconds
+        with suppress(TimeoutError):
+            for reply in self.replies(follow=True):
+                if (reply.end and reply.stream == stream) or time.monotonic() > deadline:
+                    return
+
+    def summary(self) -> str:
+        """A few lines for a person."""
+        lines = [self.tally.summary(), f"lost: {self.lost} points; refused: {self.errors} batches"]
+        if self.latencies_ns:
+            times = percentiles(self.latencies_ns)
+            lines.append(
+                "latency from the transmitter: " + ", ".join(f"{name} {ns / 1e6:.3f} ms" for name, ns in times.items())
+            )
+        return "\n".join(lines)
+
+    def _account(self, reply: Reply) -> None:
+        if type(reply.tag) is int and abs(age := time.time_ns() - reply.tag) < _PLAUSIBLE_NS:
+            self.latencies_ns.append(age)
+        if ((reply.symbols >= self._alphabet) & (reply.symbols < 255)).any():
+            raise RtencoderError(
+                f"the server sends symbols beyond this partition's {self._alphabet}: it has another partition"
+            )
+        self.tally.add(reply)
+        self.lost += reply.lost
+        where = f"stream {reply.stream!r}: " if reply.stream else ""
+        if reply.restart:
+            self._say(f"{where}the transmitter restarted")
+        if reply.lost:
+            self._say(f"{where}{reply.lost} points lost before point {reply.seq}")
+        if reply.lost_samples:
+            self._say(f"{where}{reply.lost_samples} samples lost before point {reply.seq}")
+        if reply.repeated:
+            self._say(f"{where}{reply.repeated} repeated points left out before point {reply.seq}")

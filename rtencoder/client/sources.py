@@ -1,0 +1,81 @@
+"""What a transmitter can send: a free run, a message, a waveform, or a file."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.files.encoding import read_table
+from rtencoder.files.table import Reading
+from rtencoder.frontend.points_to_samples import waveform
+from rtencoder.partition.model import Partition
+from rtencoder.systems.catalogue import flow_of
+from rtencoder.systems.free_run import run_free
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wanted:
+    """The options of `rtencoder transmit` that choose its source."""
+
+    count: int | None
+    message: bytes | None
+    waveform: float | None
+    replay: Path | None
+    dynamic_noise: float
+    gap: float
+    guard: float
+    system: Path | None
+
+    def __post_init__(self) -> None:
+        if (self.count is not None) + (self.message is not None) + bool(self.replay) > 1 or (
+            self.replay and self.waveform
+        ):
+            raise RtencoderError("choose one of --count, --message and --replay; the last takes no --waveform")
+        if self.dynamic_noise and self.message is None:
+            raise RtencoderError("--dynamic-noise needs --message: unsteered, the oscillator may leave its attractor")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Chunks of points or of `samples`; the width of each column, for the noise; and a report for the end."""
+
+    chunks: Iterator[Floats]
+    width: Floats
+    samples: bool = False
+    report: Callable[[], str] | None = None
+
+
+def open_source(
+    partition: Partition, wanted: Wanted, reading: Reading, seed: int, say: Callable[[str], None]
+) -> Source:
+    """The source that the options ask for."""
+    if wanted.replay:
+        chunks = read_table(partition, wanted.replay, reading, say).chunks(finite=bool(partition.front_end))
+        return _of_samples(chunks, None) if partition.front_end else Source(chunks, partition.frame.width)
+    if partition.front_end:
+        raise RtencoderError("this partition was built from a recording, and has no equations to run; use --replay")
+    flow, report = flow_of(partition, wanted.system), None
+    if wanted.message is None:
+        chunks = run_free(flow, partition, seed, wanted.count)
+    else:  # these bring SciPy with them
+        from rtencoder.link.code import Code
+        from rtencoder.link.graph import make_graph
+        from rtencoder.link.transmitter import Transmitter
+
+        steered = Transmitter(
+            flow, partition, Code(make_graph(partition, wanted.gap, wanted.guard)), seed, wanted.dynamic_noise
+        )
+        chunks, report = steered.send(wanted.message), steered.summary
+    if wanted.waveform:
+        return _of_samples((samples[:, None] for samples in waveform(flow, chunks, wanted.waveform)), report)
+    return Source(chunks, partition.frame.width, False, report)
+
+
+def _of_samples(chunks: Iterator[Floats], report: Callable[[], str] | None) -> Source:
+    """A waveform's width is taken from its first chunk."""
+    first = next(chunks, np.zeros((0, 1)))
+    return Source(chain([first], chunks), np.ptp(first, axis=0) if len(first) else np.ones(1), True, report)

@@ -1,0 +1,1 @@
+"""Between a waveform's samples and section points."""

@@ -1,1 +1,0 @@
-"""Watching a running server from a terminal."""

@@ -1,0 +1,1 @@
+"""The server's own end of the wire."""

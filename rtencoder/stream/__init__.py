@@ -1,1 +1,0 @@
-"""The wire protocol, the server and the client."""

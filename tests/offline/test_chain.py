@@ -1,0 +1,145 @@
+"""Other flows through the same chain, at a low resolution."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import ROOT, assert_refused, run, send_message
+from paper import FORBIDDEN, TEMPLATES
+
+import offline
+import rtencoder
+from offline.progress import Progress
+from rtencoder import RtencoderError
+from rtencoder.partition.file import dumps
+from rtencoder.partition.model import spell
+from rtencoder.server.launch import local_server
+from rtencoder.systems.catalogue import flow_of, open_flow
+
+ROUGH = offline.Options(horizon=1, max_period=12, resolution=0.012)
+
+
+def carries_a_message(path, folder, *options):
+    with local_server(path) as (_, endpoints):
+        done, report = send_message(path, endpoints, folder, b"any attractor" * 20, "--noise", 0.003, *options)
+    assert done.returncode == 0, done.stderr + report
+    return (folder / "received").read_bytes() == b"any attractor" * 20
+
+
+@pytest.mark.parametrize("name", ["spiral-laser", "duffing"])
+def test_three_symbol_attractors_have_the_papers_grammar_and_carry_messages(tmp_path, name):
+    partition = offline.build(name, options=ROUGH)
+    assert (partition.template.matrix, partition.template.layers) == TEMPLATES[name]
+    assert {spell(word) for word in partition.forbidden if len(word) <= 7} == FORBIDDEN[name]
+    rtencoder.save(partition, tmp_path / "p")
+    assert carries_a_message(tmp_path / "p", tmp_path)
+
+
+def test_a_users_file_is_named_again_and_never_run_from_the_partition(tmp_path):
+    shutil.copy(ROOT / "examples" / "jerk.py", tmp_path)
+    done = run("build", "jerk.py", "-o", "p", "--max-period", 14, "--resolution", 0.01, "--horizon", 8, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert_refused(run("transmit", "p", cwd=tmp_path), "--system")
+    assert carries_a_message(tmp_path / "p", tmp_path, "--system", tmp_path / "jerk.py")
+
+
+def kink(x):
+    return (abs(x + 1) - abs(x - 1)) / 2
+
+
+def diode(x):
+    return -5 / 7 * x - 3 / 7 * kink(x)
+
+
+def chua(x, y, z, alpha=8.5):
+    return alpha * (y - x - diode(x)), x - y + z, -14.286 * y
+
+
+def test_kinks_in_a_field_make_no_false_branch():
+    system = rtencoder.Autonomous(field=chua, start=(1.6, 0.0, -1.5), section="y")
+    partition = offline.build(system, options=offline.Options(horizon=0, max_period=24, resolution=0.06))
+    assert (partition.template.matrix, partition.template.layers) == TEMPLATES["laser"]
+    x = partition.orbits.points[:, 0]
+    hump = x[x[partition.orbits.successor].argmin()]
+    assert np.mean(partition.symbols == (x < hump)) > 0.99 or np.mean(partition.symbols == (x > hump)) > 0.99
+    assert partition.resolution > 0.02  # no orbit inside the ripple narrows the gap
+
+
+def test_the_driven_example_is_chaotic():
+    flow = open_flow(ROOT / "examples" / "brusselator.py")
+    assert len(np.unique(flow.run(flow.start()[None], 1000)[500:, 0, 0].round(9))) == 500
+
+
+def test_another_system_is_not_taken_for_the_partitions(laser):
+    with pytest.raises(RtencoderError, match="do not close"):
+        flow_of(replace(laser, origin=replace(laser.origin, parameters={"m": 0.04})))
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("x = 1", "must set `system`"),
+        ("def f(:", "SyntaxError"),
+        (
+            "from rtencoder import *\nsystem = Driven(field=lambda t, x, y, a: (x, y), period=1, start=(0, 0))",
+            "defaults",
+        ),
+        (
+            "from rtencoder import *\nsystem = Driven(field=lambda t, x, y: (q, y), period=1, start=(0, 0))",
+            "line 2.*'q'",
+        ),
+        (
+            "from rtencoder import *\nsystem = Driven(field=lambda t, x, y: [x, y], period=1, start=(0, 0))",
+            "tuple of 2",
+        ),
+        (
+            "import os, rtencoder\n"
+            "system = rtencoder.Driven(field=lambda t, x, y: (os.getpid(), y), period=1, start=(0, 0))",
+            "Unknown attribute 'getpid'",
+        ),
+    ],
+)
+def test_a_faulty_system_file(tmp_path, source, cause):
+    (tmp_path / "mine.py").write_text(source)
+    with pytest.raises(RtencoderError, match=cause):
+        open_flow(tmp_path / "mine.py")
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "cause"),
+    [
+        ("laser", {"gamma": 2.5e-3}, "periodic .* period 13"),
+        ("rossler", {"c": 2.5}, "periodic"),
+        ("rossler", {"a": 1.0}, "diverges"),
+    ],
+)
+def test_a_regime_without_chaos_says_so(name, parameters, cause):
+    with pytest.raises(RtencoderError, match=cause):
+        offline.build(name, parameters)
+
+
+def test_a_users_own_orbits(laser):
+    own = [laser.orbits.points[laser.orbits.span(i)] + 1e-5 for i in range(40, -1, -1)]
+    partition = offline.build("laser", options=replace(ROUGH, resolution=1), orbits=own)
+    assert len(partition.orbits) == 41
+    np.testing.assert_array_equal(partition.symbols, rtencoder.Encoder(laser).encode(partition.orbits.points).symbols)
+    with pytest.raises(RtencoderError, match="orbit 41 is not near"):
+        offline.build("laser", orbits=[*own, [[-8.0, 0.9]] * 3])
+
+
+def test_an_interrupted_build_resumes_and_gives_the_same_bytes(tmp_path):
+    notes = []
+
+    def interrupt(stage, detail):
+        notes.extend([detail] * (stage == "border" and bool(detail)))
+        if len(notes) == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        offline.build("laser", options=ROUGH, progress=Progress(interrupt), journal=tmp_path / "j")
+    notes.append("interrupted")
+    resumed = offline.build("laser", options=ROUGH, progress=Progress(interrupt), journal=tmp_path / "j")
+    assert notes[4].startswith("resuming")
+    assert resumed.resolution <= ROUGH.resolution
+    assert dumps(resumed) == dumps(offline.build("laser", options=ROUGH))

@@ -1,0 +1,54 @@
+import shutil
+import struct
+import subprocess
+
+import numpy as np
+import pytest
+import zmq
+from helpers import LASER, ROOT, wire
+
+import rtencoder
+from rtencoder.frontend.samples_to_points import Sampler
+from rtencoder.server.launch import local_server
+
+
+def test_raw_frames_with_and_without_tags(encoder, points):
+    single = points[:100].astype(np.float32)
+    result = encoder.encode(single)
+    tag = bytes(8) + b"\x02\x00\x03key" + b"\x07\x03\0\0\0\1\x06" + b"\x01"
+    with (
+        local_server(LASER, "--raw", "--raw-output", "both") as (process, ends),
+        wire(zmq.PUSH, ends["in"]) as push,
+        wire(zmq.PULL, ends["out"]) as pull,
+    ):
+        push.send(single[:50].tobytes())
+        push.send(b"odd")
+        push.send(struct.pack("<HBQQ", 0x5FF0, 1, 50, 1) + tag + single[50:].tobytes())
+        assert pull.sock.recv() + pull.sock.recv() == np.column_stack([result.symbols, result.flags]).tobytes()
+        assert "pass_tags" in process.stderr.readline()
+
+
+def test_raw_samples(scope, trace):
+    partition = rtencoder.load(scope)
+    expected = rtencoder.Encoder(partition).encode(Sampler(partition.front_end).feed(trace)[0]).symbols
+    with (
+        local_server(scope, "--raw", "--pass-tags") as (_, ends),
+        wire(zmq.PUSH, ends["in"]) as push,
+        wire(zmq.PULL, ends["out"]) as pull,
+    ):
+        push.send(trace[:5].astype(np.float32).tobytes())
+        push.send(trace[5:].astype(np.float32).tobytes())
+        assert pull.sock.recv() == struct.pack("<HBQQ", 0x5FF0, 1, 0, 0) + expected.tobytes()
+
+
+@pytest.mark.parametrize("options", [[], ["--pass-tags"]])
+def test_gnu_radio_itself(encoder, points, tmp_path, options):
+    python = shutil.which("python3", path="/usr/bin")
+    if not python or subprocess.run([python, "-c", "import gnuradio.zeromq"], capture_output=True).returncode:
+        pytest.skip("GNU Radio is not installed for the system's Python")
+    single, source = points.astype(np.float32), f"ipc://{tmp_path}/in"
+    single.tofile(tmp_path / "points")
+    with local_server(LASER, "--raw", "--in", source, "--connect", "in") as (_, ends):
+        command = [python, ROOT / "examples" / "flowgraph.py", tmp_path / "points", tmp_path / "symbols"]
+        subprocess.run([*command, "--to", source, "--source", ends["out"], *options], check=True, timeout=90)
+    assert (tmp_path / "symbols").read_bytes() == encoder.encode(single).symbols.tobytes()
