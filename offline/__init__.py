@@ -1,7 +1,7 @@
 """What makes and checks a partition.
 
-The names in `__all__` are the public API. The stages behind them, in the order that data flows, are
-attractor, orbits, braid, invariants, template, search, names, refine, border, compaction and grammar.
+The names in `__all__` are the public API. `chain.py` runs the steps behind them, a folder each: attractor, orbits,
+topology and border.
 """
 
 from typing import TYPE_CHECKING
@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 from rtencoder.lazy import exporter
 
 if TYPE_CHECKING:
-    from offline.chain import Options, build
+    from offline.chain import build
+    from offline.options import Options
     from offline.recordings.chain import build_recording
     from offline.recordings.choices import Choices
 
@@ -18,5 +19,10 @@ __all__ = ["Choices", "Options", "build", "build_recording"]
 if not TYPE_CHECKING:
     __getattr__ = exporter(
         __name__,
-        {"chain": ["Options", "build"], "recordings.chain": ["build_recording"], "recordings.choices": ["Choices"]},
+        {
+            "chain": ["build"],
+            "options": ["Options"],
+            "recordings.chain": ["build_recording"],
+            "recordings.choices": ["Choices"],
+        },
     )

@@ -1,61 +1,37 @@
-"""The whole chain, from a flow to a partition."""
+"""The whole chain, from a system to a partition: section, attractor, orbits, names, border, check, compaction."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from offline.attractor.survey import Attractor, accurate, survey
-from offline.border.grammar import Reader, find_grammar
-from offline.border.sharpening import Named, refine
-from offline.border.shifts import make_shifts
-from offline.border.uncertain_region import MARGIN, support
+from offline.attractor.survey import Attractor, accurate, effort, survey
+from offline.border.aimed_orbits import Crossings
+from offline.border.assembly import assemble, flagged, reader
+from offline.border.grammar import find_grammar
+from offline.border.sharpening import sharpen
+from offline.border.uncertain_region import Sides
+from offline.options import Options
 from offline.orbits.close_returns import adopt, find_orbits
 from offline.progress import Progress
+from offline.sections import Section, forms_braid, ranked_sections
 from offline.topology.braid import braid_of
-from offline.topology.invariants import Invariants, measure
-from offline.topology.template_search import find_naming
-from rtencoder.arrays import Floats
+from offline.topology.evidence import BraidEvidence, Evidence
+from offline.topology.first_partitions import first_partitions
+from offline.topology.fold_evidence import ranked_evidence
+from offline.verify.generating import FreshRun
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.checks import longest_word
-from rtencoder.kernels.encoder import Encoder
-from rtencoder.partition.model import MAX_HORIZON, Orbits, Origin, Partition, Shift
+from rtencoder.partition.model import Marks, Orbits, Origin, Partition
 from rtencoder.systems.catalogue import SystemLike, open_flow
+from rtencoder.systems.definition import names_no_section
+from rtencoder.systems.flow import AutonomousFlow, Flow
 from rtencoder.systems.presets import PRESETS
 
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """How fine a partition to build. Distances are in attractor widths.
-
-    Attributes:
-        horizon: The highest shift n for which σⁿ is made.
-        resolution: How precisely the border is to be located.
-        r_min: A reference point is removed only if r(p) exceeds this. More gives a larger, smoother set.
-        max_period: The highest period in the first, unaimed search for orbits.
-        cover: That search keeps an orbit only if it comes to a square of this side that no other visits.
-    """
-
-    horizon: int = 4
-    resolution: float = 3e-3
-    r_min: int = 1
-    max_period: int = 20
-    cover: float = 3e-3
-
-    def __post_init__(self) -> None:
-        limits = {
-            "horizon": (0, MAX_HORIZON),
-            "resolution": (1e-6, 1),
-            "r_min": (1, math.inf),
-            "max_period": (2, 60),
-            "cover": (1e-6, 1),
-        }
-        for name, (low, high) in limits.items():
-            if not low <= getattr(self, name) <= high:
-                raise RtencoderError(f"{name} must be from {low} to {high}, not {getattr(self, name)}")
+_WHOLE = 2000  # periodic points. Without a braid, names are tested against each other, so no low orbit is left out
+_SECTIONS = 3  # the most that are built on, if the first fail their check
+_ALPHABETS = 2  # likewise, on each
 
 
 def build(
@@ -67,75 +43,150 @@ def build(
     progress: Progress | None = None,
     journal: Path | None = None,
 ) -> Partition:
-    """The partition of a preset, a Python file, or an `rtencoder.Driven` or `rtencoder.Autonomous`.
+    """The partition of a preset, a Python file, or an `rtencoder.Driven`, `Autonomous` or `Map`.
 
     `orbits`, each the section points (period, 2) of a periodic orbit, take the place of the first search.
+    If no partition that it finds passes its check, the nearest to passing is returned, with `warnings`.
     """
-    options, progress = options or Options(), progress or Progress()
-    with progress.stage("attractor"):
-        flow = accurate(open_flow(system, parameters))
-        attractor = survey(flow)
-        braid = braid_of(flow, attractor)
-        if attractor.ripple > options.resolution:
-            progress.findings["note"] = "the field has kinks, which blur the border; smaller steps would sharpen it"
-    with progress.stage("orbits"):
-        if orbits is None:
-            found = find_orbits(flow, attractor, options.max_period, options.cover)
-        else:
-            found = adopt(flow, attractor, orbits)
-        progress.note(f"{len(found)} up to period {found.periods.max()}")
-    with progress.stage("invariants"):
-        invariants = measure(flow, attractor.frame, braid, found)
-    named = name_orbits(attractor, found, invariants, progress)
-    with progress.stage("border"):
-        named, crossings = refine(flow, attractor, braid, named, options.resolution, options.cover, progress, journal)
+    job = _Job(options or Options(), orbits, progress or Progress(), journal)
+    with job.progress.stage("attractor"):
+        flow = open_flow(system, parameters)
     kind = "preset" if isinstance(system, str) and system in PRESETS else "user"
-    origin = Origin(kind, flow.name, flow.parameters, flow.labels, flow.refinement)
-    partition = assemble(origin, attractor, named, crossings.points, crossings.resolution, options, progress)
-    with progress.stage("grammar"):
-        length = longest_word(partition.alphabet)
-        grammar = find_grammar(flow, attractor, reader(partition), partition, length)
-        progress.note(f"{len(grammar.forbidden)} forbidden words up to length {length}")
-    return replace(partition, forbidden=grammar.forbidden)
+    failed = []
+    for draft in job.drafts(flow):
+        if not draft.marks.warning:
+            draft = job.compacted(draft, kind)
+            if not draft.marks.warning:
+                return job.finish(draft)
+        failed.append(draft)
+    if not failed:
+        raise job.failure
+    best = min(failed, key=lambda draft: draft.marks.fault())
+    return job.finish(best if best.partition else job.compacted(best, kind))
 
 
-def name_orbits(attractor: Attractor, orbits: Orbits, invariants: Invariants, progress: Progress) -> Named:
-    """Find the template and the orbits' names."""
-    with progress.stage("template and names"):
-        naming = find_naming(orbits, attractor.frame.to_unit(orbits.points), invariants)
-        progress.note(str(naming.template))
-    return Named(orbits, invariants, naming)
+@dataclass(frozen=True, eq=False)
+class _Draft:
+    """Named orbits with a sharp border, and the marks of their compact partition, or until then of the full one."""
+
+    flow: Flow
+    attractor: Attractor
+    evidence: Evidence
+    crossings: Crossings
+    fresh: FreshRun
+    marks: Marks
+    partition: Partition | None = None
 
 
-def assemble(
-    origin: Origin,
-    attractor: Attractor,
-    named: Named,
-    crossings: Floats,
-    resolution: float,
-    options: Options,
-    progress: Progress,
-    noise: float = 0.0,
-) -> Partition:
-    """Compact the named orbits into a partition, which has no grammar yet. `noise` is in widths."""
-    orbits, symbols = named.orbits, named.naming.symbols
-    with progress.stage("compaction"):
-        shifts: tuple[Shift, ...] = ()
-        for shift in make_shifts(attractor, orbits, symbols, crossings, options.horizon, options.r_min):
-            progress.note(f"shift {len(shifts)}, from {len(orbits.points)} periodic points to {len(shift.points)}")
-            shifts += (replace(shift, circles=shift.circles + np.array([0, 0, 2 * noise])),)
-        near = support(
-            np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN + 2 * noise
+class _Job:
+    """One build. A way that fails is reported, and the next is tried."""
+
+    def __init__(
+        self, options: Options, orbits: Sequence[ArrayLike] | None, progress: Progress, journal: Path | None
+    ) -> None:
+        self.options, self.progress, self._own_orbits, self._journal = options, progress, orbits, journal
+        self.failure = RtencoderError("no partition was found")
+
+    def drafts(self, flow: Flow) -> Iterator[_Draft]:
+        """From the best evidence on the best section, and then from the next best."""
+        automatic = isinstance(flow, AutonomousFlow) and flow.system.section == "auto"
+        if automatic and self._own_orbits is not None:
+            raise RtencoderError('orbits are points of a section, so name the section in place of "auto"')
+        if names_no_section(flow.system) and self._own_orbits is None:
+            automatic = True
+            for draft in self._drafts_on(Section(flow), needs_braid=True) if forms_braid(flow) else ():
+                automatic = False
+                yield draft
+            if not automatic:
+                return
+        sections = [Section(flow)]
+        if automatic:
+            assert isinstance(flow, AutonomousFlow)
+            with self.progress.stage("section"):
+                sections = ranked_sections(flow, self.progress)
+        for section in sections[: max(1, round(_SECTIONS * effort(sections[0].flow)))]:
+            yield from self._drafts_on(section)
+
+    def compacted(self, draft: _Draft, kind: str) -> _Draft:
+        """The draft with its compact partition, which is checked anew."""
+        flow, attractor, evidence, progress = draft.flow, draft.attractor, draft.evidence, self.progress
+        origin = Origin(kind, flow.name, flow.parameters, flow.labels, flow.refinement)
+        if isinstance(flow, AutonomousFlow):
+            origin = replace(origin, plane=flow.plane, dt=float(flow.system.dt))
+        with progress.stage("border"):
+            doubts = evidence.doubts()
+        crossings, resolution = draft.crossings.points, draft.crossings.resolution
+        partition = assemble(
+            origin, attractor, evidence.named, crossings, resolution, self.options, progress, doubts=doubts
         )
-        partition = Partition(
-            origin, attractor.frame, named.naming.template, orbits, symbols, shifts, near, (), resolution
-        )
-        flags = Encoder(partition, horizon=0).encode(attractor.runs.reshape(-1, 2)).flags
-        progress.findings["flagged"] = f"{np.mean(flags != 0):.3%} of {len(flags)} points"
-    return partition
+        with progress.stage("check"):
+            marks = draft.fresh.mark(reader(partition)(draft.fresh.runs))
+            progress.note(str(marks))
+        return replace(draft, marks=marks, partition=replace(partition, evidence=evidence.grounds, marks=marks))
 
+    def finish(self, draft: _Draft) -> Partition:
+        """The chosen draft's partition, with its grammar."""
+        partition, progress = draft.partition, self.progress
+        assert partition
+        progress.findings |= {"flagged": flagged(partition, draft.attractor), **draft.evidence.remarks}
+        if not len(draft.crossings.points):
+            progress.findings["border"] = "runs between the attractor's pieces, and crosses none"
+        with progress.stage("grammar"):
+            length = longest_word(partition.alphabet)
+            grammar = find_grammar(draft.flow, draft.attractor, reader(partition), partition, length)
+            progress.note(f"{len(grammar.forbidden)} forbidden words up to length {length}")
+        return replace(partition, forbidden=grammar.forbidden)
 
-def reader(partition: Partition) -> Reader:
-    """The function from points (..., 2) to their symbols."""
-    encoder = Encoder(partition, horizon=0)
-    return lambda points: encoder.encode(points.reshape(-1, 2)).symbols.reshape(points.shape[:-1])
+    def _drafts_on(self, section: Section, needs_braid: bool = False) -> Iterator[_Draft]:
+        """From the braid, if there is one; and then from the folds, unless a braid was needed and gave nothing."""
+        try:
+            with self.progress.stage("attractor"):
+                self.progress.doing = "the step"
+                flow = accurate(section.flow)
+                self.progress.doing = f"a sample, at about {flow.cost:.0f} times the work of a simple step a cycle"
+                attractor = survey(flow)
+                fresh = FreshRun(flow, attractor)
+            try:
+                braid = braid_of(flow, attractor.runs[0], attractor.frame)
+                evidence = BraidEvidence(flow, attractor, braid, self._orbits(flow, attractor), self.progress)
+                yield self._draft(flow, attractor, evidence, fresh)
+                needs_braid = False
+            except RtencoderError as failure:
+                self._report(failure)
+            if needs_braid:
+                return
+            attractor = replace(attractor, ripple=0.0)  # it spoils invariants, which these names do not rest on
+            with self.progress.stage("folds and tears"):
+                first = section.first or first_partitions(flow)
+            orbits = self._orbits(flow, attractor, _WHOLE)
+            with self.progress.stage("template and names"):
+                ranked = ranked_evidence(flow, attractor, orbits, first, self.progress)
+            for folds in ranked[:_ALPHABETS]:
+                with self.progress.stage("template and names"):
+                    folds.settle()
+                yield self._draft(flow, attractor, folds, fresh)
+        except RtencoderError as failure:
+            self._report(failure)
+
+    def _orbits(self, flow: Flow, attractor: Attractor, whole: int = 0) -> Orbits:
+        with self.progress.stage("orbits"):
+            if self._own_orbits is None:
+                found = find_orbits(flow, attractor, self.options.max_period, self.options.cover, whole, self.progress)
+            else:
+                found = adopt(flow, attractor, self._own_orbits)
+            self.progress.note(f"{len(found)} up to period {found.periods.max()}")
+        return found
+
+    def _draft(self, flow: Flow, attractor: Attractor, evidence: Evidence, fresh: FreshRun) -> _Draft:
+        resolution, cover = self.options.resolution, self.options.cover
+        with self.progress.stage("border"):
+            crossings = sharpen(flow, attractor, evidence, resolution, cover, self.progress, self._journal)
+        with self.progress.stage("check"):
+            frame, named = attractor.frame, evidence.named
+            marks = fresh.mark(Sides(frame.to_unit(named.orbits.points), named.symbols).read(frame.to_unit(fresh.runs)))
+            self.progress.note(str(marks))
+        return _Draft(flow, attractor, evidence, crossings, fresh, marks)
+
+    def _report(self, failure: RtencoderError) -> None:
+        self.failure = failure
+        self.progress.note(str(failure))

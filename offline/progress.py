@@ -1,10 +1,13 @@
 """Progress reports, and the time that each stage takes."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
+
+_QUIET = 10.0  # seconds without a report, after which one is made
 
 
 class Progress:
@@ -14,19 +17,26 @@ class Progress:
         self.seconds: dict[str, float] = {}
         self.findings: dict[str, str] = {}  # for the summary
         self._show = show
-        self._stage = ""
+        self._stage = self.doing = ""  # `doing` is shown only if the stage goes quiet for long
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Time a stage, which may be entered more than once."""
         self._stage, start = name, time.perf_counter()
+        self.doing = ""
         self._show(name, "")
-        yield
-        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+        try:
+            yield
+        finally:
+            self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
 
     def note(self, detail: str) -> None:
         """Report something found in the current stage."""
         self._show(self._stage, detail)
+
+    def remind(self, seconds: float) -> None:
+        """Report that the current stage is still at work."""
+        self.note(f"still at work after {seconds:.0f} s{', on ' * bool(self.doing)}{self.doing}")
 
     def summary(self) -> str:
         """The findings, and the time of each stage."""
@@ -42,11 +52,26 @@ class Progress:
 def showing() -> Iterator[Progress]:
     """Progress on standard error: a spinner on a terminal, and plain lines elsewhere."""
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    start = latest = time.monotonic()
+    finished = threading.Event()
     with console.status("") as status:
 
         def show(stage: str, detail: str) -> None:
+            nonlocal latest
+            latest = time.monotonic()
             status.update(stage)
             if detail or not console.is_terminal:
                 console.print(f"{stage}: {detail}" if detail else f"{stage} ...")
 
-        yield Progress(show)
+        def watch() -> None:
+            while not finished.wait(_QUIET / 10):
+                if time.monotonic() - latest > _QUIET:
+                    progress.remind(time.monotonic() - start)
+
+        progress, watcher = Progress(show), threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        try:
+            yield progress
+        finally:
+            finished.set()
+            watcher.join()

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from rtencoder.link.controller import Controller
     from rtencoder.partition.file import load, save
     from rtencoder.partition.model import Partition
-    from rtencoder.systems.definition import Autonomous, Driven
+    from rtencoder.systems.definition import Autonomous, Driven, Map
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "Controller",
     "Driven",
     "Encoder",
+    "Map",
     "Partition",
     "Result",
     "RtencoderError",
@@ -42,6 +43,6 @@ if not TYPE_CHECKING:
             "partition.file": ["load", "save"],
             "partition.model": ["Partition"],
             "client.client": ["Client"],
-            "systems.definition": ["Autonomous", "Driven"],
+            "systems.definition": ["Autonomous", "Driven", "Map"],
         },
     )

@@ -10,6 +10,7 @@ from rtencoder.cli import cli
 from rtencoder.server.launch import child, local_server
 
 TUTORIAL = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+OF_TOOLS = {"--help", "--oldest", "--git", "--disguise", "--jobs"}
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
 
@@ -40,6 +41,4 @@ def test_links_lead_somewhere_and_options_exist():
         text = page.read_text(encoding="utf-8")
         for target in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
-        assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", text)) <= options | {"--help", "--oldest", "--git"}, (
-            page.name
-        )
+        assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", text)) <= options | OF_TOOLS, page.name

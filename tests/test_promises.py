@@ -18,9 +18,6 @@ RELEASED = json.loads((DATA / "interface-7a7756f.json").read_text(encoding="utf-
 TALKS = msgpack.unpackb((DATA / "wire-v1.msgpack").read_bytes())
 FREE = {"message", "version", "uptime", "service_us"}  # keys whose values may change, though not their types
 
-# A default may change only where every old call still gives what it gave. The test of that is named here.
-NEW_DEFAULTS = {}
-
 
 @pytest.mark.parametrize("name", RELEASED["calls"])
 def test_a_public_call_takes_its_old_arguments(name):
@@ -30,7 +27,7 @@ def test_a_public_call_takes_its_old_arguments(name):
         place, kind, default = by_name.pop(argument)
         assert kind == old_kind
         assert place == old_place or kind == "KEYWORD_ONLY"
-        assert old_default in (None, default) or (name, argument) in NEW_DEFAULTS
+        assert old_default in (None, default)
     assert [argument for argument, (_, _, default) in by_name.items() if default is None] == []
 
 

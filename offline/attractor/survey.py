@@ -6,14 +6,18 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
+from offline.attractor.scouting import scout
 from offline.attractor.tangents import lyapunov
 from rtencoder.arrays import Bools, Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.partition.model import Frame
-from rtencoder.systems.flow import Flow
+from rtencoder.systems.flow import AutonomousFlow, Flow
 
 _SETTLE = 2000  # cycles left for transients
 _MIN_EXPONENT = 0.01
+_AFFORDABLE = 600  # the cost of a cycle up to which samples and searches have their full size
+_STEEP = 10  # where the map stretches more than this, so may its error
+_LOST_RUNS = 0.1  # the share of runs that may be lost to rare excursions, and left out
 _MAP_ERROR = 5e-5  # in widths, after one cycle
 
 
@@ -24,6 +28,7 @@ class Attractor:
     runs: Floats
     frame: Frame
     ripple: float = 0.0
+    exponent: float = 0.0  # λ₁, roughly; 0 if it is not known
 
     @cached_property
     def unit(self) -> Floats:
@@ -45,24 +50,32 @@ class Attractor:
         return np.asarray(distance[:, 0] < 0.7 * distance[:, 1])
 
 
-def survey(flow: Flow, cycles: int = 1024, runs: int = 1024, seed: int = 0) -> Attractor:
-    """Sample the attractor that the flow's start leads to, or say why there is no chaotic one."""
+def effort(flow: Flow) -> float:
+    """The share of their full size to which samples and searches are cut, for a flow that is slow to integrate."""
+    return float(np.clip(_AFFORDABLE / flow.cost, 1 / 16, 1))
+
+
+def free_runs(flow: Flow, cycles: int, runs: int, seed: int = 0) -> Floats:
+    """Runs (cycle, run, 2) on the attractor that the flow's start leads to. A few may be lost."""
     lead = flow.run(flow.start()[None], _SETTLE + runs)[_SETTLE:, 0]
-    _refuse_unless_chaotic(flow, lead[:, None])
+    _refuse_unless_chaotic(flow, without_lost(flow, lead[:, None]))
     # The nudge parts the runs from each other, and from those of any other seed.
     nudge = 1e-7 * np.ptp(lead, axis=0) * np.random.default_rng(seed).standard_normal(lead.shape)
-    points = flow.run(flow.run(lead + nudge, 200)[-1], cycles)
+    points = without_lost(flow, flow.run(flow.run(lead + nudge, 200)[-1], cycles))
     _refuse_unless_chaotic(flow, points)
+    return points
+
+
+def survey(flow: Flow, cycles: int = 1024, runs: int = 1024, seed: int = 0) -> Attractor:
+    """Sample the attractor that the flow's start leads to, or say why there is no chaotic one."""
+    points = free_runs(flow, cycles, round(runs * effort(flow)), seed)
     # A periodic window can be narrower than the integrator's error, so it is looked for with finer steps too.
-    _refuse_unless_chaotic(flow, flow.refined().refined().run(points[-1, :128], 800))
+    finer = flow.refined().refined().run(points[-1, : round(128 * effort(flow))], 800)
+    _refuse_unless_chaotic(flow, without_lost(flow, finer))
     frame = Frame.around(points)
     exponent = lyapunov(flow, points[:256, :64], frame)
-    if not exponent > _MIN_EXPONENT:
-        raise RtencoderError(
-            f"{flow.name} is not chaotic with these parameters: it is periodic or quasi-periodic "
-            f"(largest Lyapunov exponent {exponent:.3f} a cycle)"
-        )
-    return Attractor(points, frame, ripple(flow, points[-1], frame))
+    refuse_unless_stretching(flow, exponent)
+    return Attractor(points, frame, ripple(flow, points[-1], frame), exponent)
 
 
 def accurate(flow: Flow) -> Flow:
@@ -71,13 +84,20 @@ def accurate(flow: Flow) -> Flow:
         points = flow.run(flow.start()[None], 400)[:, 0]
         finer = flow.refined()
         if np.isfinite(points).all():
-            error = np.abs(flow.step(points) - finer.step(points))
-            if (error <= _MAP_ERROR * np.ptp(points, axis=0) + 1e-9 * np.abs(points).max()).all():
+            width = np.ptp(points, axis=0) + 1e-9 * np.abs(points).max() / _MAP_ERROR + 1e-300
+            images, jacobians = flow.linearise(points, width)
+            slack = np.maximum(1, np.abs(jacobians).max(axis=2) / _STEEP)
+            # Beside a tear, any error at all may carry a point across it.
+            wrong = ~(np.abs(images - finer.step(points)) <= _MAP_ERROR * width * slack).all(axis=1)
+            if wrong.mean() < 0.005:
                 return flow
         elif flow.refinement >= 4:  # it is not the step's fault; `survey` reports it
             return flow
         flow = finer
-    raise RtencoderError(f"{flow.name} is too stiff, or not smooth: smaller steps do not make its map converge")
+    raise RtencoderError(
+        f"{flow.name} is too stiff, or not smooth: steps {flow.refinement // 2} times smaller do not make "
+        "its map converge; give a smaller step, or smooth the field's jumps"
+    )
 
 
 def ripple(flow: Flow, points: Floats, frame: Frame) -> float:
@@ -91,11 +111,31 @@ def ripple(flow: Flow, points: Floats, frame: Frame) -> float:
     return float(coarse) if fine > max(coarse / 4, _MAP_ERROR) else 0.0
 
 
-def _refuse_unless_chaotic(flow: Flow, runs: Floats) -> None:
-    if not (np.abs(runs) < 1e100).all():
+def without_lost(flow: Flow, runs: Floats) -> Floats:
+    """The runs that stay bounded and keep returning to the section; or why too many do not."""
+    kept = (np.abs(runs) < 1e100).all(axis=(0, 2))
+    if kept.mean() >= 1 - _LOST_RUNS:
+        return runs if kept.all() else runs[:, kept]
+    if isinstance(flow, AutonomousFlow) and np.isnan(runs[:, ~kept]).any():
+        scout(flow)  # which says so, if it is the flow that comes to rest or diverges
         raise RtencoderError(
-            f"{flow.name} diverges with these parameters, or stops returning to its section: there is no attractor"
+            f'{flow.name} stays bounded, but does not keep crossing its section ({flow.plane}); try section="auto"'
         )
+    raise RtencoderError(
+        f"{flow.name} diverges with these parameters; try a start nearer the attractor, or other parameters"
+    )
+
+
+def refuse_unless_stretching(flow: Flow, exponent: float) -> None:
+    """Raise unless λ₁ is clearly positive."""
+    if not exponent > _MIN_EXPONENT:
+        raise RtencoderError(
+            f"{flow.name} is not chaotic with these parameters: it is periodic or quasi-periodic "
+            f"(largest Lyapunov exponent {exponent:.3f} a cycle)"
+        )
+
+
+def _refuse_unless_chaotic(flow: Flow, runs: Floats) -> None:
     tail = runs[-128:]
     tolerance = 1e-6 * np.ptp(runs, axis=(0, 1)) + 1e-9 * np.abs(runs).max()
     for period in range(1, len(tail) // 2 + 1):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtencoder.arrays import Floats
-from rtencoder.partition.model import Frame
+from rtencoder.partition.model import Frame, Orbits
 from rtencoder.systems.flow import Flow
 
 
@@ -35,3 +35,21 @@ def carry_tangent(jacobians: Floats) -> tuple[Floats, Floats]:
         growth[k] = np.maximum(np.hypot(*vector.T), 1e-300)
         vector = vector / growth[k, :, None]
     return tangents, growth
+
+
+def multiplier_signs(orbits: Orbits, jacobians: Floats) -> Floats:
+    """The sign of each orbit's unstable multiplier, from the Jacobians (n, 2, 2) at its points."""
+    signs = np.empty(len(orbits))
+    for period in np.unique(orbits.periods):
+        mine = orbits.periods == period
+        along = jacobians[orbits.bounds[:-1][mine] + np.arange(period)[:, None]]
+        tangents = unstable_directions(along)[0]
+        signs[mine] = np.sign(np.einsum("ni,nij,nj->n", tangents[0], along[-1], tangents[-1]))
+    return signs
+
+
+def linearised(flow: Flow, runs: Floats, frame: Frame) -> tuple[Floats, Floats]:
+    """Runs in widths, and their Jacobians; without the rare runs from beside which a trajectory is lost."""
+    jacobians = flow.linearise(runs, frame.width)[1]
+    sound = np.isfinite(jacobians).all(axis=(0, 2, 3))
+    return frame.to_unit(runs[:, sound]), jacobians[:, sound]

@@ -8,18 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline.attractor.survey import Attractor
+from offline.attractor.survey import Attractor, effort
 from offline.border.uncertain_region import Sides
 from offline.orbits.close_returns import Cover, least, settle
 from rtencoder.arrays import Floats, Ints
-from rtencoder.errors import RtencoderError
 from rtencoder.systems.flow import Flow
 
-LAG = 14  # cycles from a nudge to the point that it moves
+_LAG = 14  # cycles from a nudge to the point that it moves
+_LAG_NATS = 8  # or fewer, if they would stretch it by more than this
 _HISTORY = 16  # cycles before the nudge from which a long orbit may start
 _CROSSINGS = 6000  # leaves that are followed to the border
 _GRID = 128  # squares to the width, in a first look for the points beside the border
-_PROBE = 1e-10  # widths: a nudge that is still small LAG cycles later
+_PROBE = 1e-10  # widths: a nudge that is still small when it arrives
 _REACHES = (0.03, 0.005, 0.001, 0.0)  # a leaf is curved, so each slide along its tangent needs a shorter one after it
 _ARRIVED = 1.05  # on the border, the nearest points of two symbols are as far as each other, within this factor
 _SHOTS = 3000  # trajectories aimed at the wide gaps, each round
@@ -33,20 +33,25 @@ _MISS = 0.05  # widths by which a stretch may fail to close
 class Crossings:
     """Places where the attractor crosses the border, each with the trajectory that leads to it."""
 
-    histories: Floats  # (cycle, n, 2), ending LAG cycles before the crossing
+    histories: Floats  # (cycle, n, 2), ending `lag` cycles before the crossing
     points: Floats  # (n, 2) in widths
     gaps: Floats  # between the periodic points on either side
     levers: Floats  # (n, 2): the nudge that slides the point by one width
 
     @property
     def resolution(self) -> float:
-        """The widest gap."""
-        return float(self.gaps.max())
+        """The widest gap; 0 if the border runs only through the void between pieces of the attractor."""
+        return float(self.gaps.max(initial=0.0))
+
+
+def lag(attractor: Attractor) -> int:
+    """The cycles from a nudge to the point that it moves."""
+    return max(2, int(_LAG_NATS / max(attractor.exponent, _LAG_NATS / _LAG) + 1e-9))
 
 
 def near_border(attractor: Attractor, sides: Sides) -> Floats:
     """The histories of the sampled points that come nearest the border."""
-    first = _HISTORY + LAG
+    first = _HISTORY + lag(attractor)
     unit = attractor.unit[first:]
     points = unit.reshape(-1, 2)
 
@@ -68,7 +73,7 @@ def cross(flow: Flow, attractor: Attractor, sides: Sides, histories: Floats) -> 
     for reach in _REACHES:
         starts = histories[-1]
         probes = np.concatenate([starts, *(starts + _PROBE * frame.width * e for e in np.eye(2))])
-        points, *moved = np.split(frame.to_unit(flow.run(probes, LAG)[-1]), 3)
+        points, *moved = np.split(frame.to_unit(flow.run(probes, lag(attractor))[-1]), 3)
         gains = np.stack([(m - points) / _PROBE for m in moved], axis=1)  # (n, nudged coordinate, 2)
         strongest = np.linalg.norm(gains, axis=2).argmax(axis=1)
         tangents = gains[np.arange(len(gains)), strongest]
@@ -82,10 +87,6 @@ def cross(flow: Flow, attractor: Attractor, sides: Sides, histories: Floats) -> 
     # A leaf that only runs beside the border, or whose tip is in the void, never arrives.
     arrived = distances[:, 1] < _ARRIVED * distances[:, 0]
     arrived[arrived] = attractor.holds(frame.from_unit(points[arrived]))
-    if not arrived.any():
-        raise RtencoderError(
-            "the attractor nowhere crosses the border between the symbols, so it has no fold to locate"
-        )
     return Crossings(histories[:, arrived], points[arrived], distances[arrived].sum(axis=1), levers[arrived])
 
 
@@ -115,13 +116,17 @@ def orbits_through(
         np.floor(crossings.points[wide] / (4 * target)), axis=0, return_inverse=True, return_counts=True
     )
     weight = 1 / size[place.ravel()]
-    chosen = rng.choice(wide, _SHOTS, p=weight / weight.sum())
+    chosen = rng.choice(wide, round(_SHOTS * effort(flow)), p=weight / weight.sum())
     slide = rng.uniform(-0.4, 0.4, len(chosen)) * crossings.gaps[chosen]
     starts = crossings.histories[-1, chosen] + slide[:, None] * crossings.levers[chosen]
-    runs = np.concatenate([crossings.histories[:-1, chosen], starts[None], flow.run(starts, LAG + periods.stop)])
+    runs = np.concatenate(
+        [crossings.histories[:-1, chosen], starts[None], flow.run(starts, lag(attractor) + periods.stop)]
+    )
     gaps, found = crossings.gaps.copy(), []
     for period in periods:
-        for cycle in settle(flow, attractor, _best_closures(attractor, runs, period)):
+        for cycle in settle(
+            flow, attractor, _best_closures(attractor, runs, period)[: round(_CLOSURES * effort(flow))]
+        ):
             apart = np.linalg.norm(attractor.frame.to_unit(cycle)[:, None] - crossings.points[wide], axis=2).min(axis=0)
             narrows = ((2 * apart < _NARROWS * gaps[wide]) & (gaps[wide] > target)).any()
             if narrows or ((apart < crossings.gaps[wide]).any() and cover.gains(cycle, _NEW_SQUARES)):
@@ -133,9 +138,9 @@ def orbits_through(
 
 def _best_closures(attractor: Attractor, runs: Floats, period: int) -> Floats:
     """The stretches of this period that come nearest to closing, and do so well away from the crossing."""
-    crossing = _HISTORY + LAG
-    firsts: Ints = crossing - np.arange(period // 5, min(period // 2, crossing) + 1)
+    crossing = _HISTORY + lag(attractor)
+    firsts: Ints = crossing - np.arange(min(period // 5, crossing), min(period // 2, crossing) + 1)
     misses = np.nan_to_num(np.abs((runs[firsts + period] - runs[firsts]) / attractor.frame.width).max(axis=2), nan=1.0)
-    run = np.argsort(misses.min(axis=0), kind="stable")[:_CLOSURES]
+    run = np.argsort(misses.min(axis=0), kind="stable")
     run = run[misses.min(axis=0)[run] < _MISS]
     return np.asarray(runs[firsts[misses.argmin(axis=0)[run], None] + np.arange(period), run[:, None]])

@@ -82,10 +82,13 @@ def _remove(
                         enemy = min(enemy, square)
                     elif square < best:
                         best, heir[i] = square, j
-                friends = 0
+                friends, needed = 0, r_min if i < periodic else 1
                 for j in rest:
-                    friends += squares[j] < enemy
-                if friends < (r_min if i < periodic else 1):
+                    if squares[j] < enemy:
+                        friends += 1
+                        if needed == 1:  # any friend will do, and the last in line saves handing it on again and again
+                            heir[i] = j
+                if friends < needed:
                     alive[p] = True
                     break
             if not alive[p]:

@@ -1,22 +1,27 @@
 """Irreducible forbidden words, told apart from words that are merely rare."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from offline.attractor.survey import Attractor
+from offline.attractor.survey import Attractor, effort
 from rtencoder.arrays import Bytes, Floats, Ints
 from rtencoder.partition.model import Partition, Word
 from rtencoder.partition.words import codes, digits
-from rtencoder.systems.flow import Flow
+from rtencoder.systems.flow import OVERHEAD, Flow
 
 Reader = Callable[[Floats], Bytes]  # points (..., 2) to symbols (...)
 
 _LAG = 20  # cycles between a nudge and the word that it is meant to change
+_LAG_NATS = 11  # or fewer, if they would stretch it by more than this
 _CLONES = 1024  # for each doubtful word, each round
 _QUIET_ROUNDS = 3
+_ROUNDS = 10
+_TESTED = 16, 200  # the fewest and the most words in a round
+_WORK = 3e8  # of a round, in the units of `Flow.cost`: about a second
 
 
 @dataclass(frozen=True)
@@ -45,40 +50,51 @@ def find_grammar(flow: Flow, attractor: Attractor, read: Reader, partition: Part
 
     A word that no free run shows is put to the test: runs that show all but its last symbol are cloned with
     nudges of every size, which spread them along their leaves, until round after round finds nothing new.
-    A word on a periodic orbit is allowed in any case.
+    A word on a periodic orbit is allowed in any case. Of a large grammar only the shortest words can be tested,
+    and no other is called forbidden.
     """
     rng, alphabet = np.random.default_rng(0), partition.alphabet
+    lag = min(_LAG, round(_LAG_NATS / max(attractor.exponent, 1e-9)) + 1)
+    cycles = lag + length + 3
+    each = round(_CLONES * effort(flow))
+    most = int(np.clip(_WORK / (each * cycles * (flow.cost + OVERHEAD)), *_TESTED))
 
     def harvest(runs: Floats) -> tuple[Ints, Floats]:
-        found = codes(read(runs[_LAG:]), alphabet, length)
+        found = codes(read(runs[lag:]), alphabet, length)
         return found.ravel(), runs[: len(found)].reshape(-1, 2)
 
     seen, starts = harvest(attractor.runs)
     doubtful, quiet = irreducible(seen, alphabet, length), 0
     unseen = doubtful
-    while doubtful and quiet < _QUIET_ROUNDS:
+    tests: Counter[Word] = Counter()
+    for _ in range(_ROUNDS):
+        if not doubtful or quiet == _QUIET_ROUNDS:
+            break
+        tested = doubtful[:most]
+        tests.update(tested)
         order = np.argsort(seen, kind="stable")
         seen, starts = seen[order], starts[order]
         plenty = np.concatenate([np.zeros(256, dtype=bool), seen[256:] == seen[:-256]])[: len(seen)]
         seen, starts = seen[~plenty], starts[~plenty]
-        parents = np.concatenate([_beginning_with(word[:-1], seen, alphabet, length, rng) for word in doubtful[:200]])
+        parents = np.concatenate([_beginning_with(word[:-1], seen, alphabet, length, each, rng) for word in tested])
         nudges = 10 ** rng.uniform(-10, -5, (len(parents), 1)) * rng.standard_normal((len(parents), 2))
         clones = starts[parents] + nudges * attractor.frame.width
-        runs = np.concatenate([clones[None], flow.run(clones, _LAG + length + 3)])
+        runs = np.concatenate([clones[None], flow.run(clones, cycles)])
         more, their_starts = harvest(runs[:, np.isfinite(runs[-1]).all(axis=1)])
         seen, starts = np.concatenate([more, seen]), np.concatenate([their_starts, starts])
-        remaining = irreducible(seen, alphabet, length)
-        doubtful, quiet = remaining, quiet + 1 if remaining == doubtful else 0
+        doubtful = irreducible(seen, alphabet, length)
+        quiet = quiet + 1 if doubtful[:most] == tested else 0
     periodic = codes(partition.itineraries(0, length).T, alphabet, length)[0]
     unrefuted = set(irreducible(np.concatenate([seen, periodic]), alphabet, length))
-    doubtful = [word for word in doubtful if word in unrefuted]
-    return Grammar(tuple(doubtful), tuple(word for word in unseen if word not in doubtful))
+    unrefuted &= set(doubtful)
+    forbidden = (word for word in doubtful if word in unrefuted and tests[word] >= _QUIET_ROUNDS)
+    return Grammar(tuple(forbidden), tuple(word for word in unseen if word not in unrefuted))
 
 
-def _beginning_with(word: Word, seen: Ints, alphabet: int, length: int, rng: np.random.Generator) -> Ints:
+def _beginning_with(word: Word, seen: Ints, alphabet: int, length: int, count: int, rng: np.random.Generator) -> Ints:
     code = sum(symbol * alphabet ** (length - 1 - place) for place, symbol in enumerate(word))
     first, stop = np.searchsorted(seen, [code, code + alphabet ** (length - len(word))])
-    return rng.integers(first, stop, _CLONES) if stop > first else np.zeros(0, dtype=np.int64)
+    return rng.integers(first, stop, count) if stop > first else np.zeros(0, dtype=np.int64)
 
 
 def evident_words(symbols: Bytes, alphabet: int, length: int = 8) -> tuple[Word, ...]:

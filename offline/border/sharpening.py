@@ -2,105 +2,99 @@
 
 import hashlib
 import zipfile
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from offline.attractor.survey import Attractor
+from offline.attractor.survey import Attractor, effort
 from offline.border.aimed_orbits import Crossings, cross, near_border, orbits_through
 from offline.border.uncertain_region import Sides
-from offline.orbits.close_returns import Cover, extended
+from offline.orbits.close_returns import Cover, pack, some_of
 from offline.progress import Progress
-from offline.topology.braid import Braid
-from offline.topology.invariants import Invariants, measure
-from offline.topology.orbit_names import Naming, NoNameError, insert
-from offline.topology.template_search import find_naming
+from offline.topology.evidence import Evidence
 from rtencoder.atomic import replacing
-from rtencoder.partition.model import Orbits
-from rtencoder.systems.flow import Flow
+from rtencoder.partition.model import BRAID, Orbits
+from rtencoder.systems.flow import OVERHEAD, Flow
 
-_LONGEST = 120
+_LONGEST = 120  # period
+_PROGRESS = 0.95
+# Without a braid there may be ever smaller folds, and no end to the search. This over the target bounds its work,
+# and that on a slow flow: about 15 s at the default.
+_BUDGET = 1.4e7
 _PATIENCE = 8  # rounds without progress before it settles for what it has
 
 
-@dataclass(frozen=True, eq=False)
-class Named:
-    """Orbits with their invariants and names."""
+class _State(NamedTuple):
+    """All that a round needs of those before it."""
 
     orbits: Orbits
-    invariants: Invariants
-    naming: Naming
+    period: int  # the next to be sought
+    reached: list[float]  # the resolution before each round
+    work: float  # in the units of `Flow.cost`
 
 
-def refine(
+def sharpen(
     flow: Flow,
     attractor: Attractor,
-    braid: Braid,
-    named: Named,
+    evidence: Evidence,
     target: float,
     side: float,
     progress: Progress,
     journal: Path | None,
-) -> tuple[Named, Crossings]:
-    """Add orbits until the border is located to within `target`, or no longer orbit helps.
+) -> Crossings:
+    """Add orbits to the `evidence` until the border is located to within `target`, or no longer orbit helps.
 
     After each round the orbits go to `journal`, from which an interrupted build takes up again.
     """
-    frame = attractor.frame
 
     def sides() -> Sides:
-        return Sides(frame.to_unit(named.orbits.points), named.naming.symbols)
+        return Sides(attractor.frame.to_unit(evidence.named.orbits.points), evidence.named.symbols)
 
-    def with_more(orbits: Orbits) -> Named:
-        invariants, unit = measure(flow, frame, braid, orbits, named.invariants), frame.to_unit(orbits.points)
-        try:
-            return Named(orbits, invariants, insert(orbits, unit, invariants, named.naming))
-        except NoNameError:  # a long orbit may be the first to visit a further branch
-            return Named(orbits, invariants, find_naming(orbits, unit, invariants))
-
-    histories = near_border(attractor, sides())
-    key = hashlib.sha256(named.orbits.points.tobytes() + repr((target, side)).encode()).hexdigest()
-    period = int(named.orbits.periods.max()) + 1
-    reached: list[float] = []
+    histories, first = near_border(attractor, sides()), evidence.named
+    key = hashlib.sha256(
+        first.orbits.points.tobytes() + first.symbols.tobytes() + repr((target, side)).encode()
+    ).hexdigest()
+    state = _State(first.orbits, int(first.orbits.periods.max()) + 1, [], 0.0)
     if resumed := _read_journal(journal, key):
-        orbits, period, reached = resumed
-        progress.note(f"resuming with {len(orbits)} orbits")
-        named = with_more(orbits) if len(orbits) > len(named.orbits) else named
-    cover = Cover(frame, side)
-    cover.add(named.orbits.points)
+        state = resumed
+        progress.note(f"resuming with {len(state.orbits)} orbits")
+        if len(state.orbits) > len(first.orbits):
+            evidence.add(some_of(state.orbits, np.arange(len(state.orbits)) >= len(first.orbits)))
+    cover = Cover(attractor.frame, side)
+    cover.add(state.orbits.points)
+    budget = np.inf if BRAID in evidence.grounds and effort(flow) == 1 else _BUDGET / target
     while True:
+        orbits, period, reached, work = state
+        cycles_before = flow.cycles_run
         crossings = cross(flow, attractor, sides(), histories)
-        reached.append(crossings.resolution)
-        progress.note(
-            f"{crossings.resolution:.2e} with {len(named.orbits)} orbits up to period {named.orbits.periods.max()}"
-        )
-        stuck = len(reached) > _PATIENCE and reached[-1] > 0.95 * reached[-1 - _PATIENCE]
-        if crossings.resolution <= target or period > _LONGEST or stuck:
-            return named, crossings
+        reached = [*reached, crossings.resolution]
+        progress.note(f"{crossings.resolution:.2e} with {len(orbits)} orbits up to period {orbits.periods.max()}")
+        stuck = len(reached) > _PATIENCE and reached[-1] > _PROGRESS * reached[-1 - _PATIENCE]
+        if crossings.resolution <= target or period > _LONGEST or stuck or work > budget:
+            return crossings
         if found := orbits_through(flow, attractor, crossings, target, range(period, period + 4), cover):
-            named = with_more(extended(named.orbits, found))
-        period += 2
+            evidence.add(pack(found))
+        work += (flow.cycles_run - cycles_before) * (flow.cost + OVERHEAD)
+        state = _State(evidence.named.orbits, period + 2, reached, work)
         if journal:
-            with replacing(journal) as file:
-                orbits = named.orbits
-                np.savez(
-                    file,
-                    key=key,
-                    points=orbits.points,
-                    periods=orbits.periods,
-                    period=period,
-                    reached=reached,
-                )
+            _write_journal(journal, key, state)
 
 
-def _read_journal(journal: Path | None, key: str) -> tuple[Orbits, int, list[float]] | None:
+def _write_journal(journal: Path, key: str, state: _State) -> None:
+    orbits, period, reached, work = state
+    with replacing(journal) as file:
+        np.savez(file, key=key, points=orbits.points, periods=orbits.periods, period=period, reached=reached, work=work)
+
+
+def _read_journal(journal: Path | None, key: str) -> _State | None:
     if journal is None:
         return None
     try:
         with np.load(journal) as saved:
             if saved["key"] != key:
                 return None
-            return Orbits(saved["points"], saved["periods"]), int(saved["period"]), saved["reached"].tolist()
+            orbits = Orbits(saved["points"], saved["periods"])
+            return _State(orbits, int(saved["period"]), saved["reached"].tolist(), float(saved["work"]))
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None  # it only saves time, so a missing or damaged one means starting afresh

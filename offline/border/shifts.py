@@ -8,8 +8,9 @@ from scipy.spatial import cKDTree
 from offline.attractor.survey import Attractor
 from offline.border.compaction import compact
 from offline.border.uncertain_region import circumcircles, inside, witnessed_edges
-from rtencoder.arrays import Bytes, Floats
-from rtencoder.partition.model import Orbits, Shift
+from offline.topology.orbit_names import Named
+from rtencoder.arrays import Floats
+from rtencoder.partition.model import Shift
 
 _GUARDS = 20_000  # sampled points that keep the compact border from grazing the attractor
 _MOVES = 2000
@@ -17,9 +18,13 @@ _SLANT = 2.0
 
 
 def make_shifts(
-    attractor: Attractor, orbits: Orbits, symbols: Bytes, crossings: Floats, horizon: int, r_min: int
+    attractor: Attractor, named: Named, crossings: Floats, doubts: Floats, horizon: int, r_min: int
 ) -> Iterator[Shift]:
-    """σ⁰ to σ^horizon. `crossings` are places, in widths, where the attractor is known to cross the border."""
+    """σ⁰ to σ^horizon.
+
+    The attractor is known to cross the border at `crossings`, and to be misread at `doubts`. Both are in widths.
+    """
+    orbits, symbols = named.orbits, named.symbols
     points, sample = attractor.frame.to_unit(orbits.points), attractor.unit.reshape(-1, 2)
     edges = witnessed_edges(points, np.concatenate([sample, crossings]))
     if horizon:
@@ -32,7 +37,9 @@ def make_shifts(
         circles = circumcircles(points, edges[shifted[edges[:, 0]] != shifted[edges[:, 1]]], slant)
         covered = inside(circles, attractor.tree).reshape(attractor.unit.shape[:2])
         if n == 0:
-            sure = ~covered
+            bare = doubts[~inside(circles, cKDTree(doubts))]
+            circles = np.concatenate([circles, _patches(bare, cKDTree(points).query(bare)[0])])
+            sure = ~inside(circles, attractor.tree).reshape(covered.shape) if len(bare) else ~covered
         else:
             # A leaf with no periodic point near can hide a border. A wrong prediction gives it away.
             wrong = (shifted[nearest[:-n]] != symbols[nearest[n:]]) & ~covered[:-n] & sure[n:]

@@ -61,11 +61,13 @@ def build(
 ) -> None:
     """Find an attractor's generating partition.
 
-    SYSTEM is laser, spiral-laser, duffing, rossler, or a Python file that defines a system.
+    SYSTEM is laser, spiral-laser, duffing, rossler, lorenz, chua, colpitts, pendulum, henon, ikeda, or a Python
+    file that defines a system.
     """
     if (system is None) == (recording is None):
         raise click.UsageError("Give either SYSTEM or --recording.")
     from offline import chain
+    from offline.options import Options
     from offline.progress import showing
     from offline.recordings.choices import Choices
     from rtencoder.atomic import check_writable
@@ -94,17 +96,17 @@ def build(
             partition = build_recording(
                 table.read(finite=True),
                 choices,
-                chain.Options(**options),
+                Options(**options),
                 name=recording.name,
                 columns=tuple(table.names),
                 progress=progress,
             )
         else:
-            partition = chain.build(
-                str(system), parameters, chain.Options(**options), progress=progress, journal=journal
-            )
+            partition = chain.build(str(system), parameters, Options(**options), progress=progress, journal=journal)
     save(partition, output)
     journal.unlink(missing_ok=True)
     click.echo(f"{describe(partition)}\n{progress.summary()}\nwrote {output} ({output.stat().st_size / 1000:.0f} kB)")
+    for warning in partition.warnings:
+        say(f"warning: {warning}")
     if system and partition.resolution > options["resolution"]:
         say(f"warning: the resolution stopped at {partition.resolution:.2g}; longer orbits did not improve it")

@@ -46,7 +46,7 @@ def plot(
     from offline.plots import style
     from offline.plots.link import link_figure
     from offline.plots.section import section_figure
-    from offline.plots.topology import braid_figure, template_figure
+    from offline.plots.topology import braid_figure, template_figure, template_of
     from rtencoder.files.encoding import read_points
     from rtencoder.files.table import Reading
     from rtencoder.partition.file import load
@@ -56,7 +56,7 @@ def plot(
     style.check_format(output)
     partition = load(path)
     if template:
-        figure = template_figure(partition.template)
+        figure = template_figure(template_of(partition))
     elif braid:
         figure = braid_figure(partition, braid)
     elif link:

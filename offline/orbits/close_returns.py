@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
-from offline.attractor.survey import Attractor
+from offline.attractor.survey import Attractor, effort
 from offline.attractor.tangents import unstable_directions
 from offline.orbits.shooting import close
-from rtencoder.arrays import Floats, Ints
+from offline.progress import Progress
+from rtencoder.arrays import Bools, Floats, Ints
 from rtencoder.errors import RtencoderError
 from rtencoder.jit import compiled
 from rtencoder.kernels.values import as_points
@@ -17,8 +18,10 @@ from rtencoder.partition.model import Frame, Orbits
 from rtencoder.systems.flow import Flow
 
 _SEEDS = 1500  # for each period
+_HARDER, _CHEAP = 4, 50  # times as many seeds for a whole period, if a cycle costs less than this, as a map's does
 _ALWAYS_KEPT = 40  # the lowest orbits settle the template, so none of them is thinned out
 _ENOUGH = 8000  # points; higher periods then add more cost than detail, unless aimed at the border
+_WEAK, _WEAK_EXPONENT = 4, 0.25  # times `max_period` that may be searched, below this λ₁
 _CLOSE = 0.04  # widths by which a close return may miss
 _SAME = 1e-7  # in widths
 
@@ -42,13 +45,24 @@ class Cover:
         return {(x, y) for x, y in np.floor(self._frame.to_unit(points) / self._side).astype(int).tolist()}
 
 
-def find_orbits(flow: Flow, attractor: Attractor, max_period: int, side: float) -> Orbits:
-    """Orbits by rising period. One is kept if it visits a square of this side that no other has."""
+def find_orbits(
+    flow: Flow, attractor: Attractor, max_period: int, side: float, whole: int = 0, progress: Progress | None = None
+) -> Orbits:
+    """Orbits by rising period. One is kept if it visits a square of this side that no other has.
+
+    Periods that begin before there are `whole` points are sought harder, and none of their orbits is left out. In
+    weak chaos they go on past `max_period`, which would leave only a handful.
+    """
     kept: list[Floats] = []
-    cover = Cover(attractor.frame, side)
-    for period in range(1, max_period + 1):
-        for cycle in settle(flow, attractor, close_returns(attractor, period)):
-            if len(kept) < _ALWAYS_KEPT or cover.gains(cycle):
+    cover, progress = Cover(attractor.frame, side), progress or Progress()
+    for period in range(1, _WEAK * max_period + 1):
+        progress.doing = f"period {period}, with {len(kept)} orbits so far"
+        keep_all = sum(map(len, kept)) < whole
+        if period > max_period and not (keep_all and attractor.exponent < _WEAK_EXPONENT):
+            break
+        seeds = round(_SEEDS * effort(flow) * (_HARDER if keep_all and flow.cost < _CHEAP else 1))
+        for cycle in settle(flow, attractor, close_returns(attractor, period, seeds, keep_all)):
+            if keep_all or len(kept) < _ALWAYS_KEPT or cover.gains(cycle):
                 kept.append(cycle)
                 cover.add(cycle)
         if sum(map(len, kept)) >= _ENOUGH:
@@ -75,17 +89,22 @@ def adopt(flow: Flow, attractor: Attractor, cycles: Sequence[ArrayLike]) -> Orbi
     return pack(kept)
 
 
-def close_returns(attractor: Attractor, period: int) -> Floats:
+def close_returns(attractor: Attractor, period: int, seeds: int, finely: bool = False) -> Floats:
     """Stretches (n, period, 2) of the runs that nearly close, the best one for each likely orbit."""
     unit = attractor.unit
     gap = _gaps(unit[period:].reshape(-1, 2), unit[:-period].reshape(-1, 2))
     near = np.flatnonzero(gap < _CLOSE)
-    cycle, run = np.divmod(near[least(gap[near], 20 * _SEEDS)], unit.shape[1])
+    cycle, run = np.divmod(near[least(gap[near], (100 if finely else 20) * seeds)], unit.shape[1])
     stretch = cycle[:, None] + np.arange(period), run[:, None]
     # Stretches that shadow one orbit have nearly one centroid, wherever on it they start.
-    centroid = np.floor(unit[stretch].mean(axis=1) * period / 0.01).astype(np.int64)
-    _, first = np.unique(centroid[:, 0] << 32 | centroid[:, 1], return_index=True)
-    return np.asarray(attractor.runs[stretch][np.sort(first)[:_SEEDS]])
+    points = unit[stretch]
+    moments = points.mean(axis=1)
+    if finely:  # symmetric orbits all have the same, and so do many where the attractor is a thin curve
+        steps = np.abs(points - np.roll(points, 1, axis=1)).sum(axis=2)
+        moments = np.column_stack([moments, (points**2).mean(axis=(1, 2)), (steps * points[..., 0]).mean(axis=1)])
+    keys = np.floor(moments * period / 0.01).astype(np.int64) @ (1 << 16 * np.arange(moments.shape[1]))
+    first = np.unique(keys, return_index=True)[1]
+    return np.asarray(attractor.runs[stretch][np.sort(first)[:seeds]])
 
 
 @compiled
@@ -137,10 +156,14 @@ def pack(cycles: Iterable[Floats]) -> Orbits:
     return Orbits(np.concatenate(cycles), np.array([len(cycle) for cycle in cycles], dtype=np.int64))
 
 
-def extended(orbits: Orbits, cycles: Sequence[Floats]) -> Orbits:
-    """`orbits`, and then `cycles`."""
-    more = pack(cycles)
+def extended(orbits: Orbits, more: Orbits) -> Orbits:
+    """`orbits`, and then `more`."""
     return Orbits(np.concatenate([orbits.points, more.points]), np.concatenate([orbits.periods, more.periods]))
+
+
+def some_of(orbits: Orbits, chosen: Bools) -> Orbits:
+    """The orbits that are `chosen`."""
+    return Orbits(orbits.points[chosen[orbits.owner]], orbits.periods[chosen])
 
 
 def describe(orbits: Orbits, orbit: int) -> str:

@@ -18,6 +18,13 @@ _EASE = (1 - np.cos(np.linspace(0, np.pi, 24))) / 2
 Stage = tuple[Floats, Floats, Floats]  # each strand's place before, its place after, and its depth
 
 
+def template_of(partition: Partition) -> Template:
+    """Its template, or why there is none to draw."""
+    if partition.template is None:
+        raise RtencoderError(f"this partition has no template: its names rest on {', '.join(partition.evidence)}")
+    return partition.template
+
+
 def template_figure(template: Template) -> Figure:
     """Each branch as a sheaf of strands, from the branch line at the top back to it at the bottom."""
     branches, across = np.divmod(np.arange(7 * template.branches), 7)
@@ -28,7 +35,7 @@ def template_figure(template: Template) -> Figure:
 
 def braid_figure(partition: Partition, names: Sequence[str]) -> Figure:
     """The named orbits, as they lie on the template."""
-    orbits, template = partition.orbits, partition.template
+    orbits, template = partition.orbits, template_of(partition)
     known = [
         spell(np.frombuffer(least_rotation(partition.symbols[orbits.span(i)]), np.uint8)) for i in range(len(orbits))
     ]

@@ -9,17 +9,17 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from offline.attractor.survey import Attractor
+from offline.border.assembly import assemble, flagged
 from offline.border.grammar import evident_words
-from offline.border.sharpening import Named
 from offline.border.uncertain_region import witnessed_edges
-from offline.chain import Options, assemble
+from offline.options import Options
 from offline.progress import Progress
 from offline.recordings.choices import Choices
 from offline.recordings.measuring import MIN_ORBITS, measure_orbits
 from offline.recordings.section import Section, sections
 from offline.recordings.signal import examine
 from offline.topology.invariants import Invariants
-from offline.topology.orbit_names import NoNameError
+from offline.topology.orbit_names import Named, NoNameError
 from offline.topology.template_search import name_with, roughness
 from rtencoder.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.errors import RtencoderError
@@ -130,7 +130,7 @@ def _partition_on(
     progress.findings["choices"] = section.choices
     with progress.stage("template and names"):
         named = _name_most(branches, orbits, section.frame.to_unit(orbits.points), invariants, section.noise)
-        progress.note(f"{named.naming.template}; {len(orbits) - len(named.orbits)} orbits left out as contradictory")
+        progress.note(f"{named.template}; {len(orbits) - len(named.orbits)} orbits left out as contradictory")
         crossings, gaps, steps = _across_borders(attractor, named)
         # A band's branches lie side by side. A spare symbol that only soaks up noise at a fold lies out of turn.
         if np.count_nonzero(steps > 1) > len(steps) / 5:
@@ -138,6 +138,7 @@ def _partition_on(
     origin = Origin("recording", name, section.parameters, section.labels)
     resolution = float(gaps.max()) if len(gaps) else 1.0  # no trajectory can be aimed, so the widest gap must serve
     partition = assemble(origin, attractor, named, crossings, resolution, options, progress, section.noise)
+    progress.findings["flagged"] = flagged(partition, attractor)
     result = Encoder(partition, horizon=0).encode(section.points)
     _refuse_unless_generating(attractor.unit[:, 0], result.symbols, result.flags != 0, partition.alphabet)
     progress.findings["uncertain region"] = f"up to {partition.resolution:.0%} of the attractor's width across"
@@ -159,8 +160,8 @@ def _bridges(points: Floats, symbols: Bytes) -> Floats:
 
 def _across_borders(attractor: Attractor, named: Named) -> tuple[Floats, Floats, Ints]:
     """The `_bridges`; and of the witnessed edges that join two symbols, the lengths and the symbols' differences."""
-    points, symbols = attractor.frame.to_unit(named.orbits.points), named.naming.symbols.astype(np.int64)
-    bridges = _bridges(points, named.naming.symbols)
+    points, symbols = attractor.frame.to_unit(named.orbits.points), named.symbols.astype(np.int64)
+    bridges = _bridges(points, named.symbols)
     one, other = witnessed_edges(points, np.concatenate([attractor.unit.reshape(-1, 2), points, bridges])).T
     steps = np.abs(symbols[one] - symbols[other])
     return bridges, np.hypot(*(points[one] - points[other]).T)[steps > 0], steps[steps > 0]
@@ -180,7 +181,7 @@ def _name_most(branches: int, orbits: Orbits, unit: Floats, invariants: Invarian
             kept = np.delete(kept, failure.orbit)
             continue
         if (stray := _most_astray(some, unit[mine], naming.symbols, noise)) is None:
-            return Named(some, invariants.of(kept), naming)
+            return Named(some, naming.symbols, naming.template)
         kept = np.delete(kept, stray)
     raise RtencoderError(f"no template of {branches} branches fits enough of the orbits with a continuous partition")
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linprog, minimize
 
-from offline.attractor.survey import Attractor
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.jit import on_all_cores
@@ -25,13 +24,20 @@ class Braid:
     blur: float
 
 
-def braid_of(flow: Flow, attractor: Attractor) -> Braid:
-    """The braid of a flow. A driven flow's phase is its drive's; any other's is the angle round an axis."""
+def braid_of(flow: Flow, sample: Floats, frame: Frame) -> Braid:
+    """The braid of a flow, given some points of its attractor.
+
+    A driven flow's phase is its drive's; an autonomous flow's is the angle round an axis.
+    """
     if isinstance(flow, DrivenFlow):
-        return Braid(lambda points: _driven_strands(flow, attractor.frame, points), 1e-10)
-    assert isinstance(flow, AutonomousFlow)
-    sample = flow.trace(attractor.runs[0])[0][:, ::8]
-    axis = find_axis(sample, flow.axis, flow.system.level, flow.system.rising)
+        if flow.system.wrap_x or flow.system.wrap_y:
+            raise RtencoderError("the orbits wind round a cylinder, and form no braid in a plane")
+        return Braid(lambda points: _driven_strands(flow, frame, points), 1e-10)
+    if not isinstance(flow, AutonomousFlow):
+        raise RtencoderError("a map's orbits have no paths, and form no braid")
+    chart = flow.plane.chart * [[np.sign(np.linalg.det(flow.plane.chart))], [1], [1]]  # as handed as (x, y, z)
+    axis = find_axis(flow.trace(sample, 256)[0] @ chart.T, 2, flow.plane.height, True)
+    axis = Axis(chart.T @ axis.matrix, axis.offset)
 
     def strands(points: Floats) -> Floats:
         shares = (points[i : i + 512] for i in range(0, len(points), 512))  # whole traces are large
@@ -105,8 +111,5 @@ def find_axis(paths: Floats, normal: int, level: float, rising: bool, strays: fl
     offset[:2] = c / scale - mean @ matrix[:, 0], -sense * level
     axis = Axis(matrix, offset)
     if np.isnan(axis.unwind(paths, 1)).mean() > strays:
-        raise RtencoderError(
-            "the flow does not wind once round an axis between crossings, so its orbits form no braid; "
-            "choose another section or, if it passes close to a fixed point, other parameters"
-        )
+        raise RtencoderError("the flow does not wind once round an axis between crossings, so its orbits form no braid")
     return axis

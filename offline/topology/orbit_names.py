@@ -32,6 +32,15 @@ class NoNameError(RtencoderError):
 
 
 @dataclass(frozen=True, eq=False)
+class Named:
+    """Orbits, a symbol for each of their points, and the template that the names lie on, if one is known."""
+
+    orbits: Orbits
+    symbols: Bytes
+    template: Template | None
+
+
+@dataclass(frozen=True, eq=False)
 class Naming:
     """A template, and a symbol for each point of the first orbits or of all."""
 
@@ -51,18 +60,22 @@ def insert(orbits: Orbits, unit: Floats, invariants: Invariants, naming: Naming)
     taken = {least_rotation(symbols[orbits.span(orbit)]) for orbit in range(done)}
     for orbit in range(done, len(orbits)):
         span = orbits.span(orbit)
-        distances = _distance_to_symbols(unit[span], unit[: span.start], symbols, len(layers))
+        distances = distance_to_symbols(unit[span], unit[: span.start], symbols, len(layers))
         own = invariants.own(orbit), invariants.linking[orbit, :orbit]
-        for word in islice(_by_departure(distances), _TRIES):
-            if has_invariants(word, *own, symbols, orbits.bounds, t, layers):
-                name = least_rotation(word)
-                if name not in taken and (2 * name).find(name, 1) == len(name):  # new, and no repeat of a shorter
-                    break
+        for word in islice(by_departure(distances), _TRIES):
+            if has_invariants(word, *own, symbols, orbits.bounds, t, layers) and is_new(word, taken):
+                break
         else:
             raise NoNameError(orbits, orbit, naming.template)
         symbols[span] = word
-        taken.add(name)
+        taken.add(least_rotation(word))
     return Naming(naming.template, symbols)
+
+
+def is_new(word: Bytes, taken: set[bytes]) -> bool:
+    """Whether `word` names none of the orbits `taken`, and is no repeat of a shorter word."""
+    name = least_rotation(word)
+    return name not in taken and (2 * name).find(name, 1) == len(name)
 
 
 def least_rotation(word: Bytes) -> bytes:
@@ -71,7 +84,7 @@ def least_rotation(word: Bytes) -> bytes:
     return min(text[i:] + text[:i] for i in range(len(text)))
 
 
-def _by_departure(distances: Floats) -> Iterator[Bytes]:
+def by_departure(distances: Floats) -> Iterator[Bytes]:
     """Words in order of how far they depart from the nearest symbols, given distances (point, symbol)."""
     nearest = distances.min(axis=1, keepdims=True)
     cost = np.log((distances + 1e-12) / (nearest + 1e-12))
@@ -98,11 +111,14 @@ def _by_departure(distances: Floats) -> Iterator[Bytes]:
 
 
 @compiled
-def _distance_to_symbols(points: Floats, named: Floats, symbols: Bytes, alphabet: int) -> Floats:
+def distance_to_symbols(points: Floats, named: Floats, symbols: Bytes, alphabet: int) -> Floats:
+    """[point, symbol]: the distance to the nearest of the `named` points with that symbol."""
     squares = np.full((len(points), alphabet), np.inf)
     for i in range(len(points)):
         for j in range(len(named)):
-            square = (points[i, 0] - named[j, 0]) ** 2 + (points[i, 1] - named[j, 1]) ** 2
+            square = 0.0
+            for k in range(points.shape[1]):
+                square += (points[i, k] - named[j, k]) ** 2
             if square < squares[i, symbols[j]]:
                 squares[i, symbols[j]] = square
     return np.asarray(np.sqrt(squares))

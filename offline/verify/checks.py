@@ -1,35 +1,30 @@
 """Each test, and the rule by which it passes."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from offline.attractor.survey import survey
-from offline.attractor.tangents import lyapunov
-from offline.border.aimed_orbits import near_border
+from offline.border.aimed_orbits import lag, near_border
 from offline.border.grammar import find_grammar
 from offline.border.uncertain_region import MARGIN, Sides
-from offline.chain import reader
 from offline.progress import Progress
-from offline.topology.braid import braid_of
-from offline.topology.invariants import Invariants, measure
 from offline.topology.orbit_names import least_rotation
-from offline.topology.template import as_arrays, has_invariants
-from offline.topology.template_search import roughness
 from offline.verify.cylinders import diameters
 from offline.verify.entropy import conditional_entropies, topological_entropy
-from offline.verify.restarts import other_namings
+from offline.verify.generating import FAR, stray_share
+from offline.verify.names import check_names
+from offline.verify.restarts import check_restarts
 from offline.verify.tangencies import find_tangencies
+from offline.verify.trial import Outcome, Trial
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import UNCERTAIN, UNSURE
 from rtencoder.partition.model import Partition, spell
 from rtencoder.systems.flow import Flow
 
-Outcome = tuple[bool | None, str, dict[str, Any]]
+_MOST_STRAYS = 0.002
 
 
 @dataclass(frozen=True)
@@ -47,35 +42,6 @@ class Verdict:
         return {True: "pass", False: "FAIL", None: "skipped"}[self.passed]
 
 
-class Trial:
-    """A partition, its flow, and a fresh sample of its attractor."""
-
-    def __init__(self, partition: Partition, flow: Flow, thorough: bool, seed: int, progress: Progress) -> None:
-        self.partition, self.flow, self.thorough, self.progress = partition, flow, thorough, progress
-        self.read = reader(partition)
-        self.attractor = replace(survey(flow, 2048, seed=1 + seed), frame=partition.frame)
-
-    def runs(self, count: int) -> Iterator[Any]:
-        """Further stretches (cycle, run, 2) of the same runs, each 2 million points."""
-        stretch = self.attractor.runs
-        for number in range(count):
-            if number % 10 == 9:
-                self.progress.note(f"{number + 1} of {count} stretches")
-            yield (stretch := self.flow.run(stretch[-1], 2048))
-
-    @cached_property
-    def exponent(self) -> float:
-        """λ₁."""
-        return float(
-            np.mean([lyapunov(self.flow, runs, self.partition.frame) for runs in self.runs(5 if self.thorough else 1)])
-        )
-
-    @cached_property
-    def invariants(self) -> Invariants:
-        """Those of the partition's orbits, measured anew."""
-        return measure(self.flow, self.partition.frame, braid_of(self.flow, self.attractor), self.partition.orbits)
-
-
 def check_compaction(partition: Partition) -> Outcome:
     """Every periodic point keeps its symbol under every shift, and no two orbits share a name."""
     orbits, result = partition.orbits, Encoder(partition).encode(partition.orbits.points)
@@ -84,15 +50,6 @@ def check_compaction(partition: Partition) -> Outcome:
     shared = len(orbits) - len({least_rotation(partition.symbols[orbits.span(i)]) for i in range(len(orbits))})
     summary = f"{wrong} of {len(read)} periodic points misread; {shared} names shared"
     return wrong == shared == 0, summary, {"misread": wrong, "shared_names": shared}
-
-
-def check_names(trial: Trial) -> Outcome:
-    """Every name has its orbit's invariants."""
-    orbits, symbols, known = trial.partition.orbits, np.array(trial.partition.symbols), trial.invariants
-    t, layers = as_arrays(trial.partition.template)
-    own = ((symbols[orbits.span(i)], known.own(i), known.linking[i, :i]) for i in range(len(orbits)))
-    wrong = sum(not has_invariants(*orbit, symbols, orbits.bounds, t, layers) for orbit in own)
-    return wrong == 0, f"{wrong} of {len(orbits)} names contradict their orbit's invariants", {"contradicted": wrong}
 
 
 def check_predictions(trial: Trial) -> Outcome:
@@ -132,7 +89,7 @@ def check_entropy(trial: Trial) -> Outcome:
     """The symbols' entropy equals λ₁: within 2%, or 5% in the quick mode, whose words are short."""
     stretches = 50 if trial.thorough else 4
     count = stretches * trial.attractor.runs[..., 0].size
-    length = min(30, int(math.log(count / 50) / trial.exponent))
+    length = min(30, int(62 / math.log2(trial.partition.alphabet)), int(math.log(count / 50) / trial.exponent))
     entropies = conditional_entropies(map(trial.read, trial.runs(stretches)), trial.partition.alphabet, length)
     length, excess = len(entropies), entropies[-1] / trial.exponent - 1
     summary = f"h({length}) = {entropies[-1]:.4f} on {count:.0e} symbols; λ₁ = {trial.exponent:.4f} ({excess:+.2%})"
@@ -148,10 +105,12 @@ def check_tangencies(trial: Trial) -> Outcome:
     if trial.attractor.ripple:
         return None, "needs a smooth field: kinks make the stable and unstable directions jump", {}
     partition, frame = trial.partition, trial.partition.frame
+    if not partition.resolution:
+        return None, "the border crosses no piece of the attractor", {}
     starts = near_border(
         trial.attractor, Sides(frame.to_unit(partition.reference_points), partition.reference_symbols)
     )[-1]
-    points = find_tangencies(trial.flow, frame, starts[:: 1 if trial.thorough else 6])
+    points = find_tangencies(trial.flow, frame, starts[:: 1 if trial.thorough else 6], lag(trial.attractor))
     if len(points):  # a slide may have ended on another line of tangencies, well away from the border
         to_other_symbol = Sides(frame.to_unit(partition.orbits.points), partition.symbols).nearest_two(
             frame.to_unit(points)
@@ -160,7 +119,7 @@ def check_tangencies(trial: Trial) -> Outcome:
     outside = int(np.count_nonzero(Encoder(partition, 0).encode(points).flags != UNCERTAIN))
     summary = f"{len(points)} found beside the border, {outside} outside the uncertain region"
     return (
-        len(points) > 0 and outside == 0,
+        outside == 0 and (len(points) > 0 or not partition.has_braid),  # a tear makes a border with no tangency
         summary,
         {"found": len(points), "outside": outside, "points": points[:200].tolist()},
     )
@@ -182,30 +141,12 @@ def check_cylinders(trial: Trial) -> Outcome:
     return largest[-1] < 0.003 + 5 * trial.partition.resolution, summary, figures
 
 
-def check_restarts(trial: Trial) -> Outcome:
-    """Every other initial partition that leads to a partition as simple leads to a shift of this one."""
-    partition = trial.partition
-    rows: list[dict[str, Any]] = []
-    unit, sample = partition.frame.to_unit(partition.orbits.points), trial.attractor.unit[:, :256]
-    own = Sides(unit, partition.symbols).read(sample)
-    shifted = {n: partition.symbols[partition.orbits.shift(n)] for n in range(-4, 5)}
-    for label, ends in other_namings(partition, trial.invariants):
-        n = next((n for symbols in ends for n in shifted if (symbols == shifted[n]).all()), None)
-        # The paper, too, meets starts that end in a tangle. Only a simpler partition would tell against this one.
-        simpler = any(roughness(unit, symbols) < roughness(unit, partition.symbols) for symbols in ends)
-        rows.append({"start": label, "consistent": simpler or n is not None, "shift": n})
-        if n is not None:
-            differs = Sides(unit, shifted[n]).read(sample) != np.roll(own, -n, axis=0)
-            rows[-1]["differing"] = float(differs[4:-4].mean())
-    found = sorted({(row["shift"], row["differing"]) for row in rows if "differing" in row})
-    summary = "; ".join(f"shift {n:+d} differs in {share:.3%}" for n, share in found)
-    others = sum(not row["consistent"] for row in rows)
-    summary += f"{'; ' * bool(found)}{others} of {len(rows)} starts lead to nothing as simple"
-    return (
-        bool(found) and all(row["consistent"] == (row["shift"] is not None) for row in rows),
-        summary,
-        {"starts": rows},
-    )
+def check_strays(trial: Trial) -> Outcome:
+    """Points with the same symbols before and after lie together. Entropy cannot tell mirror images apart."""
+    runs = trial.attractor.runs
+    share = stray_share(trial.attractor.unit, trial.read(runs), trial.exponent)
+    summary = f"{share:.3%} of points lie over {FAR} widths from the last with the same symbols"
+    return share < _MOST_STRAYS, summary, {"share": share}
 
 
 _NEEDING_EQUATIONS: dict[str, Callable[[Trial], Outcome]] = {
@@ -216,6 +157,7 @@ _NEEDING_EQUATIONS: dict[str, Callable[[Trial], Outcome]] = {
     "tangencies": check_tangencies,
     "cylinders": check_cylinders,
     "initial partitions": check_restarts,
+    "strays": check_strays,
 }
 
 

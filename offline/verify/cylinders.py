@@ -15,7 +15,7 @@ def diameters(points: Floats, symbols: Bytes, length: int, share_past: float) ->
     ρ is the largest diameter, at the best split into past and future. That lies near `share_past`, where
     contraction and expansion balance. The mean is NaN once most cylinders hold too few points.
     """
-    hashes = _hashes(symbols, length).ravel()
+    hashes = word_hashes(symbols, length).ravel()
     order = np.argsort(hashes)
     hashes = hashes[order]
     starts = np.flatnonzero(np.concatenate([[True], hashes[1:] != hashes[:-1], [True]]))
@@ -28,7 +28,7 @@ def diameters(points: Floats, symbols: Bytes, length: int, share_past: float) ->
 
 
 @compiled
-def _hashes(symbols: Bytes, length: int) -> Array:
+def word_hashes(symbols: Bytes, length: int) -> Array:
     """A rolling hash of each word, since long ones do not fit in a number."""
     base, leaving = np.uint64(0x9E3779B97F4A7C15), np.uint64(1)
     for _ in range(length):

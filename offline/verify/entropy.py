@@ -10,19 +10,19 @@ from rtencoder.partition.model import Word, spell
 from rtencoder.partition.words import codes
 
 
-def conditional_entropies(chunks: Iterable[Bytes], alphabet: int, length: int) -> list[float]:
-    """h(1), h(2), ... in nats, up to `length` or for as long as words are seen 50 times on average.
+def conditional_entropies(chunks: Iterable[Bytes], alphabet: int, length: int, times: int = 50) -> list[float]:
+    """h(1), h(2), ... in nats, up to `length` or for as long as words are seen so many `times` on average.
 
     Only the distinct words are kept, so memory does not grow with the run.
     """
     words: Ints = np.zeros(0, dtype=np.int64)
     counts = words
     for symbols in chunks:
-        more, times = np.unique(codes(symbols, alphabet, length), return_counts=True)
-        words, counts = _merged(np.concatenate([words, more]), np.concatenate([counts, times]))
+        more, seen = np.unique(codes(symbols, alphabet, length), return_counts=True)
+        words, counts = _merged(np.concatenate([words, more]), np.concatenate([counts, seen]))
     blocks = []
     for _ in range(length):
-        if counts.mean() >= 50:
+        if counts.mean() >= times:
             blocks.append(block_entropy(counts))
         words, counts = _merged(words // alphabet, counts)
     return list(np.diff([0.0, *blocks[::-1]]).tolist())

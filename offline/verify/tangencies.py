@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from offline.border.aimed_orbits import LAG
 from rtencoder.arrays import Floats
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import Flow
@@ -11,40 +10,40 @@ _AHEAD = 12  # cycles that settle the stable direction
 _PARALLEL = 1e-6
 
 
-def find_tangencies(flow: Flow, frame: Frame, starts: Floats) -> Floats:
-    """Slide the point that each of `starts` reaches after LAG cycles along its leaf, to the nearest tangency.
+def find_tangencies(flow: Flow, frame: Frame, starts: Floats, lag: int) -> Floats:
+    """Slide the point that each of `starts` reaches after `lag` cycles along its leaf, to the nearest tangency.
 
     Every tangency has images and preimages everywhere, but the angle passes through those far more steeply.
     They are left out: only tangencies at which the angle is still linear over a wider stretch are kept.
     """
     with np.errstate(all="ignore"):
         for span in (2e-3, 2e-3, 2e-3, 5e-4, 5e-4, 1e-4, 1e-4, 1e-4):
-            _, angle, lever, normal = _angles(flow, frame, starts)
-            before, after = (_angles(flow, frame, starts + side * span * lever, normal)[1] for side in (-1, 1))
+            _, angle, lever, normal = _angles(flow, frame, lag, starts)
+            before, after = (_angles(flow, frame, lag, starts + side * span * lever, normal)[1] for side in (-1, 1))
             starts = starts + np.clip(np.nan_to_num(-2 * span * angle / (after - before)), -0.01, 0.01)[:, None] * lever
         steep = (after - before) / (2 * span)
-        points, angle, lever, sense = _angles(flow, frame, starts)
+        points, angle, lever, sense = _angles(flow, frame, lag, starts)
         steep *= np.sign((sense * normal).sum(axis=1))
-        slopes = [_angles(flow, frame, starts + reach * lever, sense)[1] / reach for reach in (-2e-3, 2e-3)]
+        slopes = [_angles(flow, frame, lag, starts + reach * lever, sense)[1] / reach for reach in (-2e-3, 2e-3)]
         return np.asarray(
             points[(np.abs(angle) < _PARALLEL) & (np.abs(np.array(slopes) / steep - 1) < 0.3).all(axis=0)]
         )
 
 
 def _angles(
-    flow: Flow, frame: Frame, starts: Floats, like: Floats | None = None
+    flow: Flow, frame: Frame, lag: int, starts: Floats, like: Floats | None = None
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The points, their angles, the nudges that slide them by a width, and stable normals turned to be `like` these.
 
     The angle is measured a cycle later, as the part of the tangent's image that is normal to the stable direction.
     It vanishes with the true angle, and stays smooth in a flow so damped that the true one jumps.
     """
-    run = np.concatenate([starts[None], flow.run(starts, LAG + _AHEAD - 1)])
+    run = np.concatenate([starts[None], flow.run(starts, lag + _AHEAD - 1)])
     jacobians = flow.linearise(run, frame.width)[1]
     past = future = np.broadcast_to(np.eye(2), jacobians.shape[1:])
-    for jacobian in jacobians[:LAG]:
+    for jacobian in jacobians[:lag]:
         past = jacobian @ past
-    for jacobian in jacobians[LAG + 1 :]:
+    for jacobian in jacobians[lag + 1 :]:
         future = jacobian @ future
     # Both products have all but lost a rank: columns of the first are unstable, and rows of the second normal.
     rows, column = np.arange(len(starts)), np.linalg.norm(past, axis=1).argmax(axis=1)
@@ -53,5 +52,5 @@ def _angles(
     normal = normal / np.linalg.norm(normal, axis=1, keepdims=True)
     if like is not None:
         normal = normal * np.sign((normal * like).sum(axis=1, keepdims=True))
-    image = np.einsum("nij,nj->ni", jacobians[LAG], tangent / gain)
-    return run[LAG], (normal * image).sum(axis=1), np.eye(2)[column] * frame.width / gain, normal
+    image = np.einsum("nij,nj->ni", jacobians[lag], tangent / gain)
+    return run[lag], (normal * image).sum(axis=1), np.eye(2)[column] * frame.width / gain, normal

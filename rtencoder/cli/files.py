@@ -6,7 +6,16 @@ from typing import Any
 
 import click
 
-from rtencoder.cli.options import FILE, examples, json_option, partition_argument, reading_options, say
+from rtencoder.cli.options import (
+    FILE,
+    examples,
+    json_option,
+    load_and_warn,
+    partition_argument,
+    reading_options,
+    say,
+    system_option,
+)
 
 
 @click.command(epilog=examples("inspect partition.msgpack", "inspect partition.msgpack --json"))
@@ -24,17 +33,24 @@ def inspect(path: Path, as_json: bool) -> None:
 @click.command(
     epilog=examples(
         "encode partition.msgpack points.npy -o symbols.npz",
+        "encode lorenz.msgpack trajectory.npy --states -o symbols.npz",
         "encode partition.msgpack scope.csv --column CH1 -o symbols.csv",
     )
 )
 @partition_argument
 @click.argument("source", metavar="INPUT", type=FILE)
 @click.option("-o", "--output", type=FILE, required=True, help="A .csv or .npz file.")
+@click.option(
+    "--states", is_flag=True, help="INPUT is a flow's trajectory: x, y, z at even times. Its crossings are encoded."
+)
+@system_option
 @reading_options
-def encode(path: Path, source: Path, output: Path, **reading: Any) -> None:
-    """Encode a file of points, or of samples."""
+def encode(path: Path, source: Path, output: Path, states: bool, system: Path | None, **reading: Any) -> None:
+    """Encode a file of points, of samples, or of a flow's states."""
     from rtencoder.files.encoding import encode_file
     from rtencoder.files.table import Reading
-    from rtencoder.partition.file import load
+    from rtencoder.systems.catalogue import plane_of
 
-    say(encode_file(load(path), source, Reading(**reading), output, say).summary())
+    partition = load_and_warn(path)
+    plane = plane_of(partition, system) if states else None
+    say(encode_file(partition, source, Reading(**reading), output, say, plane).summary())

@@ -4,11 +4,14 @@ import math
 import signal
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from rtencoder.link.defaults import GAP, GUARD
+
+if TYPE_CHECKING:
+    from rtencoder.partition.model import Partition
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -97,6 +100,16 @@ def taken(values: dict[str, Any], kind: Any) -> dict[str, Any]:
 def say(text: str) -> None:
     """Tell the person, on standard error, and leave standard output to data."""
     click.echo(text, err=True)
+
+
+def load_and_warn(path: Path) -> "Partition":
+    """Read a partition, and pass on what its build had against it."""
+    from rtencoder.partition.file import load
+
+    partition = load(path)
+    for warning in partition.warnings:
+        say(f"warning: {warning}")
+    return partition
 
 
 def end_on_sigterm() -> None:

@@ -47,10 +47,9 @@ def receive(
     from rtencoder.atomic import check_writable
     from rtencoder.client.client import Client
     from rtencoder.client.receiving import Reception
-    from rtencoder.partition.file import load
 
     options.end_on_sigterm()
-    partition, receiver = load(path), None
+    partition, receiver = options.load_and_warn(path), None
     if output:
         from rtencoder.link.code import Code
         from rtencoder.link.graph import make_graph

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from rtencoder.cli.options import FILE, examples, partition_argument, say
+from rtencoder.cli.options import FILE, examples, load_and_warn, partition_argument, say
 from rtencoder.wire import defaults
 
 
@@ -45,12 +45,11 @@ def serve(path: Path, horizon: int | None, raw: bool, raw_output: str, pass_tags
     if (pass_tags or raw_output != "symbols") and not raw:
         raise click.UsageError("--raw-output and --pass-tags need --raw.")
     with _without_scipy():
-        from rtencoder.partition.file import load
         from rtencoder.server.gnu_radio import RawService
         from rtencoder.server.pipeline import Server, Settings
         from rtencoder.server.service import Service
 
-        partition = load(path)
+        partition = load_and_warn(path)
         fields = ("symbols", "flags") if raw_output == "both" else (raw_output,)
         service = RawService(partition, horizon, fields, pass_tags, say) if raw else Service(partition, horizon)
         server = Server(service, Settings(**settings))

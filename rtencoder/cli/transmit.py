@@ -50,12 +50,11 @@ def transmit(path: Path, rate: float | None, batch: int | None, **rest: Any) -> 
     from rtencoder.client.sources import Wanted, open_source
     from rtencoder.files.table import Reading
     from rtencoder.link.channel import Channel
-    from rtencoder.partition.file import load
 
     options.end_on_sigterm()
     rest["message"] = rest["message"] and rest["message"].read()
     channel, reading = Channel(**options.taken(rest, Channel)), Reading(**options.taken(rest, Reading))
-    source = open_source(load(path), Wanted(**options.taken(rest, Wanted)), reading, channel.seed, say)
+    source = open_source(options.load_and_warn(path), Wanted(**options.taken(rest, Wanted)), reading, channel.seed, say)
     size, sent = batch or int(max(1, min(16384 if source.samples else 256, (rate or 1e9) / 100))), Sent()
     try:
         with Client(**rest) as link:

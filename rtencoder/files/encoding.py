@@ -1,7 +1,7 @@
 """Encoding a file as one stream, in bounded memory."""
 
 from collections.abc import Callable, Iterator
-from itertools import chain
+from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +11,17 @@ from rtencoder.errors import RtencoderError
 from rtencoder.files.results import Columns, write_results
 from rtencoder.files.table import Reading, Table
 from rtencoder.frontend.samples_to_points import Sampler
+from rtencoder.frontend.states_to_points import CrossingFinder, Found
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.encoder import Encoder
+from rtencoder.kernels.marks import UNCERTAIN, UNSURE
 from rtencoder.kernels.tally import Tally
+from rtencoder.kernels.values import Result
 from rtencoder.partition.model import Partition
+from rtencoder.partition.plane import Plane
+
+_CAUTION = 2  # times a crossing's estimated error
+_COARSE = 0.01  # widths of error that earn a warning
 
 
 def read_table(partition: Partition, source: Path, reading: Reading, say: Callable[[str], None]) -> Table:
@@ -37,26 +44,70 @@ def read_points(
         yield sampler.feed(rows) if sampler else (rows, None)
 
 
+def read_crossings(plane: Plane, source: Path, reading: Reading, say: Callable[[str], None]) -> Iterator[Found]:
+    """The crossings of the trajectory in a file, in chunks, at least one."""
+    table, finder = Table(source, reading, 3, waveform=False, say=say), CrossingFinder(plane)
+    if len(table.columns) != 3:
+        raise RtencoderError(f"--states reads 3 columns, for x, y and z, not {len(table.columns)}")
+    yield from map(finder.feed, table.chunks())
+    yield finder.feed(np.zeros((0, 3)), last=True)
+
+
 def encode_file(
-    partition: Partition, source: Path, reading: Reading, output: Path, say: Callable[[str], None]
+    partition: Partition,
+    source: Path,
+    reading: Reading,
+    output: Path,
+    say: Callable[[str], None],
+    plane: Plane | None = None,
 ) -> Tally:
-    """Write the same symbols, flags and predictions that a server would give for the rows of `source`."""
+    """Write the same symbols, flags and predictions that a server would give for the rows of `source`.
+
+    With a `plane`, the rows are states of a flow, and their crossings are encoded.
+    """
     if output.exists() and source.exists() and output.samefile(source):
         raise RtencoderError(f"{output} is the input, and would be overwritten")
     encoder, checker, memory, tally = Encoder(partition), Checker(partition), new_memory(), Tally()
 
-    def chunks() -> Iterator[Columns]:
+    def of_points() -> Iterator[tuple[Result, Columns]]:
         for points, index in read_points(partition, source, reading, say):
-            result = encoder.encode(points)
-            checker.check(result, memory)
-            tally.add(result)
-            yield {"symbols": result.symbols, "flags": result.flags, "ahead": result.ahead} | (
-                {} if index is None else {"index": index}
-            )
+            yield encoder.encode(points), {} if index is None else {"index": index}
         if partition.front_end and not tally.points:
             raise RtencoderError(
                 f"{source}: no cycles were found; is the signal constant, or in other units than the recording?"
             )
 
+    def of_states(plane: Plane) -> Iterator[tuple[Result, Columns]]:
+        coarse = 0
+        for found in read_crossings(plane, source, reading, say):
+            coarse += int((found.errors > _COARSE * partition.frame.width).any(axis=1).sum())
+            yield _encode_roughly_known(encoder, found), {"index": found.samples, "points": found.points}
+        if not tally.points:
+            raise RtencoderError(
+                f"{source}: the trajectory never crosses the section ({plane}); is it x, y, z in order?"
+            )
+        if coarse:
+            say(
+                f"warning: {coarse} of {tally.points} crossings are placed only roughly; sample more finely, and evenly"
+            )
+
+    def chunks() -> Iterator[Columns]:
+        for result, more in of_states(plane) if plane else of_points():
+            checker.check(result, memory)
+            tally.add(result)
+            yield {"symbols": result.symbols, "flags": result.flags, "ahead": result.ahead, **more}
+
     write_results(output, chunks())
     return tally
+
+
+def _encode_roughly_known(encoder: Encoder, found: Found) -> Result:
+    """Flag each symbol, and mark each prediction, that is not the same all round the point's box of error."""
+    result, width = encoder.encode(found.points), encoder.partition.frame.width
+    reach = _CAUTION * np.minimum(found.errors, width)
+    for corner in product((-1, 1), repeat=2):
+        other = encoder.encode(found.points + corner * reach)
+        doubtful = (other.symbols != result.symbols) | (other.flags != 0)
+        result.flags[doubtful & (result.flags == 0)] = UNCERTAIN
+        result.ahead[other.ahead != result.ahead] |= UNSURE
+    return result

@@ -15,7 +15,9 @@ from rtencoder.atomic import replacing
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.marks import UNSURE
 
-Columns = dict[str, Array]  # `symbols`, `flags` and `ahead`, and for a waveform `index` before them
+Columns = dict[
+    str, Array
+]  # `symbols`, `flags` and `ahead`, and perhaps `index` and `points`; a .csv leaves out the last
 
 
 def write_results(path: Path, chunks: Iterable[Columns]) -> None:

@@ -41,11 +41,11 @@ class Table:
         waveform: bool = True,
         say: Callable[[str], None] = lambda note: None,
     ) -> None:
-        self._path, self._waveform, self._say = path, waveform, say
+        self._path, self._waveform, self._say, self._count = path, waveform, say, count
         with self._naming_the_file():
             self._source = source = _open(path, reading)
             self._times = [column for column in source.numeric if self._is_time(column)]
-            likely = usual, [_without_unit(name) for name in usual], () if waveform else ("x", "y")
+            likely = usual, [_without_unit(name) for name in usual], () if waveform else ("x", "y", "z")[:count]
             named = (names for names in likely if names and all(map(self._has_one, names)))
             self.columns = self._choose(reading.columns or next(named, ()), count)
         self.names = [self._name(column) for column in self.columns]
@@ -57,7 +57,8 @@ class Table:
     def chunks(self, finite: bool = False) -> Iterator[Floats]:
         """The chosen columns, some rows at a time. With `finite`, NaN and infinity are errors."""
         with self._naming_the_file():
-            if not (self._waveform and self._times and isinstance(self._source, TextTable)):
+            evenly_sampled = self._waveform or self._count == 3
+            if not (evenly_sampled and self._times and isinstance(self._source, TextTable)):
                 yield from self._source.chunks(self.columns, finite)
                 return
             clock = Clock(self._source.head[:, self._times[0]])
@@ -98,7 +99,9 @@ class Table:
                 f"{count} column(s) of data are needed, not counting times, and the columns are {self._listing()}"
             )
         if not self._waveform and len(signals) > count:
-            raise RtencoderError(f"give --column twice, for x and for y; the columns are {self._listing()}")
+            advice = "twice, for x and for y" if count == 2 else "three times, for x, y and z"
+            trajectory = " (or --states, for a flow's trajectory)" * (len(signals) == 3)
+            raise RtencoderError(f"give --column {advice}{trajectory}; the columns are {self._listing()}")
         return signals[:count]
 
     def _find(self, name: str) -> list[int]:
@@ -132,8 +135,12 @@ class Table:
             return False
         if self._is_named_time(column):
             return True
-        # Two unnamed columns of points may well lie on a line.
-        if len(values) < 3 or values[0] == values[-1] or (len(self._source.numeric) == 2 and not self._waveform):
+        # Unnamed coordinates may well lie on a line.
+        if (
+            len(values) < 3
+            or values[0] == values[-1]
+            or (len(self._source.numeric) == self._count and not self._waveform)
+        ):
             return False
         return bool(np.abs(values - np.linspace(values[0], values[-1], len(values))).max() <= 0.02 * np.ptp(values))
 

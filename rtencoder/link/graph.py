@@ -5,8 +5,10 @@ are part of the format of messages: a change here would break the link between r
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -19,7 +21,10 @@ from rtencoder.link.defaults import GAP, GUARD
 from rtencoder.partition.model import Partition, spell
 from rtencoder.partition.words import codes, digits
 
-PAST = 2  # symbols of a word that lie behind its points: they tell the leaves apart, and the rest place along one
+_PAST = 2  # symbols of a word that lie behind its points: they tell the leaves apart, and the rest place along one
+_PASTS = 2, 3  # without a braid, a symbol may have many pieces, and both are tried
+_WIDEST = 0.05  # widths, for a cylinder without a braid
+_SEEN = 2  # periodic points a word at least, on average, where the words are those that they show
 _LONGEST = 14
 _POINTS_A_WORD = 8  # fewer periodic points than this, on average, would not show a cylinder's extent
 _SAME_PLACE = 0.02  # widths
@@ -31,11 +36,12 @@ _COUNTED = 120  # the length of the paths whose number measures capacity
 class Graph:
     """The allowed words of one length. A path is a sequence in which every such word is allowed.
 
-    A word stands for the cylinder of points that have its first PAST symbols behind them.
+    A word stands for the cylinder of points that have its first `past` symbols behind them.
     """
 
     alphabet: int
     length: int
+    past: int
     words: Ints  # sorted codes
     members: list[Ints]  # the periodic points that show where each word's cylinder is
 
@@ -77,28 +83,84 @@ def make_graph(partition: Partition, gap: float = GAP, guard: float = GUARD) -> 
     """
     if not (0 <= gap < np.inf and 0 <= guard < np.inf):
         raise RtencoderError(f"the gap and the guard must be 0 or more, not {gap} and {guard}")
-    alphabet, room = partition.alphabet, clearance(partition)
-    words, length = _unforbidden(partition)
-    own = codes(partition.itineraries(-PAST, length - PAST).T, alphabet, length)[0]
-    order = np.argsort(own, kind="stable")
-    members = {word: order[slice(*_cylinder(own[order], word, alphabet))] for word in words.tolist()}
-    blocked = _reaches(partition, own % alphabet ** (length - PAST), room <= max(gap, partition.resolution))
-    clear = words[[not blocked[members[word]].any() for word in words.tolist()]]
-    risk = np.array([math.fsum((guard / room[members[word]]) ** 2) / len(members[word]) for word in clear.tolist()])
-    place = alphabet ** (length - 1 - PAST)
-    twin = _find(clear, clear + place)
-    lower = np.flatnonzero((clear // place % alphabet < alphabet - 1) & (twin >= 0) & (risk + risk[twin] > 2))
-    choices = (_core(np.delete(clear, dropped), alphabet, length) for dropped in (lower, twin[lower]))
-    graphs = (Graph(alphabet, length, kept, [members[word] for word in kept.tolist()]) for kept in choices)
-    best = max(graphs, key=lambda graph: graph.growth)
+    room = clearance(partition)
+    if partition.has_braid:
+        inside, families = room <= max(gap, partition.resolution), [_by_grammar(partition)]
+    else:  # the resolution is that of the rarest leaf, and would leave no room between so many borders
+        inside, families = (room <= gap) | _in_circles(partition), list(_by_example(partition))
+    nearness = guard / np.maximum(room, 1e-100)
+    choices = (_kept_clear(partition, family, inside, nearness) for family in families)
+    graphs = [max(pair, key=lambda graph: graph.growth) for pair in choices]
+    # Shorter words have more points to show their extent, which is worth a tenth of the capacity.
+    most = max(graph.growth[0] for graph in graphs)
+    best = next(graph for graph in graphs if graph.growth[0] ** 10 >= most**9)
     if best.capacity < _LEAST_CAPACITY:
         advice = "narrow the gap" if gap > partition.resolution else "it needs a finer resolution, or stronger chaos"
-        whole = Graph(alphabet, length, words, []).capacity
+        whole = max(family.capacity for family in families)
         raise RtencoderError(
             f"too few sequences stay clear of the border to carry a message: the attractor has {whole:.2f} bits "
             f"a cycle, and a gap of {max(gap, partition.resolution):.2g} leaves {best.capacity:.2f}; {advice}"
         )
     return best
+
+
+def _kept_clear(partition: Partition, whole: Graph, inside: Bools, nearness: Floats) -> Iterator[Graph]:
+    """What is left of a graph without the cylinders that reach `inside`, and without the lower or the upper twins."""
+    alphabet, length, past, words = whole.alphabet, whole.length, whole.past, whole.words
+    members = dict(zip(words.tolist(), whole.members, strict=True))
+    blocked = _reaches(partition, _own_words(partition, 0, length - past), inside)
+    clear = words[np.array([not blocked[points].any() for points in whole.members], dtype=bool)]
+    risk = np.array([math.fsum(nearness[members[word]] ** 2) / len(members[word]) for word in clear.tolist()])
+    place = alphabet ** (length - 1 - past)
+    twin = _find(clear, clear + place)
+    lower = np.flatnonzero((clear // place % alphabet < alphabet - 1) & (twin >= 0) & (risk + risk[twin] > 2))
+    for dropped in (lower, twin[lower]):
+        kept = _core(np.delete(clear, dropped), alphabet, length)
+        yield Graph(alphabet, length, past, kept, [members[word] for word in kept.tolist()])
+
+
+def _by_grammar(partition: Partition) -> Graph:
+    """All words that are not forbidden."""
+    words, length = _unforbidden(partition)
+    return _with_members(partition, words, _PAST, length)
+
+
+def _by_example(partition: Partition) -> Iterator[Graph]:
+    """At a few lengths, the words that periodic points show, and that place a point even without their last symbol.
+
+    Beside a tear or a focus a word leaves too wide a choice to steer by, and a large grammar is known only in part.
+    """
+    points, longest = partition.frame.to_unit(partition.orbits.points), max(_PASTS) + 4
+    while longest < _LONGEST and _SEEN * len(np.unique(_own_words(partition, 0, longest + 1))) <= len(points):
+        longest += 1
+    for length, past in product(range(longest - 2, longest + 1), _PASTS):
+        own = _own_words(partition, past, length)
+        stem = np.unique(own // partition.alphabet, return_inverse=True)[1]
+        low, high = np.full(points.shape, np.inf), np.full(points.shape, -np.inf)
+        np.minimum.at(low, stem, points)
+        np.maximum.at(high, stem, points)
+        yield _with_members(partition, np.unique(own[(high - low)[stem].max(axis=1) <= _WIDEST]), past, length)
+
+
+def _own_words(partition: Partition, past: int, length: int) -> Ints:
+    return np.asarray(codes(partition.itineraries(-past, length - past).T, partition.alphabet, length)[0])
+
+
+def _with_members(partition: Partition, words: Ints, past: int, length: int) -> Graph:
+    own = _own_words(partition, past, length)
+    order = np.argsort(own, kind="stable")
+    own = own[order]
+    members = [order[slice(*_cylinder(own, word, partition.alphabet))] for word in words.tolist()]
+    return Graph(partition.alphabet, length, past, words, members)
+
+
+def _in_circles(partition: Partition) -> Bools:
+    """The periodic points that lie in the uncertain region."""
+    points = partition.frame.to_unit(partition.orbits.points)
+    inside = np.zeros(len(points), dtype=bool)
+    for circle in partition.shifts[0].circles:
+        inside |= ((points - circle[:2]) ** 2).sum(axis=1) <= circle[2] ** 2
+    return inside
 
 
 def _unforbidden(partition: Partition) -> tuple[Ints, int]:
@@ -108,7 +170,7 @@ def _unforbidden(partition: Partition) -> tuple[Ints, int]:
         longer = (words[:, None] * alphabet + np.arange(alphabet)).ravel()
         for word in (word for word in partition.forbidden if len(word) <= length + 1):
             longer = longer[longer % alphabet ** len(word) != int(spell(word), alphabet)]
-        if length > PAST and len(longer) * _POINTS_A_WORD > len(partition.symbols):
+        if length > _PAST and len(longer) * _POINTS_A_WORD > len(partition.symbols):
             break
         words, length = longer, length + 1
     return words, length

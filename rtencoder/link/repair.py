@@ -11,7 +11,7 @@ from rtencoder.jit import compiled
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import NO_SYMBOL, OFF_ATTRACTOR, UNCERTAIN
 from rtencoder.kernels.values import Result
-from rtencoder.link.graph import PAST, Graph
+from rtencoder.link.graph import Graph
 from rtencoder.partition.model import Partition
 from rtencoder.partition.words import digits
 
@@ -41,7 +41,7 @@ class Repairer:
             graph.alphabet
         )
         self._before = graph.find(before) % (len(graph.words) + 1)
-        self._symbol = digits(graph.words, graph.alphabet, graph.length)[:, PAST]
+        self._symbol = digits(graph.words, graph.alphabet, graph.length)[:, graph.past]
         self._seen, self._plain = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.uint8)
         self._given = 0  # how many of those are only kept as context
 

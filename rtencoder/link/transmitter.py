@@ -9,7 +9,6 @@ from rtencoder.arrays import Bytes, Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.code import BLOCK_BYTES, Code
-from rtencoder.link.graph import PAST
 from rtencoder.link.modem import modulate
 from rtencoder.link.shadowing import kick_onto, shadow
 from rtencoder.partition.model import Partition
@@ -75,7 +74,7 @@ class Transmitter:
             first = (words >= 0).tobytes().find(b"\1" * words_needed)
             if first >= 0:
                 last = first + words_needed - 1
-                return points[first + PAST + _BEHIND], symbols[first : last + graph.length], int(words[last])
+                return points[first + graph.past + _BEHIND], symbols[first : last + graph.length], int(words[last])
         lead, word = self._code.encode(bytes(2 * BLOCK_BYTES), self._code.anchor)
         return None, np.array(graph.spelled[self._code.anchor] + lead, dtype=np.uint8), word
 
@@ -89,7 +88,7 @@ class Transmitter:
                 rough = self._places[graph.find(codes(symbols[: spare + _CHUNK], graph.alphabet, graph.length))]
                 targets, normals = shadow(self._flow, self._partition.frame.width, rough)
                 used = slice(_BEHIND, -_AHEAD)
-                yield symbols[PAST:][: len(rough)][used], targets[used], normals[used]
+                yield symbols[graph.past :][: len(rough)][used], targets[used], normals[used]
                 symbols = symbols[len(targets[used]) :]
 
     def _account(self, wanted: Bytes, points: Floats, kicks: Floats) -> None:

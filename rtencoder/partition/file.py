@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from dataclasses import asdict
 from typing import Any
 
 import msgpack
@@ -17,6 +18,7 @@ from rtencoder.partition.model import (
     SUPPORT_SIDE,
     Frame,
     FrontEnd,
+    Marks,
     Orbits,
     Origin,
     Partition,
@@ -24,9 +26,10 @@ from rtencoder.partition.model import (
     Template,
     spell,
 )
+from rtencoder.partition.plane import Plane, Vector
 
 FORMAT = "rtencoder-partition"
-VERSION = 1
+VERSION = 2
 _DIGEST = 32  # bytes; the checksum is the file's last value, and covers all that comes before it
 _MAX_BYTES = 1 << 28
 
@@ -57,18 +60,23 @@ def fingerprint(partition: Partition) -> str:
 
 def dumps(partition: Partition) -> bytes:
     """The bytes of the file."""
-    origin, front = partition.origin, partition.front_end
+    origin, front, template, marks = partition.origin, partition.front_end, partition.template, partition.marks
+    plane = {"plane": asdict(origin.plane), "dt": float(origin.dt)} if origin.plane else {}
+    findings: dict[str, Any] = {"evidence": partition.evidence} if partition.evidence else {}
+    findings |= {"marks": asdict(marks), "warnings": partition.warnings} if marks else {}
     return seal({
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if plane or findings or not template else 1,  # so that a version 1 file stays one
         "origin": {
             "kind": origin.kind,
             "name": origin.name,
             "parameters": {name: float(value) for name, value in origin.parameters.items()},
             "labels": list(origin.labels),
             "refinement": origin.refinement,
+            **plane,
         },
-        "template": {"matrix": partition.template.matrix, "layers": partition.template.layers},
+        **findings,
+        "template": {"matrix": template.matrix, "layers": template.layers} if template else None,
         "resolution": float(partition.resolution),
         "frame": {"low": partition.frame.low.tolist(), "width": partition.frame.width.tolist()},
         "shifts": [
@@ -121,11 +129,13 @@ def _bin(values: Array, dtype: str) -> bytes:
 
 
 def _partition(top: Fields) -> Partition:
-    top.count("version", 1, VERSION)
-    template, frame = _template(top.map("template")), _frame(top.map("frame"))
+    has_template = top.count("version", 1, VERSION) == 1 or top.values.get("template") is not None
+    template, frame = _template(top.map("template")) if has_template else None, _frame(top.map("frame"))
 
     orbits = top.map("orbits")
-    points, symbols = _named_points(orbits, frame, template.branches)
+    points, symbols = _named_points(orbits, frame, template.branches if template else MAX_ALPHABET)
+    alphabet = template.branches if template else int(symbols.max()) + 1
+    orbits.require("symbols", alphabet >= 2, "must not all be 0")
     periods = orbits.items("periods", int)
     orbits.require(
         "periods", min(periods, default=0) > 0 and sum(periods) == len(points), "do not add up to the points"
@@ -135,14 +145,14 @@ def _partition(top: Fields) -> Partition:
     for shift in top.maps("shifts"):
         circles = shift.array("circles", "<f8", 3)
         shift.require("circles", (circles[:, 2] >= 0).all() and (np.abs(circles) < 1e3).all(), "are out of range")
-        shifts.append(Shift(*_named_points(shift, frame, template.branches), circles))
+        shifts.append(Shift(*_named_points(shift, frame, alphabet), circles))
     top.require("shifts", 1 <= len(shifts) <= MAX_HORIZON + 1, f"must have from 1 to {MAX_HORIZON + 1} items")
 
     bits = np.unpackbits(top.array("support", "u1")).astype(bool)
     top.require("support", len(bits) == SUPPORT_SIDE**2, f"must have {SUPPORT_SIDE}² bits")
     support = bits.reshape(SUPPORT_SIDE, SUPPORT_SIDE)
     top.require("support", support.sum() == support[1:-1, 1:-1].sum(), "must be clear along its rim")
-    words, digits = top.items("forbidden", str), set(spell(tuple(range(template.branches))))
+    words, digits = top.items("forbidden", str), set(spell(tuple(range(alphabet))))
     top.require("forbidden", all(word and set(word) <= digits for word in words), "must be words in the alphabet")
     return Partition(
         origin=_origin(top.map("origin")),
@@ -155,7 +165,26 @@ def _partition(top: Fields) -> Partition:
         forbidden=tuple(tuple(map(int, word)) for word in words),
         resolution=top.number("resolution", 0),
         front_end=_front_end(top.map("front_end")) if "front_end" in top.values else None,
+        evidence=tuple(top.items("evidence", str)) if "evidence" in top.values else (),
+        marks=_marks(top.map("marks")) if "marks" in top.values else None,
     )
+
+
+def _marks(marks: Fields) -> Marks:
+    exponent, ratio = marks.number("exponent", 0), marks.number("entropy_ratio")
+    return Marks(marks.count("cycles", 1, 1 << 62), exponent, ratio, marks.number("strays", 0, 1))
+
+
+def _plane(plane: Fields) -> Plane:
+    def vector(key: str, row: list[Any]) -> Vector:
+        plane.require(key, len(row) == 3 and all(type(value) is float for value in row), "must hold rows of 3 floats")
+        return row[0], row[1], row[2]
+
+    first, second = (vector("axes", row) for row in plane.items("axes", list, 2))
+    normal = vector("normal", plane.get("normal", list))
+    found = Plane(normal, plane.number("level"), plane.get("rising", bool), (first, second))
+    plane.require("normal", found.is_sound, "and the axes must be finite and independent")
+    return found
 
 
 def _front_end(front: Fields) -> FrontEnd:
@@ -182,7 +211,8 @@ def _origin(origin: Fields) -> Origin:
     kind = origin.get("kind", str)
     origin.require("kind", kind in ("preset", "user", "orbits", "recording"), f"is unknown: {kind!r}")
     values = {name: parameters.number(name) for name in parameters.values}
-    return Origin(kind, origin.get("name", str), values, (x, y), origin.count("refinement", 1, 1024))
+    plane, dt = (_plane(origin.map("plane")), origin.number("dt", 1e-300)) if "plane" in origin.values else (None, 0.0)
+    return Origin(kind, origin.get("name", str), values, (x, y), origin.count("refinement", 1, 1024), plane, dt)
 
 
 def _template(template: Fields) -> Template:

@@ -11,6 +11,7 @@ import numpy as np
 
 from rtencoder.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.errors import RtencoderError
+from rtencoder.partition.plane import Plane
 
 MAX_HORIZON = 16
 MAX_ALPHABET = 8  # a symbol takes three bits of the look-up table
@@ -20,6 +21,17 @@ MAX_ALPHABET = 8  # a symbol takes three bits of the look-up table
 SUPPORT_SCALE = 128
 SUPPORT_PAD = SUPPORT_SCALE // 4
 SUPPORT_SIDE = SUPPORT_SCALE + 2 * SUPPORT_PAD
+
+# What the names of a partition's orbits can rest on.
+BRAID = "braid invariants"
+FOLDS = "folds and tears"
+DISTINCT_NAMES = "distinct names"
+MULTIPLIERS = "signs of multipliers"
+LINKING = "linking numbers"
+
+# A partition is taken to be generating if h(l) / λ₁ is from 0.95 to 1.10, and under 0.2% of points stray.
+# These are a little narrower, so that another sample will agree.
+_LEAST_ENTROPY, _MOST_ENTROPY, _MOST_STRAYS = 0.96, 1.09, 0.0015
 
 Word = tuple[int, ...]
 
@@ -120,6 +132,43 @@ class Origin:
     parameters: Mapping[str, float]
     labels: tuple[str, str]
     refinement: int = 1
+    plane: Plane | None = None  # of an autonomous flow; version 1 files leave it to the system
+    dt: float = 0.0  # with the plane: the step before refinement
+
+
+@dataclass(frozen=True)
+class Marks:
+    """How a partition did on a run of so many `cycles`.
+
+    Attributes:
+        exponent: λ₁, from the equations.
+        entropy_ratio: h(l) / λ₁, at the longest l that the run supports.
+        strays: The share of points that lie over 0.1 widths from the last with the same 5 / λ₁ symbols on each side.
+    """
+
+    cycles: int
+    exponent: float
+    entropy_ratio: float
+    strays: float
+
+    def __str__(self) -> str:
+        return f"h/λ₁ = {self.entropy_ratio:.3f} with λ₁ = {self.exponent:.3f}, and {self.strays:.3%} strays"
+
+    def fault(self, slack: float = 0.0) -> float:
+        """Above 1 if it is not generating, and the more so the worse. `slack` allows more entropy."""
+        lack, excess = 1 - self.entropy_ratio, self.entropy_ratio - 1
+        return max(lack / (1 - _LEAST_ENTROPY), excess / (_MOST_ENTROPY + slack - 1), self.strays / _MOST_STRAYS)
+
+    @property
+    def warning(self) -> str:
+        """What is wrong, or nothing."""
+        causes = {
+            f"its symbols carry only {self.entropy_ratio:.0%} of the entropy": self.entropy_ratio < _LEAST_ENTROPY,
+            f"its words' entropy stays {self.entropy_ratio - 1:.0%} above λ₁": self.entropy_ratio > _MOST_ENTROPY,
+            f"{self.strays:.2%} of points lie far from others with the same symbols": self.strays > _MOST_STRAYS,
+        }
+        found = ", and ".join(cause for cause, holds in causes.items() if holds)
+        return found and f"this partition failed its own check, and may not be generating: {found}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +201,7 @@ class Partition:
 
     origin: Origin
     frame: Frame
-    template: Template
+    template: Template | None  # if one was found
     orbits: Orbits
     symbols: Bytes  # of each periodic point: the full partition
     shifts: tuple[Shift, ...]  # σ⁰ to σ^horizon
@@ -160,11 +209,23 @@ class Partition:
     forbidden: tuple[Word, ...]  # irreducible forbidden words
     resolution: float  # how precisely the border is located, in widths
     front_end: FrontEnd | None = None  # if it came from a recording
+    evidence: tuple[str, ...] = ()  # what the names rest on; not known of a version 1 file
+    marks: Marks | None = None  # from the build's own check
 
     @property
     def alphabet(self) -> int:
         """The number of symbols."""
-        return self.template.branches
+        return self.template.branches if self.template else int(self.symbols.max()) + 1
+
+    @property
+    def has_braid(self) -> bool:
+        """Whether the names rest on a braid's invariants, as those of every version 1 file do."""
+        return not self.evidence or BRAID in self.evidence
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why it should not be trusted, if its build found a reason."""
+        return [self.marks.warning] if self.marks and self.marks.warning else []
 
     @property
     def horizon(self) -> int:

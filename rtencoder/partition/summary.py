@@ -1,5 +1,6 @@
 """A partition in plain values, for `inspect` and for the server's `info`."""
 
+from dataclasses import asdict
 from typing import Any
 
 from rtencoder.partition.file import fingerprint
@@ -9,6 +10,7 @@ from rtencoder.partition.model import Partition, spell
 def summarise(partition: Partition) -> dict[str, Any]:
     """What a person or a client may want to know, with nothing that JSON or msgpack cannot hold."""
     origin, orbits, front = partition.origin, partition.orbits, partition.front_end
+    template = partition.template
     return {
         "system": origin.name,
         "kind": origin.kind,
@@ -17,10 +19,11 @@ def summarise(partition: Partition) -> dict[str, Any]:
         "fingerprint": fingerprint(partition),
         "alphabet": partition.alphabet,
         "horizon": partition.horizon,
-        "template": {
-            "matrix": [list(row) for row in partition.template.matrix],
-            "layers": list(partition.template.layers),
-        },
+        "template": template and {"matrix": [list(row) for row in template.matrix], "layers": list(template.layers)},
+        "evidence": list(partition.evidence),
+        "marks": partition.marks and asdict(partition.marks),
+        "warnings": partition.warnings,
+        "plane": origin.plane and {**asdict(origin.plane), "dt": origin.dt},
         "resolution": partition.resolution,
         "low": partition.frame.low.tolist(),
         "width": partition.frame.width.tolist(),
@@ -43,7 +46,11 @@ def describe(partition: Partition) -> str:
     rows = {
         "system": ", ".join([origin.name, *(f"{name} = {value:g}" for name, value in origin.parameters.items())]),
         "section": ", ".join(f"{label} from {low:.4g} to {high:.4g}" for label, low, high in spans),
-        "template": f"{partition.alphabet} branches, {partition.template}",
+        "plane": f"{origin.plane}, dt={origin.dt}" if origin.plane else "",
+        "template": f"{partition.alphabet} branches, {partition.template}"
+        if partition.template
+        else f"none found; {partition.alphabet} symbols",
+        "names rest on": ", ".join(partition.evidence),
         "orbits": f"{len(orbits)} up to period {orbits.periods.max()}, with {len(orbits.points)} points",
         "resolution": f"{partition.resolution:.2g} widths",
         "horizon": str(partition.horizon),
@@ -55,4 +62,7 @@ def describe(partition: Partition) -> str:
         rows["front end"] = (
             f"reads {', '.join(front.columns)}; a point comes {front.delay + front.stride} samples late at most"
         )
-    return "\n".join(f"{name:<18}{value}" for name, value in rows.items())
+    if marks := partition.marks:
+        rows["own check"] = f"{marks}, on {marks.cycles} fresh cycles"
+    rows["warning"] = "; ".join(partition.warnings)
+    return "\n".join(f"{name:<18}{value}" for name, value in rows.items() if value)

@@ -5,15 +5,17 @@ import math
 import re
 import runpy
 import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from rtencoder.errors import RtencoderError
 from rtencoder.partition.model import Partition
-from rtencoder.systems.definition import Autonomous, Driven, System
-from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
+from rtencoder.partition.plane import Plane
+from rtencoder.systems.definition import Autonomous, Driven, Map, System
+from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow, MapFlow
 from rtencoder.systems.presets import PRESETS
 
 SystemLike = str | Path | System
@@ -30,10 +32,13 @@ def open_flow(source: SystemLike, settings: Mapping[str, float] | None = None, r
             if not math.isfinite(value):
                 raise RtencoderError(f"the parameter {key} must be finite, not {value}")
             parameters[key] = float(value)
+        _check_start(name, system)
         _try_field(name, system, parameters)
         flow: Flow
         if isinstance(system, Driven):
             flow = DrivenFlow(name, system, parameters, refinement)
+        elif isinstance(system, Map):
+            flow = MapFlow(name, system, parameters, refinement)
         else:
             flow = AutonomousFlow(name, system, parameters, refinement)
         flow.step(flow.start())  # compile now, where a failure can be put down to the user's code
@@ -52,6 +57,8 @@ def flow_of(partition: Partition, source: SystemLike | None = None) -> Flow:
     if source is None and (origin.kind != "preset" or origin.name not in PRESETS):
         raise RtencoderError(f"this partition was built from {origin.name}; name that file with --system")
     flow = open_flow(source or origin.name, origin.parameters, origin.refinement)
+    if origin.plane and isinstance(flow, AutonomousFlow):
+        flow = flow.on(origin.plane, origin.dt)
     orbits = partition.orbits
     miss = np.abs(flow.step(orbits.points) - orbits.points[orbits.successor]) / partition.frame.width
     if not miss.max() < 1e-3:
@@ -59,9 +66,21 @@ def flow_of(partition: Partition, source: SystemLike | None = None) -> Flow:
     return flow
 
 
+def plane_of(partition: Partition, source: SystemLike | None = None) -> Plane:
+    """The plane in which `partition` lies. A version 1 file does not say, so its system must."""
+    origin = partition.origin
+    if origin.plane:
+        return origin.plane
+    if not partition.evidence and origin.kind != "recording":
+        flow = flow_of(partition, source)
+        if isinstance(flow, AutonomousFlow):
+            return flow.plane
+    raise RtencoderError(f"{origin.name} is no autonomous flow, so it has no plane for a trajectory to cross")
+
+
 def _find(source: SystemLike) -> tuple[str, System, dict[str, float]]:
-    if isinstance(source, Driven | Autonomous):
-        return f"{getattr(source.field, '__name__', 'field')}()", source, {}
+    if isinstance(source, System):
+        return f"{getattr(_function(source), '__name__', 'field')}()", source, {}
     if isinstance(source, str) and source in PRESETS:
         return source, *PRESETS[source]
     path = Path(source)
@@ -74,22 +93,22 @@ def _find(source: SystemLike) -> tuple[str, System, dict[str, float]]:
         system = runpy.run_path(str(path)).get("system")
     except Exception as error:
         raise RtencoderError(f"{path}: {_cause(error, path.name)}") from error
-    if not isinstance(system, Driven | Autonomous):
-        raise RtencoderError(f"{path} must set `system` to an rtencoder.Driven or an rtencoder.Autonomous")
+    if not isinstance(system, System):
+        raise RtencoderError(f"{path} must set `system` to an rtencoder.Driven, Autonomous or Map")
     return path.name, system, {}
 
 
 def _try_field(name: str, system: System, parameters: Mapping[str, float]) -> None:
     """Call the field once in plain Python, whose errors are clearer than the compiler's."""
-    size = 2 if isinstance(system, Driven) else 3
+    size, variables = 3 if isinstance(system, Autonomous) else 2, (0.1, 0.2, 0.3)[: len(_variables(system))]
     try:
         with np.errstate(all="ignore"):
-            slopes = system.field(0.1, 0.2, 0.3, *parameters.values())
+            slopes = _function(system)(*variables, *parameters.values())
     except (ArithmeticError, ValueError):  # this point may be outside its domain
         return
     # A list or an array would be allocated at every step, and make a build thirty times slower.
     if not isinstance(slopes, tuple) or len(slopes) != size:
-        raise RtencoderError(f"{name}: the field must return a tuple of {size} numbers, not {slopes!r:.60}")
+        raise RtencoderError(f"{name}: the {_role(system)} must return a tuple of {size} numbers, not {slopes!r:.60}")
 
 
 def _cause(error: Exception, file: str) -> str:
@@ -101,8 +120,29 @@ def _cause(error: Exception, file: str) -> str:
 
 
 def _defaults(system: System) -> dict[str, float]:
-    arguments = list(inspect.signature(system.field).parameters.values())
-    if len(arguments) < 3 or any(a.default is a.empty for a in arguments[3:]):
-        variables = "t, x, y" if isinstance(system, Driven) else "x, y, z"
-        raise RtencoderError(f"the field must take {variables}, and then parameters that all have defaults")
-    return {argument.name: float(argument.default) for argument in arguments[3:]}
+    arguments, variables = list(inspect.signature(_function(system)).parameters.values()), _variables(system)
+    parameters = arguments[len(variables) :]
+    if len(arguments) < len(variables) or any(parameter.default is parameter.empty for parameter in parameters):
+        raise RtencoderError(
+            f"the {_role(system)} must take {', '.join(variables)}, and then parameters that all have defaults"
+        )
+    return {parameter.name: float(parameter.default) for parameter in parameters}
+
+
+def _check_start(name: str, system: System) -> None:
+    size = 3 if isinstance(system, Autonomous) else 2
+    start = np.array(system.start, dtype=float)
+    if start.size != size or not np.isfinite(start).all():
+        raise RtencoderError(f"{name}: start must be {size} finite numbers, not {system.start!r}")
+
+
+def _function(system: System) -> Callable[..., Any]:
+    return system.step if isinstance(system, Map) else system.field
+
+
+def _role(system: System) -> str:
+    return "step" if isinstance(system, Map) else "field"
+
+
+def _variables(system: System) -> str:
+    return "xy" if isinstance(system, Map) else "txy" if isinstance(system, Driven) else "xyz"

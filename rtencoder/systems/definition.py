@@ -4,6 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 Chart = Callable[[float, float], tuple[float, float]]
+Vector = tuple[float, float, float]
+
+
+class _Unnamed(str):
+    """The section of a system that names none. It equals "x", but a build may choose another."""
+
+
+_UNNAMED = _Unnamed("x")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +27,7 @@ class Driven:
         half_turn: Negate x and y after each period, for a symmetric flow sampled twice a drive cycle.
         to_section, from_section: Convert the state to section coordinates and back, where they differ.
         labels: The names of the section's coordinates.
+        wrap_x, wrap_y: For a coordinate that is an angle: the range, such as (-pi, pi), that it is brought into.
     """
 
     field: Callable[..., tuple[float, float]]
@@ -29,27 +38,55 @@ class Driven:
     to_section: Chart | None = None
     from_section: Chart | None = None
     labels: tuple[str, str] = ("x", "y")
+    wrap_x: tuple[float, float] | None = None
+    wrap_y: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Autonomous:
-    """A flow in three dimensions, sampled where one coordinate crosses a level.
+    """A flow in three dimensions, sampled where it crosses a plane.
 
     Attributes:
         field: `field(x, y, z, a=1.0, ...)` returns (dx/dt, dy/dt, dz/dt), as for `Driven`.
         start: A state in the attractor's basin.
-        section: "x", "y" or "z". A section point is the other two coordinates, in order.
-        level: The value that this coordinate crosses.
+        section: "x", "y", "z", or (a, b, c) for a x + b y + c z; or "auto", for the build to choose the plane and
+            the step. If none is named, it is "x" where the orbits form a braid there, and otherwise "auto".
+        level: The value that this crosses.
         rising: The direction of the crossing.
+        axes: Two rows (a, b, c) that give a section point; by default, the two coordinates that count least in
+            `section`, in order.
         dt: The Runge-Kutta step. A build lowers it until the map is accurate.
     """
 
-    field: Callable[..., tuple[float, float, float]]
-    start: tuple[float, float, float]
-    section: str = "x"
+    field: Callable[..., Vector]
+    start: Vector
+    section: str | Vector = _UNNAMED
     level: float = 0.0
     rising: bool = True
+    axes: tuple[Vector, Vector] | None = None
     dt: float = 0.01
 
 
-System = Driven | Autonomous
+@dataclass(frozen=True, kw_only=True)
+class Map:
+    """An invertible map of the plane.
+
+    Attributes:
+        step: `step(x, y, a=1.4, ...)` returns the next x and y. It is compiled as a flow's field is.
+        start: A point in the attractor's basin.
+        labels: The names of the coordinates.
+    """
+
+    step: Callable[..., tuple[float, float]]
+    start: tuple[float, float]
+    labels: tuple[str, str] = ("x", "y")
+
+
+System = Driven | Autonomous | Map
+
+
+def names_no_section(system: System) -> bool:
+    """Whether an autonomous system says nothing at all of its section."""
+    if not isinstance(system, Autonomous):
+        return False
+    return isinstance(system.section, _Unnamed) and (system.level, system.rising, system.axes) == (0, True, None)

@@ -4,17 +4,32 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.jit import on_all_cores
-from rtencoder.systems.definition import Autonomous, Driven, System
-from rtencoder.systems.integrators import LANES, autonomous_kernel, driven_kernel
+from rtencoder.partition.plane import UNIT_VECTORS, Plane, default_axes
+from rtencoder.systems.definition import Autonomous, Driven, Map, System
+from rtencoder.systems.integrators import (
+    LANES,
+    Crossing,
+    Strobe,
+    driven_kernel,
+    map_kernel,
+    path_kernel,
+    return_kernel,
+    step_cost,
+)
 
 PHASES = 64  # a driven cycle's steps are a multiple of this, so that traces fall on whole steps
-_PATIENCE = 50_000  # steps after which an autonomous flow is taken never to return to its section
+OVERHEAD = 100  # what a cycle costs the offline stage beside its integration, in the units of `Flow.cost`
+_PATIENCE = 200_000  # steps after which an autonomous flow is taken never to return to its section
+_TRACED = 2048  # samples of a cycle: enough for straight lines between them to be good to about 1e-6
+_NO_ANGLE = (0.0, 0.0)
 
 
 class Flow(ABC):
@@ -27,6 +42,7 @@ class Flow(ABC):
         self.system = system
         self.parameters = dict(parameters)
         self.refinement = refinement  # integration steps for each one that the system asks for
+        self.cycles_run = 0
         self._values = tuple(self.parameters.values())
 
     def refined(self) -> "Flow":
@@ -36,7 +52,8 @@ class Flow(ABC):
     def run(self, starts: Floats, cycles: int) -> Floats:
         """The next `cycles` returns of each of `starts` (n, 2), as (cycles, n, 2)."""
         starts = np.array(starts, dtype=float, order="C")
-        if len(starts) <= LANES:
+        self.cycles_run += cycles * len(starts)
+        if len(starts) <= LANES or not cycles:
             return self._run(starts, cycles)
         size = LANES * max(1, min(64 // cycles, len(starts) // (4 * LANES)))
         shares = [starts[i : i + size] for i in range(0, len(starts), size)]
@@ -52,6 +69,11 @@ class Flow(ABC):
         image, *nudged = self.step(np.stack([points, *(points + nudge * width * e for e in np.eye(2))]))
         with np.errstate(all="ignore"):
             return image, np.stack([(moved - image) / (nudge * width) for moved in nudged], axis=-1)
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """Roughly how much work a cycle is, in Runge-Kutta steps of a polynomial field."""
 
     @abstractmethod
     def start(self) -> Floats:
@@ -83,9 +105,14 @@ class DrivenFlow(Flow):
         if not 0 < period < math.inf:
             raise RtencoderError(f"{name}: the drive period must be positive, not {period}")
         self.labels = system.labels
+        self._wraps = _angle(name, system.wrap_x), _angle(name, system.wrap_y)
         self._period = float(period)
         self._steps = PHASES * max(1, math.ceil(system.steps / PHASES)) * refinement
         self._advance = driven_kernel(system.field, system.to_section, system.from_section)
+
+    @property
+    def cost(self) -> float:
+        return float(self._steps)  # the forcing is worked out once for all lanes
 
     def start(self) -> Floats:
         return np.array(self.system.start, dtype=float).reshape(2)
@@ -95,64 +122,127 @@ class DrivenFlow(Flow):
         path = np.empty((PHASES + 1, len(points), 2))
         path[0] = points
         h, lapse = self._period / self._steps, self._period / PHASES
-        self._advance(points, path[1:], self._values, h, self._steps // PHASES, lapse, 1.0)
+        self._advance(
+            points, path[1:], self._values, Strobe(h, self._steps // PHASES, lapse, 1.0, _NO_ANGLE, _NO_ANGLE)
+        )
         return path.swapaxes(0, 1), np.full(len(points), self._period)
 
     def _run(self, starts: Floats, cycles: int) -> Floats:
         out = np.empty((cycles, len(starts), 2))
         sign = -1.0 if self.system.half_turn else 1.0
-        self._advance(starts, out, self._values, self._period / self._steps, self._steps, 0.0, sign)
+        self._advance(
+            starts, out, self._values, Strobe(self._period / self._steps, self._steps, 0.0, sign, *self._wraps)
+        )
+        return out
+
+
+def _angle(name: str, ends: tuple[float, float] | None) -> tuple[float, float]:
+    if ends is None:
+        return _NO_ANGLE
+    if np.shape(ends) != (2,) or not -math.inf < ends[0] < ends[1] < math.inf:
+        raise RtencoderError(f"{name}: an angle wraps into a range (low, high), such as (-pi, pi), not {ends!r}")
+    return float(ends[0]), float(ends[1] - ends[0])
+
+
+class MapFlow(Flow):
+    """A `Map`, which is its own return map."""
+
+    system: Map
+
+    def __init__(self, name: str, system: Map, parameters: Mapping[str, float], refinement: int) -> None:
+        super().__init__(name, system, parameters, refinement)
+        self.labels = system.labels
+        self._advance = map_kernel(system.step)
+
+    @property
+    def cost(self) -> float:
+        return float(step_cost(self.system.step))
+
+    def start(self) -> Floats:
+        return np.array(self.system.start, dtype=float).reshape(2)
+
+    def trace(self, points: Floats) -> tuple[Floats, Floats]:
+        raise RtencoderError(f"{self.name} is a map: it jumps from point to point, and has no waveform")
+
+    def _run(self, starts: Floats, cycles: int) -> Floats:
+        out = np.empty((cycles, len(starts), 2))
+        self._advance(starts, out, self._values)
         return out
 
 
 class AutonomousFlow(Flow):
-    """The first-return map of an `Autonomous` system."""
+    """The first-return map of an `Autonomous` system. Until an automatic section is chosen, "x" stands in."""
 
     system: Autonomous
 
     def __init__(self, name: str, system: Autonomous, parameters: Mapping[str, float], refinement: int) -> None:
         super().__init__(name, system, parameters, refinement)
-        if system.section not in ("x", "y", "z"):
-            raise RtencoderError(f'{name}: the section must be "x", "y" or "z", not {system.section!r}')
         if not 0 < system.dt < math.inf:
             raise RtencoderError(f"{name}: dt must be positive, not {system.dt}")
-        self.axis = "xyz".index(system.section)
-        self._plane = [i for i in range(3) if i != self.axis]
-        self.labels = ("xyz"[self._plane[0]], "xyz"[self._plane[1]])
-        self._advance = autonomous_kernel(system.field, self.axis)
+        self.plane = plane = _plane(name, system)
+        self.labels = plane.labels
+        self.dt = system.dt / refinement
+        self._crossing = Crossing(plane.chart, plane.unchart, plane.height, self.dt, float(_PATIENCE * system.dt))
+        self._returns, self._paths = return_kernel(system.field), path_kernel(system.field)
+
+    def on(self, plane: Plane, dt: float) -> "AutonomousFlow":
+        """The same flow with another section and step."""
+        system = replace(
+            self.system, section=plane.normal, level=plane.level, rising=plane.rising, axes=plane.axes, dt=dt
+        )
+        return AutonomousFlow(self.name, system, self.parameters, self.refinement)
+
+    @cached_property
+    def cost(self) -> float:
+        cycles = 200
+        seconds = self._cross(self._charted(self.start()[None]), cycles)[1][0]  # 0 if it never returns
+        return max(1.0, float(seconds) / cycles / self.dt) * step_cost(self.system.field)
 
     def start(self) -> Floats:
-        states = np.array(self.system.start, dtype=float).reshape(1, 3)
-        self._cross(states)
-        return states[0, self._plane]
+        state = np.array(self.system.start, dtype=float).reshape(1, 3)
+        return np.array(self._cross(state @ self.plane.chart.T, 1)[0][0, 0])
 
-    def trace(self, points: Floats) -> tuple[Floats, Floats]:
-        samples = 2048  # enough for straight lines between them to be good to about 1e-6
-        durations = self._cross(self._states(points))
-        steps = max(1, math.ceil(np.nanmean(durations) / samples / self.system.dt)) * self.refinement
-        states = self._states(points)
-        path, dt, unused = [states.copy()], durations / (samples * steps), np.zeros(len(points))
-        for _ in range(samples):
-            self._advance(states, dt, unused, self._values, steps, 0.0, 0.0)
-            path.append(states.copy())
-        return np.stack(path, axis=1), durations
-
-    def _run(self, starts: Floats, cycles: int) -> Floats:
-        states, out = self._states(starts), np.empty((cycles, len(starts), 2))
-        for row in out:
-            self._cross(states)
-            row[:] = states[:, self._plane]
+    def paths(self, states: Floats, dt: Floats | float, samples: int, steps: int = 1) -> Floats:
+        """From each of `states` (n, 3), itself and `samples` more, `steps` steps of its `dt` apart."""
+        out = np.empty((len(states), 1 + samples, 3))
+        out[:, 0] = states
+        self._paths(out, np.full(len(states), dt, dtype=float), self._values, steps)
         return out
 
-    def _states(self, points: Floats) -> Floats:
-        states = np.full((len(points), 3), float(self.system.level))
-        states[:, self._plane] = points
-        return states
+    def trace(self, points: Floats, samples: int = _TRACED) -> tuple[Floats, Floats]:
+        durations = self._cross(self._charted(points), 1)[1]
+        steps = max(1, math.ceil(durations.max(initial=0) / samples / self.dt))
+        return self.paths(self.plane.states(points), durations / (samples * steps), samples, steps), durations
 
-    def _cross(self, states: Floats) -> Floats:
-        """Move `states` to their next crossing, and return the time that each took."""
-        level, sense = float(self.system.level), 1.0 if self.system.rising else -1.0
-        dt, times = np.full(len(states), self.system.dt / self.refinement), np.zeros(len(states))
-        self._advance(states, dt, times, self._values, _PATIENCE * self.refinement, level, sense)
-        states[:, self.axis] = level  # exactly, or the same crossing would be met again
-        return times
+    def _run(self, starts: Floats, cycles: int) -> Floats:
+        return self._cross(self._charted(starts), cycles)[0]
+
+    def _charted(self, points: Floats) -> Floats:
+        return np.column_stack([points, np.full(len(points), self.plane.height)])
+
+    def _cross(self, starts: Floats, cycles: int) -> tuple[Floats, Floats]:
+        """The next crossings from `starts` (n, 3) in the plane's chart, and the time that each run took."""
+        out, times = np.empty((cycles, len(starts), 2)), np.zeros(len(starts))
+        if cycles:
+            self._returns(starts, out, times, self._values, self._crossing)
+        return out, times
+
+
+def _plane(name: str, system: Autonomous) -> Plane:
+    section = system.section
+    try:
+        a, b, c = map(
+            float, (UNIT_VECTORS | {"auto": UNIT_VECTORS["x"]})[section] if isinstance(section, str) else section
+        )
+    except (KeyError, TypeError, ValueError):
+        raise RtencoderError(
+            f'{name}: the section must be "auto", "x", "y", "z" or three numbers, not {section!r}'
+        ) from None
+    if system.axes is not None and np.shape(system.axes) != (2, 3):
+        raise RtencoderError(f"{name}: axes must be two rows of three numbers, not {system.axes!r}")
+    axes = default_axes((a, b, c)) if system.axes is None else system.axes
+    first, second = (tuple(row) for row in np.array(axes, dtype=float).tolist())
+    plane = Plane((a, b, c), float(system.level), bool(system.rising), (first, second))
+    if not plane.is_sound:
+        raise RtencoderError(f"{name}: the section and its axes must be finite and independent: {plane}")
+    return plane

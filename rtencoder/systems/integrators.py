@@ -1,19 +1,21 @@
-"""Runge-Kutta kernels, compiled round a system's field.
+"""The kernels that advance a system, compiled round its own function.
 
 Trajectories advance side by side, step loop outside and trajectory loop inside, so that they fill vector
 registers and share one evaluation of the forcing.
 """
 
+import dis
 import inspect
+import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numba.extending import register_jitable
 
 from rtencoder.arrays import Floats
-from rtencoder.jit import compiled
+from rtencoder.jit import F, compiled, inlined
 from rtencoder.systems import presets
 from rtencoder.systems.definition import Chart
 
@@ -21,6 +23,33 @@ LANES = 256
 Kernel = Callable[..., None]
 Parameters = tuple[float, ...]
 _FUSED = {"contract"}  # full fastmath would hide the NaNs by which divergence is seen
+_BURST = 16  # steps between looks at which lanes have arrived
+_RETRY = 8  # a cycle that blows up is taken again, up to twice, with its step divided by this
+_LOST = 1e100  # a state beyond this has diverged
+_SLOW_CALLS = {name for name in dir(math) if callable(getattr(math, name))} - {"sqrt", "fabs", "floor", "copysign"}
+_SIMPLE = 18  # arithmetic operations in a field that add as much as a simple step costs
+_SLOW_STEP = 12  # how much longer a step takes if such a call keeps it out of the vector registers
+
+
+class Strobe(NamedTuple):
+    """How a driven flow is sampled."""
+
+    h: float  # the step
+    steps: int  # between rows of the output
+    lapse: float  # by which each row starts later in the drive
+    sign: float  # -1 to negate each row
+    wrap_x: tuple[float, float]  # the low end and the span; a span of 0 for no angle
+    wrap_y: tuple[float, float]
+
+
+class Crossing(NamedTuple):
+    """How an autonomous flow is sampled; see `Plane`."""
+
+    chart: Floats
+    unchart: Floats
+    height: float
+    dt: float
+    patience: float  # the time after which it is taken never to return
 
 
 def _same(x: float, y: float) -> tuple[float, float]:
@@ -34,21 +63,35 @@ def _jitable(function: Callable[..., Any]) -> Any:
     return _registered(function)
 
 
-def _helpers(function: Callable[..., Any]) -> set[Callable[..., Any]]:
-    """A function, and the plain functions of its own file that it calls, at any remove."""
+def _helpers(function: Callable[..., Any], anywhere: bool = False) -> set[Callable[..., Any]]:
+    """A function, and the plain functions of its own file, or from `anywhere`, that it calls at any remove."""
     found, waiting = set(), [function]
     while waiting:
         found.add(caller := waiting.pop())
         names = inspect.getclosurevars(caller)
         for value in (*names.globals.values(), *names.nonlocals.values()):
-            if inspect.isfunction(value) and value.__globals__ is caller.__globals__ and value not in found:
+            value = getattr(value, "py_func", value) if anywhere else value
+            if (
+                inspect.isfunction(value)
+                and value not in found
+                and (anywhere or value.__globals__ is caller.__globals__)
+            ):
                 waiting.append(value)
     return found
 
 
+def step_cost(function: Callable[..., Any]) -> int:
+    """Roughly how long a step takes, beside one of Lorenz's. It is not timed, so that builds repeat exactly."""
+    reached = _helpers(getattr(function, "py_func", function), anywhere=True)
+    names = {name for helper in reached for name in helper.__code__.co_names}
+    operations = sum(line.opname == "BINARY_OP" for helper in reached for line in dis.get_instructions(helper))
+    slow = bool({name.replace("arc", "a") for name in names} & _SLOW_CALLS)
+    return max(1, round(operations / _SIMPLE), _SLOW_STEP * slow)
+
+
 @cache
-def _registered(function: Callable[..., Any]) -> Any:
-    return register_jitable(fastmath=_FUSED, error_model="numpy", forceinline=True)(function)
+def _registered(function: F) -> F:
+    return cast(F, register_jitable(fastmath=_FUSED, error_model="numpy", forceinline=True)(function))
 
 
 def _edition(field: Callable[..., Any]) -> str:
@@ -59,15 +102,38 @@ def _edition(field: Callable[..., Any]) -> str:
         return ""
 
 
+@inlined
+def _wrapped(value: float, wrap: tuple[float, float]) -> float:
+    low, span = wrap
+    return low + (value - low) % span if span else value
+
+
+@cache
+def map_kernel(step: Callable[..., Any]) -> Kernel:
+    """The iterator of a map."""
+    edition, f = _edition(step), _jitable(step)
+
+    def advance(starts: Floats, out: Floats, p: Parameters) -> None:
+        """Fill out[row, lane]."""
+        len(edition)
+        for row in range(len(out)):
+            before = starts if row == 0 else out[row - 1]
+            for j in range(len(starts)):
+                out[row, j, 0], out[row, j, 1] = f(before[j, 0], before[j, 1], *p)
+
+    return compiled(advance, cache=bool(edition), fastmath=_FUSED)
+
+
 @cache
 def driven_kernel(field: Callable[..., Any], to_section: Chart | None, from_section: Chart | None) -> Kernel:
     """The integrator of a driven flow."""
     edition = _edition(field)
     f, leave, enter = _jitable(field), _jitable(to_section or _same), _jitable(from_section or _same)
 
-    def advance(starts: Floats, out: Floats, p: Parameters, h: float, steps: int, lapse: float, sign: float) -> None:
-        """Fill out[row, lane], `steps` steps a row. Each row starts `lapse` later in the drive."""
+    def advance(starts: Floats, out: Floats, p: Parameters, strobe: Strobe) -> None:
+        """Fill out[row, lane]."""
         len(edition)
+        h, steps, lapse, sign, wrap_x, wrap_y = strobe
         xs, ys = np.empty(LANES), np.empty(LANES)
         for first in range(0, len(starts), LANES):
             lanes = min(LANES, len(starts) - first)
@@ -87,68 +153,118 @@ def driven_kernel(field: Callable[..., Any], to_section: Chart | None, from_sect
                         ys[j] = y + h / 6 * (y1 + y4 + 2 * (y2 + y3))
                 for j in range(lanes):
                     x, y = leave(xs[j], ys[j])
-                    out[row, first + j, 0], out[row, first + j, 1] = sign * x, sign * y
+                    out[row, first + j, 0] = _wrapped(sign * x, wrap_x)
+                    out[row, first + j, 1] = _wrapped(sign * y, wrap_y)
+
+    return compiled(advance, cache=bool(edition), fastmath=_FUSED)
+
+
+@_registered
+def _rk4(f: Any, p: Parameters, x: float, y: float, z: float, h: float) -> tuple[float, float, float]:
+    x1, y1, z1 = f(x, y, z, *p)
+    x2, y2, z2 = f(x + h / 2 * x1, y + h / 2 * y1, z + h / 2 * z1, *p)
+    x3, y3, z3 = f(x + h / 2 * x2, y + h / 2 * y2, z + h / 2 * z2, *p)
+    x4, y4, z4 = f(x + h * x3, y + h * y3, z + h * z3, *p)
+    return (
+        x + h / 6 * (x1 + x4 + 2 * (x2 + x3)),
+        y + h / 6 * (y1 + y4 + 2 * (y2 + y3)),
+        z + h / 6 * (z1 + z4 + 2 * (z2 + z3)),
+    )
+
+
+@inlined
+def _times(matrix: Floats, row: int, x: float, y: float, z: float) -> float:
+    return float(matrix[row, 0] * x + matrix[row, 1] * y + matrix[row, 2] * z)
+
+
+@cache
+def path_kernel(field: Callable[..., Any]) -> Kernel:
+    """The integrator of an autonomous flow, for paths at equal times."""
+    edition, f = _edition(field), _jitable(field)
+
+    def advance(out: Floats, dt: Floats, p: Parameters, steps: int) -> None:
+        """Fill out[lane, sample] on from sample 0, with `steps` steps of the lane's own `dt` between samples."""
+        len(edition)
+        xs, ys, zs = out[:, 0, 0].copy(), out[:, 0, 1].copy(), out[:, 0, 2].copy()
+        for sample in range(1, out.shape[1]):
+            for _ in range(steps):
+                for j in range(len(xs)):
+                    xs[j], ys[j], zs[j] = _rk4(f, p, xs[j], ys[j], zs[j], dt[j])
+            for j in range(len(xs)):
+                out[j, sample, 0], out[j, sample, 1], out[j, sample, 2] = xs[j], ys[j], zs[j]
 
     return compiled(advance, cache=bool(edition), fastmath=_FUSED)
 
 
 @cache
-def autonomous_kernel(field: Callable[..., Any], axis: int) -> Kernel:
-    """The integrator of an autonomous flow whose section is normal to `axis`."""
-    edition = _edition(field)
-    f = _jitable(field)
+def return_kernel(field: Callable[..., Any]) -> Kernel:
+    """The integrator of an autonomous flow, from one crossing of a plane to the next."""
+    edition, f = _edition(field), _jitable(field)
 
-    def advance(
-        states: Floats, dt: Floats, times: Floats, p: Parameters, steps: int, level: float, sense: float
-    ) -> None:
-        """Move each of `states` (n, 3) in place by its own `dt`, adding to `times`.
+    def advance(starts: Floats, out: Floats, times: Floats, p: Parameters, crossing: Crossing) -> None:
+        """Fill out[cycle, start], and add up each start's `times`. `starts` (n, 3) are in the plane's chart.
 
-        With `sense` 0 it takes `steps` steps. With ±1 it stops on the section, or gives NaN if it never does.
+        A run that diverges goes on as infinity, and one that stops returning as NaN. Returns take very
+        different times, so each lane takes up its next cycle, or the next start, as soon as it is free.
         """
         len(edition)
-
-        def rk4(x: float, y: float, z: float, h: float) -> tuple[float, float, float]:
-            x1, y1, z1 = f(x, y, z, *p)
-            x2, y2, z2 = f(x + h / 2 * x1, y + h / 2 * y1, z + h / 2 * z1, *p)
-            x3, y3, z3 = f(x + h / 2 * x2, y + h / 2 * y2, z + h / 2 * z2, *p)
-            x4, y4, z4 = f(x + h * x3, y + h * y3, z + h * z3, *p)
-            return (
-                x + h / 6 * (x1 + x4 + 2 * (x2 + x3)),
-                y + h / 6 * (y1 + y4 + 2 * (y2 + y3)),
-                z + h / 6 * (z1 + z4 + 2 * (z2 + z3)),
-            )
-
-        xs, ys, zs = np.empty(LANES), np.empty(LANES), np.empty(LANES)
-        hs, ts = np.empty(LANES), np.empty(LANES)
-        for first in range(0, len(states), LANES):
-            lanes = min(LANES, len(states) - first)
-            for j in range(lanes):
-                xs[j], ys[j], zs[j] = states[first + j, 0], states[first + j, 1], states[first + j, 2]
-                hs[j], ts[j] = dt[first + j], 0.0
-            for _ in range(steps):
-                running = 0
+        chart, unchart, height, dt, patience = crossing
+        a, b, c = chart[2, 0], chart[2, 1], chart[2, 2]
+        xs, ys, zs = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
+        above, hs, ts = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
+        steps = np.zeros(LANES)  # a lane's step, which `hs` forgets on arrival
+        start, cycle = np.full(LANES, -1), np.zeros(LANES, dtype=np.int64)
+        lanes, taken = min(LANES, len(starts)), 0
+        while lanes:
+            for j in range(lanes - 1, -1, -1):
+                bounded = abs(xs[j]) + abs(ys[j]) + abs(zs[j]) < _LOST
+                if hs[j] != 0 and bounded and ts[j] < patience:
+                    continue
+                if not bounded and steps[j] > dt / _RETRY**2:  # a rare, far excursion may need smaller steps
+                    steps[j] /= _RETRY
+                elif start[j] >= 0:
+                    u = v = np.nan if bounded else np.inf
+                    if bounded and hs[j] == 0:
+                        x, y, z, h = xs[j], ys[j], zs[j], steps[j] / 2
+                        for _ in range(5):  # Newton's method on the length of the last step
+                            x, y, z = _rk4(f, p, xs[j], ys[j], zs[j], h)
+                            dx, dy, dz = f(x, y, z, *p)
+                            h -= (a * x + b * y + c * z - height) / (a * dx + b * dy + c * dz)
+                            h = min(max(h, 0.0), steps[j])
+                        u, v = _times(chart, 0, x, y, z), _times(chart, 1, x, y, z)
+                        times[start[j]] += ts[j] + h
+                    stop = cycle[j] + 1 if np.isfinite(u) else len(out)
+                    for row in range(cycle[j], stop):
+                        out[row, start[j], 0], out[row, start[j], 1] = u, v
+                    cycle[j], steps[j] = stop, dt
+                if start[j] < 0 or cycle[j] == len(out):
+                    if taken == len(starts):  # the last lane moves into this one's place
+                        lanes -= 1
+                        xs[j], ys[j], zs[j], above[j] = xs[lanes], ys[lanes], zs[lanes], above[lanes]
+                        hs[j], ts[j], steps[j] = hs[lanes], ts[lanes], steps[lanes]
+                        start[j], cycle[j] = start[lanes], cycle[lanes]
+                        continue
+                    start[j], cycle[j], steps[j] = taken, 0, dt
+                    taken += 1
+                u, v, w = starts[start[j], 0], starts[start[j], 1], starts[start[j], 2]
+                if cycle[j]:
+                    u, v, w = out[cycle[j] - 1, start[j], 0], out[cycle[j] - 1, start[j], 1], height
+                xs[j], ys[j] = _times(unchart, 0, u, v, w), _times(unchart, 1, u, v, w)
+                zs[j] = _times(unchart, 2, u, v, w)
+                above[j] = w - height  # exactly 0 on the plane, or it would cross again at once
+                hs[j], ts[j] = steps[j], 0.0
+            for _ in range(_BURST):
                 for j in range(lanes):
-                    old = xs[j], ys[j], zs[j]
-                    new = rk4(old[0], old[1], old[2], hs[j])
-                    crossed = (sense * (old[axis] - level) < 0) & (sense * (new[axis] - level) >= 0)
+                    x, y, z = _rk4(f, p, xs[j], ys[j], zs[j], hs[j])
+                    now = a * x + b * y + c * z - height
                     # A lane that has arrived idles with a step of zero, so the loop stays free of branches.
-                    hs[j] = 0.0 if crossed else hs[j]
-                    xs[j] = old[0] if crossed else new[0]
-                    ys[j] = old[1] if crossed else new[1]
-                    zs[j] = old[2] if crossed else new[2]
+                    # Products choose, since a conditional would become a masked store, which AVX2 does slowly.
+                    go = np.float64((hs[j] != 0) & ~((above[j] < 0) & (now >= 0)))
+                    hs[j] *= go
+                    xs[j] = go * x + (1 - go) * xs[j]
+                    ys[j] = go * y + (1 - go) * ys[j]
+                    zs[j] = go * z + (1 - go) * zs[j]
+                    above[j] = now
                     ts[j] += hs[j]
-                    running += (hs[j] != 0) & (new[axis] == new[axis])
-                if running == 0:
-                    break
-            for j in range(lanes):
-                state, h = (xs[j], ys[j], zs[j]), 0.0
-                if sense != 0:
-                    for _ in range(4):  # Newton's method on the length of the last step
-                        h -= (state[axis] - level) / f(state[0], state[1], state[2], *p)[axis]
-                        state = rk4(xs[j], ys[j], zs[j], h)
-                    if hs[j] != 0:
-                        state = (np.nan, np.nan, np.nan)
-                states[first + j, 0], states[first + j, 1], states[first + j, 2] = state
-                times[first + j] += ts[j] + h
 
     return compiled(advance, cache=bool(edition), fastmath=_FUSED)

@@ -19,7 +19,7 @@ def stages():
             flow = open_flow(name)
             attractor = survey(flow, runs=512)
             orbits = find_orbits(flow, attractor, {"laser": 13, "rossler": 12}.get(name, 9), 0.003)
-            braid = braid_of(flow, attractor)
+            braid = braid_of(flow, attractor.runs[0], attractor.frame)
             made[name] = SimpleNamespace(
                 flow=flow,
                 attractor=attractor,

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ROOT, assert_refused, run, send_message
+from helpers import ROOT, assert_refused, carries_a_message, run
 from paper import FORBIDDEN, TEMPLATES
 
 import offline
@@ -14,17 +14,9 @@ from offline.progress import Progress
 from rtencoder import RtencoderError
 from rtencoder.partition.file import dumps
 from rtencoder.partition.model import spell
-from rtencoder.server.launch import local_server
 from rtencoder.systems.catalogue import flow_of, open_flow
 
 ROUGH = offline.Options(horizon=1, max_period=12, resolution=0.012)
-
-
-def carries_a_message(path, folder, *options):
-    with local_server(path) as (_, endpoints):
-        done, report = send_message(path, endpoints, folder, b"any attractor" * 20, "--noise", 0.003, *options)
-    assert done.returncode == 0, done.stderr + report
-    return (folder / "received").read_bytes() == b"any attractor" * 20
 
 
 @pytest.mark.parametrize("name", ["spiral-laser", "duffing"])

@@ -13,11 +13,13 @@ from hypothesis import strategies as st
 
 from offline.verify.cylinders import diameters
 from rtencoder.partition.model import SUPPORT_SIDE, Frame, Orbits, Origin, Partition, Shift, Template
-from rtencoder.server.launch import child
+from rtencoder.server.launch import child, local_server
 
 ROOT = Path(__file__).parents[2]
 RECORDINGS = Path(os.environ.get("RTENCODER_RECORDINGS", ROOT.parent / "shared" / "recordings"))
+ORBITS = RECORDINGS.parent / "orbits"
 LASER = ROOT / "tests" / "data" / "laser-v1.msgpack"
+CHUA = ROOT / "tests" / "data" / "chua-v2.msgpack"
 
 anything = st.recursive(
     st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text(max_size=4) | st.binary(),
@@ -43,6 +45,13 @@ def send_message(partition, endpoints, folder, message, *options):
     with child("transmit", partition, "--to", endpoints["in"], "--message", folder / "message", *options) as sender:
         done = run("receive", partition, "--from", endpoints["out"], "-o", folder / "received", "--timeout", 90)
         return done, sender.communicate(timeout=60)[1]
+
+
+def carries_a_message(path, folder, *options):
+    with local_server(path) as (_, endpoints):
+        done, report = send_message(path, endpoints, folder, b"any attractor" * 20, "--noise", 0.003, *options)
+    assert done.returncode == 0, done.stderr + report
+    return (folder / "received").read_bytes() == b"any attractor" * 20
 
 
 def batch(points, **fields):

@@ -8,7 +8,7 @@ from paper import FORBIDDEN, TEMPLATES
 
 import rtencoder
 from offline.attractor.survey import survey
-from offline.chain import reader
+from offline.border.assembly import reader
 from offline.verify.cylinders import diameters
 from rtencoder.systems.catalogue import flow_of
 

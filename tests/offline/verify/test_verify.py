@@ -11,6 +11,7 @@ from offline.progress import Progress
 from offline.verify import checks
 from offline.verify.entropy import conditional_entropies, topological_entropy
 from offline.verify.report import page
+from offline.verify.trial import Trial
 from rtencoder.systems.catalogue import flow_of
 
 
@@ -38,7 +39,7 @@ def moved(partition, widths):
 
 
 def test_a_moved_border_fails_on_independent_grounds(laser):
-    trial = checks.Trial(moved(laser, 0.02), flow_of(laser), False, 0, Progress())
+    trial = Trial(moved(laser, 0.02), flow_of(laser), False, 0, Progress())
     for check in (checks.check_names, checks.check_tangencies, checks.check_cylinders):
         assert not check(trial)[0], check.__name__
 

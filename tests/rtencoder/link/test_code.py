@@ -21,7 +21,7 @@ def carried(code, data):
 
 def no_repeats(alphabet):
     """The graph of sequences in which 0 never follows 0."""
-    return Graph(alphabet, 2, np.arange(1, alphabet**2), [])
+    return Graph(alphabet, 2, 2, np.arange(1, alphabet**2), [])
 
 
 @settings(max_examples=40)

@@ -1,0 +1,134 @@
+"""A first run of an autonomous flow, which needs no section and finds its own step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.systems.flow import AutonomousFlow
+from rtencoder.systems.integrators import step_cost
+
+_STEPS = 100_000  # in each trial of a step
+_TRIALS = 24
+_FAILURES = 5  # each quarters the step; after so many, the step is not to blame
+_TURN_ERROR = 2e-5  # the error allowed over one turn, in standard deviations of the attractor
+_FINE_ERROR, _CHEAP = 1e-6, 192  # the error aimed for, as long as a turn costs less than this
+_WORST_ERROR = 1e-3  # and in any one step
+_STEPS_A_TURN = 48, 20_000  # fewer would step over a crossing; more would take hours
+_TURNS = 4000
+_SAMPLES_A_TURN = 48
+_AT_REST = 1e-7  # a spread this small, beside the whole run's, is a fixed point
+
+
+@dataclass(frozen=True, eq=False)
+class Scout:
+    """A trajectory on the attractor.
+
+    Attributes:
+        states: (n, 3), at equal times.
+        dt: A step that follows the flow closely.
+        whitening: `(states - mean) @ whitening` is spread alike in all directions, whatever the flow's coordinates.
+        stretching: The largest Lyapunov exponent times the length of the trajectory, in nats.
+    """
+
+    states: Floats
+    dt: float
+    whitening: Floats
+    stretching: float
+
+
+def scout(flow: AutonomousFlow) -> Scout:
+    """Follow the flow from its start, or say why it leads to no attractor."""
+    start = np.array(flow.system.start, dtype=float)
+    state, dt, ceiling, failures = start, _first_step(flow, start), np.inf, 0
+    for _ in range(_TRIALS):
+        try:
+            tail = _settled(flow, flow.paths(state[None], dt, _STEPS)[0], _STEPS // 2)
+            wanted = min(_better_step(flow, tail, dt), ceiling)
+            if 0.7 * dt < wanted < 1.5 * dt:
+                return _long_run(flow, tail, dt, float(f"{wanted:.2g}"))
+            # Too large a step may have thrown the run into another attractor's basin.
+            state, dt = tail[-1] if wanted > dt else start, wanted
+        except RtencoderError:  # or off to infinity, or to rest
+            if (failures := failures + 1) == _FAILURES:
+                raise
+            state, dt, ceiling = start, dt / 4, dt / 2
+    raise RtencoderError(f"{flow.name} does not settle into an oscillation; try another start, or other parameters")
+
+
+def _long_run(flow: AutonomousFlow, tail: Floats, tail_dt: float, dt: float) -> Scout:
+    stride = max(1, round(_steps_a_turn(tail) * tail_dt / dt / _SAMPLES_A_TURN))
+    count = _TURNS * _SAMPLES_A_TURN
+    states = _settled(flow, flow.paths(tail[-1:], dt, count + count // 4, stride)[0], count)
+    whitening = whiten(states)
+    return Scout(states, dt, whitening, _stretching(flow, states, dt, stride, whitening))
+
+
+def whiten(states: Floats) -> Floats:
+    """The matrix that gives `states` (n, 3) unit covariance."""
+    spread = states.std(axis=0) + 1e-300
+    variances, directions = np.linalg.eigh(np.cov(states / spread, rowvar=False))
+    return np.asarray(directions / np.sqrt(np.maximum(variances, 1e-15)) / spread[:, None])
+
+
+def _first_step(flow: AutonomousFlow, state: Floats) -> float:
+    """A tenth of the shortest time scale at the start, which no change of coordinates alters."""
+    nudges = np.diag(1e-6 * np.where(state == 0, np.abs(state).max() or 1.0, np.abs(state)))
+    with np.errstate(all="ignore"):
+        slopes = np.array([flow.system.field(*near, *flow.parameters.values()) for near in (state, *(state + nudges))])
+        jacobian = (slopes[1:] - slopes[0]).T / np.diagonal(nudges)
+    rate = np.abs(np.linalg.eigvals(jacobian)).max() if np.isfinite(jacobian).all() else 0.0
+    return float(0.1 / rate) if rate > 0 else flow.dt
+
+
+def _settled(flow: AutonomousFlow, path: Floats, count: int) -> Floats:
+    """The end of a path, unless that has diverged or come to rest."""
+    if not (np.abs(path) < 1e100).all():
+        raise RtencoderError(
+            f"{flow.name} diverges from its start, however small the step; try a start nearer the attractor, "
+            "or other parameters"
+        )
+    tail = path[-count:]
+    if (np.ptp(tail[count // 2 :], axis=0) <= _AT_REST * np.ptp(path, axis=0) + 1e-12 * np.abs(tail[-1])).all():
+        place = ", ".join(f"{value:.4g}" for value in tail[-1])
+        raise RtencoderError(
+            f"{flow.name} comes to rest at ({place}), and a partition needs chaos; "
+            "try another start, or other parameters"
+        )
+    return tail
+
+
+def _steps_a_turn(path: Floats) -> float:
+    """The rows from one maximum to the next, in the busiest direction."""
+    rising = np.diff(path @ whiten(path), axis=0) > 0
+    return len(path) / max(1, int((rising[:-1] & ~rising[1:]).sum(axis=0).max()))
+
+
+def _better_step(flow: AutonomousFlow, tail: Floats, dt: float) -> float:
+    steps = _steps_a_turn(tail)
+    if steps > _STEPS / 16:  # too little was seen to judge
+        return 4 * dt
+    starts = tail[::7]
+    error = flow.paths(starts, dt, 1)[:, 1] - flow.paths(starts, dt / 2, 1, 2)[:, 1]
+    sizes = np.linalg.norm(error @ whiten(tail), axis=1) + 1e-300
+    factor = min((_TURN_ERROR / (steps * sizes.mean())) ** (1 / 4), (_WORST_ERROR / sizes.max()) ** (1 / 5), 4)
+    fine = max((_FINE_ERROR / (steps * sizes.mean())) ** (1 / 4), steps * step_cost(flow.system.field) / _CHEAP)
+    return float(dt * np.clip(min(factor, fine), steps / _STEPS_A_TURN[1], steps / _STEPS_A_TURN[0]))
+
+
+def _stretching(flow: AutonomousFlow, states: Floats, dt: float, stride: int, whitening: Floats) -> float:
+    """From pairs of runs that are drawn together again after every turn."""
+    apart, turns, runs = 1e-7, 120, 32
+    here = states[:: len(states) // runs][:runs]
+    offset = np.tile(apart * np.linalg.inv(whitening).sum(axis=0), (runs, 1))
+    growths = []
+    for _ in range(turns):
+        here, beside = np.split(
+            flow.paths(np.concatenate([here, here + offset]), dt, 1, stride * _SAMPLES_A_TURN)[:, 1], 2
+        )
+        with np.errstate(all="ignore"):
+            growth = np.linalg.norm((beside - here) @ whitening, axis=1) / apart
+            offset = (beside - here) / growth[:, None]
+            growths.append(np.log(growth))
+    return float(np.ma.masked_invalid(growths[turns // 6 :]).mean() * len(states) / _SAMPLES_A_TURN)

@@ -1,0 +1,54 @@
+"""From named orbits to the partition that the runtime takes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from offline.attractor.survey import Attractor
+from offline.border.grammar import Reader
+from offline.border.shifts import make_shifts
+from offline.border.uncertain_region import MARGIN, support
+from offline.options import Options
+from offline.progress import Progress
+from offline.topology.orbit_names import Named
+from rtencoder.arrays import Floats
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.partition.model import Origin, Partition, Shift
+
+
+def assemble(
+    origin: Origin,
+    attractor: Attractor,
+    named: Named,
+    crossings: Floats,
+    resolution: float,
+    options: Options,
+    progress: Progress,
+    noise: float = 0.0,
+    doubts: Floats | None = None,
+) -> Partition:
+    """Compact the named orbits into a partition, which has no grammar yet. `noise` is in widths."""
+    orbits, symbols = named.orbits, named.symbols
+    with progress.stage("compaction"):
+        shifts: tuple[Shift, ...] = ()
+        for shift in make_shifts(
+            attractor, named, crossings, np.zeros((0, 2)) if doubts is None else doubts, options.horizon, options.r_min
+        ):
+            progress.note(f"shift {len(shifts)}, from {len(orbits.points)} periodic points to {len(shift.points)}")
+            shifts += (replace(shift, circles=shift.circles + np.array([0, 0, 2 * noise])),)
+        near = support(
+            np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN + 2 * noise
+        )
+    return Partition(origin, attractor.frame, named.template, orbits, symbols, shifts, near, (), resolution)
+
+
+def flagged(partition: Partition, attractor: Attractor) -> str:
+    """The share of the sample that gets a flag, for the summary."""
+    flags = Encoder(partition, horizon=0).encode(attractor.runs.reshape(-1, 2)).flags
+    return f"{np.mean(flags != 0):.3%} of {len(flags)} points"
+
+
+def reader(partition: Partition) -> Reader:
+    """The function from points (..., 2) to their symbols."""
+    encoder = Encoder(partition, horizon=0)
+    return lambda points: encoder.encode(points.reshape(-1, 2)).symbols.reshape(points.shape[:-1])

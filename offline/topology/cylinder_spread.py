@@ -1,0 +1,153 @@
+"""How loosely words pin points down, kept up to date while a partition is changed a piece at a time.
+
+The spread is the sum of the squared distances of points from the middle of their cylinder. Under a generating
+partition it is almost nothing. A border in the wrong place, or a symbol too few, puts far points in one cylinder.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtencoder.arrays import Array, Floats, Ints
+from rtencoder.jit import compiled
+
+_SLOT_BITS = 18
+_WORD_COST = 0.002  # or else a partition could win by giving every point a word of its own
+_COLUMNS = 8  # of a row: a count of points, and then the sums of their places. Eight fill a vector register
+
+
+class Cylinders(NamedTuple):
+    """A sample's words, and what is known of each. Runs stand one after another, `run` points each."""
+
+    places: Floats  # each point as a row: 1, and what the words should pin down
+    symbols: Ints
+    run: int
+    past: int  # symbols of a word that lie before its point
+    weights: Array  # a word's hash is 1 plus the sum of its symbols times these
+    hashes: Array  # each point's
+    words: Ints  # each point's row in `rows`; -1 at the ends of a run
+    keys: Array  # a table from hashes, 0 for a free slot,
+    slots: Ints  # to rows
+    rows: Floats
+    used: Ints  # one number: the rows in use
+
+
+class Scratch(NamedTuple):
+    """What a trial would change. `hashes` and `rows` are zero between trials."""
+
+    hashes: Array
+    rows: Floats
+    points: Ints  # those whose words change
+    words: Ints  # and the words that they get
+    marked: Array  # the rows that change, as a mask
+    listed: Ints  # and as a list
+
+
+def new_cylinders(places: Floats, run: int, past: int, length: int) -> tuple[Cylinders, Scratch, float]:
+    """Up to 2¹⁶ points (n, up to 7), all with symbol 0; and their spread."""
+    count, room = len(places), 1 << _SLOT_BITS
+    padded = np.zeros((count, _COLUMNS))
+    padded[:, 0], padded[:, 1 : 1 + places.shape[1]] = 1, places - places.mean(axis=0)
+    along = np.arange(count) % run
+    whole = (past <= along) & (along <= run + past - length)
+    cylinders = Cylinders(
+        places=padded,
+        symbols=np.zeros(count, np.int64),
+        run=run,
+        past=past,
+        weights=np.random.default_rng(0).integers(1, 1 << 63, length, dtype=np.uint64),
+        hashes=np.ones(count, np.uint64),
+        words=np.where(whole, 0, -1).astype(np.int32),
+        keys=np.zeros(room, np.uint64),
+        slots=np.zeros(room, np.int32),
+        rows=np.zeros((room, _COLUMNS)),
+        used=np.array([room]),  # so that the first trial fills the table
+    )
+    points, words, listed = (np.empty(size, np.int32) for size in (count, count, room))
+    scratch = Scratch(
+        np.zeros(count, np.uint64), np.zeros((room, _COLUMNS)), points, words, np.zeros(room, bool), listed
+    )
+    return cylinders, scratch, float(padded[whole, 1:].var(axis=0).sum() * whole.sum()) + _WORD_COST
+
+
+@compiled
+def _look_up(cylinders: Cylinders, hashes: Array, words: Ints) -> None:
+    """Write the row of each of `hashes` to `words`, giving new words empty rows."""
+    keys, slots, used = cylinders.keys, cylinders.slots, cylinders.used
+    for i, key in enumerate(hashes):
+        slot = (key * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(64 - _SLOT_BITS)
+        while keys[slot] != key:
+            if keys[slot] == 0:
+                keys[slot], slots[slot] = key, used[0]
+                used[0] += 1
+            else:
+                slot = (slot + np.uint64(1)) & np.uint64(len(keys) - 1)
+        words[i] = slots[slot]
+
+
+@compiled
+def _refill(cylinders: Cylinders) -> None:
+    """Forget the words that no longer occur."""
+    places, words, rows = cylinders.places, cylinders.words, cylinders.rows
+    cylinders.keys[:] = 0
+    rows[: cylinders.used[0]] = 0.0
+    cylinders.used[0] = 0
+    fresh = np.empty_like(words)
+    _look_up(cylinders, cylinders.hashes, fresh)
+    for point in range(len(words)):
+        if words[point] >= 0:
+            words[point] = fresh[point]
+            for k in range(_COLUMNS):
+                rows[fresh[point], k] += places[point, k]
+
+
+@compiled
+def rename(cylinders: Cylinders, scratch: Scratch, points: Ints, symbols: Ints, limit: float) -> float:
+    """The change in the spread if `points` had these symbols. They get them only if that is below `limit`."""
+    places, current, run, past, weights, hashes, words, keys, _, rows, used = cylinders
+    shifts, moved, touched, new_words, marked, listed = scratch
+    if used[0] > len(keys) // 4:
+        _refill(cylinders)
+    count, length = 0, len(weights)
+    for i, point in enumerate(points):
+        step, along = np.uint64(symbols[i]) - np.uint64(current[point]), point % run
+        for place in range(max(0, along + length - run), min(length, along + 1) if step else 0):
+            owner = np.uint64(point - place + past)
+            touched[count] = owner
+            count += shifts[owner] == 0
+            shifts[owner] += step * weights[place]
+    new_hashes = np.empty(count, np.uint64)
+    for i in range(count):
+        new_hashes[i], shifts[touched[i]] = hashes[touched[i]] + shifts[touched[i]], 0
+    _look_up(cylinders, new_hashes, new_words)
+
+    changed = 0
+    for i in range(count):
+        owner = np.uint64(touched[i])
+        for word, sign in ((np.uint64(words[owner]), -1.0), (np.uint64(new_words[i]), 1.0)):
+            listed[changed] = word
+            changed += not marked[word]
+            marked[word] = True
+            for k in range(_COLUMNS):
+                moved[word, k] += sign * places[owner, k]
+    # The points' own squares are the same in any cylinder, so only those of the sums change the spread.
+    change = 0.0
+    for word in listed[:changed]:
+        before = after = 0.0
+        for k in range(1, _COLUMNS):
+            before += rows[word, k] ** 2
+            after += (rows[word, k] + moved[word, k]) ** 2
+        old, new = rows[word, 0], rows[word, 0] + moved[word, 0]
+        change += (_WORD_COST - after / new if new else 0.0) - (_WORD_COST - before / old if old else 0.0)
+
+    for word in listed[:changed]:
+        marked[word] = False
+        for k in range(_COLUMNS):
+            rows[word, k] += moved[word, k] if change < limit else 0.0
+            moved[word, k] = 0.0
+    if change < limit:
+        for i in range(count):
+            hashes[touched[i]], words[touched[i]] = new_hashes[i], new_words[i]
+        for i, point in enumerate(points):
+            current[point] = symbols[i]
+    return change

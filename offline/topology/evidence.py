@@ -1,0 +1,67 @@
+"""What the orbits' names rest on. The rest of the chain does not ask which kind it has."""
+
+from typing import Protocol
+
+import numpy as np
+
+from offline.attractor.survey import Attractor
+from offline.orbits.close_returns import extended
+from offline.progress import Progress
+from offline.topology.braid import Braid
+from offline.topology.invariants import measure
+from offline.topology.orbit_names import Named, NoNameError, insert
+from offline.topology.template_search import find_naming
+from rtencoder.arrays import Floats
+from rtencoder.partition.model import BRAID, Orbits
+from rtencoder.systems.flow import Flow
+
+
+class Evidence(Protocol):
+    """Names orbits: first the low ones, and then longer ones as they are found."""
+
+    @property
+    def named(self) -> Named:
+        """The orbits that have names so far."""
+
+    def add(self, orbits: Orbits) -> None:
+        """Name further orbits too."""
+
+    def doubts(self) -> Floats:
+        """Points of the attractor, in widths, to which the nearest periodic point gives the wrong symbol."""
+
+    @property
+    def grounds(self) -> tuple[str, ...]:
+        """What the names rest on, for the partition's file."""
+
+    @property
+    def remarks(self) -> dict[str, str]:
+        """What the build's summary should add."""
+
+
+class BraidEvidence:
+    """The paper's own: each name has its orbit's invariants on one template."""
+
+    grounds = (BRAID,)
+
+    def __init__(self, flow: Flow, attractor: Attractor, braid: Braid, orbits: Orbits, progress: Progress) -> None:
+        self._flow, self._frame, self._braid = flow, attractor.frame, braid
+        self.remarks = {"note": "the field has kinks, which blur the border"} if attractor.ripple else {}
+        with progress.stage("invariants"):
+            self._invariants = measure(flow, self._frame, self._braid, orbits)
+        with progress.stage("template and names"):
+            self._naming = find_naming(orbits, self._frame.to_unit(orbits.points), self._invariants)
+            progress.note(str(self._naming.template))
+        self.named = Named(orbits, self._naming.symbols, self._naming.template)
+
+    def add(self, orbits: Orbits) -> None:
+        orbits = extended(self.named.orbits, orbits)
+        unit = self._frame.to_unit(orbits.points)
+        self._invariants = measure(self._flow, self._frame, self._braid, orbits, self._invariants)
+        try:
+            self._naming = insert(orbits, unit, self._invariants, self._naming)
+        except NoNameError:  # a long orbit may be the first to visit a further branch
+            self._naming = find_naming(orbits, unit, self._invariants)
+        self.named = Named(orbits, self._naming.symbols, self._naming.template)
+
+    def doubts(self) -> Floats:
+        return np.zeros((0, 2))  # only a periodic orbit has invariants

@@ -1,0 +1,41 @@
+"""The sign of an orbit's unstable multiplier, as its name foretells it.
+
+Each step from one symbol to the next either keeps the unstable direction or reverses it, so the sign is the parity
+of the reversing steps. Which those are is learnt from the orbits, by elimination modulo 2.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtencoder.arrays import Bytes
+from rtencoder.partition.model import MAX_ALPHABET
+
+_AGREEING = 0.9  # a rule that fewer orbits obey is no rule: some symbol spans a fold
+
+
+class ParityRule:
+    """What the `words`, the surest first, show of which steps reverse. `odd` is true for a negative multiplier."""
+
+    def __init__(self, words: Sequence[Bytes], odd: Sequence[bool]) -> None:
+        self._basis: dict[int, tuple[int, bool]] = {}  # by leading bit: a set of steps, and its parity
+        for word, parity in zip(words, odd, strict=True):
+            steps, rest = self._reduced(word)
+            if steps:
+                self._basis[steps.bit_length()] = steps, parity ^ rest
+        self.holds = bool(np.mean(list(map(self.allows, words, odd))) >= _AGREEING)
+
+    def allows(self, word: Bytes, odd: bool) -> bool:
+        """False if the rule gives `word` the other sign."""
+        steps, parity = self._reduced(word)
+        return bool(steps) or parity == odd
+
+    def _reduced(self, word: Bytes) -> tuple[int, bool]:
+        """The steps of `word` that the basis cannot account for, as bits, and the parity of the rest."""
+        steps, parity, symbols = 0, False, word.tolist()
+        for symbol, following in zip(symbols, symbols[1:] + symbols[:1], strict=True):
+            steps ^= 1 << symbol * MAX_ALPHABET + following
+        while steps.bit_length() in self._basis:
+            known, its_parity = self._basis[steps.bit_length()]
+            steps, parity = steps ^ known, parity ^ its_parity
+        return steps, parity

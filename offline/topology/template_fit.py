@@ -1,0 +1,52 @@
+"""The template of orbits that have their names already. Its band may be torn as well as folded, as Lorenz's is."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations_with_replacement, permutations, product
+
+import numpy as np
+
+from offline.topology.template import crossings
+from offline.topology.template_search import MAX_BRANCHES
+from rtencoder.arrays import Bools, Bytes, Floats, Ints
+from rtencoder.partition.model import Template
+
+_SURPLUS = 5  # known linking numbers for each entry of the matrix, so that a fit is no accident
+_KNOWN = 0.9  # the least share of them that must be known
+
+
+def fit_template(words: Sequence[Bytes], odd: Bools, linking: Floats, alphabet: int) -> tuple[Template, Bytes] | None:
+    """The least twisted template with one branch line that gives every linking number, and each symbol's branch.
+
+    `odd` is true for an orbit with a negative multiplier.
+    """
+    pairs = np.argwhere(np.tril(np.isfinite(linking), -1))
+    wanted = max(_SURPLUS * alphabet * (alphabet + 1) / 2, _KNOWN * len(words) * (len(words) - 1) / 2)
+    if alphabet > MAX_BRANCHES or len(pairs) < wanted:
+        return None
+    fits = []
+    for order in (order for order in permutations(range(alphabet)) if order[0] < order[-1]):
+        branch = np.array(order, dtype=np.uint8)
+        names = [branch[word] for word in words]
+        fits += [(template, branch) for template in _fits(names, odd, pairs, linking, alphabet)]
+    return min(fits, key=lambda fit: np.abs(fit[0].matrix).sum(), default=None)
+
+
+def _fits(words: list[Bytes], odd: Bools, pairs: Ints, linking: Floats, size: int) -> Iterator[Template]:
+    """Once the layers and the branches that reverse are chosen, linking numbers are linear in the matrix."""
+    visits = np.array([np.bincount(word, minlength=size) for word in words])
+    one, other = visits[pairs[:, 0]], visits[pairs[:, 1]]
+    entries = list(combinations_with_replacement(range(size), 2))
+    terms = np.column_stack([one[:, a] * other[:, b] + (a != b) * one[:, b] * other[:, a] for a, b in entries])
+    if np.linalg.matrix_rank(terms) < len(entries):
+        return
+    for reversing, layers in product(product((0, 1), repeat=size), permutations(range(size))):
+        if (visits @ reversing % 2 != odd).any():
+            continue
+        matrix = np.diag(reversing)
+        counted = [crossings(words[i], words[j], False, matrix, np.array(layers)) for i, j in pairs]
+        missing = 2 * linking[pairs[:, 0], pairs[:, 1]] - counted
+        turns = np.rint(np.linalg.lstsq(2.0 * terms, missing, rcond=None)[0]).astype(int)  # whole turns
+        if (2 * terms @ turns == missing).all():
+            for (a, b), count in zip(entries, turns, strict=True):
+                matrix[a, b] = matrix[b, a] = matrix[a, b] + 2 * count
+            yield Template(tuple(map(tuple, matrix.tolist())), tuple(layer - layers[0] for layer in layers))

@@ -1,0 +1,54 @@
+"""The two marks of a generating partition, on runs of points with their symbols."""
+
+import math
+
+import numpy as np
+
+from offline.attractor.survey import Attractor, effort, without_lost
+from offline.attractor.tangents import carry_tangent, linearised
+from offline.verify.cylinders import word_hashes
+from offline.verify.entropy import conditional_entropies
+from rtencoder.arrays import Bytes, Floats
+from rtencoder.partition.model import Frame, Marks
+from rtencoder.systems.flow import Flow
+
+_CYCLES, _RUNS = 2048, 128  # of the fresh run
+FAR = 0.1  # widths
+_NATS = 5  # of symbols on each side, for a stray
+_WORDS_SEEN = 20  # times on average, for their length to count as supported
+
+
+def mark(unit: Floats, symbols: Bytes, exponent: float) -> Marks:
+    """Both, for runs (cycle, run, 2) in widths."""
+    ratio = entropy_ratio(symbols, max(2, int(symbols.max()) + 1), exponent)
+    return Marks(symbols.size, exponent, ratio, stray_share(unit, symbols, exponent))
+
+
+def entropy_ratio(symbols: Bytes, alphabet: int, exponent: float) -> float:
+    """h(l) / λ₁, at the longest l that the `symbols` (cycle, run) support."""
+    longest = min(int(62 / math.log2(alphabet)), len(symbols) // 4, int(math.log(symbols.size) / exponent) + 1)
+    return conditional_entropies([symbols], alphabet, max(2, longest), _WORDS_SEEN)[-1] / exponent
+
+
+def stray_share(unit: Floats, symbols: Bytes, exponent: float) -> float:
+    """The share of points (cycle, run, 2) that lie FAR from the last one with the same symbols before and after."""
+    side = min(math.ceil(_NATS / exponent), len(symbols) // 4)
+    hashes = word_hashes(np.ascontiguousarray(symbols.T), 2 * side).ravel()
+    order = np.argsort(hashes, kind="stable")
+    points = unit[side : len(unit) - side + 1].swapaxes(0, 1).reshape(-1, 2)[order]
+    repeats = np.diff(hashes[order]) == 0
+    return float(np.mean(np.hypot(*np.diff(points, axis=0)[repeats].T) > FAR)) if repeats.any() else 1.0
+
+
+class FreshRun:
+    """Runs that go on from where the sample ended, so that no stage has seen them."""
+
+    def __init__(self, flow: Flow, attractor: Attractor) -> None:
+        self.runs = without_lost(flow, flow.run(attractor.runs[-1, :_RUNS], _CYCLES))
+        self._frame = Frame.around(self.runs)  # its own, which is the smaller if far excursions are rare
+        jacobians = linearised(flow, self.runs[:, : max(32, round(_RUNS * effort(flow)))], self._frame)[1]
+        self._exponent = float(np.log(carry_tangent(jacobians)[1][_CYCLES // 32 :]).mean())
+
+    def mark(self, symbols: Bytes) -> Marks:
+        """The marks of a partition that gives the runs these symbols."""
+        return mark(self._frame.to_unit(self.runs), symbols, self._exponent)

@@ -1,0 +1,71 @@
+"""From an evenly sampled trajectory of an autonomous flow to its crossings of the section."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtencoder.arrays import Floats, Ints
+from rtencoder.partition.plane import Plane
+
+_STENCIL = 8  # samples through which a polynomial is laid. One through two fewer gives the error
+_HALVINGS = 40
+
+
+class Found(NamedTuple):
+    """Crossings. A stretch of states that are not finite gives one whose point is not finite."""
+
+    points: Floats  # (n, 2)
+    errors: Floats  # (n, 2): about how far off each coordinate may be
+    samples: Ints  # the one nearest each
+
+
+class CrossingFinder:
+    """Takes a trajectory in chunks. The result does not depend on how it is cut."""
+
+    def __init__(self, plane: Plane) -> None:
+        self._plane = plane
+        self._kept = np.zeros((0, 3))  # the latest samples: a point's two coordinates, and the height above the plane
+        self._origin = 0  # the place of the first of them in the trajectory
+        self._done = 0  # the samples before this have been looked at
+
+    def feed(self, states: Floats, last: bool = False) -> Found:
+        """The crossings that `states` (n, 3) complete. The `last` chunk brings out all that remain."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            charted = (states[:, None] * self._plane.chart).sum(axis=2) - [0, 0, self._plane.height]
+        rows = np.concatenate([self._kept, charted])
+        first = self._done - self._origin
+        stop = len(rows) if last else max(first, len(rows) - _STENCIL)
+        finite = np.isfinite(rows).all(axis=1)
+        rises = np.append((rows[:-1, 2] < 0) & (rows[1:, 2] >= 0) & finite[:-1] & finite[1:], False)
+        breaks = ~finite & np.append(True, finite[:-1])
+        before = first + np.flatnonzero((rises | breaks)[first:stop])
+        with np.errstate(invalid="ignore", over="ignore"):
+            fine, share = _interpolated(rows, before, _STENCIL)
+            errors = np.abs(fine - _interpolated(rows, before, _STENCIL - 2)[0])
+        if len(rows) < _STENCIL:  # both polynomials are the same one
+            errors[:] = np.inf
+        found = Found(fine, errors, (self._origin + before + (share > 0.5)).astype(np.int64))
+        dropped = max(0, stop - _STENCIL)
+        self._kept, self._done, self._origin = rows[dropped:], self._origin + stop, self._origin + dropped
+        return found
+
+
+def _interpolated(rows: Floats, before: Ints, size: int) -> tuple[Floats, Floats]:
+    """The points between rows `before` and the next at which the height is 0, and how far along each lies."""
+    size = min(size, len(rows))
+    first = np.clip(before - (size // 2 - 1), 0, len(rows) - size)
+    stencils, nodes = rows[first[:, None] + np.arange(size)], np.arange(size)
+    for order in range(1, size):  # Newton's divided differences
+        stencils[:, order:] = (stencils[:, order:] - stencils[:, order - 1 : -1]) / order
+
+    def at(share: Floats) -> Floats:
+        value = np.zeros((len(before), 3))
+        for node in nodes[::-1]:
+            value = value * (before - first + share - node)[:, None] + stencils[:, node]
+        return value
+
+    share = np.zeros(len(before))
+    for halving in range(1, _HALVINGS):
+        further = share + 0.5**halving
+        share = np.where(at(further)[:, 2] < 0, further, share)
+    return at(share)[:, :2], share

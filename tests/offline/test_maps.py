@@ -1,0 +1,91 @@
+"""Maps of the plane, whose orbits have no paths to link."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import assert_refused, carries_a_message, run
+from published import HENON_FORBIDDEN, HENON_TANGENCIES, PERIODIC_POINTS
+
+import offline
+import rtencoder
+from offline.progress import Progress
+from offline.verify.names import check_names
+from offline.verify.tangencies import find_tangencies
+from offline.verify.trial import Trial
+from rtencoder.kernels.marks import UNCERTAIN
+from rtencoder.partition.model import spell
+from rtencoder.systems.catalogue import flow_of
+
+
+@pytest.fixture(scope="module")
+def henon():
+    return offline.build("henon")
+
+
+def periodic_points(partition, longest):
+    periods = partition.orbits.periods
+    return [int(periods[n % periods == 0].sum()) for n in range(1, longest + 1)]
+
+
+def test_henon_has_two_symbols_and_the_published_orbits_and_grammar(henon):
+    assert (henon.alphabet, henon.template, henon.warnings) == (2, None, [])
+    assert periodic_points(henon, 15) == PERIODIC_POINTS["henon"]
+    assert henon.symbols[henon.orbits.points[:, 0].argmax()] == 1
+    assert {spell(word) for word in henon.forbidden if len(word) <= 4} == HENON_FORBIDDEN
+
+
+def test_henons_primary_tangencies_are_uncertain(henon):
+    """The published places are rough, so each is found anew; the border may be at it, its image or its preimage."""
+    flow, lag, encoder = flow_of(henon), 14, rtencoder.Encoder(henon)
+    free = flow.run(flow.start()[None], 300_000)[100:, 0]
+    flags = []
+    for place in HENON_TANGENCIES:
+        nearest = np.argsort(np.hypot(*((free[lag + 1 :] - place) / henon.frame.width).T))[:200]
+        # The angle is at its smoothest one step before the fold's tip, so the search is made there too.
+        found = [flow.run(find_tangencies(flow, henon.frame, free[nearest + 1 - back], lag), 2) for back in (0, 1)]
+        x, y = np.concatenate([found[1][0], _preimage(found[0][0])]).T
+        here = np.column_stack([x, y])[np.hypot(x - place[0], y - place[1]) < 0.005]
+        assert len(here), place
+        flags.append([(encoder.encode(p).flags == UNCERTAIN).all() for p in (_preimage(here), here, flow.step(here))])
+    assert np.all(flags, axis=0).any(), flags
+
+
+def _preimage(points):
+    x = points[:, 1] / 0.3
+    return np.column_stack([x, points[:, 0] - 1 + 1.4 * x * x])
+
+
+def test_henon_verifies_carries_a_message_and_says_what_it_lacks(henon, tmp_path):
+    rtencoder.save(henon, path := tmp_path / "p")
+    done = run("verify", path)
+    assert done.returncode == 0, done.stdout
+    assert carries_a_message(path, tmp_path)
+    assert "none found" in run("inspect", path).stdout
+    assert_refused(run("plot", path, "--template", "-o", tmp_path / "t.png"), "no template")
+    assert_refused(run("transmit", path, "--waveform", 20, "--to", "tcp://127.0.0.1:*", "--bind"), "no waveform")
+    np.save(tmp_path / "states.npy", np.ones((50, 3)))
+    assert_refused(run("encode", path, tmp_path / "states.npy", "--states", "-o", tmp_path / "o.npz"), "no plane")
+
+
+def test_a_changed_symbol_contradicts_its_orbits_multiplier(henon):
+    symbols = henon.symbols.copy()
+    symbols[henon.orbits.bounds[100]] ^= 1
+    passed, _, figures = check_names(Trial(replace(henon, symbols=symbols), flow_of(henon), False, 0, Progress()))
+    assert (passed, figures) == (False, {"contradicted": 1})
+
+
+def test_ikeda_has_two_symbols_and_the_published_orbits():
+    ikeda = offline.build("ikeda", options=offline.Options(horizon=0, resolution=0.02))
+    assert (ikeda.alphabet, ikeda.warnings) == (2, [])
+    assert periodic_points(ikeda, 11) == PERIODIC_POINTS["ikeda"]
+
+
+def lozi(x, y, a=1.7, b=0.5):
+    return 1 - a * abs(x) + y, b * x
+
+
+def test_a_users_map_may_have_a_corner():
+    partition = offline.build(rtencoder.Map(step=lozi, start=(0.1, 0.1)), options=offline.Options(horizon=0))
+    assert (partition.alphabet, partition.warnings) == (2, [])
+    assert partition.marks.exponent * partition.marks.entropy_ratio == pytest.approx(0.47, abs=0.01)  # Lozi's λ₁

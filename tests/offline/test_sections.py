@@ -1,0 +1,87 @@
+"""Sections that the build chooses, and what it says when there is no partition to be had."""
+
+import math
+
+import numpy as np
+import pytest
+from helpers import run
+
+import offline
+import rtencoder
+from offline.progress import Progress
+from rtencoder import Autonomous, RtencoderError
+from rtencoder.systems.catalogue import flow_of, open_flow
+
+ROUGH = offline.Options(horizon=0, max_period=12, resolution=0.03)
+
+
+def lorenz(x, y, z, rho=28.0):
+    return 10 * (y - x), x * (rho - z) - y, x * y - 8 / 3 * z
+
+
+def skewed(u, v, w):
+    """Rössler's flow, slanted, in units six decades apart, and a thousand times as fast."""
+    a, b, c = u / 1e3 - 50, v * 1e3, w + 7
+    x, y, z = (a + b - c) / 2, (a - b + c) / 2, (b + c - a) / 2
+    dx, dy, dz = -y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)
+    return 1e6 * (dx + dy), dx + dz, 1e3 * (dy + dz)
+
+
+def test_a_section_and_a_step_are_found_in_any_coordinates_and_can_be_pinned():
+    system = Autonomous(field=skewed, start=(44e3, 0.0, -13.0), section="auto")
+    partition = offline.build(system, options=ROUGH)
+    assert (partition.alphabet, partition.warnings) == (2, [])
+    assert 1e-6 < partition.origin.dt < 1e-4
+    choice = eval(f"dict({partition.origin.plane}, dt={partition.origin.dt})")
+    pinned = open_flow(Autonomous(field=skewed, start=system.start, **choice))
+    points = partition.orbits.points
+    assert np.abs((pinned.step(points) - flow_of(partition, system).step(points)) / partition.frame.width).max() < 1e-4
+
+
+def test_a_system_that_names_no_section_keeps_x_only_where_that_gives_a_braid():
+    assert str(offline.build("rossler", options=ROUGH).origin.plane) == 'section="x", level=0.0, rising=True'
+    partition = offline.build(Autonomous(field=lorenz, start=(1.0, 1.0, 1.0), dt=0.01), options=ROUGH)
+    assert (partition.origin.plane.normal, partition.alphabet) == ((0, 0, 1), 2)
+
+
+@pytest.mark.parametrize(
+    ("choices", "rho", "cause"),
+    [
+        ({"section": "z", "level": 100.0}, 28, 'stays bounded.*try section="auto"'),
+        ({"section": "auto"}, 10, r"comes to rest at \(-?4.899, -?4.899, 9\)"),
+        ({"section": "auto"}, 350, "periodic"),
+        ({"section": "w"}, 28, "the section must be"),
+        ({"section": (0, 0, 0)}, 28, "independent"),
+        ({"section": "z", "axes": ((1, 0, 0), (2, 0, 0))}, 28, "independent"),
+    ],
+)
+def test_a_refusal_names_the_true_cause(choices, rho, cause):
+    with pytest.raises(RtencoderError, match=cause):
+        offline.build(Autonomous(field=lorenz, start=(1.0, 1.0, 1.0), **choices), {"rho": rho})
+
+
+def test_an_angle_wraps_and_nothing_else_changes():
+    flow = open_flow("pendulum")
+    points = flow.run(flow.start()[None], 500)[100:, 0]
+    assert -math.pi <= points[:, 0].min() < -3
+    assert 3 < points[:, 0].max() < math.pi
+    np.testing.assert_allclose(flow.step(points + np.array([2 * math.pi, 0])), flow.step(points), atol=1e-7)
+
+
+def kicked(x, y):
+    y = 0.1 * y + 30 * math.sin(x)
+    return (x + y) % (2 * math.pi), y
+
+
+def test_too_much_chaos_for_any_alphabet_is_warned_of_wherever_the_partition_goes(tmp_path):
+    notes = []
+    progress = Progress(lambda stage, detail: notes.append(stage))
+    options = offline.Options(horizon=0, max_period=4, resolution=1)
+    partition = offline.build(rtencoder.Map(step=kicked, start=(1.0, 0.0)), options=options, progress=progress)
+    assert "check" in notes
+    assert partition.marks.exponent > math.log(8)
+    assert "of the entropy" in partition.warnings[0]
+    rtencoder.save(partition, path := tmp_path / "p")
+    np.save(tmp_path / "points.npy", partition.orbits.points)
+    assert "may not be generating" in run("inspect", path).stdout
+    assert "may not be generating" in run("encode", path, tmp_path / "points.npy", "-o", tmp_path / "o.npz").stderr

@@ -1,0 +1,72 @@
+"""Published flows, from William Gilpin's `dysts` (Apache-2.0), as a user would write them: a field and a start."""
+
+import importlib.util
+import inspect
+import json
+import sys
+import types
+from pathlib import Path
+
+import numpy as np
+
+# Its autonomous, dissipative, bounded, chaotic flows in three dimensions, with a Kaplan-Yorke dimension up to 2.26.
+NAMES = str.split(
+    "Arneodo AtmosphericRegime BelousovZhabotinsky Blasius Bouali BurkeShaw Chen ChenLee Chua CoevolvingPredatorPrey "
+    "Coullet Dadras Finance GenesioTesi Halvorsen HastingsPowell HindmarshRose IsothermalChemical ItikBanksTumor Laser "
+    "Lorenz LorenzBounded LuChen LuChenCheng NewtonLiepnik PehlivanWei QiChen RayleighBenard RikitakeDynamo Rossler "
+    "Rucklidge Sakarya SaltonSea SanUmSrisuchinwong ShimizuMorioka SprottB SprottC SprottD SprottE SprottF SprottG "
+    "SprottH SprottI SprottJ SprottJerk SprottK SprottL SprottM SprottN SprottO SprottP SprottQ SprottR SprottS Thomas "
+    "VallisElNino WangSun WindmiReduced YuWang YuWang2 ZhouChen"
+)
+
+
+def published(name):
+    """The flow's function of (x, y, z, t, *values), its parameters' values, and its start."""
+    folder = Path(importlib.util.find_spec("dysts").origin).parent
+    if "equations.flows" not in sys.modules:  # only its equations are loaded, so its own dependencies are not needed
+        package, base = types.ModuleType("equations"), types.ModuleType("equations.base")
+        package.__path__ = [str(folder)]
+        base.DynSys = base.DynSysDelay = object
+        base.staticjit = staticmethod
+        sys.modules.update({"equations": package, "equations.base": base})
+    rhs = getattr(importlib.import_module("equations.flows"), name)._rhs
+    facts = json.loads((folder / "data" / "chaotic_attractors.json").read_text())[name]
+    values = tuple(float(value) for _, value in sorted(facts["parameters"].items()))
+    assert len(inspect.signature(rhs).parameters) == 4 + len(values)
+    return rhs, values, np.array(facts["initial_conditions"], dtype=float)
+
+
+def disguise(seed):
+    """A change of coordinates, as (matrix, offset) and a unit of time: a rotation, and scales over six decades."""
+    rng = np.random.default_rng(seed)
+    rotation = np.linalg.qr(rng.standard_normal((3, 3)))[0]
+    scales = 10 ** rng.uniform(-3, 3, 3)
+    return scales[:, None] * rotation, scales * rng.uniform(-20, 20, 3), 10 ** rng.uniform(-3, 3)
+
+
+def system(name, seed=None, **more):
+    """An `rtencoder.Autonomous`; with a seed, in other coordinates."""
+    from numba.extending import register_jitable
+
+    import rtencoder
+
+    function, values, start = published(name)
+    rhs = register_jitable(forceinline=True, error_model="numpy", fastmath={"contract"})(function)
+    if seed is None:
+
+        def field(x, y, z):
+            return rhs(x, y, z, 0.0, *values)
+
+    else:
+        matrix, offset, unit = disguise(seed)
+        m, b, (x0, y0, z0) = tuple((unit * matrix).flat), tuple(np.linalg.inv(matrix).flat), offset.tolist()
+        start = matrix @ start + offset
+
+        def field(x, y, z):
+            x, y, z = x - x0, y - y0, z - z0
+            own = b[0] * x + b[1] * y + b[2] * z, b[3] * x + b[4] * y + b[5] * z, b[6] * x + b[7] * y + b[8] * z
+            u, v, w = rhs(own[0], own[1], own[2], 0.0, *values)
+            return m[0] * u + m[1] * v + m[2] * w, m[3] * u + m[4] * v + m[5] * w, m[6] * u + m[7] * v + m[8] * w
+
+    field.__name__ = name
+    return rtencoder.Autonomous(field=field, start=tuple(start.tolist()), **more)

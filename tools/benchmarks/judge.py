@@ -1,0 +1,87 @@
+"""Whether a partition is generating, judged apart from the build's own check.
+
+The trajectory is new, is integrated in three dimensions with another step, and finds its crossings as
+`encode --states` does. λ₁ comes from the parting of pairs of those trajectories.
+"""
+
+import math
+
+import numpy as np
+
+import rtencoder
+from rtencoder.frontend.states_to_points import CrossingFinder
+from rtencoder.systems.catalogue import flow_of
+
+RUNS, CYCLES = 64, 1700
+ENTROPY, STRAYS, FAR = (0.95, 1.10), 0.002, 0.1
+
+
+def trajectories(flow, partition):
+    """The points of each run, and λ₁ for a cycle."""
+    rng = np.random.default_rng(1234)
+    paths, durations = flow.trace(partition.orbits.points[:300], 64)
+    scale, dt = paths.std(axis=(0, 1)), 0.7 * flow.dt
+    steps = int(durations.mean() / dt)
+    states = paths[rng.integers(len(paths), size=RUNS), 7] + 1e-6 * scale * rng.standard_normal((RUNS, 3))
+    states = flow.paths(states, dt, 1, 300 * steps)[:, 1]
+    offset, stride = 1e-9 * scale * np.ones((RUNS, 1)), max(1, steps // 400)
+    finders, points, growth = [CrossingFinder(flow.plane) for _ in states], [[] for _ in states], np.zeros(RUNS)
+    while np.median([sum(map(len, run)) for run in points]) < CYCLES:
+        parts = []
+        for _ in range(100):
+            both = flow.paths(np.concatenate([states, states + offset]), dt, steps // stride, stride)
+            states, parts = both[:RUNS, -1], [*parts, both[:RUNS, 1:]]
+            with np.errstate(all="ignore"):
+                factor = np.linalg.norm((both[RUNS:, -1] - states) / scale, axis=1) / np.linalg.norm(
+                    offset / scale, axis=1
+                )
+                offset, growth = (both[RUNS:, -1] - states) / factor[:, None], growth + np.log(factor)
+        for finder, run, path in zip(finders, points, np.concatenate(parts, axis=1), strict=True):
+            run.append(finder.feed(path).points)
+    kept = [np.concatenate(run) for run, total in zip(points, growth, strict=True) if np.isfinite(total)]
+    return kept, growth[np.isfinite(growth)].sum() / sum(map(len, kept))
+
+
+def words(symbols, length):
+    """Each word of each run, as one item of an array."""
+    rows = np.concatenate([np.lib.stride_tricks.sliding_window_view(run, length) for run in symbols])
+    return np.ascontiguousarray(rows).view(f"V{length}")[:, 0]
+
+
+def entropy(symbols):
+    """h(l), at the longest l whose words are seen 25 times on average, with the Miller-Madow correction."""
+    blocks = [0.0]
+    for length in range(1, 80):
+        counts = np.unique(words(symbols, length), return_counts=True)[1]
+        if counts.mean() < 25:
+            break
+        shares = counts / counts.sum()
+        blocks.append(-(shares * np.log(shares)).sum() + (len(counts) - 1) / (2 * counts.sum()))
+    return blocks[-1] - blocks[-2]
+
+
+def strays(points, symbols, exponent):
+    side, width = math.ceil(5 / exponent), np.ptp(np.concatenate(points), axis=0)
+    middles = np.concatenate([run[side : len(run) - side + 1] for run in points]) / width
+    last, far = {}, []
+    for word, point in zip(words(symbols, 2 * side).tolist(), middles.tolist(), strict=True):
+        if word in last:
+            far.append(math.dist(last[word], point) > FAR)
+        last[word] = point
+    return float(np.mean(far))
+
+
+def judge(partition, system=None):
+    points, exponent = trajectories(flow_of(partition, system), partition)
+    encoder = rtencoder.Encoder(partition, 0)
+    results = [encoder.encode(run) for run in points]
+    symbols = [result.symbols for result in results]
+    ratio, share = entropy(symbols) / exponent, strays(points, symbols, exponent)
+    return {
+        "cycles": sum(map(len, points)),
+        "exponent": float(exponent),
+        "entropy": float(ratio),
+        "strays": share,
+        "flagged": float(np.mean(np.concatenate([result.flags for result in results]) != 0)),
+        "right": bool(ENTROPY[0] <= ratio <= ENTROPY[1] and share < STRAYS),
+    }

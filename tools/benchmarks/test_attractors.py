@@ -1,0 +1,44 @@
+"""Attractors that take minutes to build, and so are not among the tests."""
+
+import math
+
+import pytest
+from judge import judge
+from published import FUNNEL_BRANCHES
+
+import offline
+import rtencoder
+from offline.progress import Progress
+
+
+def built(name, system, parameters=None):
+    progress = Progress()
+    partition = offline.build(system, parameters, progress=progress)
+    marks = partition.marks
+    print(
+        f"\n{name}: {partition.alphabet} symbols, {len(partition.reference_points)} reference points, "
+        f"h/λ₁ = {marks.entropy_ratio:.3f}, {marks.strays:.3%} strays, flagged {progress.findings['flagged']}, "
+        f"{sum(progress.seconds.values()):.0f} s; {', '.join(partition.evidence)}; {partition.warnings}"
+    )
+    return partition
+
+
+@pytest.mark.parametrize("name", ["lorenz", "chua", "colpitts", "pendulum", "henon", "ikeda"])
+def test_preset(name):
+    partition = built(name, name)
+    assert partition.warnings == []
+    assert partition.origin.plane is None or judge(partition)["right"]
+
+
+@pytest.mark.parametrize("a", FUNNEL_BRANCHES)
+def test_funnel(a):
+    partition = built(f"funnel {a}", "rossler", {"a": a, "b": 2, "c": 4})
+    assert (partition.alphabet, partition.warnings) == (FUNNEL_BRANCHES[a], [])
+
+
+def ueda(t, x, y):
+    return y, -0.05 * y - x * x * x + 7.5 * math.cos(t)
+
+
+def test_ueda_is_warned_of():
+    assert built("ueda", rtencoder.Driven(field=ueda, period=2 * math.pi, start=(2.5, 0.0))).warnings
