@@ -16,9 +16,9 @@ from offline.options import Options
 from offline.orbits.close_returns import adopt, find_orbits
 from offline.progress import Progress
 from offline.sections import Section, forms_braid, ranked_sections
-from offline.topology.braid import braid_of
+from offline.topology.braid import Braid, braid_of
 from offline.topology.evidence import BraidEvidence, Evidence
-from offline.topology.first_partitions import first_partitions
+from offline.topology.first_partitions import FirstPartitions, first_partitions
 from offline.topology.fold_evidence import ranked_evidence
 from offline.verify.generating import FreshRun
 from rtencoder.errors import RtencoderError
@@ -30,8 +30,8 @@ from rtencoder.systems.flow import AutonomousFlow, Flow
 from rtencoder.systems.presets import PRESETS
 
 _WHOLE = 2000  # periodic points. Without a braid, names are tested against each other, so no low orbit is left out
+_LOW_PERIOD, _MANY_LOW = 3, 20  # three symbols make only 14 orbits up to this period
 _SECTIONS = 3  # the most that are built on, if the first fail their check
-_ALPHABETS = 2  # likewise, on each
 
 
 def build(
@@ -99,13 +99,14 @@ class _Job:
                 yield draft
             if not automatic:
                 return
-        sections = [Section(flow)]
+        sections = iter([Section(flow)])
         if automatic:
             assert isinstance(flow, AutonomousFlow)
-            with self.progress.stage("section"):
-                sections = ranked_sections(flow, self.progress)
-        for section in sections[: max(1, round(_SECTIONS * effort(sections[0].flow)))]:
+            sections = ranked_sections(flow, self.progress)
+        for count, section in enumerate(sections, 1):
             yield from self._drafts_on(section)
+            if count >= round(_SECTIONS * effort(section.flow)):
+                return
 
     def compacted(self, draft: _Draft, kind: str) -> _Draft:
         """The draft with its compact partition, which is checked anew."""
@@ -146,27 +147,50 @@ class _Job:
                 self.progress.doing = f"a sample, at about {flow.cost:.0f} times the work of a simple step a cycle"
                 attractor = survey(flow)
                 fresh = FreshRun(flow, attractor)
-            try:
-                braid = braid_of(flow, attractor.runs[0], attractor.frame)
-                evidence = BraidEvidence(flow, attractor, braid, self._orbits(flow, attractor), self.progress)
-                yield self._draft(flow, attractor, evidence, fresh)
-                needs_braid = False
-            except RtencoderError as failure:
-                self._report(failure)
-            if needs_braid:
-                return
-            attractor = replace(attractor, ripple=0.0)  # it spoils invariants, which these names do not rest on
-            with self.progress.stage("folds and tears"):
-                first = section.first or first_partitions(flow)
-            orbits = self._orbits(flow, attractor, _WHOLE)
-            with self.progress.stage("template and names"):
-                ranked = ranked_evidence(flow, attractor, orbits, first, self.progress)
-            for folds in ranked[:_ALPHABETS]:
-                with self.progress.stage("template and names"):
-                    folds.settle()
-                yield self._draft(flow, attractor, folds, fresh)
+            braided = self._on_braid(flow, attractor, fresh)
+            # A branch can be too thin to need a symbol. If the folds do with fewer, they go first.
+            if braided and not (section.first and section.first.rank[1] < len(set(braided.evidence.named.symbols))):
+                yield braided
+                braided, needs_braid = None, False
+            if not needs_braid:
+                yield from self._on_folds(flow, attractor, fresh, section.first, braided)
         except RtencoderError as failure:
             self._report(failure)
+
+    def _on_braid(self, flow: Flow, attractor: Attractor, fresh: FreshRun) -> _Draft | None:
+        try:
+            braid = braid_of(flow, attractor.runs[0], attractor.frame)
+            if isinstance(flow, AutonomousFlow) and self._own_orbits is None:
+                self._try_lowest(flow, attractor, braid)
+            evidence = BraidEvidence(flow, attractor, braid, self._orbits(flow, attractor), self.progress)
+            return self._draft(flow, attractor, evidence, fresh)
+        except RtencoderError as failure:
+            self._report(failure)
+            return None
+
+    def _on_folds(
+        self, flow: Flow, attractor: Attractor, fresh: FreshRun, first: FirstPartitions | None, second: _Draft | None
+    ) -> Iterator[_Draft]:
+        """By rising alphabet. A `second` choice, if there is one, comes after the smallest."""
+        attractor = replace(attractor, ripple=0.0)  # it spoils invariants, which these names do not rest on
+        with self.progress.stage("folds and tears"):
+            first = first or first_partitions(flow)
+        orbits = self._orbits(flow, attractor, _WHOLE)
+        for evidence in ranked_evidence(flow, attractor, orbits, first, self.progress):
+            yield self._draft(flow, attractor, evidence, fresh)
+            if second:
+                yield second
+                second = None
+
+    def _try_lowest(self, flow: Flow, attractor: Attractor, braid: Braid) -> None:
+        """Raise if the lowest orbits already contradict the braid. A false one has many, and is slow to search."""
+        with self.progress.stage("orbits"):
+            try:
+                low = find_orbits(flow, attractor, _LOW_PERIOD, self.options.cover)
+            except RtencoderError:
+                return
+        if len(low) >= _MANY_LOW:
+            BraidEvidence(flow, attractor, braid, low, self.progress)
 
     def _orbits(self, flow: Flow, attractor: Attractor, whole: int = 0) -> Orbits:
         with self.progress.stage("orbits"):

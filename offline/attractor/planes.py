@@ -25,6 +25,8 @@ _PLAIN = 0.03  # nats that a plane x, y or z = level is worth, for being easy to
 _ALIKE = 0.9  # the cosine between normals that give much the same section
 _SKEWED = 0.95  # the correlation at which two of x, y and z no longer make good axes
 _PLANES = 4
+_LEAST_TILTS, _TILTS = 7, 40  # nearest directions that must keep the count of crossings, and that are looked at
+_MOST_NATS = 1.3  # a cycle, on a plane through a fixed point: about what four symbols carry
 
 
 class _Choice(NamedTuple):
@@ -33,12 +35,29 @@ class _Choice(NamedTuple):
     level: float
 
 
+def focal_planes(run: Scout, fixed_points: Floats) -> list[Plane]:
+    """A plane through a fixed point that is never grazed, in both senses; or none.
+
+    Swings round a focus can be so small that they seem to graze any plane. But if a plane can be tilted about the
+    focus without one crossing more or less, nothing grazes it.
+    """
+    white, directions = _whitened(run), _directions(run)
+    nearest = np.argsort(-np.abs(directions @ directions.T), axis=1, kind="stable")[:, :_TILTS]
+    choices = []
+    for centre in (fixed_points - run.states.mean(axis=0)) @ run.whitening:
+        counts = np.array([_crossings(direction @ white - direction @ centre) for direction in directions])
+        steady = np.cumprod(np.abs(counts[nearest] - counts[:, None]) <= 1, axis=1).sum(axis=1)
+        for i in np.flatnonzero((steady >= _LEAST_TILTS) & (run.stretching < _MOST_NATS * counts)):
+            choices.append(_Choice(-steady[i] - _TILTS * (i < 3), directions[i], float(directions[i] @ centre)))
+    if not choices:
+        return []
+    return [_plane(run, min(choices, key=lambda choice: choice.cost), rising) for rising in (True, False)]
+
+
 def candidate_planes(run: Scout) -> list[Plane]:
     """A few different planes, the most promising first, each in both senses."""
-    white = np.ascontiguousarray(((run.states - run.states.mean(axis=0)) @ run.whitening).T)
-    plain = np.linalg.inv(run.whitening).T
-    plain /= np.linalg.norm(plain, axis=1, keepdims=True)
-    directions = np.concatenate([plain, _hemisphere(_DIRECTIONS)])
+    white, directions = _whitened(run), _directions(run)
+    plain = directions[:3]
     tallies = on_all_cores(lambda direction: _tally(white, direction), directions)
 
     def judge(direction: Floats, tally: Floats, weight: float) -> _Choice:
@@ -59,6 +78,21 @@ def candidate_planes(run: Scout) -> list[Plane]:
             best = min(best, judge(direction, _tally(white, direction), weight), key=lambda one: one.cost)
         chosen.append(best)
     return [_plane(run, choice, rising) for choice in chosen for rising in (True, False)]
+
+
+def _whitened(run: Scout) -> Floats:
+    return np.ascontiguousarray(((run.states - run.states.mean(axis=0)) @ run.whitening).T)
+
+
+def _directions(run: Scout) -> Floats:
+    """Unit normals in whitened coordinates: those of x, y and z = level, and then many more."""
+    plain = np.linalg.inv(run.whitening).T
+    return np.concatenate([plain / np.linalg.norm(plain, axis=1, keepdims=True), _hemisphere(_DIRECTIONS)])
+
+
+def _crossings(heights: Floats) -> int:
+    above = heights >= 0
+    return int(np.count_nonzero(above[1:] & ~above[:-1]))
 
 
 def _alike(one: _Choice, other: _Choice) -> bool:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import root
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
@@ -18,6 +19,7 @@ _WORST_ERROR = 1e-3  # and in any one step
 _STEPS_A_TURN = 48, 20_000  # fewer would step over a crossing; more would take hours
 _TURNS = 4000
 _SAMPLES_A_TURN = 48
+_STARTS, _AMONG = 12, 4.0  # for fixed points, and the standard deviations within which they count
 _AT_REST = 1e-7  # a spread this small, beside the whole run's, is a fixed point
 
 
@@ -63,6 +65,26 @@ def _long_run(flow: AutonomousFlow, tail: Floats, tail_dt: float, dt: float) -> 
     states = _settled(flow, flow.paths(tail[-1:], dt, count + count // 4, stride)[0], count)
     whitening = whiten(states)
     return Scout(states, dt, whitening, _stretching(flow, states, dt, stride, whitening))
+
+
+def fixed_points(flow: AutonomousFlow, run: Scout) -> Floats:
+    """Those (n, 3) in among the attractor that Newton's method finds from its slowest states."""
+    mean, inverse = run.states.mean(axis=0), np.linalg.inv(run.whitening)
+    white = (run.states - mean) @ run.whitening
+
+    def drift(place: Floats) -> Floats:
+        state = mean + place @ inverse
+        return np.asarray((flow.paths(state[None], run.dt, 1)[0, 1] - state) @ run.whitening)
+
+    parts = np.array_split(white, _STARTS)
+    found: list[Floats] = []
+    for start in (np.zeros(3), *(part[np.linalg.norm(np.diff(part, axis=0), axis=1).argmin()] for part in parts)):
+        # MINPACK scales its steps by the unknowns, so they are kept away from 0.
+        place = root(lambda shifted: drift(shifted - 10), start + 10).x - 10
+        is_near = np.linalg.norm(place) < _AMONG and np.linalg.norm(drift(place)) < 1e-8
+        if is_near and all(np.linalg.norm(place - old) > 1e-3 for old in found):
+            found.append(place)
+    return np.asarray(mean + np.reshape(found[:3], (-1, 3)) @ inverse)
 
 
 def whiten(states: Floats) -> Floats:

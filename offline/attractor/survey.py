@@ -18,6 +18,7 @@ _MIN_EXPONENT = 0.01
 _AFFORDABLE = 600  # the cost of a cycle up to which samples and searches have their full size
 _STEEP = 10  # where the map stretches more than this, so may its error
 _LOST_RUNS = 0.1  # the share of runs that may be lost to rare excursions, and left out
+_FAR_OUT = 10  # times as far as most runs go
 _MAP_ERROR = 5e-5  # in widths, after one cycle
 
 
@@ -115,6 +116,10 @@ def without_lost(flow: Flow, runs: Floats) -> Floats:
     """The runs that stay bounded and keep returning to the section; or why too many do not."""
     kept = (np.abs(runs) < 1e100).all(axis=(0, 2))
     if kept.mean() >= 1 - _LOST_RUNS:
+        # One run that was thrown far out, and came back, would set the scale of everything.
+        reach = np.abs(runs - np.median(runs[-1, kept], axis=0)).max(axis=0)
+        usual = kept & (reach <= _FAR_OUT * np.median(reach[kept], axis=0)).all(axis=1)
+        kept = usual if usual.mean() >= 1 - _LOST_RUNS else kept
         return runs if kept.all() else runs[:, kept]
     if isinstance(flow, AutonomousFlow) and np.isnan(runs[:, ~kept]).any():
         scout(flow)  # which says so, if it is the flow that comes to rest or diverges

@@ -12,6 +12,7 @@ from offline.attractor.survey import Attractor, effort
 from offline.border.uncertain_region import Sides
 from offline.orbits.close_returns import Cover, least, settle
 from rtencoder.arrays import Floats, Ints
+from rtencoder.jit import compiled
 from rtencoder.systems.flow import Flow
 
 _LAG = 14  # cycles from a nudge to the point that it moves
@@ -122,18 +123,30 @@ def orbits_through(
     runs = np.concatenate(
         [crossings.histories[:-1, chosen], starts[None], flow.run(starts, lag(attractor) + periods.stop)]
     )
-    gaps, found = crossings.gaps.copy(), []
+    xs, ys = crossings.points[wide].T.copy()
+    first_gaps, gaps, found = crossings.gaps[wide], crossings.gaps[wide], []
     for period in periods:
         for cycle in settle(
             flow, attractor, _best_closures(attractor, runs, period)[: round(_CLOSURES * effort(flow))]
         ):
-            apart = np.linalg.norm(attractor.frame.to_unit(cycle)[:, None] - crossings.points[wide], axis=2).min(axis=0)
-            narrows = ((2 * apart < _NARROWS * gaps[wide]) & (gaps[wide] > target)).any()
-            if narrows or ((apart < crossings.gaps[wide]).any() and cover.gains(cycle, _NEW_SQUARES)):
+            apart = _nearest(xs, ys, attractor.frame.to_unit(cycle))
+            narrows = ((2 * apart < _NARROWS * gaps) & (gaps > target)).any()
+            if narrows or ((apart < first_gaps).any() and cover.gains(cycle, _NEW_SQUARES)):
                 cover.add(cycle)
-                gaps[wide] = np.minimum(gaps[wide], 2 * apart)
+                gaps = np.minimum(gaps, 2 * apart)
                 found.append(cycle)
     return found
+
+
+@compiled
+def _nearest(xs: Floats, ys: Floats, cycle: Floats) -> Floats:
+    """How near the cycle comes to each of the places."""
+    squares = np.full(len(xs), np.inf)
+    for k in range(len(cycle)):
+        x, y = cycle[k, 0], cycle[k, 1]
+        for i in range(len(xs)):
+            squares[i] = min(squares[i], (xs[i] - x) ** 2 + (ys[i] - y) ** 2)
+    return np.asarray(np.sqrt(squares))
 
 
 def _best_closures(attractor: Attractor, runs: Floats, period: int) -> Floats:

@@ -20,8 +20,8 @@ from rtencoder.systems.flow import OVERHEAD, Flow
 _LONGEST = 120  # period
 _PROGRESS = 0.95
 # Without a braid there may be ever smaller folds, and no end to the search. This over the target bounds its work,
-# and that on a slow flow: about 15 s at the default.
-_BUDGET = 1.4e7
+# and that on a slow flow: about 10 s at the default.
+_BUDGET = 1e7
 _PATIENCE = 8  # rounds without progress before it settles for what it has
 
 

@@ -15,7 +15,7 @@ from rtencoder.errors import RtencoderError
 from rtencoder.jit import compiled
 from rtencoder.kernels.values import as_points
 from rtencoder.partition.model import Frame, Orbits
-from rtencoder.systems.flow import Flow
+from rtencoder.systems.flow import AutonomousFlow, Flow
 
 _SEEDS = 1500  # for each period
 _HARDER, _CHEAP = 4, 50  # times as many seeds for a whole period, if a cycle costs less than this, as a map's does
@@ -61,7 +61,11 @@ def find_orbits(
         if period > max_period and not (keep_all and attractor.exponent < _WEAK_EXPONENT):
             break
         seeds = round(_SEEDS * effort(flow) * (_HARDER if keep_all and flow.cost < _CHEAP else 1))
-        for cycle in settle(flow, attractor, close_returns(attractor, period, seeds, keep_all)):
+        stretches = close_returns(attractor, period, seeds, keep_all)
+        # These are slow to close, and on a thin attractor most would be thinned out anyway.
+        if isinstance(flow, AutonomousFlow) and not keep_all and len(kept) >= _ALWAYS_KEPT:
+            stretches = stretches[np.array([cover.gains(stretch) for stretch in stretches], dtype=bool)]
+        for cycle in settle(flow, attractor, stretches):
             if keep_all or len(kept) < _ALWAYS_KEPT or cover.gains(cycle):
                 kept.append(cycle)
                 cover.add(cycle)

@@ -16,7 +16,6 @@ from rtencoder.systems.flow import Flow
 
 _CYCLES, _RUNS = 512, 128  # half of the runs are searched on, and all are marked
 _FLATTEST = 20.0  # nats a cycle; finite differences cannot see more contraction
-_AS_GOOD = 1.5  # times the least cost
 _SMALL_SAMPLE = 0.03  # by which h(l) may run further over, since so few points support only short words
 
 
@@ -38,8 +37,7 @@ class FirstPartitions:
     @property
     def rank(self) -> tuple[float, int, float]:
         """Lower for a better section: how far it is from a generating partition, the symbols needed, their cost."""
-        least = min(candidate.cost for candidate in self.promising)
-        needed = next(candidate for candidate in self.promising if candidate.cost <= _AS_GOOD * least)
+        needed = self.promising[0]
         return max(1.0, min(marks.fault(_SMALL_SAMPLE) for marks in self.marks)), needed.alphabet, needed.cost
 
 

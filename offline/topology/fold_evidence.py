@@ -5,6 +5,7 @@ paper, under the nearest word that passes two tests: no other orbit has it, and 
 multiplier. An orbit with no such word is left out, and counted.
 """
 
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
@@ -33,9 +34,8 @@ _OUT_OF_REACH = 10.0
 _TRIES = 20  # words for each orbit
 _SHIFTS = (1, -1, 2, -2)
 _SMOOTHER = 0.5  # an image or preimage of the partition is taken only if it is clearly smoother
-_ALPHABETS = 3  # that are tried on the orbits
-# A further symbol must at least halve the orbits that have no name, and name another 2% of all.
-_SPARED, _NEGLIGIBLE = 2, 0.02
+_LARGER = 2  # alphabets that are tried on the orbits, after the smallest
+_SPARED = 2  # the factor by which the second of those must cut the orbits that have no name
 _LINKED = 24  # the orbits whose linking numbers must fit the template
 
 
@@ -151,17 +151,23 @@ class FoldEvidence:
 
 def ranked_evidence(
     flow: Flow, attractor: Attractor, orbits: Orbits, first: FirstPartitions, progress: Progress
-) -> list[FoldEvidence]:
-    """The fewest symbols that name nearly as many orbits as any number does; and then the larger alphabets."""
-    namings = []
-    for candidate in first.promising[:_ALPHABETS]:
-        namings.append(FoldEvidence(flow, attractor, orbits, first, candidate))
-        progress.note(f"{candidate.alphabet} symbols name all but {namings[-1].left_out} of {len(orbits)} orbits")
-        if not namings[-1].left_out:
-            break
-    fewest = min(naming.left_out for naming in namings)
-    enough = [naming.left_out <= _SPARED * fewest + _NEGLIGIBLE * len(orbits) for naming in namings]
-    return namings[enough.index(True) :]
+) -> Iterator[FoldEvidence]:
+    """The fewest symbols that seem to be generating; and should they fail, a larger alphabet."""
+
+    def named_by(candidate: FoldPartition) -> FoldEvidence:
+        evidence = FoldEvidence(flow, attractor, orbits, first, candidate)
+        progress.note(f"{candidate.alphabet} symbols name all but {evidence.left_out} of {len(orbits)} orbits")
+        return evidence
+
+    fewest = first.promising[0]
+    larger = [candidate for candidate in first.candidates if candidate.alphabet > fewest.alphabet]
+    for choice in filter(None, ([fewest], larger[:_LARGER])):
+        with progress.stage("template and names"):
+            namings = list(map(named_by, choice))
+            enough = _SPARED * min(naming.left_out for naming in namings)
+            evidence = next(naming for naming in namings if naming.left_out <= enough)
+            evidence.settle()
+        yield evidence
 
 
 def _clear_of_borders(sample: Floats, symbols: Bytes, alphabet: int) -> list[cKDTree]:

@@ -16,6 +16,7 @@ _CYCLES, _RUNS = 2048, 128  # of the fresh run
 FAR = 0.1  # widths
 _NATS = 5  # of symbols on each side, for a stray
 _WORDS_SEEN = 20  # times on average, for their length to count as supported
+_SHORT_RUN = 90_000  # a little under 10⁵
 
 
 def mark(unit: Floats, symbols: Bytes, exponent: float) -> Marks:
@@ -25,9 +26,14 @@ def mark(unit: Floats, symbols: Bytes, exponent: float) -> Marks:
 
 
 def entropy_ratio(symbols: Bytes, alphabet: int, exponent: float) -> float:
-    """h(l) / λ₁, at the longest l that the `symbols` (cycle, run) support."""
+    """h(l) / λ₁, at the longest l that the `symbols` (cycle, run) support, or that 10⁵ would, if that is worse.
+
+    h(l) falls as l grows, so an excess may show only on the shorter run that a user would judge by.
+    """
     longest = min(int(62 / math.log2(alphabet)), len(symbols) // 4, int(math.log(symbols.size) / exponent) + 1)
-    return conditional_entropies([symbols], alphabet, max(2, longest), _WORDS_SEEN)[-1] / exponent
+    times = {_WORDS_SEEN, max(_WORDS_SEEN, round(_WORDS_SEEN * symbols.size / _SHORT_RUN))}
+    ratios = (conditional_entropies([symbols], alphabet, max(2, longest), n)[-1] / exponent for n in sorted(times))
+    return max(ratios, key=lambda ratio: Marks(symbols.size, exponent, ratio, 0.0).fault())
 
 
 def stray_share(unit: Floats, symbols: Bytes, exponent: float) -> float:

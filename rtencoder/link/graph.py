@@ -150,7 +150,7 @@ def _with_members(partition: Partition, words: Ints, past: int, length: int) -> 
     own = _own_words(partition, past, length)
     order = np.argsort(own, kind="stable")
     own = own[order]
-    members = [order[slice(*_cylinder(own, word, partition.alphabet))] for word in words.tolist()]
+    members: list[Ints] = [order[slice(*_cylinder(own, word, partition.alphabet))] for word in words.tolist()]
     return Graph(partition.alphabet, length, past, words, members)
 
 

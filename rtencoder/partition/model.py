@@ -142,7 +142,7 @@ class Marks:
 
     Attributes:
         exponent: λ₁, from the equations.
-        entropy_ratio: h(l) / λ₁, at the longest l that the run supports.
+        entropy_ratio: h(l) / λ₁, at the longest l that the run supports, or that a run of 10⁵ would.
         strays: The share of points that lie over 0.1 widths from the last with the same 5 / λ₁ symbols on each side.
     """
 

@@ -90,7 +90,9 @@ def _ikeda(x: float, y: float, a: float = 1.0, b: float = 0.9, k: float = 0.4, p
 
 _PENDULUM = Driven(
     field=_pendulum,
-    period=lambda omega: 2 * math.pi / omega,
+    period=lambda omega: math.pi / omega,
+    steps=64,
+    half_turn=True,
     start=(0.2, 0.0),
     labels=("angle", "speed"),
     wrap_x=(-math.pi, math.pi),
