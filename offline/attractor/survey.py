@@ -121,7 +121,7 @@ def without_lost(flow: Flow, runs: Floats) -> Floats:
         usual = kept & (reach <= _FAR_OUT * np.median(reach[kept], axis=0)).all(axis=1)
         kept = usual if usual.mean() >= 1 - _LOST_RUNS else kept
         return runs if kept.all() else runs[:, kept]
-    if isinstance(flow, AutonomousFlow) and np.isnan(runs[:, ~kept]).any():
+    if isinstance(flow, AutonomousFlow) and (np.isnan(runs[:, ~kept]).any() or np.isnan(flow.start()).any()):
         scout(flow)  # which says so, if it is the flow that comes to rest or diverges
         raise RtencoderError(
             f'{flow.name} stays bounded, but does not keep crossing its section ({flow.plane}); try section="auto"'

@@ -57,7 +57,8 @@ def find_grammar(flow: Flow, attractor: Attractor, read: Reader, partition: Part
     lag = min(_LAG, round(_LAG_NATS / max(attractor.exponent, 1e-9)) + 1)
     cycles = lag + length + 3
     each = round(_CLONES * effort(flow))
-    most = int(np.clip(_WORK / (each * cycles * (flow.cost + OVERHEAD)), *_TESTED))
+    work = np.inf if partition.has_braid else _WORK  # a braid's few branches keep its grammar small
+    most = int(np.clip(work / (each * cycles * (flow.cost + OVERHEAD)), *_TESTED))
 
     def harvest(runs: Floats) -> tuple[Ints, Floats]:
         found = codes(read(runs[lag:]), alphabet, length)

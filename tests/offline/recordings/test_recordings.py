@@ -117,4 +117,4 @@ def test_choices_can_be_overridden(trace):
 def test_verify_runs_what_it_can(scope):
     done = run("verify", scope, "--json")
     assert done.returncode == 0
-    assert [test["passed"] for test in json.loads(done.stdout)["tests"]] == [True] + [None] * 7
+    assert [test["passed"] for test in json.loads(done.stdout)["tests"]] == [True] + [None] * 8

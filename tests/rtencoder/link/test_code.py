@@ -3,10 +3,11 @@ from itertools import product
 
 import numpy as np
 import pytest
+from helpers import CHUA
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtencoder import Controller, RtencoderError
+from rtencoder import Controller, RtencoderError, load
 from rtencoder.link.code import BLOCK_BYTES, Code
 from rtencoder.link.frames import PAYLOAD, make_frames, read_frame
 from rtencoder.link.graph import Graph, make_graph
@@ -58,6 +59,8 @@ def test_a_wider_gap_costs_capacity(laser):
 def test_a_message_keeps_its_symbols_from_release_to_release(laser):
     symbols = Controller(laser).symbols_for(b"rtencoder")
     assert hashlib.sha256(symbols.tobytes()).hexdigest()[:16] == "59bb949868af9b35"
+    without_braid = Controller(load(CHUA)).symbols_for(b"rtencoder")
+    assert hashlib.sha256(without_braid.tobytes()).hexdigest()[:16] == "4d3a0488e64456fe"
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import LASER, assert_refused, send_message
+from helpers import CHUA, LASER, assert_refused, carries_a_message, send_message
 
 MESSAGES = {
     "random": np.random.default_rng(5).bytes(10_000),
@@ -34,3 +34,7 @@ def test_missing_bytes_are_named_and_the_rest_kept(server, tmp_path):
 def test_another_gap_gives_an_error_and_no_file(server, tmp_path):
     assert_refused(send_message(LASER, server[1], tmp_path, b"hello", "--gap", 0.05)[0], "--gap")
     assert not (tmp_path / "received").exists()
+
+
+def test_the_double_scroll_carries_a_message(tmp_path):
+    assert carries_a_message(CHUA, tmp_path)

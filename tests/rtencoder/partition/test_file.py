@@ -4,7 +4,7 @@ import os
 import msgpack
 import numpy as np
 import pytest
-from helpers import LASER, anything
+from helpers import CHUA, LASER, anything
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,19 +15,22 @@ from rtencoder.partition.file import dumps, loads, seal
 DATA = LASER.read_bytes()
 
 
-def content():
-    values = msgpack.unpackb(DATA)
+def content(path=LASER):
+    values = msgpack.unpackb(path.read_bytes())
     del values["checksum"]
     return values
+
+
+def digest_of_results(partition):
+    grid = partition.frame.from_unit(np.mgrid[-0.1:1.1:300j, -0.1:1.1:300j].reshape(2, -1).T)
+    result = rtencoder.Encoder(partition).encode(grid)
+    return hashlib.sha256(result.symbols.tobytes() + result.flags.tobytes() + result.ahead.tobytes()).hexdigest()[:16]
 
 
 def test_a_version_1_file_opens_whole_and_means_the_same(laser):
     """The fixture stands for every version 1 file in users' hands. Never rebuild it."""
     assert dumps(laser) == DATA
-    grid = laser.frame.from_unit(np.mgrid[-0.1:1.1:300j, -0.1:1.1:300j].reshape(2, -1).T)
-    result = rtencoder.Encoder(laser).encode(grid)
-    digest = hashlib.sha256(result.symbols.tobytes() + result.flags.tobytes() + result.ahead.tobytes())
-    assert digest.hexdigest()[:16] == "65d7d3fb29555074"
+    assert digest_of_results(laser) == "65d7d3fb29555074"
 
 
 @pytest.mark.parametrize(
@@ -69,13 +72,13 @@ def test_a_sealed_file_is_still_validated(part, key, value, cause):
 
 
 @settings(max_examples=400)
-@given(route=st.lists(st.integers(0, 100), min_size=1, max_size=4), value=anything)
-def test_any_value_anywhere_is_refused_or_usable(route, value):
-    values = place = content()
+@given(path=st.sampled_from([LASER, CHUA]), route=st.lists(st.integers(0, 100), min_size=1, max_size=4), value=anything)
+def test_any_value_anywhere_is_refused_or_usable(path, route, value):
+    values = place = content(path)
     for step in route:
         holder, key = place, list(place)[step % len(place)] if isinstance(place, dict) else step % len(place)
         place = holder[key]
-        if not isinstance(place, dict | list):
+        if not (isinstance(place, dict | list) and place):
             break
     holder[key] = value
     try:
@@ -104,3 +107,12 @@ def test_a_failed_write_leaves_the_old_file(laser, tmp_path, monkeypatch):
         rtencoder.save(laser, path)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_bytes() == b"old"
+
+
+def test_a_version_2_file_opens_whole_and_means_the_same():
+    """The fixture stands for every version 2 file in users' hands. Never rebuild it."""
+    chua = rtencoder.load(CHUA)
+    assert dumps(chua) == CHUA.read_bytes()
+    assert (chua.template, chua.warnings, chua.has_braid) == (None, [], False)
+    assert str(chua.origin.plane) == 'section="y", level=0.0, rising=True'
+    assert digest_of_results(chua) == "048a0286496775a1"
