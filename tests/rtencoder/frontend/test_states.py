@@ -53,11 +53,12 @@ def encoded(states, folder):
     return done, dict(np.load(folder / "out.npz")) if done.returncode == 0 else None
 
 
-def test_a_coarse_trajectory_is_flagged_and_never_sure_when_wrong(states, tmp_path):
+@pytest.mark.parametrize("stride", [64, 100])  # about 6 and 4 samples a turn
+def test_a_coarse_trajectory_is_flagged_and_never_sure_when_wrong(states, tmp_path, stride):
     _, fine = encoded(states, tmp_path)
-    done, coarse = encoded(states[::64], tmp_path)
-    assert "sample more finely" in done.stderr
-    nearest = np.abs(fine["index"] - 64 * coarse["index"][:, None]).argmin(axis=1)
+    done, coarse = encoded(states[::stride], tmp_path)
+    assert ("sample more finely" in done.stderr) == (stride == 100)
+    nearest = np.abs(fine["index"] - stride * coarse["index"][:, None]).argmin(axis=1)
     sure = (coarse["flags"] == 0) & (fine["flags"][nearest] == 0)
     assert 0.1 < sure.mean() < np.mean(fine["flags"] == 0)
     np.testing.assert_array_equal(coarse["symbols"][sure], fine["symbols"][nearest][sure])
