@@ -20,10 +20,11 @@ from offline.verify.restarts import check_restarts
 from offline.verify.tangencies import find_tangencies
 from offline.verify.trial import Outcome, Trial
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.marks import UNCERTAIN, UNSURE
+from rtencoder.kernels.marks import NO_SYMBOL, UNCERTAIN, UNSURE
 from rtencoder.partition.model import Partition, spell
 from rtencoder.systems.flow import Flow
 
+_IMAGES = 4
 _MOST_STRAYS = 0.002
 
 
@@ -75,6 +76,11 @@ def check_grammar(trial: Trial) -> Outcome:
     grammar = find_grammar(trial.flow, trial.attractor, trial.read, partition, length)
     words, entropy = list(map(spell, grammar.forbidden)), topological_entropy(grammar.forbidden, partition.alphabet)
     seen = [w for w in map(spell, partition.forbidden) if len(w) <= length and not any(word in w for word in words)]
+    if not partition.has_braid:  # with so long a border, aimed runs can make almost any word out of uncertain points
+        result = Encoder(partition, 0).encode(trial.attractor.runs.swapaxes(0, 1).reshape(-1, 2))
+        sure = np.where(result.flags == 0, result.symbols, NO_SYMBOL).astype(np.uint8)
+        text = b"\xff".join(map(bytes, sure.reshape(trial.attractor.runs.shape[1], -1)))
+        seen = [spell(word) for word in partition.forbidden if bytes(word) in text]
     summary = f"{len(words)} up to length {length}, and {len(grammar.rare)} only rare; h_top = {entropy:.4f}"
     figures = {
         "length": length,
@@ -110,13 +116,17 @@ def check_tangencies(trial: Trial) -> Outcome:
     starts = near_border(
         trial.attractor, Sides(frame.to_unit(partition.reference_points), partition.reference_symbols)
     )[-1]
-    points = find_tangencies(trial.flow, frame, starts[:: 1 if trial.thorough else 6], lag(trial.attractor))
-    if len(points):  # a slide may have ended on another line of tangencies, well away from the border
-        to_other_symbol = Sides(frame.to_unit(partition.orbits.points), partition.symbols).nearest_two(
-            frame.to_unit(points)
-        )[0][:, 1]
-        points = points[(to_other_symbol < MARGIN + partition.resolution) & trial.attractor.holds(points)]
-    outside = int(np.count_nonzero(Encoder(partition, 0).encode(points).flags != UNCERTAIN))
+    middle = lag(trial.attractor)
+    runs = find_tangencies(trial.flow, frame, starts[:: 1 if trial.thorough else 6], middle)
+    if runs.size:  # a slide may have ended on another line of tangencies, well away from the border
+        sides = Sides(frame.to_unit(partition.orbits.points), partition.symbols)
+        to_other_symbol = sides.nearest_two(frame.to_unit(runs[middle]))[0][:, 1]
+        runs = runs[:, (to_other_symbol < MARGIN + partition.resolution) & trial.attractor.holds(runs[middle])]
+    # Where lines of tangencies crowd, one beside the border may be an image of one on it.
+    reach = 0 if partition.has_braid else min(_IMAGES, middle)
+    points, near = runs[middle], runs[middle - reach : middle + reach + 1]
+    flags = Encoder(partition, 0).encode(near.reshape(-1, 2)).flags.reshape(near.shape[:2])
+    outside = int(np.count_nonzero((flags != UNCERTAIN).all(axis=0)))
     summary = f"{len(points)} found beside the border, {outside} outside the uncertain region"
     return (
         outside == 0 and (len(points) > 0 or not partition.has_braid),  # a tear makes a border with no tangency

@@ -13,6 +13,8 @@ _PARALLEL = 1e-6
 def find_tangencies(flow: Flow, frame: Frame, starts: Floats, lag: int) -> Floats:
     """Slide the point that each of `starts` reaches after `lag` cycles along its leaf, to the nearest tangency.
 
+    Gives the runs (cycle, n, 2) that lead from the slid starts through the tangencies, which stand at `lag`.
+
     Every tangency has images and preimages everywhere, but the angle passes through those far more steeply.
     They are left out: only tangencies at which the angle is still linear over a wider stretch are kept.
     """
@@ -22,18 +24,18 @@ def find_tangencies(flow: Flow, frame: Frame, starts: Floats, lag: int) -> Float
             before, after = (_angles(flow, frame, lag, starts + side * span * lever, normal)[1] for side in (-1, 1))
             starts = starts + np.clip(np.nan_to_num(-2 * span * angle / (after - before)), -0.01, 0.01)[:, None] * lever
         steep = (after - before) / (2 * span)
-        points, angle, lever, sense = _angles(flow, frame, lag, starts)
+        run, angle, lever, sense = _angles(flow, frame, lag, starts)
         steep *= np.sign((sense * normal).sum(axis=1))
         slopes = [_angles(flow, frame, lag, starts + reach * lever, sense)[1] / reach for reach in (-2e-3, 2e-3)]
         return np.asarray(
-            points[(np.abs(angle) < _PARALLEL) & (np.abs(np.array(slopes) / steep - 1) < 0.3).all(axis=0)]
+            run[:, (np.abs(angle) < _PARALLEL) & (np.abs(np.array(slopes) / steep - 1) < 0.3).all(axis=0)]
         )
 
 
 def _angles(
     flow: Flow, frame: Frame, lag: int, starts: Floats, like: Floats | None = None
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """The points, their angles, the nudges that slide them by a width, and stable normals turned to be `like` these.
+    """The runs, their angles, the nudges that slide them by a width, and stable normals turned to be `like` these.
 
     The angle is measured a cycle later, as the part of the tangent's image that is normal to the stable direction.
     It vanishes with the true angle, and stays smooth in a flow so damped that the true one jumps.
@@ -53,4 +55,4 @@ def _angles(
     if like is not None:
         normal = normal * np.sign((normal * like).sum(axis=1, keepdims=True))
     image = np.einsum("nij,nj->ni", jacobians[lag], tangent / gain)
-    return run[lag], (normal * image).sum(axis=1), np.eye(2)[column] * frame.width / gain, normal
+    return run, (normal * image).sum(axis=1), np.eye(2)[column] * frame.width / gain, normal

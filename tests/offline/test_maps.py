@@ -43,17 +43,12 @@ def test_henons_primary_tangencies_are_uncertain(henon):
     for place in HENON_TANGENCIES:
         nearest = np.argsort(np.hypot(*((free[lag + 1 :] - place) / henon.frame.width).T))[:200]
         # The angle is at its smoothest one step before the fold's tip, so the search is made there too.
-        found = [flow.run(find_tangencies(flow, henon.frame, free[nearest + 1 - back], lag), 2) for back in (0, 1)]
-        x, y = np.concatenate([found[1][0], _preimage(found[0][0])]).T
-        here = np.column_stack([x, y])[np.hypot(x - place[0], y - place[1]) < 0.005]
-        assert len(here), place
-        flags.append([(encoder.encode(p).flags == UNCERTAIN).all() for p in (_preimage(here), here, flow.step(here))])
+        found = [find_tangencies(flow, henon.frame, free[nearest + 1 - back], lag) for back in (0, 1)]
+        runs = np.concatenate([found[0][lag - 1 : lag + 2], found[1][lag : lag + 3]], axis=1)
+        here = runs[:, np.hypot(*(runs[1] - place).T) < 0.005]
+        assert here.size, place
+        flags.append([(encoder.encode(points).flags == UNCERTAIN).all() for points in here])
     assert np.all(flags, axis=0).any(), flags
-
-
-def _preimage(points):
-    x = points[:, 1] / 0.3
-    return np.column_stack([x, points[:, 0] - 1 + 1.4 * x * x])
 
 
 def test_henon_verifies_carries_a_message_and_says_what_it_lacks(henon, tmp_path):
