@@ -22,6 +22,7 @@ _HARDER, _CHEAP = 4, 50  # times as many seeds for a whole period, if a cycle co
 _ALWAYS_KEPT = 40  # the lowest orbits settle the template, so none of them is thinned out
 _ENOUGH = 8000  # points; higher periods then add more cost than detail, unless aimed at the border
 _WEAK, _WEAK_EXPONENT = 4, 0.25  # times `max_period` that may be searched, below this λ₁
+_BARREN = 12  # periods with no orbit, after which it is given up
 _CLOSE = 0.04  # widths by which a close return may miss
 _SAME = 1e-7  # in widths
 
@@ -58,7 +59,8 @@ def find_orbits(
     for period in range(1, _WEAK * max_period + 1):
         progress.doing = f"period {period}, with {len(kept)} orbits so far"
         keep_all = sum(map(len, kept)) < whole
-        if period > max_period and not (keep_all and attractor.exponent < _WEAK_EXPONENT):
+        is_barren = not kept or period > len(kept[-1]) + _BARREN
+        if period > max_period and (is_barren or not keep_all or attractor.exponent >= _WEAK_EXPONENT):
             break
         seeds = round(_SEEDS * effort(flow) * (_HARDER if keep_all and flow.cost < _CHEAP else 1))
         stretches = close_returns(attractor, period, seeds, keep_all)

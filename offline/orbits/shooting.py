@@ -8,11 +8,12 @@ from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import Flow
 
 _CLOSED = 1e-11  # residual, in widths
+_STALLED = 1e-8  # what serves if none gets so far, since rounding in a very thin attractor can exceed that
 
 
 def close(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> Floats:
     """The cycles that `seeds` (n, period, 2) converge to. Those that do not converge are left out."""
-    closed = [seeds[:0]]
+    closed, stalled = [seeds[:0]], seeds[:0]
     for _ in range(iterations):
         if not len(seeds):
             break
@@ -21,12 +22,13 @@ def close(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> Floa
             residuals = (images - np.roll(seeds, -1, axis=1)) / frame.width
             worst = np.abs(residuals).max(axis=(1, 2))
             closed.append(seeds[worst < _CLOSED])
+            stalled = seeds[worst < _STALLED]
             going = (worst >= _CLOSED) & (worst < 0.5)
             step = newton_step(np.ascontiguousarray(jacobians[going]), np.ascontiguousarray(residuals[going]))
             damping = np.minimum(1, 0.05 / np.abs(step).max(axis=(1, 2), keepdims=True))
             seeds = seeds[going] + damping * step * frame.width
         seeds = seeds[np.isfinite(seeds).all(axis=(1, 2))]
-    return np.concatenate(closed)
+    return np.concatenate(closed) if any(map(len, closed)) else stalled
 
 
 @compiled
