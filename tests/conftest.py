@@ -8,6 +8,7 @@ import rtencoder
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.server.launch import local_server
 from rtencoder.systems.catalogue import flow_of, open_flow
+from rtencoder.systems.signals import signal_of
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -73,7 +74,7 @@ def server():
 def digitise():
     def digitise(flow, points, samples_a_cycle, noise, seed=0):
         """An 8-bit trace of the cycles that start at `points`."""
-        trace = np.concatenate(list(waveform(flow, [points], samples_a_cycle)))
+        trace = np.concatenate([part for part, _ in waveform(signal_of(flow), [points], samples_a_cycle)])
         trace += noise * np.ptp(trace) * np.random.default_rng(seed).standard_normal(len(trace))
         return np.round(255 * (trace - trace.min()) / np.ptp(trace)).astype(np.int16)
 

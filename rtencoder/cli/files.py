@@ -11,10 +11,12 @@ from rtencoder.cli.options import (
     examples,
     json_option,
     load_and_warn,
+    open_detection,
     partition_argument,
     reading_options,
     say,
     system_option,
+    waveform_options,
 )
 
 
@@ -34,6 +36,7 @@ def inspect(path: Path, as_json: bool) -> None:
     epilog=examples(
         "encode partition.msgpack points.npy -o symbols.npz",
         "encode lorenz.msgpack trajectory.npy --states -o symbols.npz",
+        "encode laser.msgpack photodiode.wav --waveform 32 --signal I -o symbols.npz",
         "encode partition.msgpack scope.csv --column CH1 -o symbols.csv",
     )
 )
@@ -43,6 +46,7 @@ def inspect(path: Path, as_json: bool) -> None:
 @click.option(
     "--states", is_flag=True, help="INPUT is a flow's trajectory: x, y, z at even times. Its crossings are encoded."
 )
+@waveform_options
 @system_option
 @reading_options
 def encode(path: Path, source: Path, output: Path, states: bool, system: Path | None, **reading: Any) -> None:
@@ -51,6 +55,9 @@ def encode(path: Path, source: Path, output: Path, states: bool, system: Path | 
     from rtencoder.files.table import Reading
     from rtencoder.systems.catalogue import plane_of
 
+    if states and reading["waveform"]:
+        raise click.UsageError("Choose one of --states and --waveform.")
     partition = load_and_warn(path)
+    cylinders = open_detection(partition, reading.pop("waveform"), reading.pop("signal"), system)
     plane = plane_of(partition, system) if states else None
-    say(encode_file(partition, source, Reading(**reading), output, say, plane).summary())
+    say(encode_file(partition, source, Reading(**reading), output, say, plane, cylinders).summary())

@@ -11,6 +11,7 @@ import click
 from rtencoder.link.defaults import GAP, GUARD
 
 if TYPE_CHECKING:
+    from rtencoder.frontend.detection.cylinders import Cylinders
     from rtencoder.partition.model import Partition
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -78,6 +79,12 @@ reading_options = together(
     click.option("--raw-channels", type=click.IntRange(1, 1024), default=1, help="Interleaved channels in raw binary."),
 )
 
+waveform_options = together(
+    click.option(
+        "--waveform", type=Real(2), metavar="SAMPLES", help="One signal of the flow, at this many samples a cycle."
+    ),
+    click.option("--signal", metavar="NAME", help="With --waveform: which signal.  [default: the first coordinate]"),
+)
 
 link_options = together(
     click.option(
@@ -110,6 +117,23 @@ def load_and_warn(path: Path) -> "Partition":
     for warning in partition.warnings:
         say(f"warning: {warning}")
     return partition
+
+
+def open_detection(
+    partition: "Partition", waveform: float | None, signal: str | None, system: Path | None
+) -> "Cylinders | None":
+    """What a detector needs in order to read the waveform that the options name, if they name one."""
+    if waveform is None:
+        if signal:
+            raise click.UsageError("--signal needs --waveform.")
+        return None
+    from rtencoder.frontend.detection.cylinders import learn_free_run
+    from rtencoder.systems.signals import open_signal
+
+    cylinders = learn_free_run(open_signal(partition, signal, system), partition, waveform)
+    if cylinders.ambiguous:
+        say(f"note: {cylinders.signal} is symmetric, and read as upright; an inverting line mirrors the symbols")
+    return cylinders
 
 
 def end_on_sigterm() -> None:

@@ -9,87 +9,143 @@ from rtencoder.cli import options
 from rtencoder.cli.options import FILE, examples, say
 from rtencoder.errors import RtencoderError
 from rtencoder.wire import defaults
+from rtencoder.wire.line import NO_SIGNAL, describe_line
 
 if TYPE_CHECKING:
-    from rtencoder.client.receiving import Reception
+    from rtencoder.arrays import Bytes
+    from rtencoder.files.table import Reading
+    from rtencoder.link.code import Code
     from rtencoder.link.receiver import Receiver
+    from rtencoder.partition.model import Partition
+    from rtencoder.wire.protocol import Message
 
 _DIGITS = b"0123456789".ljust(256, b"?")
 
 
-@click.command(epilog=examples("receive partition.msgpack", "receive partition.msgpack -o photo.jpg"))
+@click.command(
+    epilog=examples(
+        "receive partition.msgpack",
+        "receive partition.msgpack -o photo.jpg",
+        "receive partition.msgpack --input signal.wav --waveform 32 -o photo.jpg",
+    )
+)
 @options.partition_argument
 @click.option("--from", "source", default=defaults.OUT, metavar="ENDPOINT", help="The server's out socket.")
+@click.option("--input", "file", type=FILE, help="Read a waveform from this file, with no server; - is standard input.")
 @click.option("-o", "--output", type=FILE, help="Decode a message into this file; exit with 0 only if it is intact.")
 @click.option("--stream", help="For messages: the stream to decode.  [default: the first to come]")
 @click.option("--count", type=click.IntRange(1), help="Stop after the batch that brings this many points.")
 @click.option("--follow", is_flag=True, help="Go on after a stream ends.")
 @click.option("--quiet", is_flag=True, help="Print only the summary.")
+@options.waveform_options
+@options.reading_options
 @options.link_options
+@options.system_option
 @options.client_options
-def receive(
-    path: Path,
-    output: Path | None,
-    stream: str | None,
-    count: int | None,
-    follow: bool,
-    quiet: bool,
-    gap: float,
-    guard: float,
-    **client: Any,
-) -> None:
-    """Print a server's symbols, or decode a message from them.
+def receive(path: Path, file: Path | None, output: Path | None, gap: float, guard: float, **rest: Any) -> None:
+    """Print the symbols from a server or in a waveform, or decode a message from them.
 
     Each batch is printed as a line of digits, with ? for a point that is not finite.
     """
-    if output and (count or follow):
+    if output and (rest["count"] or rest["follow"]):
         raise click.UsageError("--count and --follow are for symbols; with -o, the message's end stops it.")
+    if file and not rest["waveform"]:
+        raise click.UsageError("--input needs --waveform, the nominal samples a cycle.")
     from rtencoder.atomic import check_writable
-    from rtencoder.client.client import Client
-    from rtencoder.client.receiving import Reception
 
     options.end_on_sigterm()
-    partition, receiver = options.load_and_warn(path), None
+    partition, code = options.load_and_warn(path), None
     if output:
         from rtencoder.link.code import Code
         from rtencoder.link.graph import make_graph
-        from rtencoder.link.receiver import Receiver
 
         check_writable(output)
-        receiver = Receiver(partition, Code(make_graph(partition, gap, guard)))
-    with Client(**client) as link:
+        if file and file.exists() and output.exists() and output.samefile(file):
+            raise RtencoderError(f"{output} is the input, and would be overwritten")
+        code = Code(make_graph(partition, gap, guard))
+    heard = _from_file(partition, code, file, rest) if file else _from_server(partition, code, rest)
+    if output and heard:
+        _write_message(*heard, output)
+
+
+def _from_server(
+    partition: "Partition", code: "Code | None", given: dict[str, Any]
+) -> "tuple[Receiver, Message | None] | None":
+    from rtencoder.client.client import Client
+    from rtencoder.client.receiving import Reception
+
+    if given["waveform"] or given["signal"]:
+        say("note: without --input, it is the server's --waveform and --signal that count")
+    with Client(**{name: given[name] for name in ("source", "timeout", "bind", "key", "server_key")}) as link:
         reception = Reception(link, partition, say)
         try:
-            if receiver and output:
-                _decode(reception, receiver, stream, output)
-            else:
-                _print(reception, count, follow, quiet)
+            if code:
+                from rtencoder.link.receiver import Receiver
+
+                return reception.collect(Receiver(partition, code), given["stream"]), reception.line
+            for reply in reception.replies(given["follow"]):
+                if not given["quiet"]:
+                    _print(reply.symbols, reply.stream)
+                if given["count"] and reception.tally.points >= given["count"]:
+                    break
+            return None
         finally:
             if reception.tally.points or reception.lost or reception.errors:
                 say(reception.summary())
+            if reception.line and not code:
+                say(describe_line(reception.line))
 
 
-def _print(reception: "Reception", count: int | None, follow: bool, quiet: bool) -> None:
-    for reply in reception.replies(follow):
-        if not quiet and len(reply.symbols):
-            name = f"{reply.stream}: " if reply.stream else ""
-            click.echo(name + reply.symbols.tobytes().translate(_DIGITS).decode())
-        if count and reception.tally.points >= count:
-            return
+def _from_file(
+    partition: "Partition", code: "Code | None", file: Path, given: dict[str, Any]
+) -> "tuple[Receiver, Message] | None":
+    from rtencoder.files.table import Reading
+
+    reading = Reading(**options.taken(given, Reading))
+    if code is None:
+        _print_file(partition, file, reading, given)
+        return None
+    from rtencoder.files.signal import read_signal
+    from rtencoder.link.listening import learn_steered_run, listen
+    from rtencoder.systems.signals import open_signal
+
+    signal = open_signal(partition, given["signal"], given["system"])
+    chunks, resampled = read_signal(file, reading, signal.name, say)
+    return listen(partition, code, learn_steered_run(signal, partition, code, given["waveform"]), chunks, resampled)
 
 
-def _decode(reception: "Reception", receiver: "Receiver", stream: str | None, output: Path) -> None:
+def _print_file(partition: "Partition", file: Path, reading: "Reading", given: dict[str, Any]) -> None:
+    from rtencoder.files.encoding import detect_file
+    from rtencoder.kernels.encoder import Encoder
+    from rtencoder.kernels.tally import Tally
+
+    cylinders, tally = options.open_detection(partition, given["waveform"], given["signal"], given["system"]), Tally()
+    assert cylinders is not None
+    for found in detect_file(cylinders, Encoder(partition, horizon=0), file, reading, say):
+        tally.add(found)
+        if not given["quiet"]:
+            _print(found.symbols)
+        if given["count"] and tally.points >= given["count"]:
+            break
+    say(tally.summary())
+
+
+def _print(symbols: "Bytes", stream: str = "") -> None:
+    if len(symbols):
+        click.echo((f"{stream}: " if stream else "") + symbols.tobytes().translate(_DIGITS).decode())
+
+
+def _write_message(receiver: "Receiver", line: "Message | None", output: Path) -> None:
     from rtencoder.atomic import replacing
 
-    try:
-        reception.collect(receiver, stream)
-    except (TimeoutError, KeyboardInterrupt) as reason:  # what has come is still worth keeping
-        if not reception.tally.points:
-            raise
-        say(str(reason) or "interrupted")
+    if line and not line["cycles"]:
+        raise RtencoderError(NO_SIGNAL)
+    if line:
+        say(describe_line(line, receiver.cycles_a_bit if receiver.header and receiver.header.length else None))
     if receiver.header is None:
+        doubt = "Is the line too noisy, and do" if line else "Do"
         raise RtencoderError(
-            f"no intact frame came, and {output} was not written. Do the partition, --gap and --guard match?"
+            f"no intact frame came, and {output} was not written. {doubt} the partition, --gap and --guard match?"
         )
     data, missing = receiver.message()
     with replacing(output) as file:
@@ -99,4 +155,5 @@ def _decode(reception: "Reception", receiver: "Receiver", stream: str | None, ou
         raise RtencoderError(
             f"{sum(map(len, missing))} of {len(data)} bytes are missing, and are zeros in {output}: bytes {spans}"
         )
-    say(f"wrote {output}: {len(data)} bytes, intact; {receiver.repaired} symbols repaired")
+    repairs = f"{receiver.repaired} symbols repaired, {receiver.corrected} blocks corrected"
+    say(f"wrote {output}: {len(data)} bytes, intact; {repairs}")

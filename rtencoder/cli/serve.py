@@ -10,12 +10,17 @@ from typing import Any
 
 import click
 
+from rtencoder.cli import options
 from rtencoder.cli.options import FILE, examples, load_and_warn, partition_argument, say
 from rtencoder.wire import defaults
 
 
 @click.command(
-    epilog=examples("serve partition.msgpack", "serve partition.msgpack --in ipc:///tmp/in --out ipc:///tmp/out --spin")
+    epilog=examples(
+        "serve partition.msgpack",
+        "serve partition.msgpack --in ipc:///tmp/in --out ipc:///tmp/out --spin",
+        "serve laser.msgpack --waveform 32 --signal I",
+    )
 )
 @partition_argument
 @click.option("--in", "input", default=defaults.IN, metavar="ENDPOINT", help="PULL socket for batches.")
@@ -38,8 +43,10 @@ from rtencoder.wire import defaults
     "--raw-output", type=click.Choice(["symbols", "flags", "both"]), default="symbols", help="The bytes for each point."
 )
 @click.option("--pass-tags", is_flag=True, help="With --raw: the source that reads the out socket has pass_tags on.")
+@options.waveform_options
+@options.system_option
 def serve(path: Path, horizon: int | None, raw: bool, raw_output: str, pass_tags: bool, **settings: Any) -> None:
-    """Encode points as they arrive on a socket."""
+    """Encode points, or a signal's samples, as they arrive on a socket."""
     if settings["allow"] and not settings["key"]:
         raise click.UsageError("--allow needs --key.")
     if (pass_tags or raw_output != "symbols") and not raw:
@@ -51,7 +58,12 @@ def serve(path: Path, horizon: int | None, raw: bool, raw_output: str, pass_tags
 
         partition = load_and_warn(path)
         fields = ("symbols", "flags") if raw_output == "both" else (raw_output,)
-        service = RawService(partition, horizon, fields, pass_tags, say) if raw else Service(partition, horizon)
+        cylinders = options.open_detection(partition, *map(settings.pop, ("waveform", "signal", "system")))
+        service = (
+            RawService(partition, horizon, fields, pass_tags, say, cylinders)
+            if raw
+            else Service(partition, horizon, cylinders)
+        )
         server = Server(service, Settings(**settings))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: server.stop())

@@ -31,6 +31,7 @@ class Reply(Result):
         repeated: How many points had come before. They are left out, so that each is seen once.
         restart: Whether the stream began again.
         index, lost_samples: For a waveform, the sample of each point, and the samples missing before this batch.
+        line: From a server with --waveform, what its detector has met so far: the `line` of docs/protocol.md.
     """
 
     stream: str = ""
@@ -42,6 +43,7 @@ class Reply(Result):
     tag: Any = None
     index: Ints | None = None
     lost_samples: int = 0
+    line: dict[str, Any] | None = None
 
 
 @dataclass
@@ -106,7 +108,7 @@ class Client:
         self._submit(zmq.PUSH, _points_fields(points), seq, tag, end)
 
     def send_samples(self, samples: ArrayLike, *, seq: int | None = None, tag: Any = None, end: bool = False) -> None:
-        """Push a waveform's samples, (n,) or (n, channels), for a partition that was built from a recording."""
+        """Push a waveform's samples, (n,) or (n, channels), to a server that has a front end."""
         array = as_numbers(samples, "samples")
         if array.ndim not in (1, 2):
             raise RtencoderError(f"samples must have the shape (n,) or (n, channels), not {array.shape}")
@@ -215,6 +217,7 @@ class Client:
             result.get("tag"),
             index,
             result.get("lost_samples", 0),
+            result.get("line"),
         )
 
     def _socket(self, kind: int) -> Socket:

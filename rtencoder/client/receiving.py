@@ -6,11 +6,15 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from rtencoder.client.client import Client, Reply
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.tally import Tally
+from rtencoder.kernels.values import Result
 from rtencoder.partition.model import Partition
 from rtencoder.wire.latency import percentiles
+from rtencoder.wire.protocol import Message
 from rtencoder.wire.refusals import Refusal
 
 if TYPE_CHECKING:  # it brings Numba and SciPy, which printing symbols does not need
@@ -25,22 +29,29 @@ class Reception:
     def __init__(self, client: Client, partition: Partition, say: Callable[[str], None]) -> None:
         self.tally = Tally()
         self.lost = self.errors = 0
+        self.line: Message | None = None  # the latest that a detector has reported
+        self._refused = ""
         self.latencies_ns: deque[int] = deque(maxlen=100_000)
         self._client, self._alphabet, self._say = client, partition.alphabet, say
 
-    def replies(self, follow: bool = False) -> Iterator[Reply]:
-        """Each reply, until every stream that was seen has ended; with `follow`, for ever."""
+    def replies(self, follow: bool = False, awaited: Callable[[str], bool] = lambda stream: False) -> Iterator[Reply]:
+        """Each reply, until every stream that was seen has ended; with `follow`, for ever.
+
+        It is an error if the last of them, or an `awaited` stream, ends in a refusal.
+        """
         open_streams: set[str] = set()
         while True:
             try:
                 reply = self._client.receive()
             except Refusal as refusal:
                 self.errors += 1
-                self._say(str(refusal))
+                if str(refusal) != self._refused:
+                    self._say(str(refusal))
+                self._refused = str(refusal)
                 if refusal.ended is not None:
                     open_streams.discard(refusal.ended)
-                    if not open_streams and not follow:
-                        raise RtencoderError("the stream has ended, and its last batch was refused") from None
+                    if awaited(refusal.ended) or not (open_streams or follow):
+                        raise Refusal(refusal.code, "the stream has ended, and its last batch was refused") from None
                 continue
             self._account(reply)
             yield reply
@@ -48,23 +59,40 @@ class Reception:
             if not open_streams and not follow:
                 return
 
-    def collect(self, receiver: "Receiver", stream: str | None = None) -> None:
-        """Feed `receiver` one stream, by default the first to come, until that ends or the message is complete."""
+    def collect(self, receiver: "Receiver", stream: str | None = None) -> "Receiver":
+        """Feed `receiver` one stream, by default the first to come, until that ends or the message is complete.
+
+        If the line may have mirrored the symbols, a twin reads them so. Returns the one that found the message.
+        """
+        upright, mirrored = receiver, receiver.twin()
+
+        def awaited(ended: str) -> bool:
+            return stream in (None, ended)
+
         try:
-            for reply in self.replies(follow=True):
+            for reply in self.replies(True, awaited):
                 stream = reply.stream if stream is None else stream
                 if reply.stream != stream:
                     continue
-                if reply.restart:
-                    receiver.flush()
-                receiver.feed(reply, reply.lost)
+                if not mirrored.header:
+                    _feed(upright, reply, reply)
+                if reply.line and "mirror" in reply.line and not upright.header:
+                    symbols = reply.symbols.tobytes().translate(bytes(reply.line["mirror"]).ljust(256, b"\xff"))
+                    _feed(mirrored, reply, Result(np.frombuffer(symbols, np.uint8), reply.flags, reply.ahead))
                 if reply.end:
-                    return
-                if receiver.complete:  # take the stream's tail too, or the next receiver would find it
-                    self._drain(stream)
-                    return
-        finally:
-            receiver.flush()
+                    break
+                if upright.complete or mirrored.complete:
+                    self._drain(stream)  # or the next receiver would find the stream's tail
+                    break
+        except (TimeoutError, KeyboardInterrupt, Refusal) as reason:  # what has come is still worth keeping
+            if not self.tally.points:
+                raise
+            self._say(str(reason) or "interrupted")
+        upright.flush()
+        mirrored.flush()
+        if mirrored.header and self.line:
+            self.line["inverted"] ^= True
+        return mirrored if mirrored.header else upright
 
     def _drain(self, stream: str, seconds: float = 2.0) -> None:
         """Read on until `stream` ends, if it does so soon."""
@@ -92,7 +120,7 @@ class Reception:
                 f"the server sends symbols beyond this partition's {self._alphabet}: it has another partition"
             )
         self.tally.add(reply)
-        self.lost += reply.lost
+        self.lost, self.line, self._refused = self.lost + reply.lost, reply.line or self.line, ""
         where = f"stream {reply.stream!r}: " if reply.stream else ""
         if reply.restart:
             self._say(f"{where}the transmitter restarted")
@@ -102,3 +130,9 @@ class Reception:
             self._say(f"{where}{reply.lost_samples} samples lost before point {reply.seq}")
         if reply.repeated:
             self._say(f"{where}{reply.repeated} repeated points left out before point {reply.seq}")
+
+
+def _feed(receiver: "Receiver", reply: Reply, result: Result) -> None:
+    if reply.restart:
+        receiver.flush()
+    receiver.feed(result, reply.lost, detected=reply.line is not None)

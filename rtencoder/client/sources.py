@@ -11,10 +11,11 @@ from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.files.encoding import read_table
 from rtencoder.files.table import Reading
-from rtencoder.frontend.points_to_samples import waveform
+from rtencoder.link.line import Line
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import flow_of
 from rtencoder.systems.free_run import run_free
+from rtencoder.systems.signals import mean_cycle, signal_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +25,8 @@ class Wanted:
     count: int | None
     message: bytes | None
     waveform: float | None
+    signal: str | None
+    line: Line
     replay: Path | None
     dynamic_noise: float
     gap: float
@@ -37,6 +40,15 @@ class Wanted:
             raise RtencoderError("choose one of --count, --message and --replay; the last takes no --waveform")
         if self.dynamic_noise and self.message is None:
             raise RtencoderError("--dynamic-noise needs --message: unsteered, the oscillator may leave its attractor")
+        if not self.waveform and (self.signal or self.line != Line()):
+            raise RtencoderError("--signal, --ebn0, --clock-error, --band and --echo need --waveform")
+        if self.line.ebn0 is not None and self.message == b"":
+            raise RtencoderError("an empty message has no bits, so --ebn0 means nothing for it")
+
+    @property
+    def endless(self) -> bool:
+        """Whether only Ctrl-C would stop it."""
+        return self.count is None and self.message is None and not self.replay
 
 
 @dataclass(frozen=True)
@@ -48,6 +60,11 @@ class Source:
     samples: bool = False
     report: Callable[[], str] | None = None
 
+    @property
+    def unit(self) -> str:
+        """What a row is."""
+        return "samples" if self.samples else "points"
+
 
 def open_source(
     partition: Partition, wanted: Wanted, reading: Reading, seed: int, say: Callable[[str], None]
@@ -58,20 +75,23 @@ def open_source(
         return _of_samples(chunks, None) if partition.front_end else Source(chunks, partition.frame.width)
     if partition.front_end:
         raise RtencoderError("this partition was built from a recording, and has no equations to run; use --replay")
-    flow, report = flow_of(partition, wanted.system), None
+    flow, report, cycles_a_bit = flow_of(partition, wanted.system), None, 1.0
+    signal = signal_of(flow, wanted.signal) if wanted.waveform else None
     if wanted.message is None:
         chunks = run_free(flow, partition, seed, wanted.count)
     else:  # these bring SciPy with them
         from rtencoder.link.code import Code
         from rtencoder.link.graph import make_graph
+        from rtencoder.link.modem import message_cycles
         from rtencoder.link.transmitter import Transmitter
 
-        steered = Transmitter(
-            flow, partition, Code(make_graph(partition, wanted.gap, wanted.guard)), seed, wanted.dynamic_noise
-        )
+        code = Code(make_graph(partition, wanted.gap, wanted.guard))
+        steered = Transmitter(flow, partition, code, seed, wanted.dynamic_noise)
         chunks, report = steered.send(wanted.message), steered.summary
-    if wanted.waveform:
-        return _of_samples((samples[:, None] for samples in waveform(flow, chunks, wanted.waveform)), report)
+        cycles_a_bit = message_cycles(code, len(wanted.message)) / max(1, 8 * len(wanted.message))
+    if signal and wanted.waveform:
+        chunks = wanted.line.carry(signal, chunks, wanted.waveform, mean_cycle(flow, partition), cycles_a_bit, seed)
+        return _of_samples((samples[:, None] for samples in chunks), report)
     return Source(chunks, partition.frame.width, False, report)
 
 

@@ -2,7 +2,6 @@
 
 import math
 import os
-import struct
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -29,6 +28,7 @@ class Block:
     width: int
     by_column: bool = False
     name: str = ""
+    rate: float | None = None  # rows a second
 
     def chunks(self) -> Iterator[Array]:
         """(rows, width) at a time; a complex column counts as two."""
@@ -45,15 +45,17 @@ class Block:
                 parts = [file.read(wanted) for file in files]
                 if any(len(part) < wanted for part in parts):
                     raise RtencoderError(f"the file is truncated: it should hold {self.rows} rows")
-                yield np.hstack([self._numbers(part).reshape(count, -1) for part in parts])
+                yield np.hstack([numbers(part, self.dtype).reshape(count, -1) for part in parts])
 
-    def _numbers(self, data: bytes) -> Array:
-        if self.dtype.kind == "V":  # 24-bit PCM
-            padded = np.zeros((len(data) // 3, 4), dtype=np.uint8)
-            padded[:, 1:] = np.frombuffer(data, np.uint8).reshape(-1, 3)
-            return np.asarray(padded.view("<i4") >> 8)
-        values = np.frombuffer(data, self.dtype)
-        return values.view(values.real.dtype) if self.dtype.kind == "c" else values
+
+def numbers(data: bytes, dtype: np.dtype[Any]) -> Array:
+    """Stored values as real numbers."""
+    if dtype.kind == "V":  # 24-bit PCM
+        padded = np.zeros((len(data) // 3, 4), dtype=np.uint8)
+        padded[:, 1:] = np.frombuffer(data, np.uint8).reshape(-1, 3)
+        return np.asarray(padded.view("<i4") >> 8)
+    values = np.frombuffer(data, dtype)
+    return values.view(values.real.dtype) if dtype.kind == "c" else values
 
 
 class BinaryTable:
@@ -62,7 +64,7 @@ class BinaryTable:
     note = ""
 
     def __init__(self, blocks: list[Block]) -> None:
-        self._blocks = blocks
+        self._blocks, self.rate = blocks, blocks[0].rate
         self._widths = [block.width * (2 if block.dtype.kind == "c" else 1) for block in blocks]
         self.names = tuple(
             (b.name,) if b.name else () for b, width in zip(blocks, self._widths, strict=True) for _ in range(width)
@@ -128,47 +130,8 @@ def npz_blocks(path: Path, wanted: list[str]) -> list[Block]:
     return [block for block in blocks if block.rows == rows]
 
 
-def wav_block(path: Path) -> Block:
-    """The samples of a PCM or floating-point WAV file, as they are stored.
-
-    The standard library reads no floats, and SciPy reads 24 bits only by loading the whole file.
-    """
-    with open(path, "rb") as file:
-        file.seek(12)
-        form = b""
-        while len(header := file.read(8)) == 8:
-            name, size = struct.unpack("<4sI", header)
-            if name == b"data" and len(form) >= 16:
-                kind, channels, _, _, _, bits = struct.unpack_from("<HHIIHH", form)
-                kind = int.from_bytes(form[24:26], "little") if kind == 0xFFFE else kind
-                dtype = {
-                    (1, 8): "u1",
-                    (1, 16): "<i2",
-                    (1, 24): "V3",
-                    (1, 32): "<i4",
-                    (3, 32): "<f4",
-                    (3, 64): "<f8",
-                }.get((kind, bits))
-                if dtype is None or not channels:
-                    raise RtencoderError(f"WAV format {kind} with {bits} bits cannot be read; save it as PCM")
-                if size in (0, 0xFFFFFFFF):  # a recorder that streamed never came back to fill it in
-                    size = os.path.getsize(path) - file.tell()
-                return Block(
-                    lambda: open(path, "rb"),
-                    file.tell(),
-                    np.dtype(dtype),
-                    size // (channels * bits // 8),
-                    channels,
-                )
-            if name == b"fmt ":
-                form = file.read(size + size % 2)
-            else:
-                file.seek(size + size % 2, os.SEEK_CUR)
-    raise RtencoderError("the WAV file has no samples, or is truncated")
-
-
-def raw_block(path: Path, name: str, channels: int) -> Block:
-    """A file of nothing but interleaved samples of one type."""
+def sample_type(name: str) -> np.dtype[Any]:
+    """The type that a user has named."""
     try:
         dtype = np.dtype(name.lower())
     except (TypeError, ValueError, SyntaxError):
@@ -177,6 +140,12 @@ def raw_block(path: Path, name: str, channels: int) -> Block:
         raise RtencoderError(
             f"{name!r} is not a sample type; try int8, uint8, int16, float32, complex64, or >i2 for big-endian"
         )
+    return dtype
+
+
+def raw_block(path: Path, name: str, channels: int) -> Block:
+    """A file of nothing but interleaved samples of one type."""
+    dtype = sample_type(name)
     rows = os.path.getsize(path) / (dtype.itemsize * channels)
     if rows != math.floor(rows):
         raise RtencoderError(

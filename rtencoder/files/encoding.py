@@ -9,7 +9,10 @@ import numpy as np
 from rtencoder.arrays import Floats, Ints
 from rtencoder.errors import RtencoderError
 from rtencoder.files.results import Columns, write_results
+from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading, Table
+from rtencoder.frontend.detection.cylinders import Cylinders
+from rtencoder.frontend.detection.detector import Detected, Detector
 from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.frontend.states_to_points import CrossingFinder, Found
 from rtencoder.kernels.checks import Checker, new_memory
@@ -19,6 +22,7 @@ from rtencoder.kernels.tally import Tally
 from rtencoder.kernels.values import Result
 from rtencoder.partition.model import Partition
 from rtencoder.partition.plane import Plane
+from rtencoder.wire.line import NO_SIGNAL, describe_line
 
 _CAUTION = 2  # times a crossing's estimated error
 _COARSE = 0.01  # widths of error that earn a warning
@@ -53,6 +57,19 @@ def read_crossings(plane: Plane, source: Path, reading: Reading, say: Callable[[
     yield finder.feed(np.zeros((0, 3)), last=True)
 
 
+def detect_file(
+    cylinders: Cylinders, encoder: Encoder, source: Path, reading: Reading, say: Callable[[str], None]
+) -> Iterator[Detected]:
+    """The cycles in a file of a signal's samples, in chunks. If it has no signal, that is an error at the end."""
+    chunks, resampled = read_signal(source, reading, cylinders.signal, say)
+    detector = Detector(cylinders, encoder, resampled)
+    yield from map(detector.feed, chunks)
+    yield detector.feed(np.zeros(0), last=True)
+    if not detector.meter.cycles:
+        raise RtencoderError(NO_SIGNAL)
+    say(describe_line(detector.meter.report()))
+
+
 def encode_file(
     partition: Partition,
     source: Path,
@@ -60,10 +77,12 @@ def encode_file(
     output: Path,
     say: Callable[[str], None],
     plane: Plane | None = None,
+    cylinders: Cylinders | None = None,
 ) -> Tally:
     """Write the same symbols, flags and predictions that a server would give for the rows of `source`.
 
-    With a `plane`, the rows are states of a flow, and their crossings are encoded.
+    With a `plane`, the rows are states of a flow, and their crossings are encoded. With `cylinders`, they are a
+    signal's samples.
     """
     if output.exists() and source.exists() and output.samefile(source):
         raise RtencoderError(f"{output} is the input, and would be overwritten")
@@ -91,8 +110,12 @@ def encode_file(
                 f"warning: {coarse} of {tally.points} crossings are placed only roughly; sample more finely, and evenly"
             )
 
+    def of_signal(cylinders: Cylinders) -> Iterator[tuple[Result, Columns]]:
+        for found in detect_file(cylinders, encoder, source, reading, say):
+            yield found, {"index": found.index, "points": found.points}
+
     def chunks() -> Iterator[Columns]:
-        for result, more in of_states(plane) if plane else of_points():
+        for result, more in of_states(plane) if plane else of_signal(cylinders) if cylinders else of_points():
             checker.check(result, memory)
             tally.add(result)
             yield {"symbols": result.symbols, "flags": result.flags, "ahead": result.ahead, **more}

@@ -12,9 +12,11 @@ import numpy as np
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import BinaryTable, npy_block, npz_blocks, raw_block, wav_block
+from rtencoder.files.binary import BinaryTable, npy_block, npz_blocks, raw_block
 from rtencoder.files.clock import Clock
+from rtencoder.files.sigmf import sigmf_block
 from rtencoder.files.text import TextTable
+from rtencoder.files.wav import is_wav, wav_block
 
 _TIME = re.compile(r"t|(time|zeit|temps|tiempo|tempo).*|seconds?|sec|index|idx|sequence|seq|n|cycle|#")
 
@@ -48,6 +50,7 @@ class Table:
             likely = usual, [_without_unit(name) for name in usual], () if waveform else ("x", "y", "z")[:count]
             named = (names for names in likely if names and all(map(self._has_one, names)))
             self.columns = self._choose(reading.columns or next(named, ()), count)
+        self.rate = source.rate if isinstance(source, BinaryTable) else None
         self.names = [self._name(column) for column in self.columns]
         if source.note:
             say(source.note)
@@ -80,7 +83,7 @@ class Table:
         try:
             yield
         except OSError as error:
-            raise RtencoderError(f"cannot read {self._path}: {error.strerror or error}") from error
+            raise RtencoderError(f"cannot read {error.filename or self._path}: {error.strerror or error}") from error
         except (RtencoderError, zipfile.BadZipFile, zlib.error, EOFError, UnicodeError) as error:
             raise RtencoderError(f"{self._path}: {error}") from None
 
@@ -174,8 +177,10 @@ def _open(path: Path, reading: Reading) -> TextTable | BinaryTable:
         return BinaryTable([npy_block(lambda: open(path, "rb"))])
     if start.startswith(b"PK\x03\x04"):
         return BinaryTable(npz_blocks(path, list(reading.columns)))
-    if start.startswith((b"RIFF", b"RF64")) and start.endswith(b"WAVE"):
+    if is_wav(start):
         return BinaryTable([wav_block(path)])
+    if path.suffix.startswith(".sigmf"):
+        return BinaryTable([sigmf_block(path)])
     if path.suffix.lower() in (".bin", ".raw", ".iq"):
         raise RtencoderError("raw binary does not say what it holds; give its type with --raw-type")
     return TextTable(path, reading.decimal)

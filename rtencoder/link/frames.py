@@ -14,12 +14,12 @@ from rtencoder.errors import RtencoderError
 from rtencoder.link.code import BLOCK_BYTES
 
 SYNC = bytes.fromhex("1acffc1d5a93")
-_PARITY = 10  # blocks
+PARITY = 10  # blocks
 _HEADER = struct.Struct(">III")
 _OVERHEAD = _HEADER.size + 4
 HEADER_BLOCKS = _HEADER.size // BLOCK_BYTES
 FULL_BLOCKS = 255  # each byte of a block belongs to another codeword, so a spoiled block costs each only one
-PAYLOAD = BLOCK_BYTES * (FULL_BLOCKS - _PARITY) - _OVERHEAD
+PAYLOAD = BLOCK_BYTES * (FULL_BLOCKS - PARITY) - _OVERHEAD
 _WHITE = np.frombuffer(hashlib.shake_128(b"rtencoder").digest(BLOCK_BYTES * FULL_BLOCKS), np.uint8)
 
 Blocks = list[bytes | None]
@@ -46,7 +46,7 @@ class Header:
     @property
     def blocks(self) -> int:
         """The size of the frame after its SYNC. Only a message's last frame is short."""
-        return -(-(len(self.span) + _OVERHEAD) // BLOCK_BYTES) + _PARITY
+        return -(-(len(self.span) + _OVERHEAD) // BLOCK_BYTES) + PARITY
 
 
 def make_frames(message: bytes) -> Iterator[bytes]:
@@ -57,7 +57,7 @@ def make_frames(message: bytes) -> Iterator[bytes]:
     for number in range(Header(checksum, len(message), 0).frames):
         header = Header(checksum, len(message), number)
         sealed = _HEADER.pack(checksum, len(message), number) + message[header.span.start : header.span.stop]
-        body = (sealed + _seal(sealed)).ljust(BLOCK_BYTES * (header.blocks - _PARITY), b"\0")
+        body = (sealed + _seal(sealed)).ljust(BLOCK_BYTES * (header.blocks - PARITY), b"\0")
         words = [_codec().encode(body[lane::BLOCK_BYTES]) for lane in range(BLOCK_BYTES)]
         yield SYNC + _whiten(np.array(words, dtype=np.uint8).T.tobytes())
 
@@ -68,19 +68,20 @@ def likely_size(blocks: Blocks) -> int:
     return header.blocks if header.number < header.frames else FULL_BLOCKS
 
 
-def read_frame(blocks: Blocks) -> tuple[Header, bytes] | None:
-    """The header and payload in the blocks after a SYNC, or None if they cannot be proved intact."""
+def read_frame(blocks: Blocks) -> tuple[Header, bytes, int] | None:
+    """The header and payload after a SYNC, and how many blocks were corrected; None if they cannot be proved intact."""
     data, erased = _joined(blocks), [i for i, block in enumerate(blocks) if block is None]
-    words = []
+    words, corrected = [], set()
     for lane in range(BLOCK_BYTES):
         if (word := _correct(data[lane::BLOCK_BYTES], erased)) is None:
             return None
-        words.append(list(word))
+        words.append(list(word[0]))
+        corrected.update(word[1])
     body = np.array(words, dtype=np.uint8).T.tobytes()
     header = Header(*_HEADER.unpack_from(body))
     end = _HEADER.size + len(header.span)
     sound = header.number < header.frames and body[end : end + 4] == _seal(body[:end])
-    return (header, body[_HEADER.size : end]) if sound else None
+    return (header, body[_HEADER.size : end], len(corrected)) if sound else None
 
 
 def _seal(data: bytes) -> bytes:
@@ -96,13 +97,17 @@ def _joined(blocks: Blocks) -> bytes:
     return _whiten(b"".join(block or bytes(BLOCK_BYTES) for block in blocks))
 
 
-def _correct(codeword: bytes, erased: list[int]) -> bytes | None:
+def _correct(codeword: bytes, erased: list[int]) -> tuple[bytes, list[int]] | None:
+    """A codeword's data, and the places that were wrong or erased."""
+    if len(erased) > PARITY:
+        return None
     try:
-        return bytes(_codec().decode(codeword, erase_pos=erased)[0]) if len(erased) <= _PARITY else None
+        data, _, places = _codec().decode(codeword, erase_pos=erased)
     except (ReedSolomonError, ZeroDivisionError):
         return None
+    return bytes(data), list(places)
 
 
 @cache
 def _codec() -> RSCodec:
-    return RSCodec(_PARITY)
+    return RSCodec(PARITY)

@@ -10,8 +10,9 @@ from rtencoder.arrays import Bytes
 from rtencoder.kernels.marks import NO_SYMBOL
 from rtencoder.kernels.values import Result
 from rtencoder.link.code import Code
-from rtencoder.link.frames import FULL_BLOCKS, HEADER_BLOCKS, SYNC, Blocks, Header, likely_size, read_frame
-from rtencoder.link.repair import Repairer
+from rtencoder.link.frames import FULL_BLOCKS, HEADER_BLOCKS, PARITY, SYNC, Blocks, Header, likely_size, read_frame
+from rtencoder.link.modem import message_cycles
+from rtencoder.link.repair import Repairer, SequenceRepairer
 from rtencoder.partition.model import Partition
 
 _LONGEST_HOLE = 32  # blocks; no frame outlasts a longer hole, so it need not be counted out
@@ -24,8 +25,9 @@ class Receiver:
 
     def __init__(self, partition: Partition, code: Code) -> None:
         self.header: Header | None = None
+        self.corrected = 0  # blocks that the parity has made good
         self._partition, self._code = partition, code
-        self._repairer: Repairer | None = None
+        self._repairer: Repairer | SequenceRepairer | None = None
         self._payloads: dict[int, bytes] = {}
         self._symbols = np.zeros(0, dtype=np.uint8)
         self._tried: set[int] = set()  # sizes at which the frame in hand has failed
@@ -42,9 +44,21 @@ class Receiver:
         """Whether every frame has come."""
         return self.header is not None and len(self._payloads) == self.header.frames
 
-    def feed(self, result: Result, lost: int = 0) -> None:
-        """Take in the next result, after `lost` missing points."""
-        self._repairer = self._repairer or Repairer(self._partition, self._code.graph, result.ahead.shape[1])
+    @property
+    def cycles_a_bit(self) -> float:
+        """Of the message, with all that frames it."""
+        assert self.header is not None
+        return message_cycles(self._code, self.header.length) / max(1, 8 * self.header.length)
+
+    def twin(self) -> "Receiver":
+        """A fresh receiver for the same link."""
+        return Receiver(self._partition, self._code)
+
+    def feed(self, result: Result, lost: int = 0, detected: bool = False) -> None:
+        """Take in the next result, after `lost` missing points. It may have been `detected` in a waveform."""
+        if self._repairer is None:
+            graph, horizon = self._code.graph, result.ahead.shape[1]
+            self._repairer = SequenceRepairer(graph) if detected else Repairer(self._partition, graph, horizon)
         self._scan(self._repairer.feed(result, min(lost, _LONGEST_HOLE * self._code.length)))
 
     def flush(self) -> None:
@@ -101,11 +115,12 @@ class Receiver:
         self._tried.clear()
         if frame is None:
             return 1
-        header, payload = frame
+        header, payload, corrected = frame
         self.header = self.header or header
         if replace(header, number=self.header.number) == self.header:
             self._payloads[header.number] = payload
-        return (1 + header.blocks) * block
+            self.corrected += corrected
+        return (1 + header.blocks - PARITY) * block  # a slip that the parity has made good brings the next SYNC nearer
 
     def _blocks(self, count: int) -> Blocks:
         block, known = self._code.length, self._opening[-self._code.graph.length :]

@@ -13,7 +13,7 @@ from rtencoder.kernels.marks import NO_SYMBOL, OFF_ATTRACTOR, UNCERTAIN
 from rtencoder.kernels.values import Result
 from rtencoder.link.graph import Graph
 from rtencoder.partition.model import Partition
-from rtencoder.partition.words import digits
+from rtencoder.partition.words import codes, digits
 
 _NOISES = (0.003, 0.01, 0.02, 0.03, 0.045, 0.07)  # the model that best explains what arrives is used
 _TRIALS = 600  # for each word and noise
@@ -22,21 +22,15 @@ _OUTLIERS = 0.01  # the chance that a point says nothing about its word
 _DELAY = 96  # points that must follow before a symbol is final
 _STRIDE = 512  # points that are made final at once
 _FORGETTING = 0.9998  # for each point, so that the noise is judged from the last few thousand
+_TRUSTED = 6  # what it costs to change a detector's unflagged symbol, in flagged ones
 _MISSING, _UNKNOWN = -1, -2
 
 
-class Repairer:
+class _Repairer:
     """Takes a stream's results, and gives its symbols a little later. A lost point comes out as 255."""
 
-    def __init__(self, partition: Partition, graph: Graph, horizon: int) -> None:
+    def __init__(self, graph: Graph) -> None:
         self.changed = 0  # symbols that differ from the plain reading
-        self._horizon = min(horizon, _HORIZON, partition.horizon)
-        self._kinds, chances = _simulate(partition, graph, self._horizon)
-        overall = chances.mean(axis=2, keepdims=True) + 1e-6
-        self._overall = np.log(overall[..., 0])
-        # The last two rows stand for unknown and missing points, which favour no word.
-        self._costs = np.pad(-np.log(chances / overall + _OUTLIERS), ((0, 0), (0, 2), (0, 0))).astype(np.float32)
-        self._evidence = np.zeros(len(_NOISES))
         before = graph.words[:, None] // graph.alphabet + graph.alphabet ** (graph.length - 1) * np.arange(
             graph.alphabet
         )
@@ -47,11 +41,7 @@ class Repairer:
 
     def feed(self, result: Result, lost: int = 0) -> Bytes:
         """Take in `result`, after `lost` missing points, and return the symbols that are now final."""
-        kinds = _kind(result, self._horizon)
-        index = np.minimum(np.searchsorted(self._kinds, kinds), len(self._kinds) - 1)
-        known = self._kinds[index] == kinds
-        self._evidence = self._evidence * _FORGETTING ** len(kinds) + self._overall[:, index[known]].sum(axis=1)
-        self._seen = np.concatenate([self._seen, np.full(lost, _MISSING), np.where(known, index, _UNKNOWN)])
+        self._seen = np.concatenate([self._seen, np.full(lost, _MISSING), self._observe(result)])
         self._plain = np.concatenate([self._plain, np.full(lost, NO_SYMBOL, dtype=np.uint8), result.symbols])
         parts = [self._plain[:0]]
         while len(self._seen) - self._given >= _STRIDE + _DELAY:
@@ -64,14 +54,66 @@ class Repairer:
         self._seen, self._plain, self._given = self._seen[:0], self._plain[:0], 0
         return symbols
 
+    def _observe(self, result: Result) -> Ints:
+        """For each point, its row in the table of costs."""
+        raise NotImplementedError
+
+    def _likeliest(self, stop: int) -> Bytes:
+        """The symbols of the best path through the points before `stop`."""
+        raise NotImplementedError
+
     def _decide(self, stop: int) -> Bytes:
-        path = viterbi(self._costs[self._evidence.argmax()], self._before, self._seen[: stop + _DELAY])
-        new = slice(self._given, stop)
-        symbols: Bytes = np.where(self._seen[new] == _MISSING, NO_SYMBOL, self._symbol[path[new]]).astype(np.uint8)
+        best, new = self._likeliest(stop + _DELAY), slice(self._given, stop)
+        symbols: Bytes = np.where(self._seen[new] == _MISSING, NO_SYMBOL, best[new]).astype(np.uint8)
         self.changed += int(np.count_nonzero(symbols != self._plain[new]))
         self._given = min(stop, _DELAY)
         self._seen, self._plain = self._seen[stop - self._given :], self._plain[stop - self._given :]
         return symbols
+
+
+class Repairer(_Repairer):
+    """For points that were each measured alone."""
+
+    def __init__(self, partition: Partition, graph: Graph, horizon: int) -> None:
+        super().__init__(graph)
+        self._horizon = min(horizon, _HORIZON, partition.horizon)
+        self._kinds, chances = _simulate(partition, graph, self._horizon)
+        overall = chances.mean(axis=2, keepdims=True) + 1e-6
+        self._overall = np.log(overall[..., 0])
+        # The last two rows stand for unknown and missing points, which favour no word.
+        self._costs = np.pad(-np.log(chances / overall + _OUTLIERS), ((0, 0), (0, 2), (0, 0))).astype(np.float32)
+        self._evidence = np.zeros(len(_NOISES))
+
+    def _observe(self, result: Result) -> Ints:
+        kinds = _kind(result, self._horizon)
+        index = np.minimum(np.searchsorted(self._kinds, kinds), len(self._kinds) - 1)
+        known = self._kinds[index] == kinds
+        self._evidence = self._evidence * _FORGETTING ** len(kinds) + self._overall[:, index[known]].sum(axis=1)
+        return np.where(known, index, _UNKNOWN)
+
+    def _likeliest(self, stop: int) -> Bytes:
+        return np.asarray(self._symbol[viterbi(self._costs[self._evidence.argmax()], self._before, self._seen[:stop])])
+
+
+class SequenceRepairer(_Repairer):
+    """For a detector's points, whose predictions hold nothing new. It changes as few unflagged symbols as it can."""
+
+    def __init__(self, graph: Graph) -> None:
+        super().__init__(graph)
+        self._graph = graph
+        differs = np.arange(graph.alphabet)[:, None] != self._symbol
+        self._costs = np.vstack([_TRUSTED * differs, differs, 0 * differs[:1]]).astype(np.float32)
+
+    def _observe(self, result: Result) -> Ints:
+        rows = result.symbols + self._graph.alphabet * (result.flags & UNCERTAIN).astype(np.int64)
+        return np.where(result.symbols == NO_SYMBOL, _MISSING, rows)
+
+    def _likeliest(self, stop: int) -> Bytes:
+        graph, plain = self._graph, self._plain[:stop]
+        whole = len(plain) > graph.length and plain.max() < graph.alphabet
+        if whole and graph.find(codes(plain, graph.alphabet, graph.length)).min() >= 0:
+            return plain
+        return np.asarray(self._symbol[viterbi(self._costs, self._before, self._seen[:stop])])
 
 
 def _kind(result: Result, horizon: int) -> Ints:

@@ -60,6 +60,12 @@ class Transmitter:
             self._account(wanted, points, np.hypot(*(kicks / width).T))
             yield points
 
+    def rehearse(self, cycles: int) -> Floats:
+        """About so many points of the trajectory that random bytes would be steered along."""
+        code = self._code
+        symbols = code.encode(self._rng.bytes(BLOCK_BYTES * (1 + cycles // code.length)), code.anchor)[0]
+        return np.concatenate([targets for _, targets, _ in self._plans([np.array(symbols, dtype=np.uint8)])])
+
     def _wait_for_allowed_stretch(self) -> tuple[Floats | None, Bytes, int]:
         """Run free until the oscillator's own symbols are a path in the graph, so that even the first kick is small.
 

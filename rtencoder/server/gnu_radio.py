@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rtencoder.errors import RtencoderError
+from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.partition.model import Partition
 from rtencoder.server.service import Service
 from rtencoder.wire.protocol import Message
@@ -20,7 +21,7 @@ _ITEM_SIZES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)  # of uniform vectors, u8 to
 
 
 class RawService(Service):
-    """Takes complex64 points, or float32 samples if the partition has a front end; gives a byte for each field.
+    """Takes complex64 points, or float32 samples if there is a front end; gives a byte for each field.
 
     The out socket has no room for an error, so each goes to `say` and is counted in the stats.
     """
@@ -34,10 +35,10 @@ class RawService(Service):
         fields: tuple[str, ...],
         pass_tags: bool,
         say: Callable[[str], None],
+        cylinders: Cylinders | None = None,
     ) -> None:
-        super().__init__(partition, horizon)
-        front = partition.front_end
-        self._key, self._item = ("samples", 4 * front.channels) if front else ("points", 8)
+        super().__init__(partition, horizon, cylinders)
+        self._key, self._item = ("samples", 4 * self.channels) if self.channels else ("points", 8)
         self._fields, self._pass_tags, self._say = fields, pass_tags, say
 
     def answer(self, frame: Any, control: bool = False) -> bytes:

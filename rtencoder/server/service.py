@@ -1,6 +1,7 @@
 """One frame in, one frame out: all that the server does, apart from its sockets."""
 
 import threading
+from collections.abc import Callable
 from functools import partial
 from time import perf_counter_ns
 from typing import Any
@@ -10,15 +11,19 @@ import numpy as np
 
 from rtencoder import __version__
 from rtencoder.arrays import Floats, Ints
-from rtencoder.frontend.sample_stream import SampleStream
+from rtencoder.frontend.detection.cylinders import Cylinders
+from rtencoder.frontend.detection.detector import warm_up
+from rtencoder.frontend.sample_stream import RecordingStream, SampleStream, Section, SignalStream
 from rtencoder.kernels.checks import Checker, new_memory
+from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.fused import encode_and_check_tuples
 from rtencoder.kernels.grid import make_grid
+from rtencoder.kernels.values import Result
 from rtencoder.partition.model import Partition
 from rtencoder.partition.summary import summarise
 from rtencoder.server.recent_points import Recent
 from rtencoder.server.stats import Stats
-from rtencoder.server.streams import MAX_STREAMS, Stream, Streams
+from rtencoder.server.streams import MAX_DETECTORS, MAX_STREAMS, Stream, Streams
 from rtencoder.wire import refusals
 from rtencoder.wire.protocol import MAX_FRAME, MAX_POINTS, VERSION, Message
 from rtencoder.wire.refusals import Refusal
@@ -29,13 +34,21 @@ class Service:
 
     speaks_msgpack = True  # on the pipeline
 
-    def __init__(self, partition: Partition, horizon: int | None = None) -> None:
+    def __init__(self, partition: Partition, horizon: int | None = None, cylinders: Cylinders | None = None) -> None:
         self.stats = Stats()
         self.horizon = partition.checked_horizon(horizon)
         self._checker = Checker(partition)
-        self._streams, self._recent, self._front = Streams(), Recent(), partition.front_end
-        if self._front:
-            SampleStream(self._front).feed(np.zeros((1, self._front.channels)), None, None)
+        self._streams, self._recent, self._cylinders = Streams(), Recent(), cylinders
+        self.channels = 0  # of the samples that it takes
+        self._new_waveform: Callable[[], SampleStream]
+        if front := partition.front_end:
+            self.channels, self._new_waveform = front.channels, partial(RecordingStream, front)
+            self._new_waveform().feed(np.zeros((1, front.channels)), None, None, False)
+        elif cylinders:
+            encoder = Encoder(partition, self.horizon)
+            self.channels, self._new_waveform = 1, partial(SignalStream, cylinders, encoder)
+            warm_up(cylinders, encoder)
+            self._checker.check(encoder.empty(0), new_memory())
         self._latest: str | None = None
         self.table, self.rules = make_grid(partition, self.horizon), self._checker.rules
         self._encode = partial(encode_and_check_tuples, tuple(self.table), tuple(self.rules))
@@ -50,6 +63,9 @@ class Service:
             "version": __version__,
             "limits": limits,
         }
+        if cylinders:
+            self._info["waveform"] = {"signal": cylinders.signal, "samples_a_cycle": cylinders.cycle}
+            limits["waveform_streams"] = MAX_DETECTORS
 
     def answer(self, frame: Any, control: bool = False) -> bytes:
         """The result of a batch, the answer to a request if it came by the control socket, or an error."""
@@ -101,9 +117,9 @@ class Service:
 
     def _batch(self, batch: Message, now: int) -> Message:
         name, seq, run, end = refusals.read_header(batch)
-        notes = None
+        notes = made = None
         if "samples" in batch:
-            data, notes = self._section(batch, name, seq, run)
+            data, notes, made = self._section(batch, name, seq, run, end)
             size, count, seq = 8, len(data) // 16, 0 if "restart" in notes else None
         else:
             data, size, count = refusals.read_points(batch)
@@ -119,7 +135,10 @@ class Service:
             repeated = self._reposition(stream, seq, count, run, reply)
         if count != self._count:
             self._resize(count)
-        self._encode((data, size, repeated), stream.memory, self._out)
+        if made is None:
+            self._encode((data, size, repeated), stream.memory, self._out)
+        else:
+            self._adopt(made, stream)
         self.stats.batches += 1
         self.stats.points += count - repeated
         reply["symbols"], reply["flags"], reply["ahead"] = self._parts
@@ -137,16 +156,24 @@ class Service:
             del self._streams[name]
         return reply
 
-    def _section(self, batch: Message, name: str, seq: int | None, run: int | None) -> tuple[bytes, Message]:
-        """The points in a batch of samples, and what to add to its result."""
-        samples, stream = refusals.read_samples(batch, self._front), self._streams[name]
-        assert self._front is not None
-        stream.waveform = stream.waveform or SampleStream(self._front)
-        data, notes = stream.waveform.feed(samples, seq, run)
+    def _section(self, batch: Message, name: str, seq: int | None, run: int | None, end: bool) -> Section:
+        """The points in a batch of samples."""
+        samples = refusals.read_samples(batch, self.channels)
+        if self._cylinders:
+            self._streams.admit_detector(name)
+        stream = self._streams[name]
+        stream.waveform = stream.waveform or self._new_waveform()
+        data, notes, made = stream.waveform.feed(samples, seq, run, end)
         if "lost_samples" in notes:
             stream.memory = new_memory()
             self.stats.lost_samples += notes["lost_samples"]
-        return data, notes
+        return data, notes, made
+
+    def _adopt(self, result: Result, stream: Stream) -> None:
+        """Check and send a result that a front end has made, with its own doubts in it."""
+        self._checker.check(result, stream.memory)
+        for out, made in zip(self._out, (result.symbols, result.flags, result.ahead), strict=True):
+            out[:] = made
 
     def _reposition(self, stream: Stream, seq: int, count: int, run: int | None, reply: Message) -> int:
         """Report a batch that does not follow on, and return how many of its points came before."""

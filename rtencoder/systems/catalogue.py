@@ -45,7 +45,7 @@ def open_flow(source: SystemLike, settings: Mapping[str, float] | None = None, r
     except RtencoderError:
         raise
     except Exception as error:
-        raise RtencoderError(f"{name} cannot be compiled and run: {_cause(error, name)}") from error
+        raise RtencoderError(f"{name} cannot be compiled and run: {cause_of(error, name)}") from error
     return flow
 
 
@@ -92,7 +92,7 @@ def _find(source: SystemLike) -> tuple[str, System, dict[str, float]]:
     try:
         system = runpy.run_path(str(path)).get("system")
     except Exception as error:
-        raise RtencoderError(f"{path}: {_cause(error, path.name)}") from error
+        raise RtencoderError(f"{path}: {cause_of(error, path.name)}") from error
     if not isinstance(system, System):
         raise RtencoderError(f"{path} must set `system` to an rtencoder.Driven, Autonomous or Map")
     return path.name, system, {}
@@ -111,7 +111,7 @@ def _try_field(name: str, system: System, parameters: Mapping[str, float]) -> No
         raise RtencoderError(f"{name}: the {_role(system)} must return a tuple of {size} numbers, not {slopes!r:.60}")
 
 
-def _cause(error: Exception, file: str) -> str:
+def cause_of(error: Exception, file: str) -> str:
     """An error in a user's `file`, with its line if Python ran it, and without the compiler's long trail."""
     places = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename).name == file]
     innermost = re.split(r"Failed in nopython mode.*", str(error))[-1]

@@ -1,10 +1,11 @@
 """How a system is written down: what a preset, or a user's file, provides."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 Chart = Callable[[float, float], tuple[float, float]]
 Vector = tuple[float, float, float]
+Signals = Mapping[str, Callable[..., float]]
 
 
 class _Unnamed(str):
@@ -28,6 +29,7 @@ class Driven:
         to_section, from_section: Convert the state to section coordinates and back, where they differ.
         labels: The names of the section's coordinates.
         wrap_x, wrap_y: For a coordinate that is an angle: the range, such as (-pi, pi), that it is brought into.
+        signals: What a detector could see beside the coordinates, by name: each a function of the field's x and y.
     """
 
     field: Callable[..., tuple[float, float]]
@@ -40,6 +42,7 @@ class Driven:
     labels: tuple[str, str] = ("x", "y")
     wrap_x: tuple[float, float] | None = None
     wrap_y: tuple[float, float] | None = None
+    signals: Signals | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +59,7 @@ class Autonomous:
         axes: Two rows (a, b, c) that give a section point; by default, the two coordinates that count least in
             `section`, in order.
         dt: The Runge-Kutta step. A build lowers it until the map is accurate.
+        signals: What a detector could see beside x, y and z, by name: each a function of those three.
     """
 
     field: Callable[..., Vector]
@@ -65,6 +69,7 @@ class Autonomous:
     rising: bool = True
     axes: tuple[Vector, Vector] | None = None
     dt: float = 0.01
+    signals: Signals | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -159,6 +159,24 @@ def driven_kernel(field: Callable[..., Any], to_section: Chart | None, from_sect
     return compiled(advance, cache=bool(edition), fastmath=_FUSED)
 
 
+@cache
+def signal_kernel(signal: Callable[..., float], from_section: Chart | None, size: int) -> Kernel:
+    """A signal's values along a path of states with `size` coordinates."""
+    edition, f, enter = _edition(signal), _jitable(signal), _jitable(from_section or _same)
+
+    def of_two(states: Floats, out: Floats) -> None:
+        len(edition)
+        for i in range(len(out)):
+            out[i] = f(*enter(states[i, 0], states[i, 1]))
+
+    def of_three(states: Floats, out: Floats) -> None:
+        len(edition)
+        for i in range(len(out)):
+            out[i] = f(states[i, 0], states[i, 1], states[i, 2])
+
+    return compiled(of_two if size == 2 else of_three, cache=bool(edition))
+
+
 @_registered
 def _rk4(f: Any, p: Parameters, x: float, y: float, z: float, h: float) -> tuple[float, float, float]:
     x1, y1, z1 = f(x, y, z, *p)

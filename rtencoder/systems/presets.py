@@ -28,6 +28,10 @@ def _from_log(log_intensity: float, inversion: float) -> tuple[float, float]:
     return math.exp(log_intensity), inversion
 
 
+def _intensity(intensity: float, inversion: float) -> float:
+    return intensity
+
+
 def _duffing(
     t: float, x: float, y: float, delta: float = 0.25, gamma: float = 0.4, f: float = 1.0
 ) -> tuple[float, float]:
@@ -104,6 +108,7 @@ _LASER = Driven(
     to_section=_to_log,
     from_section=_from_log,
     labels=("ln I", "D"),
+    signals={"I": _intensity},
 )
 _SPIRAL = {"m": 0.08125, "gamma": 1.5e-3, "T": 2 * math.pi / (0.923077 * math.sqrt(1.5e-3 * 0.1))}
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from rtencoder.arrays import Array
 from rtencoder.errors import RtencoderError
-from rtencoder.partition.model import FrontEnd
 from rtencoder.wire.protocol import MAX_FRAME, MAX_NAME, MAX_POINTS, MAX_SAMPLES, MAX_SEQ, VERSION, Message
 
 _SAMPLE_TYPES = {"f8": "<f8", "f4": "<f4", "i2": "<i2"}
@@ -94,10 +93,10 @@ def read_points(batch: Message) -> tuple[bytes, int, int]:
     return data, size, count
 
 
-def read_samples(batch: Message, front: FrontEnd | None) -> Array:
-    """A batch's samples, as (n, channels), in the units of the partition's recording."""
-    if front is None:
-        raise Refusal("no_front_end", "this partition was not built from a recording, so it takes points, not samples")
+def read_samples(batch: Message, channels: int) -> Array:
+    """A batch's samples, as (n, channels), after its gain and offset."""
+    if not channels:
+        raise Refusal("no_front_end", "this server takes points; for samples of a flow, start it with --waveform")
     data, name, gain, offset = batch["samples"], batch.get("dtype", "f8"), batch.get("gain", 1), batch.get("offset", 0)
     if "points" in batch:
         raise Refusal("bad_samples", "a batch holds `points` or `samples`, not both")
@@ -107,11 +106,11 @@ def read_samples(batch: Message, front: FrontEnd | None) -> Array:
         raise Refusal("bad_dtype", '`dtype` must be "f8", "f4" or "i2"')
     if type(data) is list and all(type(value) in (int, float) for value in data):
         data, name = np.array(data, dtype="<f8").tobytes(), "f8"
-    if type(data) is not bytes or len(data) % (int(name[1]) * front.channels):
+    if type(data) is not bytes or len(data) % (int(name[1]) * channels):
         raise Refusal(
-            "bad_samples", f"`samples` must be a bin of {name}, or an array of numbers, {front.channels} an instant"
+            "bad_samples", f"`samples` must be a bin of {name}, or an array of numbers, {channels} an instant"
         )
-    samples = np.frombuffer(data, _SAMPLE_TYPES[name]).reshape(-1, front.channels)
+    samples = np.frombuffer(data, _SAMPLE_TYPES[name]).reshape(-1, channels)
     if len(samples) > MAX_SAMPLES:
         raise Refusal("too_large", f"the batch has {len(samples)} samples and the limit is {MAX_SAMPLES}; split it")
     with np.errstate(all="ignore"):

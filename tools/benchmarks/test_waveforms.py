@@ -11,10 +11,13 @@ import rtencoder
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.systems.catalogue import open_flow
+from rtencoder.systems.signals import signal_of
 
 SCOPE = LASER.parent / "recording-v1.msgpack"
 FLOW = open_flow("rossler")
-TRACE = np.concatenate(list(waveform(FLOW, [FLOW.run(FLOW.start()[None], 2600)[100:, 0]], 80)))
+TRACE = np.concatenate(
+    [part for part, _ in waveform(signal_of(FLOW), [FLOW.run(FLOW.start()[None], 2600)[100:, 0]], 80)]
+)
 TRACE = np.round(255 * (TRACE - TRACE.min()) / np.ptp(TRACE))
 
 

@@ -1,0 +1,53 @@
+"""SigMF recordings: a pair of files, or an archive of the pair."""
+
+import json
+import re
+import tarfile
+from pathlib import Path
+
+import numpy as np
+
+from rtencoder.errors import RtencoderError
+from rtencoder.files.binary import Block
+
+META, DATA = ".sigmf-meta", ".sigmf-data"
+_DATATYPE = re.compile(r"([rc])(f32|f64|[iu](?:8|16|32))(?:_([lb])e)?")
+
+
+def sigmf_block(path: Path) -> Block:
+    """The samples of the recording that `path` is, or is either half of. Complex ones give two columns."""
+    if path.suffix in (META, DATA):
+        text, data = path.with_suffix(META).read_bytes(), path.with_suffix(DATA)
+        start, size = 0, data.stat().st_size
+    else:
+        data, (text, start, size) = path, _unpack(path)
+    try:
+        meta = json.loads(text)
+        about, captures = meta["global"], meta.get("captures") or [{}]
+        kind = _DATATYPE.fullmatch(about["core:datatype"])
+        width, rate = int(about.get("core:num_channels", 1)), float(about.get("core:sample_rate", 0))
+        headers = [int(capture.get("core:header_bytes", 0)) for capture in captures]
+        size -= headers[0] + int(about.get("core:trailing_bytes", 0))
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise RtencoderError(f"the SigMF metadata is damaged: {error!r}") from None
+    if kind is None or width < 1 or any(headers[1:]):
+        raise RtencoderError(f"SigMF of {about['core:datatype']}, or with headers amid its samples, cannot be read")
+    dtype = np.dtype(f"{'>' if kind[3] == 'b' else '<'}{kind[2][0]}{int(kind[2][1:]) // 8}")
+    width *= 2 if kind[1] == "c" else 1
+    rows = max(0, size) // (width * dtype.itemsize)
+    return Block(lambda: open(data, "rb"), start + headers[0], dtype, rows, width, rate=rate or None)
+
+
+def _unpack(path: Path) -> tuple[bytes, int, int]:
+    """An archive's metadata, and the offset and size of its samples."""
+    try:
+        with tarfile.open(path, "r:") as archive:
+            members = {member.name: member for member in archive if member.isfile()}
+            names = [name.removesuffix(META) for name in members if name.endswith(META)]
+            if len(names) != 1 or names[0] + DATA not in members:
+                raise RtencoderError(f"the archive must hold one SigMF recording, and holds {len(names)}; unpack it")
+            meta, data = archive.extractfile(members[names[0] + META]), members[names[0] + DATA]
+            assert meta is not None
+            return meta.read(), data.offset_data, data.size
+    except tarfile.TarError as error:
+        raise RtencoderError(f"the SigMF archive is damaged: {error}") from None

@@ -1,0 +1,56 @@
+"""One signal, from a file or from standard input."""
+
+import io
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import cast
+
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.files.binary import numbers, sample_type
+from rtencoder.files.table import Reading, Table
+from rtencoder.files.wav import Wave, is_wav, read_header
+from rtencoder.files.writing import AUDIO_RATE, STANDARD
+
+
+def read_signal(path: Path, reading: Reading, name: str, say: Callable[[str], None]) -> tuple[Iterator[Floats], float]:
+    """Its chunks; and the factor by which it was resampled, if it left a transmitter at the usual rate."""
+    if path == STANDARD:
+        pipe = cast(io.BufferedReader, sys.stdin.buffer)
+        wave = _format_of(pipe, reading)
+        return _piped(pipe, wave, _column_of(wave, reading, say)), wave.rate / AUDIO_RATE
+    table = Table(path, reading, 1, [name], say=say)
+    if len(table.columns) != 1:
+        raise RtencoderError(f"a waveform is one column, not {len(table.columns)}")
+    return (rows[:, 0] for rows in table.chunks()), (table.rate or AUDIO_RATE) / AUDIO_RATE
+
+
+def _format_of(pipe: io.BufferedReader, reading: Reading) -> Wave:
+    if pipe.isatty():
+        raise RtencoderError("standard input is a terminal; pipe a recorder to it, or name a file")
+    if reading.raw_type:
+        return Wave(sample_type(reading.raw_type), reading.raw_channels, AUDIO_RATE, None)
+    if not is_wav(start := pipe.read(12)):
+        raise RtencoderError(f"standard input is {'not WAV; for raw samples, give --raw-type' if start else 'empty'}")
+    return read_header(pipe)
+
+
+def _column_of(wave: Wave, reading: Reading, say: Callable[[str], None]) -> int:
+    width = wave.channels * (2 if wave.dtype.kind == "c" else 1)
+    if not reading.columns and width > 1:
+        say(f"reading column 0, of {width}")
+    name, *others = reading.columns or ("0",)
+    if others or not name.isdecimal() or int(name) >= width:
+        raise RtencoderError(f"give one --column, from 0 to {width - 1}")
+    return int(name)
+
+
+def _piped(pipe: io.BufferedReader, wave: Wave, column: int) -> Iterator[Floats]:
+    """Whatever has come, as soon as it has."""
+    row, data, left = wave.channels * wave.dtype.itemsize, b"", wave.size or sys.maxsize
+    while more := pipe.read1(min(left, 1 << 20)):
+        data, left = data + more, left - len(more)
+        if rows := len(data) // row:
+            yield numbers(data[: rows * row], wave.dtype).reshape(rows, -1)[:, column].astype(float)
+            data = data[rows * row :]

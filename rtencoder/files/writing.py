@@ -1,0 +1,132 @@
+"""Writing a transmitter's rows to WAV, .npy or SigMF, a chunk at a time."""
+
+import io
+import json
+import struct
+import sys
+import tarfile
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from rtencoder import __version__
+from rtencoder.arrays import Floats
+from rtencoder.atomic import check_writable, replacing
+from rtencoder.errors import RtencoderError
+
+AUDIO_RATE = 48_000  # samples a second, where none is given
+STANDARD = Path("-")
+
+_SIGMF = ".sigmf", ".sigmf-meta", ".sigmf-data"
+_LEVELLED = 1 << 19  # samples from which a WAV file's level is set
+_PEAK = 1 << 14  # half of full scale, which leaves room for later peaks and for a filter's overshoot
+_UNKNOWN = 0xFFFFFFFF  # the size of a WAV stream
+
+
+def check_output(path: Path, samples: bool) -> None:
+    """Refuse a name whose format is unknown, or cannot hold section points."""
+    if path.suffix.lower() != ".npy" and not samples:
+        raise RtencoderError(f"{path}: section points go to a .npy file; for a signal, give --waveform")
+    if path != STANDARD:
+        if path.suffix.lower() not in (".wav", ".npy", *_SIGMF):
+            raise RtencoderError(f"{path}: the output must end in .wav, .npy, .sigmf or .sigmf-meta, or be -")
+        check_writable(path)
+
+
+def write_rows(path: Path, chunks: Iterable[Floats], width: int, rate: float | None, say: Callable[[str], None]) -> int:
+    """Write (n, width) chunks in the format that the suffix names, and count the rows. Standard output gets WAV."""
+    rate, suffix = rate or AUDIO_RATE, path.suffix.lower()
+    if path == STANDARD:
+        if sys.stdout.isatty():
+            raise RtencoderError("standard output is a terminal; pipe it to a player, or name a file")
+        return _write_wav(sys.stdout.buffer, iter(chunks), width, rate, say, False)
+    if suffix in _SIGMF:
+        return _write_sigmf(path, chunks, width, rate)
+    with replacing(path) as file:
+        if suffix == ".wav":
+            return _write_wav(file, iter(chunks), width, rate, say, file.seekable())
+        return _write_npy(file, chunks, width)
+
+
+def _write_all(file: BinaryIO, chunks: Iterable[Floats], dtype: str) -> int:
+    rows = 0
+    for chunk in chunks:
+        file.write(chunk.astype(dtype).tobytes())
+        rows += len(chunk)
+    return rows
+
+
+def _write_npy(file: BinaryIO, chunks: Iterable[Floats], width: int) -> int:
+    def header(rows: int) -> None:  # NumPy pads it, so that the count can grow in place
+        shape = (rows, width) if width > 1 else (rows,)
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": shape})
+
+    header(0)
+    rows = _write_all(file, chunks, "<f8")
+    file.seek(0)
+    header(rows)
+    return rows
+
+
+def _write_wav(
+    file: BinaryIO, chunks: Iterator[Floats], width: int, rate: float, say: Callable[[str], None], amend: bool
+) -> int:
+    """16 bits, about the signal's mean. The standard library's writer needs the length first, which a pipe has not."""
+    if rate != round(rate) or rate * 2 * width > _UNKNOWN:
+        raise RtencoderError(f"a WAV file's --rate must be a whole number below 2^31, not {rate:g}")
+
+    def header(size: int) -> bytes:
+        form = struct.pack("<IHHIIHH", 16, 1, width, int(rate), int(rate) * 2 * width, 2 * width, 16)
+        return (
+            b"RIFF"
+            + struct.pack("<I", min(size + 36, _UNKNOWN))
+            + b"WAVEfmt "
+            + form
+            + b"data"
+            + struct.pack("<I", size)
+        )
+
+    first: list[Floats] = [np.zeros((0, width))]
+    while sum(map(len, first)) < _LEVELLED and (chunk := next(chunks, None)) is not None:
+        first.append(chunk)
+    head, rows, clipped = np.concatenate(first), 0, 0
+    centre = head.mean(axis=0) if len(head) else 0.0
+    scale = _PEAK / (np.abs(head - centre).max(initial=0) or 1)
+    file.write(header(_UNKNOWN))
+    for chunk in chain([head], chunks):
+        levels = np.round((chunk - centre) * scale)
+        clipped += int(np.count_nonzero(np.abs(levels) > 32767))
+        rows += _write_all(file, [np.clip(levels, -32767, 32767)], "<i2")
+    if amend:
+        file.seek(0)
+        file.write(header(min(2 * width * rows, _UNKNOWN)))
+    file.flush()
+    if clipped:
+        say(f"warning: {clipped} samples were clipped; .npy and SigMF keep any value")
+    return rows
+
+
+def _write_sigmf(path: Path, chunks: Iterable[Floats], width: int, rate: float) -> int:
+    """A pair of files; or, for .sigmf, an archive of the pair."""
+    about = {"datatype": "rf32_le", "sample_rate": rate, "num_channels": width, "version": "1.2.0"}
+    described = {f"core:{key}": value for key, value in {**about, "recorder": f"rtencoder {__version__}"}.items()}
+    meta = json.dumps(
+        {"global": described, "captures": [{"core:sample_start": 0}], "annotations": []}, indent=2
+    ).encode()
+    if path.suffix.lower() != ".sigmf":
+        with replacing(path.with_suffix(".sigmf-meta")) as side, replacing(path.with_suffix(".sigmf-data")) as file:
+            side.write(meta)
+            return _write_all(file, chunks, "<f4")
+    with replacing(path) as file, tempfile.TemporaryFile(dir=path.parent) as spool:
+        rows = _write_all(spool, chunks, "<f4")
+        with tarfile.open(fileobj=file, mode="w", format=tarfile.PAX_FORMAT) as archive:
+            for suffix, content in ((".sigmf-meta", io.BytesIO(meta)), (".sigmf-data", spool)):
+                member = tarfile.TarInfo(f"{path.stem}/{path.stem}{suffix}")
+                member.size = content.seek(0, io.SEEK_END)
+                content.seek(0)
+                archive.addfile(member, content)
+    return rows

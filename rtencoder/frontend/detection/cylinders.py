@@ -1,0 +1,173 @@
+"""What the detector knows of an oscillator: the mean waveform of each small cylinder, learnt from a run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtencoder.arrays import Bytes, Floats, Ints
+from rtencoder.errors import RtencoderError
+from rtencoder.frontend.detection.resampling import make_filter
+from rtencoder.frontend.detection.words import choose_words, transitions
+from rtencoder.frontend.points_to_samples import cubic, waveform
+from rtencoder.jit import compiled
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.partition.model import Partition
+from rtencoder.partition.words import codes
+from rtencoder.systems.flow import DrivenFlow, Flow
+from rtencoder.systems.free_run import run_free
+from rtencoder.systems.signals import Signal, mean_cycle
+
+BEHIND, AHEAD = 3, 1  # cycles round a cylinder's own, from which a channel may bring something into it
+FEWEST_SAMPLES, MOST_SAMPLES = 4, 4096  # a cycle
+
+SEED = 1 << 40  # of the lesson, which no transmitter is likely to repeat
+_WORDS = 384
+_PASTS = 12  # the most that the symbols before a point are split into
+_DENSE = 64  # samples a cycle of the run
+_RATES = 8, 12, 16, 24, 32
+_UNCLOCKED_RATE = 16  # at least, since a cycle can end only between two samples
+_CUT_OFF = 0.003  # the share of the signal's power that the detector's rate may leave out
+_LONGEST = 8  # mean cycles
+_AVERAGED = 200  # cycles for each mean waveform
+_EDGE = 64  # cycles of the run that are only context
+_SKEWED = 0.06  # a third moment beyond this shows which way up a signal is
+
+
+@dataclass(frozen=True, eq=False)
+class Cylinders:
+    """One row for each word, the longest cycle first. Waveforms are in standard deviations from the signal's mean."""
+
+    signal: str
+    cycle: float  # the input's nominal samples a mean cycle
+    rate: int  # the detector's samples a mean cycle, and its unit of time
+    band: float  # the rate whose band the waveforms fill; lower if the input is coarse
+    clocked: bool  # whether a drive makes all cycles equally long
+    mirror: Bytes | None  # if the negative of a waveform is one too: the symbol that it has, for each symbol
+    symbols: Bytes
+    points: Floats  # a typical one
+    shares: Floats  # of the run
+    before: Ints  # see `transitions`
+    surprise: Floats
+    durations: Floats
+    jitters: Floats  # the standard deviations of the durations
+    shapes: Floats  # backwards in time, from AHEAD cycles after the cycle's end to BEHIND before the longest's start
+    spreads: Floats  # the mean squared distance of a cycle from the shape
+
+    @property
+    def ambiguous(self) -> bool:
+        """Whether the symbols depend on a sign that the signal cannot show."""
+        return self.mirror is not None and bool((self.mirror != np.arange(len(self.mirror))).any())
+
+
+def lesson_length(flow: Flow) -> int:
+    """How many cycles to learn from: about a second's worth."""
+    return int(np.clip(2e7 / flow.cost, 20_000, 100_000))
+
+
+def check_rate(samples_a_cycle: float) -> None:
+    """Refuse a rate that the detector cannot work at."""
+    if not FEWEST_SAMPLES <= samples_a_cycle <= MOST_SAMPLES:
+        raise RtencoderError(
+            f"the detector needs {FEWEST_SAMPLES} to {MOST_SAMPLES} samples a cycle, not {samples_a_cycle:g}"
+        )
+
+
+def learn_free_run(signal: Signal, partition: Partition, samples_a_cycle: float) -> Cylinders:
+    """The cylinders of the whole attractor, which a steered run keeps to as well."""
+    check_rate(samples_a_cycle)
+    points = np.concatenate(list(run_free(signal.flow, partition, SEED, lesson_length(signal.flow))))
+    return learn(signal, partition, points, samples_a_cycle)
+
+
+def learn(signal: Signal, partition: Partition, points: Floats, samples_a_cycle: float) -> Cylinders:
+    """The cylinders of the run with these section `points`, for an input with so many samples a cycle."""
+    parts = waveform(signal, [points], _DENSE, mean_cycle(signal.flow, partition))
+    dense, lengths = map(np.concatenate, zip(*parts, strict=True))
+    deviation = float(dense.std())
+    if not deviation > 1e-12 * np.abs(dense).max():
+        raise RtencoderError(f"the signal {signal.name} is constant on the attractor")
+    dense -= dense.mean()
+    dense /= deviation
+    clocked = isinstance(signal.flow, DrivenFlow)
+    rate = max(_rate_for(dense, samples_a_cycle), 0 if clocked else _UNCLOCKED_RATE)
+    band, step = min(rate, samples_a_cycle), _DENSE / rate
+    taps = make_filter(_DENSE / band)[0, :-1]
+    dense, ends = np.convolve(dense, taps, "same"), np.cumsum(lengths)
+
+    symbols = Encoder(partition, horizon=0).encode(points).symbols
+    letters = symbols + np.uint8(partition.alphabet * signal.alternates) * (np.arange(len(points)) % 2).astype(np.uint8)
+    past = _past(symbols, partition.alphabet)
+    cycles = np.arange(_EDGE, len(points) - _EDGE)
+    own = _sampled_back(dense, ends[cycles], 2 * step, 3 * rate // 4)  # a cycle and a half, so that lengths count
+    run = choose_words(letters[cycles - past], own[:, : rate // 2] if clocked else own, past + 2, _WORDS)
+    cycles = cycles[: len(run)]
+    durations = np.minimum(lengths[cycles] / step, _LONGEST * rate)
+    counts = np.bincount(run)
+    order = np.argsort(-np.bincount(run, durations) / counts, kind="stable")
+    run, counts = np.argsort(order)[run], counts[order]
+
+    members = np.split(np.argsort(run, kind="stable"), np.cumsum(counts)[:-1])
+    means = np.bincount(run, durations) / counts
+    span = max(2, round(means.max())) + 1 + (AHEAD + BEHIND) * rate
+    shapes, spreads, typical = np.empty((len(counts), span)), np.empty(len(counts)), []
+    for word, some in enumerate(cycles[all_of_them[:_AVERAGED]] for all_of_them in members):
+        rows = _sampled_back(dense, ends[some] + (AHEAD * rate - 0.5) * step, step, span)
+        shapes[word], spreads[word] = rows.mean(axis=0), rows[:, AHEAD * rate :][:, : round(means[word])].var(0).sum()
+        unit = partition.frame.to_unit(points[some])
+        typical.append(some[((unit - unit.mean(axis=0)) ** 2).sum(axis=1).argmin()])
+    jitters = np.sqrt(np.bincount(run, (durations - means[run]) ** 2) / counts)
+    return Cylinders(
+        signal.name,
+        samples_a_cycle,
+        rate,
+        band,
+        clocked,
+        _mirror(shapes[:, : 3 * rate], symbols[typical], counts, partition.alphabet) if _is_symmetric(dense) else None,
+        symbols[typical],
+        points[typical],
+        counts / len(run),
+        *transitions(run, len(counts)),
+        means,
+        jitters,
+        shapes,
+        spreads,
+    )
+
+
+def _rate_for(dense: Floats, samples_a_cycle: float) -> int:
+    """The lowest rate that keeps the signal's power, or all that the input can hold of it."""
+    cycles = 64
+    pieces = dense[: 256 * cycles * _DENSE].reshape(256, -1)
+    power = (np.abs(np.fft.rfft(pieces * np.hanning(pieces.shape[1]))) ** 2).sum(axis=0)
+    for rate in _RATES:
+        if rate >= samples_a_cycle or power[int(0.45 * rate * cycles) :].sum() < _CUT_OFF * power.sum():
+            break
+    return rate
+
+
+def _past(symbols: Bytes, alphabet: int) -> int:
+    """How many of a word's symbols lie behind its points."""
+    return max(n for n in range(1, 5) if n == 1 or len(np.unique(codes(symbols, alphabet, n))) <= _PASTS)
+
+
+def _is_symmetric(dense: Floats) -> bool:
+    x = dense[:: _DENSE // 8]
+    moments = [np.mean(x[:-8] ** 2 * x[lag : len(x) - 8 + lag]) for lag in range(9)]
+    moments += [np.mean(x[8:] ** 2 * x[8 - lag : len(x) - lag]) for lag in range(1, 9)]
+    return bool(np.abs(moments).max() < _SKEWED)
+
+
+def _mirror(shapes: Floats, symbols: Bytes, counts: Ints, alphabet: int) -> Bytes:
+    opposite = ((shapes**2).sum(axis=1) + 2 * shapes @ shapes.T).argmin(axis=1)
+    votes = np.eye(alphabet) / 2  # a symbol that never occurs stays itself
+    np.add.at(votes, (symbols, symbols[opposite]), counts)
+    return np.asarray(votes.argmax(axis=1), dtype=np.uint8)
+
+
+@compiled
+def _sampled_back(dense: Floats, starts: Floats, step: float, count: int) -> Floats:
+    out = np.empty((len(starts), count))
+    for row in range(len(starts)):
+        for k in range(count):
+            out[row, k] = cubic(dense, max(0.0, starts[row] - k * step))
+    return out

@@ -1,0 +1,88 @@
+"""The best path through the trellis, and the symbols on it that a path almost as good would change."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtencoder.arrays import Bools, Bytes, Floats, Ints
+from rtencoder.frontend.detection.trellis import Scores, Trellis, at, best_way_in, signed, way_in
+from rtencoder.jit import compiled, inlined
+
+
+class Path(NamedTuple):
+    """Cycles from the latest back. Cycle i runs from steps[i + 1] to steps[i]."""
+
+    steps: Ints
+    words: Ints
+    doubtful: Bools
+
+
+def new_path(longest: int) -> Path:
+    """Room for so many cycles."""
+    return Path(
+        np.zeros(longest + 1, dtype=np.int64), np.zeros(longest + 1, dtype=np.int64), np.zeros(longest + 1, bool)
+    )
+
+
+def _best_node(trellis: Trellis, scores: Scores, now: int, noise: float) -> tuple[int, int]:
+    """The likeliest node within a cycle of `now`. The samples after a node count as if they fitted as usual."""
+    best, step, credit = np.inf, now, 0.0
+    for candidate in range(now, max(0, now - signed(trellis.cores[0]) - len(trellis.stretch) + 1), -1):
+        row = at(candidate, len(scores.ends))
+        least = scores.ends[row, 0]
+        for word in range(scores.ends.shape[1]):
+            least = min(least, scores.ends[row, word])
+        if least + scores.bases[row] + credit < best:
+            best, step = least + scores.bases[row] + credit, candidate
+        credit += noise - scores.signal[at(candidate - 1, len(scores.signal))] ** 2
+    return step, int(scores.ends[at(step, len(scores.ends))].argmin())
+
+
+best_node = compiled(_best_node, fastmath=True)
+
+
+def _trace_back(trellis: Trellis, scores: Scores, path: Path, oldest: int, nat: float) -> int:
+    """Follow the path from its first node until a cycle starts at or before step `oldest`. Returns its length."""
+    count = 0
+    while path.steps[count] > oldest and count + 1 < len(path.steps):
+        _, path.steps[count + 1], path.words[count + 1] = best_way_in(
+            trellis, scores, path.steps[count], path.words[count], nat
+        )
+        path.doubtful[count] = False
+        count += 1
+    return count
+
+
+trace_back = compiled(_trace_back, _nrt=False)
+
+
+def _mark_doubts(
+    trellis: Trellis, scores: Scores, path: Path, count: int, symbols: Bytes, margins: Floats, nat: float
+) -> None:
+    """Mark where a rival differs that joins the path within its word's margin: Hagenauer and Hoeher's soft output."""
+    for i in range(count):
+        step, word = path.steps[i], path.words[i]
+        limit = best_way_in(trellis, scores, step, word, nat)[0] + margins[word] + SURE * nat
+        for way in range(len(trellis.before) * len(trellis.stretch)):
+            score, start, earlier = way_in(trellis, scores, step, word, way, nat)
+            j = i
+            while score < limit and j + 1 < count:
+                nearest = _nearest(path.steps, j, count, start)
+                if nearest != j + 1:  # one of the two has a cycle more
+                    path.doubtful[j : min(nearest + 1, count)] = True
+                j = nearest
+                if j == count or (start == path.steps[j] and earlier == path.words[j]):
+                    break
+                path.doubtful[j] |= symbols[earlier] != symbols[path.words[j]]
+                _, start, earlier = best_way_in(trellis, scores, start, earlier, nat)
+
+
+SURE = 9.0  # nats by which the path must beat a rival: odds of 8000 to 1
+mark_doubts = compiled(_mark_doubts, _nrt=False)
+
+
+@inlined
+def _nearest(steps: Ints, first: int, last: int, step: int) -> int:
+    while first < last and abs(steps[first + 1] - step) <= abs(steps[first] - step):
+        first += 1
+    return first

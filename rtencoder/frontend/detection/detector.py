@@ -1,0 +1,158 @@
+"""One stream of a signal, in; a point for each cycle, out. Nothing depends on how the stream is cut."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtencoder.arrays import Array, Floats, Ints
+from rtencoder.frontend.detection.acquisition import SOUGHT, acquire
+from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders
+from rtencoder.frontend.detection.equaliser import Equaliser
+from rtencoder.frontend.detection.meter import Meter
+from rtencoder.frontend.detection.tracking import CYCLE, WINDOW, Tracker
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.kernels.marks import UNCERTAIN, UNSURE
+from rtencoder.kernels.values import Result
+
+LOOK_BACK = 2 * SOUGHT  # cycles before a lock that are still decoded
+
+_TROUBLED = 128  # cycles that are held while the fit is bad, since a new lock may read them better
+_SHAKEN = 4  # cycles after a misfit that are still in doubt
+_MEASURED = 512, 8192  # cycles before the channel is first measured again, and at most between two measurements
+_PIECE = 1 << 18  # samples taken in at a time
+_BLANK = -1  # the word of a cycle that could not be read
+
+
+@dataclass(slots=True, eq=False)
+class Detected(Result):
+    """A result, with the point of each cycle and the sample at which it starts. One that was not read is NaN."""
+
+    points: Floats
+    index: Ints
+
+
+class Detector:
+    """If the input may have been `resampled` by some factor, that rate is tried too. So is each of `signs`."""
+
+    def __init__(
+        self, cylinders: Cylinders, encoder: Encoder, resampled: float = 1.0, signs: tuple[int, ...] = (1, -1)
+    ) -> None:
+        other = cylinders.cycle * resampled
+        cycles = [cylinders.cycle] + [other] * (resampled != 1 and FEWEST_SAMPLES <= other <= MOST_SAMPLES)
+        self.meter = Meter(cylinders)
+        self._cylinders, self._cycles, self._signs = cylinders, cycles, signs
+        self._points = np.vstack([cylinders.points, [np.nan, np.nan]])
+        self._encoded = encoder.encode(self._points)
+        self._hold = max(WINDOW, encoder.horizon)
+        self._samples, self._origin = np.zeros(0), 0
+        self._cycle = cycles[0]
+        self._given = 0.0  # the place up to which cycles have been given out
+        self._sought = 0  # where the next search starts
+        self._tracker: Tracker | None = None
+        self._held, self._shaken = np.zeros(0, CYCLE), 0
+        self._parts: list[tuple[Array, ...]] = []
+
+    def feed(self, samples: Floats, last: bool = False) -> Detected:
+        """The cycles that are settled by these samples; with `last`, all that are left."""
+        self._parts = [self._blanks(np.zeros(0))]
+        for first in range(0, max(1, len(samples)), _PIECE):
+            self._samples = np.concatenate([self._samples, samples[first : first + _PIECE]])
+            ending = last and first + _PIECE >= len(samples)
+            while self._follow(self._tracker, ending) if self._tracker else self._search(ending):
+                pass
+            spent = int(self._given - (SOUGHT + 8) * max(self._cycles)) - self._origin
+            if spent > 0:
+                self._samples, self._origin = self._samples[spent:], self._origin + spent
+        words, starts, flags, ahead = map(np.concatenate, zip(*self._parts, strict=True))
+        index = np.maximum(0, np.round(starts)).astype(np.int64)
+        return Detected(self._encoded.symbols[words], flags, ahead, self._points[words], index)
+
+    def _search(self, last: bool) -> bool:
+        """Look through one window. Returns whether there is more to do."""
+        size, end = math.ceil(SOUGHT * max(self._cycles)), self._origin + len(self._samples)
+        short = self._sought + size > end
+        if short and (not last or self._sought >= end):
+            if last:
+                self._leave_blank(end)
+            return False
+        first = max(self._origin, end - size) if short else self._sought
+        lock = acquire(self._cylinders, self._samples[first - self._origin :][:size], self._cycles, self._signs)
+        self._sought = end if short else self._sought + size // 2
+        if lock is None:
+            self._leave_blank(self._sought - LOOK_BACK * self._cycle)
+            return True
+        self._cycle = lock.spacing * self._cylinders.rate
+        self._tracker = lock.moved(first).tracker(
+            self._cylinders, self._given, self._cylinders.clocked, adapt=1, patient_until=first + size / 2
+        )
+        self._equaliser, self._due = Equaliser(self._cylinders), _MEASURED[0]
+        self._signs = tuple(sorted(self._signs, key=lambda sign: sign * lock.gain < 0))
+        self._shaken = 0
+        self.meter.locked(min(self._cycles, key=lambda cycle: abs(cycle - self._cycle)), lock.taps, lock.gain < 0)
+        return True
+
+    def _follow(self, tracker: Tracker, last: bool) -> bool:
+        """Run the lock until the channel is due to be measured. Returns whether there is more to do."""
+        cycles = tracker.run(self._samples, self._origin, self._due, last)
+        if len(cycles) and cycles["start"][0] < self._given:
+            cycles = cycles[cycles["start"] + cycles["end"] > 2 * self._given]
+        self._held = np.concatenate([self._held, cycles], dtype=CYCLE)
+        misfit = self._held["misfit"]
+        due = tracker.state["cycles"] >= self._due and not tracker.lost
+        calm = np.flatnonzero(_count_within(misfit, 0, self._hold)[: -self._hold] == 0)
+        settled = max(calm[-1] + 1 if len(calm) else 0, len(misfit) - self._hold - _TROUBLED)
+        if tracker.lost:
+            self._give(settled + int(np.append(misfit[settled:], True).argmax()))
+            self._tracker, self._held = None, self._held[:0]
+            self._sought = max(self._sought, int(self._given))
+            return True
+        self._give(len(misfit) if last and not due else settled)
+        if due:
+            tracker.hear(self._equaliser.measure(tracker))
+            self._due += min(self._due, _MEASURED[1])
+        return bool(due)
+
+    def _give(self, count: int) -> None:
+        """Give out the first of the held cycles, with what the later ones say of them."""
+        if not count:
+            return
+        cycles, misfit = self._held, self._held["misfit"]
+        words = np.where(misfit, _BLANK, cycles["word"])
+        doubtful = cycles["doubtful"] | (_count_within(misfit, _SHAKEN, WINDOW) > 0)
+        doubtful[: self._shaken] = True
+        flags = self._encoded.flags[words] | (doubtful & ~misfit) * np.uint8(UNCERTAIN)
+        # A word fixes only so much of the future, so its point's predictions are held against what was read next.
+        ahead = self._encoded.ahead[words[:count]]
+        read = np.append(
+            self._encoded.symbols[words] | (flags != 0) * np.uint8(UNSURE), [np.uint8(UNSURE)] * self._hold
+        )
+        for k, column in enumerate(ahead.T, 1):
+            column |= ((column != read[k : k + count]) | doubtful[:count]) * np.uint8(UNSURE)
+        self._parts.append((words[:count], cycles["start"][:count], flags[:count], ahead))
+        self.meter.add(cycles[:count])
+        recent = np.flatnonzero(misfit[:count])
+        self._shaken = max(0, self._shaken - count, recent[-1] + 1 + _SHAKEN - count if len(recent) else 0)
+        self._given, self._held = float(cycles["end"][count - 1]), cycles[count:]
+
+    def _leave_blank(self, until: float) -> None:
+        """Give out a blank for each cycle's worth of samples, so that time can still be counted."""
+        count = max(0, int((until - self._given) / self._cycle))
+        self._parts.append(self._blanks(self._given + self._cycle * np.arange(count)))
+        self._given += count * self._cycle
+
+    def _blanks(self, starts: Floats) -> tuple[Array, ...]:
+        words = np.full(len(starts), _BLANK)
+        return words, starts, self._encoded.flags[words], self._encoded.ahead[words]
+
+
+def _count_within(marks: Array, before: int, after: int) -> Ints:
+    """For each place, how many are marked from so many `before` it to so many `after`."""
+    sums = np.cumsum(np.concatenate([np.zeros(before + 1, bool), marks, np.zeros(after, bool)]))
+    return np.asarray(sums[before + after + 1 :] - sums[: len(marks)])
+
+
+def warm_up(cylinders: Cylinders, encoder: Encoder) -> None:
+    """Have the kernels compiled or loaded, so that the first stream does not wait for them."""
+    tone = np.sin(2 * np.pi * np.arange(64 * cylinders.cycle) / cylinders.cycle)
+    Detector(cylinders, encoder).feed(tone, last=True)

@@ -1,0 +1,50 @@
+"""Receiving a message from a waveform, with no server."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.frontend.detection.cylinders import SEED, Cylinders, check_rate, learn, lesson_length
+from rtencoder.frontend.detection.detector import Detector
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.link.code import Code
+from rtencoder.link.receiver import Receiver
+from rtencoder.link.transmitter import Transmitter
+from rtencoder.partition.model import Partition
+from rtencoder.systems.signals import Signal
+
+
+def learn_steered_run(signal: Signal, partition: Partition, code: Code, samples_a_cycle: float) -> Cylinders:
+    """The cylinders that messages pass through. Knowing that they avoid the rest makes a better detector."""
+    check_rate(samples_a_cycle)
+    points = Transmitter(signal.flow, partition, code, SEED).rehearse(lesson_length(signal.flow) // 2)
+    return learn(signal, partition, points, samples_a_cycle)
+
+
+def listen(
+    partition: Partition, code: Code, cylinders: Cylinders, chunks: Iterable[Floats], resampled: float = 1.0
+) -> tuple[Receiver, dict[str, Any]]:
+    """Read samples until the message is complete, they end, or Ctrl-C. Returns the receiver and its line's report.
+
+    A symmetric signal is read both ways up, until one of them gives a frame.
+    """
+    encoder = Encoder(partition, horizon=0)
+    rivals = [
+        (Detector(cylinders, encoder, resampled, signs), Receiver(partition, code))
+        for signs in ([(1,), (-1,)] if cylinders.ambiguous else [(1, -1)])
+    ]
+    with suppress(KeyboardInterrupt):  # what has come is still worth keeping
+        for chunk in chunks:
+            for detector, receiver in rivals:
+                receiver.feed(detector.feed(chunk), detected=True)
+            rivals = [rival for rival in rivals if rival[1].header][:1] or rivals
+            if rivals[0][1].complete:
+                break
+    for detector, receiver in rivals:
+        receiver.feed(detector.feed(np.zeros(0), last=True), detected=True)
+        receiver.flush()
+    detector, receiver = max(rivals, key=lambda rival: (rival[1].header is not None, rival[0].meter.cycles))
+    return receiver, detector.meter.report()

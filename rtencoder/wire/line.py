@@ -1,0 +1,17 @@
+"""A detector's report of its line, for a person."""
+
+import math
+
+from rtencoder.wire.protocol import Message
+
+NO_SIGNAL = "no signal was found. Do the partition, --signal and --waveform match the transmitter's?"
+
+
+def describe_line(line: Message, cycles_a_bit: float | None = None) -> str:
+    """The noise is given for a payload bit if there is a message, and otherwise for a cycle."""
+    if not line["cycles"]:
+        return NO_SIGNAL
+    level = line["ecn0_db"] + 10 * math.log10(cycles_a_bit or 1)
+    parts = [f"{'Eb' if cycles_a_bit else 'Ec'}/N0 {level:.1f} dB", f"drift {line['drift_ppm']:+.0f} ppm"]
+    parts += ["inverted"] * line["inverted"]
+    return f"line: {', '.join(parts)}; {line['cycles']} cycles read, in {line['locks']} lock(s)"
