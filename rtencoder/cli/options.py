@@ -127,10 +127,10 @@ def open_detection(
         if signal:
             raise click.UsageError("--signal needs --waveform.")
         return None
-    from rtencoder.frontend.detection.cylinders import learn_free_run
+    from rtencoder.link.lessons import learn_any_run
     from rtencoder.systems.signals import open_signal
 
-    cylinders = learn_free_run(open_signal(partition, signal, system), partition, waveform)
+    cylinders = learn_any_run(open_signal(partition, signal, system), partition, waveform)
     if cylinders.ambiguous:
         say(f"note: {cylinders.signal} is symmetric, and read as upright; an inverting line mirrors the symbols")
     return cylinders

@@ -106,7 +106,8 @@ def _from_file(
         _print_file(partition, file, reading, given)
         return None
     from rtencoder.files.signal import read_signal
-    from rtencoder.link.listening import learn_steered_run, listen
+    from rtencoder.link.lessons import learn_steered_run
+    from rtencoder.link.listening import listen
     from rtencoder.systems.signals import open_signal
 
     signal = open_signal(partition, given["signal"], given["system"])

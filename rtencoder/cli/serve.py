@@ -4,7 +4,7 @@ import gc
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +51,7 @@ def serve(path: Path, horizon: int | None, raw: bool, raw_output: str, pass_tags
         raise click.UsageError("--allow needs --key.")
     if (pass_tags or raw_output != "symbols") and not raw:
         raise click.UsageError("--raw-output and --pass-tags need --raw.")
-    with _without_scipy():
+    with nullcontext() if settings["waveform"] else _without_scipy():  # a detector learns from steered runs
         from rtencoder.server.gnu_radio import RawService
         from rtencoder.server.pipeline import Server, Settings
         from rtencoder.server.service import Service

@@ -7,21 +7,12 @@ from typing import Any
 import numpy as np
 
 from rtencoder.arrays import Floats
-from rtencoder.frontend.detection.cylinders import SEED, Cylinders, check_rate, learn, lesson_length
+from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.detector import Detector
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.code import Code
 from rtencoder.link.receiver import Receiver
-from rtencoder.link.transmitter import Transmitter
 from rtencoder.partition.model import Partition
-from rtencoder.systems.signals import Signal
-
-
-def learn_steered_run(signal: Signal, partition: Partition, code: Code, samples_a_cycle: float) -> Cylinders:
-    """The cylinders that messages pass through. Knowing that they avoid the rest makes a better detector."""
-    check_rate(samples_a_cycle)
-    points = Transmitter(signal.flow, partition, code, SEED).rehearse(lesson_length(signal.flow) // 2)
-    return learn(signal, partition, points, samples_a_cycle)
 
 
 def listen(

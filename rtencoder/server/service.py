@@ -12,7 +12,6 @@ import numpy as np
 from rtencoder import __version__
 from rtencoder.arrays import Floats, Ints
 from rtencoder.frontend.detection.cylinders import Cylinders
-from rtencoder.frontend.detection.detector import warm_up
 from rtencoder.frontend.sample_stream import RecordingStream, SampleStream, Section, SignalStream
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.encoder import Encoder
@@ -47,7 +46,6 @@ class Service:
         elif cylinders:
             encoder = Encoder(partition, self.horizon)
             self.channels, self._new_waveform = 1, partial(SignalStream, cylinders, encoder)
-            warm_up(cylinders, encoder)
             self._checker.check(encoder.empty(0), new_memory())
         self._latest: str | None = None
         self.table, self.rules = make_grid(partition, self.horizon), self._checker.rules

@@ -10,12 +10,12 @@ import pytest
 from scipy.signal import butter, lfilter
 
 from rtencoder import Encoder
-from rtencoder.frontend.detection.cylinders import learn_free_run
 from rtencoder.frontend.detection.detector import Detector
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.link.code import Code
 from rtencoder.link.graph import make_graph
-from rtencoder.link.listening import learn_steered_run, listen
+from rtencoder.link.lessons import learn_any_run, learn_steered_run
+from rtencoder.link.listening import listen
 from rtencoder.link.transmitter import Transmitter
 from rtencoder.systems.free_run import run_free
 from rtencoder.systems.signals import mean_cycle, open_signal
@@ -79,7 +79,7 @@ class Link:
 
     @cached_property
     def free(self):
-        return learn_free_run(self.signal, self.partition, self.cycle)
+        return learn_any_run(self.signal, self.partition, self.cycle)
 
     def send(self, message, seed=0, ppm=0):
         chunks = Transmitter(self.signal.flow, self.partition, self.code, seed).send(message)

@@ -17,6 +17,7 @@ SOUGHT = 256  # cycles in which a signal is looked for
 _DOUBTS = 1.0, 0.7, 0.7, 0.5, 0.35
 _FAINTEST = 1.5  # a cycle's power over a sample's noise
 _OFF_RATE = 0.1, 0.03  # how far from nominal a cycle's length may be, without a drive and with one
+_UPRIGHT = 3.0  # how much better a symmetric signal must fit the other way up, to be taken so
 _UNEVEN = 0.3  # the most by which a quarter's gain may differ from the whole's
 _VARIED = 0.25  # the least share of the different words that a run of this length should show
 
@@ -65,18 +66,21 @@ def acquire(cylinders: Cylinders, samples: Floats, cycles: list[float], signs: t
         guess = _first_guess(cylinders, centred, cycle, offset)
         for sign in signs:
             lock = _refined(cylinders, samples, replace(guess, gain=sign * guess.gain))
+            preferred = sign == signs[0] and cylinders.mirror is not None
             if lock and abs(lock.spacing / guess.spacing - 1) < _OFF_RATE[cylinders.clocked]:
-                locks.append(lock)
-                if cylinders.mirror is not None:
-                    break
-    return max(locks, key=lambda lock: lock.fit, default=None)
+                locks.append((lock.fit * (_UPRIGHT if preferred else 1), lock))
+            elif preferred:  # the other sign must not win by a chance failure of this one
+                break
+    return max(locks, key=lambda pair: pair[0])[1] if locks else None
 
 
 def _is_white(centred: Floats, cycle: float) -> bool:
-    """A quick test, which spares most searches through a line with only noise on it."""
+    """A quick test, which spares most searches through a line with only noise on it. Pulses show in the kurtosis."""
     size = max(1, int(cycle / 8))
     x = centred[: len(centred) // size * size].reshape(-1, size).sum(axis=1)
-    return bool(max(abs(x[lag:] @ x[:-lag]) for lag in range(1, 9)) < 4.5 / np.sqrt(len(x)) * (x @ x))
+    x /= x.std()
+    correlation = max(abs(x[lag:] @ x[:-lag]) for lag in range(1, 9)) / len(x)
+    return bool(max(correlation, (np.mean(x**4) - 3) / np.sqrt(24)) < 4.5 / np.sqrt(len(x)))
 
 
 def _first_guess(cylinders: Cylinders, centred: Floats, cycle: float, offset: float) -> Lock:
@@ -96,7 +100,7 @@ def _refined(cylinders: Cylinders, samples: Floats, lock: Lock) -> Lock | None:
         tracker = lock.tracker(cylinders, 0, clocked, patient_until=np.inf)
         cycles = tracker.run(samples, 0, 16 * SOUGHT, last=True)
         cycles = cycles[np.isfinite(cycles["residue"])]
-        if len(cycles) < 32 or cycles["doubtful"].mean() > doubts or not cycles["match"].sum() > 0:
+        if len(cycles) < 32 or cycles["doubtful"].mean() > doubts:
             return None
         lock = _levelled(tracker, cycles, _timed(cylinders, cycles, lock, clocked))
         if lock.fit < _FAINTEST:
@@ -121,10 +125,15 @@ def _timed(cylinders: Cylinders, cycles: Array, lock: Lock, clocked: bool) -> Lo
 
 def _levelled(tracker: Tracker, cycles: Array, lock: Lock) -> Lock:
     """The lock with the levels that these cycles show."""
-    gain = float(cycles["match"].sum() / cycles["energy"].sum())
-    residue = float(cycles["residue"].sum() - (gain - 1) ** 2 * cycles["energy"].sum())
-    noise, harm = max(residue / cycles["samples"].sum(), 1e-9) / gain**2, float(cycles["along"].mean()) / gain**2
-    return replace(lock, gain=lock.gain * gain, noise=noise, harm=harm, fit=tracker.model.power / noise)
+    size, total, expected, match, energy, residue = (
+        float(cycles[name].sum()) for name in ("samples", "total", "expected", "match", "energy", "residue")
+    )
+    spread = max(energy - expected**2 / size, 1e-9)
+    gain = max((match - total * expected / size) / spread, 1e-3)
+    residue -= (gain - 1) ** 2 * spread + (total - expected) ** 2 / size
+    noise, harm = max(residue / size, 1e-9) / gain**2, float(cycles["along"].mean()) / gain**2
+    offset = lock.offset + lock.gain * (total - gain * expected) / size
+    return replace(lock, gain=lock.gain * gain, offset=offset, noise=noise, harm=harm, fit=tracker.model.power / noise)
 
 
 def _is_steady_chaos(cylinders: Cylinders, cycles: Array) -> bool:

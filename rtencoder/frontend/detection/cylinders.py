@@ -4,23 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtencoder.arrays import Bytes, Floats, Ints
+from rtencoder.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.errors import RtencoderError
 from rtencoder.frontend.detection.resampling import make_filter
 from rtencoder.frontend.detection.words import choose_words, transitions
 from rtencoder.frontend.points_to_samples import cubic, waveform
 from rtencoder.jit import compiled
 from rtencoder.kernels.encoder import Encoder
+from rtencoder.kernels.marks import UNCERTAIN
 from rtencoder.partition.model import Partition
 from rtencoder.partition.words import codes
-from rtencoder.systems.flow import DrivenFlow, Flow
-from rtencoder.systems.free_run import run_free
+from rtencoder.systems.flow import DrivenFlow
 from rtencoder.systems.signals import Signal, mean_cycle
 
 BEHIND, AHEAD = 3, 1  # cycles round a cylinder's own, from which a channel may bring something into it
 FEWEST_SAMPLES, MOST_SAMPLES = 4, 4096  # a cycle
 
-SEED = 1 << 40  # of the lesson, which no transmitter is likely to repeat
 _WORDS = 384
 _PASTS = 12  # the most that the symbols before a point are split into
 _DENSE = 64  # samples a cycle of the run
@@ -45,6 +44,7 @@ class Cylinders:
     mirror: Bytes | None  # if the negative of a waveform is one too: the symbol that it has, for each symbol
     symbols: Bytes
     points: Floats  # a typical one
+    rough: Bools  # whether it reaches into the uncertain region, or may last long enough to hide another cycle
     shares: Floats  # of the run
     before: Ints  # see `transitions`
     surprise: Floats
@@ -59,28 +59,12 @@ class Cylinders:
         return self.mirror is not None and bool((self.mirror != np.arange(len(self.mirror))).any())
 
 
-def lesson_length(flow: Flow) -> int:
-    """How many cycles to learn from: about a second's worth."""
-    return int(np.clip(2e7 / flow.cost, 20_000, 100_000))
+def learn(signal: Signal, partition: Partition, runs: list[Floats], samples_a_cycle: float, finer: bool) -> Cylinders:
+    """The cylinders of the runs with these section points, for an input with so many samples a cycle.
 
-
-def check_rate(samples_a_cycle: float) -> None:
-    """Refuse a rate that the detector cannot work at."""
-    if not FEWEST_SAMPLES <= samples_a_cycle <= MOST_SAMPLES:
-        raise RtencoderError(
-            f"the detector needs {FEWEST_SAMPLES} to {MOST_SAMPLES} samples a cycle, not {samples_a_cycle:g}"
-        )
-
-
-def learn_free_run(signal: Signal, partition: Partition, samples_a_cycle: float) -> Cylinders:
-    """The cylinders of the whole attractor, which a steered run keeps to as well."""
-    check_rate(samples_a_cycle)
-    points = np.concatenate(list(run_free(signal.flow, partition, SEED, lesson_length(signal.flow))))
-    return learn(signal, partition, points, samples_a_cycle)
-
-
-def learn(signal: Signal, partition: Partition, points: Floats, samples_a_cycle: float) -> Cylinders:
-    """The cylinders of the run with these section `points`, for an input with so many samples a cycle."""
+    The first run shows whether the signal is symmetric. `finer` takes the highest rate, whatever the signal's band.
+    """
+    points = np.concatenate(runs)
     parts = waveform(signal, [points], _DENSE, mean_cycle(signal.flow, partition))
     dense, lengths = map(np.concatenate, zip(*parts, strict=True))
     deviation = float(dense.std())
@@ -89,17 +73,18 @@ def learn(signal: Signal, partition: Partition, points: Floats, samples_a_cycle:
     dense -= dense.mean()
     dense /= deviation
     clocked = isinstance(signal.flow, DrivenFlow)
-    rate = max(_rate_for(dense, samples_a_cycle), 0 if clocked else _UNCLOCKED_RATE)
+    rate = _RATES[-1] if finer else max(_rate_for(dense, samples_a_cycle), 0 if clocked else _UNCLOCKED_RATE)
     band, step = min(rate, samples_a_cycle), _DENSE / rate
     taps = make_filter(_DENSE / band)[0, :-1]
     dense, ends = np.convolve(dense, taps, "same"), np.cumsum(lengths)
 
-    symbols = Encoder(partition, horizon=0).encode(points).symbols
+    encoded = Encoder(partition, horizon=0).encode(points)
+    symbols = encoded.symbols
     letters = symbols + np.uint8(partition.alphabet * signal.alternates) * (np.arange(len(points)) % 2).astype(np.uint8)
     past = _past(symbols, partition.alphabet)
     cycles = np.arange(_EDGE, len(points) - _EDGE)
     own = _sampled_back(dense, ends[cycles], 2 * step, 3 * rate // 4)  # a cycle and a half, so that lengths count
-    run = choose_words(letters[cycles - past], own[:, : rate // 2] if clocked else own, past + 2, _WORDS)
+    words, run = choose_words(letters[cycles - past], own[:, : rate // 2] if clocked else own, past + 2, _WORDS)
     cycles = cycles[: len(run)]
     durations = np.minimum(lengths[cycles] / step, _LONGEST * rate)
     counts = np.bincount(run)
@@ -116,17 +101,21 @@ def learn(signal: Signal, partition: Partition, points: Floats, samples_a_cycle:
         unit = partition.frame.to_unit(points[some])
         typical.append(some[((unit - unit.mean(axis=0)) ** 2).sum(axis=1).argmin()])
     jitters = np.sqrt(np.bincount(run, (durations - means[run]) ** 2) / counts)
+    odd = (encoded.flags[cycles] & UNCERTAIN > 0) | (durations - means[run] > means.min() / 2)
+    first = dense[: int(ends[len(runs[0]) - 1])]
+    symmetric, centre = _is_symmetric(first), first.mean()
     return Cylinders(
         signal.name,
         samples_a_cycle,
         rate,
         band,
         clocked,
-        _mirror(shapes[:, : 3 * rate], symbols[typical], counts, partition.alphabet) if _is_symmetric(dense) else None,
+        _mirror(shapes[:, : 3 * rate] - centre, symbols[typical], counts, partition.alphabet) if symmetric else None,
         symbols[typical],
         points[typical],
+        np.bincount(run, odd) > 0,
         counts / len(run),
-        *transitions(run, len(counts)),
+        *transitions([words[number] for number in order], run),
         means,
         jitters,
         shapes,
@@ -152,6 +141,7 @@ def _past(symbols: Bytes, alphabet: int) -> int:
 
 def _is_symmetric(dense: Floats) -> bool:
     x = dense[:: _DENSE // 8]
+    x = (x - x.mean()) / x.std()
     moments = [np.mean(x[:-8] ** 2 * x[lag : len(x) - 8 + lag]) for lag in range(9)]
     moments += [np.mean(x[8:] ** 2 * x[8 - lag : len(x) - lag]) for lag in range(1, 9)]
     return bool(np.abs(moments).max() < _SKEWED)

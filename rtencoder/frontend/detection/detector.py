@@ -10,7 +10,7 @@ from rtencoder.frontend.detection.acquisition import SOUGHT, acquire
 from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders
 from rtencoder.frontend.detection.equaliser import Equaliser
 from rtencoder.frontend.detection.meter import Meter
-from rtencoder.frontend.detection.tracking import CYCLE, WINDOW, Tracker
+from rtencoder.frontend.detection.tracking import CYCLE, Tracker
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import UNCERTAIN, UNSURE
 from rtencoder.kernels.values import Result
@@ -18,6 +18,7 @@ from rtencoder.kernels.values import Result
 LOOK_BACK = 2 * SOUGHT  # cycles before a lock that are still decoded
 
 _TROUBLED = 128  # cycles that are held while the fit is bad, since a new lock may read them better
+_WARNED = 12  # cycles that it may take to notice that the signal has gone
 _SHAKEN = 4  # cycles after a misfit that are still in doubt
 _MEASURED = 512, 8192  # cycles before the channel is first measured again, and at most between two measurements
 _PIECE = 1 << 18  # samples taken in at a time
@@ -26,10 +27,11 @@ _BLANK = -1  # the word of a cycle that could not be read
 
 @dataclass(slots=True, eq=False)
 class Detected(Result):
-    """A result, with the point of each cycle and the sample at which it starts. One that was not read is NaN."""
+    """A result, with each cycle's point, first sample and word. One that was not read has NaN and the word -1."""
 
     points: Floats
     index: Ints
+    words: Ints
 
 
 class Detector:
@@ -44,7 +46,8 @@ class Detector:
         self._cylinders, self._cycles, self._signs = cylinders, cycles, signs
         self._points = np.vstack([cylinders.points, [np.nan, np.nan]])
         self._encoded = encoder.encode(self._points)
-        self._hold = max(WINDOW, encoder.horizon)
+        self._encoded.flags[:-1] |= cylinders.rough * np.uint8(UNCERTAIN)
+        self._hold = max(_WARNED, encoder.horizon)
         self._samples, self._origin = np.zeros(0), 0
         self._cycle = cycles[0]
         self._given = 0.0  # the place up to which cycles have been given out
@@ -66,18 +69,21 @@ class Detector:
                 self._samples, self._origin = self._samples[spent:], self._origin + spent
         words, starts, flags, ahead = map(np.concatenate, zip(*self._parts, strict=True))
         index = np.maximum(0, np.round(starts)).astype(np.int64)
-        return Detected(self._encoded.symbols[words], flags, ahead, self._points[words], index)
+        return Detected(self._encoded.symbols[words], flags, ahead, self._points[words], index, words)
 
     def _search(self, last: bool) -> bool:
         """Look through one window. Returns whether there is more to do."""
         size, end = math.ceil(SOUGHT * max(self._cycles)), self._origin + len(self._samples)
-        short = self._sought + size > end
-        if short and (not last or self._sought >= end):
+        short = self._sought + size + size // 4 > end
+        if short and (not last or self._sought + size // 4 >= end):
             if last:
                 self._leave_blank(end)
             return False
-        first = max(self._origin, end - size) if short else self._sought
-        lock = acquire(self._cylinders, self._samples[first - self._origin :][:size], self._cycles, self._signs)
+        # A signal that starts just inside a window would spoil the fit, so a later one must confirm it.
+        for first in [max(self._origin, end - size)] if short else [self._sought, self._sought + size // 4]:
+            lock = acquire(self._cylinders, self._samples[first - self._origin :][:size], self._cycles, self._signs)
+            if lock is None:
+                break
         self._sought = end if short else self._sought + size // 2
         if lock is None:
             self._leave_blank(self._sought - LOOK_BACK * self._cycle)
@@ -88,6 +94,8 @@ class Detector:
         )
         self._equaliser, self._due = Equaliser(self._cylinders), _MEASURED[0]
         self._signs = tuple(sorted(self._signs, key=lambda sign: sign * lock.gain < 0))
+        if self._cylinders.mirror is not None:  # or the symbols might be mirrored from one lock to the next
+            self._signs = self._signs[:1]
         self._shaken = 0
         self.meter.locked(min(self._cycles, key=lambda cycle: abs(cycle - self._cycle)), lock.taps, lock.gain < 0)
         return True
@@ -119,7 +127,8 @@ class Detector:
             return
         cycles, misfit = self._held, self._held["misfit"]
         words = np.where(misfit, _BLANK, cycles["word"])
-        doubtful = cycles["doubtful"] | (_count_within(misfit, _SHAKEN, WINDOW) > 0)
+        doubtful = cycles["doubtful"] | (_count_within(cycles["unproved"], 0, _WARNED) > 0)
+        doubtful |= _count_within(misfit, _SHAKEN, 0) > 0
         doubtful[: self._shaken] = True
         flags = self._encoded.flags[words] | (doubtful & ~misfit) * np.uint8(UNCERTAIN)
         # A word fixes only so much of the future, so its point's predictions are held against what was read next.
@@ -127,8 +136,10 @@ class Detector:
         read = np.append(
             self._encoded.symbols[words] | (flags != 0) * np.uint8(UNSURE), [np.uint8(UNSURE)] * self._hold
         )
+        unsure = doubtful[:count].copy()
         for k, column in enumerate(ahead.T, 1):
-            column |= ((column != read[k : k + count]) | doubtful[:count]) * np.uint8(UNSURE)
+            unsure |= read[k : k + count] >= UNSURE  # a cycle may have been missed there
+            column |= (unsure | (column != read[k : k + count])) * np.uint8(UNSURE)
         self._parts.append((words[:count], cycles["start"][:count], flags[:count], ahead))
         self.meter.add(cycles[:count])
         recent = np.flatnonzero(misfit[:count])
@@ -150,9 +161,3 @@ def _count_within(marks: Array, before: int, after: int) -> Ints:
     """For each place, how many are marked from so many `before` it to so many `after`."""
     sums = np.cumsum(np.concatenate([np.zeros(before + 1, bool), marks, np.zeros(after, bool)]))
     return np.asarray(sums[before + after + 1 :] - sums[: len(marks)])
-
-
-def warm_up(cylinders: Cylinders, encoder: Encoder) -> None:
-    """Have the kernels compiled or loaded, so that the first stream does not wait for them."""
-    tone = np.sin(2 * np.pi * np.arange(64 * cylinders.cycle) / cylinders.cycle)
-    Detector(cylinders, encoder).feed(tone, last=True)

@@ -10,7 +10,7 @@ from rtencoder.frontend.detection.cylinders import Cylinders
 
 
 class Meter:
-    """Adds up the cycles that fitted."""
+    """Adds up the cycles that proved to be the oscillator's."""
 
     def __init__(self, cylinders: Cylinders) -> None:
         self.locks = self.cycles = 0
@@ -25,7 +25,7 @@ class Meter:
 
     def add(self, cycles: Array) -> None:
         """Count CYCLEs."""
-        fit, cylinders = ~cycles["misfit"], self._cylinders
+        fit, cylinders = ~cycles["unproved"], self._cylinders
         words, residue = cycles["word"][fit], float(cycles["residue"][fit].sum())
         self.cycles += len(words)
         self._energy += float(cycles["energy"][fit].sum())

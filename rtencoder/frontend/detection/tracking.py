@@ -31,8 +31,10 @@ _TIMING = 1 / 96  # the loops' gains, for each cycle. They act up to 32 cycles l
 _LEVELS = 1 / 256
 _FREE_CLOCK = 1 / 1024
 _WANDER = 0.1  # the clock's furthest excursion from where it was found
-_LOST = 24  # cycles that fit badly, less half of those that fit, at which the lock is given up
-_MARGIN = 2.0  # times a word's spread, by which the path must beat a rival even without noise
+_LOST = 24  # about the cycles that fit badly, less half of those that fit, at which the lock is given up
+_PROVED, _SATED = 16.0, 30.0  # nats of evidence that show a signal, and the most that is kept
+_CHOICE = 1.0  # nats a cycle that noise gains by being free to choose its path
+_MARGIN = 4.0  # times a word's spread, by which the path must beat a rival even without noise
 _OWN_MISFIT = 20.0  # times a word's spread
 _FLOOR = 1e-4  # of the noise: waveforms are not known any better
 
@@ -49,6 +51,8 @@ STATE = np.dtype(
             "harm",  # its variance along the waveforms, which is more if it is not white
             "base",  # what has been taken off the scores
             "trouble",
+            "level",  # the recent mean
+            "evidence",  # nats that the waveforms lately explain better than that level alone
             "adapt",  # 1 if the loops run, else 0
             "first_spacing",
             "patient_until",  # before this place, the lock is not given up
@@ -67,7 +71,10 @@ CYCLE = np.dtype(
         ("along", "f8"),  # the part of that which lies along the waveform
         ("match", "f8"),  # the product of the signal and the waveform
         ("energy", "f8"),  # the waveform's
+        ("total", "f8"),  # the sum of the signal
+        ("expected", "f8"),  # and of the waveform
         ("doubtful", "?"),
+        ("unproved", "?"),  # noise alone might have looked like the cycles up to it
         ("misfit", "?"),  # it, or the window that it ends, is not this oscillator's signal
     ],
     align=True,
@@ -97,7 +104,7 @@ class Memory(NamedTuple):
     path: Path
     places: Floats  # [step]: where it ends in the input
     raw: Singles  # as `Scores.signal`, but neither clipped nor made finite
-    sent: Singles  # the decided waveform beside it; 0 where it does not fit
+    sent: Singles  # the decided waveform beside it; 0 where it is unproved
     recent: Floats  # [cycle of the window]: samples, and sums of signal, waveform, their product, its square
 
 
@@ -245,16 +252,21 @@ def _measure_cycle(trellis: Trellis, model: Model, memory: Memory, cycle: Any, e
         residue, along = residue + error**2, along + error * model.telling[word, k]
         slope += error * model.slopes[word, k]
     cycle.residue, cycle.along, cycle.match, cycle.energy = residue, along**2, match, energy
+    cycle.total, cycle.expected = total, expected
     cycle.late = slope / model.slope_power
     row = memory.recent[state.cycles % WINDOW]
     row[0], row[1], row[2], row[3], row[4] = size, total, expected, match, energy
     allowed = (3 * size + 30) * max(state.noise, _FLOOR) + 25 * state.harm + _OWN_MISFIT * model.spreads[word]
     cycle.misfit = not (residue < allowed and _window_fits(memory.recent, _nat(state) / 2))
+    gained = (2 * match - energy - state.level * (2 * total - size * state.level)) / _nat(state) - _CHOICE
+    state.evidence = 0.0 if cycle.misfit else min(max(state.evidence + gained, 0.0), _SATED)
+    state.level += (total / size - state.level) / 16 if abs(total) < 4 * size * model.peak else 0.0
+    cycle.unproved = state.evidence < _PROVED
     for k in range(size):
-        memory.sent[at(end - 1 - k, len(raw))] = 0.0 if cycle.misfit else model.sent[word, k]
+        memory.sent[at(end - 1 - k, len(raw))] = 0.0 if cycle.unproved else model.sent[word, k]
     if cycle.end > state.patient_until:
-        state.trouble = max(0.0, state.trouble + (1 if cycle.misfit else -0.5))
-    if cycle.misfit or not state.adapt:
+        state.trouble = max(0.0, state.trouble + (1 if cycle.misfit else 0.25 if cycle.unproved else -0.5))
+    if cycle.unproved or not state.adapt:
         return
     state.offset += _LEVELS * state.gain * (total - expected) / model.rate
     state.gain *= 1 + _LEVELS * (match - energy) / model.power

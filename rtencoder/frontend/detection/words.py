@@ -13,12 +13,13 @@ from rtencoder.arrays import Bytes, Floats, Ints
 
 _LONGEST = 28
 _FEWEST = 48  # occurrences of a word that is split; with fewer, a likely ending might never have been seen
+_UNSEEN = 0.01  # how often a step is taken to have occurred that the words allow, but the run never made
 
 Span = tuple[int, int]  # of the sorted places
 
 
-def choose_words(symbols: Bytes, features: Floats, shortest: int, count: int) -> Ints:
-    """For each place of a run that a whole word follows, which of about `count` words starts there.
+def choose_words(symbols: Bytes, features: Floats, shortest: int, count: int) -> tuple[list[bytes], Ints]:
+    """About `count` words; and for each place of a run that a whole word follows, which of them starts there.
 
     The word whose places' `features` scatter most is split first.
     """
@@ -58,15 +59,18 @@ def choose_words(symbols: Bytes, features: Floats, shortest: int, count: int) ->
     chosen = np.empty(places, dtype=np.int64)
     for number, (first, stop) in enumerate(leaves.values()):
         chosen[order[first:stop]] = number
-    return chosen
+    return list(leaves), chosen
 
 
-def transitions(run: Ints, count: int) -> tuple[Ints, Floats]:
-    """[option, word]: each word's predecessors in a run, and -ln of the chance that it follows them, or infinity."""
-    pairs, seen = np.unique(run[1:] * count + run[:-1], return_counts=True)
-    word, earlier = np.divmod(pairs, count)
-    option = np.arange(len(word)) - np.searchsorted(word, word)
-    before, surprise = np.zeros((option.max() + 1, count), dtype=np.int64), np.full((option.max() + 1, count), np.inf)
-    before[option, word] = earlier
-    surprise[option, word] = np.log(np.bincount(run[:-1], minlength=count)[earlier] / seen)
-    return before, surprise
+def transitions(words: list[bytes], run: Ints) -> tuple[Ints, Floats]:
+    """[option, word]: each word's predecessors, and -ln of the chance that it follows them, or infinity."""
+    count, numbers = len(words), {word: number for number, word in enumerate(words)}
+    seen = np.bincount(run[1:] * count + run[:-1], minlength=count**2).reshape(count, count).astype(float)
+    letters = {word[:1] for word in words}
+    for number, word in enumerate(words):
+        for longer in (letter + word for letter in letters):
+            for earlier in (numbers[longer[:n]] for n in range(1, len(longer) + 1) if longer[:n] in numbers):
+                seen[number, earlier] += _UNSEEN
+    before = np.argsort(-seen, axis=1, kind="stable")[:, : (seen > 0).sum(axis=1).max()].T
+    with np.errstate(divide="ignore"):
+        return before, np.log(np.bincount(run, minlength=count)[before] / seen[np.arange(count), before])

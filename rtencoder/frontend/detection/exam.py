@@ -1,0 +1,55 @@
+"""Trying a detector on a clean run that it has not learnt from, to see what it can be trusted with."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.frontend.detection.cylinders import Cylinders, learn
+from rtencoder.frontend.detection.detector import Detector
+from rtencoder.frontend.points_to_samples import waveform
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.partition.model import Partition
+from rtencoder.systems.signals import Signal, mean_cycle
+
+_KEPT_BACK = 5  # one part in this many of each run
+_DENSEST = 64  # samples a cycle; more would tell no more
+_SLIDING = 1.0007  # of the clock, so that samples fall at every phase
+_COARSE = 0.003  # a share of wrong symbols that a higher rate may lower
+_USELESS = 0.5  # of flagged ones
+
+
+def examined_cylinders(signal: Signal, partition: Partition, runs: list[Floats], samples_a_cycle: float) -> Cylinders:
+    """Learn from most of each run. Every word that is then misread in the rest is marked as rough."""
+    lessons = [run[: -len(run) // _KEPT_BACK] for run in runs]
+    papers = [run[len(lesson) :] for run, lesson in zip(runs, lessons, strict=True)]
+    cylinders, wrong, flagged = _examine(signal, partition, lessons, papers, samples_a_cycle, False)
+    if wrong > _COARSE and not cylinders.clocked:  # without a clock, the rate also limits the timing
+        cylinders, wrong, flagged = _examine(signal, partition, lessons, papers, samples_a_cycle, True)
+    if flagged > _USELESS:
+        raise RtencoderError(
+            f"the signal {signal.name} does not show the symbols of {signal.flow.name}: even without noise, "
+            f"{flagged:.0%} would be flagged at {samples_a_cycle:g} samples a cycle. Try another --signal"
+        )
+    return cylinders
+
+
+def _examine(
+    signal: Signal, partition: Partition, lessons: list[Floats], papers: list[Floats], cycle: float, finer: bool
+) -> tuple[Cylinders, float, float]:
+    """The cylinders, and the shares of symbols that are wrong and flagged."""
+    cylinders, encoder = learn(signal, partition, lessons, cycle, finer), Encoder(partition, horizon=0)
+    tried, rough = replace(cylinders, cycle=min(cycle, _DENSEST)), cylinders.rough.copy()
+    read, wrong = [], []
+    for points in papers:
+        parts = waveform(signal, [points], tried.cycle * _SLIDING, mean_cycle(signal.flow, partition))
+        samples, lengths = map(np.concatenate, zip(*parts, strict=True))
+        found = Detector(tried, encoder, signs=(1,)).feed(samples, last=True)
+        sent = np.searchsorted(np.cumsum(lengths) - lengths / 2, found.index).clip(max=len(points) - 1)
+        slipped = np.diff(sent, prepend=sent[0] - 1) != 1
+        wrong.append(((found.symbols != encoder.encode(points).symbols[sent]) | slipped) & (found.words >= 0))
+        rough[found.words[wrong[-1]]] = True
+        read.append(found)
+    flagged = np.concatenate([(found.flags != 0) | rough[found.words] for found in read])
+    return replace(cylinders, rough=rough), float(np.concatenate(wrong).mean()), float(flagged.mean())
