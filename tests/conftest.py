@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from helpers import LASER
 from hypothesis import HealthCheck, settings
+from lines import Link
 
 import offline
 import rtencoder
@@ -61,6 +62,28 @@ def points(laser):
 @pytest.fixture(scope="session")
 def noisy(laser, points):
     return points[:5000] + 0.02 * laser.frame.width * np.random.default_rng(1).standard_normal((5000, 2))
+
+
+@pytest.fixture(scope="session")
+def laser_link(laser):
+    return Link(laser, "I", 32)
+
+
+@pytest.fixture(scope="session")
+def lorenz_path(tmp_path_factory):
+    path = tmp_path_factory.mktemp("lorenz") / "lorenz.msgpack"
+    rtencoder.save(offline.build("lorenz"), path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def lorenz_link(lorenz_path):
+    return Link(rtencoder.load(lorenz_path), "x", 24)
+
+
+@pytest.fixture(params=["laser", "lorenz"])
+def link(request):
+    return request.getfixturevalue(f"{request.param}_link")
 
 
 @pytest.fixture

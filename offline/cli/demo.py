@@ -13,13 +13,15 @@ from rtencoder import __version__
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.marks import FLAG_NAMES, UNSURE
 from rtencoder.server.launch import child, local_server
+from rtencoder.wire.line import describe_line
 
 if TYPE_CHECKING:
     from rtencoder.client.client import Client, Reply
     from rtencoder.partition.model import Partition
 
 _TEXT = "Order out of chaos: every bit of this sentence rode on the pulses of a chaotic laser."
-_NOISE = 0.025
+_WAVEFORM = "--waveform", 32, "--signal", "I"
+_EBN0, _PPM = 17, 200
 show = click.echo
 
 
@@ -31,7 +33,7 @@ def demo() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         path = (_cache_folder() or Path(scratch)) / f"laser-{__version__}.msgpack"
         partition = _partition(path)
-        with local_server(path) as (_, endpoints), Client(source=endpoints["out"], timeout=120) as client:
+        with local_server(path, *_WAVEFORM) as (_, endpoints), Client(source=endpoints["out"], timeout=120) as client:
             show(f"\nA server is listening on {endpoints['in']}.")
             _run_free(path, partition, endpoints["in"], client)
             _send_text(path, partition, endpoints["in"], client, Path(scratch))
@@ -86,17 +88,20 @@ def _send_text(path: Path, partition: Partition, endpoint: str, client: Client, 
     from rtencoder.link.graph import make_graph
     from rtencoder.link.receiver import Receiver
 
-    show(f"\nNow tiny kicks steer the laser to spell a message, through noise of {_NOISE} attractor widths.\n")
+    show("\nNow tiny kicks steer the laser to spell a message. Only its intensity is sent, as a photodiode sees it,")
+    show(f"with noise at an Eb/N0 of {_EBN0} dB and a clock that is {_PPM} ppm off.\n")
     (scratch / "message").write_text(_TEXT, encoding="utf-8")
     reception, receiver = Reception(client, partition, show), Receiver(partition, Code(make_graph(partition)))
-    with child("transmit", path, "--to", endpoint, "--message", scratch / "message", "--noise", _NOISE) as transmitter:
-        reception.collect(receiver)
+    channel = *_WAVEFORM, "--ebn0", _EBN0, "--clock-error", _PPM
+    with child("transmit", path, "--to", endpoint, "--message", scratch / "message", *channel) as transmitter:
+        receiver = reception.collect(receiver)
         report = transmitter.communicate()[1]
     data, missing = receiver.message() if receiver.header else (b"", [range(0)])
     if missing:
         raise RtencoderError(f"the message did not arrive. The transmitter said: {report}")
     show(f"    {data.decode()}\n")
     show(f"{len(data)} bytes arrived intact in {reception.tally.points} cycles; {receiver.repaired} symbols repaired")
+    show(describe_line(reception.line or {}, receiver.cycles_a_bit))
     show(report.splitlines()[-1])
 
 

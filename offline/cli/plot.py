@@ -1,12 +1,18 @@
 """`plot`."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from rtencoder.cli import options
 from rtencoder.cli.options import FILE, examples
+from rtencoder.errors import RtencoderError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from rtencoder.partition.model import Partition
 
 
 @click.command(
@@ -24,7 +30,8 @@ from rtencoder.cli.options import FILE, examples
 @click.option("--points", type=FILE, help="A file of points, or a recording, to draw on top.")
 @click.option("--template", is_flag=True, help="Draw the template instead.")
 @click.option("--braid", multiple=True, metavar="NAME", help="Draw this orbit as a braid instead. Repeat for several.")
-@click.option("--link", is_flag=True, help="Plot error rate against noise, and capacity against gap, instead.")
+@click.option("--link", is_flag=True, help="Plot a link's error rates, spectrum and capacity instead.")
+@options.waveform_options
 @options.system_option
 @options.reading_options
 def plot(
@@ -35,22 +42,24 @@ def plot(
     template: bool,
     braid: tuple[str, ...],
     link: bool,
+    waveform: float | None,
+    signal: str | None,
     system: Path | None,
     **reading: Any,
 ) -> None:
     """Draw a partition, its template, or its orbits."""
     if template + bool(braid) + link + bool(shift or points) > 1:
         raise click.UsageError("Choose one of --template, --braid, --link, and the section with --shift or --points.")
+    if (waveform or signal) and not link:
+        raise click.UsageError("--waveform and --signal need --link.")
     import numpy as np
 
     from offline.plots import style
-    from offline.plots.link import link_figure
     from offline.plots.section import section_figure
     from offline.plots.topology import braid_figure, template_figure, template_of
     from rtencoder.files.encoding import read_points
     from rtencoder.files.table import Reading
     from rtencoder.partition.file import load
-    from rtencoder.systems.catalogue import flow_of
     from rtencoder.systems.free_run import attractor_points
 
     style.check_format(output)
@@ -60,7 +69,7 @@ def plot(
     elif braid:
         figure = braid_figure(partition, braid)
     elif link:
-        figure = link_figure(partition, flow_of(partition, system))
+        figure = _link_figure(partition, system, waveform, signal)
     else:
         extra = (
             np.concatenate([p for p, _ in read_points(partition, points, Reading(**reading), options.say)])
@@ -69,3 +78,23 @@ def plot(
         )
         figure = section_figure(partition, attractor_points(partition, 100_000, system), shift, extra)
     style.save_figure(figure, output)
+
+
+def _link_figure(partition: "Partition", system: Path | None, waveform: float | None, name: str | None) -> "Figure":
+    from offline.plots.link import link_figure
+    from rtencoder.link.code import Code
+    from rtencoder.link.graph import make_graph
+    from rtencoder.link.lessons import learn_steered_run
+    from rtencoder.systems.catalogue import flow_of
+    from rtencoder.systems.signals import signal_of
+
+    flow, code = flow_of(partition, system), Code(make_graph(partition))
+    try:
+        signal = signal_of(flow, name)
+        detected = signal, learn_steered_run(signal, partition, code, waveform or 32)
+    except RtencoderError as reason:
+        if waveform or name:
+            raise
+        options.say(f"only points are plotted: {reason}")
+        return link_figure(partition, flow)
+    return link_figure(partition, flow, detected)

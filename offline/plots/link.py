@@ -1,4 +1,4 @@
-"""The link's error rate against noise, and its capacity against the gap."""
+"""How a link fares: as a waveform, if the system has one, and as points."""
 
 from contextlib import suppress
 
@@ -6,7 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from offline.plots.style import COLOURS, new_figure
+from offline.plots.waveform_link import Sent, draw_waveform_link
 from rtencoder.errors import RtencoderError
+from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.code import Code
 from rtencoder.link.defaults import GUARD
@@ -15,12 +17,14 @@ from rtencoder.link.repair import Repairer
 from rtencoder.link.transmitter import Transmitter
 from rtencoder.partition.model import Partition
 from rtencoder.systems.flow import Flow
+from rtencoder.systems.signals import Signal
 
 
-def link_figure(partition: Partition, flow: Flow) -> Figure:
+def link_figure(partition: Partition, flow: Flow, detected: tuple[Signal, Cylinders] | None = None) -> Figure:
     """Measured on 20 kB of random bytes, sent with the default settings."""
     rng, encoder, graph = np.random.default_rng(0), Encoder(partition), make_graph(partition)
-    points = np.concatenate(list(Transmitter(flow, partition, Code(graph)).send(rng.bytes(20_000))))
+    message, code = rng.bytes(20_000), Code(graph)
+    points = np.concatenate(list(Transmitter(flow, partition, code).send(message)))
     sent, noises, rates = encoder.encode(points).symbols, np.arange(0.01, 0.061, 0.005), []
     for noise in noises:
         result = encoder.encode(points + noise * partition.frame.width * rng.standard_normal(points.shape))
@@ -31,13 +35,16 @@ def link_figure(partition: Partition, flow: Flow) -> Figure:
                 for s in (result.symbols, np.concatenate([repairer.feed(result), repairer.flush()]))
             ]
         )
-    figure = new_figure(10, 3.8)
-    errors, capacity = figure.subplots(1, 2)
+    figure = new_figure(10, 7.6 if detected else 3.8)
+    panels = figure.subplots(2 if detected else 1, 2, squeeze=False)
+    errors, capacity = panels[-1]
+    if detected:
+        draw_waveform_link(panels[0], Sent(partition, code, message, points), *detected)
     for rate, label, marker, colour in zip(
         np.array(rates).T, ("nearest point", "repaired"), "os", COLOURS, strict=False
     ):
         errors.semilogy(noises, rate, marker=marker, color=colour, label=label)
-    errors.set(xlabel="noise, widths", ylabel="symbol error rate", title=f"{len(sent):,} symbols (no mark: no error)")
+    errors.set(xlabel="noise, widths", ylabel="symbol error rate", title="as points (no mark: no error)")
     for guard, marker, colour in zip((0, GUARD), "os", COLOURS, strict=False):
         curve = []
         with suppress(RtencoderError):  # a gap so wide that nothing is left ends the curve
@@ -45,7 +52,7 @@ def link_figure(partition: Partition, flow: Flow) -> Figure:
                 curve.append((gap, make_graph(partition, float(gap), guard).capacity))
         capacity.plot(*np.array(curve).T, marker=marker, color=colour, label=f"guard {guard:g}")
     capacity.set(xlabel="gap, widths", ylabel="capacity, bits a cycle", ylim=(0, None), title="capacity")
-    for axes in (errors, capacity):
+    for axes in panels.flat:
         axes.grid(alpha=0.3)
         axes.legend()
     return figure

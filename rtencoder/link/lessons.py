@@ -6,22 +6,24 @@ import numpy as np
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders
+from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders, Lesson
 from rtencoder.frontend.detection.exam import examined_cylinders
 from rtencoder.link.code import Code
 from rtencoder.link.graph import make_graph
 from rtencoder.link.transmitter import Transmitter
 from rtencoder.partition.model import Partition
+from rtencoder.systems.flow import DrivenFlow
 from rtencoder.systems.free_run import run_free
 from rtencoder.systems.signals import Signal
 
 _SEED = 1 << 40  # which no transmitter is likely to repeat
+_WORDS = 384
 
 
 def learn_steered_run(signal: Signal, partition: Partition, code: Code, samples_a_cycle: float) -> Cylinders:
     """For messages only. Knowing that they avoid most of the attractor makes a better detector."""
     _check_rate(samples_a_cycle)
-    return examined_cylinders(signal, partition, [_steered(signal, partition, code)], samples_a_cycle)
+    return _learnt(signal, partition, [_steered(signal, partition, code)], samples_a_cycle, 128)
 
 
 def learn_any_run(signal: Signal, partition: Partition, samples_a_cycle: float) -> Cylinders:
@@ -30,7 +32,13 @@ def learn_any_run(signal: Signal, partition: Partition, samples_a_cycle: float) 
     runs = [np.concatenate(list(run_free(signal.flow, partition, _SEED, _length(signal))))]
     with suppress(RtencoderError):  # not every attractor can carry a message
         runs.append(_steered(signal, partition, Code(make_graph(partition))))
-    return examined_cylinders(signal, partition, runs, samples_a_cycle)
+    return _learnt(signal, partition, runs, samples_a_cycle, 256)
+
+
+def _learnt(signal: Signal, partition: Partition, runs: list[Floats], cycle: float, unclocked_words: int) -> Cylinders:
+    """Without a drive's clock each word is scored at every sample, not once a cycle, so fewer can be afforded."""
+    words = _WORDS if isinstance(signal.flow, DrivenFlow) else unclocked_words
+    return examined_cylinders(Lesson(signal, partition, runs, cycle, words))
 
 
 def _steered(signal: Signal, partition: Partition, code: Code) -> Floats:

@@ -82,3 +82,17 @@ def section(front, samples):
                 armed = False
     x, y = (np.interp(times, np.arange(len(samples)), outputs[:, k]) for k in (1, 2))
     return np.column_stack([x, y, np.floor(np.add(times, 0.5)) - front.delay])
+
+
+def trellis_scores(trellis, signal, nat, earlier):
+    """[step, word], on from the `earlier` steps: the least cost of a path whose last cycle is that word's."""
+    stride, heard = trellis.stride, np.pad(trellis.heard, ((0, 0), (0, 4)))
+    scores = np.vstack([earlier, np.full((len(signal) // stride + 1 - len(earlier), len(heard)), np.inf)])
+    for step in range(len(earlier), len(scores)):
+        for word, core in enumerate(trellis.cores.tolist()):
+            for length, stretch in enumerate(trellis.stretch[:, word], core):
+                seen = signal[(step - length) * stride : step * stride][::-1]
+                distance = ((seen - heard[word, : len(seen)]) ** 2).sum() - (seen**2).sum()
+                ways = scores[step - length, trellis.before[:, word]] + nat * trellis.surprise[:, word]
+                scores[step, word] = min(scores[step, word], distance + nat * stretch + ways.min())
+    return scores

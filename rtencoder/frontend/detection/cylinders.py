@@ -1,6 +1,7 @@
 """What the detector knows of an oscillator: the mean waveform of each small cylinder, learnt from a run."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from rtencoder.systems.signals import Signal, mean_cycle
 BEHIND, AHEAD = 3, 1  # cycles round a cylinder's own, from which a channel may bring something into it
 FEWEST_SAMPLES, MOST_SAMPLES = 4, 4096  # a cycle
 
-_WORDS = 384
 _PASTS = 12  # the most that the symbols before a point are split into
 _DENSE = 64  # samples a cycle of the run
 _RATES = 8, 12, 16, 24, 32
@@ -59,11 +59,20 @@ class Cylinders:
         return self.mirror is not None and bool((self.mirror != np.arange(len(self.mirror))).any())
 
 
-def learn(signal: Signal, partition: Partition, runs: list[Floats], samples_a_cycle: float, finer: bool) -> Cylinders:
-    """The cylinders of the runs with these section points, for an input with so many samples a cycle.
+class Lesson(NamedTuple):
+    """What cylinders are learnt from, and for."""
 
-    The first run shows whether the signal is symmetric. `finer` takes the highest rate, whatever the signal's band.
-    """
+    signal: Signal
+    partition: Partition
+    runs: list[Floats]  # of section points; the first shows whether the signal is symmetric
+    samples_a_cycle: float  # of the input
+    words: int
+    finest: bool = False  # take the highest rate, whatever the signal's band
+
+
+def learn(lesson: Lesson) -> Cylinders:
+    """The cylinders that a lesson's runs pass through."""
+    signal, partition, runs, samples_a_cycle = lesson[:4]
     points = np.concatenate(runs)
     parts = waveform(signal, [points], _DENSE, mean_cycle(signal.flow, partition))
     dense, lengths = map(np.concatenate, zip(*parts, strict=True))
@@ -73,7 +82,7 @@ def learn(signal: Signal, partition: Partition, runs: list[Floats], samples_a_cy
     dense -= dense.mean()
     dense /= deviation
     clocked = isinstance(signal.flow, DrivenFlow)
-    rate = _RATES[-1] if finer else max(_rate_for(dense, samples_a_cycle), 0 if clocked else _UNCLOCKED_RATE)
+    rate = _RATES[-1] if lesson.finest else max(_rate_for(dense, samples_a_cycle), 0 if clocked else _UNCLOCKED_RATE)
     band, step = min(rate, samples_a_cycle), _DENSE / rate
     taps = make_filter(_DENSE / band)[0, :-1]
     dense, ends = np.convolve(dense, taps, "same"), np.cumsum(lengths)
@@ -84,7 +93,7 @@ def learn(signal: Signal, partition: Partition, runs: list[Floats], samples_a_cy
     past = _past(symbols, partition.alphabet)
     cycles = np.arange(_EDGE, len(points) - _EDGE)
     own = _sampled_back(dense, ends[cycles], 2 * step, 3 * rate // 4)  # a cycle and a half, so that lengths count
-    words, run = choose_words(letters[cycles - past], own[:, : rate // 2] if clocked else own, past + 2, _WORDS)
+    words, run = choose_words(letters[cycles - past], own[:, : rate // 2] if clocked else own, past + 2, lesson.words)
     cycles = cycles[: len(run)]
     durations = np.minimum(lengths[cycles] / step, _LONGEST * rate)
     counts = np.bincount(run)

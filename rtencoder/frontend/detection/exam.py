@@ -6,12 +6,11 @@ import numpy as np
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.frontend.detection.cylinders import Cylinders, learn
+from rtencoder.frontend.detection.cylinders import Cylinders, Lesson, learn
 from rtencoder.frontend.detection.detector import Detector
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.partition.model import Partition
-from rtencoder.systems.signals import Signal, mean_cycle
+from rtencoder.systems.signals import mean_cycle
 
 _KEPT_BACK = 5  # one part in this many of each run
 _DENSEST = 64  # samples a cycle; more would tell no more
@@ -20,27 +19,26 @@ _COARSE = 0.003  # a share of wrong symbols that a higher rate may lower
 _USELESS = 0.5  # of flagged ones
 
 
-def examined_cylinders(signal: Signal, partition: Partition, runs: list[Floats], samples_a_cycle: float) -> Cylinders:
+def examined_cylinders(whole: Lesson) -> Cylinders:
     """Learn from most of each run. Every word that is then misread in the rest is marked as rough."""
-    lessons = [run[: -len(run) // _KEPT_BACK] for run in runs]
-    papers = [run[len(lesson) :] for run, lesson in zip(runs, lessons, strict=True)]
-    cylinders, wrong, flagged = _examine(signal, partition, lessons, papers, samples_a_cycle, False)
+    signal, lesson = whole.signal, whole._replace(runs=[run[: -len(run) // _KEPT_BACK] for run in whole.runs])
+    papers = [run[len(learnt) :] for run, learnt in zip(whole.runs, lesson.runs, strict=True)]
+    cylinders, wrong, flagged = _examine(lesson, papers)
     if wrong > _COARSE and not cylinders.clocked:  # without a clock, the rate also limits the timing
-        cylinders, wrong, flagged = _examine(signal, partition, lessons, papers, samples_a_cycle, True)
+        cylinders, wrong, flagged = _examine(lesson._replace(finest=True), papers)
     if flagged > _USELESS:
         raise RtencoderError(
             f"the signal {signal.name} does not show the symbols of {signal.flow.name}: even without noise, "
-            f"{flagged:.0%} would be flagged at {samples_a_cycle:g} samples a cycle. Try another --signal"
+            f"{flagged:.0%} would be flagged at {cylinders.cycle:g} samples a cycle. Try another --signal"
         )
     return cylinders
 
 
-def _examine(
-    signal: Signal, partition: Partition, lessons: list[Floats], papers: list[Floats], cycle: float, finer: bool
-) -> tuple[Cylinders, float, float]:
+def _examine(lesson: Lesson, papers: list[Floats]) -> tuple[Cylinders, float, float]:
     """The cylinders, and the shares of symbols that are wrong and flagged."""
-    cylinders, encoder = learn(signal, partition, lessons, cycle, finer), Encoder(partition, horizon=0)
-    tried, rough = replace(cylinders, cycle=min(cycle, _DENSEST)), cylinders.rough.copy()
+    signal, partition = lesson.signal, lesson.partition
+    cylinders, encoder = learn(lesson), Encoder(partition, horizon=0)
+    tried, rough = replace(cylinders, cycle=min(cylinders.cycle, _DENSEST)), cylinders.rough.copy()
     read, wrong = [], []
     for points in papers:
         parts = waveform(signal, [points], tried.cycle * _SLIDING, mean_cycle(signal.flow, partition))

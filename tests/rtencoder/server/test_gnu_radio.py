@@ -1,4 +1,3 @@
-import shutil
 import struct
 import subprocess
 
@@ -6,6 +5,7 @@ import numpy as np
 import pytest
 import zmq
 from helpers import LASER, ROOT, wire
+from lines import Link, gnu_radio_python
 
 import rtencoder
 from rtencoder.frontend.samples_to_points import Sampler
@@ -43,12 +43,22 @@ def test_raw_samples(scope, trace):
 
 @pytest.mark.parametrize("options", [[], ["--pass-tags"]])
 def test_gnu_radio_itself(encoder, points, tmp_path, options):
-    python = shutil.which("python3", path="/usr/bin")
-    if not python or subprocess.run([python, "-c", "import gnuradio.zeromq"], capture_output=True).returncode:
-        pytest.skip("GNU Radio is not installed for the system's Python")
+    python = gnu_radio_python()
     single, source = points.astype(np.float32), f"ipc://{tmp_path}/in"
     single.tofile(tmp_path / "points")
     with local_server(LASER, "--raw", "--in", source, "--connect", "in") as (_, ends):
         command = [python, ROOT / "examples" / "flowgraph.py", tmp_path / "points", tmp_path / "symbols"]
         subprocess.run([*command, "--to", source, "--source", ends["out"], *options], check=True, timeout=90)
     assert (tmp_path / "symbols").read_bytes() == encoder.encode(single).symbols.tobytes()
+
+
+def test_gnu_radio_sends_a_signal(laser, tmp_path):
+    python, run, source = gnu_radio_python(), Link(laser, "I", 32).run_free(3000), f"ipc://{tmp_path}/in"
+    run.noisy(20).astype(np.float32).tofile(tmp_path / "samples")
+    options = "--raw", "--raw-output", "both", "--waveform", 32, "--signal", "I", "--in", source, "--connect", "in"
+    with local_server(LASER, *options) as (_, ends):
+        command = [python, ROOT / "examples" / "flowgraph.py", tmp_path / "samples", tmp_path / "out", "--samples"]
+        subprocess.run([*command, "--to", source, "--source", ends["out"]], check=True, timeout=90)
+    symbols, flags = np.fromfile(tmp_path / "out", np.uint8).reshape(-1, 2).T
+    assert (flags == 0).sum() > 2800
+    np.testing.assert_array_equal(symbols[flags == 0], run.symbols[: len(symbols)][flags == 0])
