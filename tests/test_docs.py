@@ -25,7 +25,8 @@ def test_the_tutorials_commands(tmp_path, monkeypatch):
     assert run(*inspect).returncode == run(*plot).returncode == 0
     with local_server(*serve[1:]) as (_, endpoints):  # on free ports, as the default ones may be taken
         for transmit, receive in zip(rest[::2], rest[1::2], strict=True):
-            with child(*transmit, "--to", endpoints["in"]):
+            with child(*transmit, "--to", endpoints["in"]) as sender:
+                assert "-o" not in transmit or sender.wait(120) == 0
                 assert run(*receive, "--from", endpoints["out"]).returncode == 0
     assert (tmp_path / "copy.txt").read_text() == "a note"
     (code,) = re.findall(r"```python\n(.*?)```", TUTORIAL, re.S)
@@ -41,4 +42,4 @@ def test_links_lead_somewhere_and_options_exist():
         text = page.read_text(encoding="utf-8")
         for target in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
-        assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", text)) <= options | OF_TOOLS, page.name
+        assert set(re.findall(r"(?<![\w-])--[a-z][a-z0-9-]+", text)) <= options | OF_TOOLS, page.name

@@ -17,7 +17,6 @@ SOUGHT = 256  # cycles in which a signal is looked for
 _DOUBTS = 1.0, 0.7, 0.7, 0.5, 0.35
 _FAINTEST = 1.5  # a cycle's power over a sample's noise
 _OFF_RATE = 0.1, 0.03  # how far from nominal a cycle's length may be, without a drive and with one
-_UPRIGHT = 3.0  # how much better a symmetric signal must fit the other way up, to be taken so
 _UNEVEN = 0.3  # the most by which a quarter's gain may differ from the whole's
 _VARIED = 0.25  # the least share of the different words that a run of this length should show
 
@@ -51,7 +50,7 @@ class Lock:
 def acquire(cylinders: Cylinders, samples: Floats, cycles: list[float], signs: tuple[int, ...]) -> Lock | None:
     """The best lock on these samples, with about one of these lengths of a cycle, if there is a sound one.
 
-    A signal that fits both ways up is taken to have the first sign.
+    A symmetric signal is taken to have the first sign, since only chance could favour the other.
     """
     finite = np.isfinite(samples)
     if finite.sum() < 32 * min(cycles):
@@ -64,14 +63,11 @@ def acquire(cylinders: Cylinders, samples: Floats, cycles: list[float], signs: t
     locks = []
     for cycle in cycles:
         guess = _first_guess(cylinders, centred, cycle, offset)
-        for sign in signs:
+        for sign in signs if cylinders.mirror is None else signs[:1]:
             lock = _refined(cylinders, samples, replace(guess, gain=sign * guess.gain))
-            preferred = sign == signs[0] and cylinders.mirror is not None
             if lock and abs(lock.spacing / guess.spacing - 1) < _OFF_RATE[cylinders.clocked]:
-                locks.append((lock.fit * (_UPRIGHT if preferred else 1), lock))
-            elif preferred:  # the other sign must not win by a chance failure of this one
-                break
-    return max(locks, key=lambda pair: pair[0])[1] if locks else None
+                locks.append(lock)
+    return max(locks, key=lambda lock: lock.fit, default=None)
 
 
 def _is_white(centred: Floats, cycle: float) -> bool:

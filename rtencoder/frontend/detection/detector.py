@@ -93,9 +93,6 @@ class Detector:
             self._cylinders, self._given, self._cylinders.clocked, adapt=1, patient_until=first + size / 2
         )
         self._equaliser, self._due = Equaliser(self._cylinders), _MEASURED[0]
-        self._signs = tuple(sorted(self._signs, key=lambda sign: sign * lock.gain < 0))
-        if self._cylinders.mirror is not None:  # or the symbols might be mirrored from one lock to the next
-            self._signs = self._signs[:1]
         self._shaken = 0
         self.meter.locked(min(self._cycles, key=lambda cycle: abs(cycle - self._cycle)), lock.taps, lock.gain < 0)
         return True
