@@ -47,15 +47,17 @@ def _parse_settings(context: click.Context, option: click.Parameter, settings: t
 @click.option("--cover", type=Real(), default=3e-3, help="How finely that search covers the attractor, in widths.")
 @click.option("--recording", type=FILE, help="Build from this measured waveform. The options below are for it.")
 @reading_options
-@click.option(
-    "--drive-period", type=POSITIVE, metavar="SAMPLES", help="For a driven system: take the section once a period."
-)
+@click.option("--drive-period", type=POSITIVE, metavar="SAMPLES", help="Take the section once a period of this drive.")
 @click.option("--phase", type=Real(0), metavar="SAMPLES", help="When, in the drive's period.")
-@click.option("--section", type=click.Choice(["max", "min", "rise", "fall"]), help="Otherwise, where to take it.")
+@click.option(
+    "--section", type=click.Choice(["max", "min", "rise", "fall", "lobes"]), help="Otherwise, where to take it."
+)
 @click.option("--level", type=Real(), help="The level that rise and fall cross.")
 @click.option("--cycle", type=POSITIVE, metavar="SAMPLES", help="The typical length of a cycle.")
 @click.option("--smooth", type=click.IntRange(5), metavar="SAMPLES", help="The smoothing window.")
-@click.option("--lag", type=click.IntRange(1), metavar="SAMPLES", help="The embedding delay.")
+@click.option(
+    "--lag", type=click.IntRange(1), metavar="SAMPLES", help="How far back a point looks, beyond that window."
+)
 def build(
     system: str | None, recording: Path | None, output: Path, parameters: dict[str, float], **options: Any
 ) -> None:

@@ -12,6 +12,7 @@ from rtencoder.errors import RtencoderError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from rtencoder.arrays import Floats
     from rtencoder.partition.model import Partition
 
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     "--shift", type=click.IntRange(0), default=0, help="Draw the partition that predicts this many symbols ahead."
 )
 @click.option("--points", type=FILE, help="A file of points, or a recording, to draw on top.")
+@click.option("--return-map", is_flag=True, help="Draw x against the next cycle's x instead, coloured by symbol.")
 @click.option("--template", is_flag=True, help="Draw the template instead.")
 @click.option("--braid", multiple=True, metavar="NAME", help="Draw this orbit as a braid instead. Repeat for several.")
 @click.option("--link", is_flag=True, help="Plot a link's error rates, spectrum and capacity instead.")
@@ -39,6 +41,7 @@ def plot(
     output: Path,
     shift: int,
     points: Path | None,
+    return_map: bool,
     template: bool,
     braid: tuple[str, ...],
     link: bool,
@@ -48,13 +51,16 @@ def plot(
     **reading: Any,
 ) -> None:
     """Draw a partition, its template, or its orbits."""
-    if template + bool(braid) + link + bool(shift or points) > 1:
-        raise click.UsageError("Choose one of --template, --braid, --link, and the section with --shift or --points.")
+    if template + bool(braid) + link + bool(shift or points or return_map) > 1 or (shift and return_map):
+        raise click.UsageError(
+            "Choose one of --template, --braid, --link, --return-map, and the section with --shift or --points."
+        )
     if (waveform or signal) and not link:
         raise click.UsageError("--waveform and --signal need --link.")
     import numpy as np
 
     from offline.plots import style
+    from offline.plots.return_map import return_map_figure
     from offline.plots.section import section_figure
     from offline.plots.topology import braid_figure, template_figure, template_of
     from rtencoder.files.encoding import read_points
@@ -76,8 +82,24 @@ def plot(
             if points
             else None
         )
-        figure = section_figure(partition, attractor_points(partition, 100_000, system), shift, extra)
+        if return_map:
+            figure = return_map_figure(partition, _runs(partition, system, extra))
+        else:
+            figure = section_figure(partition, attractor_points(partition, 100_000, system), shift, extra)
     style.save_figure(figure, output)
+
+
+def _runs(partition: "Partition", system: Path | None, extra: "Floats | None") -> "dict[str, Floats]":
+    from rtencoder.systems.free_run import attractor_points
+
+    runs = {}
+    if partition.recorded:
+        runs = {"fitted": partition.recorded.fitted, "held out": partition.recorded.held_out}
+    elif partition.origin.kind == "preset" or system:
+        runs = {"a free run": attractor_points(partition, 20_000, system)}
+    elif extra is None:
+        raise RtencoderError("this partition holds no run of points; give one with --points, or give --system")
+    return {name: run for name, run in {**runs, "yours": extra}.items() if run is not None and len(run) > 1}
 
 
 def _link_figure(partition: "Partition", system: Path | None, waveform: float | None, name: str | None) -> "Figure":

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from rtencoder.errors import RtencoderError
 
-KINDS = ("max", "min", "rise", "fall")
+KINDS = ("max", "min", "rise", "fall", "lobes")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,12 +12,13 @@ class Choices:
     """How to read a recording. Times are in samples; whatever is None is chosen from the data.
 
     Attributes:
-        drive_period: For a driven system. The section is then stroboscopic, at `phase` samples after each period.
-        section: Otherwise "max", "min", "rise" or "fall", of the first channel.
+        drive_period: For a driven system. The section is then stroboscopic, first at `phase` samples, and then
+            wherever the drive has that phase.
+        section: Otherwise "max", "min", "rise" or "fall", of the first channel; or "lobes", its outer maxima and minima.
         level: The level that "rise" and "fall" cross.
         cycle: The typical length of a cycle.
-        smooth: The window of the cubic smoothing filter.
-        lag: The embedding delay, if there are too few channels without.
+        smooth: The window of the trigger's cubic smoothing filter. A point uses half of it after its own time.
+        lag: How much further back than that window a point looks.
     """
 
     drive_period: float | None = None

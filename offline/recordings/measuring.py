@@ -1,47 +1,100 @@
-"""The orbits on one section of a recording, and those of their invariants that are clear of the noise."""
+"""The recording's own close returns and their invariants: a check on the fitted map, and the source of a template."""
 
 from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from offline.orbits.close_returns import pack
-from offline.progress import Progress
+from offline.recordings.return_map import ReturnMap, Span
 from offline.recordings.returns import shadowed_orbits
 from offline.recordings.section import Section
 from offline.recordings.strands import cycle_strands, twist
 from offline.topology.invariants import Invariants, from_strands
+from offline.topology.template import as_arrays, candidates, crossings, fold
+from rtencoder.arrays import Bytes, Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.partition.model import Orbits
+from rtencoder.partition.model import Orbits, Template
 
-MIN_ORBITS = 4
-_MAX_PERIOD = 14
+_MAX_PERIOD = 8  # each strand is a chance of an error
+_CYCLES = 5000
 _BLUR = 3.0  # strands nearer than this, in units of their noise, may cross either way
-_LINKS_TRUSTED = 8  # the highest period whose linking numbers are used: each strand is a chance of an error
+_NEAR = 0.08  # widths from a border, within which a point may explain its orbit's wrong parity
+_AGREEING = 2 / 3  # the least share of the invariants that a template must give
 
 
-def measure_orbits(section: Section, max_period: int, progress: Progress) -> tuple[Orbits, Invariants]:
-    """The close returns whose torsion has a clear parity, and their invariants."""
-    unit = section.frame.to_unit(section.points)
-    with progress.stage("orbits"):
-        progress.note(f"{len(unit)} points with {section.choices}")
+class Measured(NamedTuple):
+    """The map, perhaps renumbered and with more doubts; its template, if there is evidence for one; and a summary."""
+
+    fitted: ReturnMap
+    template: Template | None
+    summary: str
+
+
+def check_with_orbits(section: Section, fitted: ReturnMap) -> Measured:
+    """Hold the map's names for the close returns against their measured invariants."""
+    plain = len(fitted.cuts) == fitted.alphabet - 1 and all(cut.top is not None for cut in fitted.cuts)
+    if not plain or fitted.tears or fitted.alphabet > 4:
+        return Measured(fitted, None, "not used, since the band is torn or has many folds")
+    orbits, invariants = _measure(section)
+    paths = [section.frame.to_unit(orbits.points[orbits.span(i)])[:, 0] for i in range(len(orbits))]
+    falling = np.array([not branch.rising for branch in fitted.branches])
+    wrong = [x for i, x in enumerate(paths) if falling[fitted.branch_at(x)].sum() % 2 != invariants.own(i)[2]]
+    doubts = [span for x in wrong if not fitted.in_doubt(x, x).any() for span in _reach_of_border(fitted, x)]
+    fitted = replace(fitted, doubts=doubts + fitted.doubts)
+    sure = np.array([i for i, x in enumerate(paths) if not fitted.in_doubt(x, x).any()], dtype=np.int64)
+    fits = []
+    for numbered in (fitted, fitted.reversed()):
+        reversing = {branch.symbol: not branch.rising for branch in numbered.branches if not branch.weak}
+        for template in candidates(fitted.alphabet, orbits, invariants):
+            if all(template.matrix[symbol][symbol] % 2 == odd for symbol, odd in reversing.items()):
+                held = _held(template, [numbered.symbols(paths[i]) for i in sure], invariants.of(sure))
+                fits.append((float(np.mean(held)) if held else 0.0, template, numbered))
+    fits.sort(key=lambda fit: (-fit[0], np.abs(fit[1].matrix).sum()))
+    summary = f"{len(paths) - len(wrong)} of {len(paths)} have the parity that the map gives them"
+    if fits and fits[0][0] >= _AGREEING and all(fit[0] < fits[0][0] for fit in fits if fit[1] != fits[0][1]):
+        return Measured(fits[0][2], fits[0][1], summary)
+    if fitted.alphabet > 2:
+        return Measured(fitted, None, summary)
+    upright = next(branch.rising for branch in fitted.branches if not branch.weak)
+    return Measured(fitted if upright else fitted.reversed(), fold(0, (0, 1)), f"{summary}; the twist is a guess")
+
+
+def _reach_of_border(fitted: ReturnMap, x: Floats) -> list[Span]:
+    """From the orbit's point that is nearest a border, to that border; if it is near enough to be on the wrong side."""
+    point, place = min(
+        ((p, cut.place) for p in x.tolist() for cut in fitted.cuts), key=lambda pair: abs(pair[0] - pair[1])
+    )
+    return [(min(point, place) - fitted.noise, max(point, place) + fitted.noise)] * (abs(point - place) < _NEAR)
+
+
+def _held(template: Template, words: list[Bytes], invariants: Invariants) -> list[bool]:
+    """For each invariant that is known, whether the template gives it."""
+    t, layers = as_arrays(template)
+    pairs = []
+    for i, word in enumerate(words):
+        pairs += [(invariants.torsion[i], t[word, word].sum())]
+        pairs += [(invariants.self_linking[i], crossings(word, word, True, t, layers))] * (len(word) > 1)
+        pairs += [(2 * invariants.linking[i, j], crossings(word, words[j], False, t, layers)) for j in range(i)]
+    return [measured == given for measured, given in pairs if np.isfinite(measured)]
+
+
+def _measure(whole: Section) -> tuple[Orbits, Invariants]:
+    """The close returns whose torsion has a clear parity, and their invariants. There may be none."""
+    signal = whole.signal
+    section = replace(whole, signal=replace(signal, samples=signal.samples[: round(_CYCLES * signal.cycle)]))
+    unit, noise = whole.frame.to_unit(section.points), float(whole.noise.max())
+    try:
         strands = cycle_strands(section)
-        found = shadowed_orbits(unit, section.noise, min(max_period, _MAX_PERIOD))
-        found = [cycles for cycles in found if np.isfinite(strands[cycles]).all()]
-    with progress.stage("invariants"):
-        twists = np.array([twist(unit[c].mean(axis=0), unit, strands, section.noise) for c in found]).reshape(-1, 2)
-        # Without its torsion's parity, an orbit's point beside the border could take either symbol.
-        clear = np.isfinite(twists[:, 1])
-        found = list(compress(found, clear))
-        if len(found) < MIN_ORBITS:
-            raise RtencoderError(f"only {len(found)} periodic orbits stand out from the noise; record more cycles")
-        orbits = pack(section.points[cycles].mean(axis=0) for cycles in found)
-        paths = np.concatenate([strands[cycles].mean(axis=0) for cycles in found])
-        invariants = replace(from_strands(paths, orbits, _BLUR, twists[clear, 0]), parity=twists[clear, 1])
-        long = orbits.periods > _LINKS_TRUSTED
-        invariants.self_linking[long] = invariants.linking[long] = invariants.linking[:, long] = np.nan
-        known = np.isfinite(np.tril(invariants.linking, -1)).sum() - len(orbits) * (len(orbits) + 1) // 2
-        progress.note(
-            f"{len(orbits)} orbits; clear of the noise: {np.isfinite(twists[:, 0]).sum()} torsions, {known} links"
-        )
-    return orbits, invariants
+    except RtencoderError:  # the cycles wind round no axis
+        found = []
+    else:
+        found = [cycles for cycles in shadowed_orbits(unit, noise, _MAX_PERIOD) if np.isfinite(strands[cycles]).all()]
+    twists = np.array([twist(unit[cycles].mean(axis=0), unit, strands, noise) for cycles in found]).reshape(-1, 2)
+    clear = np.isfinite(twists[:, 1])
+    if not (found := list(compress(found, clear))):
+        return Orbits(np.zeros((0, 2)), np.zeros(0, np.int64)), Invariants(np.zeros(0), np.zeros(0), np.zeros((0, 0)))
+    orbits = pack(section.points[cycles].mean(axis=0) for cycles in found)
+    paths = np.concatenate([strands[cycles].mean(axis=0) for cycles in found])
+    return orbits, replace(from_strands(paths, orbits, _BLUR, twists[clear, 0]), parity=twists[clear, 1])

@@ -1,20 +1,29 @@
-"""Smoothing, embedding and the choice of a section: the front end that the partition will carry."""
+"""Ways to cut a recording into cycles, each with the front end that the partition would carry."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import oaconvolve, savgol_coeffs
-from scipy.spatial import cKDTree
 
 from offline.recordings.choices import KINDS, Choices
-from offline.recordings.signal import MIN_CYCLES, Signal
+from offline.recordings.coordinate import state_coordinate
+from offline.recordings.drive import MEMORY, Drive, drive_filter, find_drives, measure_drive
+from offline.recordings.signal import Signal
 from rtencoder.arrays import Floats, Ints
 from rtencoder.errors import RtencoderError
 from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.partition.model import Frame, FrontEnd
 
-_FORECAST = 0.08  # widths; a section on which the next point cannot be foreseen this well is of no use
+_WINDOWS = (0.25, 0.15), (0.25, 0.5), (0.5, 0.15), (0.5, 0.5)  # `smooth` and `lag`, in cycles
+_STROBED = (0.5, 0.15), (0.5, 0.5), (0.5, 1.0)
+_LEVELS = 0.25, 0.5, 0.75  # quantiles of the signal
+_PHASES = 8
+_SHAPES = 12  # cosines that describe one channel's window
+_SWINGS = 0.05, 0.4  # the hysteresis, in the trigger's standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +35,6 @@ class Section:
     parameters: dict[str, float]
     labels: tuple[str, str]
     front: FrontEnd
-    points: Floats
-    index: Ints
 
     @property
     def choices(self) -> str:
@@ -38,66 +45,75 @@ class Section:
         return " ".join([kind, *(f"--{key} {value:.10g}" for key, value in parameters.items())])
 
     @cached_property
+    def _taken(self) -> tuple[Floats, Ints, Floats]:
+        points, rows, shares = Sampler(self.front).take(self.signal.samples)
+        finite = np.isfinite(points[:, 0])
+        return points[finite], rows[finite], shares[finite]
+
+    @property
+    def points(self) -> Floats:
+        """In order, without those that a drive's loop spends on settling."""
+        return self._taken[0]
+
+    @property
+    def times(self) -> Floats:
+        """Of the points, in samples."""
+        return self._taken[1] - 1 + self._taken[2] - self.front.delay
+
+    @cached_property
     def frame(self) -> Frame:
         """The points' bounding box."""
         return Frame.around(self.points)
 
     @cached_property
-    def noise(self) -> float:
-        """On a point, in widths."""
-        return float(
-            (np.sqrt(((self.front.taps[1:] * self.signal.noise) ** 2).sum(axis=(1, 2))) / self.frame.width).max()
-        )
+    def noise(self) -> Floats:
+        """On x and on y, in widths."""
+        return np.asarray(np.linalg.norm(self.front.taps[1:] * self.signal.noise, axis=(1, 2)) / self.frame.width)
 
     @cached_property
-    def forecast_error(self) -> float:
-        """How far apart the successors of nearest neighbours typically are, in widths."""
-        unit = self.frame.to_unit(self.points)
-        nearest = cKDTree(unit[:-1]).query(unit[:-1], [2])[1][:, 0]
-        return float(np.mean(np.hypot(*(unit[1:] - unit[nearest + 1]).T)))
+    def _basis(self) -> Floats:
+        """[sample of the window, shape]: orthonormal."""
+        size = int(self.parameters["smooth"] + self.parameters["lag"])
+        return np.linalg.qr(np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(min(size, _SHAPES))) / size))[0]
+
+    @cached_property
+    def shapes(self) -> Floats:
+        """The window of samples round each point, as the weights of a few shapes, in the signal's deviations."""
+        (_, rows, shares), size = self._taken, len(self._basis)
+        windows = sliding_window_view(self.signal.samples, size, axis=0)
+        before, after = (windows[rows - size + later] @ self._basis for later in (0, 1))
+        mixed = before + shares[:, None, None] * (after - before)
+        return np.asarray(mixed / self.signal.samples.std(axis=0)[:, None]).reshape(len(rows), -1)
+
+    def straightened(self) -> "Section":
+        """With x as the filter that best tells one cycle's state, and scaled to follow the x that it replaces."""
+        weights, taps = state_coordinate(self.shapes), self.front.taps.copy()
+        covariance = np.cov(self.shapes @ weights, self.points[:, 0])
+        weights = weights * np.copysign(np.sqrt(covariance[1, 1] / covariance[0, 0]), covariance[0, 1])
+        taps[1] = 0
+        taps[1, -len(self._basis) :] = (
+            self._basis @ weights.reshape(taps.shape[2], -1).T / self.signal.samples.std(axis=0)
+        )
+        return replace(self, front=replace(self.front, taps=taps))
 
 
-def sections(signal: Signal, columns: tuple[str, ...], choices: Choices) -> list[Section]:
-    """Sections worth trying, the most promising first: for each kind or phase, the lag that forecasts best."""
-    cycle = signal.cycle
-    smooth = max(5, (choices.smooth or round(cycle / 4)) | 1)
-    lags = (
-        [choices.lag]
-        if choices.lag
-        else sorted({max(1, round(cycle * share)) for share in (0.1, 0.17, 0.25, 0.35, 0.5)})
-    )
-    if smooth + 2 * max(lags) > len(signal.samples) / 4:
-        raise RtencoderError("the smoothing window and the lag are too long for this recording")
-    if choices.drive_period:
-        places = [
-            ("drive", phase % cycle)
-            for phase in ([choices.phase] if choices.phase is not None else np.arange(8) * cycle / 8)
-        ]
-    else:
-        level = float(signal.samples[:, 0].mean()) if choices.level is None else choices.level
-        places = [
-            (kind, level)
-            for kind in ([choices.section] if choices.section else KINDS[2 * (choices.level is not None) :])
-        ]
-    best = []
-    for kind, place in places:
-        cuts = [_cut(signal, columns, kind, float(place), smooth, lag) for lag in lags]
-        cuts = [cut for cut in cuts if len(cut.points) >= MIN_CYCLES and (cut.frame.width > 0).all()]
-        best += sorted(cuts, key=lambda cut: cut.forecast_error)[:1]
-    if not best:
-        raise RtencoderError(
-            f"the signal meets its section fewer than {MIN_CYCLES} times, or is periodic, always at one point"
-        )
-    _refuse_if_periodic(best[0])
-    if (error := min(cut.forecast_error for cut in best)) > _FORECAST:
-        raise RtencoderError(
-            f"one cycle does not determine the next (error {error:.2f} widths): the signal is too noisy, has more than "
-            "three dimensions, or is driven and needs --drive-period"
-        )
-    return sorted(
-        (cut for cut in best if cut.forecast_error <= _FORECAST),
-        key=lambda cut: cut.forecast_error * (0.5 if cut.kind == "max" else 1),
-    )
+def sections(signal: Signal, columns: tuple[str, ...], choices: Choices) -> Iterator[Section]:
+    """All that the choices leave open, the plainest first."""
+    cycle, first = signal.cycle, signal.samples[:, 0]
+    kinds = [choices.section] if choices.section else KINDS[2:4] if choices.level is not None else KINDS
+    levels = np.quantile(first, _LEVELS).tolist() if choices.level is None else [float(choices.level)]
+    for kind in () if choices.drive_period else kinds:
+        crossing = kind in ("rise", "fall")
+        for (smooth, lag), level in product(_windows(signal, cycle, choices, _WINDOWS), levels if crossing else [0.0]):
+            for swing in _SWINGS[:1] if crossing else _SWINGS:
+                section = _triggered(signal, columns, kind, level, smooth, lag, swing)
+                if kind != "lobes" or choices.section or _has_two_lobes(section):
+                    yield section
+    drives = [measure_drive(signal, choices.drive_period)] if choices.drive_period else []
+    for drive in drives or (find_drives(signal) if kinds == KINDS else []):
+        phases = np.arange(_PHASES) * drive.period / _PHASES if choices.phase is None else [choices.phase]
+        for (smooth, lag), phase in product(_windows(signal, drive.period, choices, _STROBED), phases):
+            yield _strobed(signal, columns, drive, float(phase % drive.period), smooth, lag)
 
 
 def filtered(signal: Signal, taps: Floats, delay: int) -> Floats:
@@ -113,41 +129,66 @@ def tap(signal: Signal, smooth: int, length: int, channel: int = 0, lag: int = 0
     return taps
 
 
-def _cut(signal: Signal, columns: tuple[str, ...], kind: str, place: float, smooth: int, lag: int) -> Section:
-    crossing = kind in ("rise", "fall")
-    length = smooth + (2 if crossing else 1) * lag
-    name, now, earlier = columns[0], tap(signal, smooth, length), tap(signal, smooth, length, lag=lag)
-    # On a crossing the first channel is fixed, so it cannot be a coordinate. Other channels come before lags.
-    axes = [(name, now)] * (not crossing) + [
-        (columns[c], tap(signal, smooth, length, c)) for c in range(1, len(columns))
-    ]
-    axes.append((f"{name} gain over {lag} samples", now - earlier))
-    if crossing:
-        axes.append((f"{name} gain before that", earlier - tap(signal, smooth, length, lag=2 * lag)))
-    sign = -1.0 if kind in ("max", "fall") else 1.0
+def _windows(
+    signal: Signal, cycle: float, choices: Choices, usual: Sequence[tuple[float, float]]
+) -> list[tuple[int, int]]:
+    windows = {
+        (max(5, (choices.smooth or round(smooth * cycle)) | 1), choices.lag or max(1, round(lag * cycle)))
+        for smooth, lag in usual
+    }
+    if max(map(sum, windows)) > len(signal.samples) / 8:
+        raise RtencoderError("the smoothing window and the lag are too long for this recording")
+    return sorted(windows)
+
+
+def _has_two_lobes(section: Section) -> bool:
+    """Whether the signal often stays on either side for several cycles, where a plain oscillation would alternate."""
+    assert section.front.outside
+    high = section.points[:, 1] > np.mean(section.front.outside)
+    return len(high) > 1 and all(np.mean(side[1:] & side[:-1]) > 0.08 for side in (high, ~high))
+
+
+def _axes(signal: Signal, columns: tuple[str, ...], smooth: int, lag: int, length: int) -> tuple[str, Floats, Floats]:
+    """The name of y; and the filters for the first channel's value, and for y."""
+    now = tap(signal, smooth, length)
+    if len(columns) > 1:
+        return columns[1], now, tap(signal, smooth, length, 1)
+    return f"{columns[0]} gain over {lag} samples", now, now - tap(signal, smooth, length, lag=lag)
+
+
+def _triggered(
+    signal: Signal, columns: tuple[str, ...], kind: str, level: float, smooth: int, lag: int, swing: float
+) -> Section:
+    crossing, length = kind in ("rise", "fall"), smooth + lag
+    name, now, y = _axes(signal, columns, smooth, lag, length)
+    sign = 1.0 if kind in ("min", "rise") else -1.0
     trigger = sign * (now if crossing else tap(signal, smooth, length, order=1))
-    taps, delay = np.array([trigger, axes[0][1], axes[1][1]]), smooth // 2
-    parameters = {"cycle": signal.cycle, "smooth": float(smooth), "lag": float(lag)}
-    if kind == "drive":
-        front, parameters["phase"] = FrontEnd(taps, delay, columns, signal.cycle, place), place
-    else:
-        swing = filtered(
-            Signal(signal.samples[: round(200 * signal.cycle)], signal.noise, signal.cycle), taps[:1], delay
-        ).std()
-        hysteresis = float(max(4 * np.linalg.norm(trigger * signal.noise), 0.05 * swing))
-        stride = min(length, max(1, round(signal.cycle / 24)))
-        front = FrontEnd(taps, delay, columns, level=sign * place * crossing, hysteresis=hysteresis, stride=stride)
-        parameters |= {"level": place} if crossing else {}
-    return Section(signal, kind, parameters, (axes[0][0], axes[1][0]), front, *Sampler(front).feed(signal.samples))
+    start = replace(signal, samples=signal.samples[: round(200 * signal.cycle)])
+    spread = filtered(start, trigger[None], smooth // 2).std()
+    hysteresis = float(max(4 * np.linalg.norm(trigger * signal.noise), swing * spread))
+    outside = None
+    if kind == "lobes":
+        low, high = np.quantile(signal.samples[:, 0], [0.01, 0.99])
+        name, y, outside = columns[0], now, (float(0.65 * low + 0.35 * high), float(0.35 * low + 0.65 * high))
+    x = now - tap(signal, smooth, length, lag=lag) if crossing else now  # a crossing fixes the value itself
+    stride = min(length, max(1, round(signal.cycle / 24)))
+    front = FrontEnd(
+        np.array([trigger, x, y]), smooth // 2, columns, 0.0, 0.0, sign * level, hysteresis, stride, 0.0, outside
+    )
+    parameters = {"cycle": signal.cycle, "smooth": float(smooth), "lag": float(lag)} | (
+        {"level": level} if crossing else {}
+    )
+    return Section(signal, kind, parameters, (f"{columns[0]}, filtered", name), front)
 
 
-def _refuse_if_periodic(section: Section) -> None:
-    """Periodic, if it repeats closely, and a neighbour's successor is no better a forecast than the repeat."""
-    points, size = section.points, np.ptp(section.signal.samples, axis=0).max()
-    for period in range(1, min(32, len(points) // 4) + 1):
-        miss = points[period:] - points[:-period]
-        close = np.quantile(np.abs(miss).max(axis=1), 0.9) < 0.05 * size
-        if close and np.mean(np.hypot(*(miss / section.frame.width).T)) < 1.5 * section.forecast_error + 1e-3:
-            raise RtencoderError(
-                f"the signal is periodic (it repeats every {period} cycles), and a partition needs chaos"
-            )
+def _strobed(signal: Signal, columns: tuple[str, ...], drive: Drive, phase: float, smooth: int, lag: int) -> Section:
+    length = max(smooth + lag, int(2 * drive.period) + 1 if drive.steady else 0)
+    name, now, y = _axes(signal, columns, smooth, lag, length)
+    trigger = np.zeros_like(now)
+    if drive.steady:
+        trigger[:, 0] = drive_filter(drive, phase + smooth // 2, length)
+    front = FrontEnd(
+        np.array([trigger, now, y]), smooth // 2, columns, drive.period, phase, memory=MEMORY if drive.steady else 0.0
+    )
+    parameters = {"cycle": drive.period, "smooth": float(smooth), "lag": float(lag), "phase": phase}
+    return Section(signal, "drive", parameters, (f"{columns[0]}, filtered", name), front)

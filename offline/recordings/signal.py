@@ -9,7 +9,7 @@ from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 
 MIN_CYCLES = 40
-_MIN_SAMPLES = 10  # a cycle
+_MIN_SAMPLES = 5  # a cycle
 _WILD = 100  # times the usual range
 
 
@@ -24,7 +24,7 @@ class Signal:
 
 def examine(samples: Floats, cycle: float | None) -> Signal:
     """Measure the noise, and the cycle unless it is given."""
-    if len(samples) < _MIN_SAMPLES * 8:
+    if len(samples) < _MIN_SAMPLES * 16:
         raise RtencoderError(f"the recording is too short: {len(samples)} samples cannot hold {MIN_CYCLES} cycles")
     if (np.ptp(samples, axis=0) == 0).any():
         raise RtencoderError("the signal is constant: no cycles were found")
@@ -43,10 +43,10 @@ def examine(samples: Floats, cycle: float | None) -> Signal:
     cycle = cycle or 1 / frequency[1 + (frequency * (power[:, 0] - 8 * floor[0]))[1:].argmax()]
     if cycle < _MIN_SAMPLES:
         raise RtencoderError(
-            f"too few samples a cycle: {cycle:.2g}, where following the orbits' knots needs {_MIN_SAMPLES}"
+            f"too few samples a cycle: {cycle:.2g}, where {_MIN_SAMPLES} are needed"
             + ("; periods are given in samples, not in seconds" if cycle < 2 else "")
         )
-    if len(samples) < MIN_CYCLES * cycle:
+    if len(samples) < MIN_CYCLES * cycle / 4:  # the spectrum's peak may be a subharmonic, so the sections count again
         raise RtencoderError(
             f"the recording is too short: about {len(samples) / cycle:.0f} cycles, where {MIN_CYCLES} are needed"
         )

@@ -23,28 +23,18 @@ def cycle_strands(section: Section) -> Floats:
     if section.kind == "drive":
         taps = np.array([value, *others, slope][:2])
     else:
-        first = [slope, value] if section.kind in ("max", "min") else [value, *others[1:2], slope][:2]
+        first = [slope, value] if section.kind in ("max", "min", "lobes") else [value, *others[1:2], slope][:2]
         taps = np.array([*first, others[0] if others else tap(signal, smooth, smooth + lag, lag=lag)])
     states, noise = filtered(signal, taps, smooth // 2), (taps * signal.noise).reshape(len(taps), -1)
-    times = _exact_times(section, states[:, 0])
-    times = times[:-1, None] + np.diff(times)[:, None] * np.linspace(0, 1, 1 + _PHASES * (len(taps) - 1))
+    times = section.times[:-1, None] + np.diff(section.times)[:, None] * np.linspace(
+        0, 1, 1 + _PHASES * (len(taps) - 1)
+    )
     paths = np.stack([np.interp(times, np.arange(len(states)), state) for state in states.T], axis=-1)
     if section.kind == "drive":
         return np.asarray(paths / np.linalg.norm(noise, axis=1))
     axis = find_axis(paths, 0, section.parameters.get("level", 0.0), section.kind in ("min", "rise"), _STRAYS)
     across, up, along = np.linalg.norm(axis.matrix.T @ noise, axis=1)
     return np.asarray(axis.unwind(paths, _PHASES) / [max(across, up), along])
-
-
-def _exact_times(section: Section, trigger: Floats) -> Floats:
-    front, index = section.front, np.clip(section.index, 1, len(trigger) - 2)
-    if front.period:
-        return np.asarray(front.phase + np.round((index - front.phase) / front.period) * front.period)
-    rate = (trigger[index + 1] - trigger[index - 1]) / 2
-    late = np.divide(
-        trigger[index] - section.parameters.get("level", 0.0), rate, out=np.zeros(len(rate)), where=rate != 0
-    )
-    return np.asarray(index - np.clip(late, -1, 1))
 
 
 def twist(points: Floats, unit: Floats, strands: Floats, noise: float) -> tuple[float, float]:

@@ -16,9 +16,11 @@ from offline.verify.cylinders import diameters
 from offline.verify.entropy import conditional_entropies, topological_entropy
 from offline.verify.generating import FAR, stray_share
 from offline.verify.names import check_names
+from offline.verify.recorded import CHECKS, Fresh
 from offline.verify.restarts import check_restarts
 from offline.verify.tangencies import find_tangencies
 from offline.verify.trial import Outcome, Trial
+from rtencoder.arrays import Floats
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import NO_SYMBOL, UNCERTAIN, UNSURE
 from rtencoder.partition.model import Partition, spell
@@ -184,4 +186,16 @@ def verify(
         with progress.stage(name):
             passed, summary, figures = check(trial)
             verdicts.append(Verdict(name, None if passed is None else bool(passed), summary, figures))
+    return verdicts
+
+
+def verify_recording(partition: Partition, points: Floats | None = None) -> list[Verdict]:
+    """Run the tests that a run of fresh section `points` allows; by default, those that the build held out."""
+    if points is None and partition.recorded:
+        points = partition.recorded.held_out
+    verdicts, fresh = verify(partition, None), Fresh(partition, points) if points is not None and len(points) else None
+    for place, verdict in enumerate(verdicts):
+        if check := CHECKS.get(verdict.name):
+            passed, summary, figures = check(fresh) if fresh else (None, "needs a second file, as --recording", {})
+            verdicts[place] = Verdict(verdict.name, None if passed is None else bool(passed), summary, figures)
     return verdicts

@@ -8,12 +8,16 @@ from numpy.typing import ArrayLike
 
 from rtencoder.arrays import Floats, Ints
 from rtencoder.errors import RtencoderError
-from rtencoder.jit import compiled
+from rtencoder.jit import compiled, inlined
 from rtencoder.kernels.values import as_numbers
 from rtencoder.partition.model import FrontEnd
 
+SETTLING = 16  # cycles in which a drive's phase is found, and whose points are not finite
+
 _BLOCK = 1 << 14  # samples converted at a time, so that they are filtered while still in cache
-_ARMED, _BLIND = 1, 2  # the trigger has been low; or it is not finite, and that has been reported
+_LOW, _BLIND, _HIGH = 1, 2, 3  # where the trigger has been; or it is not finite, and that has been reported
+_NEXT, _PERIOD, _COUNT, _COSINE, _SINE = range(5)  # a drive's loop: the last two are recent means
+_ASTRAY = 0.65  # how far those may be from 1 and 0 before the phase is sought anew
 
 
 class _Trigger(NamedTuple):
@@ -24,6 +28,9 @@ class _Trigger(NamedTuple):
     level: float
     hysteresis: float
     stride: int
+    memory: float
+    low: float  # NaN without `outside`
+    high: float
 
 
 class _Window(NamedTuple):
@@ -47,30 +54,43 @@ class Sampler:
             float(front.level),
             float(front.hysteresis),
             int(front.stride),
+            float(front.memory),
+            *map(float, front.outside or (np.nan, np.nan)),
         )
-        self._keep = front.taps.shape[1] + front.stride
+        self._keep = front.taps.shape[1] + front.stride + (math.ceil(front.period / 4) + 1 if front.memory else 0)
         self._history = np.zeros((0, front.channels))
+        self._start, self._loop = position, np.array([self._keep, front.period, 0, 0, 0], dtype=float)
 
     def feed(self, samples: ArrayLike) -> tuple[Floats, Ints]:
         """The points (n, 2) that these samples complete, and the sample nearest each one's own time.
 
         A stretch of samples that are not finite gives a point that is not finite.
         """
+        points, rows, shares = self.take(samples)
+        return points, rows - (shares < 0.5) - self._front.delay
+
+    def take(self, samples: ArrayLike) -> tuple[Floats, Ints, Floats]:
+        """The points; the latest sample that each uses; and how far it lies from the sample before to that one."""
         front, array = self._front, as_numbers(samples, "samples")
         if array.ndim not in (1, 2) or math.prod(array.shape[1:]) != front.channels:
             raise RtencoderError(f"samples must have the shape (n, {front.channels}), not {array.shape}")
         array = array.reshape(-1, front.channels)
-        found: list[Floats] = [np.zeros((0, 3))]
+        found: list[Floats] = [np.zeros((0, 4))]
         for first in range(0, len(array), _BLOCK):
             old = len(self._history)
             window = np.concatenate([self._history, array[first : first + _BLOCK]], dtype=float)
             in_hand = _Window(window.ravel(), front.channels, old, self._position - old)
-            rows, self._state = _take_points(in_hand, self._taps, self._trigger, self._state)
+            if front.memory:
+                rows = _follow_drive(in_hand, self._taps, self._trigger, self._loop, self._start)
+            elif front.period:
+                rows = _strobe(in_hand, self._taps, self._trigger)
+            else:
+                rows, self._state = _trigger(in_hand, self._taps, self._trigger, self._state)
             found.append(rows)
             self._position += len(window) - old
             self._history = window[-self._keep :].copy()
         rows = np.concatenate(found)
-        return np.ascontiguousarray(rows[:, :2]), rows[:, 2].astype(np.int64) - front.delay
+        return np.ascontiguousarray(rows[:, :2]), rows[:, 2].astype(np.int64), rows[:, 3]
 
 
 def _filter(taps: Floats, window: Floats, stop: int) -> float:
@@ -84,46 +104,90 @@ def _filter(taps: Floats, window: Floats, stop: int) -> float:
 _filtered = compiled(_filter, fastmath={"reassoc", "contract"})
 
 
+@inlined
+def _between(taps: Floats, in_hand: _Window, row: int, share: float) -> float:
+    """A filter's value `share` of the way from row - 1 to row."""
+    window, channels = in_hand.samples, in_hand.channels
+    return (1 - share) * _filtered(taps, window, row * channels) + share * _filtered(taps, window, (row + 1) * channels)
+
+
+@inlined
+def _take(out: Floats, taps: Floats, in_hand: _Window, row: int, share: float) -> None:
+    out[0], out[1] = _between(taps[1], in_hand, row, share), _between(taps[2], in_hand, row, share)
+    out[2], out[3] = in_hand.origin + row, share
+
+
 @compiled
-def _take_points(in_hand: _Window, taps: Floats, when: _Trigger, state: int) -> tuple[Floats, int]:
-    """Rows of x, y and sample for the points that the new samples complete, and the trigger's state after them."""
+def _strobe(in_hand: _Window, taps: Floats, when: _Trigger) -> Floats:
+    """Rows of x, y, sample and share for the points that the new samples complete."""
     window, channels, new, origin = in_hand
-    period, phase, level, hysteresis, stride = when
-    size, length = len(window) // channels, taps.shape[1] // channels
-    rows, count = np.empty((size // (2 if period else stride) + 2, 3)), 0
-    trigger, x_taps, y_taps = taps[0], taps[1], taps[2]
+    size, first = len(window) // channels, max(new, taps.shape[1] // channels)
+    rows, count, period, phase = np.empty((size // 2 + 2, 4)), 0, when.period, when.phase
+    for cycle in range(int((origin + first - phase) / period) - 1, int((origin + size - phase) / period) + 2):
+        time = phase + cycle * period
+        if first <= math.ceil(time) - origin < size and count < len(rows):
+            _take(rows[count], taps, in_hand, math.ceil(time) - origin, 1 - (math.ceil(time) - time))
+            count += 1
+    return rows[:count]
 
-    def take(slot: int, row: int, share: float) -> None:
-        """The point that lies `share` of the way from row - 1 to row."""
-        before, after = row * channels, (row + 1) * channels
-        rows[slot, 0] = (1 - share) * _filtered(x_taps, window, before) + share * _filtered(x_taps, window, after)
-        rows[slot, 1] = (1 - share) * _filtered(y_taps, window, before) + share * _filtered(y_taps, window, after)
-        rows[slot, 2] = origin + row - (share < 0.5)
 
-    if period:
-        first = max(new, length)
-        for cycle in range(int((origin + first - phase) / period) - 1, int((origin + size - phase) / period) + 2):
-            time = phase + cycle * period
-            if first <= math.ceil(time) - origin < size and count < len(rows):
-                take(count, math.ceil(time) - origin, 1 - (math.ceil(time) - time))
-                count += 1
-        return rows[:count], state
+@compiled
+def _follow_drive(in_hand: _Window, taps: Floats, when: _Trigger, loop: Floats, start: int) -> Floats:
+    """The same by a phase-locked loop of the second order, whose times count from the stream's `start`."""
+    size, origin = len(in_hand.samples) // in_hand.channels, in_hand.origin - start
+    rows, count = np.empty((size // 2 + 2, 4)), 0
+    while math.ceil(loop[_NEXT]) - origin < size:
+        time, earlier = loop[_NEXT], loop[_NEXT] - when.period / 4
+        row, share = math.ceil(time) - origin, 1 - (math.ceil(time) - time)
+        _take(rows[count], taps, in_hand, row, share)
+        sine = _between(taps[0], in_hand, row, share)
+        cosine = -_between(taps[0], in_hand, math.ceil(earlier) - origin, 1 - (math.ceil(earlier) - earlier))
+        loop[_COUNT] += 1
+        loop[_NEXT] += loop[_PERIOD]
+        loop[_COSINE] += (cosine - loop[_COSINE]) / min(loop[_COUNT], SETTLING)
+        loop[_SINE] += (sine - loop[_SINE]) / min(loop[_COUNT], SETTLING)
+        if loop[_COUNT] == SETTLING and math.isfinite(loop[_COSINE] + loop[_SINE]):
+            loop[_NEXT] -= math.atan2(loop[_SINE], loop[_COSINE]) / (2 * np.pi) * when.period
+            loop[_COSINE], loop[_SINE] = math.hypot(loop[_COSINE], loop[_SINE]), 0.0
+        if loop[_COUNT] >= SETTLING and not math.hypot(loop[_COSINE] - 1, loop[_SINE]) < _ASTRAY:
+            loop[_PERIOD], loop[_COUNT:] = when.period, 0.0
+        if loop[_COUNT] <= SETTLING:
+            rows[count, :2] = np.nan
+        else:
+            late = sine / (2 * np.pi) * when.period
+            loop[_NEXT] -= min(max(late / min(loop[_COUNT], when.memory), -when.period / 8), when.period / 8)
+            loop[_PERIOD] -= late / (2 * when.memory) ** 2
+            loop[_PERIOD] = min(max(loop[_PERIOD], 0.98 * when.period), 1.02 * when.period)
+        count += 1
+    return rows[:count]
 
-    first = max(new, length - 1 + stride)
+
+@compiled
+def _trigger(in_hand: _Window, taps: Floats, when: _Trigger, state: int) -> tuple[Floats, int]:
+    """The same by the trigger's crossings; and its state after them."""
+    window, channels, new, origin = in_hand
+    size, stride, level, both = len(window) // channels, when.stride, when.level, not math.isnan(when.low)
+    rows, count, trigger = np.empty((size // stride + 2, 4)), 0, taps[0]
+    first = max(new, taps.shape[1] // channels - 1 + stride)
     for row in range(first + -(origin + first) % stride, size, stride):
         height = _filtered(trigger, window, (row + 1) * channels) - level
         if not np.isfinite(height):
             if state != _BLIND:
-                rows[count, 0], rows[count, 1], rows[count, 2] = np.nan, np.nan, origin + row
+                rows[count, 0], rows[count, 1], rows[count, 2], rows[count, 3] = np.nan, np.nan, origin + row, 1.0
                 count += 1
             state = _BLIND
-        elif height < -hysteresis:
-            state = _ARMED
-        elif height >= 0 and state == _ARMED:
-            at, below = row, _filtered(trigger, window, row * channels) - level
+            continue
+        sign = 1.0 if state == _LOW else -1.0 if state == _HIGH else 0.0
+        if sign and sign * height >= 0:
+            at, above, below = row, sign * height, sign * (_filtered(trigger, window, row * channels) - level)
             while below >= 0 and at > row - stride + 1:
                 at -= 1
-                height, below = below, _filtered(trigger, window, at * channels) - level
-            take(count, at, below / (below - height))
-            count, state = count + 1, 0
+                above, below = below, sign * (_filtered(trigger, window, at * channels) - level)
+            _take(rows[count], taps, in_hand, at, below / (below - above))
+            count += not (rows[count, 1] < when.high if sign > 0 else rows[count, 1] > when.low)
+            state = 0
+        if height < -when.hysteresis:
+            state = _LOW
+        elif both and height > when.hysteresis:
+            state = _HIGH
     return rows[:count], state

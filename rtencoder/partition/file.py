@@ -22,6 +22,7 @@ from rtencoder.partition.model import (
     Orbits,
     Origin,
     Partition,
+    Recorded,
     Shift,
     Template,
     spell,
@@ -29,7 +30,7 @@ from rtencoder.partition.model import (
 from rtencoder.partition.plane import Plane, Vector
 
 FORMAT = "rtencoder-partition"
-VERSION = 2
+VERSION = 3
 _DIGEST = 32  # bytes; the checksum is the file's last value, and covers all that comes before it
 _MAX_BYTES = 1 << 28
 
@@ -64,9 +65,15 @@ def dumps(partition: Partition) -> bytes:
     plane = {"plane": asdict(origin.plane), "dt": float(origin.dt)} if origin.plane else {}
     findings: dict[str, Any] = {"evidence": partition.evidence} if partition.evidence else {}
     findings |= {"marks": asdict(marks), "warnings": partition.warnings} if marks else {}
+    version = 2 if plane or findings or not template else 1  # the lowest that will do, so that an old file stays one
+    if recorded := partition.recorded:
+        points = {"fitted": _bin(recorded.fitted, "<f8"), "held_out": _bin(recorded.held_out, "<f8")}
+        findings |= {"recorded": points, "warnings": partition.warnings}
+    if recorded or (front and (front.memory or front.outside)):
+        version = 3
     return seal({
         "format": FORMAT,
-        "version": VERSION if plane or findings or not template else 1,  # so that a version 1 file stays one
+        "version": version,
         "origin": {
             "kind": origin.kind,
             "name": origin.name,
@@ -90,8 +97,13 @@ def dumps(partition: Partition) -> bytes:
             "points": _bin(partition.orbits.points, "<f8"),
             "symbols": _bin(partition.symbols, "u1"),
         },
-        **({"front_end": vars(front) | {"taps": _bin(front.taps, "<f8")}} if front else {}),
+        **({"front_end": front_end_values(front) | {"taps": _bin(front.taps, "<f8")}} if front else {}),
     })  # fmt: skip
+
+
+def front_end_values(front: FrontEnd) -> dict[str, Any]:
+    """Its fields, without the newer ones if they are not in use."""
+    return {key: value for key, value in vars(front).items() if key not in ("memory", "outside") or value}
 
 
 def seal(content: dict[str, Any]) -> bytes:
@@ -167,7 +179,17 @@ def _partition(top: Fields) -> Partition:
         front_end=_front_end(top.map("front_end")) if "front_end" in top.values else None,
         evidence=tuple(top.items("evidence", str)) if "evidence" in top.values else (),
         marks=_marks(top.map("marks")) if "marks" in top.values else None,
+        recorded=_recorded(top, frame) if "recorded" in top.values else None,
     )
+
+
+def _recorded(top: Fields, frame: Frame) -> Recorded:
+    recorded = top.map("recorded")
+    runs = {key: recorded.array(key, "<f8", 2) for key in ("fitted", "held_out")}
+    for key, run in runs.items():
+        with np.errstate(over="ignore"):
+            recorded.require(key, (np.abs(frame.to_unit(run)) < 1e3).all(), "lie far outside the frame")
+    return Recorded(runs["fitted"], runs["held_out"], tuple(top.items("warnings", str)))
 
 
 def _marks(marks: Fields) -> Marks:
@@ -193,6 +215,10 @@ def _front_end(front: Fields) -> FrontEnd:
     front.require("period", period == 0 or period >= 2, "must be 0, or at least 2")
     taps = front.array("taps", "<f8", 3 * len(columns))
     front.require("taps", len(taps), "must not be empty")
+    memory = front.number("memory", 2, 1e6) if "memory" in front.values else 0.0
+    front.require("memory", not memory or 4 <= period <= len(taps), "needs a period from 4 samples to the taps' length")
+    outside = front.items("outside", float, 2) if "outside" in front.values else None
+    front.require("outside", not outside or outside[0] <= outside[1], "must be a lower and a higher bound")
     return FrontEnd(
         taps.reshape(3, -1, len(columns)),
         front.count("delay", 0, len(taps)),
@@ -202,6 +228,8 @@ def _front_end(front: Fields) -> FrontEnd:
         front.number("level"),
         front.number("hysteresis", 0),
         front.count("stride", 1, len(taps)),
+        memory,
+        (outside[0], outside[1]) if outside else None,
     )
 
 

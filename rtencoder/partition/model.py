@@ -28,6 +28,7 @@ FOLDS = "folds and tears"
 DISTINCT_NAMES = "distinct names"
 MULTIPLIERS = "signs of multipliers"
 LINKING = "linking numbers"
+RETURN_MAP = "a fitted return map"
 
 # A partition is taken to be generating if h(l) / λ₁ is from 0.95 to 1.10, and under 0.2% of points stray.
 # These are a little narrower, so that another sample will agree.
@@ -178,6 +179,10 @@ class FrontEnd:
     Three linear filters look at the latest samples: the first gives a trigger, and the others x and y. A point
     is taken each `period` samples from `phase` on; or, if the period is 0, when the trigger rises through
     `level` after having been `hysteresis` below it. The trigger is looked at every `stride` samples.
+
+    With a `memory`, the period follows a drive: the trigger is then the drive's sine, and a loop holds each point
+    where that rises through 0. With `outside`, the trigger is minus a slope, and both of its crossings give points:
+    a maximum where y is above the higher bound, and a minimum where it is below the lower.
     """
 
     taps: Floats  # [filter, sample from the oldest, channel]
@@ -188,11 +193,22 @@ class FrontEnd:
     level: float = 0.0
     hysteresis: float = 0.0
     stride: int = 1
+    memory: float = 0.0  # cycles
+    outside: tuple[float, float] | None = None
 
     @property
     def channels(self) -> int:
         """How many samples make one instant."""
         return len(self.columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Recorded:
+    """A recording's section points in order: some that were `fitted`, and later ones that were `held_out`."""
+
+    fitted: Floats
+    held_out: Floats
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,6 +227,7 @@ class Partition:
     front_end: FrontEnd | None = None  # if it came from a recording
     evidence: tuple[str, ...] = ()  # what the names rest on; not known of a version 1 file
     marks: Marks | None = None  # from the build's own check
+    recorded: Recorded | None = None  # not in files before version 3
 
     @property
     def alphabet(self) -> int:
@@ -225,6 +242,8 @@ class Partition:
     @property
     def warnings(self) -> list[str]:
         """Why it should not be trusted, if its build found a reason."""
+        if self.recorded:
+            return list(self.recorded.warnings)
         return [self.marks.warning] if self.marks and self.marks.warning else []
 
     @property

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from rtencoder.partition.file import fingerprint
+from rtencoder.partition.file import fingerprint, front_end_values
 from rtencoder.partition.model import Partition, spell
 
 
@@ -34,7 +34,7 @@ def summarise(partition: Partition) -> dict[str, Any]:
         "periodic_points": len(orbits.points),
         "max_period": int(orbits.periods.max()),
         "forbidden_words": [spell(word) for word in partition.forbidden],
-        "front_end": {key: value for key, value in vars(front).items() if key != "taps"} if front else None,
+        "front_end": {key: value for key, value in front_end_values(front).items() if key != "taps"} if front else None,
     }
 
 
@@ -61,6 +61,7 @@ def describe(partition: Partition) -> str:
     if front := partition.front_end:
         rows["front end"] = (
             f"reads {', '.join(front.columns)}; a point comes {front.delay + front.stride} samples late at most"
+            + "; it follows the drive" * bool(front.memory)
         )
     if marks := partition.marks:
         rows["own check"] = f"{marks}, on {marks.cycles} fresh cycles"

@@ -1,17 +1,21 @@
 import json
-from itertools import accumulate
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import RECORDINGS, assert_refused, run
+from helpers import LASER, RECORDINGS, assert_refused, run
 from paper import TEMPLATES
-from scipy.signal import savgol_filter
-from scipy.spatial.distance import cdist
+from scipy.optimize import isotonic_regression
+from scipy.signal import find_peaks, savgol_filter
+from scope import Trace
 
 import offline
 import rtencoder
-from offline.recordings.chain import _refuse_unless_generating
+from offline.recordings.laps import monotone_misfits
+from offline.recordings.return_map import fit_return_map
+from offline.verify.checks import verify_recording
 from rtencoder import RtencoderError
+from rtencoder.files.table import Reading, Table
 from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.systems.catalogue import flow_of, open_flow
 
@@ -20,35 +24,58 @@ measured = pytest.mark.skipif(
 )
 
 
-def agreement(symbols, truth, sure):
-    """Up to a shift, and to the naming of the two symbols."""
-    shares = [np.mean((symbols == np.roll(truth, n))[3:-3][sure[3:-3]]) for n in range(-3, 4)]
-    return max(max(shares), 1 - min(shares))
+def read(name, column):
+    return Table(RECORDINGS / name, Reading(columns=(column,)), 1).read()[:, 0]
+
+
+def encoded(partition, samples):
+    points, index = Sampler(partition.front_end).feed(samples)
+    return rtencoder.Encoder(partition).encode(points), index
+
+
+def free_run(name, cycles, **parameters):
+    flow = open_flow(name, parameters)
+    return flow, flow.run(flow.start()[None], 500 + cycles)[500:, 0]
 
 
 @measured
 @pytest.mark.parametrize(
-    ("name", "column", "header", "top"), [("rossler_circuit.csv", "x", 1, 1.8), ("jerk_80.txt", "CH1", 12, 0.10)]
+    ("name", "column", "turns"),
+    [
+        ("rossler_circuit.csv", "x", [1.8]),
+        ("rossler_circuit.csv", "y", [1.25]),
+        ("jerk_75.txt", "CH1", [0.095]),
+        ("jerk_80.txt", "CH1", [0.10]),
+        ("jerk_100.txt", "CH1", [0.125]),
+        ("jerk_100.txt", "CH2", [0.17, 0.51]),
+    ],
 )
-def test_a_circuit_gives_two_symbols_that_follow_the_hump(tmp_path, name, column, header, top):
-    partition, symbols = tmp_path / "p.msgpack", tmp_path / "s.npz"
-    done = run("build", "--recording", RECORDINGS / name, "--column", column, "-o", partition)
-    assert "--section max" in done.stdout, done.stderr
-    assert "uncertain region" in done.stdout
-    assert rtencoder.load(partition).alphabet == 2
-    assert run("encode", partition, RECORDINGS / name, "--column", column, "-o", symbols).returncode == 0
-    with np.load(symbols) as result:
-        smooth = savgol_filter(np.loadtxt(RECORDINGS / name, delimiter=",", skiprows=header)[:, 1], 21, 3)
-        sure = result["flags"] == 0
-        share = agreement(result["symbols"], smooth[result["index"]] > top, sure)
-    print(f"{name}: {len(sure)} points, {1 - sure.mean():.1%} flagged, {share:.1%} of the rest agree")
-    assert sure.mean() >= 0.75
-    assert share >= 0.95
+def test_a_circuits_borders_are_where_the_map_of_its_maxima_turns(name, column, turns):
+    samples = read(name, column)
+    partition, smooth = offline.build_recording(samples), savgol_filter(samples, 41, 3)
+    result, index = encoded(partition, samples)
+    peaks = find_peaks(smooth, prominence=0.03 * np.ptp(smooth), distance=0.6 * np.median(np.diff(index)))[0]
+    sure, wrong = result.flags == 0, []
+    for shift in (-2, -1, 0, 1):
+        heights = smooth[peaks.take(np.searchsorted(peaks, index[sure] + 20) + shift, mode="clip")][2:-2]
+        clear = np.abs(heights[:, None] - turns).min(axis=1) > 0.03 * np.ptp(heights)  # the turns were read by eye
+        sides, symbols = np.searchsorted(turns, heights)[clear], result.symbols[sure][2:-2][clear]
+        wrong += [(symbols != sides).sum(), (symbols != len(turns) - sides).sum()]
+    print(f"{name} {column}: {len(sure)} points, {1 - sure.mean():.1%} flagged, {min(wrong)} of the rest wrong")
+    assert (partition.alphabet, partition.warnings, min(wrong)) == (len(turns) + 1, [], 0)
+    assert len(partition.reference_points) == 2 * len(turns)
+    assert 0.8 < sure.mean() < 1
+    assert len(sure) > len(peaks) - 4
 
 
 @measured
 @pytest.mark.parametrize(
-    ("name", "cause"), [("jerk_110.txt", "periodic"), ("santafe_laser.npy", "too few samples a cycle")]
+    ("name", "cause"),
+    [
+        ("jerk_110.txt", "periodic, with period 4"),
+        ("rossler_circuit_period2.csv", "periodic, with period 2"),
+        ("santafe_laser.npy", "too few samples a cycle"),
+    ],
 )
 def test_measured_signals_that_are_refused(tmp_path, name, cause):
     assert_refused(run("build", "--recording", RECORDINGS / name, "-o", tmp_path / "p"), cause)
@@ -59,11 +86,12 @@ def test_measured_signals_that_are_refused(tmp_path, name, cause):
     [
         (lambda trace: np.random.default_rng(0).normal(size=20_000), "is noise"),
         (lambda trace: np.ones(20_000), "constant: no cycles"),
-        (lambda trace: trace[:800], "too short: about 1[01] cycles"),
+        (lambda trace: trace[:600], "too short: about [78] cycles"),
+        (lambda trace: trace[:2400], "too short: about [23]. cycles"),
         (lambda trace: np.insert(trace.astype(float), 777, 9.9e37), "sample 777 .* overrange"),
-        (lambda trace: np.sin(np.arange(20_000) / 9.1), "periodic"),
-        (lambda trace: np.sin(np.arange(20_000) / 9.1) + 0.4 * np.sin(np.arange(20_000) / 14.724), "periodic orbits"),
-        (lambda trace: np.convolve(np.random.default_rng(0).normal(size=20_000), np.hanning(40)), "does not determine"),
+        (lambda trace: np.sin(np.arange(20_000) / 9.1), "periodic, with period 1"),
+        (lambda trace: np.sin(np.arange(20_000) / 9.1) + 0.4 * np.sin(np.arange(20_000) / 14.724), "quasi-periodic"),
+        (lambda trace: np.convolve(np.random.default_rng(0).normal(size=20_000), np.hanning(40)), "no sound partition"),
     ],
 )
 def test_what_is_not_chaos_is_refused_with_its_cause(trace, make, cause):
@@ -71,41 +99,114 @@ def test_what_is_not_chaos_is_refused_with_its_cause(trace, make, cause):
         offline.build_recording(make(trace))
 
 
-def test_a_noisy_8_bit_trace_of_the_laser_gives_the_models_partition(laser, encoder, points, digitise):
-    samples = digitise(flow_of(laser), points[:5000], 50, 0.01)
-    partition = offline.build_recording(samples, offline.Choices(drive_period=50))
-    assert (partition.template.matrix, partition.template.layers) == TEMPLATES["laser"]
-    section, index = Sampler(partition.front_end).feed(samples)
-    result = rtencoder.Encoder(partition).encode(section)
-    share = agreement(result.symbols, encoder.encode(points[index // 50]).symbols, np.ones(len(index), bool))
-    print(f"simulated laser: {share:.1%} of all symbols agree, {np.mean(result.flags != 0):.1%} flagged")
-    assert share >= 0.98
+@pytest.mark.parametrize(
+    ("name", "parameters", "drive", "cause"),
+    [
+        ("laser", {"m": 0.0278}, 50.3, "with period 5"),
+        ("pendulum", {}, None, "wraps"),
+        ("duffing", {}, None, "two lobes"),
+    ],
+)
+def test_other_refusals_name_the_cause(digitise, name, parameters, drive, cause):
+    with pytest.raises(RtencoderError, match=cause):
+        offline.build_recording(
+            digitise(*free_run(name, 600, **parameters), 50.3, 0.01), offline.Choices(drive_period=drive)
+        )
 
 
-def test_a_trace_of_the_spiral_laser_can_give_three_branches(digitise):
-    flow = open_flow("spiral-laser")
-    samples = digitise(flow, flow.run(flow.start()[None], 2500)[500:, 0], 64, 0.001)
-    partition = offline.build_recording(samples, offline.Choices(drive_period=64, phase=16), offline.Options(horizon=0))
-    assert np.diagonal(partition.template.matrix).tolist() == [0, 1, 2]
+@pytest.fixture(scope="module")
+def driven(laser):
+    return offline.build_recording(Trace.of(flow_of(laser), laser, 2000, seed=1).digitised(0.01).samples)
 
 
-def test_symbols_in_many_small_pieces_are_refused():
-    x = np.array(list(accumulate(range(999), lambda x, _: 3.9 * x * (1 - x), initial=0.3)))
-    unit, sure = np.column_stack([x, x]), np.zeros(len(x), dtype=bool)
-    _refuse_unless_generating(unit, (x > 0.5).astype(np.uint8), sure, 2)
-    with pytest.raises(RtencoderError, match="small pieces"):
-        _refuse_unless_generating(unit, ((x > 0.5) ^ (np.abs(x - 0.7) < 0.05) ^ (x < 0.2)).astype(np.uint8), sure, 2)
+def test_the_laser_needs_no_drive_period(driven):
+    assert (driven.template.matrix, driven.template.layers) == TEMPLATES["laser"]
+    assert driven.front_end.period == pytest.approx(50.3, abs=0.01)
 
 
-@pytest.mark.parametrize("cycles", [80, 100, 120])
-def test_a_short_recording_flags_its_border_though_no_point_fell_there(trace, cycles):
-    partition = offline.build_recording(trace[: 80 * cycles], options=offline.Options(horizon=0))
-    points, symbols = partition.orbits.points, partition.symbols
-    apart = cdist(*(partition.frame.to_unit(points[symbols == symbol]) for symbol in (0, 1)))
-    i, j = np.unravel_index(apart.argmin(), apart.shape)
-    gap = np.linspace(points[symbols == 0][i], points[symbols == 1][j], 9)
-    assert rtencoder.Encoder(partition).encode(gap).flags.all()
-    assert apart.min() <= partition.resolution < 0.3
+@pytest.mark.parametrize("ppm", [0, 500, -2000])
+def test_the_front_end_follows_a_drive_from_any_phase(laser, driven, ppm):
+    fresh = Trace.of(flow_of(laser), laser, 3000, 50.3 * (1 + 1e-6 * ppm), seed=2).digitised(0.01)
+    wrong, flagged = Trace(fresh.samples[17:], fresh.starts - 17, fresh.symbols).judge(driven)
+    assert wrong < 0.01
+    assert 0.02 < flagged < 0.16
+
+
+def test_a_lost_drive_is_flagged_and_found_again_however_the_stream_is_cut(laser, driven):
+    fresh = Trace.of(flow_of(laser), laser, 900, seed=2).digitised(0.01)
+    samples = np.concatenate([fresh.samples[:15_000], np.full(5025, 90.0), [np.nan], fresh.samples[15_000:]])
+    points, index = Sampler(driven.front_end).feed(samples)
+    assert np.isnan(points[(index > 16_500) & (index < 20_000)]).all()
+    assert np.isfinite(points[index > 23_000]).all()
+    sampler = Sampler(driven.front_end)
+    parts = [sampler.feed(part)[0] for part in np.split(samples, np.cumsum([0, 1, 3, 70, 700] * 50))]
+    np.testing.assert_array_equal(np.concatenate(parts), points)
+
+
+def test_the_spiral_laser_gets_three_symbols_unaided(digitise):
+    partition = offline.build_recording(digitise(*free_run("spiral-laser", 1000), 50.3, 0.005))
+    assert partition.alphabet == 3
+    assert partition.template is None or np.abs(np.diagonal(partition.template.matrix)).tolist() == [0, 1, 2]
+
+
+def test_three_branches_from_66_cycles_of_one_channel(digitise):
+    partition = offline.build_recording(digitise(*free_run("rossler", 66, a=0.3), 100, 0.003))
+    assert (partition.alphabet, partition.warnings) == (3, [])
+
+
+def test_two_lobes_give_the_models_symbols(lorenz_link):
+    whole = Trace.of(lorenz_link.signal.flow, lorenz_link.partition, 3000).digitised(0.01)
+    partition = offline.build_recording(whole.part(2000, 900).samples)
+    wrong, flagged = whole.part(0, 2000).judge(partition)
+    assert (partition.alphabet, partition.warnings, wrong) == (2, [], 0)
+    assert partition.front_end.outside
+    assert flagged < 0.15
+    assert len(partition.shifts[0].circles)
+
+
+def test_a_double_scroll_is_not_trusted(digitise):
+    try:
+        said = offline.build_recording(digitise(*free_run("chua", 600), 50.3, 0.01)).warnings[0]
+    except RtencoderError as refusal:
+        said = str(refusal)
+    assert "two lobes" in said or "may be wrong" in said
+
+
+def test_the_uncertain_region_shrinks_with_data(digitise):
+    samples, shares = digitise(*free_run("rossler", 24_000), 50, 0.003), []
+    for cycles in (60, 20_000):
+        result = encoded(offline.build_recording(samples[: 50 * cycles]), samples[-200_000:])[0]
+        shares.append(np.mean(result.flags != 0))
+    assert 0.002 < shares[1] < min(0.015, shares[0] / 2)
+
+
+def test_predictions_hold_or_are_marked(scope, digitise):
+    samples = digitise(*free_run("rossler", 3000), 80, 0.004)
+    result = encoded(rtencoder.load(scope), samples)[0]
+    for k, column in enumerate(result.ahead[:-4].T, 1):
+        sure = (column < 128) & (result.flags[k:][: len(column)] == 0)
+        assert sure.mean() > 0.85 - 0.1 * k
+        assert np.mean(column[sure] != result.symbols[k:][: len(column)][sure]) < 0.005
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_skewed_humps_top_lies_in_the_doubt(seed):
+    rng, x = np.random.default_rng(seed), [0.2 + seed / 10]
+    for _ in range(200):
+        x.append(x[-1] * np.exp(3.0 * (1 - x[-1])))  # Ricker's map, whose top is at 1/3
+    run = (np.array(x) + 0.005 * rng.standard_normal(len(x)))[:, None] * [0.4, 0]
+    fitted = fit_return_map(run, 0.002)
+    assert fitted.alphabet == 2
+    assert fitted.in_doubt(np.array([0.4 / 3]), np.array([0.4 / 3])).all()
+    assert fitted.in_doubt(run[:, 0], run[:, 0]).mean() < 0.3
+
+
+def test_the_kernel_of_monotone_fits_equals_scipys():
+    values, weights = np.random.default_rng(0).random((2, 12))
+    misfits = monotone_misfits(values, weights)
+    for first, stop in zip(*np.triu_indices(13, 1), strict=True):
+        fit = isotonic_regression(values[first:stop], weights=weights[first:stop]).x
+        assert misfits[first, stop] == pytest.approx(weights[first:stop] @ (values[first:stop] - fit) ** 2, abs=1e-12)
 
 
 def test_choices_can_be_overridden(trace):
@@ -114,7 +215,29 @@ def test_choices_can_be_overridden(trace):
     assert (trace[Sampler(partition.front_end).feed(trace)[1]] < trace.mean()).all()
 
 
-def test_verify_runs_what_it_can(scope):
+def test_verify_uses_the_cycles_that_were_held_out(scope):
     done = run("verify", scope, "--json")
     assert done.returncode == 0
-    assert [test["passed"] for test in json.loads(done.stdout)["tests"]] == [True] + [None] * 8
+    passed = [test["name"] for test in json.loads(done.stdout)["tests"] if test["passed"]]
+    assert passed == ["compaction", "predictions", "forbidden words", "tangencies", "strays"]
+
+
+def test_verify_fails_a_border_that_is_off_the_hump(scope):
+    partition = rtencoder.load(scope)
+    moved = replace(partition.shifts[0], points=partition.reference_points + [0.2, 0] * partition.frame.width)
+    symbols = rtencoder.Encoder(replace(partition, shifts=(moved,))).encode(partition.orbits.points).symbols
+    verdicts = verify_recording(replace(partition, shifts=(moved,), symbols=symbols))
+    assert "tangencies" in [verdict.name for verdict in verdicts if verdict.passed is False]
+
+
+def test_verify_takes_a_second_file(scope, trace, digitise, tmp_path):
+    np.save(tmp_path / "same.npy", trace[1234:])
+    assert run("verify", scope, "--recording", tmp_path / "same.npy").returncode == 0
+    np.save(tmp_path / "other.npy", digitise(*free_run("rossler", 300, a=0.3), 80, 0.004))
+    assert_refused(run("verify", scope, "--recording", tmp_path / "other.npy"), "failed")
+    assert_refused(run("verify", LASER, "--recording", tmp_path / "other.npy"), "built from one")
+
+
+def test_the_return_map_is_drawn(scope, tmp_path):
+    assert run("plot", scope, "--return-map", "-o", tmp_path / "map.svg").returncode == 0
+    assert all(label in (tmp_path / "map.svg").read_text() for label in ("symbol 1, held out", "flagged, fitted"))

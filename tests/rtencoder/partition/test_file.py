@@ -42,7 +42,7 @@ def test_a_version_1_file_opens_whole_and_means_the_same(laser):
         (DATA + b"\n", "corrupt"),
         (DATA[:5000] + bytes([DATA[5000] ^ 1]) + DATA[5001:], "checksum"),
         (b"x,y\n1,2\n", "not a partition"),
-        (msgpack.packb({"format": "rtencoder-partition", "version": 3}), "newer"),
+        (msgpack.packb({"format": "rtencoder-partition", "version": 99}), "newer"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -1,0 +1,106 @@
+"""Where one lap of a measured return map ends and the next begins, and how well that is known. All in widths."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from offline.recordings.laps import MAD, Lap, Pairs
+from rtencoder.arrays import Floats
+
+VOID = 0.15  # a gap in x this wide parts two pieces of the attractor
+
+_TEAR, _TEAR_SCATTERS = 0.2, 6.0  # the least jump that is a tear
+_REACHES = 0.04 * 1.4 ** np.arange(8)  # of the fits on either side of a fold
+_FEWEST = 12  # pairs in a fit
+_BESIDE = 0.1
+_RESAMPLES = 200
+_SURE = 2.5  # standard errors
+
+
+class Border(NamedTuple):
+    """Its likeliest place, and the range in which it may be. At a fold, `top` is its image."""
+
+    place: float
+    low: float
+    high: float
+    top: float | None = None
+    void: bool = False  # it lies between two pieces of the attractor
+
+
+def locate(pairs: Pairs, left: Lap, right: Lap) -> Border:
+    """The border between two neighbouring laps."""
+    x, image, cut = pairs.x, pairs.image, right.first
+    some = len(x) // 250 + 1
+    before, after = (
+        np.median(image[max(left.first, cut - some) : cut]),
+        np.median(image[cut : min(right.stop, cut + some)]),
+    )
+    between = Border((x[cut - 1] + x[cut]) / 2, x[cut - 1], x[cut])
+    gap = x[cut] - x[cut - 1]
+    if gap > VOID and left.rising == right.rising:  # no fold can hide in it, so its edges are sure
+        return Border(between.place, between.place - gap / 8, between.place + gap / 8, void=True)
+    if left.rising == right.rising or abs(after - before) > max(_TEAR, _TEAR_SCATTERS * pairs.scatter[cut]):
+        near = np.arange(max(left.first, cut - 3 * some), min(right.stop, cut + 3 * some))
+        past = np.abs(image[near] - after) < np.abs(image[near] - before)
+        ends = x[near[~past]].max(initial=x[near[0]]), x[near[past]].min(initial=x[near[-1]])
+        return Border(sum(ends) / 2, min(ends), max(ends), void=gap > VOID)
+    both = slice(left.first, right.stop)
+    sign = 1.0 if left.rising else -1.0
+    if fold := _fold(x[both], sign * image[both], pairs.scatter[both], between.place):
+        return fold._replace(top=sign * (fold.top or 0.0))
+    return Border(
+        between.place, x[max(0, cut - 3 * some)], x[min(len(x) - 1, cut + 3 * some)], float(before + after) / 2
+    )
+
+
+def blur_at(run: Floats, fold: float) -> tuple[float, float]:
+    """The error of one x, whatever its causes; and how far the fold lies to either side on different leaves.
+
+    The map is flat at a fold, so the first is the images' scatter there, less what the points' y explains of it.
+    """
+    offsets = run[:-1, 0] - fold
+    near = np.argsort(np.abs(offsets), kind="stable")[: max(_FEWEST, np.count_nonzero(np.abs(offsets) < _BESIDE))]
+    terms, image = np.vander(offsets[near], 4, increasing=True), run[near + 1, 0]
+    leaf = run[near, 1] - terms @ np.linalg.lstsq(terms, run[near, 1], rcond=None)[0]
+    by_leaf = len(near) >= 3 * _FEWEST
+    terms = np.column_stack([terms, leaf, leaf * offsets[near]]) if by_leaf else terms
+    fit = np.linalg.lstsq(terms, image, rcond=None)[0]
+    blur = MAD * np.median(np.abs(image - terms @ fit)) * np.sqrt(len(near) / (len(near) - len(fit)))
+    slant = np.quantile(np.abs(leaf), 0.9) * abs(fit[-1] / (2 * fit[2] + 1e-12)) if by_leaf else 0.0
+    return float(blur), float(min(slant, _BESIDE))
+
+
+def _fold(x: Floats, image: Floats, scatter: Floats, guess: float) -> Border | None:
+    """The top of a hump, by cubics over ever more of it, for as long as they agree with all the narrower ones."""
+    fits: list[tuple[float, float, float]] = []
+    low, high, used = -np.inf, np.inf, 0
+    for reach in _REACHES:
+        near = np.abs(x - guess) < reach
+        if near.sum() < max(_FEWEST, 1.15 * used) or min((x[near] < guess).sum(), (x[near] > guess).sum()) < 2:
+            continue
+        place, error, top = _top(x[near], image[near], scatter[near])
+        low, high = max(low, place - 1.5 * error), min(high, place + 1.5 * error)
+        if low > high:
+            break
+        fits.append((place, error, top))
+        used = int(near.sum())
+    if not fits:
+        return None
+    # The widest fit's bias may be as large as its distance from the one before.
+    (place, error, top), earlier = fits[-1], fits[-2:][0]
+    doubt = _SURE * error + abs(place - earlier[0])
+    middle = (place + earlier[0]) / 2
+    return Border(middle, middle - doubt, middle + doubt, (top + earlier[2]) / 2)
+
+
+def _top(x: Floats, image: Floats, scatter: Floats) -> tuple[float, float, float]:
+    """A cubic's highest place, the error of that from resampling the residuals, and its height."""
+    grid = np.linspace(x[0], x[-1], 801)
+    terms, curve = (np.vander((values - x.mean()) / (x[-1] - x[0] + 1e-12), 4) for values in (x, grid))
+    inverse = np.linalg.pinv(terms / scatter[:, None]) / scatter
+    fit = inverse @ image
+    leverage = np.einsum("ij,ji->i", terms, inverse).clip(max=0.9)
+    residuals = np.maximum(np.abs(image - terms @ fit) / np.sqrt(1 - leverage), scatter / 2)
+    shaken = fit[:, None] + (inverse * residuals) @ np.random.default_rng(0).standard_normal((len(x), _RESAMPLES))
+    best, places = (curve @ fit).argmax(), grid[(curve @ shaken).argmax(axis=0)]
+    return float(grid[best]), float(np.sqrt(np.mean((places - grid[best]) ** 2))) + 1e-4, float(curve[best] @ fit)

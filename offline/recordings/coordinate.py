@@ -1,0 +1,80 @@
+"""The one number that says most about a cycle's state: the mix of its samples that best foretells the next cycle.
+
+Where the flow contracts strongly, that number obeys a map of the line. Its level sets lie along the stable direction,
+so the leaves of the attractor fall on top of each other, and a fold is an extremum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+
+_COMPONENTS = 4
+_STEPS = 8
+_SEARCHED = 400  # points on which starting directions are tried
+_MOST_KNOTS = 24
+
+
+class _Forecast(NamedTuple):
+    """The next cycle as a broken line in the coordinate."""
+
+    loss: float
+    misses: Floats
+    slopes: Floats
+
+
+def state_coordinate(shapes: Floats) -> Floats:
+    """Weights for the columns of `shapes`, whose rows are one cycle after another."""
+    centred = shapes - shapes.mean(axis=0)
+    axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :_COMPONENTS]
+    states = centred @ axes
+    starts = np.zeros((13, axes.shape[1]))
+    angles = np.pi * np.arange(12) / 12
+    starts[:12, :2] = np.column_stack([np.cos(angles), np.sin(angles)])
+    starts[12, 2] = 1
+    starts /= np.sqrt(states.std(axis=0) + 1e-9 * states.std())  # halfway to equal sizes, since small ones are noisy
+    order = np.argsort([_forecast(states[:_SEARCHED], start).loss for start in starts])
+    return np.asarray(axes @ min((_descend(states, starts[k]) for k in order[:2]), key=lambda pair: pair[0])[1])
+
+
+def _descend(states: Floats, weights: Floats) -> tuple[float, Floats]:
+    """Gauss-Newton steps on the mean distance, which a few missed cycles do not sway."""
+    now = _forecast(states, weights)
+    for _ in range(_STEPS):
+        trust, across = _trust(now.misses), np.linalg.svd(weights[None])[2][1:]
+        levers = states[:-1] @ across.T
+        gram = (levers.T * (trust * (now.slopes**2).sum(axis=1))) @ levers
+        step = np.linalg.lstsq(gram, levers.T @ (trust * (now.slopes * now.misses).sum(axis=1)), rcond=None)[0] @ across
+        for size in (4, 1, 0.25):  # the line follows the coordinate, so the plain step is often far too short
+            if (tried := _forecast(states, weights + size * step)).loss < 0.998 * now.loss:
+                now, weights = tried, weights + size * step
+                break
+        else:
+            break
+    return now.loss, weights
+
+
+def _trust(misses: Floats) -> Floats:
+    sizes = np.linalg.norm(misses, axis=1)
+    return np.asarray(1 / (sizes + np.median(sizes) + 1e-12))
+
+
+def _forecast(states: Floats, weights: Floats) -> _Forecast:
+    place, wanted = states[:-1] @ weights, states[1:]
+    count = int(np.clip(1.3 * np.sqrt(len(place)), 6, _MOST_KNOTS))
+    knots = np.unique(np.quantile(place, np.linspace(0, 1, count)))
+    if len(knots) < 2:
+        return _Forecast(np.inf, wanted, 0 * wanted)
+    piece, rows = np.clip(np.searchsorted(knots, place) - 1, 0, len(knots) - 2), np.arange(len(place))
+    lengths, basis = np.diff(knots)[piece], np.zeros((len(place), len(knots)))
+    basis[rows, piece + 1] = (place - knots[piece]) / lengths
+    basis[rows, piece] = 1 - basis[rows, piece + 1]
+    trust: Floats = np.ones(len(place))
+    for _ in range(2):
+        weighted = basis.T * trust / trust.mean()
+        values = np.linalg.solve(weighted @ basis + 1e-9 * np.eye(len(knots)), weighted @ wanted)
+        misses = wanted - basis @ values
+        trust = _trust(misses)
+    slopes = np.diff(values, axis=0)[piece] / lengths[:, None]
+    return _Forecast(float(np.linalg.norm(misses, axis=1).mean()), misses, slopes)

@@ -1,0 +1,75 @@
+"""Why a recording has no partition."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial import cKDTree
+
+from offline.recordings.section import Section
+from offline.recordings.signal import MIN_CYCLES, Signal
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+
+_LONGEST = 32  # period
+_LOOKED_AT = 500  # cycles
+_WELL_SAMPLED = 10  # samples a cycle
+
+
+def _forecast_error(shapes: Floats) -> float:
+    """How far apart the successors of nearest neighbours typically are."""
+    nearest = cKDTree(shapes[:-1]).query(shapes[:-1], [2])[1][:, 0]
+    return float(np.median(np.linalg.norm(shapes[1:] - shapes[nearest + 1], axis=1)))
+
+
+def repeat_of(section: Section) -> tuple[int, float] | None:
+    """The period, in points and in samples, if it repeats closely, and a neighbour's successor foretells no better."""
+    shapes = section.shapes[:_LOOKED_AT] / np.sqrt(section.parameters["smooth"] + section.parameters["lag"])
+    forecast = _forecast_error(shapes)
+    for period in range(1, min(_LONGEST, len(shapes) // 4) + 1):
+        misses = np.linalg.norm(shapes[period:] - shapes[:-period], axis=1)
+        if np.quantile(misses, 0.95) < min(0.3, 4 * forecast + 0.03) and np.median(misses) < 1.6 * forecast + 0.01:
+            return period, float(np.median(section.times[period:] - section.times[:-period]))
+    return None
+
+
+def refuse_unless_chaotic(tried: list[Section], repeats: list[tuple[int, float] | None]) -> None:
+    """One section may see a part of the cycle that hardly varies, or miss small cycles at random, so they vote."""
+    found = [repeat for repeat in repeats if repeat]
+    if 2 * len(found) > len(repeats):
+        shortest = np.quantile([samples for _, samples in found], 0.25, method="lower")
+        period = max(period for period, samples in found if abs(samples / shortest - 1) < 0.05)
+        counted = "" if tried[0].kind == "drive" else " (with --drive-period, a drive's cycles are counted)"
+        raise RtencoderError(
+            f"the signal is periodic, with period {period}: as closely as its noise lets one see, it repeats every "
+            f"{period} of its cycles, or {shortest:.4g} samples{counted}. A partition needs chaos"
+        )
+    if 2 * sum(map(_is_sum_of_tones, tried)) > len(tried):
+        raise RtencoderError("the signal is quasi-periodic, a sum of steady tones. A partition needs chaos")
+
+
+def likeliest_cause(signal: Signal, tried: list[Section], nearest_miss: str) -> RtencoderError:
+    """For a recording on which no section has served."""
+    first = signal.samples[:, 0]
+    low, middle, high = np.quantile(first, [0.002, 0.5, 0.998])
+    leaps = np.abs(first[2:] - first[:-2]) > 0.8 * (high - low)
+    if leaps.sum() >= 10 and signal.cycle > _WELL_SAMPLED and abs((middle - low) / (high - low) - 0.5) < 0.3:
+        cause = (
+            "it jumps from one end of its range to the other, as an angle that wraps does; record its rate, or its sine"
+        )
+    elif not tried:
+        cause = f"it is too short: about {len(first) / signal.cycle:.0f} cycles, where {MIN_CYCLES} are needed"
+    elif any(section.kind == "lobes" for section in tried):
+        cause = f"it wanders between two lobes in a way that no map of one number describes. {nearest_miss}"
+    elif signal.cycle < _WELL_SAMPLED:
+        cause = f"it has too few samples a cycle, {signal.cycle:.2g}, for a signal so sharp. {nearest_miss}"
+    else:
+        cause = f"it is too noisy, has more than three dimensions, or is too weakly damped. {nearest_miss}"
+    return RtencoderError(f"this recording has no sound partition: {cause}")
+
+
+def _is_sum_of_tones(section: Section) -> bool:
+    """Whether a linear forecast from long before is about as good as a neighbour's from the last cycle."""
+    centred = section.shapes[:_LOOKED_AT] - section.shapes[:_LOOKED_AT].mean(axis=0)
+    rows = sliding_window_view(centred @ np.linalg.svd(centred, full_matrices=False)[2][0], 20)
+    past, wanted = rows[:, :8], rows[:, -1]
+    error = (wanted - past @ np.linalg.lstsq(past, wanted, rcond=None)[0]).std()
+    return bool(error < min(0.15 * wanted.std(), 3 * _forecast_error(centred)))

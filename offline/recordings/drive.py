@@ -1,0 +1,68 @@
+"""A periodic drive, found by the sharp line that it leaves in the spectrum."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.optimize import minimize_scalar
+
+from offline.recordings.signal import MIN_CYCLES, Signal
+from rtencoder.arrays import Floats
+
+MEMORY = 32.0  # cycles over which the front end averages the drive's phase
+
+_SHARP = 25  # times the power round it
+_BLOCK = 16  # cycles
+_STEADY = 0.22  # the most by which the line, as a complex number, differs from one block to the next
+_LOOKED_AT = 512  # cycles; over more, a drift would blur the line
+
+
+class Drive(NamedTuple):
+    """The line is amplitude × cos(2π (sample - crest) / period). It can be followed if it is `steady`."""
+
+    period: float
+    amplitude: float
+    crest: float
+    steady: bool
+
+
+def find_drives(signal: Signal) -> list[Drive]:
+    """The strongest sharp line if it is steady, and those of which it could be a harmonic."""
+    x = signal.samples[: round(_LOOKED_AT * signal.cycle), 0]
+    power = np.abs(np.fft.rfft((x - x.mean()) * np.hanning(len(x)))[: len(x) // 5]) ** 2
+    power = power[: round(16 * len(x) / signal.cycle)]
+    sharp = (power > _SHARP * median_filter(power, 31, mode="mirror")) * power
+    if not sharp[MIN_CYCLES:].any():
+        return []
+    strongest = len(x) / (MIN_CYCLES + sharp[MIN_CYCLES:].argmax())
+    periods = [strongest * times for times in (1, 2, 3) if strongest * times < len(x) / MIN_CYCLES]
+    return [drive for drive in (measure_drive(signal, period, refine=True) for period in periods) if drive.steady]
+
+
+def measure_drive(signal: Signal, period: float, refine: bool = False) -> Drive:
+    """The line at this period, or with `refine` at the strongest one close by."""
+    x = signal.samples[: round(_LOOKED_AT * period), 0]
+    x, cycles = x - x.mean(), len(x) / period
+
+    def turned(count: float) -> Floats:
+        return np.asarray(x * np.exp(2j * np.pi * count / len(x) * np.arange(len(x))))
+
+    if refine:
+        cycles = minimize_scalar(lambda count: -abs(turned(count).sum()), bounds=(cycles - 0.7, cycles + 0.7)).x
+        period = len(x) / cycles
+    period = float(period)
+    size = round(_BLOCK * period)
+    blocks = 2 * turned(cycles)[: len(x) // size * size].reshape(-1, size).mean(axis=1)
+    if len(blocks) < 2:
+        return Drive(period, 0.0, 0.0, False)
+    amplitude, steps = float(np.abs(blocks).mean()), blocks[1:] - blocks[:-1]
+    steady = bool(np.sqrt(np.mean(np.abs(steps) ** 2) / 2) < _STEADY * amplitude)
+    return Drive(period, amplitude, float(np.angle(blocks[:4].sum()) / (2 * np.pi) * period), steady)
+
+
+def drive_filter(drive: Drive, time: float, length: int) -> Floats:
+    """The drive's sine, of amplitude 1, that rises through 0 at sample `time`: from the last two periods."""
+    ages = np.arange(length)[::-1]
+    window = np.sin(np.pi / 2 * np.clip((ages + 0.5) / drive.period, 0, 2)) ** 2
+    wave = np.sin(2 * np.pi * (drive.crest - time + ages) / drive.period)
+    return np.asarray(2 * window * (wave - window @ wave / window.sum()) / (window.sum() * drive.amplitude))

@@ -1,0 +1,71 @@
+"""The periodic orbits of a fitted return map, of which there are as many as one likes. All in widths."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from offline.orbits.close_returns import pack
+from offline.recordings.return_map import SURE, ReturnMap
+from offline.topology.orbit_names import least_rotation
+from rtencoder.arrays import Floats, Ints
+from rtencoder.errors import RtencoderError
+from rtencoder.partition.model import Orbits
+
+_STARTS = 600
+_STEPS = 60  # backwards, at least; each shrinks the error by the map's slope
+_CLOSED = 1e-4
+
+
+def fitted_orbits(fitted: ReturnMap, run: Floats, max_period: int, cover: float) -> Orbits:
+    """By rising period, each that visits a new stretch of length `cover`. The `run` (n, 2) lends them its y."""
+    beside = np.outer([-1, 1], np.geomspace(5e-4, 0.1, 20)).ravel()
+    starts = np.concatenate(
+        [np.quantile(run[:, 0], np.linspace(0, 1, _STARTS)), *(cut.place + beside for cut in fitted.cuts)]
+    )
+    paths = [starts]
+    while len(paths) < max_period:
+        paths.append(fitted(paths[-1]))
+    itineraries = fitted.branch_at(np.vstack([np.array(paths).T, _stretches(run[:, 0], max_period)]))
+    orbits, names = [], set()
+    visited: set[float] = set()
+    missing = set(range(fitted.alphabet))
+    # The fit may fall just short of a branch that the recording reaches. Then an orbit need close only within the scatter.
+    for slack in (_CLOSED, SURE * float(fitted.pairs.scatter.max())):
+        wanted = set(missing)
+        for period in range(1, max_period + 1):
+            for x in (
+                _closed(fitted, np.unique(itineraries[:, :period], axis=0), slack)
+                if missing or slack == _CLOSED
+                else ()
+            ):
+                name, cells = least_rotation(fitted.symbols(x)), set((x // cover).tolist())
+                primitive = (bytes(name) * 2).find(bytes(name), 1) == period
+                if primitive and name not in names and wanted & set(name) and (period <= 8 or not cells <= visited):
+                    orbits.append(x)
+                    names.add(name)
+                    visited |= cells
+                    missing -= set(name)
+    if missing:
+        raise RtencoderError("this recording has no sound partition: its return map has a branch that no orbit visits")
+    # A point's y depends on its leaf, and so on where it came from.
+    tree = cKDTree(np.column_stack([run[1:, 0], run[:-1, 0] / 4]))
+    return pack(
+        np.column_stack([x, run[1:, 1][tree.query(np.column_stack([x, np.roll(x, 1) / 4]), 3)[1]].mean(axis=1)])
+        for x in orbits
+    )
+
+
+def _stretches(x: Floats, length: int) -> Floats:
+    return np.asarray(x.take(np.arange(min(len(x), _STARTS))[:, None] + np.arange(length), mode="wrap"))
+
+
+def _closed(fitted: ReturnMap, words: Ints, slack: float) -> Floats:
+    """The orbits (orbit, period) that visit the branches in these orders, where there are such."""
+    words = words[~np.array([branch.weak for branch in fitted.branches])[words].any(axis=1)]
+    period = words.shape[1]
+    x = np.full(words.shape, 0.5)
+    for step in range(2 * period + _STEPS):
+        k = -1 - step % period
+        for number, branch in enumerate(fitted.branches):
+            mine = words[:, k] == number
+            x[mine, k] = branch.inverse(x[mine, k + 1])
+    return np.asarray(x[np.abs(fitted(x) - np.roll(x, -1, axis=1)).max(axis=1, initial=0) < slack])

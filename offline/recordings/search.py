@@ -1,0 +1,161 @@
+"""The choice of a recording's section: the one whose return map is plainest and sharpest."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from offline.progress import Progress
+from offline.recordings.borders import VOID
+from offline.recordings.choices import Choices
+from offline.recordings.diagnosis import likeliest_cause, refuse_unless_chaotic, repeat_of
+from offline.recordings.return_map import ReturnMap, fit_return_map
+from offline.recordings.section import Section, sections
+from offline.recordings.signal import MIN_CYCLES, Signal
+from rtencoder.arrays import Bools, Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.partition.words import codes
+
+_SEARCHED = 1200  # cycles
+_FEWEST = MIN_CYCLES - 4  # the filters cost a cycle or two at each end
+# Beyond the first of each pair a build warns, and beyond the second it refuses.
+_ERROR = 0.055, 0.08
+_STRAYS = 0.03, 0.08
+_FLAGGED = 0.25, 0.5
+_ERROR_A_CYCLE = 0.0032  # times the root of their number
+_WITNESSES = 3
+_DISCORD = 0.02  # the share of sure points on which two sections may disagree
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A section with its fitted map."""
+
+    section: Section
+    fitted: ReturnMap
+    run: Floats  # the points, in widths
+
+    @classmethod
+    def on(cls, section: Section) -> "Candidate":
+        """Fit a map to this section, or refuse it."""
+        section = section.straightened()
+        if not (section.frame.width > 0).all():
+            raise RtencoderError("the signal meets its section always at one point")
+        run = section.frame.to_unit(section.points)
+        candidate = cls(section, fit_return_map(run, section.noise[0]), run)
+        if faults := candidate._faults(1):
+            raise RtencoderError(faults[0])
+        return candidate
+
+    @cached_property
+    def flagged(self) -> Bools:
+        """Which points are in doubt."""
+        return self.fitted.in_doubt(self.run[:, 0], self.run[:, 0])
+
+    @cached_property
+    def missed(self) -> float:
+        """The share of cycles that seem to be followed by one that gave no point. That costs a symbol, or hides one."""
+        steps = np.diff(self.section.times)
+        return float(np.mean(steps > 1.6 * np.median(steps)))
+
+    @property
+    def pieces(self) -> int:
+        """Of the attractor, on this section."""
+        below = np.flatnonzero(np.diff(self.fitted.pairs.x) > VOID) / len(self.fitted.pairs.x)
+        return 1 + int((np.abs(below - 0.5) < 0.26).sum())  # a gap near an end is only a place that is seldom visited
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is one band with a fold or two, or has two lobes as Lorenz's has."""
+        fitted = self.fitted
+        folded = fitted.alphabet <= 3 and not fitted.tears and (self.pieces == 1 or fitted.alphabet == 2)
+        symbols = fitted.symbols(self.run[:, 0])
+        free = len(np.unique(codes(symbols, fitted.alphabet, 3))) >= 6  # pieces that only take turns carry nothing
+        lobed = fitted.alphabet == 2 and free and all(cut.void for cut in fitted.cuts)
+        return folded or (lobed and self.section.kind not in ("max", "min"))
+
+    @cached_property
+    def faults(self) -> list[str]:
+        """Why it should not be trusted."""
+        shape = f"{len(self.fitted.branches)} branches, in {self.pieces} piece(s), with {self.fitted.tears} tear(s)"
+        return self._faults(0) + [f"the return map has {shape}"] * (not self.plain)
+
+    @property
+    def score(self) -> float:
+        """Lower is better. Maxima are favoured, since they are what users plot."""
+        fitted = self.fitted
+        sharpness = math.log(fitted.error + 0.003) + 0.7 * math.log(self.flagged.mean() + 0.05)
+        plainness = 0.2 * fitted.alphabet + 0.3 * fitted.tears + 10 * fitted.pairs.strays + 3 * len(self.faults)
+        plainness += 15 * self.missed
+        return sharpness + plainness - 0.4 * (self.section.kind == "max")
+
+    def _faults(self, level: int) -> list[str]:
+        error, strays, flagged = self.fitted.error, self.fitted.pairs.strays, self.flagged.mean()
+        causes = {
+            f"one cycle does not determine the next to better than {error:.0%}": error > _ERROR[level],
+            f"{strays:.0%} of the cycles lie far from the return map": strays > _STRAYS[level],
+            f"{flagged:.0%} of the points are uncertain": flagged > _FLAGGED[level],
+        }
+        if not level and error <= _ERROR[0]:
+            few = f"{len(self.run)} cycles, with an error of {error:.0%}, are too few to rule out another branch"
+            causes[few] = error > _ERROR_A_CYCLE * math.sqrt(len(self.run))
+        return [cause for cause, holds in causes.items() if holds]
+
+
+def best_candidate(
+    signal: Signal, columns: tuple[str, ...], choices: Choices, progress: Progress
+) -> tuple[Candidate, list[str]]:
+    """The best section, fitted to the whole signal; and the reasons to distrust it."""
+    start = replace(signal, samples=signal.samples[: round(_SEARCHED * signal.cycle)])
+    tried = [section for section in sections(start, columns, choices) if len(section.points) >= _FEWEST]
+    repeats = [repeat_of(section) for section in tried]
+    refuse_unless_chaotic(tried, repeats)
+    found, failures = [], []
+    for section in (section for section, repeat in zip(tried, repeats, strict=True) if not repeat):
+        try:
+            found.append(Candidate.on(section))
+        except RtencoderError as failure:
+            failures.append(str(failure))
+    found = _ranked(found)
+    progress.note(f"{len(found)} of {len(tried)} sections have a return map")
+    if len(start.samples) < len(signal.samples):  # more cycles may show what the first did not
+        whole = []
+        for one in found[:4]:
+            try:
+                whole.append(Candidate.on(replace(one.section, signal=signal)))
+            except RtencoderError as failure:
+                failures.insert(0, str(failure))
+        found = _ranked(whole, _folds_seen(found)) + found[4:] * bool(whole)
+    if not found:
+        raise likeliest_cause(signal, tried, f"On the plainest section, {failures[0]}" if failures else "")
+    best = found[0]
+    rivals = [one for one in found if one.section.kind != best.section.kind and not one.faults]
+    discord = min((_discord(best, rival) for rival in rivals[:3]), default=0.0)
+    return best, best.faults + [f"another section disagrees on {discord:.0%} of the points"] * (discord > _DISCORD)
+
+
+def _folds_seen(found: list[Candidate]) -> int:
+    """The most folds that several plain sections show. On others, a small branch may be flattened into the noise."""
+    counts = sorted(one.fitted.folds for one in found if one.plain and one.missed < 0.02)
+    return counts[-_WITNESSES] if len(counts) >= _WITNESSES else 0
+
+
+def _ranked(found: list[Candidate], folds: int = 0) -> list[Candidate]:
+    folds = max(folds, _folds_seen(found))
+    return sorted(found, key=lambda one: (one.fitted.folds < folds, one.score))
+
+
+def _discord(one: Candidate, other: Candidate) -> float:
+    """The share of points for which both are sure, yet the richer alphabet's symbol does not tell the other's."""
+    one, other = sorted((one, other), key=lambda candidate: -candidate.fitted.alphabet)
+    times, least = one.section.times, 1.0
+    both = ~one.flagged & (times < other.section.times[-1])
+    mine, theirs = one.fitted.symbols(one.run[both, 0]), other.fitted.symbols(other.run[:, 0])
+    for late in np.array([0, 0.3, 0.6]) * np.median(np.diff(times)):
+        for places in np.searchsorted(other.section.times, times[both] + late) + np.arange(-3, 3)[:, None]:
+            sure = (places >= 0) & (places < len(theirs)) & ~other.flagged.take(places, mode="clip")
+            counts = np.zeros((one.fitted.alphabet, other.fitted.alphabet))
+            np.add.at(counts, (mine[sure], theirs[places[sure]]), 1)
+            least = min(least, 1 - counts.max(axis=1).sum() / max(1, counts.sum()))
+    return float(least)

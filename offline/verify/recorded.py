@@ -1,0 +1,84 @@
+"""The tests of a recording's partition, on cycles that its build did not use."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from offline.recordings.return_map import fit_return_map
+from offline.recordings.signal import MIN_CYCLES
+from offline.verify.trial import Outcome
+from rtencoder.arrays import Bools, Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.kernels.checks import Checker, new_memory
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.kernels.marks import CONTRADICTED, FORBIDDEN, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN
+from rtencoder.partition.model import RETURN_MAP, Partition
+
+_MOST_OFF, _MOST_WRONG = 0.15, 0.02
+_CHANCE = 1  # of a few cycles, so many may fail whatever the share
+
+
+class Fresh:
+    """A run of section points, encoded."""
+
+    def __init__(self, partition: Partition, points: Floats) -> None:
+        self.partition, self.points, self.result = partition, points, Encoder(partition).encode(points)
+        self.sure = self.result.flags == 0
+        Checker(partition).check(self.result, new_memory())
+
+    def at_most(self, share: float, failed: int, what: str) -> Outcome:
+        """The verdict on so many of the points."""
+        count = len(self.points)
+        return (
+            failed <= _CHANCE + share * count,
+            f"{failed} of {count} fresh points {what}",
+            {"failed": failed, "points": count},
+        )
+
+    def flagged(self, flag: int) -> Bools:
+        """The points with this flag."""
+        return self.result.flags & flag > 0
+
+
+def _check_predictions(fresh: Fresh) -> Outcome:
+    wrong = fresh.flagged(CONTRADICTED) & fresh.sure
+    return fresh.at_most(_MOST_WRONG, int(wrong.sum()), "contradict an unmarked prediction")
+
+
+def _check_grammar(fresh: Fresh) -> Outcome:
+    longest = max(map(len, fresh.partition.forbidden), default=1)
+    sure = np.convolve(~fresh.sure, np.ones(longest))[: len(fresh.sure)] == 0
+    return fresh.at_most(_MOST_WRONG, int((fresh.flagged(FORBIDDEN) & sure).sum()), "complete a forbidden word")
+
+
+def _check_folds(fresh: Fresh) -> Outcome:
+    """A map fitted to the fresh points alone must give those of which both are sure the same symbols."""
+    run = fresh.partition.frame.to_unit(fresh.points)[~fresh.flagged(NOT_FINITE)]
+    x = run[:, 0]
+    if RETURN_MAP not in fresh.partition.evidence:
+        return None, "needs a partition from a fitted return map; build it again", {}
+    if len(x) < MIN_CYCLES:
+        return None, f"needs {MIN_CYCLES} fresh cycles; give a second recording with --recording", {}
+    try:
+        fitted = fit_return_map(run, 0.0)
+    except RtencoderError as failure:
+        return False, f"on the fresh cycles, {failure}", {}
+    both = fresh.sure[~fresh.flagged(NOT_FINITE)] & ~fitted.in_doubt(x, x)
+    counts = np.zeros((fresh.partition.alphabet, fitted.alphabet), dtype=int)
+    np.add.at(counts, (fresh.result.symbols[~fresh.flagged(NOT_FINITE)][both], fitted.symbols(x[both])), 1)
+    return fresh.at_most(
+        _MOST_WRONG / 2, int(counts.sum() - counts.max(axis=1).sum()), "lie across a fold of their own map"
+    )
+
+
+def _check_strays(fresh: Fresh) -> Outcome:
+    uncertain = f"are off the attractor, and {fresh.flagged(UNCERTAIN).sum()} uncertain"
+    return fresh.at_most(_MOST_OFF, int(fresh.flagged(OFF_ATTRACTOR).sum()), uncertain)
+
+
+CHECKS: dict[str, Callable[[Fresh], Outcome]] = {
+    "predictions": _check_predictions,
+    "forbidden words": _check_grammar,
+    "tangencies": _check_folds,
+    "strays": _check_strays,
+}

@@ -1,0 +1,83 @@
+"""Build from simulated recordings of published flows, and compare with each model's own partition."""
+
+import argparse
+import pickle
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import catalogue
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests" / "support"))
+from scope import Trace
+
+import offline
+from rtencoder import RtencoderError
+from rtencoder.systems.catalogue import flow_of
+
+# The flows of docs/catalogue.md that have 2 symbols and build within 90 s, or 3 and within 50 s, dealt out in turn.
+FLOWS = str.split(
+    "Blasius Coullet GenesioTesi HastingsPowell Laser Lorenz LorenzBounded LuChen LuChenCheng Rossler Rucklidge "
+    "ShimizuMorioka SprottD SprottE SprottG SprottI SprottJ SprottJerk SprottK SprottL SprottM SprottN SprottO SprottR "
+    "SprottS laser spiral-laser"
+)
+HALVES = {"tuning": FLOWS[1::2], "held-out": FLOWS[::2]}
+LENGTHS, FRESH, NOISE = (60, 200, 2000), 4000, 0.01
+
+
+def trace_of(name, folder):
+    """The first coordinate of a long run. The model takes a minute to build, so it is kept."""
+    path = folder / f"{name}.pickle"
+    if not path.exists():
+        system = catalogue.system(name) if name in catalogue.NAMES else None
+        model = offline.build(system or name, options=offline.Options(horizon=0))
+        path.write_bytes(pickle.dumps(Trace.of(flow_of(model, system), model, 16_000)))
+    return pickle.loads(path.read_bytes())
+
+
+def survey(name, folder, seed):
+    """For each length: the outcome; that with the shares of fresh points wrong and flagged; and the seconds."""
+    trace, cells = trace_of(name, folder).digitised(NOISE, seed), []
+    for cycles in LENGTHS:
+        start = time.perf_counter()
+        try:
+            partition = offline.build_recording(trace.part(FRESH + 2300 * (seed % 5), cycles).samples)
+        except RtencoderError:
+            cells.append(("refused", "refused", time.perf_counter() - start))
+            continue
+        seconds, fresh = time.perf_counter() - start, trace.part(0, FRESH)
+        wrong, flagged = fresh.judge(partition)
+        kind = "warned" if partition.warnings else "right" if wrong <= 0.01 else "WRONG"
+        shown = f"{kind}: {wrong:.1%}, {flagged:.0%}"
+        if kind == "WRONG":  # it may still be another generating partition, three of whose symbols tell the model's
+            shown += f" ({fresh.judge(partition, context=1)[0]:.1%} as a recoding)"
+        cells.append((kind, shown, seconds))
+    return cells
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("halves", nargs="*", default=list(HALVES))
+    parser.add_argument("--seed", type=int, default=0, help="chooses the noise, and the stretch that is recorded")
+    parser.add_argument("--jobs", type=int, default=1, help="builds at once")
+    parser.add_argument("--folder", type=Path, default=Path("build/recordings"), help="for the models' runs")
+    options, outcomes = parser.parse_args(), []
+    options.folder.mkdir(parents=True, exist_ok=True)
+    for half in options.halves:
+        print(f"\n| {half} | " + " | ".join(f"{cycles} cycles: wrong, flagged" for cycles in LENGTHS) + " |")
+        with ProcessPoolExecutor(options.jobs) as pool:
+            rows = list(pool.map(partial(survey, folder=options.folder, seed=options.seed), HALVES[half]))
+        for name, cells in zip(HALVES[half], rows, strict=True):
+            print(f"| {name} | {' | '.join(cell[1] for cell in cells)} |")
+        for cycles, column in zip(LENGTHS, zip(*rows, strict=True), strict=True):
+            kinds = [cell[0] for cell in column]
+            counts = ", ".join(f"{kinds.count(kind)} {kind}" for kind in sorted(set(kinds)))
+            print(f"{cycles} cycles: {counts}; at most {max(cell[2] for cell in column):.1f} s")
+            outcomes += kinds
+    sys.exit("WRONG" in outcomes)
+
+
+if __name__ == "__main__":
+    main()
