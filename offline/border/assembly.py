@@ -1,7 +1,5 @@
 """From named orbits to the partition that the runtime takes."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from offline.attractor.survey import Attractor
@@ -24,10 +22,9 @@ def assemble(
     resolution: float,
     options: Options,
     progress: Progress,
-    noise: float = 0.0,
     doubts: Floats | None = None,
 ) -> Partition:
-    """Compact the named orbits into a partition, which has no grammar yet. `noise` is in widths."""
+    """Compact the named orbits into a partition, which has no grammar yet."""
     orbits, symbols = named.orbits, named.symbols
     with progress.stage("compaction"):
         shifts: tuple[Shift, ...] = ()
@@ -35,10 +32,8 @@ def assemble(
             attractor, named, crossings, np.zeros((0, 2)) if doubts is None else doubts, options.horizon, options.r_min
         ):
             progress.note(f"shift {len(shifts)}, from {len(orbits.points)} periodic points to {len(shift.points)}")
-            shifts += (replace(shift, circles=shift.circles + np.array([0, 0, 2 * noise])),)
-        near = support(
-            np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN + 2 * noise
-        )
+            shifts += (shift,)
+        near = support(np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN)
     return Partition(origin, attractor.frame, named.template, orbits, symbols, shifts, near, (), resolution)
 
 

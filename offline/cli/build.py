@@ -1,5 +1,6 @@
 """`build`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -103,6 +104,9 @@ def build(
                 columns=tuple(table.names),
                 progress=progress,
             )
+            if table.rate:
+                origin = replace(partition.origin, parameters=partition.origin.parameters | {"rate": table.rate})
+                partition = replace(partition, origin=origin)
         else:
             partition = chain.build(str(system), parameters, Options(**options), progress=progress, journal=journal)
     save(partition, output)

@@ -78,7 +78,7 @@ def plot(
         figure = _link_figure(partition, system, waveform, signal)
     else:
         extra = (
-            np.concatenate([p for p, _ in read_points(partition, points, Reading(**reading), options.say)])
+            np.concatenate([p for p, *_ in read_points(partition, points, Reading(**reading), options.say)])
             if points
             else None
         )

@@ -49,7 +49,7 @@ def verify(
     if recording := more.pop("recording"):
         if not partition.front_end:
             raise click.UsageError("--recording is for a partition that was built from one.")
-        points = np.concatenate([found for found, _ in read_points(partition, recording, Reading(**more), say)])
+        points = np.concatenate([found for found, *_ in read_points(partition, recording, Reading(**more), say)])
         if not np.isfinite(points).any():
             raise RtencoderError(f"{recording}: no cycles were found; is it in the first recording's units?")
     with showing() as progress:

@@ -100,7 +100,7 @@ def _partition(best: Candidate, name: str, options: Options, progress: Progress)
 
 
 def _filled_in(run: Floats) -> Floats:
-    """The points, and lines between near neighbours in x, where a short recording has gaps that later ones will fill."""
+    """The points, and lines between near neighbours in x, across gaps that a longer recording would fill."""
     ordered = run[np.argsort(run[:, 0])]
     steps = np.diff(ordered, axis=0)
     gaps = np.flatnonzero((steps[:, 0] > MARGIN) & (np.hypot(*steps.T) < 0.25))

@@ -14,7 +14,7 @@ class Choices:
     Attributes:
         drive_period: For a driven system. The section is then stroboscopic, first at `phase` samples, and then
             wherever the drive has that phase.
-        section: Otherwise "max", "min", "rise" or "fall", of the first channel; or "lobes", its outer maxima and minima.
+        section: Otherwise "max", "min", "rise" or "fall", of the first channel; or "lobes", its outer extremes.
         level: The level that "rise" and "fall" cross.
         cycle: The typical length of a cycle.
         smooth: The window of the trigger's cubic smoothing filter. A point uses half of it after its own time.

@@ -28,7 +28,7 @@ def fitted_orbits(fitted: ReturnMap, run: Floats, max_period: int, cover: float)
     orbits, names = [], set()
     visited: set[float] = set()
     missing = set(range(fitted.alphabet))
-    # The fit may fall just short of a branch that the recording reaches. Then an orbit need close only within the scatter.
+    # The fit may fall just short of a branch that the recording reaches. Then orbits close within the scatter.
     for slack in (_CLOSED, SURE * float(fitted.pairs.scatter.max())):
         wanted = set(missing)
         for period in range(1, max_period + 1):

@@ -96,7 +96,7 @@ def _roughness(x: Floats, image: Floats) -> Floats:
 
 @compiled
 def monotone_misfits(values: Floats, weights: Floats) -> Floats:
-    """[first, stop]: the weighted squares left by the best rising fit to that stretch, by pooling adjacent violators."""
+    """[first, stop]: the weighted squares left by the best rising fit to that stretch, by pooling violators."""
     count = len(values)
     misfits, means, masses = np.zeros((count + 1, count + 1)), np.empty(count), np.empty(count)
     for first in range(count):

@@ -20,16 +20,31 @@ from rtencoder.cli.options import (
 )
 
 
-@click.command(epilog=examples("inspect partition.msgpack", "inspect partition.msgpack --json"))
-@partition_argument
+@click.command(
+    epilog=examples(
+        "inspect partition.msgpack", "inspect partition.msgpack --json", "inspect --recording scope.csv --column CH2"
+    )
+)
+@click.argument("path", metavar="[PARTITION]", type=FILE, required=False)
+@click.option("--recording", type=FILE, help="Show what is read from this file of samples.")
+@reading_options
 @json_option
-def inspect(path: Path, as_json: bool) -> None:
-    """Show what a partition file holds."""
-    from rtencoder.partition.file import load
-    from rtencoder.partition.summary import describe, summarise
+def inspect(path: Path | None, recording: Path | None, as_json: bool, **given: Any) -> None:
+    """Show what a partition file holds, or a recording."""
+    if path and not recording and not (given["columns"] or given["decimal"] or given["raw_type"]):
+        from rtencoder.partition.file import load
+        from rtencoder.partition.summary import describe, summarise
 
-    partition = load(path)
-    click.echo(json.dumps(summarise(partition), indent=2) if as_json else describe(partition))
+        partition = load(path)
+        click.echo(json.dumps(summarise(partition), indent=2) if as_json else describe(partition))
+    elif recording and not path:
+        from rtencoder.files.summary import describe_recording, summarise_recording
+        from rtencoder.files.table import Reading
+
+        summary = summarise_recording(recording, Reading(**given))
+        click.echo(json.dumps(summary, indent=2) if as_json else describe_recording(summary))
+    else:
+        raise click.UsageError("Give either PARTITION, or --recording with its options.")
 
 
 @click.command(

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.files.encoding import read_table
+from rtencoder.files.encoding import read_rows, read_table
 from rtencoder.files.table import Reading
 from rtencoder.link.line import Line
 from rtencoder.partition.model import Partition
@@ -71,7 +71,7 @@ def open_source(
 ) -> Source:
     """The source that the options ask for."""
     if wanted.replay:
-        chunks = read_table(partition, wanted.replay, reading, say).chunks(finite=bool(partition.front_end))
+        chunks = read_rows(partition, read_table(partition, wanted.replay, reading, say), say)
         return _of_samples(chunks, None) if partition.front_end else Source(chunks, partition.frame.width)
     if partition.front_end:
         raise RtencoderError("this partition was built from a recording, and has no equations to run; use --replay")

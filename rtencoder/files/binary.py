@@ -1,12 +1,8 @@
-"""Reading .npy, .npz, WAV and raw binary files in chunks."""
+"""Arrays of numbers, stored plainly or held by a library, read side by side in chunks."""
 
-import math
-import os
-import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import numpy as np
@@ -14,141 +10,139 @@ import numpy as np
 from rtencoder.arrays import Array, Floats
 from rtencoder.errors import RtencoderError
 
+HEAD = 2000  # rows from which a file's kind of columns is judged
+WIDEST = 64  # an array with more columns than this, and than rows, lies on its side
 _ROWS = 1 << 18
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Block:
-    """A stored array of rows × columns. `source()` opens what holds it, `offset` bytes in."""
+    """An array of rows × columns. The first of its `names` is the one shown."""
 
-    source: Callable[[], Any]
-    offset: int
     dtype: np.dtype[Any]
     rows: int
-    width: int
-    by_column: bool = False
-    name: str = ""
+    width: int = 1
+    names: tuple[str, ...] = ()
     rate: float | None = None  # rows a second
 
-    def chunks(self) -> Iterator[Array]:
-        """(rows, width) at a time; a complex column counts as two."""
-        size = self.dtype.itemsize
+    @property
+    def columns(self) -> int:
+        """A complex column counts as two."""
+        return self.width * (2 if self.dtype.kind == "c" else 1)
+
+    def chunks(self, size: int) -> Iterator[Array]:
+        """(size, columns) at a time."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stored(Block):
+    """`source()` opens what holds it, `offset` bytes in."""
+
+    source: Callable[[], Any]
+    offset: int = 0
+    by_column: bool = False
+
+    def chunks(self, size: int) -> Iterator[Array]:
+        item = self.dtype.itemsize
         with ExitStack() as stack:
             files: list[IO[bytes]] = [
                 stack.enter_context(self.source()) for _ in range(self.width if self.by_column else 1)
             ]
             for column, file in enumerate(files):
-                file.seek(self.offset + column * self.rows * size)
-            for first in range(0, self.rows, _ROWS):
-                count = min(_ROWS, self.rows - first)
-                wanted = count * size * self.width // len(files)
+                file.seek(self.offset + column * self.rows * item)
+            for first in range(0, self.rows, size):
+                count = min(size, self.rows - first)
+                wanted = count * item * self.width // len(files)
                 parts = [file.read(wanted) for file in files]
                 if any(len(part) < wanted for part in parts):
                     raise RtencoderError(f"the file is truncated: it should hold {self.rows} rows")
                 yield np.hstack([numbers(part, self.dtype).reshape(count, -1) for part in parts])
 
 
+@dataclass(frozen=True, kw_only=True)
+class Sliced(Block):
+    """`read` gives a slice of its rows."""
+
+    read: Callable[[slice], Any]
+
+    def chunks(self, size: int) -> Iterator[Array]:
+        for first in range(0, self.rows, size):
+            stop = min(first + size, self.rows)
+            try:
+                values = np.ascontiguousarray(self.read(slice(first, stop)), self.dtype).reshape(stop - first, -1)
+            except Exception as error:  # each library fails in its own way
+                raise RtencoderError(f"the file is damaged after row {first}: {error}") from error
+            yield values.view(values.real.dtype)
+
+
+def sliced(array: Any, *names: str, rate: float | None = None) -> list[Block]:
+    """The block of a vector or matrix, whichever way it lies; none for anything else."""
+    long = [axis for axis, length in enumerate(array.shape) if length != 1] or list(range(len(array.shape)))[:1]
+    if array.dtype.kind not in "fiuc" or not 0 < len(long) <= 2 or not array.size:
+        return []
+    along = max(long, key=lambda axis: array.shape[axis])
+    rows = array.shape[along]
+
+    def read(part: slice) -> Array:
+        return np.moveaxis(array[(slice(None),) * along + (part,)], along, 0)
+
+    block = Sliced(dtype=array.dtype, rows=rows, width=array.size // rows, names=names, rate=rate, read=read)
+    return [block] * (block.width <= WIDEST)
+
+
 def numbers(data: bytes, dtype: np.dtype[Any]) -> Array:
     """Stored values as real numbers."""
-    if dtype.kind == "V":  # 24-bit PCM
-        padded = np.zeros((len(data) // 3, 4), dtype=np.uint8)
-        padded[:, 1:] = np.frombuffer(data, np.uint8).reshape(-1, 3)
+    if dtype.kind == "V":  # 24-bit PCM, in three bytes or in four
+        stored = np.frombuffer(data, np.uint8).reshape(-1, dtype.itemsize)
+        if dtype.itemsize == 4 and (stored[:, 3].any() or not stored[:, 0].any()):
+            return np.frombuffer(data, "<i4")
+        padded = np.zeros((len(stored), 4), dtype=np.uint8)
+        padded[:, 1:] = stored[:, :3]
         return np.asarray(padded.view("<i4") >> 8)
     values = np.frombuffer(data, dtype)
     return values.view(values.real.dtype) if dtype.kind == "c" else values
 
 
 class BinaryTable:
-    """Stored arrays side by side."""
+    """The blocks that are as long as the `wanted` one, or as the longest."""
 
-    note = ""
-
-    def __init__(self, blocks: list[Block]) -> None:
-        self._blocks, self.rate = blocks, blocks[0].rate
-        self._widths = [block.width * (2 if block.dtype.kind == "c" else 1) for block in blocks]
-        self.names = tuple(
-            (b.name,) if b.name else () for b, width in zip(blocks, self._widths, strict=True) for _ in range(width)
-        )
+    def __init__(self, blocks: list[Block], wanted: Sequence[str], say: Callable[[str], None]) -> None:
+        if not blocks:
+            raise RtencoderError("it holds no vector or table of numbers")
+        asked = set(map(str.casefold, wanted))
+        rows = max(blocks, key=lambda block: (bool(asked & set(map(str.casefold, block.names))), block.rows)).rows
+        if others := [block.names[0] for block in blocks if block.rows not in (1, rows) and block.names]:
+            say(f"arrays of other lengths can be named with --column: {', '.join(others[:16])}")
+        self._blocks = [block for block in blocks if block.rows == rows]
+        self._places = [(k, c) for k, block in enumerate(self._blocks) for c in range(block.columns)]
+        self.rate = self._blocks[0].rate
+        self.names = tuple(self._blocks[k].names for k, _ in self._places)
         self.numeric = tuple(range(len(self.names)))
-        self.head: Floats = next(self.chunks(list(self.numeric), False), np.zeros((0, len(self.names))))[:2000]
+        self.head: Floats = next(self._rows(list(self.numeric), HEAD), np.zeros((0, len(self.names))))
 
-    def chunks(self, columns: list[int], finite: bool) -> Iterator[Floats]:
-        """These columns, some rows at a time."""
+    def chunks(self, columns: list[int], finite: bool, time: int | None = None) -> Iterator[Floats]:
+        """These columns, and then the `time`, some rows at a time."""
         row = 0
-        for parts in zip(*(block.chunks() for block in self._blocks), strict=True):
-            values = np.hstack(parts)[:, columns].astype(float)
-            if finite and not np.isfinite(values).all():
-                raise RtencoderError(
-                    f"row {row + np.argwhere(~np.isfinite(values))[0, 0]} (from 0) is not a finite number"
-                )
+        for values in self._rows(columns if time is None else [*columns, time], _ROWS):
+            if finite and not (sound := np.isfinite(values[:, : len(columns)])).all():
+                raise RtencoderError(f"row {row + np.argwhere(~sound)[0, 0]} (from 0) is not a finite number")
             yield values
             row += len(values)
 
-
-def npy_block(source: Callable[[], Any], name: str = "") -> Block:
-    """The array in a .npy file or in a member of a .npz."""
-    with source() as file:
-        try:
-            old = np.lib.format.read_magic(file) == (1, 0)
-            shape, by_column, dtype = (
-                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-            )(file)
-        except Exception as error:  # the header is Python text, and fails in as many ways
-            raise RtencoderError(f"the .npy header is damaged: {error}") from error
-        offset = file.tell()
-    if dtype.kind not in "fiuc":
-        raise RtencoderError(f"the array holds {dtype} values, which are not plain numbers")
-    if len(shape) > 2 or (len(shape) == 2 and shape[1] > max(shape[0], 64)):
-        raise RtencoderError(
-            f"the array has the shape {shape}, but needs one row for each point or sample; transpose it"
-        )
-    rows, width = (*shape, 1, 1)[:2]
-    if width < 1:
-        raise RtencoderError(f"the array has the shape {shape}, with no column")
-    return Block(source, offset, dtype, rows, width, by_column, name)
+    def _rows(self, columns: list[int], size: int) -> Iterator[Floats]:
+        places = [self._places[column] for column in columns]
+        used = sorted({k for k, _ in places})
+        for parts in zip(*(self._blocks[k].chunks(size) for k in used), strict=True):
+            with np.errstate(invalid="ignore"):
+                values = np.stack([parts[used.index(k)][:, c] for k, c in places], axis=1, dtype=float)
+            yield values
 
 
-def npz_blocks(path: Path, wanted: list[str]) -> list[Block]:
-    """The arrays of a .npz that have the length of the `wanted` one, or of the longest."""
-
-    @contextmanager
-    def member(name: str) -> Iterator[IO[bytes]]:
-        with zipfile.ZipFile(path) as archive, archive.open(name) as file:
-            yield file
-
-    with zipfile.ZipFile(path) as archive:
-        names = [name for name in archive.namelist() if name.endswith(".npy")]
-    blocks, faults = [], [RtencoderError("the archive holds no arrays; save a spreadsheet as CSV")]
-    for name in names:
-        try:
-            blocks.append(npy_block(lambda name=name: member(name), name[:-4]))  # type: ignore[misc]
-        except RtencoderError as fault:  # such as a text note beside the data
-            faults.append(RtencoderError(f"{name}: {fault}"))
-    if not blocks:
-        raise faults[-1]
-    rows = max(blocks, key=lambda block: (block.name.casefold() in map(str.casefold, wanted), block.rows)).rows
-    return [block for block in blocks if block.rows == rows]
-
-
-def sample_type(name: str) -> np.dtype[Any]:
-    """The type that a user has named."""
-    try:
-        dtype = np.dtype(name.lower())
-    except (TypeError, ValueError, SyntaxError):
-        dtype = np.dtype(bool)
-    if dtype.kind not in "fiuc":
-        raise RtencoderError(
-            f"{name!r} is not a sample type; try int8, uint8, int16, float32, complex64, or >i2 for big-endian"
-        )
-    return dtype
-
-
-def raw_block(path: Path, name: str, channels: int) -> Block:
-    """A file of nothing but interleaved samples of one type."""
-    dtype = sample_type(name)
-    rows = os.path.getsize(path) / (dtype.itemsize * channels)
-    if rows != math.floor(rows):
-        raise RtencoderError(
-            f"{os.path.getsize(path)} bytes are not a whole number of rows of {channels} × {dtype.name}"
-        )
-    return Block(lambda: open(path, "rb"), 0, dtype, int(rows), channels)
+def as_far_as_it_goes(block: Stored, size: int, say: Callable[[str], None]) -> Stored:
+    """The whole rows of `block` that lie within a file of `size` bytes."""
+    rows = max(0, size - block.offset) // (block.width * block.dtype.itemsize)
+    if rows >= block.rows or (block.by_column and block.width > 1):
+        return block
+    say(f"warning: the file is truncated: it should hold {block.rows} rows, and {rows} are read")
+    return replace(block, rows=rows)

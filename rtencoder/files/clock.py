@@ -1,26 +1,136 @@
-"""Whether a column of times shows even sampling."""
+"""What a column of times says of the sampling: its step, its gaps, and whether it is even."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.arrays import Bools, Floats, Ints
+
+WIDE = 8  # even steps in one uneven step, from which that is a gap
+_GAP = 1.97  # steps; rounding can make one nearly twice as long
+_OFF, _OFTEN = 0.05, 0.05  # steps are uneven if this far from the usual one, this often
+
+
+def rises_steadily(values: Floats) -> bool:
+    """Whether these could be times, with gaps or restarts or uneven steps."""
+    steps = np.diff(values)
+    return len(steps) >= 16 and np.mean(steps < 0) < 0.05 and np.mean(steps > 0) > 0.5
+
+
+def is_straight(values: Floats) -> bool:
+    """Whether they rise along a line."""
+    if len(values) < 3 or values[0] == values[-1] or (np.diff(values) < 0).any():
+        return False
+    return bool(np.abs(values - np.linspace(values[0], values[-1], len(values))).max() <= 0.02 * np.ptp(values))
 
 
 class Clock:
-    """Counts the places where time skips a sample or runs back. `head`, the first times, gives the usual step."""
+    """Follows the times. The `head`, the first of them, gives the usual step and shows whether steps are `uneven`."""
 
     def __init__(self, head: Floats) -> None:
-        steps = np.sort(np.diff(head[np.isfinite(head)]))
-        self._step = steps[: 1 + len(steps) * 98 // 100].mean() if len(steps) else np.inf  # without any gaps
+        head = head[np.isfinite(head)]
+        steps = np.diff(head)
+        self.step = _usual_step(head)
+        odd = self._odd(head) & (steps < 50 * self.step)
+        varied = odd.sum() > max(3, _OFTEN * len(odd))
+        # An error in one time lengthens a step and shortens the next; a solver's steps change slowly.
+        centred = np.clip(steps, 0, 3 * self.step) - self.step
+        self.jitters = bool(varied and centred[1:] @ centred[:-1] < -0.3 * centred @ centred)
+        whole = np.abs(steps[odd] / self.step - np.round(steps[odd] / self.step)) < _OFF  # samples that were missed
+        self.uneven = bool(varied and not self.jitters and not (whole & (steps[odd] > self.step)).all())
+        self.gaps = self.restarts = self.odd = self.count = 0
+        self.first_break, self.longest, self.elapsed = 0, 0.0, 0.0
         self._last: Floats = np.zeros(0)
-        self._count = self.jumps = self.first_jump = 0
+        self._standing = 1  # rows that have had the last time
 
-    def add(self, times: Floats) -> None:
-        """Take in the next times."""
-        steps = np.diff(np.concatenate([self._last, times]))
-        # Times printed with too few digits stand still, and then leap.
-        longest = np.inf if (steps == 0).any() else 1.9 * self._step
-        found = np.flatnonzero((steps < 0) | (steps > longest))
-        if len(found) and not self.jumps:
-            self.first_jump = self._count + int(found[0])
-        self.jumps, self._count = self.jumps + len(found), self._count + len(steps)
-        self._last = times[-1:] if len(times) else self._last
+    def add(self, times: Floats) -> Ints:
+        """Take in the next times. Returns the numbers of the rows that follow a gap or a restart."""
+        known = self.filled(np.concatenate([self._last, times]))
+        steps, first = np.diff(known), self.count + 1 - len(self._last)
+        self.count, self._last = self.count + len(times), known[-1:]
+        if not len(steps):
+            return np.zeros(0, np.int64)
+        low, high = steps.min(), steps.max()
+        self.longest, self.elapsed = max(self.longest, high), self.elapsed + self.advances(steps).sum()
+        if (1 - _OFF) * self.step < low and high < (1 + _OFF) * self.step:
+            return np.zeros(0, np.int64)
+        gaps = self._gaps(steps) & (not self.uneven)
+        breaks = first + np.flatnonzero(gaps | (steps < 0))
+        if len(breaks) and not self.gaps + self.restarts:
+            self.first_break = int(breaks[0])
+        self.gaps, self.restarts = self.gaps + int(gaps.sum()), self.restarts + int((steps < 0).sum())
+        self.odd += int((self._odd(known) & ~gaps).sum())
+        return breaks
+
+    def advances(self, steps: Floats) -> Floats:
+        """The steps, with a usual one in place of each restart."""
+        return np.where(steps < 0, self.step, steps)
+
+    def filled(self, times: Floats) -> Floats:
+        """With a guess for each time that could not be read."""
+        sound = np.isfinite(times)
+        if sound.all():
+            return times
+        line = self.step * np.arange(len(times))
+        return line + (np.interp(line, line[sound], (times - line)[sound]) if sound.any() else 0)
+
+    def _gaps(self, steps: Floats) -> Bools:
+        """Times printed with too few digits stand still and then leap, by as much as they stood."""
+        moves, gaps = np.flatnonzero(steps), np.zeros(len(steps), dtype=bool)
+        stood = np.diff(moves, prepend=-self._standing, append=len(steps))
+        self._standing = int(stood[-1])
+        rows = np.maximum(stood[:-1], stood[1:])
+        gaps[moves] = steps[moves] > np.where(rows > 1, 2.2 * rows + 1, 4 if self.jitters else _GAP) * self.step
+        return gaps
+
+    def _odd(self, times: Floats) -> Bools:
+        """Which steps are further from the usual one than rounding could make them."""
+        steps = np.diff(times)
+        return np.asarray((steps > 0) & (np.abs(steps - self.step) > _OFF * self.step + 1.01 * _rounding(times)[1:]))
+
+
+def _usual_step(times: Floats) -> float:
+    steps = np.diff(times)
+    if not (steps > 0).any():
+        return np.inf
+    middle = np.median(steps[steps > 0])
+    if np.mean(np.abs(steps / middle - 1) < _OFF) > 0.8:  # then a double step is a lost sample, not rounding
+        return float(middle)
+    return float(steps[(steps >= 0) & (steps < 2.5 * middle)].mean())
+
+
+def _rounding(times: Floats) -> Floats:
+    """The last digit's worth in each time, whether they were cut to so many decimals, digits or bits."""
+    sizes = 10.0 ** np.floor(np.log10(np.maximum(np.abs(times), 1e-300)))
+    some = slice(None, None, 1 + len(times) // 500)
+
+    def coarsest(scale: Floats) -> Floats:
+        for digits in range(12):
+            units = times[some] / scale[some] * 10.0**digits
+            if (np.abs(units - np.round(units)) < 1e-4).all():
+                return np.asarray(scale / 10.0**digits)
+        return 0 * scale
+
+    with np.errstate(all="ignore"):
+        single = times.astype(np.float32)
+        bits = np.spacing(np.abs(single if (single[some] == times[some]).all() else times))
+        worth = np.maximum(coarsest(sizes), coarsest(np.full(len(times), sizes.max(initial=1e-300))))
+    return np.asarray(np.maximum(worth, 2 * bits))
+
+
+def resample(chunks: Iterator[Floats], clock: Clock, step: float) -> Iterator[tuple[Floats, Ints]]:
+    """Rows whose last column is the time, as rows at even steps without it; and the rows that are made up.
+
+    Straight lines join the samples, since a solver puts its points where the signal bends.
+    """
+    held, elapsed, made = np.zeros((0, 0)), 0.0, 0
+    for rows in filter(len, chunks):
+        rows = np.vstack([held, rows]) if len(held) else rows
+        steps = np.diff(clock.filled(rows[:, -1]))
+        times = elapsed + np.append(0, clock.advances(steps).cumsum())
+        due, broken = int(times[-1] / step + 1e-6) + 1, np.append(False, (steps < 0) | (steps > WIDE * step))
+        for first in range(made, due, 1 << 18):
+            wanted = step * np.arange(first, min(due, first + (1 << 18)))
+            values = np.column_stack([np.interp(wanted, times, column) for column in rows.T[:-1]])
+            yield values, first + np.flatnonzero(broken.take(np.searchsorted(times, wanted), mode="clip"))
+        held, elapsed, made = rows[-1:], times[-1], due

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtencoder.arrays import Floats, Ints
+from rtencoder.arrays import Bools, Floats, Ints
 from rtencoder.errors import RtencoderError
 from rtencoder.files.results import Columns, write_results
 from rtencoder.files.signal import read_signal
@@ -24,6 +24,7 @@ from rtencoder.partition.model import Partition
 from rtencoder.partition.plane import Plane
 from rtencoder.wire.line import NO_SIGNAL, describe_line
 
+_SAME_RATE = 0.01
 _CAUTION = 2  # times a crossing's estimated error
 _COARSE = 0.01  # widths of error that earn a warning
 
@@ -38,14 +39,29 @@ def read_table(partition: Partition, source: Path, reading: Reading, say: Callab
     return table
 
 
+def read_rows(partition: Partition, table: Table, say: Callable[[str], None]) -> Iterator[Floats]:
+    """The table's points, or its samples, which should come at the rate of the partition's recording."""
+    rate = partition.origin.parameters.get("rate") if partition.front_end else None
+    yield from table.chunks(bool(partition.front_end), rate)
+    if rate and table.rate and abs(table.rate / rate - 1) > _SAME_RATE:
+        say(
+            f"warning: the file has {table.rate:.6g} samples a second, and the partition was built for {rate:.6g}; "
+            "unless only the unit of time differs, its symbols cannot be trusted"
+        )
+
+
 def read_points(
     partition: Partition, source: Path, reading: Reading, say: Callable[[str], None]
-) -> Iterator[tuple[Floats, Ints | None]]:
-    """The file's section points in chunks, at least one; and for a waveform, the sample of each."""
+) -> Iterator[tuple[Floats, Ints | None, Bools]]:
+    """The file's section points in chunks, at least one; for a waveform, their samples; and which span a gap."""
     table, front = read_table(partition, source, reading, say), partition.front_end
     sampler = Sampler(front) if front else None
-    for rows in chain([np.zeros((0, len(table.columns)))], table.chunks(finite=bool(front))):
-        yield sampler.feed(rows) if sampler else (rows, None)
+    for rows in chain([np.zeros((0, len(table.columns)))], read_rows(partition, table, say)):
+        if front and sampler:
+            points, index = sampler.feed(rows)
+            yield points, index, table.near_break(index, front.taps.shape[1] - front.delay, front.delay + 1)
+        else:
+            yield rows, None, np.zeros(len(rows), dtype=bool)
 
 
 def read_crossings(plane: Plane, source: Path, reading: Reading, say: Callable[[str], None]) -> Iterator[Found]:
@@ -89,8 +105,11 @@ def encode_file(
     encoder, checker, memory, tally = Encoder(partition), Checker(partition), new_memory(), Tally()
 
     def of_points() -> Iterator[tuple[Result, Columns]]:
-        for points, index in read_points(partition, source, reading, say):
-            yield encoder.encode(points), {} if index is None else {"index": index}
+        for points, index, broken in read_points(partition, source, reading, say):
+            result = encoder.encode(points)
+            result.flags[broken] |= UNCERTAIN
+            result.ahead[broken] |= UNSURE
+            yield result, {} if index is None else {"index": index}
         if partition.front_end and not tally.points:
             raise RtencoderError(
                 f"{source}: no cycles were found; is the signal constant, or in other units than the recording?"

@@ -3,18 +3,24 @@
 import json
 import re
 import tarfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import Block
+from rtencoder.files.binary import Block, Stored
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 _DATATYPE = re.compile(r"([rc])(f32|f64|[iu](?:8|16|32))(?:_([lb])e)?")
 
 
-def sigmf_block(path: Path) -> Block:
+def is_sigmf(path: Path, start: bytes) -> bool:
+    """Whether it is half of a pair, or a tar archive."""
+    return path.suffix in (META, DATA, ".sigmf") or start[257:262] == b"ustar"
+
+
+def sigmf_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
     """The samples of the recording that `path` is, or is either half of. Complex ones give two columns."""
     if path.suffix in (META, DATA):
         text, data = path.with_suffix(META).read_bytes(), path.with_suffix(DATA)
@@ -34,8 +40,13 @@ def sigmf_block(path: Path) -> Block:
         raise RtencoderError(f"SigMF of {about['core:datatype']}, or with headers amid its samples, cannot be read")
     dtype = np.dtype(f"{'>' if kind[3] == 'b' else '<'}{kind[2][0]}{int(kind[2][1:]) // 8}")
     width *= 2 if kind[1] == "c" else 1
-    rows = max(0, size) // (width * dtype.itemsize)
-    return Block(lambda: open(data, "rb"), start + headers[0], dtype, rows, width, rate=rate or None)
+    rows, stray = divmod(max(0, size), width * dtype.itemsize)
+    if stray:
+        say(f"warning: the file is cut off amid a sample, and its last {stray} byte(s) are left out")
+    if len(captures) > 1:
+        say(f"warning: the recording has {len(captures)} captures, which are joined, and may have gaps between them")
+    offset, stated = start + headers[0], rate if 0 < rate < np.inf else None
+    return [Stored(dtype=dtype, rows=rows, width=width, rate=stated, source=lambda: open(data, "rb"), offset=offset)]
 
 
 def _unpack(path: Path) -> tuple[bytes, int, int]:

@@ -8,7 +8,8 @@ from typing import cast
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import numbers, sample_type
+from rtencoder.files.binary import numbers
+from rtencoder.files.raw import sample_type
 from rtencoder.files.table import Reading, Table
 from rtencoder.files.wav import Wave, is_wav, read_header
 from rtencoder.files.writing import AUDIO_RATE, STANDARD
@@ -18,19 +19,19 @@ def read_signal(path: Path, reading: Reading, name: str, say: Callable[[str], No
     """Its chunks; and the factor by which it was resampled, if it left a transmitter at the usual rate."""
     if path == STANDARD:
         pipe = cast(io.BufferedReader, sys.stdin.buffer)
-        wave = _format_of(pipe, reading)
+        wave = _format_of(pipe, reading, say)
         return _piped(pipe, wave, _column_of(wave, reading, say)), wave.rate / AUDIO_RATE
     table = Table(path, reading, 1, [name], say=say)
     if len(table.columns) != 1:
         raise RtencoderError(f"a waveform is one column, not {len(table.columns)}")
-    return (rows[:, 0] for rows in table.chunks()), (table.rate or AUDIO_RATE) / AUDIO_RATE
+    return (rows[:, 0] for rows in table.chunks()), (table.stated_rate or AUDIO_RATE) / AUDIO_RATE
 
 
-def _format_of(pipe: io.BufferedReader, reading: Reading) -> Wave:
+def _format_of(pipe: io.BufferedReader, reading: Reading, say: Callable[[str], None]) -> Wave:
     if pipe.isatty():
         raise RtencoderError("standard input is a terminal; pipe a recorder to it, or name a file")
     if reading.raw_type:
-        return Wave(sample_type(reading.raw_type), reading.raw_channels, AUDIO_RATE, None)
+        return Wave(sample_type(reading.raw_type, say), reading.raw_channels, AUDIO_RATE, None)
     if not is_wav(start := pipe.read(12)):
         raise RtencoderError(f"standard input is {'not WAV; for raw samples, give --raw-type' if start else 'empty'}")
     return read_header(pipe)

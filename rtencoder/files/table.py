@@ -1,38 +1,30 @@
-"""One reader for every kind of file of points or samples, and the choice of its columns."""
+"""One reader for every kind of file of points or samples."""
 
-import re
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.arrays import Bools, Floats, Ints
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import BinaryTable, npy_block, npz_blocks, raw_block
-from rtencoder.files.clock import Clock
-from rtencoder.files.sigmf import sigmf_block
-from rtencoder.files.text import TextTable
-from rtencoder.files.wav import is_wav, wav_block
+from rtencoder.files import compression
+from rtencoder.files.clock import WIDE, Clock, resample
+from rtencoder.files.columns import Columns
+from rtencoder.files.formats import Reading, open_file
+from rtencoder.files.names import seconds_in_unit
+from rtencoder.files.text import STAMPS, TextTable
 
-_TIME = re.compile(r"t|(time|zeit|temps|tiempo|tempo).*|seconds?|sec|index|idx|sequence|seq|n|cycle|#")
+__all__ = ["Reading", "Table"]
 
-
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """What the user has said about a file: columns by name or index from 0, and what the file cannot say."""
-
-    columns: tuple[str, ...] = ()
-    decimal: str | None = None
-    raw_type: str | None = None
-    raw_channels: int = 1
+_REMEMBERED = 4096  # breaks in earlier chunks
 
 
 class Table:
-    """A file's chosen columns. Unless the user names them, they are the `usual` ones, or the first `count` signals."""
+    """A file's chosen columns. Unless the user names them, they are the `usual` ones, or the first `count` signals.
+
+    All that is left out, mended or in doubt is told to `say`, once.
+    """
 
     def __init__(
         self,
@@ -43,40 +35,108 @@ class Table:
         waveform: bool = True,
         say: Callable[[str], None] = lambda note: None,
     ) -> None:
-        self._path, self._waveform, self._say, self._count = path, waveform, say, count
+        self._path, self._waveform, self._tell, self._said = path, waveform, say, set[str]()
         with self._naming_the_file():
-            self._source = source = _open(path, reading)
-            self._times = [column for column in source.numeric if self._is_time(column)]
-            likely = usual, [_without_unit(name) for name in usual], () if waveform else ("x", "y", "z")[:count]
-            named = (names for names in likely if names and all(map(self._has_one, names)))
-            self.columns = self._choose(reading.columns or next(named, ()), count)
-        self.rate = source.rate if isinstance(source, BinaryTable) else None
-        self.names = [self._name(column) for column in self.columns]
-        if source.note:
-            say(source.note)
-        if not reading.columns and len(source.numeric) > count:
-            say(f"reading {' and '.join(self.names)}, of {self._listing()}")
+            self._opened = open_file(path, reading, self._say)
+            self._source = source = self._opened.source
+            self._all = Columns(source, count, waveform)
+            self.columns = self._all.choose(reading.columns, usual, self._say)
+        self.format, self.names = self._opened.format, [self._all.name(column) for column in self.columns]
+        self.all_names = [self._all.name(column) for column in source.numeric]
+        self._time = self._all.time_of(self.columns) if waveform or count == 3 else None
+        self.stated_rate = self.rate = source.rate  # rows a second; from the times, once they have been read
+        self._breaks: Ints = np.zeros(0, np.int64)
 
-    def chunks(self, finite: bool = False) -> Iterator[Floats]:
-        """The chosen columns, some rows at a time. With `finite`, NaN and infinity are errors."""
+    def chunks(self, finite: bool = False, rate: float | None = None) -> Iterator[Floats]:
+        """The chosen columns, some rows at a time. With `finite`, NaN and infinity are errors.
+
+        Uneven steps are resampled: to the `rate` if that is about theirs, or else to as many rows as there are.
+        """
         with self._naming_the_file():
-            evenly_sampled = self._waveform or self._count == 3
-            if not (evenly_sampled and self._times and isinstance(self._source, TextTable)):
-                yield from self._source.chunks(self.columns, finite)
-                return
-            clock = Clock(self._source.head[:, self._times[0]])
-            for rows in self._source.chunks([*self.columns, self._times[0]], finite):
-                clock.add(rows[:, -1])
-                yield np.ascontiguousarray(rows[:, :-1])
-        if clock.jumps:
-            self._say(
-                f"warning: {self._name(self._times[0])} jumps {clock.jumps} time(s), first after sample "
-                f"{clock.first_jump}; the samples are still taken as evenly spaced"
-            )
+            for rows in self._rows(finite) if self._time is None else self._timed(self._time, finite, rate):
+                yield rows
+                self._breaks = self._breaks[-_REMEMBERED:]
 
     def read(self, finite: bool = False) -> Floats:
         """All the rows at once."""
         return np.concatenate([np.zeros((0, len(self.columns))), *self.chunks(finite)])
+
+    def near_break(self, index: Ints, before: int, after: int) -> Bools:
+        """Whether a gap or a clipped value lies so near each of these rows, which are of the latest chunk."""
+        breaks = self._breaks
+        return np.asarray(np.searchsorted(breaks, index - before) < np.searchsorted(breaks, index + after, "right"))
+
+    def _timed(self, time: int, finite: bool, rate: float | None) -> Iterator[Floats]:
+        names = self._source.names[time]
+        clock, unit = Clock(self._source.head[:, time]), seconds_in_unit(names)
+        if clock.uneven and names != (STAMPS,):  # a stamp tells when a row arrived, not when it was taken
+            step = yield from self._resampled(clock, finite, rate and unit and 1 / (rate * unit))
+        else:
+            for rows in self._rows(finite):
+                self._mark(clock.add(rows[:, -1]))
+                yield np.ascontiguousarray(rows[:, :-1])
+            step = clock.step if clock.gaps or clock.count < 2 else clock.elapsed / (clock.count - 1)
+            if clock.jitters or clock.odd > max(3, 0.05 * clock.count):
+                self._say(
+                    f"warning: {clock.odd} steps in time are uneven; the samples are still taken as evenly spaced"
+                )
+        if unit and 0 < step < np.inf and (step, unit) != (1, 1):  # plain steps of 1 only count rows
+            self.rate = float(f"{1 / (step * unit):.10g}")
+        if clock.gaps or clock.restarts:
+            faults = [f"has {clock.gaps} gap(s)"] * (clock.gaps > 0) + [f"runs back {clock.restarts} time(s)"] * (
+                clock.restarts > 0
+            )
+            self._say(
+                f"warning: {self._all.name(time)} {' and '.join(faults)}, first after sample "
+                f"{clock.first_break - 1}; the samples on either side are joined"
+            )
+
+    def _mark(self, breaks: Ints) -> None:
+        self._breaks = np.union1d(self._breaks, breaks)
+
+    def _rows(self, finite: bool) -> Iterator[Floats]:
+        """With the time as a last column, if there is one. A text's overrange is clipped."""
+        count, clipped, limits = 0, 0, None
+        for rows in self._source.chunks(self.columns, finite, self._time):
+            values = rows[:, : len(self.columns)]
+            if self._waveform and isinstance(self._source, TextTable) and (over := np.isinf(values)).any():
+                limits = limits or self._finite_range()
+                np.clip(values, *limits, out=values)
+                self._mark(count + np.flatnonzero(over.any(axis=1)))
+                clipped += int(over.sum())
+            count += len(rows)
+            yield rows
+        if clipped:
+            self._say(f"warning: {clipped} value(s) are overrange (∞), and are clipped to the range of the rest")
+
+    def _finite_range(self) -> tuple[Floats, Floats]:
+        low, high = np.full(len(self.columns), np.inf), np.full(len(self.columns), -np.inf)
+        for rows in self._source.chunks(self.columns, False):
+            low = np.minimum(low, rows.min(axis=0, where=np.isfinite(rows), initial=np.inf))
+            high = np.maximum(high, rows.max(axis=0, where=np.isfinite(rows), initial=-np.inf))
+        if (low > high).any():
+            raise RtencoderError("every value is overrange")
+        return low, high
+
+    def _resampled(self, clock: Clock, finite: bool, wanted: float | None) -> Generator[Floats, None, float]:
+        for rows in self._rows(finite):
+            clock.add(rows[:, -1])
+        step = clock.elapsed / (clock.count - 1)
+        step = wanted if wanted and 1 / WIDE < wanted / step < WIDE else step
+        wide = bool(clock.longest > WIDE * step)
+        self._say(
+            f"{'warning: ' * wide}the steps in time are uneven, so the signal is resampled at steps of {step:.6g}"
+            + f"; the longest gap, of {clock.longest:.3g}, is bridged by a straight line" * wide
+        )
+        for rows, joins in resample(self._rows(finite), clock, step):
+            self._mark(joins)
+            yield rows
+        return step
+
+    def _say(self, note: str) -> None:
+        if note not in self._said:
+            self._said.add(note)
+            self._tell(note)
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
@@ -84,103 +144,5 @@ class Table:
             yield
         except OSError as error:
             raise RtencoderError(f"cannot read {error.filename or self._path}: {error.strerror or error}") from error
-        except (RtencoderError, zipfile.BadZipFile, zlib.error, EOFError, UnicodeError) as error:
+        except (RtencoderError, UnicodeError, *compression.FAULTS) as error:
             raise RtencoderError(f"{self._path}: {error}") from None
-
-    def _choose(self, wanted: Sequence[str], count: int) -> list[int]:
-        if wanted:
-            columns = [column for name in wanted for column in self._find(name)]
-            for column in columns:
-                if column in self._times and (self._waveform or self._is_named_time(column)):
-                    raise RtencoderError(
-                        f"{self._name(column)} holds times, not a signal; the columns are {self._listing()}"
-                    )
-            return columns
-        signals = [column for column in self._source.numeric if column not in self._times]
-        if len(signals) < count:
-            raise RtencoderError(
-                f"{count} column(s) of data are needed, not counting times, and the columns are {self._listing()}"
-            )
-        if not self._waveform and len(signals) > count:
-            advice = "twice, for x and for y" if count == 2 else "three times, for x, y and z"
-            trajectory = " (or --states, for a flow's trajectory)" * (len(signals) == 3)
-            raise RtencoderError(f"give --column {advice}{trajectory}; the columns are {self._listing()}")
-        return signals[:count]
-
-    def _find(self, name: str) -> list[int]:
-        columns = range(len(self._source.names))
-        found = [c for c in columns if name in self._source.names[c]] or [
-            c for c in columns if _plain(name) in self._aliases(c)
-        ]
-        if not found and name.isdecimal() and int(name) in columns:
-            found = [int(name)]
-        if not found:
-            raise RtencoderError(f"there is no column {name!r}; the columns are {self._listing()}")
-        if len(found) > 1 and isinstance(self._source, TextTable):
-            raise RtencoderError(f"several columns are called {name!r}; give an index: {self._listing()}")
-        return found
-
-    def _has_one(self, name: str) -> bool:
-        return sum(_plain(name) in self._aliases(c) for c in self._source.numeric if c not in self._times) == 1
-
-    def _aliases(self, column: int) -> set[str]:
-        names = self._source.names[column]
-        return {_plain(form) for name in names for form in (name, _without_unit(name))}
-
-    def _is_named_time(self, column: int) -> bool:
-        return any(_TIME.fullmatch(alias) for alias in self._aliases(column))
-
-    def _is_time(self, column: int) -> bool:
-        """By its name, provided that it never runs backwards; or because it rises in a straight line."""
-        values = self._source.head[:, column]
-        values = values[np.isfinite(values)]
-        if (np.diff(values) < 0).any():
-            return False
-        if self._is_named_time(column):
-            return True
-        # Unnamed coordinates may well lie on a line.
-        if (
-            len(values) < 3
-            or values[0] == values[-1]
-            or (len(self._source.numeric) == self._count and not self._waveform)
-        ):
-            return False
-        return bool(np.abs(values - np.linspace(values[0], values[-1], len(values))).max() <= 0.02 * np.ptp(values))
-
-    def _name(self, column: int) -> str:
-        return self._source.names[column][0] if self._source.names[column] else f"column {column}"
-
-    def _listing(self) -> str:
-        names = self._source.names
-        return ", ".join(
-            f"{c}{' ' + names[c][0] if names[c] else ''}{' (time)' * (c in self._times)}"
-            for c in self._source.numeric[:16]
-        )
-
-
-def _without_unit(name: str) -> str:
-    return re.sub(r"[(\[].*[)\]]$|\s/\s?\w+$", "", name)
-
-
-def _plain(name: str) -> str:
-    return "".join(name.casefold().split())
-
-
-def _open(path: Path, reading: Reading) -> TextTable | BinaryTable:
-    if path.exists() and not path.is_file():
-        raise RtencoderError("this is not a regular file")
-    with open(path, "rb") as file:
-        start = file.read(12)
-    if reading.raw_type:
-        return BinaryTable([raw_block(path, reading.raw_type, reading.raw_channels)])
-    if start.startswith(b"\x93NUMPY"):
-        return BinaryTable([npy_block(lambda: open(path, "rb"))])
-    if start.startswith(b"PK\x03\x04"):
-        return BinaryTable(npz_blocks(path, list(reading.columns)))
-    if is_wav(start):
-        return BinaryTable([wav_block(path)])
-    if path.suffix.startswith(".sigmf"):
-        return BinaryTable([sigmf_block(path)])
-    if path.suffix.lower() in (".bin", ".raw", ".iq"):
-        raise RtencoderError("raw binary does not say what it holds; give its type with --raw-type")
-    return TextTable(path, reading.decimal)

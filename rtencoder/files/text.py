@@ -1,90 +1,108 @@
-"""Reading a text table in chunks. Every line is either read, or is an error that names it."""
+"""Reading a text table in chunks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import islice
-from pathlib import Path
-from typing import TextIO
+from itertools import pairwise
 
 import numpy as np
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.files.dialect import encoding_of, find_layout
+from rtencoder.files.binary import HEAD, WIDEST
+from rtencoder.files.compression import Opener
+from rtencoder.files.layout import find_layout, key_of, stated_rate
+from rtencoder.files.lines import passages
+from rtencoder.files.names import is_unit
+from rtencoder.files.rows import Rows, time_of_day
 
-_HEAD = 2000  # lines from which the layout is worked out
-_CHUNK = 1 << 22  # characters
+STAMPS = "time of day"  # the name of a last column, which is made of the rows' stamps
+_MOST_HEAD = 1 << 23  # characters
 
 
 class TextTable:
     """CSV, TSV or space-separated text, with or without an instrument's preamble."""
 
-    def __init__(self, path: Path, decimal: str | None) -> None:
-        self._path = path
-        with open(path, "rb") as file:
-            self._encoding = encoding_of(file.read(1 << 16))
-        with self._open() as file:
-            lines = list(islice(file, _HEAD))
-        self._layout = layout = find_layout(lines, decimal)
-        self.names, self.numeric = layout.names, layout.numeric
-        self.note = (
-            f"{layout.skipped} lines of preamble passed over; the data start on line {layout.first + 1}"
-            if layout.skipped
-            else ""
-        )
-        rows = [cells for cells in map(layout.dialect.cells, lines[layout.first :]) if len(cells) == layout.width]
-        self.head: Floats = np.array(
-            [[layout.dialect.number(cell) for cell in row] for row in rows], dtype=float
-        ).reshape(-1, layout.width)
+    def __init__(self, source: Opener, encoding: str, decimal: str | None, say: Callable[[str], None]) -> None:
+        self._source, self._encoding, self._say = source, encoding, say
+        lines, size, whole = list[str](), 0, False
+        for text in passages(source, encoding, 1 << 16):
+            lines, size = lines + text.removesuffix("\n").split("\n"), size + len(text)
+            if len(lines) > HEAD or (size > _MOST_HEAD and len(lines) > WIDEST):
+                break
+            if size > 8 * _MOST_HEAD:
+                raise RtencoderError("its lines are too long; save it with one row for each sample")
+        else:
+            whole = True
+        self._layout = layout = find_layout(lines[:HEAD], decimal)
+        dialect, body = layout.dialect, lines[layout.first : HEAD]
+        self.rate, self.names, self.numeric = stated_rate(lines), layout.names, layout.numeric
+        kept = [
+            (line, cells)
+            for line, cells in zip(body, map(dialect.cells, body), strict=True)
+            if layout.width <= len(cells) <= max(layout.width, layout.headed) and key_of(cells[0]) not in layout.keys
+        ]
+        self._sample = [cells[: layout.width] for _, cells in kept]
+        self.head: Floats = np.array([list(map(dialect.number, row)) for row in self._sample], dtype=float)
+        self.head = self.head.reshape(-1, layout.width)
+        self.on_its_side = whole and len(layout.numeric) > max(WIDEST, len(body)) and len(kept) == sum(map(bool, body))
+        if self.on_its_side:
+            return
+        if layout.stamped:
+            self.names, self.numeric = (*self.names, (STAMPS,)), (*self.numeric, layout.width)
+            self.head = np.column_stack([self.head, [time_of_day(line) for line, _ in kept]])
+        self._remark(decimal)
 
-    def chunks(self, columns: list[int], finite: bool) -> Iterator[Floats]:
-        """These columns, some rows at a time. With `finite`, even a cell that spells NaN is an error."""
-        with self._open() as file:
-            number = 1 + sum(1 for _ in islice(file, self._layout.first))
-            while lines := file.readlines(_CHUNK):
-                values = self._quickly(lines, columns)
-                if values is None or (finite and not np.isfinite(values).all()):
-                    values = self._carefully(lines, number, columns, finite)
-                yield values
-                number += len(lines)
+    def chunks(self, columns: list[int], finite: bool, time: int | None = None) -> Iterator[Floats]:
+        """These columns, and then the `time`, some rows at once. With `finite`, a cell that spells NaN is an error."""
+        rows, number = Rows(self._layout, self._sample, columns, time, finite), 1
+        taken = columns if time is None else [*columns, time]
+        for text in passages(self._source, self._encoding):
+            if number <= self._layout.first:
+                *preamble, text = text.split("\n", self._layout.first + 1 - number)
+                number += len(preamble)
+            end = text.rfind("\n") + 1
+            values = self._quickly(text[:end], taken)
+            if values is None or (finite and np.isnan(values[:, : len(columns)]).any()):
+                yield rows.read(text[:end].split("\n"), number)
+            else:
+                confirmed = rows.resume()
+                yield np.vstack([confirmed, values]) if confirmed else values
+            number += text.count("\n")
+            if text[end:]:
+                yield rows.read([text[end:]], number, cut=True)
+        rows.finish(self._say)
 
-    def _open(self) -> TextIO:
-        return open(self._path, encoding=self._encoding, errors="replace")
-
-    def _quickly(self, lines: list[str], columns: list[int]) -> Floats | None:
+    def _quickly(self, text: str, columns: list[int]) -> Floats | None:
         """NumPy's parser, for a chunk of nothing but whole rows of numbers."""
-        dialect, text = self._layout.dialect, "".join(lines)
-        if dialect.decimal == ",":
-            if "." in text or dialect.separator == ",":
+        layout, separator = self._layout, self._layout.dialect.separator
+        if layout.dialect.dressed or max(columns) >= layout.width or not text or text.isspace():
+            return None
+        if layout.dialect.decimal == ",":
+            if "." in text or separator == ",":
                 return None
             text = text.replace(",", ".")
-        if dialect.separator and lines[0].endswith(dialect.separator + "\n"):
-            text = text.replace(dialect.separator + "\n", "\n")
+        if separator and text[: text.find("\n")].endswith(separator):
+            text = text.replace(separator + "\n", "\n")
         with suppress(ValueError):
-            if text.strip():
-                values = np.loadtxt(text.split("\n"), delimiter=dialect.separator, comments=None, ndmin=2)
-                return values[:, columns] if values.shape[1] == self._layout.width else None
+            values = np.loadtxt(text.split("\n"), delimiter=separator, comments=None, ndmin=2)
+            return values[:, columns] if values.shape[1] == layout.width else None
         return None
 
-    def _carefully(self, lines: list[str], first: int, columns: list[int], finite: bool) -> Floats:
-        dialect, width, rows = self._layout.dialect, self._layout.width, []
-        for number, line in enumerate(lines, first):
-            cells = dialect.cells(line)
-            if not cells:
-                continue
-            # Between runs of white space a missing cell shifts its neighbours, so no row may be short.
-            if len(cells) > width or (len(cells) < width and dialect.separator is None):
-                raise RtencoderError(
-                    f"line {number} has {len(cells)} cells where the table has {width}: {line.strip()[:60]!r}"
+    def _remark(self, decimal: str | None) -> None:
+        layout = self._layout
+        if layout.skipped:
+            self._say(f"{layout.skipped} line(s) of preamble passed over; the data start on line {layout.first + 1}")
+        if layout.dialect.dressed:
+            commas = "; commas part the columns, unless you give --decimal ," * (layout.width == 2 and not decimal)
+            self._say(
+                f"numbers are taken from among time stamps, labels or units{commas * (layout.dialect.separator == ',')}"
+            )
+        for column in set(range(layout.width)) - set(layout.numeric):
+            tags = [row[column] for row in self._sample]
+            if len(set(tags)) <= 8 < len(tags) and 2 * sum(a != b for a, b in pairwise(tags)) > len(tags):
+                kinds = ", ".join(sorted(set(tags)))[:80]
+                self._say(f"warning: rows of several kinds ({kinds}) take turns, and are read as one series")
+            elif column and len(units := {tag.rstrip(",;") for tag in tags} - {""}) > 1 and all(map(is_unit, units)):
+                self._say(
+                    f"warning: the numbers have several units ({', '.join(sorted(units))[:80]}), and are not converted"
                 )
-            row = []
-            for column in columns:
-                cell = cells[column] if column < len(cells) else ""
-                value = dialect.number(cell)
-                if value is None or (finite and not np.isfinite(value)):
-                    name = f"column {self.names[column][0] if self.names[column] else column}"
-                    fault = f"{cell[:40]!r} in {name} is not a number" if cell else f"the cell of {name} is missing"
-                    raise RtencoderError(f"line {number}: {fault}")
-                row.append(value)
-            rows.append(row)
-        return np.array(rows, dtype=float).reshape(-1, len(columns))

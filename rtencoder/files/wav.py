@@ -1,17 +1,24 @@
-"""WAV, from a file or a pipe."""
+"""WAV, from a file or a pipe. A sound library would need to seek, and is not in the base install."""
 
-import os
 import struct
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import Block
+from rtencoder.files.binary import Block, Stored, as_far_as_it_goes
 
-_TYPES = {(1, 8): "u1", (1, 16): "<i2", (1, 24): "V3", (1, 32): "<i4", (3, 32): "<f4", (3, 64): "<f8"}
+# By format, and the bytes that a sample takes.
+_TYPES = {(1, 1): "u1", (1, 2): "<i2", (1, 3): "V3", (1, 4): "<i4", (1, 8): "<i8", (3, 4): "<f4", (3, 8): "<f8"}
+_EXTENSIBLE = 0xFFFE
 _OPEN_ENDED = 0x7FFF0000  # a size from here up, or 0, is what a recorder puts when it cannot know
+
+
+class CodedWave(RtencoderError):
+    """Its samples are neither PCM nor floats."""
 
 
 class Wave(NamedTuple):
@@ -25,30 +32,43 @@ class Wave(NamedTuple):
 
 def is_wav(start: bytes) -> bool:
     """Whether a file with these first 12 bytes is one."""
-    return start.startswith((b"RIFF", b"RF64")) and start[8:12] == b"WAVE"
+    return start.startswith((b"RIFF", b"RF64", b"BW64")) and start[8:12] == b"WAVE"
 
 
 def read_header(file: IO[bytes]) -> Wave:
     """Read on from byte 12 to the first sample, without seeking."""
-    form = b""
+    chunks = {b"fmt ": b"", b"ds64": b""}
     while len(header := file.read(8)) == 8:
         name, size = struct.unpack("<4sI", header)
-        if name == b"data" and len(form) >= 16:
-            kind, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", form)
-            kind = int.from_bytes(form[24:26], "little") if kind == 0xFFFE else kind
-            if (kind, bits) not in _TYPES or not channels:
-                raise RtencoderError(f"WAV format {kind} with {bits} bits cannot be read; save it as PCM")
-            return Wave(np.dtype(_TYPES[kind, bits]), channels, rate, size if 0 < size < _OPEN_ENDED else None)
+        if name == b"data" and len(chunks[b"fmt "]) >= 16:
+            known = int.from_bytes(chunks[b"ds64"][8:16], "little") if size >= _OPEN_ENDED else size
+            return _wave(chunks[b"fmt "], known or None)
         for first in range(0, size + size % 2, 1 << 20):
             body = file.read(min(1 << 20, size + size % 2 - first))
-            form = body if name == b"fmt " else form
+            if name in chunks:
+                chunks[name] = body
     raise RtencoderError("the WAV file has no samples, or is truncated")
 
 
-def wav_block(path: Path) -> Block:
+def _wave(form: bytes, size: int | None) -> Wave:
+    tag, channels, rate, _, block, bits = struct.unpack_from("<HHIIHH", form)
+    kind = int.from_bytes(form[24:26], "little") if tag == _EXTENSIBLE else tag
+    if kind not in (1, 3):
+        raise CodedWave(f"WAV of format {kind} is coded; send it as PCM")
+    stored, odd = divmod(block, channels or 1)
+    if not channels or odd or 8 * stored < bits or (kind, stored) not in _TYPES:
+        raise RtencoderError(f"the WAV header is damaged: {channels} channel(s) of {bits} bits, in {block} bytes")
+    loose = (tag, bits, stored) == (1, 24, 4)  # as ALSA writes it, in the low bytes
+    return Wave(np.dtype("V4" if loose else _TYPES[kind, stored]), channels, rate, size)
+
+
+def wav_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
     """The samples of a PCM or floating-point file, as they are stored."""
     with open(path, "rb") as file:
         file.seek(12)
-        wave, start = read_header(file), file.tell()
-    rows = (wave.size or os.path.getsize(path) - start) // (wave.channels * wave.dtype.itemsize)
-    return Block(lambda: open(path, "rb"), start, wave.dtype, rows, wave.channels, rate=wave.rate)
+        wave, start, end = read_header(file), file.tell(), path.stat().st_size
+    rows = (wave.size or end - start) // (wave.channels * wave.dtype.itemsize)
+    block = Stored(
+        dtype=wave.dtype, rows=rows, width=wave.channels, rate=wave.rate, source=partial(open, path, "rb"), offset=start
+    )
+    return [as_far_as_it_goes(block, end, say)]

@@ -5,7 +5,7 @@ import pytest
 from scipy.io import wavfile
 
 from rtencoder import RtencoderError
-from rtencoder.files import text
+from rtencoder.files import lines
 from rtencoder.files.table import Reading, Table
 
 VALUES = [0.5, -1.25, 0.0, 3.0, -0.75, 2.5]
@@ -61,14 +61,17 @@ def test_a_column_by_name_or_index(tmp_path, column):
         (CLEAN.replace("3.0", "3,0"), {}, "line 5 has 3 cells"),
         (CLEAN.replace("0.5", "over"), {}, "line 2: 'over'"),
         (ROWS.replace("0.5", "over"), {}, "line 1: 'over'"),
-        (CLEAN + "End of data\n", {}, "line 8"),
+        ("1\n2\nover\n1\n", {}, "line 3: 'over'"),
+        (CLEAN.replace("0.003,3.0", "ERR,ERR"), {}, "line 5: 'ERR'"),
+        ("x:1.5\n" * 5 + "y:7.5\nx:1.5\n", {}, "line 6: .* another label"),
+        ("1.5 V,1\n" * 5 + "900 mV,1\n1.5 V,1\n", {}, "line 6: .* or unit"),
         ("1,5\n7,25\n3,0\n", {}, "line 1: .* --decimal"),
         (CLEAN, {"columns": ("0",)}, "holds times"),
-        (CLEAN, {"columns": ("CH9",)}, "no column 'CH9'; the columns are 0 Time"),
+        (CLEAN, {"columns": ("CH9",)}, "no column 'CH9'; the columns are 0 'Time"),
         ("time\n0\n1\n2\n", {}, "not counting times"),
         ("", {}, "empty"),
         (bytes(range(256)) * 4, {}, "--raw-type"),
-        (b"abc", {"raw_type": "int16"}, "not a whole number"),
+        (b"%PDF-1.4\n1 0 obj\n", {}, "a PDF document"),
     ],
 )
 def test_a_fault_names_its_line_and_cause(tmp_path, content, reading, cause):
@@ -77,7 +80,7 @@ def test_a_fault_names_its_line_and_cause(tmp_path, content, reading, cause):
 
 
 def test_lines_are_counted_across_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "_CHUNK", 20)
+    monkeypatch.setattr(lines, "_CHUNK", 20)
     assert read(tmp_path, CLEAN) == VALUES
     with pytest.raises(RtencoderError, match="line 7"):
         read(tmp_path, CLEAN.replace("2.5", "x"))
@@ -95,12 +98,12 @@ def test_binary_files(tmp_path):
     for name in ("a.npy", "b.npz", "c.wav", "d.wav", "e.wav"):
         assert read(tmp_path, (tmp_path / name).read_bytes(), name) == whole.tolist()
     assert read(tmp_path, whole.byteswap().tobytes(), raw_type=">i2") == whole.tolist()
-    with pytest.raises(RtencoderError, match="truncated"):
+    with pytest.raises(RtencoderError, match="truncated"):  # by columns, so that no row is whole for sure
         read(tmp_path, (tmp_path / "a.npy").read_bytes()[:-1])
 
 
 @pytest.mark.parametrize(
-    ("array", "cause"), [(np.zeros((2, 500)), "transpose"), (np.zeros(7), "2 column"), (np.ones((5, 3)), "twice")]
+    ("array", "cause"), [(np.zeros((2, 5, 5)), "shape"), (np.zeros(7), "2 column"), (np.ones((5, 3)), "twice")]
 )
 def test_points_of_the_wrong_shape(tmp_path, array, cause):
     np.save(tmp_path / "p.npy", array)
@@ -117,20 +120,3 @@ def test_named_coordinates_are_read_in_their_own_order(tmp_path, header):
 def test_the_usual_column_is_known_without_its_unit(tmp_path):
     (tmp_path / "f.csv").write_text("X,CH1,CH2\n0,5,1\n1,4,3\n2,6,2\n")
     assert Table(tmp_path / "f.csv", Reading(), 1, ["CH2 (V)"]).names == ["CH2"]
-
-
-@pytest.mark.parametrize(
-    ("times", "warning"),
-    [
-        (np.arange(9000), None),
-        (np.arange(9000) // 10 * 10, None),  # printed with too few digits
-        (np.delete(np.arange(9000), [50, 7000]), "jumps 2 time(s), first after sample 49"),
-        (np.arange(9000) % 5000, "jumps 1 time(s), first after sample 4999"),
-    ],
-)
-def test_uneven_times_are_reported(tmp_path, monkeypatch, times, warning):
-    monkeypatch.setattr(text, "_CHUNK", 1000)
-    (tmp_path / "f.csv").write_text("t,v\n" + "".join(f"{t},{t % 7}\n" for t in times))
-    notes = []
-    assert len(Table(tmp_path / "f.csv", Reading(), 1, say=notes.append).read()) == len(times)
-    assert [warning in note for note in notes if "warning" in note] == [True] * bool(warning)

@@ -1,0 +1,61 @@
+"""Compressed files. Text is streamed; anything else is unpacked first, within a limit."""
+
+import bz2
+import gzip
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+from rtencoder.errors import RtencoderError
+
+LIMIT = 512 << 20  # bytes, once expanded
+FAULTS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError)
+
+Opener = Callable[[], Any]
+
+
+def unpacker(path: Path, start: bytes) -> tuple[str, str, Opener] | None:
+    """If the file is one compressed file: the method, that file's name, and what opens it."""
+    if start.startswith(b"\x1f\x8b\x08") and start[3:4] < b"\x20":
+        return "gzip", path.stem, lambda: gzip.open(path)
+    if start.startswith(b"BZh") and start[4:10] == b"1AY&SY":
+        return "bzip2", path.stem, lambda: bz2.open(path)
+    if start.startswith(b"\xfd7zXZ\0"):
+        return "xz", path.stem, lambda: lzma.open(path)
+    names = [name for name in members(path, start) if not name.endswith("/") and not name.startswith("__MACOSX")]
+    if len(names) == 1 and not names[0].endswith(".npy"):
+        return "zip", Path(names[0]).name, lambda: _member(path, names[0])
+    return None
+
+
+def members(path: Path, start: bytes) -> list[str]:
+    """The names in a zip archive; none in any other file."""
+    if not start.startswith(b"PK\x03\x04"):
+        return []
+    with zipfile.ZipFile(path) as archive:
+        return archive.namelist()
+
+
+def unpack(source: Opener, target: Path) -> None:
+    """Write out what `source` opens."""
+    with source() as packed, open(target, "wb") as file:
+        while data := packed.read(1 << 22):
+            check_size(file.tell() + len(data), "unpack it first")
+            file.write(data)
+
+
+def check_size(size: int, advice: str) -> None:
+    """Refuse what cannot be streamed, and would take more than the limit."""
+    if size > LIMIT:
+        raise RtencoderError(f"it expands beyond {LIMIT >> 20} MiB, the limit for what cannot be streamed; {advice}")
+
+
+def _member(path: Path, name: str) -> IO[bytes]:
+    with zipfile.ZipFile(path) as archive:
+        try:
+            return archive.open(name)  # it outlives the archive
+        except RuntimeError as error:  # a password, or a rare method
+            raise RtencoderError(f"{error}; unpack it first") from None

@@ -1,0 +1,58 @@
+"""What columns are called, and what their names say."""
+
+import re
+from collections.abc import Iterable
+
+_COUNT = r"index|idx|sequence|seq|n|cycle|#"
+_SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "seconds": 1.0, "ms": 1e-3, "millis": 1e-3, "micros": 1e-6}
+_SECONDS |= {"us": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
+_TIME = re.compile(rf"t|(time|zeit|temps|tiempo|tempo).*|seconds?|sec|x-axis|x_value|{_COUNT}")
+_UNIT = re.compile(r"[(\[].*[)\]]|(in)?[pnuμmk]?(s|v|a|w|hz)|seconds?|volts?|amperes?|value|sequence|")
+_KEY = re.compile(r".*(model|version|serial|date|length|segment|trig|interval|scale|offset|units|probe|points|rate).*")
+
+
+def plain(name: str) -> str:
+    """Without case or spaces."""
+    return "".join(name.casefold().split())
+
+
+def without_unit(name: str) -> str:
+    """CH1, of CH1 (V)."""
+    return re.sub(r"[(\[].*[)\]]$|\s/\s?\w+$", "", name)
+
+
+def aliases(names: Iterable[str]) -> set[str]:
+    """The plain forms by which a column may be asked for."""
+    return {plain(form) for name in names for form in (name, without_unit(name))}
+
+
+def is_time(names: Iterable[str]) -> bool:
+    """Whether a column so called holds times, or counts rows."""
+    return any(map(_TIME.fullmatch, aliases(names)))
+
+
+def is_unit(cell: str) -> bool:
+    """Whether it is a unit, or empty."""
+    return bool(_UNIT.fullmatch(plain(cell)))
+
+
+def seconds_in_unit(names: tuple[str, ...]) -> float | None:
+    """For a column of times. None if it counts rows, or something else."""
+    words = [word for name in names for word in re.split(r"[\W_]+", name.casefold())]
+    if unit := next((word for word in words if word in _SECONDS), None):
+        return _SECONDS[unit]
+    counts = any(re.fullmatch(_COUNT, alias) for alias in aliases(names))
+    return None if counts or (names and not is_time(names)) else 1.0
+
+
+def by_fitness(headers: list[list[str]]) -> list[list[str]]:
+    """Rows above the data, the likeliest to hold names first: then units, and last an instrument's settings."""
+
+    def rank(row: list[str]) -> tuple[bool, bool]:
+        setting = bool(_KEY.fullmatch(plain(row[0]))) and row is not headers[-1] and not is_time(row[:1])
+        return setting, all(map(is_unit, row))
+
+    def leads(row: list[str]) -> bool:
+        return is_time(row[:1]) or plain(row[0]) in ("source", "channel", "x")
+
+    return sorted(headers, key=lambda row: (*rank(row), not leads(row), -headers.index(row)))

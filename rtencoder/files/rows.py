@@ -1,0 +1,163 @@
+"""Reading a text table line by line. Each is read, or reported as left out, or is an error that names it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import median_low
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.files.dialect import STAMP
+from rtencoder.files.layout import Layout, key_of
+
+_DAY = 86_400
+_LONGEST_FOOTER = 100  # lines that could also be rows
+_TELLING = 20  # rows that show how long a cell should be
+
+
+@dataclass
+class _Lines:
+    """Some lines that were not read as rows: how many, and the first."""
+
+    count: int = 0
+    first: str = ""
+
+    def add(self, what: str, count: int = 1) -> None:
+        self.count, self.first = self.count + count, self.first or what
+
+
+class Rows:
+    """Makes rows of these `columns`, and then the `time`. What an odd line is depends on whether rows follow it."""
+
+    def __init__(
+        self, layout: Layout, sample: list[list[str]], columns: list[int], time: int | None, finite: bool
+    ) -> None:
+        self._layout, self._sample, self._columns, self._time, self._finite = layout, sample, columns, time, finite
+        self._begun, self._stamp = False, -math.inf
+        self._before, self._amid, self._since = _Lines(), _Lines(), _Lines()
+        self._fault = ""  # among the lines since the last row, one that cannot be passed over
+        self._doubtful: list[list[float]] = []  # and those that are rows unless they are a footer
+        self._notes: list[str] = []
+
+    def resume(self) -> list[list[float]]:
+        """A sound row has come. Returns the rows that it confirms."""
+        if self._fault and self._begun:
+            raise RtencoderError(self._fault)
+        rows, passed = self._doubtful, self._amid if self._begun else self._before
+        if self._since.count > len(rows):
+            passed.add(self._since.first, self._since.count - len(rows))
+        self._begun, self._since, self._fault, self._doubtful = True, _Lines(), "", []
+        return rows
+
+    def read(self, lines: list[str], first: int, cut: bool = False) -> Floats:
+        """The rows in `lines`, whose numbers start at `first`. If the line has no end, it may be `cut`."""
+        rows: list[list[float]] = []
+        for number, line in enumerate(lines, first):
+            if (cells := self._layout.dialect.cells(line)) and (row := self._row(cells, line, number, cut)):
+                if self._since.count or not self._begun:
+                    rows += self.resume()
+                rows.append(row)
+        return np.array(rows, dtype=float).reshape(-1, len(self._columns) + (self._time is not None))
+
+    def finish(self, say: Callable[[str], None]) -> None:
+        """Say what was left out."""
+        if self._since.count and not self._begun:
+            raise RtencoderError(self._fault or self._since.first)
+        if self._before.count:
+            say(f"{self._before.count} incomplete line(s) at the start are left out; {self._before.first}")
+        if self._amid.count:
+            say(f"warning: {self._amid.count} line(s) amid the data are left out, the rest joined; {self._amid.first}")
+        if self._since.count:
+            say(
+                "warning: " * bool(self._fault)
+                + f"the last {self._since.count} line(s) are left out; {self._since.first}"
+            )
+        for note in self._notes:
+            say(note)
+
+    def _row(self, cells: list[str], line: str, number: int, cut: bool) -> list[float] | None:
+        layout, dialect = self._layout, self._layout.dialect
+        values = [dialect.number(cells[c], layout.dress[c]) if c < len(cells) else None for c in self._columns]
+        row = [value for value in values if value is not None and not (self._finite and math.isnan(value))]
+        whole = len(row) == len(values) and self._fits(cells)
+        wordy = not cells[0][:1].isdigit() and bool(cells[0]) and dialect.number(cells[0]) is None
+        quoted = f"line {number}: {line.strip()[:60]!r}" if wordy or cut or not whole else ""
+        if wordy and (key_of(cells[0]) in layout.keys or (not whole and self._is_prose(cells))):
+            self._since.add(quoted)
+        elif cut and (not whole or self._is_cut(cells, quoted)):
+            self._since.add(f"{quoted} has no line end, and is cut off")
+        elif not whole:
+            self._refuse(cells, values, number, quoted, wordy)
+        else:
+            row += [] if self._time is None else [self._when(cells, line, self._time)]
+            if not (wordy and 0 in layout.numeric and len(self._doubtful) < _LONGEST_FOOTER and self._begun):
+                return row
+            self._since.add(quoted)
+            self._doubtful.append(row)
+        return None
+
+    def _fits(self, cells: list[str]) -> bool:
+        """Where cells are told only by their place, a missing or extra one shifts its neighbours."""
+        layout = self._layout
+        if len(cells) < layout.width:
+            return bool(layout.dialect.separator) and (self._begun or layout.headed > 0)
+        return len(cells) <= max(layout.width, layout.headed if layout.dialect.separator else 0)
+
+    def _is_prose(self, cells: list[str]) -> bool:
+        """Whether a line that starts with a word has nothing of a row's shape."""
+        layout = self._layout
+        return len(cells) != layout.width > 1 and all(layout.dialect.number(cell) is None for cell in cells[:2])
+
+    def _is_cut(self, cells: list[str], quoted: str) -> bool:
+        last = len(cells) - 1
+        if last not in self._columns or len(self._sample) < _TELLING:
+            return False
+        lengths = [len(row[last]) for row in self._sample[:-1] if last < len(row)] or [0]
+        if len(cells) < self._layout.width or len(cells[last]) < min(lengths) - (
+            "." in cells[last] and len(set(lengths)) > 2
+        ):
+            return True
+        if len(cells[last]) < median_low(lengths):
+            self._notes.append(f"{quoted} is read, but has no line end, and may be cut off")
+        return False
+
+    def _refuse(self, cells: list[str], values: list[float | None], number: int, quoted: str, wordy: bool) -> None:
+        """A missing cell, or a line of words, may yet prove to lie before or after the data."""
+        layout, bad = self._layout, [k for k, value in enumerate(values) if value is None or math.isnan(value)]
+        if len(cells) > layout.width or not bad or (len(cells) < layout.width and not layout.dialect.separator):
+            fault = (
+                f"line {number} has {len(cells)} cells where the table has {layout.width}: {quoted.partition(': ')[2]}"
+            )
+            odd = len(cells) < layout.width or not self._begun
+        else:
+            column = self._columns[bad[0]]
+            name, cell = (*layout.names[column], column)[0], cells[column] if column < len(cells) else ""
+            what = (
+                f"{cell[:40]!r} in column {name} is not a number" if cell else f"the cell of column {name} is missing"
+            )
+            if any(layout.dress[column]) and layout.dialect.number(cell) is not None:
+                what = f"{cell[:40]!r} has another label or unit than the rest of column {name}"
+            fault, odd = f"line {number}: {what}", not cell
+        if not (odd or (wordy and self._begun)):
+            raise RtencoderError(self._fault if self._fault and self._begun else fault)
+        self._since.add(quoted if wordy else fault)
+        self._fault = self._fault or fault
+
+    def _when(self, cells: list[str], line: str, column: int) -> float:
+        """The row's time, or NaN. The column after the last is the time of day."""
+        if column < self._layout.width:
+            value = self._layout.dialect.number(cells[column]) if column < len(cells) else None
+            return math.nan if value is None else value
+        time = time_of_day(line)
+        if time < self._stamp - _DAY / 2:
+            time += _DAY * round((self._stamp - time) / _DAY)
+        self._stamp = self._stamp if math.isnan(time) else time
+        return time
+
+
+def time_of_day(line: str) -> float:
+    """In seconds, or NaN."""
+    found = STAMP.search(line)
+    return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else math.nan
