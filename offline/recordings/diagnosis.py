@@ -6,7 +6,7 @@ from scipy.spatial import cKDTree
 
 from offline.recordings.section import Section
 from offline.recordings.signal import MIN_CYCLES, Signal
-from rtencoder.arrays import Floats
+from rtencoder.arrays import Floats, Ints
 from rtencoder.errors import RtencoderError
 
 _LONGEST = 32  # period
@@ -14,10 +14,14 @@ _LOOKED_AT = 500  # cycles
 _WELL_SAMPLED = 10  # samples a cycle
 
 
+def _nearest(shapes: Floats) -> Ints:
+    """For each cycle but the last, the other that is most like it."""
+    return np.asarray(cKDTree(shapes[:-1]).query(shapes[:-1], [2])[1][:, 0])
+
+
 def _forecast_error(shapes: Floats) -> float:
     """How far apart the successors of nearest neighbours typically are."""
-    nearest = cKDTree(shapes[:-1]).query(shapes[:-1], [2])[1][:, 0]
-    return float(np.median(np.linalg.norm(shapes[1:] - shapes[nearest + 1], axis=1)))
+    return float(np.median(np.linalg.norm(shapes[1:] - shapes[_nearest(shapes) + 1], axis=1)))
 
 
 def repeat_of(section: Section) -> tuple[int, float] | None:
@@ -69,7 +73,8 @@ def likeliest_cause(signal: Signal, tried: list[Section], nearest_miss: str) -> 
 def _is_sum_of_tones(section: Section) -> bool:
     """Whether a linear forecast from long before is about as good as a neighbour's from the last cycle."""
     centred = section.shapes[:_LOOKED_AT] - section.shapes[:_LOOKED_AT].mean(axis=0)
-    rows = sliding_window_view(centred @ np.linalg.svd(centred, full_matrices=False)[2][0], 20)
+    main = centred @ np.linalg.svd(centred, full_matrices=False)[2][0]
+    rows = sliding_window_view(main, 20)
     past, wanted = rows[:, :8], rows[:, -1]
     error = (wanted - past @ np.linalg.lstsq(past, wanted, rcond=None)[0]).std()
-    return bool(error < min(0.15 * wanted.std(), 3 * _forecast_error(centred)))
+    return bool(error < min(0.15 * wanted.std(), 1.5 * (main[1:] - main[_nearest(centred) + 1]).std()))

@@ -24,6 +24,7 @@ _ERROR = 0.055, 0.08
 _STRAYS = 0.03, 0.08
 _FLAGGED = 0.25, 0.5
 _ERROR_A_CYCLE = 0.0032  # times the root of their number
+_LONG = 0.04
 _WITNESSES = 3
 _DISCORD = 0.02  # the share of sure points on which two sections may disagree
 
@@ -97,6 +98,10 @@ class Candidate:
             f"{strays:.0%} of the cycles lie far from the return map": strays > _STRAYS[level],
             f"{flagged:.0%} of the points are uncertain": flagged > _FLAGGED[level],
         }
+        if not level and self.section.kind != "lobes":
+            causes[f"{self.missed:.0%} of the cycles are far longer than the rest, as between bursts"] = (
+                self.missed > _LONG
+            )
         if not level and error <= _ERROR[0]:
             few = f"{len(self.run)} cycles, with an error of {error:.0%}, are too few to rule out another branch"
             causes[few] = error > _ERROR_A_CYCLE * math.sqrt(len(self.run))
@@ -137,7 +142,11 @@ def best_candidate(
 
 def _folds_seen(found: list[Candidate]) -> int:
     """The most folds that several plain sections show. On others, a small branch may be flattened into the noise."""
-    counts = sorted(one.fitted.folds for one in found if one.plain and one.missed < 0.02)
+    most: dict[object, int] = {}  # sections that differ only in their filters are one witness
+    for one in (one for one in found if one.plain and one.missed < 0.02):
+        place = one.section.kind, *map(one.section.parameters.get, ("level", "phase"))
+        most[place] = max(most.get(place, 0), one.fitted.folds)
+    counts = sorted(most.values())
     return counts[-_WITNESSES] if len(counts) >= _WITNESSES else 0
 
 

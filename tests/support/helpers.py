@@ -20,6 +20,7 @@ RECORDINGS = Path(os.environ.get("RTENCODER_RECORDINGS", ROOT.parent / "shared" 
 ORBITS = RECORDINGS.parent / "orbits"
 LASER = ROOT / "tests" / "data" / "laser-v1.msgpack"
 CHUA = ROOT / "tests" / "data" / "chua-v2.msgpack"
+DRIVEN = ROOT / "tests" / "data" / "driven-v3.msgpack"
 
 anything = st.recursive(
     st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text(max_size=4) | st.binary(),

@@ -104,7 +104,6 @@ def test_what_is_not_chaos_is_refused_with_its_cause(trace, make, cause):
     [
         ("laser", {"m": 0.0278}, 50.3, "with period 5"),
         ("pendulum", {}, None, "wraps"),
-        ("duffing", {}, None, "two lobes"),
     ],
 )
 def test_other_refusals_name_the_cause(digitise, name, parameters, drive, cause):
@@ -164,9 +163,10 @@ def test_two_lobes_give_the_models_symbols(lorenz_link):
     assert len(partition.shifts[0].circles)
 
 
-def test_a_double_scroll_is_not_trusted(digitise):
+@pytest.mark.parametrize("name", ["chua", "duffing"])
+def test_a_double_scroll_or_well_is_not_trusted(digitise, name):
     try:
-        said = offline.build_recording(digitise(*free_run("chua", 600), 50.3, 0.01)).warnings[0]
+        said = offline.build_recording(digitise(*free_run(name, 600), 50.3, 0.01)).warnings[0]
     except RtencoderError as refusal:
         said = str(refusal)
     assert "two lobes" in said or "may be wrong" in said

@@ -43,7 +43,7 @@ LABVIEW = "LabVIEW Measurement\nTime\t10:00:00\n***End_of_Header***\n\t\n" + SEG
         (rows("x={x} y={y}"), "x", "labels"),
         (rows("x: {x} y: {y}"), "x", "reading x"),
         (rows('{{"v": {x}, "w": {y}}}'), "v", "labels"),
-        (rows("U = {x} mV, I = {y} mA"), "U", "labels"),
+        (rows("U = {x} mV, I = {y} mA"), "U", "reading U"),
         (",".join(map(str, X)), "column 0", "along 1 row"),
         ("x-axis,2,3\n" + rows(PLAIN), "2", "reading 2"),
         ("0,1,2\n" + rows(PLAIN + ".5"), "1", "reading 1"),

@@ -4,12 +4,13 @@ import os
 import msgpack
 import numpy as np
 import pytest
-from helpers import CHUA, LASER, anything
+from helpers import CHUA, DRIVEN, LASER, anything
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rtencoder
 from rtencoder import RtencoderError
+from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.partition.file import dumps, loads, seal
 
 DATA = LASER.read_bytes()
@@ -72,7 +73,11 @@ def test_a_sealed_file_is_still_validated(part, key, value, cause):
 
 
 @settings(max_examples=400)
-@given(path=st.sampled_from([LASER, CHUA]), route=st.lists(st.integers(0, 100), min_size=1, max_size=4), value=anything)
+@given(
+    path=st.sampled_from([LASER, CHUA, DRIVEN]),
+    route=st.lists(st.integers(0, 100), min_size=1, max_size=4),
+    value=anything,
+)
 def test_any_value_anywhere_is_refused_or_usable(path, route, value):
     values = place = content(path)
     for step in route:
@@ -116,3 +121,15 @@ def test_a_version_2_file_opens_whole_and_means_the_same():
     assert (chua.template, chua.warnings, chua.has_braid) == (None, [], False)
     assert str(chua.origin.plane) == 'section="y", level=0.0, rising=True'
     assert digest_of_results(chua) == "048a0286496775a1"
+
+
+def test_a_version_3_file_opens_whole_and_means_the_same():
+    """The fixture, and the samples beside it, stand for every version 3 file in users' hands. Never rebuild them."""
+    driven = rtencoder.load(DRIVEN)
+    assert dumps(driven) == DRIVEN.read_bytes()
+    assert (driven.front_end.memory, len(driven.recorded.fitted), len(driven.recorded.held_out)) == (32, 232, 50)
+    points, index = Sampler(driven.front_end).feed(np.load(DRIVEN.with_suffix(".npy")))
+    result = rtencoder.Encoder(driven).encode(points)
+    spelled = "".join("?" if flags else str(symbol) for symbol, flags in zip(result.symbols, result.flags, strict=True))
+    assert spelled == "?" * 16 + "0101110?101110101111011010111?10?10?101?10?1011010110101110?101?10?1011?10?10?101"
+    assert index[-1] == 1984
