@@ -1,27 +1,141 @@
 """How kernels are compiled, and how offline work is spread over the cores."""
 
+import gc
 import os
-from collections.abc import Callable, Iterable
+import signal
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import compiler, config, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+from numba.core.types.misc import unliteral
+
+from rtencoder.errors import RtencoderError
+from rtencoder.kernel_cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 R = TypeVar("R")
 
+if config.DISABLE_JIT:
+    raise RtencoderError("NUMBA_DISABLE_JIT is set, but rtencoder's kernels hold machine code; unset it")
 
-def compiled(function: F, *, cache: bool = True, signatures: list[Any] | None = None, **options: Any) -> F:
-    """Compile with Numba, without the GIL, and cached on disk where a folder is writable.
 
-    The cache misses edits to callees in other files: after such an edit, delete the `__pycache__` folders.
+class _ForLinking(JITCodeLibrary):  # type: ignore[misc]
+    """Code that only other kernels call. Each takes a copy, and optimises and assembles that."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _CalleeCompiler(compiler.Compiler):  # type: ignore[misc]
+    def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
+        super().__init__(typing, target, _ForLinking(target.codegen(), "callee"), *rest)
+        self.state.flags.no_compile = self.state.flags.no_cpython_wrapper = True
+
+
+class _Callee(CPUDispatcher):  # type: ignore[misc]
+    """A kernel as other kernels see it."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # Numba would compile it anew for each constant that it is called with.
+        return super().get_call_template(tuple(map(unliteral, args)), kws)
+
+    def add_overload(self, cres: Any) -> None:
+        handle = object()  # in place of an entry point, by which its callers look it up
+        self.targetctx.insert_user_function(handle, cres.fndesc, [cres.library])
+        self.overloads[tuple(cres.signature.args)] = cres._replace(entry_point=handle)
+
+
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
+    """A kernel as Python sees it."""
+
+    callee: _Callee
+
+    @property
+    def _numba_type_(self) -> Any:
+        return types.Dispatcher(self.callee)
+
+    def compile(self, sig: Any) -> Any:
+        with global_compiler_lock:
+            collecting = gc.isenabled()
+            gc.disable()  # the compiler makes millions of objects, and would spend a fifth of its time on walking them
+            try:
+                return super().compile(sig)
+            finally:
+                if collecting:
+                    gc.enable()
+
+
+def compiled(function: F, *, edition: str | None = "", **options: Any) -> F:
+    """Compile with Numba on first use, without the GIL, and cached on disk where a folder is writable.
+
+    A closure needs an `edition`, which tells it from its like; with None it is not cached.
     """
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {
+        "nopython": True,
+        "nogil": True,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        "_nrt": True,
+        **options,
+    }
+    kernel = _Kernel(function, targetoptions=options)
+    kernel.callee = _Callee(function, targetoptions=options, pipeline_class=_CalleeCompiler)
+    with suppress(RuntimeError):  # a read-only install, and no home folder
+        if edition is not None:
+            kernel._cache = KernelCache(function, edition)
+    return cast(F, kernel)
+
+
+def lean(function: F) -> F:
+    """The same for a kernel that makes no array and returns none. Without counts of references it compiles sooner."""
+    return compiled(function, _nrt=False)
+
+
+def admit_only(kernel: Any, signature: tuple[Any, ...]) -> None:
+    """Compile for these types too. Others that are not so admitted then raise a TypeError, and compile nothing."""
+    with global_compiler_lock:
+        kernel.disable_compile(False)
+        kernel.compile(signature)
+        kernel.disable_compile()
+
+
+def is_cached(kernel: Any) -> bool | None:
+    """Whether some signature of it is on disk. None if nothing can be kept there."""
+    return kernel._cache.has_entry() if isinstance(kernel._cache, KernelCache) else None
+
+
+@contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """Compile on a second core too: a copy of this process does `work`, for the sake of what it leaves in the cache.
+
+    Call it before any thread has started.
+    """
+    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
+        yield
+        return
+    if not (helper := os.fork()):
+        try:
+            work()
+        finally:
+            os._exit(0)  # if it failed, the same will befall the parent, which tells of it
     try:
-        return cast(F, numba.njit(signatures, cache=cache, **options)(function))
-    except RuntimeError:  # a read-only install, and no home folder
-        return cast(F, numba.njit(signatures, **options)(function))
+        yield
+    except BaseException:
+        os.kill(helper, signal.SIGKILL)
+        raise
+    finally:
+        os.waitpid(helper, 0)
 
 
 def inlined(function: F) -> F:

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from helpers import LASER
@@ -7,6 +9,7 @@ from lines import Link
 import offline
 import rtencoder
 from rtencoder.frontend.points_to_samples import waveform
+from rtencoder.kernels.grid import make_grid
 from rtencoder.server.launch import local_server
 from rtencoder.systems.catalogue import flow_of, open_flow
 from rtencoder.systems.signals import signal_of
@@ -117,3 +120,9 @@ def scope(trace, tmp_path_factory):
     path = tmp_path_factory.mktemp("scope") / "scope.msgpack"
     rtencoder.save(offline.build_recording(trace, columns=("CH1",)), path)
     return path
+
+
+@pytest.fixture
+def shared_tables(monkeypatch):
+    """For tests that start hundreds of services."""
+    monkeypatch.setattr("rtencoder.server.service.make_grid", cache(make_grid))

@@ -105,7 +105,7 @@ def build(
                 progress=progress,
             )
             if table.rate:
-                origin = replace(partition.origin, parameters=partition.origin.parameters | {"rate": table.rate})
+                origin = replace(partition.origin, parameters={**partition.origin.parameters, "rate": table.rate})
                 partition = replace(partition, origin=origin)
         else:
             partition = chain.build(str(system), parameters, Options(**options), progress=progress, journal=journal)

@@ -5,9 +5,10 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import cycle, islice
 from pathlib import Path
 from time import perf_counter_ns
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
@@ -20,9 +21,20 @@ from rtencoder.wire.endpoints import Socket
 from rtencoder.wire.latency import percentiles
 
 SIZES = (1, 16, 256, 4096, 65_536)
+STREAMS = (1, 8, 1000)
+_SAMPLES = 256
 _ROUNDS = 10
 _DEEP = "serve --queue 1000"  # the relay's queues; shorter ones bound memory, but cost wake-ups
 _WINDOW = 8  # batches in flight, when measuring throughput
+
+
+class _Load(NamedTuple):
+    """Frames of `size` points or samples, of so many `streams` in turn."""
+
+    frames: list[bytes]
+    size: int
+    streams: int
+    label: str
 
 
 @dataclass(frozen=True)
@@ -94,31 +106,50 @@ def _link(name: str, partition: Path, transport: str) -> Iterator[Link]:
 
 
 def measure_pipeline(
-    partition: Path, points: Floats, transport: str, seconds: float, rate: float
+    partition: Path, points: Floats, transport: str, seconds: float, rate: float, recording: tuple[Path, Floats]
 ) -> list[dict[str, Any]]:
     """A row for each batch size and contender. They take turns; `seconds` is spent on each figure.
 
     A spinning server would rob the others of a core, so it is measured apart, between two spells of the relay.
+    A `recording` is a partition with a front end, and samples for it.
     """
-    rows = []
+    rows, ones = [], [_of_points(points, 1, streams) for streams in STREAMS]
     with _link("relay", partition, transport) as relay:
         with _link("serve", partition, transport) as server:
             with _link(_DEEP, partition, transport) as deep:
-                rows += _rows({"relay": relay, "serve": server, _DEEP: deep}, points, 1, seconds, rate)
-            for size in SIZES[1:]:
-                rows += _rows({"relay": relay, "serve": server}, points, size, seconds, rate)
-        before = _rows({"relay": relay}, points, 1, seconds, rate)[0]
-        with _link("serve --spin", partition, transport) as server:
-            row = _rows({"serve --spin": server}, points, 1, seconds, rate)[0]
-        after = _rows({"relay": relay}, points, 1, seconds, rate)[0]
-        rows.append(row | _ratios(row, min(before, after, key=lambda spell: spell["closed_loop_us"]["p50"])))
+                rows += _rows({"relay": relay, "serve": server, _DEEP: deep}, ones[0], seconds, rate)
+            for load in (*ones[1:], *(_of_points(points, size, 1) for size in SIZES[1:])):
+                rows += _rows({"relay": relay, "serve": server}, load, seconds, rate)
+        with _link("serve", recording[0], transport) as server:
+            rows += _rows({"relay": relay, "serve": server}, _of_samples(recording[1]), seconds, rate)
+        for load in ones:
+            before = _rows({"relay": relay}, load, seconds, rate)[0]
+            with _link("serve --spin", partition, transport) as server:
+                row = _rows({"serve --spin": server}, load, seconds, rate)[0]
+            after = _rows({"relay": relay}, load, seconds, rate)[0]
+            rows.append(row | _ratios(row, min(before, after, key=lambda spell: spell["closed_loop_us"]["p50"])))
     return [{"transport": transport, **row} for row in rows]
 
 
-def _rows(links: dict[str, Link], points: Floats, size: int, seconds: float, rate: float) -> list[dict[str, Any]]:
-    frames = [
-        msgpack.packb({"v": 1, "points": points[i : i + size].tobytes()}) for i in range(0, len(points), size)[:4096]
-    ]
+def _of_points(points: Floats, size: int, streams: int) -> _Load:
+    batches = [points[i : i + size].tobytes() for i in range(0, len(points), size)[:4000]]
+    names = [{"stream": f"channel {k}"} for k in range(streams)] if streams > 1 else [{}]
+    frames = [msgpack.packb({"v": 1, **name, "points": data}) for data, name in zip(batches, cycle(names))]
+    return _Load(frames, size, streams, f", {streams} streams" * (streams > 1))
+
+
+def _of_samples(samples: Floats) -> _Load:
+    batches = (samples[i : i + _SAMPLES].astype("<f4") for i in range(0, len(samples) - _SAMPLES + 1, _SAMPLES))
+    frames = [msgpack.packb({"v": 1, "dtype": "f4", "samples": rows.tobytes()}) for rows in islice(batches, 4000)]
+    return _Load(frames, _SAMPLES, 1, ", samples")
+
+
+def _rows(links: dict[str, Link], load: _Load, seconds: float, rate: float) -> list[dict[str, Any]]:
+    frames, size = load.frames, load.size
+    for link in links.values():
+        for frame in frames[: load.streams]:  # opens them
+            link.push.send(frame)
+            link.pull.recv()
     rate = min(rate, 1e4 * rate / size)  # large batches are offered less often
     turns: dict[str, list[tuple[list[int], list[int], float]]] = {name: [] for name in links}
     for turn in range(_ROUNDS + 1):
@@ -130,7 +161,7 @@ def _rows(links: dict[str, Link], points: Floats, size: int, seconds: float, rat
     for name, figures_by_turn in turns.items():
         closed, paced, rates = zip(*figures_by_turn, strict=True)
         rows.append({
-            "name": name,
+            "name": name + load.label,
             "batch": size,
             "closed_loop_us": percentiles(np.concatenate(closed) / 1e3),
             "offered_batches_a_second": rate,

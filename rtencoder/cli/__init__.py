@@ -75,6 +75,8 @@ def main() -> None:
         _fail(f"{error.format_message()}\nSee `{command} --help`.", 2)
     except (click.Abort, KeyboardInterrupt):
         _fail("interrupted", 130)
+    except MemoryError:
+        _fail("out of memory", 1)
     except (RtencoderError, OSError, click.ClickException) as error:
         _fail(
             f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error),

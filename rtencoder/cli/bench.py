@@ -1,6 +1,7 @@
 """`bench`."""
 
 import json
+import tempfile
 from pathlib import Path
 
 import click
@@ -34,6 +35,7 @@ def bench(path: Path, transports: tuple[str, ...], seconds: float, rate: float, 
     from rtencoder.bench import report
     from rtencoder.bench.kernel import measure_kernel
     from rtencoder.bench.pipeline import SIZES, measure_pipeline
+    from rtencoder.bench.recording import make_recording
     from rtencoder.partition.file import load
     from rtencoder.systems.free_run import attractor_points
 
@@ -41,9 +43,11 @@ def bench(path: Path, transports: tuple[str, ...], seconds: float, rate: float, 
     points = np.resize(attractor_points(partition, max(SIZES)), (max(SIZES), 2))
     say("measuring in process ...")
     kernel, rows = measure_kernel(partition, points, max(2, int(60 * seconds))), []
-    for transport in transports:
-        say(f"measuring over {transport} ...")
-        rows += measure_pipeline(path, points, transport, seconds, rate)
+    with tempfile.TemporaryDirectory() as folder:
+        recording = make_recording(partition, points, Path(folder))
+        for transport in transports:
+            say(f"measuring over {transport} ...")
+            rows += measure_pipeline(path, points, transport, seconds, rate, recording)
     figures = {"machine": report.machine(), "kernel": kernel, "pipeline": rows}
     if as_json:
         click.echo(json.dumps(figures, indent=2))

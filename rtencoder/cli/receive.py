@@ -90,7 +90,7 @@ def _from_server(
                     break
             return None
         finally:
-            if reception.tally.points or reception.lost or reception.errors:
+            if reception.tally.points or reception.lost or reception.lost_samples or reception.errors:
                 say(reception.summary())
             if reception.line and not code:
                 say(describe_line(reception.line))

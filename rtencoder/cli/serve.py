@@ -1,10 +1,13 @@
 """`serve` and `keygen`."""
 
+import ctypes
 import gc
+import os
 import signal
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,9 @@ import click
 from rtencoder.cli import options
 from rtencoder.cli.options import FILE, examples, load_and_warn, partition_argument, say
 from rtencoder.wire import defaults
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LAST_RESORT = 1.6  # seconds after a signal, so that the exit comes within 2
 
 
 @click.command(
@@ -42,39 +48,64 @@ from rtencoder.wire import defaults
 @click.option(
     "--raw-output", type=click.Choice(["symbols", "flags", "both"]), default="symbols", help="The bytes for each point."
 )
+@click.option("--raw-type", metavar="TYPE", help="With --raw: the items' type.  [default: complex64 or float32]")
+@click.option("--subscribe", is_flag=True, help="Make the in socket SUB, for a PUB sink. That drops rather than waits.")
 @click.option("--pass-tags", is_flag=True, help="With --raw: the source that reads the out socket has pass_tags on.")
 @options.waveform_options
 @options.system_option
-def serve(path: Path, horizon: int | None, raw: bool, raw_output: str, pass_tags: bool, **settings: Any) -> None:
+def serve(
+    path: Path, horizon: int | None, raw: bool, raw_type: str | None, raw_output: str, pass_tags: bool, **settings: Any
+) -> None:
     """Encode points, or a signal's samples, as they arrive on a socket."""
     if settings["allow"] and not settings["key"]:
         raise click.UsageError("--allow needs --key.")
-    if (pass_tags or raw_output != "symbols") and not raw:
-        raise click.UsageError("--raw-output and --pass-tags need --raw.")
+    if (pass_tags or raw_type or raw_output != "symbols") and not raw:
+        raise click.UsageError("--raw-type, --raw-output and --pass-tags need --raw.")
     with nullcontext() if settings["waveform"] else _without_scipy():  # a detector learns from steered runs
-        from rtencoder.server.gnu_radio import RawService
-        from rtencoder.server.pipeline import Server, Settings
+        from rtencoder.server.gnu_radio import Raw, RawService
+        from rtencoder.server.pipeline import Server
         from rtencoder.server.service import Service
+        from rtencoder.server.sockets import Settings, Sockets
+        from rtencoder.server.warming import warming
 
         partition = load_and_warn(path)
         fields = ("symbols", "flags") if raw_output == "both" else (raw_output,)
-        cylinders = options.open_detection(partition, *map(settings.pop, ("waveform", "signal", "system")))
-        service = (
-            RawService(partition, horizon, fields, pass_tags, say, cylinders)
-            if raw
-            else Service(partition, horizon, cylinders)
-        )
-        server = Server(service, Settings(**settings))
+        with warming(partition, not raw, say):
+            if settings["waveform"]:
+                say("learning the signal's waveforms ...")
+            cylinders = options.open_detection(partition, *map(settings.pop, ("waveform", "signal", "system")))
+            service = (
+                RawService(partition, horizon, cylinders, Raw(raw_type, fields, pass_tags), say)
+                if raw
+                else Service(partition, horizon, cylinders)
+            )
+        sockets = Sockets(Settings(**settings), say)
+        server = Server(service, sockets, settings["spin"])
+
+    def abandon() -> None:
+        say(f"{service.stats.summary()}; a batch that was taking long was given up, with all that waited behind it")
+        os._exit(0)
+
+    deadline = threading.Timer(_LAST_RESORT, abandon)
+    deadline.daemon = True
+
+    def stop(*_: object) -> None:
+        server.stop()
+        with suppress(RuntimeError):  # a second signal
+            deadline.start()
+
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: server.stop())
-    for endpoint in server.exposed:
+        signal.signal(number, stop)
+    for endpoint in sockets.exposed:
         say(f"warning: {endpoint} is open to other machines, unencrypted and to anyone; use CURVE (--key, --allow)")
+    _tune_malloc()
     gc.freeze()  # a full collection over Numba's objects would stall a batch for tens of milliseconds
-    say("ready " + " ".join(f"{role}={endpoint}" for role, endpoint in server.endpoints.items()))
-    flushed = server.run()
-    stats = service.stats
-    parts = [f"stopped after {stats.points} points in {stats.batches} batches, with {stats.errors.total()} errors"]
-    parts.append(f"{stats.undelivered} results not delivered")
+    say("ready " + " ".join(f"{role}={endpoint}" for role, endpoint in sockets.endpoints.items()))
+    try:
+        flushed = server.run()
+    finally:
+        deadline.cancel()
+    parts = [service.stats.summary()]
     if not flushed:
         parts.append("results still queued for a slow consumer were not delivered either")
     if server.unread:
@@ -92,6 +123,13 @@ def keygen(name: Path) -> None:
     from rtencoder.wire.keys import make_keys
 
     say("wrote {} and {}".format(*make_keys(name)))
+
+
+def _tune_malloc() -> None:
+    """Have glibc reuse the memory of ordinary frames, and give back that of huge ones at once."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 32 << 20)
 
 
 @contextmanager

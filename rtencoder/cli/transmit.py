@@ -51,8 +51,7 @@ from rtencoder.wire import defaults
 @options.client_options
 def transmit(path: Path, output: Path | None, rate: float | None, batch: int | None, **rest: Any) -> None:
     """Run the oscillator, and send its points or its waveform to a server or a file."""
-    from rtencoder.client.client import Client
-    from rtencoder.client.sending import Sent, rebatch, send_all
+    from rtencoder.client.sending import Sender, rebatch
     from rtencoder.client.sources import Wanted, open_source
     from rtencoder.files.table import Reading
     from rtencoder.files.writing import STANDARD, check_output, write_rows
@@ -76,13 +75,12 @@ def transmit(path: Path, output: Path | None, rate: float | None, batch: int | N
         if source.report:
             say(source.report())
         return
-    size, sent = batch or int(max(1, min(16384 if source.samples else 256, (rate or 1e9) / 100))), Sent()
-    try:
-        with Client(**rest) as link:
-            send_all(link, channel.carry(rebatch(source.chunks, size), source.width), rate, sent, source.samples)
-    finally:
-        if sent.count:
-            dropped = f"; the channel dropped {sent.dropped}" if sent.dropped else ""
-            say(f"sent {sent.count} {source.unit} in {sent.seconds:.2f} s{dropped}")
-            if source.report:
-                say(source.report())
+    size = batch or int(max(1, min(16384 if source.samples else 256, (rate or 1e9) / 100)))
+    with Sender(size, source.samples, **rest) as sender:
+        try:
+            sender.send_all(channel.carry(rebatch(source.chunks, size), source.width), rate, say)
+        finally:
+            if sender.count:
+                say(sender.summary(source.unit))
+                if source.report:
+                    say(source.report())

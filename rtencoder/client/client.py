@@ -2,7 +2,6 @@
 
 import os
 import secrets
-from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -11,39 +10,17 @@ import numpy as np
 import zmq
 from numpy.typing import ArrayLike
 
-from rtencoder.arrays import Ints
+from rtencoder.client.accounts import Accounts, Reply
 from rtencoder.errors import RtencoderError
-from rtencoder.kernels.values import Result, as_numbers, as_points
+from rtencoder.kernels.values import as_numbers, as_points
 from rtencoder.wire import defaults, refusals
 from rtencoder.wire.endpoints import Context, Socket, attach, close_all
+from rtencoder.wire.keys import secure_client
+from rtencoder.wire.peers import Peers
 from rtencoder.wire.protocol import VERSION, Message
 from rtencoder.wire.refusals import Refusal
-from rtencoder.wire.sequence import Sequence
 
-
-@dataclass(slots=True, eq=False)
-class Reply(Result):
-    """A result, with its place in its stream.
-
-    Attributes:
-        seq: The index of its first point.
-        lost: The points between the previous reply of this stream and this one, wherever they were lost.
-        repeated: How many points had come before. They are left out, so that each is seen once.
-        restart: Whether the stream began again.
-        index, lost_samples: For a waveform, the sample of each point, and the samples missing before this batch.
-        line: From a server with --waveform, what its detector has met so far: the `line` of docs/protocol.md.
-    """
-
-    stream: str = ""
-    seq: int = 0
-    lost: int = 0
-    repeated: int = 0
-    restart: bool = False
-    end: bool = False
-    tag: Any = None
-    index: Ints | None = None
-    lost_samples: int = 0
-    line: dict[str, Any] | None = None
+__all__ = ["Client", "Reply"]
 
 
 @dataclass
@@ -87,7 +64,8 @@ class Client:
         self._context: Context = zmq.Context()
         self._sockets: dict[int, Socket] = {}
         self._sent: dict[int, _Sent] = {zmq.PUSH: _Sent(stream), zmq.DEALER: _Sent(f"{stream}/control")}
-        self._seen: defaultdict[str, Sequence] = defaultdict(Sequence)
+        self._peers: dict[int, Peers] = {}
+        self._accounts = Accounts()
         self.timeout = timeout
 
     @property
@@ -119,12 +97,12 @@ class Client:
 
     def receive(self) -> Reply:
         """The next result from the pipeline. An error from the server is raised as an RtencoderError."""
-        return self._reply(self._read(zmq.PULL))
+        return self._accounts.reply(self._read(zmq.PULL))
 
     def encode(self, points: ArrayLike, *, end: bool = False) -> Reply:
         """Send a batch by the control socket, and wait for its result."""
         self._submit(zmq.DEALER, _points_fields(points), None, None, end)
-        return self._reply(self._read(zmq.DEALER))
+        return self._accounts.reply(self._read(zmq.DEALER))
 
     def info(self) -> dict[str, Any]:
         """The server's partition and limits."""
@@ -151,6 +129,8 @@ class Client:
             self._close(None)
 
     def _close(self, sending: Socket | None) -> bool:
+        while self._peers:
+            self._peers.popitem()[1].close()
         return self._context.closed or close_all(self._context, sending, self._timeout)
 
     def _request(self, op: str) -> Message:
@@ -172,13 +152,17 @@ class Client:
         try:
             self._socket(kind).send(msgpack.packb(message, default=_plain), copy=False)
         except zmq.Again:
-            raise self._timed_out(kind, "nothing was accepted by", "is its output being read") from None
+            raise self._not_accepted(kind) from None
+
+    def _not_accepted(self, kind: int) -> TimeoutError:
+        return self._timed_out(kind, "nothing was accepted by", "is its output being read")
 
     def _read(self, kind: int) -> Message:
         try:
             message = refusals.unpack(self._socket(kind).recv())
         except zmq.Again:
-            raise self._timed_out(kind, "nothing came from", "is anything being sent") from None
+            doubt = "is anything being sent, or does another consumer take the results"
+            raise self._timed_out(kind, "nothing came from", doubt if kind == zmq.PULL else "is it busy") from None
         if "error" in message:
             refusal = Refusal(message["error"], f"the server refused a message: {message.get('message')}")
             refusal.ended = message.get("stream", "") if message.get("end") else None
@@ -186,55 +170,44 @@ class Client:
         return message
 
     def _timed_out(self, kind: int, what: str, doubt: str) -> TimeoutError:
+        peers = self._peers[kind]
+        peers.update()
+        if peers.count:
+            cause = f"The server is connected; {doubt}?"
+        elif peers.denials:
+            cause = "The server refuses this client's key; is it among the server's --allow?"
+        elif peers.failures:
+            keys = "is --server-key that server's" if self._keys else "does it need --key and --server-key"
+            cause = f"Something answers there, but not as expected; is it the right socket, and {keys}?"
+        else:
+            cause = "Is the server running?"
         if kind == zmq.DEALER:  # a late answer must not be taken for that of the next request
+            self._peers.pop(kind).close()
             self._sockets.pop(kind).close(linger=0)
-        also = "" if kind == zmq.DEALER else f", and {doubt}"
-        return TimeoutError(f"{what} {self._endpoints[kind]} in {self._timeout:g} s. Is the server running{also}?")
-
-    def _reply(self, result: Message) -> Reply:
-        try:
-            symbols, flags = (
-                np.frombuffer(result["symbols"], np.uint8),
-                np.frombuffer(result["flags"], np.uint8),
-            )
-            ahead = np.frombuffer(result["ahead"], np.uint8).reshape(len(symbols), result["horizon"])
-            stream, seq, end = result["stream"], result["seq"], bool(result.get("end"))
-            lost, repeated, restart = self._seen[stream].place(seq, len(symbols), result.get("run"))
-        except (KeyError, TypeError, ValueError):
-            raise RtencoderError("what came is not a result of rtencoder's; is that the right endpoint?") from None
-        if end:
-            del self._seen[stream]
-        fresh = symbols[repeated:], flags[repeated:], ahead[repeated:]
-        index = np.frombuffer(result["index"], "<i8")[repeated:] if "index" in result else None
-        return Reply(
-            *fresh,
-            stream,
-            seq + repeated,
-            lost,
-            repeated,
-            restart,
-            end,
-            result.get("tag"),
-            index,
-            result.get("lost_samples", 0),
-            result.get("line"),
-        )
+        return TimeoutError(f"{what} {self._endpoints[kind]} in {self._timeout:g} s. {cause}")
 
     def _socket(self, kind: int) -> Socket:
         if self._context.closed:
             raise RtencoderError("the client is closed")
         if kind not in self._sockets:
-            sock = self._context.socket(kind)
-            sock.linger = 0
-            sock.immediate = True  # with no server, wait and time out, rather than queue in silence
+            sock = self._new_socket(kind)
             if self._keys:
-                from rtencoder.wire.keys import secure_client
-
                 secure_client(sock, *self._keys)
-            attach(sock, self._endpoints[kind], self._bind)
-            self._sockets[kind] = sock
+            peers = Peers(sock)
+            try:
+                attach(sock, self._endpoints[kind], self._bind)
+            except RtencoderError:
+                peers.close()
+                raise
+            self._sockets[kind], self._peers[kind] = sock, peers
             self.timeout = self._timeout
         return self._sockets[kind]
+
+    def _new_socket(self, kind: int) -> Socket:
+        sock = self._context.socket(kind)
+        sock.linger = 0
+        sock.immediate = True  # with no server, wait and time out, rather than queue in silence
+        return sock
 
 
 def _points_fields(points: ArrayLike) -> tuple[Message, int]:

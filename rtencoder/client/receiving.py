@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rtencoder.client.client import Client, Reply
+from rtencoder.client.accounts import RENUMBERED, SHARED_NAME, Reply
+from rtencoder.client.client import Client
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.tally import Tally
 from rtencoder.kernels.values import Result
@@ -28,9 +29,9 @@ class Reception:
 
     def __init__(self, client: Client, partition: Partition, say: Callable[[str], None]) -> None:
         self.tally = Tally()
-        self.lost = self.errors = 0
+        self.lost = self.lost_samples = self.restarts = self.errors = 0
         self.line: Message | None = None  # the latest that a detector has reported
-        self._refused = ""
+        self._refused, self._noted = "", set[str]()
         self.latencies_ns: deque[int] = deque(maxlen=100_000)
         self._client, self._alphabet, self._say = client, partition.alphabet, say
 
@@ -39,7 +40,7 @@ class Reception:
 
         It is an error if the last of them, or an `awaited` stream, ends in a refusal.
         """
-        open_streams: set[str] = set()
+        open_runs: dict[str, set[int | None]] = {}
         while True:
             try:
                 reply = self._client.receive()
@@ -49,14 +50,17 @@ class Reception:
                     self._say(str(refusal))
                 self._refused = str(refusal)
                 if refusal.ended is not None:
-                    open_streams.discard(refusal.ended)
-                    if awaited(refusal.ended) or not (open_streams or follow):
+                    open_runs.pop(refusal.ended, None)
+                    if awaited(refusal.ended) or not (open_runs or follow):
                         raise Refusal(refusal.code, "the stream has ended, and its last batch was refused") from None
                 continue
             self._account(reply)
             yield reply
-            (open_streams.discard if reply.end else open_streams.add)(reply.stream)
-            if not open_streams and not follow:
+            runs = set() if reply.restart else open_runs.get(reply.stream, set())
+            open_runs[reply.stream] = runs - {reply.run} if reply.end else runs | {reply.run}
+            if not open_runs[reply.stream]:
+                del open_runs[reply.stream]
+            if not open_runs and not follow:
                 return
 
     def collect(self, receiver: "Receiver", stream: str | None = None) -> "Receiver":
@@ -64,7 +68,7 @@ class Reception:
 
         If the line may have mirrored the symbols, a twin reads them so. Returns the one that found the message.
         """
-        upright, mirrored = receiver, receiver.twin()
+        upright, mirrored, only = receiver, receiver.twin(), None
 
         def awaited(ended: str) -> bool:
             return stream in (None, ended)
@@ -72,7 +76,9 @@ class Reception:
         try:
             for reply in self.replies(True, awaited):
                 stream = reply.stream if stream is None else stream
-                if reply.stream != stream:
+                if only is None and reply.stream == stream and SHARED_NAME in reply.notes:
+                    only = reply.run
+                if reply.stream != stream or only not in (None, reply.run):
                     continue
                 if not mirrored.header:
                     _feed(upright, reply, reply)
@@ -104,7 +110,9 @@ class Reception:
 
     def summary(self) -> str:
         """A few lines for a person."""
-        lines = [self.tally.summary(), f"lost: {self.lost} points; refused: {self.errors} batches"]
+        lost = f"{self.lost} points" + f" and {self.lost_samples} samples" * bool(self.lost_samples)
+        restarts = f"; {self.restarts} restart(s), before which more may be missing" * bool(self.restarts)
+        lines = [self.tally.summary(), f"lost: {lost}; refused: {self.errors} batches{restarts}"]
         if self.latencies_ns:
             times = percentiles(self.latencies_ns)
             lines.append(
@@ -122,8 +130,13 @@ class Reception:
         self.tally.add(reply)
         self.lost, self.line, self._refused = self.lost + reply.lost, reply.line or self.line, ""
         where = f"stream {reply.stream!r}: " if reply.stream else ""
-        if reply.restart:
-            self._say(f"{where}the transmitter restarted")
+        self.lost_samples, self.restarts = self.lost_samples + reply.lost_samples, self.restarts + reply.restart
+        for note in (where + note for note in reply.notes):
+            if note not in self._noted:
+                self._noted.add(note)
+                self._say(note)
+        if reply.restart and RENUMBERED not in reply.notes:
+            self._say(f"{where}the transmitter restarted, or another has taken its name")
         if reply.lost:
             self._say(f"{where}{reply.lost} points lost before point {reply.seq}")
         if reply.lost_samples:

@@ -1,22 +1,22 @@
 """Sending a stream in batches, paced or flat out."""
 
+import socket
 import time
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
+import zmq
 
 from rtencoder.arrays import Floats
 from rtencoder.client.client import Client
+from rtencoder.wire.endpoints import Socket
 
-
-@dataclass
-class Sent:
-    """What became of a stream. It is kept up to date, so that an interrupted sender can report it too."""
-
-    count: int = 0
-    dropped: int = 0
-    seconds: float = 0.0
+_QUEUED = 1 << 17  # bytes that may wait in ZeroMQ's queue, and as many in the kernel's, until the stream ends
+_POLLOUT = int(zmq.POLLOUT)
+_PARTING = 5.0  # seconds to wait for the server after Ctrl-C
+_UNSENT = getattr(socket, "TCP_NOTSENT_LOWAT", None)
 
 
 def rebatch(chunks: Iterable[Floats], size: int) -> Iterator[Floats]:
@@ -31,32 +31,87 @@ def rebatch(chunks: Iterable[Floats], size: int) -> Iterator[Floats]:
         yield rest
 
 
-def send_all(
-    client: Client, batches: Iterable[tuple[int, Floats, bool]], rate: float | None, sent: Sent, waveform: bool = False
-) -> None:
-    """Send (seq, rows, arrives) batches, tagged with the time. The last carries `end`, even after Ctrl-C."""
-    source, send, empty = iter(batches), client.send_samples if waveform else client.send, np.zeros((0, 2))
-    batch = next(source, (0, empty, True))
-    start = time.perf_counter()
-    try:
-        while True:
-            (seq, rows, arrives), following = batch, next(source, None)
+class Sender(Client):
+    """Sends one stream in batches of `size` rows, and keeps a count that is true whenever it is interrupted.
+
+    What ZeroMQ has queued dies with the process, while what the kernel has taken is still delivered. So both queues
+    are kept short, and at the end the kernel is let take all.
+    """
+
+    def __init__(self, size: int, waveform: bool, **options: Any) -> None:
+        super().__init__(**options)
+        self.count = self.dropped = 0
+        self.seconds, self._flushed = 0.0, False
+        self._size, self._waveform, self._depth = size, waveform, min(1000, 2 + _QUEUED // (100 + 16 * size))
+
+    def send_all(
+        self, batches: Iterable[tuple[int, Floats, bool]], rate: float | None, say: Callable[[str], None]
+    ) -> None:
+        """Send (seq, rows, arrives) batches, tagged with the time, and close. The last has `end`, even after Ctrl-C."""
+        try:
+            ended = self._send_each(iter(batches), rate)
+        except KeyboardInterrupt:
+            with suppress(TimeoutError):
+                if self.count:
+                    self.timeout = min(self.timeout, _PARTING)
+                    self._finish(False, say)
+            raise
+        self._finish(ended, say)
+
+    def summary(self, unit: str) -> str:
+        """What became of the stream."""
+        text = f"sent {self.count} {unit} in {self.seconds:.2f} s"
+        text += f"; the channel dropped {self.dropped}" * bool(self.dropped)
+        doubtful = min(self.count, (self._depth + 2) * self._size + _QUEUED // 4)
+        return text + f"; up to {doubtful} of the last never left, nor did the end of the stream" * (not self._flushed)
+
+    def _send_each(self, source: Iterator[tuple[int, Floats, bool]], rate: float | None) -> bool:
+        """True if the end has been sent."""
+        following, start, arrives = next(source, None), time.perf_counter(), False
+        while following:
+            (seq, rows, arrives), following = following, next(source, None)
             if rate:  # a batch is due when its last row would have been measured
                 time.sleep(max(0.0, start + (seq + len(rows)) / rate - time.perf_counter()))
             if arrives:
-                send(rows, seq=seq, tag=time.time_ns(), end=following is None)
+                self._await_room()
+            self.count = seq + len(rows)  # first, so that the end tells of a batch that Ctrl-C cuts out
+            if arrives:
+                self._send(rows, seq, following is None)
             else:
-                sent.dropped += len(rows)
+                self.dropped += len(rows)
             if seq == 0:  # the wait for the server is not owed as a backlog
                 start = time.perf_counter() - (len(rows) / rate if rate else 0)
-            sent.count, sent.seconds = seq + len(rows), time.perf_counter() - start
-            if following is None:
-                break
-            batch = following
-    except KeyboardInterrupt:
-        client.timeout = 0.5
-        send(empty, seq=sent.count, end=True)
-        client.close()
-        raise
-    if not arrives:
-        send(empty, seq=sent.count, end=True)
+                self._limit_kernel(_QUEUED)
+            self.seconds = time.perf_counter() - start
+        return arrives
+
+    def _finish(self, ended: bool, say: Callable[[str], None]) -> None:
+        self._limit_kernel(1 << 30)
+        if not ended:
+            if self.count and not self._socket(zmq.PUSH).poll(200, zmq.POLLOUT):
+                say(f"waiting up to {self.timeout:g} s for the server to take the end of the stream")
+            self._send(np.zeros((0, 2)), self.count, True)
+        self.close()
+        self._flushed = True
+
+    def _send(self, rows: Floats, seq: int, end: bool) -> None:
+        (self.send_samples if self._waveform else self.send)(rows, seq=seq, tag=time.time_ns(), end=end)
+
+    def _await_room(self) -> None:
+        sock = self._socket(zmq.PUSH)
+        if not int(sock.events) & _POLLOUT:
+            self._limit_kernel(_QUEUED)  # the connection may be a new one
+            if not sock.poll(int(1000 * self.timeout), zmq.POLLOUT):
+                raise self._not_accepted(zmq.PUSH)
+
+    def _limit_kernel(self, unsent: int) -> None:
+        if _UNSENT and (peers := self._peers.get(zmq.PUSH)):
+            peers.update()
+            for fd in peers.descriptors:
+                with suppress(OSError), socket.fromfd(fd, socket.AF_INET, socket.SOCK_STREAM) as link:
+                    link.setsockopt(socket.IPPROTO_TCP, _UNSENT, unsent)
+
+    def _new_socket(self, kind: int) -> Socket:
+        sock = super()._new_socket(kind)
+        sock.sndhwm = self._depth
+        return sock

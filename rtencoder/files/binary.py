@@ -85,7 +85,7 @@ def sliced(array: Any, *names: str, rate: float | None = None) -> list[Block]:
     rows = array.shape[along]
 
     def read(part: slice) -> Array:
-        return np.moveaxis(array[(slice(None),) * along + (part,)], along, 0)
+        return np.moveaxis(np.asarray(array[(slice(None),) * along + (part,)]), along, 0)
 
     block = Sliced(dtype=array.dtype, rows=rows, width=array.size // rows, names=names, rate=rate, read=read)
     return [block] * (block.width <= WIDEST)

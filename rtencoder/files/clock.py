@@ -14,7 +14,7 @@ _OFF, _OFTEN = 0.05, 0.05  # steps are uneven if this far from the usual one, th
 def rises_steadily(values: Floats) -> bool:
     """Whether these could be times, with gaps or restarts or uneven steps."""
     steps = np.diff(values)
-    return len(steps) >= 16 and np.mean(steps < 0) < 0.05 and np.mean(steps > 0) > 0.5
+    return bool(len(steps) >= 16 and np.mean(steps < 0) < 0.05 and np.mean(steps > 0) > 0.5)
 
 
 def is_straight(values: Floats) -> bool:
@@ -123,7 +123,8 @@ def resample(chunks: Iterator[Floats], clock: Clock, step: float) -> Iterator[tu
 
     Straight lines join the samples, since a solver puts its points where the signal bends.
     """
-    held, elapsed, made = np.zeros((0, 0)), 0.0, 0
+    held: Floats = np.zeros((0, 0))
+    elapsed, made = 0.0, 0
     for rows in filter(len, chunks):
         rows = np.vstack([held, rows]) if len(held) else rows
         steps = np.diff(clock.filled(rows[:, -1]))

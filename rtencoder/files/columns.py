@@ -95,7 +95,7 @@ class Columns:
         if is_straight(values):
             return True
         # A finely sampled signal can rise for long too, but not by equal steps, and it is seldom put first.
-        return rises_steadily(values) and (
+        return rises_steadily(values) and bool(
             np.mean(np.abs(steps / np.median(steps) - 1) < 0.02) > 0.8
             or (column == numeric[0] and np.mean(steps > 0) > 0.98)
         )

@@ -16,13 +16,17 @@ SETTLING = 16  # cycles in which a drive's phase is found, and whose points are 
 
 _BLOCK = 1 << 14  # samples converted at a time, so that they are filtered while still in cache
 _LOW, _BLIND, _HIGH = 1, 2, 3  # where the trigger has been; or it is not finite, and that has been reported
-_NEXT, _PERIOD, _COUNT, _COSINE, _SINE = range(5)  # a drive's loop: the last two are recent means
+# A stream's state. First a drive's loop, whose last two are recent means; the samples that are held come last.
+_NEXT, _PERIOD, _COUNT, _COSINE, _SINE, _POSITION, _START, _BEEN, _HELD, _HISTORY = range(10)
 _ASTRAY = 0.65  # how far those may be from 1 and 0 before the phase is sought anew
 
 
-class _Trigger(NamedTuple):
+class Timing(NamedTuple):
     """When a point is taken; see `FrontEnd`. The phase includes the delay."""
 
+    channels: int
+    keep: int  # the samples that are held over
+    delay: int
     period: float
     phase: float
     level: float
@@ -42,24 +46,31 @@ class _Window(NamedTuple):
     origin: int  # the first row's place in the stream
 
 
+def filters_of(front: FrontEnd) -> tuple[Floats, Timing, int]:
+    """What `take` needs: the taps, the timing, and the size of a stream's state."""
+    keep = front.taps.shape[1] + front.stride + (math.ceil(front.period / 4) + 1 if front.memory else 0)
+    timing = Timing(
+        front.channels,
+        int(keep),
+        int(front.delay),
+        float(front.period),
+        float(front.phase + front.delay),
+        float(front.level),
+        float(front.hysteresis),
+        int(front.stride),
+        float(front.memory),
+        *map(float, front.outside or (np.nan, np.nan)),
+    )
+    return np.array(front.taps, dtype=float).reshape(3, -1), timing, _HISTORY + keep * front.channels
+
+
 class Sampler:
     """The front end of one stream, which starts at sample `position`."""
 
     def __init__(self, front: FrontEnd, position: int = 0) -> None:
-        self._front, self._position, self._state = front, position, 0
-        self._taps = np.array(front.taps, dtype=float).reshape(3, -1)
-        self._trigger = _Trigger(
-            float(front.period),
-            float(front.phase + front.delay),
-            float(front.level),
-            float(front.hysteresis),
-            int(front.stride),
-            float(front.memory),
-            *map(float, front.outside or (np.nan, np.nan)),
-        )
-        self._keep = front.taps.shape[1] + front.stride + (math.ceil(front.period / 4) + 1 if front.memory else 0)
-        self._history = np.zeros((0, front.channels))
-        self._start, self._loop = position, np.array([self._keep, front.period, 0, 0, 0], dtype=float)
+        self._front, (self._taps, self._timing, size) = front, filters_of(front)
+        self._state = np.zeros(size)
+        begin(self._timing, self._state, position)
 
     def feed(self, samples: ArrayLike) -> tuple[Floats, Ints]:
         """The points (n, 2) that these samples complete, and the sample nearest each one's own time.
@@ -77,20 +88,45 @@ class Sampler:
         array = array.reshape(-1, front.channels)
         found: list[Floats] = [np.zeros((0, 4))]
         for first in range(0, len(array), _BLOCK):
-            old = len(self._history)
-            window = np.concatenate([self._history, array[first : first + _BLOCK]], dtype=float)
-            in_hand = _Window(window.ravel(), front.channels, old, self._position - old)
-            if front.memory:
-                rows = _follow_drive(in_hand, self._taps, self._trigger, self._loop, self._start)
-            elif front.period:
-                rows = _strobe(in_hand, self._taps, self._trigger)
-            else:
-                rows, self._state = _trigger(in_hand, self._taps, self._trigger, self._state)
-            found.append(rows)
-            self._position += len(window) - old
-            self._history = window[-self._keep :].copy()
+            found.append(
+                take(self._taps, self._timing, self._state, array[first : first + _BLOCK].astype(float).ravel())
+            )
         rows = np.concatenate(found)
         return np.ascontiguousarray(rows[:, :2]), rows[:, 2].astype(np.int64), rows[:, 3]
+
+
+@compiled
+def begin(when: Timing, state: Floats, position: int) -> None:
+    """Make `state` that of a stream whose first sample is at `position`."""
+    state[:_HISTORY] = 0
+    state[_NEXT], state[_PERIOD], state[_POSITION], state[_START] = when.keep, when.period, position, position
+
+
+@compiled
+def take(taps: Floats, when: Timing, state: Floats, samples: Floats) -> Floats:
+    """Rows of x, y, sample and share for the points that a stream's next samples, interleaved, complete."""
+    held, channels = int(state[_HELD]), when.channels
+    window = np.empty(held + len(samples))
+    _move(state[_HISTORY:], window[:held])
+    _move(samples, window[held:])
+    in_hand = _Window(window, channels, held // channels, int(state[_POSITION]) - held // channels)
+    if when.memory:
+        rows = _follow_drive(in_hand, taps, when, state, int(state[_START]))
+    elif when.period:
+        rows = _strobe(in_hand, taps, when)
+    else:
+        rows, state[_BEEN] = _trigger(in_hand, taps, when, int(state[_BEEN]))
+    held = min(len(window), when.keep * channels)
+    _move(window[len(window) - held :], state[_HISTORY : _HISTORY + held])
+    state[_HELD], state[_POSITION] = held, state[_POSITION] + len(samples) // channels
+    return rows
+
+
+@compiled
+def _move(source: Floats, target: Floats) -> None:
+    """Numba takes seconds to compile an assignment of slices."""
+    for k in range(len(target)):
+        target[k] = source[k]
 
 
 def _filter(taps: Floats, window: Floats, stop: int) -> float:
@@ -118,8 +154,8 @@ def _take(out: Floats, taps: Floats, in_hand: _Window, row: int, share: float) -
 
 
 @compiled
-def _strobe(in_hand: _Window, taps: Floats, when: _Trigger) -> Floats:
-    """Rows of x, y, sample and share for the points that the new samples complete."""
+def _strobe(in_hand: _Window, taps: Floats, when: Timing) -> Floats:
+    """The rows of `take`, at a fixed period."""
     window, channels, new, origin = in_hand
     size, first = len(window) // channels, max(new, taps.shape[1] // channels)
     rows, count, period, phase = np.empty((size // 2 + 2, 4)), 0, when.period, when.phase
@@ -132,7 +168,7 @@ def _strobe(in_hand: _Window, taps: Floats, when: _Trigger) -> Floats:
 
 
 @compiled
-def _follow_drive(in_hand: _Window, taps: Floats, when: _Trigger, loop: Floats, start: int) -> Floats:
+def _follow_drive(in_hand: _Window, taps: Floats, when: Timing, loop: Floats, start: int) -> Floats:
     """The same by a phase-locked loop of the second order, whose times count from the stream's `start`."""
     size, origin = len(in_hand.samples) // in_hand.channels, in_hand.origin - start
     rows, count = np.empty((size // 2 + 2, 4)), 0
@@ -150,7 +186,7 @@ def _follow_drive(in_hand: _Window, taps: Floats, when: _Trigger, loop: Floats, 
             loop[_NEXT] -= math.atan2(loop[_SINE], loop[_COSINE]) / (2 * np.pi) * when.period
             loop[_COSINE], loop[_SINE] = math.hypot(loop[_COSINE], loop[_SINE]), 0.0
         if loop[_COUNT] >= SETTLING and not math.hypot(loop[_COSINE] - 1, loop[_SINE]) < _ASTRAY:
-            loop[_PERIOD], loop[_COUNT:] = when.period, 0.0
+            loop[_PERIOD], loop[_COUNT:_POSITION] = when.period, 0.0
         if loop[_COUNT] <= SETTLING:
             rows[count, :2] = np.nan
         else:
@@ -163,7 +199,7 @@ def _follow_drive(in_hand: _Window, taps: Floats, when: _Trigger, loop: Floats, 
 
 
 @compiled
-def _trigger(in_hand: _Window, taps: Floats, when: _Trigger, state: int) -> tuple[Floats, int]:
+def _trigger(in_hand: _Window, taps: Floats, when: Timing, state: int) -> tuple[Floats, int]:
     """The same by the trigger's crossings; and its state after them."""
     window, channels, new, origin = in_hand
     size, stride, level, both = len(window) // channels, when.stride, when.level, not math.isnan(when.low)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtencoder.arrays import Bytes, Ints
-from rtencoder.jit import compiled
+from rtencoder.jit import lean
 from rtencoder.kernels.layout import Answers
 from rtencoder.kernels.marks import CONTRADICTED, FLAG_NAMES, FORBIDDEN, NO_SYMBOL, UNSURE
 from rtencoder.kernels.unaligned import load_word
@@ -57,7 +57,7 @@ class Checker:
         check_batch(self.rules, Answers(result.symbols, result.flags, result.ahead), memory)
 
 
-@compiled
+@lean
 def _check_predictions(symbols: Bytes, flags: Bytes, ahead: Bytes, expected: Ints) -> None:
     n, horizon = ahead.shape
     for k in range(horizon):
@@ -87,7 +87,7 @@ def _check_predictions(symbols: Bytes, flags: Bytes, ahead: Bytes, expected: Int
         check_row(i)
 
 
-@compiled
+@lean
 def check_batch(rules: Rules, out: Answers, memory: Ints) -> None:
     """Flag and count the next batch of the stream with this `memory`."""
     lengths, bits, counts = rules

@@ -24,6 +24,7 @@ class Encoder:
             raise RtencoderError(f"expected a partition from rtencoder.load(), not a {type(partition).__name__}")
         self.partition = partition
         self._cells, self._items, self._horizon = make_grid(partition, partition.checked_horizon(horizon))
+        lookup.prepare(8)
 
     @property
     def horizon(self) -> int:
@@ -46,6 +47,7 @@ class Encoder:
             except TypeError:
                 pass
         clean = as_points(points)
+        lookup.prepare(clean.itemsize)
         if out is None:
             out = self.empty(len(clean))
         else:

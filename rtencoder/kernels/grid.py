@@ -6,8 +6,8 @@ and a square with nothing left to decide is filled with its one answer. So the t
 
 import numpy as np
 
-from rtencoder.arrays import Array, Bools, Floats, Ints
-from rtencoder.jit import compiled, inlined
+from rtencoder.arrays import Array, Floats, Ints
+from rtencoder.jit import lean
 from rtencoder.kernels.layout import (
     AFAR_ROW,
     CIRCLE,
@@ -32,12 +32,13 @@ from rtencoder.kernels.layout import (
 )
 from rtencoder.kernels.lookup import judge
 from rtencoder.kernels.marks import UNSURE
-from rtencoder.partition.model import SUPPORT_SCALE, Partition
+from rtencoder.partition.model import SUPPORT_SCALE, SUPPORT_SIDE, Partition
 
 _ROOT = 2 * SCALE * FINE  # the quadtree's side, in fine cells: the power of two that holds the grid
 _DEPTH = _ROOT.bit_length() + 1
 _SUPPORT_CELL = FINE * SCALE // SUPPORT_SCALE
 _FINE_CELLS = 2 << 20  # past this, mixed cells go straight to the exact search
+_ITEMS = 1 << 21  # rows that there is room for at first; untouched, they too cost nothing
 _SLACK = 1e-12  # far above the rounding of a squared distance, so a doubtful item is always kept
 
 
@@ -62,35 +63,47 @@ def make_grid(partition: Partition, horizon: int) -> Table:
     items = np.concatenate([[frame_row, no_words], afar, [stop]])
     words = max(1, (horizon + 3) // 4)
     cells = np.zeros((words, SIDE**2 + _FINE_CELLS), dtype=np.uint32)  # untouched pages cost nothing
-    items = _descend(everything, partition.support.copy(), horizon, cells, items)
+    covered = np.pad(partition.support, 1).cumsum(axis=0).cumsum(axis=1)
+    lists, stack = np.empty((_DEPTH, len(everything), 4)), np.empty((4 * _DEPTH, 5), dtype=np.int64)
+    lists[0], stack[0], first, used = everything, (0, 0, _ROOT, 1, len(everything)), len(items), 0
+    while not used:
+        room = np.empty((max(_ITEMS, 4 * len(items)), 4))
+        room[:first] = items[:first]
+        items, used = (
+            room,
+            _descend(lists, stack.copy(), covered, horizon, cells, room, first, np.zeros(words, np.int64)),
+        )
     top = cells[0, : SIDE**2].reshape(SIDE, SIDE)
     top[[0, -1]] = top[:, [0, -1]] = EXACT + AFAR_ROW
-    return Table(cells, items, horizon)
+    return Table(cells, items[:used], horizon)
 
 
-@compiled
-def _descend(everything: Floats, support: Bools, horizon: int, cells: Array, items: Floats) -> Floats:
-    """Fill `cells`, and return `items` with the lists of the mixed cells added."""
-    lists, lengths = np.empty((_DEPTH, len(everything), 4)), np.zeros(_DEPTH, dtype=np.int64)
-    _copy(everything, lists[0], len(everything))
-    lengths[0] = len(everything)
-    used, free = len(items), SIDE**2
-    answer = np.zeros(len(cells), dtype=np.int64)
+@lean
+def _descend(
+    lists: Floats, stack: Ints, covered: Ints, horizon: int, cells: Array, items: Floats, used: int, answer: Ints
+) -> int:
+    """Fill `cells`, and add the lists of the mixed ones to `items`. Returns their end, or 0 if there is no room.
+
+    A row of the `stack` is a square's corner, size and depth, and the length of its parent's list. `covered` is the
+    summed-area table of the support.
+    """
+    height, free = 1, SIDE**2
     listed = finer = 0  # the list and the fine cells of the cell that is being split
-    stack = [(0, 0, _ROOT, 1)]
-    while stack:
-        i, j, size, depth = stack.pop()
+    while height:
+        height -= 1
+        i, j, size, depth = stack[height, 0], stack[height, 1], stack[height, 2], stack[height, 3]
         if i >= SIDE * FINE or j >= SIDE * FINE:
             continue
-        a, b, reach = i // _SUPPORT_CELL, j // _SUPPORT_CELL, max(1, size // _SUPPORT_CELL)
-        patch = support[a : a + reach, b : b + reach]
-        near = bool(patch.any())
+        a, b, reach = i // _SUPPORT_CELL, j // _SUPPORT_CELL, 1 + (size - 1) // _SUPPORT_CELL
+        c, d = min(a + reach, SUPPORT_SIDE), min(b + reach, SUPPORT_SIDE)
+        inside = covered[c, d] - covered[a, d] - covered[c, b] + covered[a, b]
+        near = inside > 0
         half = size / (2 * SCALE * FINE)
         x, y = (i - PAD * FINE) / (SCALE * FINE) + half, (j - PAD * FINE) / (SCALE * FINE) + half
         here = lists[depth]
-        lengths[depth], uniform = _prune(lists[depth - 1], lengths[depth - 1], here, x, y, half, near)
+        length, uniform = _prune(lists[depth - 1], stack[height, 4], here, x, y, half, near)
         cell = (i // FINE) * SIDE + j // FINE
-        if uniform and near == patch.all():
+        if uniform and (not near or inside == (c - a) * (d - b)):
             _answer(here, horizon, x, y, answer)
             if size < FINE:
                 _fill(cells, finer + (i % FINE) * FINE + j % FINE, size, size, FINE, answer)
@@ -99,10 +112,10 @@ def _descend(everything: Floats, support: Bools, horizon: int, cells: Array, ite
                 _fill(cells, cell, min(span, SIDE - i // FINE), min(span, SIDE - j // FINE), SIDE, answer)
             continue
         if size == FINE:
-            while used + lengths[depth] + 2 > len(items):
-                items = _copy(items, np.empty((2 * len(items), 4)), used)
+            if used + length + 2 > len(items):
+                return 0
             _answer(here, horizon, x, y, answer)
-            listed, used = used, _list_mixed(here, lengths[depth], answer, items, used)
+            listed, used = used, _list_mixed(here, length, answer, items, used)
             if not near or free + FINE * FINE > cells.shape[1]:
                 cells[0, cell] = EXACT + listed
                 continue
@@ -113,11 +126,13 @@ def _descend(everything: Floats, support: Bools, horizon: int, cells: Array, ite
             continue
         size //= 2
         for corner in range(4):
-            stack.append((i + size * (corner // 2), j + size * (corner % 2), size, depth + 1))
-    return items[:used]
+            stack[height, 0], stack[height, 1] = i + size * (corner // 2), j + size * (corner % 2)
+            stack[height, 2], stack[height, 3], stack[height, 4] = size, depth + 1, length
+            height += 1
+    return used
 
 
-@compiled
+@lean
 def _prune(items: Floats, count: int, out: Floats, x: float, y: float, half: float, near: bool) -> tuple[int, bool]:
     """Copy to `out` the items that matter within `half` of (x, y): how many, and whether one answer holds.
 
@@ -163,7 +178,7 @@ def _prune(items: Floats, count: int, out: Floats, x: float, y: float, half: flo
     return kept, all_uniform
 
 
-@compiled
+@lean
 def _list_mixed(items: Floats, count: int, words: Ints, out: Floats, place: int) -> int:
     """Write a mixed cell's list to `out` from `place` on, and return where it ends."""
     for word in range(4):
@@ -177,31 +192,24 @@ def _list_mixed(items: Floats, count: int, words: Ints, out: Floats, place: int)
     return place + 1
 
 
-@inlined
+@lean
 def _keep(items: Floats, row: int, out: Floats, place: int) -> int:
     for column in range(4):
         out[place, column] = items[row, column]
     return place + 1
 
 
-@compiled
-def _copy(items: Floats, out: Floats, count: int) -> Floats:
-    for row in range(count):
-        _keep(items, row, out, row)
-    return out
-
-
-@compiled
+@lean
 def _answer(items: Floats, horizon: int, x: float, y: float, words: Ints) -> None:
-    words[:] = 0
     symbol, flags, row = judge(items, 0, x, y)
     words[0] = symbol << SYMBOL_SHIFT | flags << FLAGS_SHIFT
     for k in range(horizon):
         symbol, flags, row = judge(items, row, x, y)
-        words[k // 4] |= (symbol | (UNSURE if flags else 0)) << 8 * (k % 4)
+        earlier = words[k // 4] if k % 4 or not k else 0
+        words[k // 4] = earlier | (symbol | (UNSURE if flags else 0)) << 8 * (k % 4)
 
 
-@compiled
+@lean
 def _fill(cells: Array, corner: int, rows: int, columns: int, stride: int, words: Ints) -> None:
     for word in range(len(words)):
         for row in range(rows):

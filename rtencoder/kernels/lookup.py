@@ -1,13 +1,14 @@
 """The hot path: one table look-up answers most points, for the symbol, the flags and every horizon."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import types
+from numba import carray, types
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from rtencoder.arrays import Array, Bytes, Floats
-from rtencoder.jit import compiled, inlined
+from rtencoder.jit import admit_only, compiled, lean
 from rtencoder.kernels.layout import (
     CIRCLE,
     END,
@@ -38,12 +39,12 @@ from rtencoder.kernels.layout import (
     Y,
 )
 from rtencoder.kernels.marks import NO_SYMBOL, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN, UNSURE
-from rtencoder.kernels.unaligned import store_word
+from rtencoder.kernels.unaligned import load_word, on_stack, store_word
 from rtencoder.kernels.vector import LANES, locate, look_up
 
 FAR = 1e6  # widths; further points are drawn in, so that their squared distances stay finite
-_COUNTING = np.arange(2 * LANES)
 _BLOCK = 8192  # points: enough to hide the cost of starting each pass, and few enough to stay in cache
+_WORDS, _BITS = 4 * _BLOCK, _BLOCK // 8  # the bytes of one for each point
 _LEAD = 4  # points are located this many steps ahead, so that their cells' loads need not wait
 
 
@@ -55,7 +56,7 @@ class _Scratch(NamedTuple):
     hard: Array  # those points, listed
 
 
-@inlined
+@lean
 def judge(items: Floats, row: int, x: float, y: float) -> tuple[int, int, int]:
     """The symbol and flags of (x, y), in widths, under the shift that starts at `row`; and the next row."""
     symbol = full = -1.0
@@ -77,55 +78,53 @@ def judge(items: Floats, row: int, x: float, y: float) -> tuple[int, int, int]:
     return int(symbol), flags, row + 1
 
 
-@inlined
+@lean
 def _frame(items: Floats) -> tuple[float, float, float, float]:
     return items[FRAME_ROW, LOW_X], items[FRAME_ROW, LOW_Y], items[FRAME_ROW, SCALE_X], items[FRAME_ROW, SCALE_Y]
 
 
-@inlined
+@lean
 def _place(coordinate: float) -> int:
     """The fine cell along one axis."""
     place = coordinate * (SCALE * FINE) + PAD * FINE
     return int(min(max(place, 0.0), SIDE * FINE - 1.0))
 
 
-@inlined
-def _one_by_one(table: Table, points: Floats, first: int, which: Array, out: Answers) -> None:
-    """Encode points[first + which], searching the cell's items where the table alone cannot answer."""
+@lean
+def _encode_one(table: Table, points: Floats, p: int, out: Answers) -> None:
+    """Encode point p, searching the cell's items where the table alone cannot answer."""
     cells, items, _ = table
     symbols, flags, ahead = out
-    for offset in which:
-        p = first + offset
-        if not (np.isfinite(points[p, 0]) and np.isfinite(points[p, 1])):
-            symbols[p], flags[p] = NO_SYMBOL, NOT_FINITE
-            for k in range(ahead.shape[1]):
-                ahead[p, k] = NO_SYMBOL
-            continue
-        x = (points[p, 0] - items[FRAME_ROW, LOW_X]) * items[FRAME_ROW, SCALE_X]
-        y = (points[p, 1] - items[FRAME_ROW, LOW_Y]) * items[FRAME_ROW, SCALE_Y]
-        i, j = _place(x), _place(y)
-        cell = (i >> FINE_BITS) * SIDE + (j >> FINE_BITS)
-        if cells[0, cell] & SPLIT:
-            cell = cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1))
-        row = cells[0, cell] - EXACT if cells[0, cell] & EXACT else 0
-        word = np.int64(items[row, 0]) if row else np.int64(cells[0, cell])
-        symbols[p], flags[p] = word >> SYMBOL_SHIFT & FIELD, word >> FLAGS_SHIFT & FIELD
+    if not (np.isfinite(points[p, 0]) and np.isfinite(points[p, 1])):
+        symbols[p], flags[p] = NO_SYMBOL, NOT_FINITE
         for k in range(ahead.shape[1]):
-            if k and k & 3 == 0:
-                word = np.int64(items[row, k >> 2]) if row else np.int64(cells[k >> 2, cell])
-            ahead[p, k] = (word & PREDICTIONS) >> 8 * (k & 3)
-        if row:
-            x, y, row = min(max(x, -FAR), FAR), min(max(y, -FAR), FAR), row + 1
-            while items[row, KIND] != STOP:
-                symbol, doubt, row = judge(items, row, x, y)
-                shift = int(items[row - 1, VALUE])
-                if shift:
-                    ahead[p, shift - 1] = symbol | UNSURE * (doubt != 0)
-                else:
-                    symbols[p], flags[p] = symbol, doubt
+            ahead[p, k] = NO_SYMBOL
+        return
+    x = (points[p, 0] - items[FRAME_ROW, LOW_X]) * items[FRAME_ROW, SCALE_X]
+    y = (points[p, 1] - items[FRAME_ROW, LOW_Y]) * items[FRAME_ROW, SCALE_Y]
+    i, j = _place(x), _place(y)
+    cell = (i >> FINE_BITS) * SIDE + (j >> FINE_BITS)
+    if cells[0, cell] & SPLIT:
+        cell = cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1))
+    row = cells[0, cell] - EXACT if cells[0, cell] & EXACT else 0
+    word = np.int64(items[row, 0]) if row else np.int64(cells[0, cell])
+    symbols[p], flags[p] = word >> SYMBOL_SHIFT & FIELD, word >> FLAGS_SHIFT & FIELD
+    for k in range(ahead.shape[1]):
+        if k and k & 3 == 0:
+            word = np.int64(items[row, k >> 2]) if row else np.int64(cells[k >> 2, cell])
+        ahead[p, k] = (word & PREDICTIONS) >> 8 * (k & 3)
+    if row:
+        x, y, row = min(max(x, -FAR), FAR), min(max(y, -FAR), FAR), row + 1
+        while items[row, KIND] != STOP:
+            symbol, doubt, row = judge(items, row, x, y)
+            shift = int(items[row - 1, VALUE])
+            if shift:
+                ahead[p, shift - 1] = symbol | UNSURE * (doubt != 0)
+            else:
+                symbols[p], flags[p] = symbol, doubt
 
 
-@compiled
+@lean
 def _sweep(table: Table, points: Floats, scratch: _Scratch, out: Answers) -> None:
     """Answer a block from the coarse cells, with four predictions a point."""
     cells, items, _ = table
@@ -140,19 +139,21 @@ def _sweep(table: Table, points: Floats, scratch: _Scratch, out: Answers) -> Non
         masks[step] = look_up(cells, found, step * LANES, symbols, flags, fours)
     for step in range(steps - lead, steps):
         masks[step] = look_up(cells, found, step * LANES, symbols, flags, fours)
-    masks[steps:] = 0
+    if steps % 2:  # they are read in pairs
+        masks[steps] = 0
 
 
-@compiled
+@lean
 def _refine(table: Table, points: Floats, scratch: _Scratch, out: Answers) -> int:
     """Answer the points in the masks from their fine cells. List as hard those still wrong, and count them."""
     cells, items, _ = table
     found, masks, hard = scratch
     symbols, flags, fours = out
     one, mixed, exact = np.uint64(1), np.uint64(0), np.uint64(0)  # unsigned indices need no test for a wrap
-    for group, mask in enumerate(masks.view(np.uint64)):
+    for group in range((len(points) // LANES + 1) // 2):
+        mask = np.uint64(load_word(masks, 2 * group))
         while mask:
-            hard[mixed] = 64 * group + np.int64(trailing_zeros(mask))
+            hard[mixed] = 32 * group + np.int64(trailing_zeros(mask))
             mixed += one
             mask &= mask - one
     low_x, low_y, scale_x, scale_y = _frame(items)
@@ -174,10 +175,9 @@ def _in_blocks(table: Table, points: Floats, count: int, out: Answers) -> None:
     """Encode the first `count` points, a multiple of LANES, in passes that each have few branches to mispredict."""
     cells, _, horizon = table
     symbols, flags, ahead = out
-    room = min(_BLOCK, (count + 63) // 64 * 64)  # masks are read 64 bits at a time
-    found, hard = np.empty(room, dtype=np.uint32), np.empty(room, dtype=np.uint32)
-    scratch = _Scratch(found, np.empty(room // LANES, dtype=np.uint16), hard)
-    spare = np.empty((room, 4), dtype=np.uint8)
+    found, hard = carray(on_stack(_WORDS), _BLOCK, np.uint32), carray(on_stack(_WORDS), _BLOCK, np.uint32)
+    scratch = _Scratch(found, carray(on_stack(_BITS), _BLOCK // LANES, np.uint16), hard)
+    spare = carray(on_stack(_WORDS), (_BLOCK, 4), np.uint8)
     for block in range(0, count, _BLOCK):
         size = min(_BLOCK, count - block)
         fours = ahead[block:] if horizon == 4 else spare  # rows of four predictions can go straight to their place
@@ -188,10 +188,12 @@ def _in_blocks(table: Table, points: Floats, count: int, out: Answers) -> None:
             for slot in range(size):
                 word = cells[w, found[slot]]
                 store_word(ahead, (block + slot) * horizon + 4 * w, word & PREDICTIONS)
-        _one_by_one(table, points, block, hard[:exact], out)
+        for k in range(exact):
+            _encode_one(table, points, block + hard[k], out)
 
 
-def _encode(
+@lean
+def encode(
     cells: Array, items: Floats, horizon: int, points: Floats, symbols: Bytes, flags: Bytes, ahead: Bytes
 ) -> bool:
     """Encode `points`; false, with nothing written, if the arrays' shapes do not agree.
@@ -207,23 +209,14 @@ def _encode(
     table, out = Table(cells, items, horizon), Answers(symbols, flags, ahead)
     if whole:
         _in_blocks(table, points, whole, out)
-    _one_by_one(table, points, whole, _COUNTING[: n - whole], out)
+    for p in range(whole, n):
+        _encode_one(table, points, p, out)
     return True
 
 
-# Compiled here and closed to other types, so that nothing can compile in mid-stream.
-encode = compiled(
-    _encode,
-    signatures=[
-        types.boolean(
-            types.uint32[:, ::1],
-            types.float64[:, ::1],
-            types.int64,
-            types.Array(real, 2, "C", readonly=True),
-            types.uint8[::1],
-            types.uint8[::1],
-            types.uint8[:, ::1],
-        )
-        for real in (types.float64, types.float32)
-    ],
-)
+@cache
+def prepare(size: int) -> None:
+    """Make `encode` ready for calls from Python, with points whose floats have this many bytes."""
+    points = types.Array(types.float64 if size == 8 else types.float32, 2, "C", readonly=True)
+    table, row = (types.uint32[:, ::1], types.float64[:, ::1], types.int64), types.uint8[::1]
+    admit_only(encode, (*table, points, row, row, types.uint8[:, ::1]))

@@ -1,4 +1,4 @@
-"""Four bytes at a time, at any offset of a contiguous byte array. There is no bounds check."""
+"""Raw memory for kernels: four bytes at any item of a contiguous array, and room on the stack. Nothing is checked."""
 
 from typing import Any
 
@@ -27,5 +27,18 @@ def _store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.int64, types.uint32), generate
 
 
+def _on_stack(_: Any, size: Any) -> Any:
+    """Room for a constant number of bytes, which lasts until the calling kernel returns."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        with builder.goto_entry_block():
+            room = builder.alloca(ir.IntType(8), size.literal_value)
+        room.align = 64
+        return room
+
+    return types.voidptr(size), generate
+
+
+on_stack = intrinsic(prefer_literal=True)(_on_stack)
 load_word = intrinsic(_load)
 store_word = intrinsic(_store)

@@ -8,6 +8,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
+from rtencoder import unpacking
 from rtencoder.arrays import Array, Bytes, Floats
 from rtencoder.atomic import replacing
 from rtencoder.errors import RtencoderError
@@ -116,7 +117,9 @@ def loads(data: bytes) -> Partition:
     """The partition in the bytes of a file."""
     ours = FORMAT.encode() in data[:64]
     try:
-        content = msgpack.unpackb(data)
+        content = unpacking.unpack(data)
+    except unpacking.TooManyValues as error:
+        raise RtencoderError(f"not a sound partition file: {error}") from None
     except (ValueError, TypeError, msgpack.UnpackException):
         content = None
     if not isinstance(content, dict) or content.get("format") != FORMAT:

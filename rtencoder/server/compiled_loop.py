@@ -1,104 +1,65 @@
-"""A compiled loop that receives, answers and sends the batches that simply follow on.
+"""A compiled loop that receives, answers and sends the plain batches of any open stream.
 
 A server that has just woken finds the processor's caches cold, and each step of Python then costs microseconds.
-The loop takes no such step. It serves one stream, the latest, and hands back the first frame that is anything else.
-Its results equal those of `service.py`.
+The loop takes no such step. It hands back the first frame that it cannot read.
 """
 
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import msgpack
 import numba
 import numpy as np
 import zmq
 
-from rtencoder.arrays import Array, Bytes, Floats, Ints
+from rtencoder.arrays import Bytes, Floats, Ints
 from rtencoder.jit import compiled
-from rtencoder.kernels.checks import Rules
-from rtencoder.kernels.fused import Batch, encode_and_check
-from rtencoder.kernels.layout import Answers, Table
+from rtencoder.server import ledger as at
 from rtencoder.server import libzmq
-from rtencoder.server.compiled_msgpack import HEADER_ROOM, NO_RUN, lay_out_result, read_batch
-from rtencoder.server.recent_points import KEPT
+from rtencoder.server.batches import Front, answer_points, answer_samples
+from rtencoder.server.compiled_msgpack import copy, read_batch
+from rtencoder.server.ledger import Ledger, bucket_of, is_named
 from rtencoder.server.service import Service
-from rtencoder.server.streams import Stream
 from rtencoder.wire.endpoints import Socket
-from rtencoder.wire.protocol import MAX_POINTS
+from rtencoder.wire.protocol import MAX_FRAME, MAX_POINTS, MAX_SAMPLES
 
-_BATCHES = 4096  # in one stint
 _SPINS = 100_000  # tries for a frame, before a spinning loop lets Python look at its signals
 _DONTWAIT, _CLOCK = int(zmq.DONTWAIT), getattr(time, "CLOCK_MONOTONIC", 0)
+_BATCHES = 4096  # in one stint
 
 
 class Stint(NamedTuple):
-    """How many batches the loop served, and what stopped it: a `frame` that it left, or a reply that is `unsent`."""
+    """How many batches the loop served, and what stopped it: a reply that is `unsent`, or a frame that it left."""
 
     batches: int
-    frame: memoryview | None
-    more: bool
     unsent: bytes
-
-
-class _Sockets(NamedTuple):
-    """libzmq's own handles."""
-
-    source: int
-    sink: int
-    tap: int  # 0 for none
-    spins: int  # 0 to wait asleep
-
-
-class _Place(NamedTuple):
-    """Where the stream stands."""
-
-    name: Bytes  # packed
-    seq: int
-    run: int
-    memory: Ints
-
-
-class _Buffers(NamedTuple):
-    """Room to work in. It is made in Python, since Numba would free an array once it had taken its address."""
-
-    message: Ints  # a zmq_msg_t
-    reply: Bytes
-    kept_points: Floats  # a stint's first, in case a monitor wants them
-    kept: Answers  # their results, with one prediction each
+    frame: memoryview  # empty if it was too long
+    length: int  # of the frame; -1 for none
+    more: bool
 
 
 class CompiledLoop:
     """The loop between a server's sockets. `libzmq.link` must have succeeded."""
 
     def __init__(self, service: Service, source: Socket, sink: Socket, tap: Socket | None, spin: bool) -> None:
-        self._service, self._horizon = service, service.horizon
-        self._sockets = _Sockets(source.underlying, sink.underlying, tap.underlying if tap else 0, _SPINS * spin)
-        self._buffers = _Buffers(
-            message=np.empty(libzmq.MESSAGE_WORDS, np.int64),
-            reply=np.empty(MAX_POINTS * (2 + self._horizon) + HEADER_ROOM, np.uint8),  # untouched pages cost nothing
-            kept_points=np.empty((KEPT, 2)),
-            kept=Answers(*np.empty((3, KEPT), np.uint8)),
-        )
-        self._times = np.empty(_BATCHES, np.int64)
+        self._out, self._ledger, self._front = service.ledger.out, tuple(service.ledger), service.front
+        self._sockets = source.underlying, sink.underlying, tap.underlying if tap else 0, _SPINS * spin
+        # Made in Python, since Numba would free an array once it had taken its address.
+        self._message = np.empty(libzmq.MESSAGE_WORDS, np.int64)
         self._running, self._wanted = threading.Lock(), False
-        self._call("", Stream(), self._times[:0])  # compiles
+        prepare(service.ledger, service.front)
 
     def run(self) -> Stint | None:
-        """Serve the latest stream until something else comes. None if there is none, or the loop is closed."""
+        """Serve until something else comes. None if the loop is closed."""
         if self._wanted or not self._running.acquire(blocking=False):
             return None
         try:
-            if not (latest := self._service.latest()):
-                return None
-            batches, points, frame, more, unsent = self._call(*latest, self._times)
-            if batches:
-                symbols, flags, ahead = (field[:points] for field in self._buffers.kept)
-                opening = {"symbols": symbols, "flags": flags, "ahead": ahead, "horizon": min(1, self._horizon)}
-                self._service.credit(points, self._times[:batches], self._buffers.kept_points[:points], opening)
-            return Stint(batches, frame.data if more >= 0 else None, more > 0, self._buffers.reply[:unsent].tobytes())
+            batches, unsent, frame, length, more = _serve(
+                self._ledger, self._front, self._sockets, self._message, _BATCHES
+            )
+            return Stint(batches, self._out[:unsent].tobytes(), frame.data, length, more)
         finally:
             self._running.release()
 
@@ -115,10 +76,10 @@ class CompiledLoop:
             self._wanted = False
             self._running.release()
 
-    def _call(self, name: str, stream: Stream, times: Ints) -> tuple[int, int, Bytes, int, int]:
-        packed, run = np.frombuffer(msgpack.packb(name), np.uint8), NO_RUN if stream.run is None else stream.run
-        place = _Place(packed, stream.next, run, stream.memory)
-        return _serve(self._service.table, self._service.rules, self._sockets, place, self._buffers, times)
+
+def prepare(ledger: Ledger, front: Front | None) -> None:
+    """Compile the loop, or load it. Only the types of these count."""
+    _serve(tuple(ledger), front, (0, 0, 0, 0), np.empty(libzmq.MESSAGE_WORDS, np.int64), 0)
 
 
 @compiled
@@ -128,57 +89,61 @@ def _now(clock: Ints) -> int:
 
 
 @compiled
-def _receive(message: Ints, source: int, spins: int) -> int:
-    """The length of the next frame, or -1 if a signal or the end of the spinning came first."""
-    length: int = libzmq.msg_recv(message.ctypes.data, source, _DONTWAIT if spins else 0)
-    while length < 0 and spins:
-        length, spins = libzmq.msg_recv(message.ctypes.data, source, _DONTWAIT), spins - 1
-    return length
-
-
-@compiled
-def _keep(points: Array, answers: Answers, first: int, buffers: _Buffers) -> None:
-    """Keep a batch that starts at point `first` of its stint, as far as there is room."""
-    kept_points, kept = buffers.kept_points, buffers.kept
-    for i in range(min(len(answers.symbols), KEPT - first)):
-        kept_points[first + i, 0], kept_points[first + i, 1] = points[2 * i], points[2 * i + 1]
-        kept.symbols[first + i], kept.flags[first + i] = answers.symbols[i], answers.flags[i]
-        kept.ahead[first + i] = answers.ahead[i, 0] if answers.ahead.shape[1] else 0
+def _numbers(data: Bytes, size: int) -> Floats:
+    """Doubles as they lie; singles and shorts, widened."""
+    if size == 8:
+        return np.frombuffer(data, np.float64)
+    values, singles, shorts = (
+        np.empty(len(data) // size),
+        np.frombuffer(data[: len(data) & ~3], np.float32),
+        np.frombuffer(data, np.int16),
+    )
+    for k in range(len(values)):
+        values[k] = singles[k] if size == 4 else shorts[k]
+    return values
 
 
 @compiled
 def _serve(
-    table: Table, rules: Rules, sockets: _Sockets, place: _Place, buffers: _Buffers, times: Ints
-) -> tuple[int, int, Bytes, int, int]:
-    """Batches and points served; the frame left, and its MORE flag or -1 for no frame; bytes of reply not sent."""
-    source, sink, tap, spins = sockets
-    name, seq, run, memory = place
-    message, out, horizon = buffers.message, buffers.reply, table.horizon
-    clock = np.empty(2, np.int64)
-    batches, points, left, more, unsent = 0, 0, np.empty(0, np.uint8), -1, 0
-    libzmq.msg_init(message.ctypes.data)
-    while batches < len(times) and not unsent:
-        length = _receive(message, source, spins)
-        if length < 0:
+    plain: tuple[Any, ...], front: Front | None, sockets: tuple[int, ...], message: Ints, most: int
+) -> tuple[int, int, Bytes, int, bool]:
+    """What `Stint` holds, with the length of what is unsent."""
+    ledger, (source, sink, tap, spins), address = Ledger(*plain), sockets, message.ctypes.data
+    clock, out, channels = np.empty(2, np.int64), ledger.out, 0 if front is None else front[1][0]
+    batches, unsent, left, length, more = 0, 0, out[:0], -1, False
+    libzmq.msg_init(address)
+    while batches < most and not unsent:
+        for _ in range(max(1, spins)):
+            length = libzmq.msg_recv(address, source, _DONTWAIT if spins else 0) + 0
+            if length >= 0:
+                break
+        if length < 0:  # a signal, or the end of the spinning
             break
-        start, frame = _now(clock), numba.carray(libzmq.msg_data(message.ctypes.data), length, np.uint8)
-        first, count, size, written = read_batch(frame, name, seq + points, run, out)
-        if count < 0 or libzmq.msg_more(message.ctypes.data):
-            left, more = frame.copy(), libzmq.msg_more(message.ctypes.data)
+        start, frame = _now(clock), numba.carray(libzmq.msg_data(address), length, np.uint8)
+        name, run, seq, data, size, of_samples, written = read_batch(frame, out)
+        slot, more = ledger.buckets[bucket_of(name, run)], libzmq.msg_more(address) != 0
+        while slot != at.NO_SLOT and not (
+            ledger.streams[slot, at.RUN] == run and is_named(ledger.streams, ledger.names, slot, name)
+        ):
+            slot = ledger.streams[slot, at.NEXT_IN_BUCKET]
+        row, rows = (size * channels, MAX_SAMPLES) if of_samples else (2 * size * (size > 2), MAX_POINTS)
+        if more or slot == at.NO_SLOT or not row or len(data) % row or len(data) > rows * row:
+            left = np.empty(length if length <= MAX_FRAME else 0, np.uint8)
+            copy(left, 0, frame[: len(left)])
             break
-        s, f, a = lay_out_result(out, written, name, seq + points, count, horizon)
-        data, end = frame[first : first + 2 * size * count], a + count * horizon
-        answers = Answers(out[s : s + count], out[f : f + count], out[a:end].reshape(count, horizon))
-        encode_and_check(table, rules, Batch(data, size, 0), memory, answers)
-        times[batches] = _now(clock) - start
-        if libzmq.send(sink, out.ctypes.data, end, _DONTWAIT) < 0:
-            unsent = end
+        values, length = _numbers(data, size), -1
+        if not of_samples:
+            written = answer_points(
+                plain, slot, seq, False, values.reshape(len(values) // 2, 2), out[:0], written, start
+            )
+        elif front is not None:
+            written = answer_samples(plain, front, slot, seq, False, values, written, start)
+        ledger.service_ns[(ledger.totals[at.BATCHES] - 1) % at.TIMED] = _now(clock) - start
+        ledger.totals[at.COMPILED_BATCHES] += 1
+        if libzmq.send(sink, out.ctypes.data, written, 0) < 0:  # unless it may wait, it acts on stale news of the queue
+            unsent = written
         elif tap:
-            libzmq.send(tap, out.ctypes.data, end, _DONTWAIT)
-        if size == 8:
-            _keep(np.frombuffer(data, np.float64), answers, points, buffers)
-        else:
-            _keep(np.frombuffer(data, np.float32), answers, points, buffers)
-        batches, points = batches + 1, points + count
-    libzmq.msg_close(message.ctypes.data)
-    return batches, points, left, more, unsent
+            libzmq.send(tap, out.ctypes.data, written, _DONTWAIT)
+        batches += 1
+    libzmq.msg_close(address)
+    return batches, unsent, left, length, more

@@ -1,20 +1,29 @@
-"""The plainest batch and its result, read and written in compiled code, for `compiled_loop.py`.
+"""msgpack in compiled code: reading a plain batch, and writing any result.
 
-Nothing is refused or reported here. A frame with anything unusual in it is left to `service.py`.
+Nothing is refused here. A frame with anything unusual in it is left to `service.py` to read.
 """
 
+from typing import NamedTuple
+
 import msgpack
+import numpy as np
 
 from rtencoder.arrays import Bytes
-from rtencoder.jit import compiled
-from rtencoder.wire.protocol import MAX_FRAME, MAX_POINTS, MAX_SEQ, VERSION
+from rtencoder.jit import compiled, lean
+from rtencoder.server.ledger import NO_RUN, NO_SEQ
+from rtencoder.wire.protocol import MAX_FRAME, MAX_SEQ, VERSION
 
-NO_RUN = -1
-HEADER_ROOM = 2048  # bytes of a result, apart from its three bins
-_NIL, _FALSE, _TRUE, _BIN8, _BIN32, _FLOAT32, _UINT8, _UINT64, _INT64, _STR8 = (
-    b"\xc0\xc2\xc3\xc4\xc6\xca\xcc\xcf\xd3\xd9"
+_NIL, _FALSE, TRUE, _BIN8, BIN, _FLOAT32, _UINT8, INTEGER, _INT64, _STR8, TEXT, _MAP16 = (
+    b"\xc0\xc2\xc3\xc4\xc6\xca\xcc\xcf\xd3\xd9\xdb\xde"
 )
 _FIXMAP, _FIXSTR, _NEGATIVE = 0x80, 0xA0, 0xE0
+OPENED, ENTRIES = 3, 2  # the bytes of an empty result, and the one that counts its entries
+
+_WRITTEN = "v stream seq horizon symbols flags ahead index restart epoch consumers sample_seq sample_count"
+_WRITTEN += " lost lost_samples repeated repeated_samples"
+_KEYS = np.array([list(msgpack.packb(key).ljust(20, b"\0")) for key in _WRITTEN.split()], np.uint8)
+V, STREAM, SEQ, HORIZON, SYMBOLS, FLAGS, AHEAD, INDEX, RESTART, EPOCH, CONSUMERS, SAMPLE_SEQ, SAMPLE_COUNT = range(13)
+LOST, REPEATED = 13, 15  # each is followed by its like for samples
 
 
 def _word(text: str) -> int:
@@ -22,12 +31,23 @@ def _word(text: str) -> int:
     return int.from_bytes(msgpack.packb(text).rjust(8, b"\0"), signed=True)
 
 
-_V, _POINTS, _DTYPE, _STREAM, _SEQ = map(_word, ("v", "points", "dtype", "stream", "seq"))
-_RUN, _TAG, _END, _F8, _F4 = map(_word, ("run", "tag", "end", "f8", "f4"))
-_HORIZON, _SYMBOLS, _FLAGS, _AHEAD = map(_word, ("horizon", "symbols", "flags", "ahead"))
+_V, _POINTS, _SAMPLES, _DTYPE, _STREAM, _SEQ = map(_word, ("v", "points", "samples", "dtype", "stream", "seq"))
+_RUN, _TAG, _END, _F8, _F4, _I2 = map(_word, ("run", "tag", "end", "f8", "f4", "i2"))
 
 
-@compiled
+class Header(NamedTuple):
+    """What a plain batch says. Any other frame has a `size` of 0."""
+
+    name: Bytes
+    run: int
+    seq: int
+    data: Bytes
+    size: int  # of one number, in bytes
+    of_samples: bool
+    written: int  # of the result, which has begun with what is echoed
+
+
+@lean
 def _number(frame: Bytes, start: int, stop: int) -> int:
     value = 0
     for place in range(start, min(stop, len(frame))):
@@ -35,113 +55,86 @@ def _number(frame: Bytes, start: int, stop: int) -> int:
     return value
 
 
-@compiled
+@lean
 def _value(frame: Bytes, start: int) -> tuple[int, int]:
     """Where the content of the value at `start` begins and ends; past the frame for a container or an extension."""
     if start < len(frame):
         kind, body = _number(frame, start, start + 1), start + 1
-        if kind < _FIXMAP or kind >= _NEGATIVE or kind in (_NIL, _FALSE, _TRUE):
+        if kind < _FIXMAP or kind >= _NEGATIVE or kind == _NIL or _FALSE <= kind <= TRUE:
             return start, body
         if _FIXSTR <= kind < _NIL:
             return body, body + kind - _FIXSTR
         if _FLOAT32 <= kind <= _INT64:
             return body, body + (1 << (kind & 3))
-        if _BIN8 <= kind <= _BIN32 or kind == _STR8:
+        if _BIN8 <= kind <= BIN or kind == _STR8:
             content = body + (1 if kind == _STR8 else 1 << (kind & 3))
             return content, content + _number(frame, body, content)
     return start, len(frame) + 1
 
 
-@compiled
-def _can_echo(frame: Bytes, start: int, body: int, stop: int) -> bool:
-    """Whether a tag is short and, if it is text, surely UTF-8."""
-    if stop - start > 64:
-        return False
-    if _FIXSTR <= frame[start] < _NIL or frame[start] == _STR8:
-        for place in range(body, stop):
-            if frame[place] > 127:
-                return False
-    return True
+@lean
+def copy(out: Bytes, place: int, source: Bytes) -> int:
+    """Write `source` at `place`, and return its end."""
+    for k in range(len(source)):
+        out[place + k] = source[k]
+    return place + len(source)
+
+
+@lean
+def open_result(out: Bytes) -> int:
+    """Write an empty map, and return its end."""
+    out[0], out[1], out[ENTRIES] = _MAP16, 0, 0
+    return OPENED
+
+
+@lean
+def put(out: Bytes, place: int, key: int, kind: int, number: int) -> int:
+    """Add an entry: TRUE, an INTEGER, or the start of a BIN or TEXT of that length. Returns its end."""
+    out[ENTRIES] += 1
+    for k in range(1 + _KEYS[key, 0] - _FIXSTR):
+        out[place], place = _KEYS[key, k], place + 1
+    out[place], size = kind, 0 if kind == TRUE else 8 if kind == INTEGER else 4
+    for k in range(size):
+        out[place + size - k] = number >> 8 * k
+    return place + size + 1
 
 
 @compiled
-def _is(frame: Bytes, start: int, stop: int, packed: Bytes) -> bool:
-    if stop - start != len(packed):
-        return False
-    for k in range(len(packed)):  # noqa: SIM110 - Numba has no generator expressions
-        if frame[start + k] != packed[k]:
-            return False
-    return True
-
-
-@compiled
-def _put(out: Bytes, place: int, source: Bytes, start: int, stop: int) -> int:
-    for k in range(stop - start):
-        out[place + k] = source[start + k]
-    return place + stop - start
-
-
-@compiled
-def _put_entry(out: Bytes, place: int, key: int, value: int, size: int) -> int:
-    """Write a key from `_word`, and then `size` bytes of `value`."""
-    for k in range(7, -1, -1):
-        if key >> 8 * k:
-            out[place], place = key >> 8 * k, place + 1
-    for k in range(size - 1, -1, -1):
-        out[place], place = value >> 8 * k, place + 1
-    return place
-
-
-@compiled
-def read_batch(frame: Bytes, name: Bytes, seq: int, run: int, out: Bytes) -> tuple[int, int, int, int]:
-    """Read `frame` if it is the batch due at `seq` in the stream with this packed `name`, and open its result in `out`.
-
-    Returns where its points start, how many there are, the size of one float, and how much of `out` is written.
-    For any other frame the count is -1.
-    """
-    other = (0, -1, 0, 0)
-    if not (0 < len(frame) <= MAX_FRAME and _FIXMAP <= frame[0] <= _FIXMAP + 8):
-        return other
-    first, last, size = 0, 0, 8
-    versioned, named, running = False, len(name) == 1, run == NO_RUN
-    stop, place, echoed = 1, 1, 0
-    for _ in range(frame[0] - _FIXMAP):
+def read_batch(frame: Bytes, out: Bytes) -> Header:
+    """Read `frame`, and open its result in `out`."""
+    name, data, run, seq, size = frame[:0], frame[:0], NO_RUN, NO_SEQ, 8
+    plain = 0 < len(frame) <= MAX_FRAME and _FIXMAP <= frame[0] <= _FIXMAP + 8
+    versioned, payload, stop, written = False, 0, 1, open_result(out)
+    for _ in range(frame[0] - _FIXMAP if plain else 0):
         entry, start = stop, _value(frame, stop)[1]
         body, stop = _value(frame, start)
         if stop > len(frame) or start - entry > 8:
-            return other
+            break
         key, kind = _number(frame, entry, start), frame[start]
-        number = _number(frame, body, stop) if kind < _FIXMAP or _UINT8 <= kind <= _UINT64 else -1
+        number = _number(frame, body, stop) if kind < _FIXMAP or _UINT8 <= kind <= INTEGER else -1
+        text, echoed = _FIXSTR <= kind < _NIL or kind == _STR8, False
         if key == _V and number == VERSION:
             versioned = True
-        elif key == _POINTS and _BIN8 <= kind <= _BIN32:
-            first, last = body, stop
-        elif key == _DTYPE and kind == _FIXSTR + 2 and _number(frame, start, stop) in (_F8, _F4):
-            size = frame[stop - 1] - ord("0")
-        elif key == _STREAM and _is(frame, start, stop, name):
-            named = True
-        elif (
-            (key == _RUN and number == run != NO_RUN)
-            or (key == _END and kind == _FALSE)
-            or (key == _TAG and _can_echo(frame, start, body, stop))
-        ):
-            place, echoed, running = _put(out, place, frame, entry, stop), echoed + 1, running or key == _RUN
-        elif not (key == _SEQ and number == seq <= MAX_SEQ):
-            return other
-    count, odd = divmod(last - first, 2 * size)
-    if not (versioned and named and running and first and stop == len(frame)) or odd or count > MAX_POINTS:
-        return other
-    out[0] = _FIXMAP + echoed + 7
-    return first, count, size, place
-
-
-@compiled
-def lay_out_result(out: Bytes, place: int, name: Bytes, seq: int, count: int, horizon: int) -> tuple[int, int, int]:
-    """Write the result's other seven entries from `place` on. Returns where to put its symbols, flags and ahead."""
-    place = _put_entry(out, place, _V, VERSION, 1)
-    place = _put(out, _put_entry(out, place, _STREAM, 0, 0), name, 0, len(name))
-    place = _put_entry(out, _put_entry(out, place, _SEQ, _UINT64, 1), 0, seq, 8)
-    place = _put_entry(out, place, _HORIZON, horizon, 1)
-    symbols = _put_entry(out, place, _SYMBOLS, _BIN32 << 32 | count, 5)
-    flags = _put_entry(out, symbols + count, _FLAGS, _BIN32 << 32 | count, 5)
-    return symbols, flags, _put_entry(out, flags + count, _AHEAD, _BIN32 << 32 | count * horizon, 5)
+        elif (key == _POINTS or key == _SAMPLES) and _BIN8 <= kind <= BIN and not payload:  # noqa: SIM109
+            payload, data = key, frame[body:stop]
+        elif key == _DTYPE and kind == _FIXSTR + 2:
+            word = _number(frame, start, stop)
+            size = 8 if word == _F8 else 4 if word == _F4 else 2
+            plain &= size > 2 or word == _I2
+        elif key == _STREAM and text and not len(name):
+            name = frame[body:stop]  # it must be that of an open stream, so it is UTF-8
+        elif key == _SEQ and 0 <= number <= MAX_SEQ:
+            seq = number
+        elif key == _RUN and 0 <= number <= MAX_SEQ:
+            run, echoed = number, True
+        else:
+            echoed = (key == _END and kind == _FALSE) or (key == _TAG and stop - start <= 64)
+            plain &= echoed
+            for place in range(body, stop if text and echoed else 0):
+                plain &= frame[place] < 128
+        if echoed:
+            written, out[ENTRIES] = copy(out, written, frame[entry:stop]), out[ENTRIES] + 1
+    else:
+        if plain and versioned and payload and stop == len(frame):
+            return Header(name, run, seq, data, size, payload == _SAMPLES, written)
+    return Header(name, run, seq, data, 0, False, written)

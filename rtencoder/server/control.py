@@ -1,6 +1,7 @@
 """The control socket: requests and batches from REQ and DEALER clients, answered to their senders."""
 
 from collections import deque
+from typing import Any
 
 import zmq
 
@@ -37,7 +38,8 @@ class Control:
 
     def answer(self) -> None:
         """Answer the message that has come."""
-        self._take(self._sock.recv_multipart())
+        *envelope, last = self._sock.recv_multipart(copy=False)
+        self._take([*map(bytes, envelope), last.buffer])
 
     def flush(self) -> None:
         """Send the answers that their clients have room for."""
@@ -48,7 +50,7 @@ class Control:
         """Count what is still held back as not delivered."""
         self._service.stats.undelivered += sum(len(backlog.answers) for backlog in self._backlogs.values())
 
-    def _take(self, frames: list[bytes]) -> None:
+    def _take(self, frames: list[Any]) -> None:
         # The envelope is the client's identity and, if it is a REQ, all up to an empty frame.
         body = frames.index(b"") + 1 if b"" in frames[:-1] else 1
         backlog = self._backlogs.setdefault(frames[0], Backlog())

@@ -1,14 +1,18 @@
 """Raw mode: the frames of GNU Radio's stock ZeroMQ blocks, in place of msgpack, on the in and out sockets."""
 
+import math
 import struct
 from collections.abc import Callable
-from time import perf_counter_ns
-from typing import Any
+from typing import Any, NamedTuple
 
+import msgpack
 import numpy as np
 
 from rtencoder.errors import RtencoderError
+from rtencoder.files.binary import numbers
+from rtencoder.files.raw import sample_type
 from rtencoder.frontend.detection.cylinders import Cylinders
+from rtencoder.kernels.marks import NOT_FINITE, OFF_ATTRACTOR
 from rtencoder.partition.model import Partition
 from rtencoder.server.service import Service
 from rtencoder.wire.protocol import Message
@@ -18,10 +22,21 @@ _HEADER = struct.Struct("<HBQQ")  # with pass_tags: a mark, a version, the strea
 _MARK = b"\xf0\x5f\x01"
 _PMT_SIZES = {0x00: 0, 0x01: 0, 0x03: 4, 0x04: 8, 0x05: 16, 0x06: 0, 0x0B: 8, 0x0D: 8}
 _ITEM_SIZES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)  # of uniform vectors, u8 to c64
+_DAMAGE = (LookupError, RtencoderError, struct.error)
+_JUDGED = 100  # points at a time
+_MOST_TAGS = 1 << 16  # values in one frame's PMTs
+
+
+class Raw(NamedTuple):
+    """The type of an `item` that comes in; the `fields` that go out; and whether the reader expects tags."""
+
+    item: str | None
+    fields: tuple[str, ...]
+    pass_tags: bool
 
 
 class RawService(Service):
-    """Takes complex64 points, or float32 samples if there is a front end; gives a byte for each field.
+    """Takes points, or samples if there is a front end, as items of `raw_type`; gives a byte for each field.
 
     The out socket has no room for an error, so each goes to `say` and is counted in the stats.
     """
@@ -32,28 +47,33 @@ class RawService(Service):
         self,
         partition: Partition,
         horizon: int | None,
-        fields: tuple[str, ...],
-        pass_tags: bool,
+        cylinders: Cylinders | None,
+        raw: Raw,
         say: Callable[[str], None],
-        cylinders: Cylinders | None = None,
     ) -> None:
         super().__init__(partition, horizon, cylinders)
-        self._key, self._item = ("samples", 4 * self.channels) if self.channels else ("points", 8)
-        self._fields, self._pass_tags, self._say = fields, pass_tags, say
+        self._raw, self._say, self._gaps = raw, say, 0
+        self._key, usual = ("samples", "float32") if self.channels else ("points", "complex64")
+        self._dtype = sample_type(raw.item or usual, say)
+        if self._dtype.kind == "c" and self.channels % 2:
+            raise RtencoderError("this partition reads a real signal; put a Complex to Real block before the sink")
+        self._row = (self.channels or 2) * self._dtype.itemsize // (2 if self._dtype.kind == "c" else 1)
+        self._judged, self._strays, self._barren, self._suspect = 0, 0, 0, False
+        front = partition.front_end
+        self._patience = _JUDGED * (4 * front.taps.shape[1] if front else math.inf)  # samples without a point
 
     def answer(self, frame: Any, control: bool = False) -> bytes:
         if control:
             return super().answer(frame, control)
-        start = perf_counter_ns()
         try:
-            batch = {"dtype": "f4", "stream": "raw", **self._read(bytes(frame))}
+            batch = self._read(bytes(frame))
             with self._lock:
-                result = self._batch(batch, start)
-                items = np.column_stack([np.frombuffer(result[field], np.uint8) for field in self._fields]).tobytes()
-                self.stats.service_ns.append(perf_counter_ns() - start)
+                result = msgpack.unpackb(self._batch(batch))
         except Refusal as refusal:
             return self.reject(refusal)
-        return _HEADER.pack(0x5FF0, 1, result["seq"], 0) + items if self._pass_tags and items else items
+        self._judge(result, len(frame) // self._row)
+        items = np.column_stack([np.frombuffer(result[field], np.uint8) for field in self._raw.fields]).tobytes()
+        return _HEADER.pack(0x5FF0, 1, result["seq"], 0) + items if self._raw.pass_tags and items else items
 
     def reject(self, refusal: Refusal) -> bytes:
         self.refuse(refusal)
@@ -61,29 +81,63 @@ class RawService(Service):
             self._say(f"error {count} of its kind: {refusal}")
         return b""
 
+    def _judge(self, result: Message, rows: int) -> None:
+        """Nothing in a frame says what its items are, so a wrong type shows only in what comes of them."""
+        if lost := result.get("lost") or result.get("lost_samples"):
+            self._gaps += 1
+            if self._gaps.bit_count() == 1:
+                self._say(f"warning: gap {self._gaps}: {lost} {self._key} were lost before point {result['seq']}")
+        flags = np.frombuffer(result["flags"], np.uint8)
+        self._judged += len(flags)
+        self._strays += int(np.count_nonzero(flags & (OFF_ATTRACTOR | NOT_FINITE)))
+        self._barren = 0 if len(flags) else self._barren + rows
+        astray = self._judged >= _JUDGED and 2 * self._strays > self._judged
+        if not self._suspect and (astray or self._barren > self._patience):
+            self._suspect = True
+            self._say(
+                f"warning: {'most points are off the attractor or not finite' if astray else 'no cycles are found'}. "
+                f"Items are read as {self._dtype.name}; if the sink sends another type, give --raw-type. "
+                "Or else the signal is absent, in other units, or from another oscillator"
+            )
+        if self._judged >= _JUDGED:
+            self._judged = self._strays = 0
+
     def _read(self, frame: bytes) -> Message:
-        fields: Message = {}
+        fields: Message = {"stream": "raw"}
         if (
             frame.startswith(_MARK)
             and len(frame) >= _HEADER.size
-            and (tags := _HEADER.unpack_from(frame)[3]) < len(frame)
+            and (tags := _HEADER.unpack_from(frame)[3]) < min(len(frame), _MOST_TAGS)
         ):
             fields["seq"], place = _HEADER.unpack_from(frame)[2], _HEADER.size
             try:
                 for _ in range(tags):  # an offset, then a key, a value and a source
                     place = _skip(frame, place + 8, 3)
-            except (LookupError, RtencoderError, struct.error):
+            except _DAMAGE:
                 raise Refusal("bad_frame", "a stream tag cannot be read; turn pass_tags off on the sink") from None
             frame = frame[place:]
-        if len(frame) % self._item:
-            kind = "complex64 points" if self._key == "points" else "float32 samples"
-            raise Refusal("bad_frame", f"{len(frame)} bytes are not whole {kind}; check the sink's type and pass_tags")
-        return {**fields, self._key: frame}
+        elif _is_message(frame):
+            raise Refusal("bad_frame", "this is a PMT, as a message sink sends; use a stream sink, ZMQ PUSH Sink")
+        if len(frame) % self._row:
+            cause = f"{len(frame)} bytes are not whole {self._dtype.name} {self._key}"
+            raise Refusal("bad_frame", f"{cause}; check the sink's type against --raw-type, and pass_tags")
+        with np.errstate(invalid="ignore"):
+            return {**fields, self._key: numbers(frame, self._dtype).astype("<f8").tobytes()}
+
+
+def _is_message(frame: bytes) -> bool:
+    """Whether it is just one uniform vector, or a pair of a dictionary and one."""
+    try:
+        return frame.startswith((b"\x0a", b"\x07\x06", b"\x07\x07", b"\x07\x09")) and _skip(frame, 0, 1) == len(frame)
+    except _DAMAGE:
+        return False
 
 
 def _skip(frame: bytes, place: int, count: int) -> int:
     """Pass over `count` serialised PMT values. They carry no total length, so each must be walked."""
-    while count:
+    for _ in range(_MOST_TAGS):
+        if not count:
+            break
         kind, place, count = frame[place], place + 1, count - 1
         if kind in (0x07, 0x09):  # a pair, or a dictionary's
             count += 2
@@ -96,6 +150,6 @@ def _skip(frame: bytes, place: int, count: int) -> int:
             place += 6 + padding + length * _ITEM_SIZES[item & 0x7F]
         else:
             place += _PMT_SIZES[kind]
-    if place > len(frame):
+    if count or place > len(frame):
         raise RtencoderError("the tags run past the frame")
     return place

@@ -5,80 +5,48 @@ import threading
 import time
 from collections import deque
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import zmq
 
+from rtencoder.errors import RtencoderError
 from rtencoder.server import libzmq
 from rtencoder.server.compiled_loop import CompiledLoop
 from rtencoder.server.control import Control
+from rtencoder.server.ledger import CONSUMERS
 from rtencoder.server.service import Service
-from rtencoder.wire import defaults, ipc, refusals
-from rtencoder.wire.endpoints import Context, Socket, attach, close_all, is_local
+from rtencoder.server.sockets import Sockets
+from rtencoder.wire import refusals
+from rtencoder.wire.protocol import MAX_FRAME
+from rtencoder.wire.refusals import Refusal
 
-_BACKSTOP = 256 << 20  # a longer frame cuts its sender off, before it is read
 _TICK = 100  # ms between looks at the stop flag
 _LARGE = 1 << 16
-_REST = 256  # frames without the loop, after it was entered in vain
+_REST, _VAIN = 64, 4  # frames without the loop, once it has been entered in vain so often in a row
+_AHEAD, _REFUSED_AHEAD = 8, 1024  # frames read while the consumer is stalled; and with those refused for their size
 _RCVMORE = int(zmq.RCVMORE)
-_GRACE = 0.5  # seconds for what is queued to drain at exit, and as long again to leave
-
-
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    """The server's sockets. `connect` names those of "in", "out", "control" and "tap" that do not bind."""
-
-    input: str = defaults.IN
-    output: str = defaults.OUT
-    control: str = defaults.CONTROL
-    tap: str | None = None
-    connect: tuple[str, ...] = ()
-    queue: int = 8
-    spin: bool = False
-    key: Path | None = None
-    allow: tuple[Path, ...] = ()
+_GRACE = 0.4  # seconds for what is queued to drain at exit, and as long again to leave
 
 
 class Server:
-    """Opens its sockets when made. `run` serves until `stop` is called, which a signal handler may do."""
+    """`run` serves until `stop` is called, which a signal handler may do, and then closes the sockets."""
 
-    def __init__(self, service: Service, settings: Settings) -> None:
-        self.endpoints: dict[str, str] = {}
-        self.exposed: list[str] = []  # bound beyond this machine, without CURVE
+    def __init__(self, service: Service, sockets: Sockets, spin: bool) -> None:
         self.unread = False  # whether batches were still coming in at exit
-        self._service, self._settings = service, settings
-        self._stopping, self._pumping = False, True
+        self._service, self._sockets, self._mode = service, sockets, zmq.DONTWAIT if spin else 0
+        self._input, self._output, self._tap = sockets.input, sockets.output, sockets.tap
+        self._keyed = self._input.type == zmq.SUB  # a publisher may put a key before each frame
+        self._stopping, self._stalled, self._pumping = False, False, True
+        self._failure: BaseException | None = None
         self._large = False  # pyzmq is quickest if it copies small frames, and the last frame is the best guess
         self._nudge = secrets.token_bytes(16)
-        self._context: Context = zmq.Context()
-        self._gate = None
+        self._waiting: deque[Any] = deque()  # frames and refusals, in order
         self._loop: CompiledLoop | None = None
-        self._rest = 0
-        self._watch: ipc.TailWatch | None = None
-        self._losses: deque[int] = deque()  # bytes; the tending thread finds them, and the pipeline reports them
-        try:
-            if settings.key:
-                from rtencoder.wire.keys import Gate  # asyncio comes with it, so only when asked for
-
-                self._gate = Gate(self._context, settings.key, settings.allow)
-            self._input = self._open("in", zmq.PULL, settings.input)
-            self._output = self._open("out", zmq.PUSH, settings.output)
-            self._control = self._open("control", zmq.ROUTER, settings.control)
-            self._tap = self._open("tap", zmq.PUB, settings.tap) if settings.tap else None
-            self._input.bind("inproc://wake")
-            self._waker = self._context.socket(zmq.PUSH)
-            self._waker.sndhwm = 1
-            self._waker.connect("inproc://wake")
-            if service.speaks_msgpack and libzmq.link():
-                self._loop = CompiledLoop(service, self._input, self._output, self._tap, settings.spin)
-        except BaseException:
-            self._close(None)
-            raise
+        if service.speaks_msgpack and libzmq.link():
+            self._loop = CompiledLoop(service, self._input, self._output, self._tap, spin)
 
     def stop(self) -> None:
-        """Make `run` return, within two seconds."""
+        """Make `run` return."""
         self._stopping = True
 
     def run(self) -> bool:
@@ -86,29 +54,36 @@ class Server:
         tender = threading.Thread(target=self._tend)
         tender.start()
         try:
-            self._pump()
+            try:
+                self._pump()
+            finally:
+                self._pumping = False
+                tender.join()
+            self._drain()
         finally:
-            self._pumping = False
-            tender.join()
-        self._drain()
-        return self._close(self._output)
+            flushed = self._sockets.close(self._output, _GRACE)
+        if self._failure:
+            raise RtencoderError(f"the control socket's thread failed, so the server has stopped: {self._failure!r}")
+        return flushed
 
     def _pump(self) -> None:
         # A plain blocking `recv`: a poll, or even a time-out's timer, costs more than encoding a small batch.
-        mode = zmq.DONTWAIT if self._settings.spin else 0
+        rest = vain = 0
         while not self._stopping:
-            if self._loop and not self._rest and (stint := self._loop.run()):
+            if self._waiting:
+                self._answer(self._waiting.popleft())
+            elif self._loop and not rest and (stint := self._loop.run()):
+                if stint.length >= 0:
+                    self._take(stint.frame, stint.length, stint.more)
+                    vain = 0 if stint.batches else vain + bool(self._waiting)
+                    rest = _REST * (vain > _VAIN and bool(self._waiting))
                 self._deliver(stint.unsent)
-                if stint.frame is not None and self._serve(stint.frame, stint.more) and not stint.batches:
-                    self._rest = _REST
-                continue
-            try:
-                self._serve_one(mode)
-                self._rest -= self._rest > 0
-            except zmq.Again:
-                pass
+            else:
+                with suppress(zmq.Again):
+                    self._receive(self._mode)
+                    rest -= rest > 0
 
-    def _serve_one(self, mode: int) -> None:
+    def _receive(self, mode: int) -> None:
         frame: Any
         if self._large:
             frame = self._input.recv(mode, copy=False)
@@ -116,21 +91,28 @@ class Server:
         else:
             frame = self._input.recv(mode)
             more = bool(self._input.get(_RCVMORE))
-        self._serve(frame, more)
+        self._take(frame, len(frame), more)
 
-    def _serve(self, frame: Any, more: bool) -> bool:
-        """Answer a frame. False if it was only a nudge."""
-        if more:
-            reply = self._service.reject(refusals.multipart(1 + len(self._input.recv_multipart(copy=False))))
-        elif len(frame) == len(self._nudge) and bytes(frame) == self._nudge:
-            while self._losses:
-                self._deliver(self._service.reject(refusals.cut_short(self._losses.popleft())))
-            return False
+    def _take(self, frame: Any, length: int, more: bool) -> None:
+        """Put a message among those waiting, or its refusal. A nudge brings the other thread's news."""
+        parts = 1
+        while more:
+            frame = self._input.recv(copy=False)
+            parts, length, more = parts + 1, len(frame), frame.more
+        self._large = length > _LARGE
+        if parts > 1 + self._keyed:
+            self._waiting.append(refusals.multipart(parts))
+        elif length > MAX_FRAME:
+            self._waiting.append(refusals.too_long(length))
+        elif length != len(self._nudge) or bytes(frame) != self._nudge:
+            self._waiting.append(frame)
         else:
-            reply = self._service.answer(frame)
-        self._deliver(reply)
-        self._large = len(frame) > _LARGE
-        return True
+            self._sockets.reconnect("in", "out", "tap")
+            while self._sockets.losses:
+                self._waiting.append(self._sockets.losses.popleft())
+
+    def _answer(self, item: Any) -> None:
+        self._deliver(self._service.reject(item) if isinstance(item, Refusal) else self._service.answer(item))
 
     def _deliver(self, reply: bytes) -> None:
         if not reply:  # raw mode may have nothing to say
@@ -140,69 +122,65 @@ class Server:
                 self._output.send(reply, 0, False)
                 break
             except zmq.Again:
-                if self._stopping:
+                if not self._await_room():
                     self._service.stats.undelivered += 1
-                    self._output.sndtimeo = 0
                     return
         if self._tap is not None:
             self._tap.send(reply, copy=False)  # PUB drops rather than waits
 
+    def _await_room(self) -> bool:
+        """Meanwhile read a little ahead, so that frames past the limit are dropped and not queued. False to give up."""
+        if self._stopping:
+            self._stalled = self._stalled or not self._output.poll(_TICK, zmq.POLLOUT)
+            return not self._stalled
+        held, poller = [len(item) for item in self._waiting if not isinstance(item, Refusal)], zmq.Poller()
+        poller.register(self._output, zmq.POLLOUT)
+        if len(held) < _AHEAD and sum(held) < MAX_FRAME / 2 and len(self._waiting) < _REFUSED_AHEAD:
+            poller.register(self._input, zmq.POLLIN)
+        if self._output not in dict(poller.poll(_TICK)):
+            self._sockets.reconnect("out")
+            if self._input in poller and self._input.poll(0):
+                self._large = True
+                self._receive(0)
+        return True
+
     def _drain(self) -> None:
         """Answer what has already arrived, so that it is either delivered or counted."""
         deadline = time.monotonic() + _GRACE
-        while time.monotonic() < deadline and self._input.poll(20):
-            self._serve_one(0)
-        self.unread = bool(self._input.poll(0))
+        while time.monotonic() < deadline and (self._waiting or self._input.poll(20)):
+            if self._waiting:
+                self._answer(self._waiting.popleft())
+            else:
+                self._receive(0)
+        self.unread = bool(self._waiting or self._input.poll(0))
 
     def _tend(self) -> None:
-        """Serve the control socket. Between times, wake a pipeline that is idle or in its loop: a signal may not."""
-        control, stats = Control(self._control, self._service), self._service.stats
-        due, batches = 0.0, -1
-        poller = zmq.Poller()
-        for sock in (self._control, *([self._watch.events] if self._watch else [])):
+        try:
+            self._serve_control()
+        except BaseException as failure:
+            self._failure, self._stopping = failure, True
+            while self._pumping:
+                self._wake()
+                time.sleep(0.01)
+
+    def _serve_control(self) -> None:
+        """Between times, wake a pipeline that is idle or in its loop: a signal may not."""
+        control, poller, due = Control(self._sockets.control, self._service), zmq.Poller(), 0.0
+        for sock in (self._sockets.control, *self._sockets.watched):
             poller.register(sock, zmq.POLLIN)
         while self._pumping:
-            if self._control in dict(poller.poll(1 if control.waiting else _TICK)):
+            ready = dict(poller.poll(1 if control.waiting else _TICK))
+            if ready.pop(self._sockets.control, None):
                 with self._loop.closed(self._wake) if self._loop else nullcontext():
                     control.answer()
             control.flush()
-            if self._watch and (lost := self._watch.lost()):
-                self._losses.append(lost)
+            if ready or time.monotonic() > due:
+                self._service.ledger.totals[CONSUMERS] = self._sockets.tend()
             if time.monotonic() > due:
-                if stats.batches == batches or self._losses:
-                    self._wake()
-                due, batches = time.monotonic() + _TICK / 1000, stats.batches
+                self._wake()
+                due = time.monotonic() + _TICK / 1000
         control.abandon()
 
     def _wake(self) -> None:
         with suppress(zmq.Again):
-            self._waker.send(self._nudge, zmq.DONTWAIT)
-
-    def _open(self, role: str, kind: int, endpoint: str) -> Socket:
-        sock, bind = self._context.socket(kind), role not in self._settings.connect
-        options: dict[int, Any] = {
-            zmq.RCVHWM: self._settings.queue,
-            zmq.SNDHWM: 64 if role == "tap" else self._settings.queue,
-            zmq.SNDTIMEO: _TICK,
-        }
-        if bind:  # a socket that connects would never reconnect after the backstop
-            options[zmq.MAXMSGSIZE] = _BACKSTOP
-        elif kind == zmq.PUSH:
-            options[zmq.IMMEDIATE] = 1  # queue nothing for a peer that is not there
-        if kind == zmq.ROUTER:
-            options[zmq.ROUTER_MANDATORY] = 1
-        for option, value in options.items():
-            sock.setsockopt(option, value)
-        if self._gate:
-            self._gate.secure(sock)
-        if role == "in" and ipc.at_risk(endpoint):
-            self._watch = ipc.TailWatch(sock, endpoint)
-        self.endpoints[role] = attach(sock, endpoint, bind)
-        if bind and not self._gate and not is_local(endpoint):
-            self.exposed.append(endpoint)
-        return sock
-
-    def _close(self, sending: Socket | None) -> bool:
-        if self._gate:
-            self._gate.close()
-        return close_all(self._context, sending, _GRACE)
+            self._sockets.waker.send(self._nudge, zmq.DONTWAIT)

@@ -1,44 +1,61 @@
-"""What the server counts."""
+"""What the server has counted, as its requests give it."""
 
 import time
-from collections import Counter, deque
+from collections import Counter
 from typing import Any
 
-import numpy as np
-
-from rtencoder.arrays import Ints
 from rtencoder.kernels.marks import FLAG_NAMES
+from rtencoder.server import ledger as at
+from rtencoder.server.ledger import Ledger
 from rtencoder.wire.latency import percentiles
+
+_TOTALS = {
+    "batches": at.BATCHES,
+    "compiled_batches": at.COMPILED_BATCHES,
+    "points": at.POINTS,
+    "lost": at.LOST,
+    "lost_samples": at.LOST_SAMPLES,
+    "repeated": at.REPEATED,
+    "restarts": at.RESTARTS,
+    "consumers": at.CONSUMERS,
+}
+_PATIENCE_NS = 10 * 10**9  # for a monitor's next request
 
 
 class Stats:
-    """Totals since the start, and the service times of the latest batches."""
+    """The ledger's totals, with what only Python counts."""
 
-    def __init__(self) -> None:
-        self.batches = self.points = self.undelivered = 0
-        self.compiled_batches = 0  # those that the compiled loop served
-        self.lost = self.lost_samples = self.repeated = self.restarts = 0
+    def __init__(self, ledger: Ledger) -> None:
+        self.undelivered = 0
         self.errors: Counter[str] = Counter()
-        self.service_ns: deque[int] = deque(maxlen=8192)
-        self._start = time.monotonic()
+        self._ledger, self._start = ledger, time.monotonic()
 
-    def report(self, flag_counts: Ints, streams: int) -> dict[str, Any]:
+    def report(self, streams: int) -> dict[str, Any]:
         """The answer to a `stats` request."""
-        flagged = dict(zip((*FLAG_NAMES, "any"), flag_counts.tolist(), strict=True))
+        totals = {key: int(self._ledger.totals[place]) for key, place in _TOTALS.items()}
+        flagged = dict(zip((*FLAG_NAMES, "any"), self._ledger.counts.tolist(), strict=True))
         return {
             "uptime": time.monotonic() - self._start,
             "streams": streams,
-            "batches": self.batches,
-            "compiled_batches": self.compiled_batches,
-            "points": self.points,
+            **totals,
             "errors": self.errors.total(),
             "errors_by_code": dict(self.errors),
-            "lost": self.lost,
-            "lost_samples": self.lost_samples,
-            "repeated": self.repeated,
-            "restarts": self.restarts,
             "undelivered": self.undelivered,
             "flagged": flagged,
-            "flagged_share": {name: count / max(1, self.points) for name, count in flagged.items()},
-            "service_us": percentiles(np.array(self.service_ns) / 1e3),
+            "flagged_share": {name: count / max(1, totals["points"]) for name, count in flagged.items()},
+            "service_us": percentiles(self._ledger.service_ns[: totals["batches"]] / 1e3),
         }
+
+    def recent(self, name: str) -> dict[str, Any]:
+        """The answer to a `recent` request: what has been kept since the last."""
+        totals = self._ledger.totals
+        kept = (part[: totals[at.KEPT_COUNT]].tobytes() for part in (self._ledger.kept_points, *self._ledger.kept))
+        answer = {"stream": name, **dict(zip(("points", "symbols", "flags", "next"), kept, strict=True))}
+        totals[at.KEPT_COUNT], totals[at.KEPT_UNTIL] = 0, time.monotonic_ns() + _PATIENCE_NS
+        return answer
+
+    def summary(self) -> str:
+        """For a person, at the end."""
+        points, batches = self._ledger.totals[[at.POINTS, at.BATCHES]]
+        counts = f"{points} points in {batches} batches, with {self.errors.total()} errors"
+        return f"stopped after {counts}; {self.undelivered} results not delivered"

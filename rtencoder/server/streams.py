@@ -1,57 +1,87 @@
-"""What the server remembers of each stream."""
+"""Opening and closing streams in the ledger."""
 
+import secrets
 import time
 
-from rtencoder.frontend.sample_stream import SampleStream
-from rtencoder.kernels.checks import new_memory
-from rtencoder.wire.refusals import Refusal
-from rtencoder.wire.sequence import Sequence
+import numpy as np
 
-MAX_STREAMS = 4096
+from rtencoder.arrays import Bytes
+from rtencoder.frontend.signal_stream import SignalStream
+from rtencoder.server.ledger import (
+    EPOCH,
+    MAX_STREAMS,
+    NAME_LENGTH,
+    NEXT_IN_BUCKET,
+    NO_RUN,
+    RUN,
+    SEEN,
+    SLOTS,
+    Ledger,
+    bucket_of,
+)
+from rtencoder.wire.refusals import Refusal
+from rtencoder.wire.sequence import Run, Runs
+
 MAX_DETECTORS = 64  # streams of a signal, each of which holds a few megabytes
 IDLE_SECONDS = 600
 
 
-class Stream(Sequence):
-    """A stream's place, and the memory that its checks need."""
+class Streams(Runs[int]):
+    """The slot of each run. The compiled loop finds the `shown` ones through the ledger's buckets."""
 
-    __slots__ = ("memory", "seen", "waveform")
-
-    def __init__(self) -> None:
+    def __init__(self, ledger: Ledger) -> None:
         super().__init__()
-        self.memory = new_memory()
-        self.waveform: SampleStream | None = None
-        self.seen = 0  # time.perf_counter_ns() of its latest batch
+        self.shown = 0
+        self.detectors: dict[int, SignalStream] = {}
+        self._ledger, self._free = ledger, list(reversed(range(SLOTS)))
+        bucket_of(self.name_in(0), NO_RUN)  # compiles
 
+    def name_in(self, slot: int) -> Bytes:
+        """In UTF-8."""
+        return self._ledger.names[slot, : self._ledger.streams[slot, NAME_LENGTH]]
 
-class Streams(dict[str, Stream]):
-    """The open streams by name. Looking one up opens it."""
-
-    def __missing__(self, name: str) -> Stream:
-        if len(self) >= MAX_STREAMS:
+    def make_room_for_detector(self) -> None:
+        """Or refuse."""
+        if len(self.detectors) >= MAX_DETECTORS:
+            self.forget_displaced(0)
             self._close_idle()
-        if len(self) >= MAX_STREAMS:
-            raise Refusal(
-                "too_many_streams",
-                f"{MAX_STREAMS} streams are open, which is the limit; close some with `end`",
-            )
-        self[name] = Stream()
-        return self[name]
+        if len(self.detectors) >= MAX_DETECTORS:
+            raise _too_many(f"{MAX_DETECTORS} waveforms")
 
-    def admit_detector(self, name: str) -> None:
-        """Refuse a stream that would need one detector too many."""
-        if (name in self and self[name].waveform) or self._detectors() < MAX_DETECTORS:
+    def _make(self, name: str, run: Run) -> int:
+        if self.shown >= MAX_STREAMS:
+            self._close_idle()
+        if self.shown >= MAX_STREAMS:
+            raise _too_many(f"{MAX_STREAMS} streams")
+        slot, encoded = self._free.pop(), np.frombuffer(name.encode(), np.uint8)
+        row, self._ledger.names[slot, : len(encoded)] = self._ledger.streams[slot], encoded
+        row[:] = 0
+        row[RUN], row[NAME_LENGTH] = NO_RUN if run is None else run, len(encoded)
+        row[EPOCH], row[SEEN] = secrets.randbits(52), time.monotonic_ns()  # any language's numbers hold so many bits
+        self._show(slot, True)
+        return slot
+
+    def _show(self, account: int, shown: bool) -> None:
+        following = self._ledger.streams[:, NEXT_IN_BUCKET]
+        links, place = self._ledger.buckets, bucket_of(self.name_in(account), self._ledger.streams[account, RUN])
+        self.shown += 1 if shown else -1
+        if shown:
+            following[account], links[place] = links[place], account
             return
-        self._close_idle()
-        if self._detectors() >= MAX_DETECTORS:
-            raise Refusal(
-                "too_many_streams", f"{MAX_DETECTORS} waveforms are open, which is the limit; close some with `end`"
-            )
+        while links[place] != account:
+            links, place = following, links[place]
+        links[place] = following[account]
 
-    def _detectors(self) -> int:
-        return sum(stream.waveform is not None for stream in self.values())
+    def _release(self, account: int) -> None:
+        self._free.append(account)
+        self.detectors.pop(account, None)
 
     def _close_idle(self) -> None:
-        stale = time.perf_counter_ns() - IDLE_SECONDS * 10**9
-        for idle in [key for key, stream in self.items() if stream.seen < stale]:
-            del self[idle]
+        stale = time.monotonic_ns() - IDLE_SECONDS * 10**9
+        for name, run, slot in list(self):
+            if self._ledger.streams[slot, SEEN] < stale:
+                self.close(name, run)
+
+
+def _too_many(what: str) -> Refusal:
+    return Refusal("too_many_streams", f"{what} are open, which is the limit; close some with `end`")

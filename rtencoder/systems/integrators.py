@@ -16,7 +16,7 @@ from numba.extending import register_jitable
 
 from rtencoder.arrays import Floats
 from rtencoder.jit import F, compiled, inlined
-from rtencoder.systems import presets
+from rtencoder.kernel_cache import edition_of
 from rtencoder.systems.definition import Chart
 
 LANES = 256
@@ -94,14 +94,6 @@ def _registered(function: F) -> F:
     return cast(F, register_jitable(fastmath=_FUSED, error_model="numpy", forceinline=True)(function))
 
 
-def _edition(field: Callable[..., Any]) -> str:
-    """A preset's source, which keys the disk cache. Empty for a user's field, whose globals may change."""
-    try:
-        return inspect.getsource(presets) if field.__module__ == presets.__name__ else ""
-    except OSError:
-        return ""
-
-
 @inlined
 def _wrapped(value: float, wrap: tuple[float, float]) -> float:
     low, span = wrap
@@ -111,28 +103,26 @@ def _wrapped(value: float, wrap: tuple[float, float]) -> float:
 @cache
 def map_kernel(step: Callable[..., Any]) -> Kernel:
     """The iterator of a map."""
-    edition, f = _edition(step), _jitable(step)
+    edition, f = edition_of(step), _jitable(step)
 
     def advance(starts: Floats, out: Floats, p: Parameters) -> None:
         """Fill out[row, lane]."""
-        len(edition)
         for row in range(len(out)):
             before = starts if row == 0 else out[row - 1]
             for j in range(len(starts)):
                 out[row, j, 0], out[row, j, 1] = f(before[j, 0], before[j, 1], *p)
 
-    return compiled(advance, cache=bool(edition), fastmath=_FUSED)
+    return compiled(advance, edition=edition, fastmath=_FUSED)
 
 
 @cache
 def driven_kernel(field: Callable[..., Any], to_section: Chart | None, from_section: Chart | None) -> Kernel:
     """The integrator of a driven flow."""
-    edition = _edition(field)
+    edition = edition_of(field, to_section, from_section)
     f, leave, enter = _jitable(field), _jitable(to_section or _same), _jitable(from_section or _same)
 
     def advance(starts: Floats, out: Floats, p: Parameters, strobe: Strobe) -> None:
         """Fill out[row, lane]."""
-        len(edition)
         h, steps, lapse, sign, wrap_x, wrap_y = strobe
         xs, ys = np.empty(LANES), np.empty(LANES)
         for first in range(0, len(starts), LANES):
@@ -156,25 +146,23 @@ def driven_kernel(field: Callable[..., Any], to_section: Chart | None, from_sect
                     out[row, first + j, 0] = _wrapped(sign * x, wrap_x)
                     out[row, first + j, 1] = _wrapped(sign * y, wrap_y)
 
-    return compiled(advance, cache=bool(edition), fastmath=_FUSED)
+    return compiled(advance, edition=edition, fastmath=_FUSED)
 
 
 @cache
 def signal_kernel(signal: Callable[..., float], from_section: Chart | None, size: int) -> Kernel:
     """A signal's values along a path of states with `size` coordinates."""
-    edition, f, enter = _edition(signal), _jitable(signal), _jitable(from_section or _same)
+    edition, f, enter = edition_of(signal, from_section), _jitable(signal), _jitable(from_section or _same)
 
     def of_two(states: Floats, out: Floats) -> None:
-        len(edition)
         for i in range(len(out)):
             out[i] = f(*enter(states[i, 0], states[i, 1]))
 
     def of_three(states: Floats, out: Floats) -> None:
-        len(edition)
         for i in range(len(out)):
             out[i] = f(states[i, 0], states[i, 1], states[i, 2])
 
-    return compiled(of_two if size == 2 else of_three, cache=bool(edition))
+    return compiled(of_two if size == 2 else of_three, edition=edition)
 
 
 @_registered
@@ -198,11 +186,10 @@ def _times(matrix: Floats, row: int, x: float, y: float, z: float) -> float:
 @cache
 def path_kernel(field: Callable[..., Any]) -> Kernel:
     """The integrator of an autonomous flow, for paths at equal times."""
-    edition, f = _edition(field), _jitable(field)
+    edition, f = edition_of(field), _jitable(field)
 
     def advance(out: Floats, dt: Floats, p: Parameters, steps: int) -> None:
         """Fill out[lane, sample] on from sample 0, with `steps` steps of the lane's own `dt` between samples."""
-        len(edition)
         xs, ys, zs = out[:, 0, 0].copy(), out[:, 0, 1].copy(), out[:, 0, 2].copy()
         for sample in range(1, out.shape[1]):
             for _ in range(steps):
@@ -211,13 +198,13 @@ def path_kernel(field: Callable[..., Any]) -> Kernel:
             for j in range(len(xs)):
                 out[j, sample, 0], out[j, sample, 1], out[j, sample, 2] = xs[j], ys[j], zs[j]
 
-    return compiled(advance, cache=bool(edition), fastmath=_FUSED)
+    return compiled(advance, edition=edition, fastmath=_FUSED)
 
 
 @cache
 def return_kernel(field: Callable[..., Any]) -> Kernel:
     """The integrator of an autonomous flow, from one crossing of a plane to the next."""
-    edition, f = _edition(field), _jitable(field)
+    edition, f = edition_of(field), _jitable(field)
 
     def advance(starts: Floats, out: Floats, times: Floats, p: Parameters, crossing: Crossing) -> None:
         """Fill out[cycle, start], and add up each start's `times`. `starts` (n, 3) are in the plane's chart.
@@ -225,7 +212,6 @@ def return_kernel(field: Callable[..., Any]) -> Kernel:
         A run that diverges goes on as infinity, and one that stops returning as NaN. Returns take very
         different times, so each lane takes up its next cycle, or the next start, as soon as it is free.
         """
-        len(edition)
         chart, unchart, height, dt, patience = crossing
         a, b, c = chart[2, 0], chart[2, 1], chart[2, 2]
         xs, ys, zs = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
@@ -285,4 +271,4 @@ def return_kernel(field: Callable[..., Any]) -> Kernel:
                     above[j] = now
                     ts[j] += hs[j]
 
-    return compiled(advance, cache=bool(edition), fastmath=_FUSED)
+    return compiled(advance, edition=edition, fastmath=_FUSED)

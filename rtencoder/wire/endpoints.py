@@ -27,6 +27,9 @@ def attach(sock: Socket, endpoint: str, bind: bool) -> str:
     ):
         raise RtencoderError(f"{endpoint} needs a port from 0 to 65535, as in tcp://127.0.0.1:7450")
     sock.ipv6 = "[" in address
+    # A socket that only reads would never learn that its peer's host has gone. ZeroMQ's own heartbeats would cut a
+    # link that is merely backed up.
+    sock.tcp_keepalive, sock.tcp_keepalive_idle, sock.tcp_keepalive_intvl, sock.tcp_keepalive_cnt = 1, 10, 5, 4
     try:
         if not bind:
             sock.connect(endpoint)

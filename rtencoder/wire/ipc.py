@@ -11,8 +11,6 @@ import struct
 import sys
 import time
 
-import zmq
-
 _UNREAD, _UNTAKEN = 0x541B, 0x5411  # the ioctls SIOCINQ and SIOCOUTQ
 
 
@@ -42,24 +40,24 @@ def release(links: list[socket.socket], deadline: float) -> bool:
 
 
 class TailWatch:
-    """Sees what senders to a receiving socket leave unread. Make it before the socket binds or connects."""
+    """Sees what senders to a receiving socket leave unread."""
 
-    def __init__(self, sock: zmq.Socket[bytes], endpoint: str) -> None:
-        self.events = sock.get_monitor_socket(zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED)
-        self._endpoint = endpoint
+    def __init__(self, endpoint: str) -> None:
+        self._endpoint, self._lost = endpoint, 0
         self._links: dict[int, socket.socket | None] = {}
+
+    def see(self, fd: int, opened: bool) -> None:
+        """A connection has opened or closed."""
+        if link := self._links.pop(fd, None):
+            with link:
+                self._lost += 0 if opened else _queued(link, _UNREAD)
+        if opened and at_risk(self._endpoint):
+            self._links[fd] = _duplicate(fd, self._endpoint)
 
     def lost(self) -> int:
         """The bytes thrown away since the last call."""
-        total = 0
-        while self.events.poll(0):
-            event, fd = struct.unpack("=HI", self.events.recv_multipart()[0])
-            if link := self._links.pop(fd, None):
-                with link:
-                    total += _queued(link, _UNREAD) if event == zmq.EVENT_DISCONNECTED else 0
-            if event != zmq.EVENT_DISCONNECTED:
-                self._links[fd] = _duplicate(fd, self._endpoint)
-        return total
+        lost, self._lost = self._lost, 0
+        return lost
 
 
 def _duplicate(fd: int, endpoint: str) -> socket.socket | None:

@@ -1,11 +1,11 @@
 """CURVE: encrypted links, open only to known keys. Key files are ZeroMQ certificates."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import zmq
 import zmq.auth
-from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils import z85
 
 from rtencoder.errors import RtencoderError
@@ -63,19 +63,20 @@ class Gate:
         self._known = {read_keys(file)[0] for file in files}
         if not self._known:
             raise RtencoderError("CURVE needs at least one client's public key: give --allow")
-        self._authenticator = ThreadAuthenticator(context)
-        self._authenticator.start()
-        self._authenticator.configure_curve_callback("*", self)
+        # pyzmq's authenticator is a thread with an event loop, of a kind that Windows lacks.
+        self.requests = context.socket(zmq.REP)
+        self.requests.bind("inproc://zeromq.zap.01")
 
-    def callback(self, domain: str, key: bytes) -> bool:
-        """ZeroMQ's question about a client."""
-        return key in self._known
+    def answer(self) -> Iterator[str]:
+        """Answer ZeroMQ's questions about clients (its RFC 27), and yield each key that is refused."""
+        while self.requests.poll(0):
+            version, request, *_, mechanism, key = self.requests.recv_multipart()
+            name = z85.encode(key) if mechanism == b"CURVE" else b""
+            self.requests.send_multipart([version, request, b"200" if name in self._known else b"400", b"", b"", b""])
+            if name not in self._known:
+                yield name.decode()
 
     def secure(self, sock: Socket) -> None:
         """Put one of the server's sockets behind the gate."""
         sock.curve_publickey, sock.curve_secretkey = self._pair
         sock.curve_server = True
-
-    def close(self) -> None:
-        """Stop answering."""
-        self._authenticator.stop()

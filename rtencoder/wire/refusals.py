@@ -6,8 +6,10 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from rtencoder.arrays import Array
+from rtencoder import unpacking
+from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
+from rtencoder.wire import long_arrays
 from rtencoder.wire.protocol import MAX_FRAME, MAX_NAME, MAX_POINTS, MAX_SAMPLES, MAX_SEQ, VERSION, Message
 
 _SAMPLE_TYPES = {"f8": "<f8", "f4": "<f4", "i2": "<i2"}
@@ -22,16 +24,36 @@ class Refusal(RtencoderError):
         self.ended: str | None = None  # for a client: the stream whose last batch this was
 
 
-def check_size(frame: Any) -> None:
+def check_size(length: int) -> None:
     """Refuse a frame that is too long, before it is unpacked."""
-    if len(frame) > MAX_FRAME:
-        raise Refusal("too_large", f"the frame has {len(frame)} bytes and the limit is {MAX_FRAME}; split the batch")
+    if length > MAX_FRAME:
+        raise too_long(length)
+
+
+def unpack_batch(frame: Any) -> Message:
+    """The map in a frame, whose points or samples may be a long array. A bad one is replaced by its refusal."""
+    try:
+        return unpack(frame)
+    except Refusal as refusal:
+        if refusal.code != "too_large" or not (parts := long_arrays.split(frame)):
+            raise
+    rest, key, packed = parts
+    width, most, what = (
+        (2, MAX_POINTS, "[x, y] pairs of numbers") if key == "points" else (1, 2 * MAX_SAMPLES, "numbers")
+    )
+    message, count = unpack(rest), long_arrays.length(packed)
+    if count > most:
+        return message | {key: Refusal("too_large", f"the batch has {count} {key} and the limit is {most}; split it")}
+    data = long_arrays.floats(packed, width)
+    return message | {key: data or Refusal(f"bad_{key}", f"the items of `{key}` must be {what}"), "dtype": "f8"}
 
 
 def unpack(frame: Any) -> Message:
     """The map in a frame, whatever its version."""
     try:
-        message = msgpack.unpackb(frame, strict_map_key=False)
+        message = unpacking.unpack(frame)
+    except unpacking.TooManyValues as error:
+        raise Refusal("too_large", f"apart from points or samples, {error}") from None
     except msgpack.ExtraData:
         raise Refusal("bad_frame", "the frame is not one msgpack map: bytes follow its first value") from None
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
@@ -69,9 +91,11 @@ def read_header(batch: Message) -> tuple[str, int | None, int | None, bool]:
     return stream or "", seq, run, end is True
 
 
-def read_points(batch: Message) -> tuple[bytes, int, int]:
-    """A batch's points: their bytes, the size of one float, and how many there are."""
+def read_points(batch: Message) -> Floats:
+    """A batch's points, (n, 2)."""
     data, name = batch.get("points"), batch.get("dtype", "f8")
+    if isinstance(data, Refusal):
+        raise data
     if type(data) is bytes:
         size = 8 if name == "f8" else 4 if name == "f4" else 0
         if not size:
@@ -90,14 +114,16 @@ def read_points(batch: Message) -> tuple[bytes, int, int]:
     count = len(data) // (2 * size)
     if count > MAX_POINTS:
         raise Refusal("too_large", f"the batch has {count} points and the limit is {MAX_POINTS}; split it")
-    return data, size, count
+    return _widened(data, f"<f{size}").reshape(count, 2)
 
 
-def read_samples(batch: Message, channels: int) -> Array:
-    """A batch's samples, as (n, channels), after its gain and offset."""
+def read_samples(batch: Message, channels: int) -> Floats:
+    """A batch's samples, interleaved, after its gain and offset."""
     if not channels:
         raise Refusal("no_front_end", "this server takes points; for samples of a flow, start it with --waveform")
     data, name, gain, offset = batch["samples"], batch.get("dtype", "f8"), batch.get("gain", 1), batch.get("offset", 0)
+    if isinstance(data, Refusal):
+        raise data
     if "points" in batch:
         raise Refusal("bad_samples", "a batch holds `points` or `samples`, not both")
     if not all(type(value) in (int, float) and math.isfinite(value) for value in (gain, offset)):
@@ -110,11 +136,21 @@ def read_samples(batch: Message, channels: int) -> Array:
         raise Refusal(
             "bad_samples", f"`samples` must be a bin of {name}, or an array of numbers, {channels} an instant"
         )
-    samples = np.frombuffer(data, _SAMPLE_TYPES[name]).reshape(-1, channels)
-    if len(samples) > MAX_SAMPLES:
-        raise Refusal("too_large", f"the batch has {len(samples)} samples and the limit is {MAX_SAMPLES}; split it")
+    if (count := len(data) // (int(name[1]) * channels)) > MAX_SAMPLES:
+        raise Refusal("too_large", f"the batch has {count} samples and the limit is {MAX_SAMPLES}; split it")
+    samples = _widened(data, _SAMPLE_TYPES[name])
     with np.errstate(all="ignore"):
-        return samples if (gain, offset) == (1, 0) else samples.astype(float) * gain + offset
+        return samples if (gain, offset) == (1, 0) else samples * gain + offset
+
+
+def _widened(data: bytes, dtype: str) -> Floats:
+    with np.errstate(invalid="ignore"):  # stray bytes may spell a signalling NaN
+        return np.frombuffer(data, dtype).astype(float)
+
+
+def too_long(length: int) -> Refusal:
+    """The refusal of a frame past the limit."""
+    return Refusal("too_large", f"the frame has {length} bytes and the limit is {MAX_FRAME}; split the batch")
 
 
 def multipart(frames: int) -> Refusal:

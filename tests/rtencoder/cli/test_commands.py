@@ -99,6 +99,8 @@ def test_bench_gives_every_figure():
     assert set(figures["kernel"]["ratios"]) == {"rtencoder, horizon 0", "rtencoder, horizon 4"}
     rows = [row for row in figures["pipeline"] if row["name"] == "serve"]
     assert [row["batch"] for row in rows] == [1, 16, 256, 4096, 65_536]
+    names = {row["name"] for row in figures["pipeline"]}
+    assert names >= {"serve, 8 streams", "serve --spin, 1000 streams", "serve, samples"}
     for row in rows:
         assert set(row["to_relay"]) == {"p50", "p99", "points_a_second"}
         assert list(row["closed_loop_us"]) == list(row["paced_us"]) == ["p50", "p99", "p99.9", "max"]

@@ -7,8 +7,8 @@ import msgpack
 import numpy as np
 import pytest
 import zmq
-from helpers import LASER, anything, batch, wire
-from hypothesis import given, settings
+from helpers import DRIVEN, LASER, anything, batch, wire
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import rtencoder
@@ -31,7 +31,8 @@ def linked():
 
 def plain(frame):
     """A reply whatever its order and encoding, and with NaN equal to itself."""
-    return {key: msgpack.packb(value) for key, value in msgpack.unpackb(frame, strict_map_key=False).items()}
+    reply = msgpack.unpackb(frame, strict_map_key=False)
+    return {key: key == "epoch" or msgpack.packb(value) for key, value in reply.items()}
 
 
 class Twins:
@@ -42,24 +43,18 @@ class Twins:
         for name, bound, connected in (("in", source, self.push), ("out", sink, self.pull)):
             bound.bind(f"inproc://{name}")
             connected.connect(f"inproc://{name}")
-        self.fast, self.slow, self.ends = (
-            Service(encoder.partition, encoder.horizon),
-            Service(encoder.partition, encoder.horizon),
-            (source, sink),
-        )
-        self.loop = CompiledLoop(self.fast, source, sink, None, spin=False)
+        self.fast, self.slow = (Service(encoder.partition, encoder.horizon) for _ in range(2))
+        self.loop, self.ends = CompiledLoop(self.fast, source, sink, None, spin=False), (source, sink)
 
     def ask(self, message):
         """Check that both answer alike, and say whether the loop did."""
         frame = message if isinstance(message, bytes) else msgpack.packb(message)
-        served = False
-        if self.fast.latest():
-            self.push.send(frame)
-            self.push.send(STOP)
-            stint = self.loop.run()
-            served = stint.batches == 1
-            assert bytes(stint.frame) == (STOP if served else frame)
-            assert served or self.ends[0].recv() == STOP
+        self.push.send(frame)
+        self.push.send(STOP)
+        stint = self.loop.run()
+        served = stint.batches == 1
+        assert bytes(stint.frame) == (STOP if served else frame)
+        assert served or self.ends[0].recv() == STOP
         assert plain(self.pull.recv() if served else self.fast.answer(frame)) == plain(self.slow.answer(frame))
         return served
 
@@ -101,6 +96,28 @@ def test_plain_batches_take_the_loop(encoder, points, horizon, dtype):
         assert pair.request("stats")["flagged"]["forbidden"] > 0
 
 
+def test_many_streams_take_the_loop_with_their_gaps_and_repeats(encoder, points):
+    rng = np.random.default_rng(0)
+    with twins(encoder) as pair:
+        for turn in range(3):
+            for name in range(1000):
+                message = batch(points[name:][:3], stream=str(name), run=name % 5, seq=int(rng.integers(9)))
+                closing = name % 3 == 0 and turn > 0  # and then it opens again
+                assert pair.ask(message | {"end": closing}) == (turn > 0 and not closing)
+        assert pair.request("stats")["repeated"] > 1000
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i2"])
+def test_samples_take_the_loop(dtype):
+    samples = np.load(DRIVEN.with_suffix(".npy")).astype(f"<{dtype}")
+    with twins(rtencoder.Encoder(rtencoder.load(DRIVEN))) as pair:
+        for turn, (first, stop) in enumerate([(0, 1), (1, 700), (650, 900), (930, 2000), (0, 600)]):
+            assert pair.ask({"v": 1, "samples": samples[first:stop].tobytes(), "dtype": dtype, "seq": first}) == (
+                turn > 0
+            )
+        assert [pair.request("stats")[key] for key in ("lost_samples", "restarts")] == [30, 1]
+
+
 def test_limits_hold_in_the_loop(encoder, points):
     with twins(encoder) as pair:
         pair.ask(batch(points[:1], seq=MAX_SEQ - 1))
@@ -127,7 +144,8 @@ fields = st.fixed_dictionaries(
 edits = st.lists(st.tuples(st.integers(0, 200), st.integers(0, 2), st.binary(max_size=2)), max_size=2)
 
 
-@settings(max_examples=300)
+@pytest.mark.usefixtures("shared_tables")
+@settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.lists(st.tuples(fields, edits), min_size=2, max_size=6))
 def test_any_frames_get_the_same_answers(encoder, points, steps):
     with twins(encoder) as pair:
@@ -164,7 +182,7 @@ def test_a_stream_may_go_by_the_pipeline_and_the_control_socket_in_turn(encoder,
         for number, rows in enumerate(np.split(noisy[:3000], 1000)):
             sender, receiver = (control, control) if number % 7 == 6 else (push, pull)
             sender.send(batch(rows))
-            assert receiver.receive() == msgpack.unpackb(alone.answer(msgpack.packb(batch(rows))))
+            assert plain(receiver.sock.recv()) == plain(alone.answer(msgpack.packb(batch(rows))))
         stats = control.ask({"v": 1, "op": "stats"})
         assert (stats["batches"], stats["points"], stats["lost"]) == (1000, 3000, 0)
 

@@ -16,6 +16,7 @@ from rtencoder import Client, RtencoderError
 from rtencoder.server.control import MAX_BACKLOG
 from rtencoder.server.launch import ANY_PORT, await_ready, child, local_server
 from rtencoder.wire.endpoints import is_local
+from rtencoder.wire.keys import read_keys
 
 
 def client_of(endpoints, **options):
@@ -138,7 +139,7 @@ def test_ctrl_c_when_idle(options):
         client.send([[0, 0]])
         assert client.receive().flags[0] == 2
         process.send_signal(signal.SIGINT)
-        assert process.wait(10) == 0
+        assert process.wait(2) == 0
         assert "0 results not delivered" in process.stderr.read()
 
 
@@ -149,7 +150,7 @@ def test_sigterm_with_no_consumer_says_what_was_not_delivered(server, points):
             client.send(points[:10])
         assert any(client.stats()["batches"] for _ in range(10_000))
     process.terminate()
-    assert process.wait(10) == 0
+    assert process.wait(2) == 0
     assert "3 results not delivered" in process.stderr.read()
 
 
@@ -172,7 +173,9 @@ def test_kills_and_restarts_lose_no_point_uncounted(tmp_path):
         with local_server(LASER, *options):  # over the dead server's socket files
             due = follow(first, due, 200)
             first.close()
-            assert follow(second, 0) > due
+            joined = second.receive()
+            assert (joined.lost, joined.seq >= due) == (0, True)
+            follow(second, joined.seq + len(joined.symbols))
             transmitter.kill()
             with child(*transmit):
                 reply = next(reply for _ in range(5000) if (reply := second.receive()).restart)
@@ -228,14 +231,15 @@ def test_curve_lets_in_only_allowed_keys(tmp_path, points):
             name: {"key": tmp_path / f"{name}.key_secret", "server_key": tmp_path / "server.key"}
             for name in ("friend", "stranger")
         }
-        for options in ({}, keys["stranger"]):
-            with client_of(endpoints, timeout=0.5, **options) as client, pytest.raises(TimeoutError):
+        for options, cause in (({}, "need --key"), (keys["stranger"], "refuses this client's key")):
+            with client_of(endpoints, timeout=1, **options) as client, pytest.raises(TimeoutError, match=cause):
                 client.info()
         with client_of(endpoints, **keys["friend"]) as client:
             client.send(points[:5])
             assert len(client.receive().symbols) == 5
         process.terminate()
-        assert process.wait(10) == 0
+        assert process.wait(2) == 0
+        assert read_keys(tmp_path / "stranger.key")[0].decode() in process.stderr.read()
 
 
 def test_nothing_compiles_or_loads_after_ready(points, tmp_path):

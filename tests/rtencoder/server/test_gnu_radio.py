@@ -28,6 +28,40 @@ def test_raw_frames_with_and_without_tags(encoder, points):
         assert "pass_tags" in process.stderr.readline()
 
 
+@pytest.mark.parametrize(
+    ("frame", "said"),
+    [
+        (lambda points: points.tobytes(), "give --raw-type"),
+        (lambda points: (1000 * points).astype(np.int16).tobytes(), "give --raw-type"),
+        (lambda points: b"\x07\x06\x0a\x0a" + struct.pack(">IBB", 500, 1, 0) + bytes(4000), "PMT"),
+    ],
+)
+def test_items_of_another_type_are_named_once(points, frame, said):
+    with (
+        local_server(LASER, "--raw") as (process, ends),
+        wire(zmq.PUSH, ends["in"]) as push,
+        wire(zmq.PULL, ends["out"]),
+    ):
+        for _ in range(3):
+            push.send(frame(points[:500]))
+        assert said in process.stderr.readline()
+        process.terminate()
+        rest = process.stderr.read()
+    assert "Warning" not in rest
+    assert "--raw-type" not in rest
+
+
+def test_a_publisher_gets_a_hint_or_is_subscribed_to(encoder, points, tmp_path):
+    options = "--raw", "--raw-type", "float64", "--in", f"ipc://{tmp_path}/in", "--connect", "in"
+    with wire(zmq.XPUB, f"ipc://{tmp_path}/in", bind=True) as sink:
+        with local_server(LASER, *options) as (process, _):
+            assert "--subscribe" in process.stderr.readline()
+        with local_server(LASER, *options, "--subscribe") as (_, ends), wire(zmq.PULL, ends["out"]) as pull:
+            sink.sock.recv()
+            sink.sock.send_multipart([b"key", points[:50].tobytes()])
+            assert pull.sock.recv() == encoder.encode(points[:50]).symbols.tobytes()
+
+
 def test_raw_samples(scope, trace):
     partition = rtencoder.load(scope)
     expected = rtencoder.Encoder(partition).encode(Sampler(partition.front_end).feed(trace)[0]).symbols

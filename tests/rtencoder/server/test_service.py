@@ -7,7 +7,7 @@ from helpers import anything, batch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtencoder.server import streams
+from rtencoder.server import ledger, streams
 from rtencoder.server.service import Service
 from rtencoder.wire.protocol import MAX_FRAME, MAX_POINTS
 
@@ -28,6 +28,7 @@ def ask(encoder):
 def test_a_result_has_the_documented_keys(ask, encoder, points):
     result = ask(batch(points[:99], stream="a", tag={1: [b"x"]}, end=True, future="ignored"))
     expected = encoder.encode(points[:99])
+    assert type(result.pop("epoch")) is int
     assert result == {
         **{"v": 1, "stream": "a", "seq": 0, "horizon": 4, "tag": {1: [b"x"]}, "end": True},
         **{key: getattr(expected, key).tobytes() for key in ("symbols", "flags", "ahead")},
@@ -62,6 +63,9 @@ def test_arrays_single_floats_and_empty_batches(ask, encoder, points):
         ({"v": 1, "points": POINT, "end": "yes"}, "bad_field", "`end`"),
         ({"v": 1, "op": "info"}, "bad_request", "control socket"),
         ({"v": 1, "points": bytes(16 * MAX_POINTS + 16)}, "too_large", str(MAX_POINTS)),
+        ({"v": 1, "points": [[1, 2.5]] * 100_000 + [[1, [2, 3]]]}, "bad_points", "pairs of numbers"),
+        ({"v": 1, "points": [[1, 2.5]] * 100_000 + [3]}, "bad_points", "pairs of numbers"),
+        ({"v": 1, "points": POINT, "tag": [[]] * 300_000}, "too_large", "values"),
         (bytes(MAX_FRAME + 1), "too_large", str(MAX_FRAME)),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -71,6 +75,12 @@ def test_a_bad_frame_names_its_fault_and_the_next_is_served(ask, message, code, 
     assert error["error"] == code
     assert cause in error["message"]
     assert ask(batch(POINT))["seq"] == 0
+
+
+def test_a_long_array_equals_its_bin(ask, points):
+    rows = np.resize(points, (100_000, 2))
+    as_array = ask({"v": 1, "dtype": "f4", "points": [[-3, 1], *rows.tolist()], "seq": 0, "tag": [1], "end": True})
+    assert as_array == ask(batch(np.vstack([[-3, 1], rows]), seq=0, tag=[1], end=True))
 
 
 def test_an_error_carries_what_could_be_read(ask):
@@ -126,7 +136,7 @@ def test_checks_do_not_reach_across_streams_or_gaps(ask):
 
 
 def test_streams_are_limited_but_idle_ones_make_room(ask, monkeypatch):
-    for name in range(streams.MAX_STREAMS):
+    for name in range(ledger.MAX_STREAMS):
         ask(batch(POINT, stream=str(name)))
     assert ask(batch(POINT, stream="more"))["error"] == "too_many_streams"
     assert ask(batch(POINT, stream="7"))["seq"] == 1

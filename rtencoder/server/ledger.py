@@ -1,0 +1,82 @@
+"""All that the server remembers, as arrays that Python and compiled code share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtencoder.arrays import Array, Bytes, Floats, Ints
+from rtencoder.jit import lean
+from rtencoder.kernels.checks import Rules, new_memory
+from rtencoder.kernels.layout import Table
+from rtencoder.wire.protocol import MAX_NAME, MAX_SAMPLES
+from rtencoder.wire.sequence import MAX_DISPLACED
+
+MAX_STREAMS = 4096
+SLOTS = MAX_STREAMS + MAX_DISPLACED
+WATCHED = SLOTS  # one more slot, for the name of the stream whose points a monitor gets
+NO_RUN = NO_SEQ = NO_SLOT = -1
+KEPT = 512  # points, for a monitor
+TIMED = 8192  # batches
+
+# The columns of a stream. Its checks' memory takes up the rest.
+DUE, DUE_SAMPLE, RUN, EPOCH, SEEN, NAME_LENGTH, NEXT_IN_BUCKET, MEMORY = range(8)
+
+# The totals. The first two pairs are for points and for samples, in the order of DUE and DUE_SAMPLE.
+LOST, LOST_SAMPLES, REPEATED, REPEATED_SAMPLES, RESTARTS, POINTS, BATCHES, COMPILED_BATCHES = range(8)
+CONSUMERS, KEPT_COUNT, KEPT_UNTIL = range(8, 11)
+
+_BUCKETS = 1 << 14
+_ROOM = 1 << 12  # bytes of a result, apart from its bins
+
+
+class Ledger(NamedTuple):
+    """It is flat, so that Python can pass it as a plain tuple, whose type Numba works out far sooner."""
+
+    cells: Array  # these three are a `Table`
+    items: Floats
+    horizon: int
+    lengths: Bytes  # and these its `Rules`
+    bits: int
+    counts: Ints
+    streams: Ints  # [slot, column]
+    names: Bytes  # [slot, byte]
+    buckets: Ints  # the first slot of each
+    totals: Ints
+    service_ns: Ints  # a ring
+    kept_points: Floats
+    kept: Bytes  # [symbols, flags or first predictions; point]
+    out: Bytes  # the result that is being made
+
+
+def new_ledger(table: Table, rules: Rules) -> Ledger:
+    """With no stream. Its large arrays cost nothing until they are touched."""
+    return Ledger(
+        *table,
+        *rules,
+        streams=np.zeros((SLOTS + 1, MEMORY + len(new_memory())), np.int64),
+        names=np.zeros((SLOTS + 1, 4 * MAX_NAME), np.uint8),
+        buckets=np.full(_BUCKETS, NO_SLOT),
+        totals=np.zeros(KEPT_UNTIL + 1, np.int64),
+        service_ns=np.zeros(TIMED, np.int64),
+        kept_points=np.zeros((KEPT, 2)),
+        kept=np.zeros((3, KEPT), np.uint8),
+        out=np.empty(MAX_SAMPLES * (10 + table.horizon) + _ROOM, np.uint8),
+    )
+
+
+@lean
+def bucket_of(name: Bytes, run: int) -> int:
+    """By FNV-1a."""
+    mixed = run
+    for byte in name:
+        mixed = (mixed ^ byte) * 0x100000001B3
+    return (mixed ^ mixed >> 32) & (_BUCKETS - 1)
+
+
+@lean
+def is_named(streams: Ints, names: Bytes, slot: int, name: Bytes) -> bool:
+    """Whether the stream in `slot` has this name, in UTF-8."""
+    same = streams[slot, NAME_LENGTH] == len(name)
+    for k in range(len(name) if same else 0):
+        same &= names[slot, k] == name[k]
+    return bool(same)

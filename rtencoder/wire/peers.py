@@ -1,0 +1,56 @@
+"""Who is connected to a socket, and who was turned away. ZeroMQ tells this only as a stream of events."""
+
+import struct
+import time
+from collections.abc import Callable
+
+import zmq
+
+from rtencoder.wire.endpoints import Socket
+
+_OPENED = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED
+_WATCHED = _OPENED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+_WATCHED |= zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+_RETRIED_WITHIN = 0.5  # seconds
+
+
+class Peers:
+    """Make it before the socket binds or connects. `seen` is told each descriptor that opens (True) or closes."""
+
+    def __init__(self, sock: Socket, seen: Callable[[int, bool], None] = lambda fd, opened: None) -> None:
+        self.descriptors: set[int] = set()
+        self.count = 0  # of those whose handshake is done
+        self.failures = self.denials = 0  # of handshakes; and among those, for a key that is not allowed
+        self._sock, self._seen, self._dropped = sock, seen, 0.0
+        address = f"inproc://events-{id(self)}-{time.monotonic_ns()}"
+        self.events = sock.context.socket(zmq.PAIR)
+        self.events.rcvhwm = 0  # a full queue would stop ZeroMQ's own thread
+        sock.monitor(address, _WATCHED)
+        self.events.connect(address)
+
+    def update(self) -> None:
+        """Take in what has happened."""
+        while self.events.poll(0):
+            event, fd = struct.unpack("=HI", self.events.recv_multipart()[0])
+            self._dropped = time.monotonic() if event == zmq.EVENT_DISCONNECTED else 0.0
+            if event & _OPENED:
+                self.descriptors.add(fd)
+                self._seen(fd, True)
+            elif event == zmq.EVENT_DISCONNECTED:
+                self.descriptors.discard(fd)
+                self._seen(fd, False)
+                self.failures += self.count <= len(self.descriptors)
+            self.denials += event == zmq.EVENT_HANDSHAKE_FAILED_AUTH
+            self.count = min(self.count + (event == zmq.EVENT_HANDSHAKE_SUCCEEDED), len(self.descriptors))
+
+    def gave_up(self) -> bool:
+        """For a socket that connects: true once, if its peer broke a rule, after which ZeroMQ does not try again."""
+        if not 0 < self._dropped < time.monotonic() - _RETRIED_WITHIN:
+            return False
+        self._dropped = 0.0
+        return True
+
+    def close(self) -> None:
+        """Call before the socket closes."""
+        self._sock.monitor(None, 0)
+        self.events.close(linger=0)
