@@ -102,6 +102,11 @@ def lean(function: F) -> F:
     return compiled(function, _nrt=False)
 
 
+def folded(function: F) -> F:
+    """A `lean` kernel whose machine code goes into each caller. That compiles far sooner than `inlined` does."""
+    return compiled(function, _nrt=False, forceinline=True)
+
+
 def admit_only(kernel: Any, signature: tuple[Any, ...]) -> None:
     """Compile for these types too. Others that are not so admitted then raise a TypeError, and compile nothing."""
     with global_compiler_lock:

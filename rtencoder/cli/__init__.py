@@ -8,7 +8,7 @@ from importlib.metadata import entry_points
 import click
 
 from rtencoder import __version__
-from rtencoder.cli import bench, files, monitor, receive, serve, transmit
+from rtencoder.cli import bench, export, files, monitor, receive, serve, transmit
 from rtencoder.errors import RtencoderError
 
 _EXAMPLES = """\b
@@ -51,6 +51,7 @@ def cli(context: click.Context) -> None:
 for _command in (
     files.inspect,
     files.encode,
+    export.export,
     serve.serve,
     serve.keygen,
     transmit.transmit,

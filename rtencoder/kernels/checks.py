@@ -19,6 +19,7 @@ _WINDOW = 16  # bits of recent symbols that index the table of forbidden words
 _RECENT, _RUN, _EXPECTED = 0, 1, 2
 
 _NO_WORD = 255
+_BLOCK = 256  # points that are passed at once, if nothing is amiss in them
 
 
 class Rules(NamedTuple):
@@ -58,6 +59,16 @@ class Checker:
 
 
 @lean
+def _all_hold(later: Bytes, fours: Bytes, count: int) -> bool:
+    """Whether the unmarked predictions in so many rows of four all came true. It is written so as to vectorise."""
+    wrong, one, two, three = np.uint32(0), later[1:], later[2:], later[3:]
+    for i in range(count):
+        row, came = load_word(fours, 4 * i), later[i] | one[i] << 8 | two[i] << 16 | three[i] << 24
+        wrong = np.uint32(wrong | (((row ^ came) & 0x7F7F7F7F) + 0x7F7F7F7F) & ~row)
+    return bool(wrong & 0x80808080 == 0)
+
+
+@lean
 def _check_predictions(symbols: Bytes, flags: Bytes, ahead: Bytes, expected: Ints) -> None:
     n, horizon = ahead.shape
     for k in range(horizon):
@@ -76,13 +87,17 @@ def _check_predictions(symbols: Bytes, flags: Bytes, ahead: Bytes, expected: Int
 
     # Nearly every prediction holds, so they are first compared four at a time with the symbols that came.
     whole = max(0, n - horizon - 4)
-    for k in range(0, horizon, 4):
-        tops = 0x80808080 >> 8 * max(0, k + 4 - horizon)
-        for i in range(whole):
-            row = load_word(ahead, i * horizon + k)
-            differs = ((row ^ load_word(symbols, i + k + 1)) & 0x7F7F7F7F) + 0x7F7F7F7F
-            if differs & ~row & tops:
-                check_row(i)
+    for first in range(0, whole, _BLOCK):
+        stop = min(first + _BLOCK, whole)
+        if horizon == 4 and _all_hold(symbols[first + 1 :], ahead[first:], stop - first):
+            continue
+        for k in range(0, horizon, 4):
+            tops = 0x80808080 >> 8 * max(0, k + 4 - horizon)
+            for i in range(first, stop):
+                row = load_word(ahead, i * horizon + k)
+                differs = ((row ^ load_word(symbols, i + k + 1)) & 0x7F7F7F7F) + 0x7F7F7F7F
+                if differs & ~row & tops:
+                    check_row(i)
     for i in range(whole, n):
         check_row(i)
 
@@ -94,12 +109,19 @@ def check_batch(rules: Rules, out: Answers, memory: Ints) -> None:
     symbols, flags, ahead = out
     _check_predictions(symbols, flags, ahead, memory[_EXPECTED:])
     recent, start = np.uint64(memory[_RECENT]), -memory[_RUN]
-    for i in range(len(symbols)):
-        recent = recent << np.uint64(bits & 7) | np.uint64(symbols[i])
-        if symbols[i] == NO_SYMBOL:
-            start = i + 1
-        elif lengths[np.uint16(recent)] <= _WINDOW and lengths[np.uint16(recent)] <= i + 1 - start:
-            flags[i] |= FORBIDDEN
+    shift = np.uint64(bits & 7)
+    for first in range(0, len(symbols), _BLOCK):
+        block, after, sound, seen = symbols[first : first + _BLOCK], recent, np.uint8(_NO_WORD), np.uint8(0)
+        for i in range(len(block)):
+            after = after << shift | np.uint64(block[i])
+            sound, seen = np.uint8(sound & lengths[np.uint16(after)]), np.uint8(seen | block[i])
+        for i in range(first, first + len(block) * (sound != _NO_WORD or seen == NO_SYMBOL)):
+            recent = recent << shift | np.uint64(symbols[i])
+            if symbols[i] == NO_SYMBOL:
+                start = i + 1
+            elif lengths[np.uint16(recent)] <= min(_WINDOW, i + 1 - start):
+                flags[i] |= FORBIDDEN
+        recent = after
     memory[_RECENT], memory[_RUN] = np.uint16(recent), min(len(symbols) - start, _WINDOW)
     for first in range(0, len(flags), 128):
         block, seen = flags[first : first + 128], np.uint8(0)

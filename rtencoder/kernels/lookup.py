@@ -8,7 +8,7 @@ from numba import carray, types
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from rtencoder.arrays import Array, Bytes, Floats
-from rtencoder.jit import admit_only, compiled, lean
+from rtencoder.jit import admit_only, compiled, folded, lean
 from rtencoder.kernels.layout import (
     CIRCLE,
     END,
@@ -56,7 +56,7 @@ class _Scratch(NamedTuple):
     hard: Array  # those points, listed
 
 
-@lean
+@folded
 def judge(items: Floats, row: int, x: float, y: float) -> tuple[int, int, int]:
     """The symbol and flags of (x, y), in widths, under the shift that starts at `row`; and the next row."""
     symbol = full = -1.0
@@ -90,7 +90,7 @@ def _place(coordinate: float) -> int:
     return int(min(max(place, 0.0), SIDE * FINE - 1.0))
 
 
-@lean
+@folded
 def _encode_one(table: Table, points: Floats, p: int, out: Answers) -> None:
     """Encode point p, searching the cell's items where the table alone cannot answer."""
     cells, items, _ = table
@@ -157,15 +157,19 @@ def _refine(table: Table, points: Floats, scratch: _Scratch, out: Answers) -> in
             mixed += one
             mask &= mask - one
     low_x, low_y, scale_x, scale_y = _frame(items)
-    for slot in hard[:mixed]:
+    for k in range(mixed):  # first where their fine cells are, so that the loads of those can overlap
+        slot = hard[k]
         cell = np.uint64(found[slot])
         if cells[0, cell] & SPLIT:
             i, j = _place((points[slot, 0] - low_x) * scale_x), _place((points[slot, 1] - low_y) * scale_y)
             cell = np.uint64(cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1)))
-        word = cells[0, cell]
+        found[slot] = cell
+    for k in range(mixed):
+        slot = hard[k]
+        word = cells[0, found[slot]]
         symbols[slot], flags[slot] = word >> SYMBOL_SHIFT & FIELD, word >> FLAGS_SHIFT & FIELD
         store_word(fours, 4 * slot, word & PREDICTIONS)
-        found[slot], hard[exact] = cell, slot
+        hard[exact] = slot
         exact += np.uint64(word & EXACT != 0)
     return int(exact)
 

@@ -5,7 +5,6 @@ LLVM lowers these vectors to whatever the processor has. Nothing here checks bou
 
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -18,11 +17,14 @@ _I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 _WORDS, _WORD_PAIRS = ir.VectorType(_I32, LANES), ir.VectorType(_I32, 2 * LANES)
 _PAIRS = ir.VectorType(ir.DoubleType(), 2 * LANES)  # x, y, x, y, ...
 
-# Add this to a number from 0 to 1024, and the double's low word holds it in fixed point, while the high word
-# stays as it was. That converts a place and checks its range, NaN included, in one step.
+# Add this to a number from 0 to 1024, and the double's low word holds it in fixed point.
 _FRACTION_BITS = 22
 _MAGIC = 2.0 ** (52 - _FRACTION_BITS)
-_HIGH_WORD = int(np.float64(_MAGIC).view(np.uint64)) >> 32
+
+# The even words of 32, in the order that needs no move between the halves of a 256-bit register; and the order that
+# undoes two such picks.
+_EVENS = [first + k for first in (0, 16) for k in (0, 2, 8, 10, 4, 6, 12, 14)]
+_IN_ORDER = [first + k for first in (0, 8) for k in (0, 4, 1, 5, 2, 6, 3, 7)]
 
 
 def _all(kind: Any, value: float) -> Any:
@@ -31,10 +33,6 @@ def _all(kind: Any, value: float) -> Any:
 
 def _pick(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes))
-
-
-def _evens_and_odds(builder: Any, vector: Any) -> list[Any]:
-    return [_pick(builder, vector, list(range(first, vector.type.count, 2))) for first in (0, 1)]
 
 
 def _alternating(builder: Any, x: Any, y: Any) -> Any:
@@ -82,13 +80,16 @@ def _locate(_: Any, frame: Any, points: Any, first: Any, found: Any) -> Any:
         pairs = b.fsub(pairs if stored == _PAIRS else b.fpext(pairs, _PAIRS), _alternating(b, low_x, low_y))
         scale = b.fmul(_alternating(b, scale_x, scale_y), _all(_PAIRS, SCALE))
         place = b.fadd(b.fmul(pairs, scale, flags=["contract"]), _all(_PAIRS, PAD + _MAGIC), flags=["contract"])
-        low, high = _evens_and_odds(b, b.bitcast(place, ir.VectorType(_I32, 4 * LANES)))
-        sound = b.and_(
-            b.icmp_unsigned("==", high, _all(_WORD_PAIRS, _HIGH_WORD)), _has(b, low, (1 << _FRACTION_BITS) - 1)
+        for order, edge in ((">", _all(_PAIRS, _MAGIC)), ("<", _all(_PAIRS, _MAGIC + SIDE - 0.5))):
+            place = b.select(b.fcmp_ordered(order, place, edge), place, edge)  # NaN takes the first edge
+        low = _pick(b, b.bitcast(place, ir.VectorType(_I32, 4 * LANES)), _EVENS + [k + 32 for k in _EVENS])
+        whole = b.select(
+            _has(b, low, (1 << _FRACTION_BITS) - 1),
+            b.lshr(low, _all(_WORD_PAIRS, _FRACTION_BITS)),
+            _all(_WORD_PAIRS, 0),
         )
-        sound = b.and_(sound, b.icmp_unsigned("<", low, _all(_WORD_PAIRS, SIDE << _FRACTION_BITS)))
-        i, j = _evens_and_odds(b, b.select(sound, b.lshr(low, _all(_WORD_PAIRS, _FRACTION_BITS)), _all(_WORD_PAIRS, 0)))
-        b.store(b.add(b.mul(i, _all(_WORDS, SIDE)), j), _at(b, found_out, start, _WORDS), align=1)
+        i, j = (_pick(b, whole, [k + axis for k in _EVENS]) for axis in (0, 1))
+        b.store(_pick(b, b.add(b.mul(i, _all(_WORDS, SIDE)), j), _IN_ORDER), _at(b, found_out, start, _WORDS), align=1)
         return context.get_dummy_value()
 
     return types.void(frame, points, types.int64, found), generate

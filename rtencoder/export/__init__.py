@@ -1,0 +1,1 @@
+"""A partition as C, for a processor with no Python."""
