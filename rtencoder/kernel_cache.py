@@ -124,6 +124,8 @@ def _described(value: Any, seen: list[Any], names: tuple[str, ...]) -> Any:
     if isinstance(value, types.CodeType):
         return value.co_code, value.co_names, value.co_argcount, _described(value.co_consts, seen, names)
     home = value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", None)
+    if isinstance(value, np.ufunc) and getattr(np, value.__name__, None) is value:
+        home = "numpy"
     if isinstance(home, str) and home.partition(".")[0] in _LIBRARIES:
         return home, _name_of(value)
     if any(value is other for other in seen) and not isinstance(value, types.ModuleType):

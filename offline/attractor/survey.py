@@ -47,8 +47,11 @@ class Attractor:
         On it, the nearest sample is much nearer than the 128th, however sparse the place. Off it, both are
         about as far. So no threshold in widths is needed, and none could serve near a crisis.
         """
-        distance, _ = self.tree.query(self.frame.to_unit(points), k=[1, 128], workers=-1)
-        return np.asarray(distance[:, 0] < 0.7 * distance[:, 1])
+        unit, held = self.frame.to_unit(points), np.zeros(len(points), dtype=bool)
+        for rank in (6, 128):  # a nearer sample settles most of them, and is far sooner found
+            distance, _ = self.tree.query(unit[~held], k=[1, rank], workers=-1)
+            held[~held] = distance[:, 0] < 0.7 * distance[:, 1]
+        return held
 
 
 def effort(flow: Flow) -> float:

@@ -95,12 +95,15 @@ def _slide_to_border(sides: Sides, points: Floats, tangents: Floats, reach: floa
     """How far along its tangent each point's symbol changes, by bisection; 0 if it does not within reach."""
     own = sides.read(points)
     ahead, behind = (sides.read(points + sign * reach * tangents) != own for sign in (1, -1))
-    near, far = np.zeros(len(points)), np.where(ahead, reach, np.where(behind, -reach, 0.0))
+    slides, changes = np.zeros(len(points)), ahead | behind
+    points, tangents, own = points[changes], tangents[changes], own[changes]
+    near, far = np.zeros(len(points)), np.where(ahead[changes], reach, -reach)
     for _ in range(10):
         middle = (near + far) / 2
         same = sides.read(points + middle[:, None] * tangents) == own
         near, far = np.where(same, middle, near), np.where(same, far, middle)
-    return (near + far) / 2
+    slides[changes] = (near + far) / 2
+    return slides
 
 
 def orbits_through(

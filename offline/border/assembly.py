@@ -11,7 +11,7 @@ from offline.progress import Progress
 from offline.topology.orbit_names import Named
 from rtencoder.arrays import Floats
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.partition.model import Origin, Partition, Shift
+from rtencoder.partition.model import Origin, Partition
 
 
 def assemble(
@@ -27,12 +27,10 @@ def assemble(
     """Compact the named orbits into a partition, which has no grammar yet."""
     orbits, symbols = named.orbits, named.symbols
     with progress.stage("compaction"):
-        shifts: tuple[Shift, ...] = ()
-        for shift in make_shifts(
-            attractor, named, crossings, np.zeros((0, 2)) if doubts is None else doubts, options.horizon, options.r_min
-        ):
-            progress.note(f"shift {len(shifts)}, from {len(orbits.points)} periodic points to {len(shift.points)}")
-            shifts += (shift,)
+        doubts = np.zeros((0, 2)) if doubts is None else doubts
+        shifts = make_shifts(attractor, named, crossings, doubts, options.horizon, options.r_min)
+        kept = ", ".join(str(len(shift.points)) for shift in shifts)
+        progress.note(f"from {len(orbits.points)} periodic points to {kept}")
         near = support(np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN)
     return Partition(origin, attractor.frame, named.template, orbits, symbols, shifts, near, (), resolution)
 

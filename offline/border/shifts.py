@@ -1,7 +1,5 @@
 """The compact σⁿ partitions, each with its uncertain region. They need names only, and no integration."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -10,6 +8,7 @@ from offline.border.compaction import compact
 from offline.border.uncertain_region import circumcircles, inside, witnessed_edges
 from offline.topology.orbit_names import Named
 from rtencoder.arrays import Floats
+from rtencoder.jit import on_all_cores
 from rtencoder.partition.model import Shift
 
 _GUARDS = 20_000  # sampled points that keep the compact border from grazing the attractor
@@ -19,17 +18,20 @@ _SLANT = 2.0
 
 def make_shifts(
     attractor: Attractor, named: Named, crossings: Floats, doubts: Floats, horizon: int, r_min: int
-) -> Iterator[Shift]:
+) -> tuple[Shift, ...]:
     """σ⁰ to σ^horizon.
 
     The attractor is known to cross the border at `crossings`, and to be misread at `doubts`. Both are in widths.
     """
     orbits, symbols = named.orbits, named.symbols
     points, sample = attractor.frame.to_unit(orbits.points), attractor.unit.reshape(-1, 2)
-    edges = witnessed_edges(points, np.concatenate([sample, crossings]))
-    if horizon:
-        distance, nearest = cKDTree(points).query(attractor.unit, workers=-1)
+    tree, order = cKDTree(points), attractor.tree.indices  # neighbours in turn are found far sooner
+    distances, pairs = np.empty((len(sample), 2)), np.empty((len(sample), 2), dtype=np.int64)
+    distances[order], pairs[order] = tree.query(sample[order], k=2, workers=-1)
+    edges = witnessed_edges(np.concatenate([pairs, tree.query(crossings, k=2)[1]]), len(points))
+    distance, nearest = (found[:, 0].reshape(attractor.unit.shape[:2]) for found in (distances, pairs))
     guards = np.resize(sample, (min(_GUARDS, 20 * len(points)), 2))
+    regions = []
     for n in range(horizon + 1):
         shifted = symbols[orbits.shift(n)]
         # A shift has many borders, and wide circles that graze the leaves would slow every prediction.
@@ -38,14 +40,20 @@ def make_shifts(
         covered = inside(circles, attractor.tree).reshape(attractor.unit.shape[:2])
         if n == 0:
             bare = doubts[~inside(circles, cKDTree(doubts))]
-            circles = np.concatenate([circles, _patches(bare, cKDTree(points).query(bare)[0])])
+            circles = np.concatenate([circles, _patches(bare, tree.query(bare)[0])])
             sure = ~inside(circles, attractor.tree).reshape(covered.shape) if len(bare) else ~covered
         else:
             # A leaf with no periodic point near can hide a border. A wrong prediction gives it away.
             wrong = (shifted[nearest[:-n]] != symbols[nearest[n:]]) & ~covered[:-n] & sure[n:]
             circles = np.concatenate([circles, _patches(attractor.unit[:-n][wrong], distance[:-n][wrong])])
+        regions.append(circles)
+
+    def compacted(n: int) -> Shift:
+        shifted = symbols[orbits.shift(n)]
         index = compact(points, shifted, guards, r_min, _MOVES if n == 0 else 0)
-        yield Shift(orbits.points[index], shifted[index], circles)
+        return Shift(orbits.points[index], shifted[index], regions[n])
+
+    return tuple(on_all_cores(compacted, range(horizon + 1)))
 
 
 def _patches(points: Floats, radii: Floats) -> Floats:

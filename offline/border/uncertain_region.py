@@ -20,7 +20,7 @@ class Sides:
 
     def read(self, queries: Floats) -> Bytes:
         """The symbol of the nearest point."""
-        return np.asarray(self._symbols[self._tree.query(queries)[1]])
+        return np.asarray(self._symbols[self._tree.query(queries, workers=-1)[1]])
 
     def nearest_two(self, queries: Floats) -> tuple[Floats, Ints]:
         """Distances to, and indices of, the nearest point and the nearest with another symbol: (n, 2) each."""
@@ -31,14 +31,14 @@ class Sides:
         return np.take_along_axis(distances, order, axis=1), np.take_along_axis(index, order, axis=1)
 
 
-def witnessed_edges(points: Floats, witnesses: Floats) -> Ints:
-    """The Delaunay edges of `points` whose piece of the Voronoi diagram meets the attractor.
+def witnessed_edges(nearest_two: Ints, count: int) -> Ints:
+    """The Delaunay edges among `count` points whose piece of the Voronoi diagram meets the attractor.
 
-    Those are the pairs that are some witness's two nearest points. Edges that only span the void between
+    Those are the pairs that are some witness's `nearest_two` points. Edges that only span the void between
     leaves have no witness.
     """
-    pairs = np.sort(cKDTree(points).query(witnesses, k=2, workers=-1)[1], axis=1)
-    return np.stack(np.divmod(np.unique(pairs[:, 0] * len(points) + pairs[:, 1]), len(points)), axis=1)
+    one, other = nearest_two.T
+    return np.stack(np.divmod(np.unique(np.minimum(one, other) * count + np.maximum(one, other)), count), axis=1)
 
 
 def circumcircles(points: Floats, edges: Ints, slant: float = np.inf) -> Floats:

@@ -101,16 +101,16 @@ def close_returns(attractor: Attractor, period: int, seeds: int, finely: bool = 
     gap = _gaps(unit[period:].reshape(-1, 2), unit[:-period].reshape(-1, 2))
     near = np.flatnonzero(gap < _CLOSE)
     cycle, run = np.divmod(near[least(gap[near], (100 if finely else 20) * seeds)], unit.shape[1])
-    stretch = cycle[:, None] + np.arange(period), run[:, None]
     # Stretches that shadow one orbit have nearly one centroid, wherever on it they start.
-    points = unit[stretch]
+    flat = (cycle[:, None] + np.arange(period)) * unit.shape[1] + run[:, None]
+    points = unit.reshape(-1, 2).take(flat, axis=0)
     moments = points.mean(axis=1)
     if finely:  # symmetric orbits all have the same, and so do many where the attractor is a thin curve
         steps = np.abs(points - np.roll(points, 1, axis=1)).sum(axis=2)
         moments = np.column_stack([moments, (points**2).mean(axis=(1, 2)), (steps * points[..., 0]).mean(axis=1)])
     keys = np.floor(moments * period / 0.01).astype(np.int64) @ (1 << 16 * np.arange(moments.shape[1]))
     first = np.unique(keys, return_index=True)[1]
-    return np.asarray(attractor.runs[stretch][np.sort(first)[:seeds]])
+    return np.asarray(attractor.runs.reshape(-1, 2)[flat[np.sort(first)[:seeds]]])
 
 
 @compiled

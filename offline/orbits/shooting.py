@@ -8,26 +8,32 @@ from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import Flow
 
 _CLOSED = 1e-11  # residual, in widths
+_SETTLED = 1e-7  # below this, the Jacobians of the step before will do
 _STALLED = 1e-8  # what serves if none gets so far, since rounding in a very thin attractor can exceed that
 
 
 def close(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> Floats:
     """The cycles that `seeds` (n, period, 2) converge to. Those that do not converge are left out."""
     closed, stalled = [seeds[:0]], seeds[:0]
+    jacobians = np.full((*seeds.shape, 2), np.nan)
     for _ in range(iterations):
         if not len(seeds):
             break
-        images, jacobians = flow.linearise(seeds, frame.width)
+        images = flow.step(seeds)
         with np.errstate(all="ignore"):
             residuals = (images - np.roll(seeds, -1, axis=1)) / frame.width
-            worst = np.abs(residuals).max(axis=(1, 2))
+            worst = np.abs(residuals).reshape(len(seeds), -1).max(axis=1)
             closed.append(seeds[worst < _CLOSED])
             stalled = seeds[worst < _STALLED]
             going = (worst >= _CLOSED) & (worst < 0.5)
-            step = newton_step(np.ascontiguousarray(jacobians[going]), np.ascontiguousarray(residuals[going]))
+            seeds, jacobians, moved = seeds[going], jacobians[going], worst[going] > _SETTLED
+            moved |= np.isnan(jacobians[:, 0, 0, 0])
+            jacobians[moved] = flow.jacobians(seeds[moved], images[going][moved], frame.width)
+            step = newton_step(jacobians, np.ascontiguousarray(residuals[going]))
             damping = np.minimum(1, 0.05 / np.abs(step).max(axis=(1, 2), keepdims=True))
-            seeds = seeds[going] + damping * step * frame.width
-        seeds = seeds[np.isfinite(seeds).all(axis=(1, 2))]
+            seeds = seeds + damping * step * frame.width
+        finite = np.isfinite(seeds).all(axis=(1, 2))
+        seeds, jacobians = seeds[finite], jacobians[finite]
     return np.concatenate(closed) if any(map(len, closed)) else stalled
 
 
@@ -54,7 +60,7 @@ def newton_step(jacobians: Floats, residuals: Floats) -> Floats:
                 rows[2 + i, 4 + i], rows[2 + i, 6] = -1.0, -residuals[n, k, i]
             for pivot in range(2):
                 for row in range(pivot + 1, 4):
-                    length = np.hypot(rows[pivot, pivot], rows[row, pivot])
+                    length = np.sqrt(rows[pivot, pivot] ** 2 + rows[row, pivot] ** 2)
                     if length > 0:
                         c, s = rows[pivot, pivot] / length, rows[row, pivot] / length
                         for j in range(7):

@@ -1,19 +1,32 @@
 """Self-linking, torsion and linking numbers. Clockwise half-turns count as positive."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from offline.attractor.tangents import unstable_directions
 from offline.orbits.close_returns import describe
 from offline.topology.braid import Braid
 from rtencoder.arrays import Floats, Ints
 from rtencoder.errors import RtencoderError
-from rtencoder.jit import compiled, on_all_cores
+from rtencoder.jit import lean, on_all_cores
 from rtencoder.partition.model import Frame, Orbits
 from rtencoder.systems.flow import Flow
 
-_BLOCK = 512  # strands compared at once: few enough to stay in cache
+_BUNDLE = 64  # strands
+
+
+class _Bundles(NamedTuple):
+    """Strands, with like ones side by side."""
+
+    xs: Floats  # (phase, place)
+    ys: Floats
+    lefts: Floats  # (bundle, phase): the least x in it
+    rights: Floats
+    numbers: Ints  # of the strand at each place
+    owners: Ints  # its orbit
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +68,17 @@ def from_strands(
     """Count crossings among `strands` (point, phase, 2). Orbits that pass within `blur` give NaN."""
     done = 0 if known is None else len(known.torsion)
     # Each strand runs on to the start of the next, so that every sum is taken round a closed curve.
-    xs, ys = np.concatenate([strands, strands[orbits.successor, :1]], axis=1).T.copy()
-    owner, sums = orbits.owner.astype(np.int64), np.zeros((len(orbits), len(orbits)))
+    paths = np.concatenate([strands, strands[orbits.successor, :1]], axis=1)
+    # Strands that start side by side stay so for a while, and so a bundle of them is seldom crossed.
+    order = cKDTree(paths[:, :: len(paths[0]) // 3].reshape(len(paths), -1), _BUNDLE).indices.astype(np.int64)
+    xs, ys = paths[order].T.copy()
+    starts = np.arange(0, len(order), _BUNDLE)
+    lefts, rights = (edge.reduceat(xs, starts, axis=1).T.copy() for edge in (np.minimum, np.maximum))
+    bundles = _Bundles(xs, ys, lefts, rights, order, orbits.owner.astype(np.int64)[order])
+    places, sums = np.argsort(order), np.zeros((len(orbits), len(orbits)))
 
     def count(orbit: int) -> None:
-        count_crossings(xs, ys, owner, orbits.bounds[orbit], orbits.bounds[orbit + 1], blur, sums[orbit])
+        count_crossings(bundles, places[orbits.span(orbit)], blur, sums[orbit], np.empty((2, _BUNDLE)))
 
     on_all_cores(count, range(done, len(orbits)))
     self_linking = np.diagonal(sums).copy()
@@ -73,21 +92,31 @@ def from_strands(
     return Invariants(self_linking, torsion, linking)
 
 
-@compiled
-def count_crossings(xs: Floats, ys: Floats, owner: Ints, first: int, stop: int, blur: float, sums: Floats) -> None:
-    """Add the signed crossings of strands `first` to `stop` with each earlier one to sums[its orbit].
+@lean
+def count_crossings(bundles: _Bundles, places: Ints, blur: float, sums: Floats, room: Floats) -> None:
+    """Add the signed crossings of the strands at `places` with each earlier one to sums[its orbit].
 
-    `xs` and `ys` are (phase, strand). The vector between two strands makes a half-turn each time that it
-    passes the vertical, clockwise if it moves right while it points up.
+    The vector between two strands makes a half-turn each time that it passes the vertical, clockwise if it moves
+    right while it points up.
     """
-    turns, closest = np.empty(_BLOCK), np.empty(_BLOCK)
-    for start in range(0, stop, _BLOCK):
-        for i in range(max(first, start + 1), stop):
-            size = min(_BLOCK, i - start)
-            turns[:], closest[:] = 0.0, np.inf
+    xs, ys, lefts, rights, numbers, owners = bundles
+    turns, closest = room[0], room[1]
+    for bundle in range(len(lefts)):
+        start, left, right = bundle * _BUNDLE, lefts[bundle], rights[bundle]
+        size, earliest = min(_BUNDLE, len(numbers) - start), len(numbers)
+        for j in range(size):
+            earliest = min(earliest, numbers[start + j])
+        for i in places:
+            if earliest >= numbers[i]:
+                continue
+            for j in range(size):
+                turns[j], closest[j] = 0.0, np.inf
             for k in range(len(xs) - 1):
+                a0, a1 = xs[k, i], xs[k + 1, i]
+                if min(left[k] - a0, left[k + 1] - a1) > blur or min(a0 - right[k], a1 - right[k + 1]) > blur:
+                    continue
                 x0, y0, x1, y1 = xs[k, start:], ys[k, start:], xs[k + 1, start:], ys[k + 1, start:]
-                a0, b0, a1, b1 = xs[k, i], ys[k, i], xs[k + 1, i], ys[k + 1, i]
+                b0, b1 = ys[k, i], ys[k + 1, i]
                 for j in range(size):
                     u0, v0, u1, v1 = x0[j] - a0, y0[j] - b0, x1[j] - a1, y1[j] - b1
                     cross = u0 * v1 - v0 * u1
@@ -98,7 +127,8 @@ def count_crossings(xs: Floats, ys: Floats, owner: Ints, first: int, stop: int, 
                     square = 0.0 if grazes else u0 * u0 + v0 * v0
                     closest[j] = square if square < closest[j] else closest[j]
             for j in range(size):
-                sums[owner[start + j]] += turns[j] if closest[j] > blur * blur else np.nan
+                if numbers[start + j] < numbers[i]:
+                    sums[owners[start + j]] += turns[j] if closest[j] > blur * blur else np.nan
 
 
 def _half_turns_of_tangent(flow: Flow, frame: Frame, braid: Braid, orbits: Orbits) -> Floats:

@@ -12,6 +12,7 @@ STAMP = re.compile(r"(?<![\d:])(\d\d?):(\d\d):(\d\d(?:\.\d+)?)(?![\d:])")  # a t
 _DIGITS = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _NUMBER = re.compile(rf"{_DIGITS}|[+-]?(?:nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _DRESSED = re.compile(
+    r"(?!\([^:=]*\)$)"  # a spreadsheet's negative number
     r"(?:\[?(?:[\d./-]{8,10}[ T])?\d\d?:\d\d:\d\d(?:\.\d+)?Z?(?:\]:?|\s*(?:->|>|\|)|:?(?=\s))\s*)?"
     r"(?:b'|[<>\[({$])?\s*"
     r"(?:\"?(?P<label>[^\W\d]\w*(?: [^\W\d]\w*| \d(?=\s*[:=]\s))*(?: ?[(\[][^)\]]*[)\]])?)\"?\s*[:=]\s*)?"
@@ -41,7 +42,7 @@ class Dialect:
         ):
             return []
         line = re.sub(r"\s+#\s.*", "", line) if "#" in line else line
-        if '"' in line and not self.dressed:
+        if line.startswith('"') if self.dressed else '"' in line:
             try:
                 cells = next(csv.reader([line.strip(" ")], delimiter=self.separator or " ", skipinitialspace=True))
             except csv.Error:

@@ -81,7 +81,7 @@ class Rows:
         layout, dialect = self._layout, self._layout.dialect
         values = [dialect.number(cells[c], layout.dress[c]) if c < len(cells) else None for c in self._columns]
         row = [value for value in values if value is not None and not (self._finite and math.isnan(value))]
-        whole = len(row) == len(values) and self._fits(cells)
+        whole = len(row) == len(values) and self._fits(cells, line)
         wordy = not cells[0][:1].isdigit() and bool(cells[0]) and dialect.number(cells[0]) is None
         quoted = f"line {number}: {line.strip()[:60]!r}" if wordy or cut or not whole else ""
         if wordy and (key_of(cells[0]) in layout.keys or (not whole and self._is_prose(cells))):
@@ -98,11 +98,12 @@ class Rows:
             self._doubtful.append(row)
         return None
 
-    def _fits(self, cells: list[str]) -> bool:
+    def _fits(self, cells: list[str], line: str) -> bool:
         """Where cells are told only by their place, a missing or extra one shifts its neighbours."""
         layout = self._layout
         if len(cells) < layout.width:
-            return bool(layout.dialect.separator) and (self._begun or layout.headed > 0)
+            separator = layout.dialect.separator
+            return bool(separator and (self._begun or layout.headed or line.count(separator) >= layout.width - 1))
         return len(cells) <= max(layout.width, layout.headed if layout.dialect.separator else 0)
 
     def _is_prose(self, cells: list[str]) -> bool:

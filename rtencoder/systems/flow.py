@@ -65,10 +65,15 @@ class Flow(ABC):
 
     def linearise(self, points: Floats, width: Floats) -> tuple[Floats, Floats]:
         """The images of `points` (..., 2), and the Jacobians (..., 2, 2) there in units of `width`."""
+        images = self.step(points)
+        return images, self.jacobians(points, images, width)
+
+    def jacobians(self, points: Floats, images: Floats, width: Floats) -> Floats:
+        """Those of `linearise`, where the images are known."""
         nudge = 1e-8
-        image, *nudged = self.step(np.stack([points, *(points + nudge * width * e for e in np.eye(2))]))
+        nudged = self.step(np.stack([points + nudge * width * e for e in np.eye(2)]))
         with np.errstate(all="ignore"):
-            return image, np.stack([(moved - image) / (nudge * width) for moved in nudged], axis=-1)
+            return np.stack([(moved - images) / (nudge * width) for moved in nudged], axis=-1)
 
     @property
     @abstractmethod

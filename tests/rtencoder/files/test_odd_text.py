@@ -38,6 +38,7 @@ LABVIEW = "LabVIEW Measurement\nTime\t10:00:00\n***End_of_Header***\n\t\n" + SEG
         (rows("12:00:0{t:.3f} -> {x},{y}"), "column 0", "time stamps"),
         (rows("[2024-05-01 12:00:0{t:.3f}] {x};{y}"), "column 0", "time stamps"),
         (rows("2024-05-01T12:00:0{t:.3f},{x}"), "column 1", "reading"),
+        (rows('"12:00:0{t:.3f} -> {x}","{y}"'), "column 0", "time stamps"),
         (rows("ADC:{x},{y},1,0;"), "ADC", "labels"),
         (rows("x:{x},y:{y}"), "x", "labels"),
         (rows("x={x} y={y}"), "x", "labels"),

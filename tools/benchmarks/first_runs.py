@@ -1,0 +1,56 @@
+"""First runs with an empty cache, and a build with a full one, beside an earlier commit. They take turns."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+LASER, ANY = "tests/data/laser-v1.msgpack", "tcp://127.0.0.1:*"
+
+
+def timed(tree, cache, arguments):
+    """Seconds until the command ends, or says that it is ready."""
+    folders = {"PYTHONPATH": tree, "NUMBA_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
+    command, start = [sys.executable, "-m", "rtencoder", *arguments], time.perf_counter()
+    options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True, "cwd": tree}
+    with subprocess.Popen(command, env=os.environ | {k: str(v) for k, v in folders.items()}, **options) as process:
+        ready = any(line.startswith("ready") for line in process.stderr)
+        seconds = time.perf_counter() - start
+        if ready:
+            process.terminate()
+        assert ready or process.wait() == 0, command
+    return seconds
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("cases", nargs="*", default=["serve", "encode", "build", "demo"])
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        old, point = Path(folder, "old"), Path(folder, "point.csv")
+        subprocess.run(["git", "clone", "-q", ROOT, old], check=True)
+        subprocess.run(["git", "-C", old, "checkout", "-q", options.commit], check=True)
+        point.write_text("x,y\n-4.0,0.9\n")
+        commands = {
+            "serve": ["serve", LASER, "--in", ANY, "--out", ANY, "--control", ANY],
+            "encode": ["encode", LASER, point, "-o", f"{folder}/out.csv"],
+            "build": ["build", "laser", "-o", f"{folder}/p.msgpack"],
+            "demo": ["demo"],
+        }
+        for case in options.cases:
+            times = {old: [], ROOT: []}
+            for _ in range({"demo": 1, "build": 3}.get(case, 2)):
+                for tree, taken in times.items():
+                    cache = Path(folder, f"warm-{tree.name}") if case == "build" else tempfile.mkdtemp(dir=folder)
+                    taken.append(timed(tree, cache, commands[case]))
+            before, now = (min(taken) for taken in times.values())
+            print(f"{case}: {now:.1f} s, against {before:.1f} s: {before / now:.1f} times as fast", flush=True)
+
+
+if __name__ == "__main__":
+    main()
