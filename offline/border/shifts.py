@@ -29,7 +29,7 @@ def make_shifts(
     distances, pairs = np.empty((len(sample), 2)), np.empty((len(sample), 2), dtype=np.int64)
     distances[order], pairs[order] = tree.query(sample[order], k=2, workers=-1)
     edges = witnessed_edges(np.concatenate([pairs, tree.query(crossings, k=2)[1]]), len(points))
-    distance, nearest = (found[:, 0].reshape(attractor.unit.shape[:2]) for found in (distances, pairs))
+    distance, nearest = distances[:, 0].reshape(attractor.unit.shape[:2]), pairs[:, 0].reshape(attractor.unit.shape[:2])
     guards = np.resize(sample, (min(_GUARDS, 20 * len(points)), 2))
     regions = []
     for n in range(horizon + 1):

@@ -39,7 +39,7 @@ class Control:
     def answer(self) -> None:
         """Answer the message that has come."""
         *envelope, last = self._sock.recv_multipart(copy=False)
-        self._take([*map(bytes, envelope), last.buffer])
+        self._take([*(part.bytes for part in envelope), last.buffer])
 
     def flush(self) -> None:
         """Send the answers that their clients have room for."""
