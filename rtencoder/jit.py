@@ -89,6 +89,8 @@ def compiled(function: F, *, edition: str | None = "", **options: Any) -> F:
         "_nrt": True,
         **options,
     }
+    if edition:  # or two editions from the cache could have one symbol
+        function.__qualname__ += f"_{edition[:16]}"
     kernel = _Kernel(function, targetoptions=options)
     kernel.callee = _Callee(function, targetoptions=options, pipeline_class=_CalleeCompiler)
     with suppress(RuntimeError):  # a read-only install, and no home folder

@@ -28,6 +28,9 @@ _IMPORT = re.compile(rb"^from ((?:rtencoder|offline)[\w.]*) import (\([^)]*\)|.*
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...))
 _LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator", "_operator")
 
+# Numba files the functions of a user's script under this name, and imports it on loading them.
+sys.modules.setdefault("<dynamic>", types.ModuleType("<dynamic>"))
+
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
     """For `function`. If it is a closure, its `edition` must tell it from the others, as `edition_of` does."""
@@ -42,10 +45,11 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
             content = (path := self._path(sig, target_context.codegen())).read_bytes()
             if not self._is_sound(content):
                 return None
-        except OSError:
+            parts = pickle.loads(content[32:])
+        except (OSError, ImportError):  # the same function may have been compiled in a module that is not here
             return None
         _log(f"loaded {path}")
-        return self._impl.rebuild(target_context, pickle.loads(content[32:]))
+        return self._impl.rebuild(target_context, parts)
 
     def has_entry(self) -> bool:
         """Whether any signature of today's version is there."""

@@ -18,7 +18,7 @@ from rtencoder.cli.options import FILE, examples, load_and_warn, partition_argum
 from rtencoder.wire import defaults
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_LAST_RESORT = 1.6  # seconds after a signal, so that the exit comes within 2
+_LAST_RESORT = 1.5  # seconds after a signal, so that the exit comes within 2
 
 
 @click.command(

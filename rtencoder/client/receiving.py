@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rtencoder.client.accounts import RENUMBERED, SHARED_NAME, Reply
+from rtencoder.client.accounts import RENUMBERED, SHARED_NAME, SHARED_OUTPUT, Reply
 from rtencoder.client.client import Client
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.tally import Tally
@@ -21,6 +21,7 @@ from rtencoder.wire.refusals import Refusal
 if TYPE_CHECKING:  # it brings Numba and SciPy, which printing symbols does not need
     from rtencoder.link.receiver import Receiver
 
+_TOLD = 20  # gaps and repeats that each get a line
 _PLAUSIBLE_NS = 3600 * 10**9  # a tag this close to now is a time of sending
 
 
@@ -29,7 +30,7 @@ class Reception:
 
     def __init__(self, client: Client, partition: Partition, say: Callable[[str], None]) -> None:
         self.tally = Tally()
-        self.lost = self.lost_samples = self.restarts = self.errors = 0
+        self.lost = self.lost_samples = self.restarts = self.errors = self._breaks = 0
         self.line: Message | None = None  # the latest that a detector has reported
         self._refused, self._noted = "", set[str]()
         self.latencies_ns: deque[int] = deque(maxlen=100_000)
@@ -137,12 +138,20 @@ class Reception:
                 self._say(note)
         if reply.restart and RENUMBERED not in reply.notes:
             self._say(f"{where}the transmitter restarted, or another has taken its name")
-        if reply.lost:
-            self._say(f"{where}{reply.lost} points lost before point {reply.seq}")
-        if reply.lost_samples:
-            self._say(f"{where}{reply.lost_samples} samples lost before point {reply.seq}")
-        if reply.repeated:
-            self._say(f"{where}{reply.repeated} repeated points left out before point {reply.seq}")
+        if SHARED_NAME in reply.notes and self.restarts:  # the other's arrival was taken for one
+            self.restarts -= 1
+        gone = "lost, or taken by the other consumer," if SHARED_OUTPUT in reply.notes else "lost"
+        breaks = {
+            f"points {gone}": reply.lost,
+            f"samples {gone}": reply.lost_samples,
+            "repeated points left out": reply.repeated,
+        }
+        for what in filter(breaks.get, breaks):
+            self._breaks += 1
+            if self._breaks <= _TOLD:
+                self._say(f"{where}{breaks[what]} {what} before point {reply.seq}")
+            elif self._breaks.bit_count() == 1:  # ever more rarely, so as not to flood the terminal
+                self._say(f"{self._breaks} gaps and repeats so far; the summary will count what is lost")
 
 
 def _feed(receiver: "Receiver", reply: Reply, result: Result) -> None:

@@ -24,6 +24,8 @@ class Columns:
         """Those that the user wants, or else the `usual` ones, or else the first signals."""
         likely = usual, [without_unit(name) for name in usual], () if self._waveform else ("x", "y", "z")[: self._count]
         names = wanted or next((names for names in likely if names and all(map(self._has_one, names))), ())
+        if usual and not names and self._waveform and self._count < len(self.signals) and any(self._source.names):
+            say(f"warning: no column is called {', '.join(usual)}; check the one that is taken, or give --column")
         columns = [column for name in names for column in self._find(name, say)] if names else self._first()
         for column in columns:
             named = is_time(self._source.names[column])
@@ -89,7 +91,9 @@ class Columns:
         values, names, numeric = self._head(column), self._source.names[column], self._source.numeric
         steps = np.diff(values)
         if is_time(names):
-            return names == (STAMPS,) or (steps < 0).sum() <= 0.1 * len(steps)
+            return (
+                names == (STAMPS,) or (steps < 0).sum() <= 0.1 * len(steps) or (len(steps) > 9 and is_straight(-values))
+            )
         if len(numeric) <= self._count:  # unnamed coordinates may well lie on a line
             return self._waveform and is_straight(values)
         if is_straight(values):

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import zipfile
 import zlib
@@ -37,6 +38,27 @@ def members(path: Path, start: bytes) -> list[str]:
         return []
     with zipfile.ZipFile(path) as archive:
         return archive.namelist()
+
+
+class Salvaged(io.RawIOBase):
+    """What `source` opens, as far as it goes."""
+
+    def __init__(self, source: Opener, say: Callable[[str], None]) -> None:
+        self._file, self._say = source(), say
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            return int(self._file.readinto1(buffer))
+        except EOFError:
+            self._say("warning: the compressed file is truncated, and is read as far as it goes")
+            return 0
+
+    def close(self) -> None:
+        self._file.close()
+        super().close()
 
 
 def unpack(source: Opener, target: Path) -> None:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 from rtencoder.errors import RtencoderError
@@ -10,6 +11,7 @@ COMMENTS = ("#", "%", "//", ";;", "!")
 STAMP = re.compile(r"(?<![\d:])(\d\d?):(\d\d):(\d\d(?:\.\d+)?)(?![\d:])")  # a time of day
 
 _DIGITS = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_FORTRAN = re.compile(r"(?<=\.\d)(\d*)[dD](?=[+-]\d+$)")
 _NUMBER = re.compile(rf"{_DIGITS}|[+-]?(?:nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _DRESSED = re.compile(
     r"(?!\([^:=]*\)$)"  # a spreadsheet's negative number
@@ -41,6 +43,8 @@ class Dialect:
             ("#N/A", "#DIV", "#VAL", "#NUM", "#REF")
         ):
             return []
+        if line.startswith(("-----", "=====")) and not line.strip("-= \t"):  # a rule under a header
+            return []
         line = re.sub(r"\s+#\s.*", "", line) if "#" in line else line
         if line.startswith('"') if self.dressed else '"' in line:
             try:
@@ -68,6 +72,7 @@ class Dialect:
         return _dress(found) if found else ("", "")
 
     def _usual(self, cell: str) -> str:
+        cell = _FORTRAN.sub(r"\1e", cell) if "D" in cell or "d" in cell else cell
         cell = cell if cell.isascii() else cell.translate(_SIGNS)
         return cell.translate(_SWAP) if self.decimal == "," else cell
 
@@ -80,11 +85,12 @@ def find_dialects(lines: list[str], decimal: str | None) -> tuple[Dialect, Diale
     """The dialect that reads the most of `lines`; and a rival, if its commas might be decimal ones."""
     body = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENTS)]
     body = [line if len(line) < 1000 else line[:1000] for line in body[len(body) // 2 :][-200:]]
+    separators = _evident(lines, body) or _SEPARATORS
     scores = {
         dialect: _score(dialect, body)
         for dressed in (False, True)
-        for separator in _SEPARATORS
-        for mark in decimal or ".,"[: 2 - dressed]
+        for separator in separators
+        for mark in decimal or ".,"[: 2 - (dressed and len(separators) > 1)]
         if not (dialect := Dialect(separator, mark, dressed)).dressed or separator != mark
     }
     best = max((dialect for dialect in scores if not dialect.dressed), key=scores.__getitem__)
@@ -99,6 +105,17 @@ def find_dialects(lines: list[str], decimal: str | None) -> tuple[Dialect, Diale
         if scores[other][0] >= 0.9 * scores[best][0]:
             return best, other
     return best, None
+
+
+def _evident(lines: list[str], body: list[str]) -> tuple[str, ...]:
+    """A separator that is as often amid every row, and in a header too, if any row has a comma to be in doubt."""
+    for separator in "\t;" if any("," in line for line in body) else "":
+        counts = Counter(line.strip().strip(separator).count(separator) for line in body)
+        count, rows = counts.most_common(1)[0]
+        headers = (line for line in lines[:100] if line[:1].isalpha() and line not in body and "," not in line)
+        if count and rows > 0.9 * len(body) and any(line.strip().count(separator) == count for line in headers):
+            return (separator,)
+    return ()
 
 
 def _score(dialect: Dialect, lines: list[str]) -> tuple[float, int]:

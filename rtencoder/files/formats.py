@@ -1,5 +1,6 @@
 """Knowing a file's format by its content, and opening it."""
 
+import io
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -57,7 +58,11 @@ def open_file(path: Path, reading: Reading, say: Say, nested: bool = False) -> O
         raise RtencoderError("this is not a regular file")
     start = _start(partial(open, path, "rb"))
     if not nested and (packed := compression.unpacker(path, start)):
-        method, name, source = packed
+        method, name, whole = packed
+
+        def source() -> io.BufferedReader:
+            return io.BufferedReader(compression.Salvaged(whole, say), _START)
+
         inner = _start(source)
         if not reading.raw_type and encoding_of(inner) and not scopes.maker_of(path, inner, True):
             return Opened(f"text, in {method}", _text(source, inner, reading, say))
@@ -74,6 +79,8 @@ def open_file(path: Path, reading: Reading, say: Say, nested: bool = False) -> O
         if reading.raw_type:
             say(f"--raw-type is not used, since this file says what it holds: {known[0]}")
         return Opened(known[0], BinaryTable(known[1](path, say), reading.columns, say))
+    if start.replace(b"\0", b"").startswith(b"Title:") and b"Plotname:" in start.replace(b"\0", b""):
+        raise RtencoderError("this is a SPICE raw file, which cannot be read; export the traces as text")
     if reading.raw_type:
         return Opened("raw", BinaryTable(raw_blocks(path, reading.raw_type, reading.raw_channels, say), (), say))
     if start[:4] in _UNREAD:

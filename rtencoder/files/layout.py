@@ -131,6 +131,7 @@ def _layout(dialect: Dialect, lines: list[str], start: int) -> Layout:
     dress = tuple(Counter(dialect.dress(row[c]) for row in usual).most_common(1)[0][0] for c in range(width))
     names = [[header[c] for header in headers] + _own_names(rows, c, dress[c]) for c in range(width)]
     keys = {key_of(row[0]) for row in map(dialect.cells, lines[:first]) if row and dialect.number(row[0]) is None}
+    keys = {key for key in keys if any(map(str.isalpha, key))}
     return Layout(
         dialect,
         first,
@@ -139,7 +140,7 @@ def _layout(dialect: Dialect, lines: list[str], start: int) -> Layout:
         tuple(tuple(filter(None, column)) for column in names),
         dress,
         len(above) + len(steps) + sum(bool(line.strip()) for line in lines[:start]),
-        frozenset(keys - {"", Counter(key_of(row[0]) for row in usual).most_common(1)[0][0]}),
+        frozenset(keys - {Counter(key_of(row[0]) for row in usual).most_common(1)[0][0]}),
         headed,
         all(STAMP.search(lines[i]) for i in rows.tail[:50]),
     )

@@ -3,11 +3,21 @@
 import re
 from collections.abc import Iterable
 
-_COUNT = r"index|idx|sequence|seq|n|cycle|#"
+_COUNT = r"index|idx|sequence|seq|n|cycle|#|year|month|day|hour|minute"
 _SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "seconds": 1.0, "ms": 1e-3, "millis": 1e-3, "micros": 1e-6}
-_SECONDS |= {"us": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
+_SECONDS |= {
+    "us": 1e-6,
+    "μs": 1e-6,
+    "ns": 1e-9,
+    "ps": 1e-12,
+    "min": 60.0,
+    "minutes": 60.0,
+    "h": 3600.0,
+    "hours": 3600.0,
+}
 _TIME = re.compile(rf"t|(time|zeit|temps|tiempo|tempo).*|seconds?|sec|x-axis|x_value|{_COUNT}")
 _UNIT = re.compile(r"[(\[].*[)\]]|(in)?[pnuμmk]?(s|v|a|w|hz)|seconds?|volts?|amperes?|value|sequence|")
+_SETTING = re.compile(r"-?\d+\.?\d*e[+-]?\d+|-?\d+\.\d+", re.IGNORECASE)  # Rigol puts two after the units
 _KEY = re.compile(r".*(model|version|serial|date|length|segment|trig|interval|scale|offset|units|probe|points|rate).*")
 
 
@@ -36,13 +46,19 @@ def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(plain(cell)))
 
 
+def names_a_unit(names: tuple[str, ...]) -> str | None:
+    """The unit of time in them, if there is one."""
+    words = (word for name in names for word in re.split(r"[\W_]+", name.casefold()))
+    return next((word for word in words if word in _SECONDS), None)
+
+
 def seconds_in_unit(names: tuple[str, ...]) -> float | None:
     """For a column of times. None if it counts rows, or something else."""
-    words = [word for name in names for word in re.split(r"[\W_]+", name.casefold())]
-    if unit := next((word for word in words if word in _SECONDS), None):
+    if unit := names_a_unit(names):
         return _SECONDS[unit]
     counts = any(re.fullmatch(_COUNT, alias) for alias in aliases(names))
-    return None if counts or (names and not is_time(names)) else 1.0
+    other_unit = any(name != without_unit(name) for name in names)
+    return None if counts or other_unit or (names and not is_time(names)) else 1.0
 
 
 def by_fitness(headers: list[list[str]]) -> list[list[str]]:
@@ -50,7 +66,7 @@ def by_fitness(headers: list[list[str]]) -> list[list[str]]:
 
     def rank(row: list[str]) -> tuple[bool, bool]:
         setting = bool(_KEY.fullmatch(plain(row[0]))) and row is not headers[-1] and not is_time(row[:1])
-        return setting, all(map(is_unit, row))
+        return setting, all(is_unit(cell) or _SETTING.fullmatch(cell) for cell in row)
 
     def leads(row: list[str]) -> bool:
         return is_time(row[:1]) or plain(row[0]) in ("source", "channel", "x")

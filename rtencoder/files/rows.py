@@ -12,7 +12,7 @@ from rtencoder.errors import RtencoderError
 from rtencoder.files.dialect import STAMP
 from rtencoder.files.layout import Layout, key_of
 
-_DAY = 86_400
+_DIAL = 43_200  # seconds; a clock starts again after one turn or two
 _LONGEST_FOOTER = 100  # lines that could also be rows
 _TELLING = 20  # rows that show how long a cell should be
 
@@ -40,6 +40,7 @@ class Rows:
         self._fault = ""  # among the lines since the last row, one that cannot be passed over
         self._doubtful: list[list[float]] = []  # and those that are rows unless they are a footer
         self._notes: list[str] = []
+        self.ended = False  # by another table
 
     def resume(self) -> list[list[float]]:
         """A sound row has come. Returns the rows that it confirms."""
@@ -55,7 +56,12 @@ class Rows:
         """The rows in `lines`, whose numbers start at `first`. If the line has no end, it may be `cut`."""
         rows: list[list[float]] = []
         for number, line in enumerate(lines, first):
-            if (cells := self._layout.dialect.cells(line)) and (row := self._row(cells, line, number, cut)):
+            cells = self._layout.dialect.cells(line) or [""] * (line == '""')  # as pandas writes a lone missing cell
+            if cells and self._begun and self._heads_other_columns(cells):
+                self.ended = True
+                self._notes.append(f"warning: from line {number} on, the columns are others, and are not read")
+                break
+            if cells and (row := self._row(cells, line, number, cut)):
                 if self._since.count or not self._begun:
                     rows += self.resume()
                 rows.append(row)
@@ -83,7 +89,7 @@ class Rows:
         row = [value for value in values if value is not None and not (self._finite and math.isnan(value))]
         whole = len(row) == len(values) and self._fits(cells, line)
         wordy = not cells[0][:1].isdigit() and bool(cells[0]) and dialect.number(cells[0]) is None
-        quoted = f"line {number}: {line.strip()[:60]!r}" if wordy or cut or not whole else ""
+        quoted = f"line {number}: {line.strip()[:60]!r}" if wordy or cut or not (whole and cells[0]) else ""
         if wordy and (key_of(cells[0]) in layout.keys or (not whole and self._is_prose(cells))):
             self._since.add(quoted)
         elif cut and (not whole or self._is_cut(cells, quoted)):
@@ -92,11 +98,22 @@ class Rows:
             self._refuse(cells, values, number, quoted, wordy)
         else:
             row += [] if self._time is None else [self._when(cells, line, self._time)]
-            if not (wordy and 0 in layout.numeric and len(self._doubtful) < _LONGEST_FOOTER and self._begun):
+            if not (
+                (wordy or not cells[0])
+                and 0 in layout.numeric
+                and len(self._doubtful) < _LONGEST_FOOTER
+                and self._begun
+            ):
                 return row
             self._since.add(quoted)
             self._doubtful.append(row)
         return None
+
+    def _heads_other_columns(self, cells: list[str]) -> bool:
+        names, first = self._layout.names, cells[0]
+        if first not in names[0] or len(cells) < self._layout.width or key_of(first) not in self._layout.keys:
+            return False
+        return any(cells[c] not in names[c] for c in self._columns)
 
     def _fits(self, cells: list[str], line: str) -> bool:
         """Where cells are told only by their place, a missing or extra one shifts its neighbours."""
@@ -151,14 +168,14 @@ class Rows:
         if column < self._layout.width:
             value = self._layout.dialect.number(cells[column]) if column < len(cells) else None
             return math.nan if value is None else value
-        time = time_of_day(line)
-        if time < self._stamp - _DAY / 2:
-            time += _DAY * round((self._stamp - time) / _DAY)
+        time = time_of_day(line, self._layout.dialect.decimal)
+        if time < self._stamp - _DIAL / 2:
+            time += _DIAL * round((self._stamp - time) / _DIAL)
         self._stamp = self._stamp if math.isnan(time) else time
         return time
 
 
-def time_of_day(line: str) -> float:
+def time_of_day(line: str, decimal: str) -> float:
     """In seconds, or NaN."""
-    found = STAMP.search(line)
+    found = STAMP.search(line.replace(decimal, "."))
     return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else math.nan

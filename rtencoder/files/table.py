@@ -12,7 +12,7 @@ from rtencoder.files import compression
 from rtencoder.files.clock import WIDE, Clock, resample
 from rtencoder.files.columns import Columns
 from rtencoder.files.formats import Reading, open_file
-from rtencoder.files.names import seconds_in_unit
+from rtencoder.files.names import names_a_unit, seconds_in_unit
 from rtencoder.files.text import STAMPS, TextTable
 
 __all__ = ["Reading", "Table"]
@@ -41,6 +41,7 @@ class Table:
             self._source = source = self._opened.source
             self._all = Columns(source, count, waveform)
             self.columns = self._all.choose(reading.columns, usual, self._say)
+            self._doubt_the_first_row()
         self.format, self.names = self._opened.format, [self._all.name(column) for column in self.columns]
         self.all_names = [self._all.name(column) for column in source.numeric]
         self._time = self._all.time_of(self.columns) if waveform or count == 3 else None
@@ -75,12 +76,12 @@ class Table:
             for rows in self._rows(finite):
                 self._mark(clock.add(rows[:, -1]))
                 yield np.ascontiguousarray(rows[:, :-1])
-            step = clock.step if clock.gaps or clock.count < 2 else clock.elapsed / (clock.count - 1)
+            step = clock.step if clock.gaps or clock.restarts or clock.count < 2 else clock.elapsed / (clock.count - 1)
             if clock.jitters or clock.odd > max(3, 0.05 * clock.count):
                 self._say(
                     f"warning: {clock.odd} steps in time are uneven; the samples are still taken as evenly spaced"
                 )
-        if unit and 0 < step < np.inf and (step, unit) != (1, 1):  # plain steps of 1 only count rows
+        if unit and 0 < step < (np.inf if names_a_unit(names) else 1):  # or else it may count rows, or a board's ticks
             self.rate = float(f"{1 / (step * unit):.10g}")
         if clock.gaps or clock.restarts:
             faults = [f"has {clock.gaps} gap(s)"] * (clock.gaps > 0) + [f"runs back {clock.restarts} time(s)"] * (
@@ -90,6 +91,17 @@ class Table:
                 f"warning: {self._all.name(time)} {' and '.join(faults)}, first after sample "
                 f"{clock.first_break - 1}; the samples on either side are joined"
             )
+
+    def _doubt_the_first_row(self) -> None:
+        """Without a header, it may be one, or a serial line's first garble."""
+        head = self._source.head[:, self.columns[0]]
+        rest = head[1:][np.isfinite(head[1:])]
+        if isinstance(self._source, TextTable) and len(rest) > 100 and not self._source.names[self.columns[0]]:
+            low, high = rest.min(), rest.max()
+            if not 2 * low - high <= head[0] <= 2 * high - low and np.isfinite(head[0]):
+                self._say(
+                    f"warning: the first value, {head[0]:g}, is far from the rest; if it is no sample, delete its line"
+                )
 
     def _mark(self, breaks: Ints) -> None:
         self._breaks = np.union1d(self._breaks, breaks)

@@ -1,5 +1,6 @@
 """Reading a text table in chunks."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import pairwise
@@ -16,6 +17,7 @@ from rtencoder.files.names import is_unit
 from rtencoder.files.rows import Rows, time_of_day
 
 STAMPS = "time of day"  # the name of a last column, which is made of the rows' stamps
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 _MOST_HEAD = 1 << 23  # characters
 
 
@@ -49,7 +51,7 @@ class TextTable:
             return
         if layout.stamped:
             self.names, self.numeric = (*self.names, (STAMPS,)), (*self.numeric, layout.width)
-            self.head = np.column_stack([self.head, [time_of_day(line) for line, _ in kept]])
+            self.head = np.column_stack([self.head, [time_of_day(line, dialect.decimal) for line, _ in kept]])
         self._remark(decimal)
 
     def chunks(self, columns: list[int], finite: bool, time: int | None = None) -> Iterator[Floats]:
@@ -68,6 +70,8 @@ class TextTable:
                 confirmed = rows.resume()
                 yield np.vstack([confirmed, values]) if confirmed else values
             number += text.count("\n")
+            if rows.ended:
+                break
             if text[end:]:
                 yield rows.read([text[end:]], number, cut=True)
         rows.finish(self._say)
@@ -97,9 +101,16 @@ class TextTable:
             self._say(
                 f"numbers are taken from among time stamps, labels or units{commas * (layout.dialect.separator == ',')}"
             )
-        for column in set(range(layout.width)) - set(layout.numeric):
+        cells = [row[column] for row in self._sample for column in layout.numeric if "," in row[column]]
+        if cells and not decimal and all(map(_THOUSANDS.fullmatch, cells)):
+            self._say(
+                f"warning: {cells[0]} is read with a decimal comma; if that parts thousands, save the file without it"
+            )
+        repeats = 3 * sum(a[0] == b[0] for a, b in pairwise(self._sample)) > len(self._sample)  # as a shared time does
+        for column in (column for column in range(layout.width) if repeats or column not in layout.numeric):
             tags = [row[column] for row in self._sample]
-            if len(set(tags)) <= 8 < len(tags) and 2 * sum(a != b for a, b in pairwise(tags)) > len(tags):
+            turns = sum(a != b for a, b in pairwise(tags)) / len(tags or [0])
+            if len(set(tags)) <= 8 < len(tags) and turns > (0.95 if column in layout.numeric else 0.5):
                 kinds = ", ".join(sorted(set(tags)))[:80]
                 self._say(f"warning: rows of several kinds ({kinds}) take turns, and are read as one series")
             elif column and len(units := {tag.rstrip(",;") for tag in tags} - {""}) > 1 and all(map(is_unit, units)):

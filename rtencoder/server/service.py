@@ -79,6 +79,8 @@ class Service:
         now, out, (name, given, run, end) = monotonic_ns(), self.ledger.out, refusals.read_header(batch)
         of_samples = "samples" in batch
         values = refusals.read_samples(batch, self.channels) if of_samples else refusals.read_points(batch)
+        if of_samples and self._detection:
+            self._streams.admit_detector(name, run)
         slot, arrival = self._streams.find(name, run, given)
         seq, restart = at.NO_SEQ if given is None else given, arrival is Arrival.RESTART
         more = {key: value for key, value in (("run", run), ("end", end)) if value is not None and key in batch}
@@ -101,9 +103,6 @@ class Service:
         assert self._detection
         ledger, detectors = self.ledger, self._streams.detectors
         row, out = ledger.streams[slot], ledger.out
-        row[at.SEEN] = monotonic_ns()
-        if slot not in detectors:
-            self._streams.make_room_for_detector()
         seq, lost, repeated, restart, written = admit(
             row, ledger.totals, out, at.DUE_SAMPLE, seq, len(samples), restart, open_result(out)
         )

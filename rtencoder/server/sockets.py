@@ -126,7 +126,8 @@ class Sockets:
             sock.subscribe(b"")
         if self._gate:
             self._gate.secure(sock)
-        self._sockets[role], self._peers[role] = sock, Peers(sock, self._tail.see) if role == "in" else Peers(sock)
+        self._sockets[role] = sock
+        self._peers[role] = Peers(sock, True, self._tail.see) if role == "in" else Peers(sock, True)
         self.endpoints[role] = attach(sock, endpoint, bind)
         if bind and not self._gate and not is_local(endpoint):
             self.exposed.append(endpoint)

@@ -40,12 +40,14 @@ class Streams(Runs[int]):
         """In UTF-8."""
         return self._ledger.names[slot, : self._ledger.streams[slot, NAME_LENGTH]]
 
-    def make_room_for_detector(self) -> None:
-        """Or refuse."""
-        if len(self.detectors) >= MAX_DETECTORS:
-            self.forget_displaced(0)
-            self._close_idle()
-        if len(self.detectors) >= MAX_DETECTORS:
+    def admit_detector(self, name: str, run: Run) -> None:
+        """Refuse a stream that would need one detector too many."""
+        if len(self.detectors) < MAX_DETECTORS or self._open.get(name, {}).get(run) in self.detectors:
+            return
+        self.forget_displaced(0)
+        self._close_idle()
+        replaces = any(slot in self.detectors for slot in self._open.get(name, {}).values())
+        if len(self.detectors) >= MAX_DETECTORS and not replaces:
             raise _too_many(f"{MAX_DETECTORS} waveforms")
 
     def _make(self, name: str, run: Run) -> int:

@@ -9,15 +9,19 @@ import zmq
 from rtencoder.wire.endpoints import Socket
 
 _OPENED = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED
-_WATCHED = _OPENED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
-_WATCHED |= zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+_WATCHED = _OPENED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 _RETRIED_WITHIN = 0.5  # seconds
 
 
 class Peers:
-    """Make it before the socket binds or connects. `seen` is told each descriptor that opens (True) or closes."""
+    """Make it before the socket binds or connects. `seen` is told each descriptor that opens (True) or closes.
 
-    def __init__(self, sock: Socket, seen: Callable[[int, bool], None] = lambda fd, opened: None) -> None:
+    Only one that is `tended`, by frequent calls of `update`, hears of retries, which would otherwise pile up.
+    """
+
+    def __init__(
+        self, sock: Socket, tended: bool = False, seen: Callable[[int, bool], None] = lambda fd, opened: None
+    ) -> None:
         self.descriptors: set[int] = set()
         self.count = 0  # of those whose handshake is done
         self.failures = self.denials = 0  # of handshakes; and among those, for a key that is not allowed
@@ -25,7 +29,7 @@ class Peers:
         address = f"inproc://events-{id(self)}-{time.monotonic_ns()}"
         self.events = sock.context.socket(zmq.PAIR)
         self.events.rcvhwm = 0  # a full queue would stop ZeroMQ's own thread
-        sock.monitor(address, _WATCHED)
+        sock.monitor(address, _WATCHED | zmq.EVENT_CONNECT_RETRIED * tended)
         self.events.connect(address)
 
     def update(self) -> None:
@@ -44,7 +48,7 @@ class Peers:
             self.count = min(self.count + (event == zmq.EVENT_HANDSHAKE_SUCCEEDED), len(self.descriptors))
 
     def gave_up(self) -> bool:
-        """For a socket that connects: true once, if its peer broke a rule, after which ZeroMQ does not try again."""
+        """For a tended socket that connects: true once, if its peer broke a rule, so that ZeroMQ does not retry."""
         if not 0 < self._dropped < time.monotonic() - _RETRIED_WITHIN:
             return False
         self._dropped = 0.0

@@ -73,16 +73,19 @@ def test_a_users_function_is_known_by_all_that_it_reads(change):
     assert edition_of(field_with(GAIN=object())) is None
 
 
-def test_a_users_system_comes_from_the_cache_until_it_changes(tmp_path):
+@pytest.mark.parametrize("example", ["jerk.py", "brusselator.py"])
+def test_a_users_system_comes_from_the_cache_until_it_changes(tmp_path, example):
     def step(gain):
-        text = f"import rtencoder\nK = {gain}\nsystem = rtencoder.Map(step=lambda x, y: (K * y, x), start=(1, 1))"
-        (tmp_path / "mine.py").write_text(text)
+        text = (ROOT / "examples" / example).read_text().replace("    return ", "    return GAIN * helper() + ", 1)
+        (tmp_path / "mine.py").write_text(f"import math\nGAIN = {gain}\ndef helper(): return math.exp(-9.0)\n{text}")
         script = "from rtencoder.systems.catalogue import open_flow as o; f = o('mine.py'); print(f.step(f.start())[0])"
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
         said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True).split()
-        return said[1], said[-1]
+        return "saved" in said, float(said[-1])
 
-    assert [step(2), step(2), step(3)] == [("saved", "2.0"), ("loaded", "2.0"), ("saved", "3.0")]
+    first, again, changed = step(2), step(2), step(3)
+    assert (first[0], again[0], changed[0]) == (True, False, True)
+    assert first[1] == again[1] != changed[1]
 
 
 def test_disabling_the_compiler_is_refused_in_a_line():

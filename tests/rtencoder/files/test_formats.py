@@ -137,6 +137,13 @@ def test_compressed_text_is_streamed_and_the_rest_is_limited(opened, tmp_path, m
             opened(content)
 
 
+def test_truncated_gzip_is_read_as_far_as_it_goes(opened):
+    _, values, said = opened(gzip.compress(TEXT)[:-200])
+    assert len(values) > 100
+    assert values.tolist() == X[: len(values)].tolist()
+    assert "truncated" in said
+
+
 def test_a_sheet_with_a_far_cell_and_an_endless_line_are_refused(opened, tmp_path):
     xlsx(tmp_path / "a", '<row r="1000000"><c r="XFD1000000"><v>1</v></c></row>')
     for content in (tmp_path / "a", gzip.compress(b"1" * (34 << 20), 1)):

@@ -39,6 +39,15 @@ LABVIEW = "LabVIEW Measurement\nTime\t10:00:00\n***End_of_Header***\n\t\n" + SEG
         (rows("[2024-05-01 12:00:0{t:.3f}] {x};{y}"), "column 0", "time stamps"),
         (rows("2024-05-01T12:00:0{t:.3f},{x}"), "column 1", "reading"),
         (rows('"12:00:0{t:.3f} -> {x}","{y}"'), "column 0", "time stamps"),
+        ("X,CH2,Start,Increment,\nSequence,Volt,-1e-1,1.0e-05\n" + rows("{i},{x},"), "CH2", "reading CH2"),
+        ("Date;Time;U\n" + rows("31.01.2024;23:59:58;{x},0"), "U", "reading U"),
+        ("Time\tU\n" + rows("2024-01-03 10:00:01\t{x},0"), "U", "reading U"),
+        ("Zeit;U\n" + rows("0,{i:03} s;{x},0 V"), "U", "labels or units"),
+        ("t,a\n" + rows("{t},{x}") + ",123.45\n", "a", "last 1 line"),
+        ("t,a,b\n" + rows(PLAIN) + "t,b,a\n" + rows("{t},{y},{x}"), "a", "columns are others"),
+        ("Index time v(1)\n----------\n" + rows("{i} {t} {x}.0D+00"), "v(1)", "reading v(1)"),
+        ("year,day,x\n" + rows("2024,3,{x}"), "x", "reading x"),
+        ("time,x\n" + rows("-{t},{x}"), "x", "runs back"),
         (rows("ADC:{x},{y},1,0;"), "ADC", "labels"),
         (rows("x:{x},y:{y}"), "x", "labels"),
         (rows("x={x} y={y}"), "x", "labels"),
@@ -77,6 +86,9 @@ def test_overrange_is_clipped(opened):
     assert "2 value(s) are overrange" in said
 
 
-def test_series_that_take_turns_earn_a_warning(opened):
+def test_what_may_be_misread_earns_a_warning(opened):
+    assert "take turns" in opened("time,value,channel\n" + rows("{t},{x},0\n{t},{y},1"))[2]
+    assert "far from the rest" in opened("115200\n" + rows("{x}"))[2]
+    assert "thousands" in opened("t\tn\n" + rows("{i}\t5,{x}"))[2]
     assert "take turns" in opened(rows("A,{x}\nB,{y}"))[2]
     assert "several units" in opened(rows("{x} V\n{y} mV", 0, 2) + rows("{x} V"))[2]

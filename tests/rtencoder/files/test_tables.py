@@ -62,6 +62,7 @@ def test_a_column_by_name_or_index(tmp_path, column):
         (CLEAN.replace("0.5", "over"), {}, "line 2: 'over'"),
         (ROWS.replace("0.5", "over"), {}, "line 1: 'over'"),
         ("a,b\n" + "(1.5),(2.5)\n0.5,(1.0)\n" * 9 + "1,1\n", {}, "no complete row|not a number"),
+        ('x\n1.5\n""\n2.5\n0.5\n', {}, "line 3: .* missing"),
         ("1\n2\nover\n1\n", {}, "line 3: 'over'"),
         (CLEAN.replace("0.003,3.0", "ERR,ERR"), {}, "line 5: 'ERR'"),
         ("x:1.5\n" * 5 + "y:7.5\nx:1.5\n", {}, "line 6: .* another label"),

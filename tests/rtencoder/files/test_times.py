@@ -61,6 +61,13 @@ def test_a_gap_in_an_array_or_in_time_stamps(opened, tmp_path):
         assert "has 1 gap(s), first after sample 119" in opened(content)[2]
 
 
+@pytest.mark.parametrize(
+    ("header", "step", "rate"), [("Time (min)", 0.5, 1 / 30), ("t [s]", 2, 0.5), ("t", 1000, None)]
+)
+def test_a_rate_needs_a_unit(opened, header, step, rate):
+    assert opened(table(step * COUNT[:99], f"{header},v\n"))[0].rate == pytest.approx(rate)
+
+
 def test_a_solvers_steps_are_resampled(opened):
     times = np.cumsum(1e-3 * (1 + 0.6 * np.sin(COUNT / 5)))
     read, values, said = opened("time\tV(out)\n" + "".join(f"{t:.12e}\t{np.sin(40 * t):.6e}\n" for t in times))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import zmq
 from helpers import DRIVEN, LASER, anything, batch, wire
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rtencoder
@@ -145,7 +145,7 @@ edits = st.lists(st.tuples(st.integers(0, 200), st.integers(0, 2), st.binary(max
 
 
 @pytest.mark.usefixtures("shared_tables")
-@settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=300)
 @given(st.lists(st.tuples(fields, edits), min_size=2, max_size=6))
 def test_any_frames_get_the_same_answers(encoder, points, steps):
     with twins(encoder) as pair:
