@@ -12,7 +12,6 @@ from rtencoder.errors import RtencoderError
 from rtencoder.files.dialect import STAMP
 from rtencoder.files.layout import Layout, key_of
 
-_DIAL = 43_200  # seconds; a clock starts again after one turn or two
 _LONGEST_FOOTER = 100  # lines that could also be rows
 _TELLING = 20  # rows that show how long a cell should be
 
@@ -35,7 +34,7 @@ class Rows:
         self, layout: Layout, sample: list[list[str]], columns: list[int], time: int | None, finite: bool
     ) -> None:
         self._layout, self._sample, self._columns, self._time, self._finite = layout, sample, columns, time, finite
-        self._begun, self._stamp = False, -math.inf
+        self._begun = False
         self._before, self._amid, self._since = _Lines(), _Lines(), _Lines()
         self._fault = ""  # among the lines since the last row, one that cannot be passed over
         self._doubtful: list[list[float]] = []  # and those that are rows unless they are a footer
@@ -168,11 +167,7 @@ class Rows:
         if column < self._layout.width:
             value = self._layout.dialect.number(cells[column]) if column < len(cells) else None
             return math.nan if value is None else value
-        time = time_of_day(line, self._layout.dialect.decimal)
-        if time < self._stamp - _DIAL / 2:
-            time += _DIAL * round((self._stamp - time) / _DIAL)
-        self._stamp = self._stamp if math.isnan(time) else time
-        return time
+        return time_of_day(line, self._layout.dialect.decimal)
 
 
 def time_of_day(line: str, decimal: str) -> float:

@@ -11,6 +11,7 @@ from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.files.binary import HEAD, WIDEST
 from rtencoder.files.compression import Opener
+from rtencoder.files.dialect import COMMENTS, STAMP
 from rtencoder.files.layout import find_layout, key_of, stated_rate
 from rtencoder.files.lines import passages
 from rtencoder.files.names import is_unit
@@ -18,6 +19,7 @@ from rtencoder.files.rows import Rows, time_of_day
 
 STAMPS = "time of day"  # the name of a last column, which is made of the rows' stamps
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}")
+_DIAL = 43_200  # seconds; a clock starts again after one turn or two
 _MOST_HEAD = 1 << 23  # characters
 
 
@@ -56,6 +58,15 @@ class TextTable:
 
     def chunks(self, columns: list[int], finite: bool, time: int | None = None) -> Iterator[Floats]:
         """These columns, and then the `time`, some rows at once. With `finite`, a cell that spells NaN is an error."""
+        latest = np.nan
+        for rows in self._chunks(columns, finite, time):
+            if time == self._layout.width and (known := np.isfinite(rows[:, -1])).any():
+                times = np.append(rows[known, -1][0] if np.isnan(latest) else latest, rows[known, -1])
+                rows[known, -1] += _DIAL * np.maximum(0, np.round(-np.diff(times) / _DIAL)).cumsum()
+                latest = rows[known, -1][-1]
+            yield rows
+
+    def _chunks(self, columns: list[int], finite: bool, time: int | None) -> Iterator[Floats]:
         rows, number = Rows(self._layout, self._sample, columns, time, finite), 1
         taken = columns if time is None else [*columns, time]
         for text in passages(self._source, self._encoding):
@@ -79,7 +90,7 @@ class TextTable:
     def _quickly(self, text: str, columns: list[int]) -> Floats | None:
         """NumPy's parser, for a chunk of nothing but whole rows of numbers."""
         layout, separator = self._layout, self._layout.dialect.separator
-        if layout.dialect.dressed or max(columns) >= layout.width or not text or text.isspace():
+        if layout.dialect.dressed or not text or text.isspace():
             return None
         if layout.dialect.decimal == ",":
             if "." in text or separator == ",":
@@ -88,9 +99,24 @@ class TextTable:
         if separator and text[: text.find("\n")].endswith(separator):
             text = text.replace(separator + "\n", "\n")
         with suppress(ValueError):
+            if len(layout.numeric) < layout.width:
+                return self._among_words(text, columns)
             values = np.loadtxt(text.split("\n"), delimiter=separator, comments=None, ndmin=2)
             return values[:, columns] if values.shape[1] == layout.width else None
         return None
+
+    def _among_words(self, text: str, columns: list[int]) -> Floats | None:
+        """The same where some columns hold no numbers, so that a row's shape has to be checked apart."""
+        layout, separator, lines = self._layout, self._layout.dialect.separator, text.split("\n")[:-1]
+        odd = '"' in text or any(f"\n{start}" in f"\n{text}" for start in (*COMMENTS, *layout.keys))
+        if odd or not separator or {line.count(separator) for line in lines} != {layout.width - 1}:
+            return None
+        own = [column for column in columns if column < layout.width]
+        values = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2, usecols=own)
+        if own == columns:
+            return values
+        stamps = np.array([float(part) for stamp in STAMP.findall(text) for part in stamp]).reshape(-1, 3)
+        return np.column_stack([values, stamps @ [3600, 60, 1]])  # a ValueError, unless each row has just one
 
     def _remark(self, decimal: str | None) -> None:
         layout = self._layout
