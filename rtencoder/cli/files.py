@@ -68,11 +68,13 @@ def encode(path: Path, source: Path, output: Path, states: bool, system: Path | 
     """Encode a file of points, of samples, or of a flow's states."""
     from rtencoder.files.encoding import encode_file
     from rtencoder.files.table import Reading
+    from rtencoder.kernels.encoder import warm_up
     from rtencoder.systems.catalogue import plane_of
 
     if states and reading["waveform"]:
         raise click.UsageError("Choose one of --states and --waveform.")
     partition = load_and_warn(path)
+    warm_up(partition)
     cylinders = open_detection(partition, reading.pop("waveform"), reading.pop("signal"), system)
     plane = plane_of(partition, system) if states else None
     say(encode_file(partition, source, Reading(**reading), output, say, plane, cylinders).summary())

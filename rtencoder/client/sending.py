@@ -13,7 +13,8 @@ from rtencoder.arrays import Floats
 from rtencoder.client.client import Client
 from rtencoder.wire.endpoints import Socket
 
-_QUEUED = 1 << 17  # bytes that may wait in ZeroMQ's queue, and as many in the kernel's, until the stream ends
+_QUEUED = 1 << 17  # bytes that may wait in ZeroMQ's queue
+_RESERVE = 4 * _QUEUED
 _POLLOUT = int(zmq.POLLOUT)
 _PARTING = 5.0  # seconds to wait for the server after Ctrl-C
 _UNSENT = getattr(socket, "TCP_NOTSENT_LOWAT", None)
@@ -34,8 +35,8 @@ def rebatch(chunks: Iterable[Floats], size: int) -> Iterator[Floats]:
 class Sender(Client):
     """Sends one stream in batches of `size` rows, and keeps a count that is true whenever it is interrupted.
 
-    What ZeroMQ has queued dies with the process, while what the kernel has taken is still delivered. So both queues
-    are kept short, and at the end the kernel is let take all.
+    What ZeroMQ has queued dies with the process, while what the kernel has taken is still delivered. So the queue
+    is kept short, and room for it is held back in the kernel's buffer until the end.
     """
 
     def __init__(self, size: int, waveform: bool, **options: Any) -> None:
@@ -81,12 +82,12 @@ class Sender(Client):
                 self.dropped += len(rows)
             if seq == 0:  # the wait for the server is not owed as a backlog
                 start = time.perf_counter() - (len(rows) / rate if rate else 0)
-                self._limit_kernel(_QUEUED)
+                self._reserve(_RESERVE)
             self.seconds = time.perf_counter() - start
         return arrives
 
     def _finish(self, ended: bool, say: Callable[[str], None]) -> None:
-        self._limit_kernel(1 << 30)
+        self._reserve(0)
         if not ended:
             if self.count and not self._socket(zmq.PUSH).poll(200, zmq.POLLOUT):
                 say(f"waiting up to {self.timeout:g} s for the server to take the end of the stream")
@@ -100,16 +101,18 @@ class Sender(Client):
     def _await_room(self) -> None:
         sock = self._socket(zmq.PUSH)
         if not int(sock.events) & _POLLOUT:
-            self._limit_kernel(_QUEUED)  # the connection may be a new one
+            self._reserve(_RESERVE)  # the connection may be a new one
             if not sock.poll(int(1000 * self.timeout), zmq.POLLOUT):
                 raise self._not_accepted(zmq.PUSH)
 
-    def _limit_kernel(self, unsent: int) -> None:
+    def _reserve(self, size: int) -> None:
+        """Keep so many bytes of the kernel's buffer free."""
         if _UNSENT and (peers := self._peers.get(zmq.PUSH)):
             peers.update()
             for fd in peers.descriptors:
                 with suppress(OSError), socket.fromfd(fd, socket.AF_INET, socket.SOCK_STREAM) as link:
-                    link.setsockopt(socket.IPPROTO_TCP, _UNSENT, unsent)
+                    room = link.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
+                    link.setsockopt(socket.IPPROTO_TCP, _UNSENT, max(_QUEUED, room - size) if size else 1 << 30)
 
     def _new_socket(self, kind: int) -> Socket:
         sock = super()._new_socket(kind)

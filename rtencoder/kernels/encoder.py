@@ -5,7 +5,9 @@ from numpy.typing import ArrayLike
 
 from rtencoder.arrays import Bytes
 from rtencoder.errors import RtencoderError
+from rtencoder.jit import is_cached, meanwhile
 from rtencoder.kernels import lookup
+from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.grid import make_grid
 from rtencoder.kernels.values import Result, as_points
 from rtencoder.partition.model import Partition
@@ -56,6 +58,20 @@ class Encoder:
             _check_buffer("ahead", out.ahead, (len(clean), self._horizon))
         lookup.encode(self._cells, self._items, self._horizon, clean, out.symbols, out.flags, out.ahead)
         return out
+
+
+def warm_up(partition: Partition) -> None:
+    """On a first run, compile on two cores. It is for a command's start, since it forks."""
+    if is_cached(lookup.encode) is not False:
+        return
+
+    def the_rest() -> None:
+        make_grid(partition, 0)
+        nothing = np.zeros(0, np.uint8)
+        Checker(partition).check(Result(nothing, nothing, nothing.reshape(0, 0)), new_memory())
+
+    with meanwhile(the_rest):
+        lookup.prepare(8)
 
 
 def _check_buffer(name: str, buffer: Bytes, shape: tuple[int, ...]) -> None:
