@@ -70,7 +70,8 @@ def from_strands(
     # Each strand runs on to the start of the next, so that every sum is taken round a closed curve.
     paths = np.concatenate([strands, strands[orbits.successor, :1]], axis=1)
     # Strands that start side by side stay so for a while, and so a bundle of them is seldom crossed.
-    order = cKDTree(paths[:, :: len(paths[0]) // 3].reshape(len(paths), -1), _BUNDLE).indices.astype(np.int64)
+    outlines = paths[:, :: len(paths[0]) // 3].reshape(len(paths), -1)  # one that could not be traced is NaN
+    order = cKDTree(np.nan_to_num(outlines, posinf=0, neginf=0), _BUNDLE).indices.astype(np.int64)
     xs, ys = paths[order].T.copy()
     starts = np.arange(0, len(order), _BUNDLE)
     lefts, rights = (edge.reduceat(xs, starts, axis=1).T.copy() for edge in (np.minimum, np.maximum))
@@ -113,7 +114,9 @@ def count_crossings(bundles: _Bundles, places: Ints, blur: float, sums: Floats, 
                 turns[j], closest[j] = 0.0, np.inf
             for k in range(len(xs) - 1):
                 a0, a1 = xs[k, i], xs[k + 1, i]
-                if min(left[k] - a0, left[k + 1] - a1) > blur or min(a0 - right[k], a1 - right[k + 1]) > blur:
+                if left[k] - a0 > blur and left[k + 1] - a1 > blur:
+                    continue
+                if a0 - right[k] > blur and a1 - right[k + 1] > blur:
                     continue
                 x0, y0, x1, y1 = xs[k, start:], ys[k, start:], xs[k + 1, start:], ys[k + 1, start:]
                 b0, b1 = ys[k, i], ys[k + 1, i]

@@ -16,7 +16,7 @@ from rtencoder.partition.file import fingerprint
 from rtencoder.partition.model import SUPPORT_SCALE, SUPPORT_SIDE, Partition
 
 BUDGET = 32_000  # bytes of data, within which the trees are made as fine as may be
-_FINEST = (2, 4), (2, 8), (4, 16), (8, 16), (8, 32)  # in fine cells: for the flags, and for the predictions
+_FINEST = (2, 4), (2, 8), (4, 16)  # in fine cells: for the flags, and for the predictions
 
 _HEADER = Template("""\
 /* A generating partition, exported by rtencoder $version.

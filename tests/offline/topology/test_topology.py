@@ -34,6 +34,8 @@ def test_strands_that_pass_within_the_blur_give_an_unknown():
     linking = from_strands(strands, Orbits(strands[:, 0], np.ones(3, int)), 0.02, np.zeros(3)).linking
     assert np.isnan(linking[0, 1])
     assert linking[2, :2].tolist() == [1, 1]
+    strands[1] = np.nan  # one that could not be traced spares the others
+    assert from_strands(strands, Orbits(strands[:, 0], np.ones(3, int)), 0.02, np.zeros(3)).linking[2, 0] == 1
 
 
 @pytest.mark.parametrize("name", TEMPLATES)
