@@ -14,7 +14,7 @@ from rtencoder.client.client import Client
 from rtencoder.wire.endpoints import Socket
 
 _QUEUED = 1 << 17  # bytes that may wait in ZeroMQ's queue
-_RESERVE = 4 * _QUEUED
+_WRITABLE = 0.62  # of its buffer: a little more, and the kernel no longer calls a socket writable
 _POLLOUT = int(zmq.POLLOUT)
 _PARTING = 5.0  # seconds to wait for the server after Ctrl-C
 _UNSENT = getattr(socket, "TCP_NOTSENT_LOWAT", None)
@@ -82,12 +82,12 @@ class Sender(Client):
                 self.dropped += len(rows)
             if seq == 0:  # the wait for the server is not owed as a backlog
                 start = time.perf_counter() - (len(rows) / rate if rate else 0)
-                self._reserve(_RESERVE)
+                self._hold_back(1)
             self.seconds = time.perf_counter() - start
         return arrives
 
     def _finish(self, ended: bool, say: Callable[[str], None]) -> None:
-        self._reserve(0)
+        self._hold_back(0)
         if not ended:
             if self.count and not self._socket(zmq.PUSH).poll(200, zmq.POLLOUT):
                 say(f"waiting up to {self.timeout:g} s for the server to take the end of the stream")
@@ -101,18 +101,21 @@ class Sender(Client):
     def _await_room(self) -> None:
         sock = self._socket(zmq.PUSH)
         if not int(sock.events) & _POLLOUT:
-            self._reserve(_RESERVE)  # the connection may be a new one
-            if not sock.poll(int(1000 * self.timeout), zmq.POLLOUT):
-                raise self._not_accepted(zmq.PUSH)
+            self._hold_back(2)  # a writer that waits is woken only at half of the limit
+            try:
+                if not sock.poll(int(1000 * self.timeout), zmq.POLLOUT):
+                    raise self._not_accepted(zmq.PUSH)
+            finally:
+                self._hold_back(1)
 
-    def _reserve(self, size: int) -> None:
-        """Keep so many bytes of the kernel's buffer free."""
+    def _hold_back(self, times: int) -> None:
+        """Limit the kernel's unsent bytes to so many `times` what leaves room for ZeroMQ's queue; 0 lifts the limit."""
         if _UNSENT and (peers := self._peers.get(zmq.PUSH)):
-            peers.update()
+            peers.update()  # the connection may be a new one
             for fd in peers.descriptors:
                 with suppress(OSError), socket.fromfd(fd, socket.AF_INET, socket.SOCK_STREAM) as link:
-                    room = link.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
-                    link.setsockopt(socket.IPPROTO_TCP, _UNSENT, max(_QUEUED, room - size) if size else 1 << 30)
+                    usable = int(_WRITABLE * link.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF))
+                    link.setsockopt(socket.IPPROTO_TCP, _UNSENT, times * max(_QUEUED, usable - 3 * _QUEUED) or 1 << 30)
 
     def _new_socket(self, kind: int) -> Socket:
         sock = super()._new_socket(kind)

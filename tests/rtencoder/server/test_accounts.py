@@ -166,11 +166,11 @@ def test_a_second_consumer_is_named(server, points):
         assert any("another consumer" in note for note in client.receive().notes)
 
 
-@pytest.mark.parametrize("size", [1, 256])
-def test_ctrl_c_on_a_transmitter_that_is_backed_up(server, size):
+@pytest.mark.parametrize("pace", [(1,), (256,), (256, "--rate", 150_000)])  # a paced one fills the kernel's buffer most
+def test_ctrl_c_on_a_transmitter_that_is_backed_up(server, pace):
     _, ends = server
     with (
-        child("transmit", LASER, "--to", ends["in"], "--batch", size) as sender,
+        child("transmit", LASER, "--to", ends["in"], "--batch", *pace) as sender,
         rtencoder.Client(*ends.values()) as client,
     ):
         for _ in range(600):
