@@ -1,12 +1,8 @@
-"""How kernels are compiled, and how offline work is spread over the cores."""
+"""How kernels are compiled."""
 
 import gc
-import os
-import signal
-import sys
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,13 +11,12 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.types.misc import unliteral
+from numba.extending import intrinsic
 
 from rtencoder.errors import RtencoderError
 from rtencoder.kernel_cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
-T = TypeVar("T")
-R = TypeVar("R")
 
 if config.DISABLE_JIT:
     raise RtencoderError("NUMBA_DISABLE_JIT is set, but rtencoder's kernels hold machine code; unset it")
@@ -122,41 +117,19 @@ def is_cached(kernel: Any) -> bool | None:
     return kernel._cache.has_entry() if isinstance(kernel._cache, KernelCache) else None
 
 
-@contextmanager
-def meanwhile(work: Callable[[], object]) -> Iterator[None]:
-    """Compile on a second core too: a copy of this process does `work`, for the sake of what it leaves in the cache.
-
-    Call it before any thread has started.
-    """
-    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
-        yield
-        return
-    if not (helper := os.fork()):
-        try:
-            work()
-        finally:
-            os._exit(0)  # if it failed, the same will befall the parent, which tells of it
-    try:
-        yield
-    except BaseException:
-        os.kill(helper, signal.SIGKILL)
-        raise
-    finally:
-        os.waitpid(helper, 0)
-
-
 def inlined(function: F) -> F:
     """Compile a helper into its callers, so that their loops can still be vectorised."""
     return cast(F, numba.njit(inline="always", error_model="numpy")(function))
 
 
-def on_all_cores(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Map `work` over `items` in threads. Kernels release the GIL, and results keep their order."""
-    items = list(items)
-    if len(items) < 2:
-        return [work(item) for item in items]
-    pool = ThreadPoolExecutor(os.cpu_count())
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)  # Ctrl-C must not wait for the queue
+def _widest_vectors(_: Any) -> Any:
+    """Call it in a kernel whose loops are all arithmetic. On Intel's processors, LLVM would use half of AVX-512."""
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')  # llvmlite admits only those that it knows
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
+widest_vectors = intrinsic(_widest_vectors)

@@ -13,6 +13,7 @@ LAYERS = [
     "lazy",
     "atomic",
     "unpacking",
+    "cores",
     "kernel_cache",
     "jit",
     "partition",

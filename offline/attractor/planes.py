@@ -10,7 +10,8 @@ import numpy as np
 
 from offline.attractor.scouting import Scout
 from rtencoder.arrays import Floats
-from rtencoder.jit import compiled, on_all_cores
+from rtencoder.cores import on_all_cores
+from rtencoder.jit import compiled
 from rtencoder.partition.plane import UNIT_VECTORS, Plane, Vector, default_axes
 
 _DIRECTIONS = 400  # over half the sphere, so about 7 degrees apart

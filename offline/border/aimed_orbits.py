@@ -5,6 +5,7 @@ unstable part of the nudge has died away. So the point can be put anywhere and s
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from offline.attractor.survey import Attractor, effort
 from offline.border.uncertain_region import Sides
 from offline.orbits.close_returns import Cover, least, settle
 from rtencoder.arrays import Floats, Ints
+from rtencoder.cores import on_all_cores
 from rtencoder.jit import compiled
 from rtencoder.systems.flow import Flow
 
@@ -21,7 +23,7 @@ _HISTORY = 16  # cycles before the nudge from which a long orbit may start
 _CROSSINGS = 6000  # leaves that are followed to the border
 _GRID = 128  # squares to the width, in a first look for the points beside the border
 _PROBE = 1e-10  # widths: a nudge that is still small when it arrives
-_REACHES = (0.03, 0.005, 0.001, 0.0)  # a leaf is curved, so each slide along its tangent needs a shorter one after it
+_REACHES = (0.03, 0.005, 0.001)  # a leaf is curved, so each slide along its tangent needs a shorter one after it
 _ARRIVED = 1.05  # on the border, the nearest points of two symbols are as far as each other, within this factor
 _SHOTS = 3000  # trajectories aimed at the wide gaps, each round
 _NARROWS = 0.6  # an orbit is worth its cost if it leaves less than this share of a gap
@@ -50,6 +52,15 @@ def lag(attractor: Attractor) -> int:
     return max(2, int(_LAG_NATS / max(attractor.exponent, _LAG_NATS / _LAG) + 1e-9))
 
 
+class Leaves(NamedTuple):
+    """Histories, with the points that they lead to, in widths, and the way to slide those along their leaves."""
+
+    histories: Floats
+    points: Floats
+    tangents: Floats  # of length 1
+    levers: Floats
+
+
 def near_border(attractor: Attractor, sides: Sides) -> Floats:
     """The histories of the sampled points that come nearest the border."""
     first = _HISTORY + lag(attractor)
@@ -68,22 +79,26 @@ def near_border(attractor: Attractor, sides: Sides) -> Floats:
     return np.asarray(attractor.runs[cycle + np.arange(_HISTORY + 1)[:, None], run])
 
 
-def cross(flow: Flow, attractor: Attractor, sides: Sides, histories: Floats) -> Crossings:
-    """Slide the point that each history leads to along its leaf, until it lies on the border."""
-    frame, histories = attractor.frame, histories.copy()
+def follow(flow: Flow, attractor: Attractor, histories: Floats) -> Leaves:
+    """The leaves of these histories, without those that are lost, or that no nudge moves."""
+    frame, starts = attractor.frame, histories[-1]
+    probes = np.concatenate([starts, *(starts + _PROBE * frame.width * e for e in np.eye(2))])
+    points, *moved = np.split(frame.to_unit(flow.run(probes, lag(attractor))[-1]), 3)
+    gains = np.stack([(m - points) / _PROBE for m in moved], axis=1)  # (n, nudged coordinate, 2)
+    strongest = np.linalg.norm(gains, axis=2).argmax(axis=1)
+    tangents = gains[np.arange(len(gains)), strongest]
+    sound = np.isfinite(points + tangents).all(axis=1) & (np.linalg.norm(tangents, axis=1) > 1)
+    gain = np.linalg.norm(tangents[sound], axis=1, keepdims=True)
+    levers = np.eye(2)[strongest[sound]] * frame.width / gain
+    return Leaves(histories[:, sound], points[sound], tangents[sound] / gain, levers)
+
+
+def cross(flow: Flow, attractor: Attractor, sides: Sides, leaves: Leaves) -> Crossings:
+    """Slide each point along its leaf, until it lies on the border."""
+    frame, (histories, points, tangents, levers) = attractor.frame, leaves
     for reach in _REACHES:
-        starts = histories[-1]
-        probes = np.concatenate([starts, *(starts + _PROBE * frame.width * e for e in np.eye(2))])
-        points, *moved = np.split(frame.to_unit(flow.run(probes, lag(attractor))[-1]), 3)
-        gains = np.stack([(m - points) / _PROBE for m in moved], axis=1)  # (n, nudged coordinate, 2)
-        strongest = np.linalg.norm(gains, axis=2).argmax(axis=1)
-        tangents = gains[np.arange(len(gains)), strongest]
-        sound = np.isfinite(points + tangents).all(axis=1) & (np.linalg.norm(tangents, axis=1) > 1)
-        histories, points, tangents = histories[:, sound], points[sound], tangents[sound]
-        gain = np.linalg.norm(tangents, axis=1, keepdims=True)
-        levers, tangents = np.eye(2)[strongest[sound]] * frame.width / gain, tangents / gain
-        if reach:
-            histories[-1] += _slide_to_border(sides, points, tangents, reach)[:, None] * levers
+        starts = histories[-1] + _slide_to_border(sides, points, tangents, reach)[:, None] * levers
+        histories, points, tangents, levers = follow(flow, attractor, np.concatenate([histories[:-1], [starts]]))
     distances = sides.nearest_two(points)[0]
     # A leaf that only runs beside the border, or whose tip is in the void, never arrives.
     arrived = distances[:, 1] < _ARRIVED * distances[:, 0]
@@ -128,10 +143,12 @@ def orbits_through(
     )
     xs, ys = crossings.points[wide].T.copy()
     first_gaps, gaps, found = crossings.gaps[wide], crossings.gaps[wide], []
-    for period in periods:
-        for cycle in settle(
-            flow, attractor, _best_closures(attractor, runs, period)[: round(_CLOSURES * effort(flow))]
-        ):
+
+    def closed(period: int) -> Floats:
+        return settle(flow, attractor, _best_closures(attractor, runs, period)[: round(_CLOSURES * effort(flow))])
+
+    for cycles in on_all_cores(closed, periods):
+        for cycle in cycles:
             apart = _nearest(xs, ys, attractor.frame.to_unit(cycle))
             narrows = ((2 * apart < _NARROWS * gaps) & (gaps > target)).any()
             if narrows or ((apart < first_gaps).any() and cover.gains(cycle, _NEW_SQUARES)):

@@ -5,7 +5,8 @@ from scipy.spatial import cKDTree
 
 from offline.border.uncertain_region import MARGIN, Sides
 from rtencoder.arrays import Bools, Bytes, Floats, Ints
-from rtencoder.jit import compiled, inlined, on_all_cores
+from rtencoder.cores import on_all_cores
+from rtencoder.jit import compiled, inlined, widest_vectors
 
 _POOL = 300  # removal starts from this many points beside the border, and as many from anywhere
 
@@ -103,6 +104,7 @@ def _exchange(xs: Floats, ys: Floats, symbols: Bytes, index: Ints, kept: Floats,
     Only the points that have been misread before are watched. Each weighs more for as long as it stays
     misread, which drives the search out of local minima.
     """
+    widest_vectors()
     best, index = index, index.copy()
     watched, weights, count = np.empty(len(kept), dtype=np.int64), np.zeros(len(kept)), 0
     cost = np.empty(len(xs))

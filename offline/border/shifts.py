@@ -8,7 +8,7 @@ from offline.border.compaction import compact
 from offline.border.uncertain_region import circumcircles, inside, witnessed_edges
 from offline.topology.orbit_names import Named
 from rtencoder.arrays import Floats
-from rtencoder.jit import on_all_cores
+from rtencoder.cores import on_all_cores
 from rtencoder.partition.model import Shift
 
 _GUARDS = 20_000  # sampled points that keep the compact border from grazing the attractor

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import linprog, minimize
 
 from rtencoder.arrays import Floats
+from rtencoder.cores import on_all_cores
 from rtencoder.errors import RtencoderError
-from rtencoder.jit import on_all_cores
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import PHASES, AutonomousFlow, DrivenFlow, Flow
 

@@ -10,8 +10,9 @@ from offline.attractor.tangents import unstable_directions
 from offline.orbits.close_returns import describe
 from offline.topology.braid import Braid
 from rtencoder.arrays import Floats, Ints
+from rtencoder.cores import on_all_cores
 from rtencoder.errors import RtencoderError
-from rtencoder.jit import lean, on_all_cores
+from rtencoder.jit import lean, widest_vectors
 from rtencoder.partition.model import Frame, Orbits
 from rtencoder.systems.flow import Flow
 
@@ -100,6 +101,7 @@ def count_crossings(bundles: _Bundles, places: Ints, blur: float, sums: Floats, 
     The vector between two strands makes a half-turn each time that it passes the vertical, clockwise if it moves
     right while it points up.
     """
+    widest_vectors()
     xs, ys, lefts, rights, numbers, owners = bundles
     turns, closest = room[0], room[1]
     for bundle in range(len(lefts)):

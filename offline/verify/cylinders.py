@@ -3,7 +3,8 @@
 import numpy as np
 
 from rtencoder.arrays import Array, Bytes, Floats
-from rtencoder.jit import compiled, on_all_cores
+from rtencoder.cores import on_all_cores
+from rtencoder.jit import compiled
 
 _ENOUGH = 10  # points in a cylinder, for its diameter to count towards the mean
 _DIRECTIONS = np.array([[np.cos(a), np.sin(a)] for a in np.arange(8) * np.pi / 8])  # good to 2%

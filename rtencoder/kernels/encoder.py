@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtencoder.arrays import Bytes
+from rtencoder.cores import meanwhile
 from rtencoder.errors import RtencoderError
-from rtencoder.jit import is_cached, meanwhile
+from rtencoder.jit import is_cached
 from rtencoder.kernels import lookup
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.grid import make_grid

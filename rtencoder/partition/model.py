@@ -52,8 +52,8 @@ class Frame:
     @classmethod
     def around(cls, points: Floats) -> "Frame":
         """The box of `points` (..., 2)."""
-        flat = points.reshape(-1, 2)
-        return cls(flat.min(axis=0), np.ptp(flat, axis=0))
+        axes = points.reshape(-1, 2).T  # NumPy is slow to reduce across so short a row
+        return cls(np.array([axis.min() for axis in axes]), np.array([np.ptp(axis) for axis in axes]))
 
     def to_unit(self, points: Floats) -> Floats:
         """Section coordinates to attractor widths, rounded just as the kernels round them."""

@@ -10,7 +10,8 @@ def codes(symbols: Bytes, alphabet: int, length: int) -> Ints:
     count = max(0, len(symbols) - length + 1)
     numbers = np.zeros((count, *symbols.shape[1:]), dtype=np.int64)
     for place in range(length):
-        numbers = numbers * alphabet + symbols[place : place + count]
+        numbers *= alphabet
+        numbers += symbols[place : place + count]
     return numbers
 
 

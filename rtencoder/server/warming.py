@@ -5,7 +5,8 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
-from rtencoder.jit import is_cached, meanwhile
+from rtencoder.cores import meanwhile
+from rtencoder.jit import is_cached
 from rtencoder.kernels.checks import Checker
 from rtencoder.kernels.layout import Table
 from rtencoder.partition.model import Partition

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from rtencoder.arrays import Floats
+from rtencoder.cores import on_all_cores
 from rtencoder.errors import RtencoderError
-from rtencoder.jit import on_all_cores
 from rtencoder.partition.plane import UNIT_VECTORS, Plane, default_axes
 from rtencoder.systems.definition import Autonomous, Driven, Map, System
 from rtencoder.systems.integrators import (
@@ -30,6 +31,7 @@ OVERHEAD = 100  # what a cycle costs the offline stage beside its integration, i
 _PATIENCE = 200_000  # steps after which an autonomous flow is taken never to return to its section
 _TRACED = 2048  # samples of a cycle: enough for straight lines between them to be good to about 1e-6
 _NO_ANGLE = (0.0, 0.0)
+_COUNTING = threading.Lock()  # budgets rest on the count, and builds must repeat exactly
 
 
 class Flow(ABC):
@@ -52,7 +54,8 @@ class Flow(ABC):
     def run(self, starts: Floats, cycles: int) -> Floats:
         """The next `cycles` returns of each of `starts` (n, 2), as (cycles, n, 2)."""
         starts = np.array(starts, dtype=float, order="C")
-        self.cycles_run += cycles * len(starts)
+        with _COUNTING:
+            self.cycles_run += cycles * len(starts)
         if len(starts) <= LANES or not cycles:
             return self._run(starts, cycles)
         size = LANES * max(1, min(64 // cycles, len(starts) // (4 * LANES)))

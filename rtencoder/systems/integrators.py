@@ -15,7 +15,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from rtencoder.arrays import Floats
-from rtencoder.jit import F, compiled, inlined
+from rtencoder.jit import F, compiled, inlined, widest_vectors
 from rtencoder.kernel_cache import edition_of
 from rtencoder.systems.definition import Chart
 
@@ -123,6 +123,7 @@ def driven_kernel(field: Callable[..., Any], to_section: Chart | None, from_sect
 
     def advance(starts: Floats, out: Floats, p: Parameters, strobe: Strobe) -> None:
         """Fill out[row, lane]."""
+        widest_vectors()
         h, steps, lapse, sign, wrap_x, wrap_y = strobe
         xs, ys = np.empty(LANES), np.empty(LANES)
         for first in range(0, len(starts), LANES):
@@ -190,6 +191,7 @@ def path_kernel(field: Callable[..., Any]) -> Kernel:
 
     def advance(out: Floats, dt: Floats, p: Parameters, steps: int) -> None:
         """Fill out[lane, sample] on from sample 0, with `steps` steps of the lane's own `dt` between samples."""
+        widest_vectors()
         xs, ys, zs = out[:, 0, 0].copy(), out[:, 0, 1].copy(), out[:, 0, 2].copy()
         for sample in range(1, out.shape[1]):
             for _ in range(steps):
@@ -212,6 +214,7 @@ def return_kernel(field: Callable[..., Any]) -> Kernel:
         A run that diverges goes on as infinity, and one that stops returning as NaN. Returns take very
         different times, so each lane takes up its next cycle, or the next start, as soon as it is free.
         """
+        widest_vectors()
         chart, unchart, height, dt, patience = crossing
         a, b, c = chart[2, 0], chart[2, 1], chart[2, 2]
         xs, ys, zs = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
