@@ -11,10 +11,13 @@ if [ ! -x "$venv/bin/pip" ]; then
   "$python" -m venv "$venv"
 fi
 
+# Most of what is installed is never imported, and compiling it all would double the wait. So bytecode is written on
+# first use, which must then be allowed.
+unset PYTHONDONTWRITEBYTECODE
 stamp=$venv/installed-${1:-base}
 if ! cmp -s "$root/pyproject.toml" "$stamp"; then
   echo "Installing into .venv ..." >&2
-  "$venv/bin/pip" install --quiet --editable "$root${1:+[$1]}"
+  "$venv/bin/pip" install --quiet --no-compile --editable "$root${1:+[$1]}"
   cp "$root/pyproject.toml" "$stamp"
 fi
 PATH=$venv/bin:$PATH

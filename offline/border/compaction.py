@@ -6,7 +6,7 @@ from scipy.spatial import cKDTree
 from offline.border.uncertain_region import MARGIN, Sides
 from rtencoder.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.cores import on_all_cores
-from rtencoder.jit import compiled, inlined, widest_vectors
+from rtencoder.jit import compiled, folded, lean, widest_vectors
 
 _POOL = 300  # removal starts from this many points beside the border, and as many from anywhere
 
@@ -43,7 +43,7 @@ def compact(points: Floats, symbols: Bytes, sample: Floats, r_min: int, moves: i
 
         def search(seed: int) -> Ints:
             dice = np.random.default_rng(seed).random((moves, 2))
-            return _exchange(xs, ys, symbols, index, kept, wanted, dice)
+            return _exchange(xs, ys, symbols, index.copy(), kept, wanted, dice)
 
         index = min(on_all_cores(search, range(2)), key=len)
     return np.sort(index)
@@ -64,37 +64,58 @@ def _completed(points: Floats, symbols: Bytes, chosen: Bools, kept: Floats, want
 @compiled
 def _remove(
     references: Floats, symbols: Bytes, kept: Floats, wanted: Bytes, owner: Ints, periodic: int, r_min: int
-) -> Bools:
-    """Which references remain. The first `periodic` of `kept` need r_min friends; the others need one."""
-    alive = np.ones(len(references), dtype=np.bool_)
-    heir, squares = owner.copy(), np.empty(len(references))
-    changed = True
-    while changed:
-        changed = False
-        for p in np.flatnonzero(alive):
-            alive[p] = False
-            rest, orphans = np.flatnonzero(alive), np.flatnonzero(owner == p)
-            for i in orphans:
-                enemy = best = np.inf
-                for j in rest:
-                    square = (kept[i, 0] - references[j, 0]) ** 2 + (kept[i, 1] - references[j, 1]) ** 2
-                    squares[j] = square
-                    if symbols[j] != wanted[i]:
-                        enemy = min(enemy, square)
-                    elif square < best:
-                        best, heir[i] = square, j
-                friends, needed = 0, r_min if i < periodic else 1
-                for j in rest:
-                    if squares[j] < enemy:
-                        friends += 1
-                        if needed == 1:  # any friend will do, and the last in line saves handing it on again and again
-                            heir[i] = j
-                if friends < needed:
-                    alive[p] = True
-                    break
-            if not alive[p]:
-                owner[orphans], changed = heir[orphans], True
-    return alive
+) -> Ints:
+    """The references that remain. The first `periodic` of `kept` need r_min friends; the others need one."""
+    alive, heir, squares = np.empty(len(references), np.int64), np.empty(len(kept), np.int64), np.empty(len(references))
+    count, before = len(references), 0
+    for p in range(count):
+        alive[p] = p
+    while count != before:
+        before, place = count, 0
+        while place < count:
+            p, needless = alive[place], True
+            for i in range(len(kept)):
+                if owner[i] == p:
+                    needed = r_min if i < periodic else 1
+                    heir[i] = _heir(references, symbols, alive[:count], p, kept[i], wanted[i], needed, squares)
+                    needless = heir[i] >= 0
+                    if not needless:
+                        break
+            if needless:
+                for i in range(len(kept)):
+                    owner[i] = heir[i] if owner[i] == p else owner[i]
+                count = _without(alive, count, place, alive)
+            else:
+                place += 1
+    return alive[:count]
+
+
+@lean
+def _heir(
+    references: Floats, symbols: Bytes, alive: Ints, gone: int, point: Floats, symbol: int, needed: int, squares: Floats
+) -> int:
+    """The reference that takes over `point`; or -1 if fewer than the `needed` friends are nearer than any enemy."""
+    enemy, best, heir, friends = np.inf, np.inf, -1, 0
+    for j in alive:
+        squares[j] = np.inf if j == gone else (point[0] - references[j, 0]) ** 2 + (point[1] - references[j, 1]) ** 2
+        if symbols[j] != symbol:
+            enemy = min(enemy, squares[j])
+        elif squares[j] < best:
+            best, heir = squares[j], j
+    for j in alive:
+        if squares[j] < enemy:
+            friends += 1
+            if needed == 1:  # any friend will do, and the last in line saves handing it on again and again
+                heir = j
+    return heir if friends >= needed else -1
+
+
+@lean
+def _without(values: Ints, count: int, place: int, out: Ints) -> int:
+    """Copy the first `count` values to `out`, all but the one at `place`, and count those."""
+    for k in range(count - 1):
+        out[k] = values[k + (k >= place)]
+    return count - 1
 
 
 @compiled
@@ -102,12 +123,13 @@ def _exchange(xs: Floats, ys: Floats, symbols: Bytes, index: Ints, kept: Floats,
     """Drop a reference point, then exchange others until nothing is misread; and again, while `dice` last.
 
     Only the points that have been misread before are watched. Each weighs more for as long as it stays
-    misread, which drives the search out of local minima.
+    misread, which drives the search out of local minima. `index` may be overwritten.
     """
     widest_vectors()
-    best, index = index, index.copy()
-    watched, weights, count = np.empty(len(kept), dtype=np.int64), np.zeros(len(kept)), 0
-    cost = np.empty(len(xs))
+    best, watched, cheapest = np.empty(len(index), np.int64), np.empty(len(kept), np.int64), np.empty(len(xs), np.int64)
+    weights, cost, count = np.empty(len(kept)), np.empty(len(xs)), 0
+    for k in range(len(index)):
+        best[k] = index[k]
     for move in range(len(dice)):
         misread = 0
         for i in watched[:count]:
@@ -115,17 +137,18 @@ def _exchange(xs: Floats, ys: Floats, symbols: Bytes, index: Ints, kept: Floats,
                 weights[i] += 1
                 misread += 1
         for i in range(len(kept) if misread == 0 else 0):
-            if symbols[_nearest(xs, ys, index, kept[i])[0]] != wanted[i] and misread < 3:
+            if misread < 3 and symbols[_nearest(xs, ys, index, kept[i])[0]] != wanted[i]:
                 watched[count], weights[i] = i, 1.0
                 count, misread = count + 1, misread + 1
-        out = int(dice[move, 0] * len(index))
-        rest = np.delete(index, out)
+        out, rest = int(dice[move, 0] * len(index)), np.empty(len(index) - 1, np.int64)
+        _without(index, len(index), out, rest)
         if misread == 0:
             if len(rest) < 2:
                 return index
             best, index = index, rest
             continue
-        cost[:] = 0.0
+        for c in range(len(xs)):
+            cost[c] = 0.0
         for i in watched[:count]:
             owner, square = _nearest(xs, ys, rest, kept[i])
             x, y, symbol, weight = kept[i, 0], kept[i, 1], wanted[i], weights[i]
@@ -133,12 +156,16 @@ def _exchange(xs: Floats, ys: Floats, symbols: Bytes, index: Ints, kept: Floats,
             for c in range(len(xs)):
                 taken = weight if symbols[c] != symbol else 0.0
                 cost[c] += taken if (xs[c] - x) ** 2 + (ys[c] - y) ** 2 < square else otherwise
-        cheapest = np.flatnonzero(cost == cost.min())
-        index[out] = cheapest[int(dice[move, 1] * len(cheapest))]
+        least, ties = np.inf, 0
+        for c in range(len(xs)):
+            if cost[c] <= least:
+                ties = ties + 1 if cost[c] == least else 1
+                least, cheapest[ties - 1] = cost[c], c
+        index[out] = cheapest[int(dice[move, 1] * ties)]
     return best
 
 
-@inlined
+@folded
 def _nearest(xs: Floats, ys: Floats, index: Ints, point: Floats) -> tuple[int, float]:
     nearest, least = index[0], np.inf
     for r in index:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -58,10 +59,15 @@ def _partition(path: Path) -> Partition:
         show("The laser's partition, as built last time:")
     except RtencoderError:
         from offline.chain import build
+        from offline.cli.stand_ins import compile_runtime
         from offline.progress import showing
+        from rtencoder.cores import meanwhile
+        from rtencoder.jit import is_cached
+        from rtencoder.kernels import lookup
 
-        show("Building the laser's partition from its equations. It takes about a minute, the first time only.")
-        with showing() as progress:
+        show("Building the laser's partition from its equations. It takes about half a minute, the first time only.")
+        warming = nullcontext() if is_cached(lookup.encode) is None else meanwhile(compile_runtime)
+        with warming, showing() as progress:
             partition = build("laser", progress=progress)
         save(partition, path)
     show(describe(partition))

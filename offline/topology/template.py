@@ -8,7 +8,7 @@ import numpy as np
 
 from offline.topology.invariants import Invariants
 from rtencoder.arrays import Bytes, Floats, Ints
-from rtencoder.jit import compiled
+from rtencoder.jit import compiled, lean
 from rtencoder.partition.model import Orbits, Template
 
 
@@ -83,7 +83,7 @@ def necklaces(alphabet: int, period: int) -> Bytes:
     return words[least]
 
 
-@compiled
+@lean
 def crossings(one: Bytes, other: Bytes, alone: bool, t: Ints, layers: Ints) -> int:
     """Twice the linking number of two words, or, if `alone`, the self-linking number of one given twice."""
     p, q, total = len(one), len(other), 0
@@ -105,7 +105,7 @@ def crossings(one: Bytes, other: Bytes, alone: bool, t: Ints, layers: Ints) -> i
     return total
 
 
-@compiled
+@lean
 def has_invariants(
     word: Bytes,
     own: tuple[float, float, float],

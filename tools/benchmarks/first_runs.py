@@ -26,6 +26,15 @@ def timed(tree, cache, arguments):
     return seconds
 
 
+def timed_demo(tree, folder):
+    """Seconds that tools/demo takes in a fresh clone, with its install."""
+    clone = tempfile.mkdtemp(dir=folder)
+    subprocess.run(["git", "clone", "-q", "-c", "advice.detachedHead=false", tree, clone], check=True)
+    start, cache = time.perf_counter(), {"XDG_CACHE_HOME": clone, "PIP_CACHE_DIR": f"{folder}/pip-{tree.name}"}
+    subprocess.run([f"{clone}/tools/demo"], env=os.environ | cache, capture_output=True, check=True)
+    return time.perf_counter() - start
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
@@ -40,14 +49,13 @@ def main():
             "serve": ["serve", LASER, "--in", ANY, "--out", ANY, "--control", ANY],
             "encode": ["encode", LASER, point, "-o", f"{folder}/out.csv"],
             "build": ["build", "laser", "-o", f"{folder}/p.msgpack"],
-            "demo": ["demo"],
         }
         for case in options.cases:
             times = {old: [], ROOT: []}
-            for _ in range({"demo": 1, "build": 3}.get(case, 2)):
+            for _ in range(3 if case == "build" else 2):
                 for tree, taken in times.items():
                     cache = Path(folder, f"warm-{tree.name}") if case == "build" else tempfile.mkdtemp(dir=folder)
-                    taken.append(timed(tree, cache, commands[case]))
+                    taken.append(timed_demo(tree, folder) if case == "demo" else timed(tree, cache, commands[case]))
             before, now = (min(taken) for taken in times.values())
             print(f"{case}: {now:.1f} s, against {before:.1f} s: {before / now:.1f} times as fast", flush=True)
 

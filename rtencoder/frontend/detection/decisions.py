@@ -6,7 +6,7 @@ import numpy as np
 
 from rtencoder.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.frontend.detection.trellis import Scores, Trellis, at, best_way_in, signed, way_in
-from rtencoder.jit import compiled, inlined
+from rtencoder.jit import compiled, folded
 
 
 class Path(NamedTuple):
@@ -35,10 +35,13 @@ def _best_node(trellis: Trellis, scores: Scores, now: int, noise: float) -> tupl
         if least + scores.bases[row] + credit < best:
             best, step = least + scores.bases[row] + credit, candidate
         credit += noise - scores.signal[at(candidate - 1, len(scores.signal))] ** 2
-    return step, int(scores.ends[at(step, len(scores.ends))].argmin())
+    ends, best_word = scores.ends[at(step, len(scores.ends))], 0
+    for word in range(len(ends)):
+        best_word = word if ends[word] < ends[best_word] else best_word
+    return step, best_word
 
 
-best_node = compiled(_best_node, fastmath=True)
+best_node = compiled(_best_node, fastmath=True, _nrt=False)
 
 
 def _trace_back(trellis: Trellis, scores: Scores, path: Path, oldest: int, nat: float) -> int:
@@ -69,7 +72,8 @@ def _mark_doubts(
             while score < limit and j + 1 < count:
                 nearest = _nearest(path.steps, j, count, start)
                 if nearest != j + 1:  # one of the two has a cycle more
-                    path.doubtful[j : min(nearest + 1, count)] = True
+                    for k in range(j, min(nearest + 1, count)):
+                        path.doubtful[k] = True
                 j = nearest
                 if j == count or (start == path.steps[j] and earlier == path.words[j]):
                     break
@@ -81,7 +85,7 @@ SURE = 9.0  # nats by which the path must beat a rival: odds of 8000 to 1
 mark_doubts = compiled(_mark_doubts, _nrt=False)
 
 
-@inlined
+@folded
 def _nearest(steps: Ints, first: int, last: int, step: int) -> int:
     while first < last and abs(steps[first + 1] - step) <= abs(steps[first] - step):
         first += 1

@@ -31,4 +31,4 @@ def _filtered_at(samples: Floats, taps: Floats, place: float) -> float:
     return total
 
 
-filtered_at = compiled(_filtered_at, fastmath={"reassoc", "contract"})
+filtered_at = compiled(_filtered_at, fastmath={"reassoc", "contract"}, _nrt=False)

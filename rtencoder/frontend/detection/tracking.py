@@ -21,7 +21,7 @@ from rtencoder.frontend.detection.trellis import (
     own_shapes,
     singles,
 )
-from rtencoder.jit import compiled
+from rtencoder.jit import compiled, lean
 
 LAG, HOP = 16, 16  # cycles that must follow one before it is decided, and that are decided together
 WINDOW = 8  # cycles whose fit is judged together
@@ -168,7 +168,7 @@ def _model(cylinders: Cylinders, shapes: Floats) -> Model:
     )
 
 
-@compiled
+@lean
 def _track(
     samples: Floats,
     origin: int,
@@ -202,13 +202,13 @@ def _track(
     return count
 
 
-@compiled
+@lean
 def _nat(state: Any) -> float:
     """The squared distance that is worth one nat."""
     return float(2 * max(state.noise, state.harm, _FLOOR))
 
 
-@compiled
+@lean
 def _decide(trellis: Trellis, model: Model, scores: Scores, memory: Memory, out: Array, count: int, lag: int) -> int:
     """Add to `out` the cycles that end `lag` steps ago or earlier, and return its new count."""
     state, path = memory.state[0], memory.path
@@ -284,7 +284,7 @@ def _measure_cycle(trellis: Trellis, model: Model, memory: Memory, cycle: Any, e
 _measure = compiled(_measure_cycle, fastmath={"reassoc", "contract"}, _nrt=False)
 
 
-@compiled
+@lean
 def _window_fits(recent: Floats, noise: float) -> bool:
     """Whether the decided waveform is really there, at about its size. Silence is close to a small waveform too."""
     size = total = expected = match = energy = 0.0

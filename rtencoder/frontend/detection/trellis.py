@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from rtencoder.arrays import Floats
 from rtencoder.frontend.detection.cylinders import AHEAD, Cylinders
-from rtencoder.jit import compiled, inlined
+from rtencoder.jit import compiled, folded, inlined, lean, widest_vectors
 
 Singles = NDArray[np.float32]
 Indices = NDArray[np.uint32]
@@ -65,7 +65,7 @@ def make_trellis(cylinders: Cylinders, shapes: Floats, clocked: bool) -> Trellis
     leads = padded[np.arange(count), stride * cores + np.arange(2)[:, None]]
     return Trellis(
         stride,
-        cylinders.before.astype(np.uint32),
+        np.ascontiguousarray(cylinders.before, dtype=np.uint32),
         singles(np.minimum(cylinders.surprise, NEVER)),
         cores.astype(np.uint32),
         singles(stretch),
@@ -114,6 +114,7 @@ def at(index: int, length: int) -> np.uint64:
 
 def _advance(trellis: Trellis, scores: Scores, step: int, nat: np.float32) -> None:
     """Score the nodes of `step`, whose samples have just been stored. `nat` is the distance that one is worth."""
+    widest_vectors()
     signal, entries, taps, cores = scores.signal, scores.entries, trellis.taps, trellis.cores
     ends, entry = scores.ends[at(step, len(scores.ends))], entries[at(step, len(entries))]
     total, fresh, count, last = scores.work[0], scores.work[1], len(cores), step * trellis.stride - 1
@@ -158,7 +159,7 @@ def _advance(trellis: Trellis, scores: Scores, step: int, nat: np.float32) -> No
 advance = compiled(_advance, fastmath=True, _nrt=False)
 
 
-@inlined
+@lean
 def lower(scores: Scores, amount: np.float32) -> None:
     """Take `amount` off all that later scores are made from, so that single precision stays enough."""
     for rows in (scores.entries, scores.pending):
@@ -167,7 +168,7 @@ def lower(scores: Scores, amount: np.float32) -> None:
                 rows[row, word] -= amount
 
 
-@inlined
+@folded
 def way_in(trellis: Trellis, scores: Scores, step: int, word: int, way: int, nat: float) -> tuple[float, int, int]:
     """One of the ways to a node: its score, short of what they all share; and the step and word that it comes from."""
     extra, option = divmod(way, len(trellis.before))
@@ -181,7 +182,7 @@ def way_in(trellis: Trellis, scores: Scores, step: int, word: int, way: int, nat
     return score + scores.ends[row, earlier] + scores.bases[row], start - extra, earlier
 
 
-@inlined
+@folded
 def best_way_in(trellis: Trellis, scores: Scores, step: int, word: int, nat: float) -> tuple[float, int, int]:
     """The way to a node that its score came by."""
     best = way_in(trellis, scores, step, word, 0, nat)
