@@ -126,7 +126,8 @@ def _exchange(xs: Floats, ys: Floats, symbols: Bytes, index: Ints, kept: Floats,
     misread, which drives the search out of local minima. `index` may be overwritten.
     """
     widest_vectors()
-    best, watched, cheapest = np.empty(len(index), np.int64), np.empty(len(kept), np.int64), np.empty(len(xs), np.int64)
+    best: Ints = np.empty(len(index), np.int64)
+    watched, cheapest = np.empty(len(kept), np.int64), np.empty(len(xs), np.int64)
     weights, cost, count = np.empty(len(kept)), np.empty(len(xs)), 0
     for k in range(len(index)):
         best[k] = index[k]
