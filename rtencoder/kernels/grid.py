@@ -6,7 +6,7 @@ and a square with nothing left to decide is filled with its one answer. So the t
 
 import numpy as np
 
-from rtencoder.arrays import Array, Floats, Ints
+from rtencoder.arrays import Array, Bools, Floats, Ints
 from rtencoder.jit import lean
 from rtencoder.kernels.layout import (
     AFAR_ROW,
@@ -24,6 +24,7 @@ from rtencoder.kernels.layout import (
     SIDE,
     SPLIT,
     STOP,
+    STRICT,
     SYMBOL_SHIFT,
     VALUE,
     Table,
@@ -39,6 +40,7 @@ _DEPTH = _ROOT.bit_length() + 1
 _SUPPORT_CELL = FINE * SCALE // SUPPORT_SCALE
 _FINE_CELLS = 2 << 20  # past this, mixed cells go straight to the exact search
 _ITEMS = 1 << 21  # rows that there is room for at first; untouched, they too cost nothing
+_WIDEST_OVERLAP = 1e-6  # widths
 _SLACK = 1e-12  # far above the rounding of a squared distance, so a doubtful item is always kept
 
 
@@ -66,26 +68,44 @@ def make_grid(partition: Partition, horizon: int) -> Table:
     covered = np.pad(partition.support, 1).cumsum(axis=0).cumsum(axis=1)
     lists, stack = np.empty((_DEPTH, len(everything), 4)), np.empty((4 * _DEPTH, 5), dtype=np.int64)
     lists[0], stack[0], first, used = everything, (0, 0, _ROOT, 1, len(everything)), len(items), 0
+    # How far the vector code can misplace a point. If the frame is too far from 0, it is not trusted at all.
+    overlap = 2.0**-48 * (float(np.abs(frame.low / frame.width).max()) + 4)
+    trusted = overlap < _WIDEST_OVERLAP
     while not used:
         room = np.empty((max(_ITEMS, 4 * len(items)), 4))
         room[:first] = items[:first]
-        items, used = (
-            room,
-            _descend(lists, stack.copy(), covered, horizon, cells, room, first, np.zeros(words, np.int64)),
-        )
+        items, answer = room, np.zeros(words, np.int64)
+        used = _descend(lists, stack.copy(), covered, overlap * trusted, horizon, cells, items, first, answer)
     top = cells[0, : SIDE**2].reshape(SIDE, SIDE)
     top[[0, -1]] = top[:, [0, -1]] = EXACT + AFAR_ROW
+    doubtful = _beside_edge(partition.support) if trusted else np.arange(SIDE**2)
+    cells[0, doubtful[cells[0, doubtful] & (SPLIT | EXACT) == 0]] |= STRICT
     return Table(cells, items[:used], horizon)
+
+
+def _beside_edge(support: Bools) -> Ints:
+    """The cells that touch the edge of the support, from either side."""
+    near = np.pad(support.repeat(SIDE // SUPPORT_SIDE, axis=0).repeat(SIDE // SUPPORT_SIDE, axis=1), 1)
+    around = [near[i : i + SIDE, j : j + SIDE] for i in range(3) for j in range(3)]
+    return np.flatnonzero(np.any(around, axis=0) != np.all(around, axis=0))
 
 
 @lean
 def _descend(
-    lists: Floats, stack: Ints, covered: Ints, horizon: int, cells: Array, items: Floats, used: int, answer: Ints
+    lists: Floats,
+    stack: Ints,
+    covered: Ints,
+    overlap: float,
+    horizon: int,
+    cells: Array,
+    items: Floats,
+    used: int,
+    answer: Ints,
 ) -> int:
     """Fill `cells`, and add the lists of the mixed ones to `items`. Returns their end, or 0 if there is no room.
 
     A row of the `stack` is a square's corner, size and depth, and the length of its parent's list. `covered` is the
-    summed-area table of the support.
+    summed-area table of the support. Each square's answer holds for `overlap` beyond its edges.
     """
     height, free = 1, SIDE**2
     listed = finer = 0  # the list and the fine cells of the cell that is being split
@@ -101,7 +121,7 @@ def _descend(
         half = size / (2 * SCALE * FINE)
         x, y = (i - PAD * FINE) / (SCALE * FINE) + half, (j - PAD * FINE) / (SCALE * FINE) + half
         here = lists[depth]
-        length, uniform = _prune(lists[depth - 1], stack[height, 4], here, x, y, half, near)
+        length, uniform = _prune(lists[depth - 1], stack[height, 4], here, x, y, half + overlap, near)
         cell = (i // FINE) * SIDE + j // FINE
         if uniform and (not near or inside == (c - a) * (d - b)):
             _answer(here, horizon, x, y, answer)

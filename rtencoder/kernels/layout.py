@@ -20,6 +20,10 @@ FIELD = 7  # the mask of either: three bits
 SPLIT = 1 << 30  # plus the first of its FINE × FINE finer cells
 EXACT = 1 << 29  # plus the row of `items` at which its list starts
 
+# The vector code may take a point that is within rounding of an edge for one in the next cell. A word holds for such
+# points too, unless it has this bit beside its answer.
+STRICT = 1 << 28
+
 # The columns of an item, and its kinds.
 X, Y, VALUE, KIND = range(4)
 REFERENCE = 0  # a reference point; the value is its symbol

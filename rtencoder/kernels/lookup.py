@@ -31,6 +31,7 @@ from rtencoder.kernels.layout import (
     SIDE,
     SPLIT,
     STOP,
+    STRICT,
     SYMBOL_SHIFT,
     VALUE,
     Answers,
@@ -162,7 +163,9 @@ def _refine(table: Table, points: Floats, scratch: _Scratch, out: Answers) -> in
         cell = np.uint64(found[slot])
         if cells[0, cell] & SPLIT:
             i, j = _place((points[slot, 0] - low_x) * scale_x), _place((points[slot, 1] - low_y) * scale_y)
-            cell = np.uint64(cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1)))
+            fine = cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1))
+            is_own = (i >> FINE_BITS) * SIDE + (j >> FINE_BITS) == found[slot]
+            cell = np.uint64(fine if is_own else 0)  # an outermost cell is EXACT
         found[slot] = cell
     for k in range(mixed):
         slot = hard[k]
@@ -170,7 +173,7 @@ def _refine(table: Table, points: Floats, scratch: _Scratch, out: Answers) -> in
         symbols[slot], flags[slot] = word >> SYMBOL_SHIFT & FIELD, word >> FLAGS_SHIFT & FIELD
         store_word(fours, 4 * slot, word & PREDICTIONS)
         hard[exact] = slot
-        exact += np.uint64(word & EXACT != 0)
+        exact += np.uint64(word & (EXACT | STRICT) != 0)
     return int(exact)
 
 

@@ -10,16 +10,26 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rtencoder.kernels.layout import EXACT, FIELD, FLAGS_SHIFT, PAD, PREDICTIONS, SCALE, SIDE, SPLIT, SYMBOL_SHIFT
+from rtencoder.kernels.layout import (
+    EXACT,
+    FIELD,
+    FLAGS_SHIFT,
+    PAD,
+    PREDICTIONS,
+    SCALE,
+    SIDE,
+    SPLIT,
+    STRICT,
+    SYMBOL_SHIFT,
+)
 
 LANES = 16
 _I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 _WORDS, _WORD_PAIRS = ir.VectorType(_I32, LANES), ir.VectorType(_I32, 2 * LANES)
 _PAIRS = ir.VectorType(ir.DoubleType(), 2 * LANES)  # x, y, x, y, ...
 
-# Add this to a number from 0 to 1024, and the double's low word holds it in fixed point.
-_FRACTION_BITS = 22
-_MAGIC = 2.0 ** (52 - _FRACTION_BITS)
+# Add this to a number from 0 to 1024, and the double's high word is _HIGH plus that number in fixed point.
+_MAGIC, _HIGH, _FRACTION_BITS = 1024.0, 0x40900000, 10
 
 # The even words of 32, in the order that needs no move between the halves of a 256-bit register; and the order that
 # undoes two such picks.
@@ -67,8 +77,8 @@ def _unpacked(context: Any, builder: Any, signature: Any, arguments: Any) -> lis
 def _locate(_: Any, frame: Any, points: Any, first: Any, found: Any) -> Any:
     """Write to `found` the cells of the 16 points from `first` on.
 
-    `frame` is (low x, low y, 1 / width x, 1 / width y). A point that misses the grid gets an outermost cell,
-    and so does one that rounding may have carried over an edge.
+    `frame` is (low x, low y, 1 / width x, 1 / width y). A point that misses the grid gets an outermost cell.
+    One within rounding of an edge may get the cell on either side.
     """
 
     def generate(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
@@ -77,17 +87,14 @@ def _locate(_: Any, frame: Any, points: Any, first: Any, found: Any) -> Any:
         stored = ir.VectorType(context.get_value_type(points.dtype), 2 * LANES)
         pairs = b.load(_at(b, data, b.add(start, start), stored), align=1)
         _prefetch(b, _at(b, data, b.add(start, start), _I8), stored.count * points.dtype.bitwidth // 8)
-        pairs = b.fsub(pairs if stored == _PAIRS else b.fpext(pairs, _PAIRS), _alternating(b, low_x, low_y))
         scale = b.fmul(_alternating(b, scale_x, scale_y), _all(_PAIRS, SCALE))
-        place = b.fadd(b.fmul(pairs, scale, flags=["contract"]), _all(_PAIRS, PAD + _MAGIC), flags=["contract"])
-        for order, edge in ((">", _all(_PAIRS, _MAGIC)), ("<", _all(_PAIRS, _MAGIC + SIDE - 0.5))):
-            place = b.select(b.fcmp_ordered(order, place, edge), place, edge)  # NaN takes the first edge
-        low = _pick(b, b.bitcast(place, ir.VectorType(_I32, 4 * LANES)), _EVENS + [k + 32 for k in _EVENS])
-        whole = b.select(
-            _has(b, low, (1 << _FRACTION_BITS) - 1),
-            b.lshr(low, _all(_WORD_PAIRS, _FRACTION_BITS)),
-            _all(_WORD_PAIRS, 0),
-        )
+        offset = b.fsub(_all(_PAIRS, PAD + _MAGIC), b.fmul(_alternating(b, low_x, low_y), scale))
+        scaled = b.fmul(pairs if stored == _PAIRS else b.fpext(pairs, _PAIRS), scale, flags=["contract"])
+        place = b.bitcast(b.fadd(scaled, offset, flags=["contract"]), ir.VectorType(_I32, 4 * LANES))
+        high = _pick(b, place, [k + first for first in (1, 33) for k in _EVENS])
+        whole = b.lshr(b.sub(high, _all(_WORD_PAIRS, _HIGH)), _all(_WORD_PAIRS, _FRACTION_BITS))
+        edge = _all(_WORD_PAIRS, SIDE - 1)  # without a sign, what is too low is too high, and so is NaN
+        whole = b.select(b.icmp_unsigned("<", whole, edge), whole, edge)
         i, j = (_pick(b, whole, [k + axis for k in _EVENS]) for axis in (0, 1))
         b.store(_pick(b, b.add(b.mul(i, _all(_WORDS, SIDE)), j), _IN_ORDER), _at(b, found_out, start, _WORDS), align=1)
         return context.get_dummy_value()
@@ -98,7 +105,7 @@ def _locate(_: Any, frame: Any, points: Any, first: Any, found: Any) -> Any:
 def _look_up(_: Any, cells: Any, found: Any, first: Any, symbols: Any, flags: Any, fours: Any) -> Any:
     """Answer the 16 located points from `first` on: their symbols, their flags, and four predictions each.
 
-    Returns a bit for each point whose cell is SPLIT or EXACT, and whose answer is therefore still wrong.
+    Returns a bit for each point whose cell is SPLIT, EXACT or STRICT, and whose answer may therefore be wrong.
     """
 
     def generate(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
@@ -114,7 +121,7 @@ def _look_up(_: Any, cells: Any, found: Any, first: Any, symbols: Any, flags: An
             field = b.and_(b.trunc(b.lshr(words, _all(_WORDS, shift)), byte), _all(byte, FIELD))
             b.store(field, _at(b, out, start, byte), align=1)
         b.store(b.and_(words, _all(_WORDS, PREDICTIONS)), _at(b, fours_out, b.mul(start, _I64(4)), _WORDS), align=1)
-        return b.bitcast(_has(b, words, SPLIT | EXACT), _I16)
+        return b.bitcast(_has(b, words, SPLIT | EXACT | STRICT), _I16)
 
     return types.uint16(cells, found, types.int64, symbols, flags, fours), generate
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import naive
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 
 import rtencoder
 from rtencoder import Encoder, RtencoderError
+from rtencoder.partition.model import Frame
 
 
 def arrays(result):
@@ -46,6 +49,20 @@ def test_equals_naive_on_arbitrary_partitions(seed, references, horizon, lattice
     encoder, points = Encoder(partition), awkward_points(partition, rng, 60)
     for cast in (points, points.astype(np.float32)):
         assert_same(encoder.encode(cast), naive.encode(partition, cast, horizon))
+
+
+@pytest.mark.parametrize("distance", [3.7, 1.1e4, 2.3e8, 3e9, 7e13])
+def test_equals_naive_on_the_edges_of_cells_in_a_frame_far_from_zero(distance):
+    rng = np.random.default_rng(0)
+    near = random_partition(rng, 7, 4, lattice=8)
+    frame = Frame(distance * np.array([0.7, -0.3]), np.array([0.7, 0.3]))
+
+    def moved(part):
+        return replace(part, points=frame.from_unit(near.frame.to_unit(part.points)))
+
+    partition = replace(near, frame=frame, orbits=moved(near.orbits), shifts=tuple(map(moved, near.shifts)))
+    points = awkward_points(partition, rng, 250)
+    assert_same(Encoder(partition).encode(points), naive.encode(partition, points, 4))
 
 
 def test_equals_naive_with_thousands_of_reference_points():
