@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import rtencoder
 from rtencoder import Encoder, RtencoderError
-from rtencoder.partition.model import Frame
+from rtencoder.partition.model import Frame, Orbits, Shift
 
 
 def arrays(result):
@@ -63,6 +63,22 @@ def test_equals_naive_on_the_edges_of_cells_in_a_frame_far_from_zero(distance):
     partition = replace(near, frame=frame, orbits=moved(near.orbits), shifts=tuple(map(moved, near.shifts)))
     points = awkward_points(partition, rng, 250)
     assert_same(Encoder(partition).encode(points), naive.encode(partition, points, 4))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_equals_naive_where_a_border_runs_within_rounding_of_a_cells_edge(seed):
+    rng = np.random.default_rng(seed)
+    frame, symbols = Frame(rng.uniform(1e7, 5e7, 2), rng.uniform(0.5, 1, 2)), np.arange(2, dtype=np.uint8)
+    pair = frame.from_unit(np.array([[0.25, 0.5], [0.75, 0.5]]))
+    partition = replace(
+        random_partition(rng, 2, 0, alphabet=2),
+        frame=frame,
+        orbits=Orbits(pair, np.ones(2, dtype=np.int64)),
+        symbols=symbols,
+        shifts=(Shift(pair, symbols, np.zeros((0, 3))),),
+    )
+    points = pair.mean(axis=0) + np.arange(-16, 16)[:, None] * np.spacing(pair[0])
+    assert_same(Encoder(partition).encode(points), naive.encode(partition, points, 0))
 
 
 def test_equals_naive_with_thousands_of_reference_points():
