@@ -90,8 +90,8 @@ def _run_free(path: Path, partition: Partition, endpoint: str, client: Client) -
 
 def _send_text(path: Path, partition: Partition, endpoint: str, client: Client, scratch: Path) -> None:
     from rtencoder.client.receiving import Reception
+    from rtencoder.link.clearance import make_graph
     from rtencoder.link.code import Code
-    from rtencoder.link.graph import make_graph
     from rtencoder.link.receiver import Receiver
 
     show("\nNow tiny kicks steer the laser to spell a message. Only its intensity is sent, as a photodiode sees it,")

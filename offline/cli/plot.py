@@ -104,8 +104,8 @@ def _runs(partition: "Partition", system: Path | None, extra: "Floats | None") -
 
 def _link_figure(partition: "Partition", system: Path | None, waveform: float | None, name: str | None) -> "Figure":
     from offline.plots.link import link_figure
+    from rtencoder.link.clearance import make_graph
     from rtencoder.link.code import Code
-    from rtencoder.link.graph import make_graph
     from rtencoder.link.lessons import learn_steered_run
     from rtencoder.systems.catalogue import flow_of
     from rtencoder.systems.signals import signal_of

@@ -10,9 +10,9 @@ from offline.plots.waveform_link import Sent, draw_waveform_link
 from rtencoder.errors import RtencoderError
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.kernels.encoder import Encoder
+from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.defaults import GUARD
-from rtencoder.link.graph import make_graph
 from rtencoder.link.repair import Repairer
 from rtencoder.link.transmitter import Transmitter
 from rtencoder.partition.model import Partition

@@ -56,8 +56,8 @@ def receive(path: Path, file: Path | None, output: Path | None, gap: float, guar
     options.end_on_sigterm()
     partition, code = options.load_and_warn(path), None
     if output:
+        from rtencoder.link.clearance import make_graph
         from rtencoder.link.code import Code
-        from rtencoder.link.graph import make_graph
 
         check_writable(output)
         if file and file.exists() and output.exists() and output.samefile(file):

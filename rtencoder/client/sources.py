@@ -80,8 +80,8 @@ def open_source(
     if wanted.message is None:
         chunks = run_free(flow, partition, seed, wanted.count)
     else:  # these bring SciPy with them
+        from rtencoder.link.clearance import make_graph
         from rtencoder.link.code import Code
-        from rtencoder.link.graph import make_graph
         from rtencoder.link.modem import message_cycles
         from rtencoder.link.transmitter import Transmitter
 

@@ -7,9 +7,9 @@ from rtencoder.arrays import Bytes, Floats, Ints
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.values import as_numbers, as_points
+from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.defaults import GAP, GUARD
-from rtencoder.link.graph import make_graph
 from rtencoder.link.modem import modulate
 from rtencoder.link.shadowing import kick_onto, shadow
 from rtencoder.partition.model import Partition, spell

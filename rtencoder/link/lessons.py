@@ -8,8 +8,8 @@ from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders, Lesson
 from rtencoder.frontend.detection.exam import examined_cylinders
+from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
-from rtencoder.link.graph import make_graph
 from rtencoder.link.transmitter import Transmitter
 from rtencoder.partition.model import Partition
 from rtencoder.systems.flow import DrivenFlow

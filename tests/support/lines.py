@@ -12,8 +12,8 @@ from scipy.signal import butter, lfilter
 from rtencoder import Encoder
 from rtencoder.frontend.detection.detector import Detector
 from rtencoder.frontend.points_to_samples import waveform
+from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
-from rtencoder.link.graph import make_graph
 from rtencoder.link.lessons import learn_any_run, learn_steered_run
 from rtencoder.link.listening import listen
 from rtencoder.link.transmitter import Transmitter

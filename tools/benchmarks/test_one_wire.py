@@ -14,8 +14,8 @@ import rtencoder
 from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading
 from rtencoder.files.writing import write_rows
+from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
-from rtencoder.link.graph import make_graph
 from rtencoder.link.listening import listen
 from rtencoder.link.receiver import Receiver
 

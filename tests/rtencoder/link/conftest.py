@@ -1,7 +1,7 @@
 import pytest
 
+from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
-from rtencoder.link.graph import make_graph
 from rtencoder.systems.catalogue import flow_of
 
 

@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtencoder import Controller, RtencoderError, load
+from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import BLOCK_BYTES, Code
 from rtencoder.link.frames import PAYLOAD, make_frames, read_frame
-from rtencoder.link.graph import Graph, make_graph
+from rtencoder.link.graph import Graph
 from rtencoder.link.repair import viterbi
 
 RANDOM = np.random.default_rng(0).bytes(20 * BLOCK_BYTES)

@@ -6,9 +6,9 @@ import pytest
 from rtencoder import Controller, RtencoderError
 from rtencoder.client.sending import rebatch
 from rtencoder.link.channel import Channel
+from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.frames import PAYLOAD
-from rtencoder.link.graph import make_graph
 from rtencoder.link.receiver import Receiver
 from rtencoder.link.repair import Repairer
 from rtencoder.link.transmitter import Transmitter

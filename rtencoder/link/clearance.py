@@ -1,0 +1,99 @@
+"""The sequences that keep the oscillator a chosen gap away from the border.
+
+Both ends derive them from the partition file alone, by exact arithmetic, and so agree on any machine. They
+are part of the format of messages: a change here would break the link between releases.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from rtencoder.arrays import Bools, Floats, Ints
+from rtencoder.errors import RtencoderError
+from rtencoder.link.defaults import GAP, GUARD
+from rtencoder.link.families import by_example, by_grammar, own_words
+from rtencoder.link.graph import Graph, core, find_codes
+from rtencoder.partition.model import Partition
+
+_SAME_PLACE = 0.02  # widths
+_LEAST_CAPACITY = 0.05  # bits a cycle; with less, a block would be a thousand cycles long
+
+
+def make_graph(partition: Partition, gap: float = GAP, guard: float = GUARD) -> Graph:
+    """The graph whose cylinders stay `gap` widths from the border, and clear of the uncertain region.
+
+    Across a fold, twin cylinders have the same past and future, and differ in one symbol. If noise takes one for
+    the other, no grammar can tell. So of twins that lie within about `guard` of the border, only one is allowed.
+    """
+    if not (0 <= gap < np.inf and 0 <= guard < np.inf):
+        raise RtencoderError(f"the gap and the guard must be 0 or more, not {gap} and {guard}")
+    room = clearance(partition)
+    if partition.has_braid:
+        inside, families = room <= max(gap, partition.resolution), [by_grammar(partition)]
+    else:  # the resolution is that of the rarest leaf, and would leave no room between so many borders
+        inside, families = (room <= gap) | _in_circles(partition), list(by_example(partition))
+    nearness = guard / np.maximum(room, 1e-100)
+    choices = (_kept_clear(partition, family, inside, nearness) for family in families)
+    graphs = [max(pair, key=lambda graph: graph.growth) for pair in choices]
+    # Shorter words have more points to show their extent, which is worth a tenth of the capacity.
+    most = max(graph.growth[0] for graph in graphs)
+    best = next(graph for graph in graphs if graph.growth[0] ** 10 >= most**9)
+    if best.capacity < _LEAST_CAPACITY:
+        advice = "narrow the gap" if gap > partition.resolution else "it needs a finer resolution, or stronger chaos"
+        whole = max(family.capacity for family in families)
+        raise RtencoderError(
+            f"too few sequences stay clear of the border to carry a message: the attractor has {whole:.2f} bits "
+            f"a cycle, and a gap of {max(gap, partition.resolution):.2g} leaves {best.capacity:.2f}; {advice}"
+        )
+    return best
+
+
+def _kept_clear(partition: Partition, whole: Graph, inside: Bools, nearness: Floats) -> Iterator[Graph]:
+    """What is left of a graph without the cylinders that reach `inside`, and without the lower or the upper twins."""
+    alphabet, length, past, words = whole.alphabet, whole.length, whole.past, whole.words
+    members = dict(zip(words.tolist(), whole.members, strict=True))
+    blocked = _reaches(partition, own_words(partition, 0, length - past), inside)
+    clear = words[np.array([not blocked[points].any() for points in whole.members], dtype=bool)]
+    risk = np.array([math.fsum(nearness[members[word]] ** 2) / len(members[word]) for word in clear.tolist()])
+    place = alphabet ** (length - 1 - past)
+    twin = find_codes(clear, clear + place)
+    lower = np.flatnonzero((clear // place % alphabet < alphabet - 1) & (twin >= 0) & (risk + risk[twin] > 2))
+    for dropped in (lower, twin[lower]):
+        kept = core(np.delete(clear, dropped), alphabet, length)
+        yield Graph(alphabet, length, past, kept, [members[word] for word in kept.tolist()])
+
+
+def _in_circles(partition: Partition) -> Bools:
+    """The periodic points that lie in the uncertain region."""
+    points = partition.frame.to_unit(partition.orbits.points)
+    inside = np.zeros(len(points), dtype=bool)
+    for circle in partition.shifts[0].circles:
+        inside |= ((points - circle[:2]) ** 2).sum(axis=1) <= circle[2] ** 2
+    return inside
+
+
+def _reaches(partition: Partition, futures: Ints, inside: Bools) -> Bools:
+    """The periodic points that are `inside` the gap, or close to one with the same future.
+
+    Where leaves lie on top of each other, their cylinders coincide, though few may have a point in the gap.
+    """
+    points, reaches = partition.frame.to_unit(partition.orbits.points), inside.copy()
+    for i in np.flatnonzero(inside):
+        alike = np.flatnonzero(futures == futures[i])
+        reaches[alike] |= ((points[alike] - points[i]) ** 2).sum(axis=1) < _SAME_PLACE**2
+    return reaches
+
+
+def clearance(partition: Partition) -> Floats:
+    """How far each periodic point is from the compact border, at least."""
+    points, references = (partition.frame.to_unit(p) for p in (partition.orbits.points, partition.reference_points))
+    symbols = partition.reference_symbols
+    squares = ((points[:, None] - references) ** 2).sum(axis=2)
+    own = squares.argmin(axis=1)
+    apart = np.sqrt(((references[own][:, None] - references) ** 2).sum(axis=2))
+    others = symbols != symbols[own][:, None]
+    beyond = np.divide(
+        squares - squares.min(axis=1, keepdims=True), 2 * apart, out=np.full(apart.shape, np.inf), where=others
+    )
+    return np.asarray(beyond.min(axis=1))
