@@ -84,6 +84,10 @@ def _partition(best: Candidate, name: str, options: Options, progress: Progress)
         "close returns": agreement,
         "uncertain region": f"up to {resolution:.1%} of the attractor's width across",
     }
+    if len(fitted.cuts) > 1:  # each fold recurs in every image, and nothing says which images go together
+        progress.findings["borders"] = (
+            "another section or channel may put one of them a cycle earlier or later, so use this file at both ends"
+        )
     return Partition(
         Origin("recording", name, section.parameters, section.labels),
         frame,

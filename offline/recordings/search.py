@@ -24,7 +24,7 @@ _ERROR = 0.055, 0.08
 _STRAYS = 0.03, 0.08
 _FLAGGED = 0.25, 0.5
 _ERROR_A_CYCLE = 0.0032  # times the root of their number
-_LONG = 0.04
+_LONG = 0.025
 _WITNESSES = 3
 _DISCORD = 0.02  # the share of sure points on which two sections may disagree
 
@@ -143,7 +143,7 @@ def best_candidate(
 def _folds_seen(found: list[Candidate]) -> int:
     """The most folds that several plain sections show. On others, a small branch may be flattened into the noise."""
     most: dict[object, int] = {}  # sections that differ only in their filters are one witness
-    for one in (one for one in found if one.plain and one.missed < 0.02):
+    for one in (one for one in found if one.plain):
         place = one.section.kind, *map(one.section.parameters.get, ("level", "phase"))
         most[place] = max(most.get(place, 0), one.fitted.folds)
     counts = sorted(most.values())
