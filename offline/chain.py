@@ -130,6 +130,8 @@ class _Job:
         partition, progress = draft.partition, self.progress
         assert partition
         progress.findings |= {"flagged": flagged(partition, draft.attractor), **draft.evidence.remarks}
+        if draft.attractor.parted:
+            progress.findings["attractor"] = "has parts between which a run seldom passes, so one run may show only one"
         if not len(draft.crossings.points):
             progress.findings["border"] = "runs between the attractor's pieces, and crosses none"
         with progress.stage("grammar"):

@@ -20,6 +20,8 @@ _STEEP = 10  # where the map stretches more than this, so may its error
 _LOST_RUNS = 0.1  # the share of runs that may be lost to rare excursions, and left out
 _FAR_OUT = 10  # times as far as most runs go
 _MAP_ERROR = 5e-5  # in widths, after one cycle
+_SQUARES, _SELDOM = 32, 0.2  # of a grid's side; and the share of runs below which a square is seldom reached
+_STAY = 256  # cycles
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class Attractor:
     frame: Frame
     ripple: float = 0.0
     exponent: float = 0.0  # λ₁, roughly; 0 if it is not known
+    parted: bool = False  # whether it has a part that a run seldom enters, and then stays in
 
     @cached_property
     def unit(self) -> Floats:
@@ -63,6 +66,10 @@ def free_runs(flow: Flow, cycles: int, runs: int, seed: int = 0) -> Floats:
     """Runs (cycle, run, 2) on the attractor that the flow's start leads to. A few may be lost."""
     lead = flow.run(flow.start()[None], _SETTLE + runs)[_SETTLE:, 0]
     _refuse_unless_chaotic(flow, without_lost(flow, lead[:, None]))
+    return _runs_from(flow, lead, cycles, seed)
+
+
+def _runs_from(flow: Flow, lead: Floats, cycles: int, seed: int) -> Floats:
     # The nudge parts the runs from each other, and from those of any other seed.
     nudge = 1e-7 * np.ptp(lead, axis=0) * np.random.default_rng(seed).standard_normal(lead.shape)
     points = without_lost(flow, flow.run(flow.run(lead + nudge, 200)[-1], cycles))
@@ -70,16 +77,30 @@ def free_runs(flow: Flow, cycles: int, runs: int, seed: int = 0) -> Floats:
     return points
 
 
+def _secluded(runs: Floats) -> Floats:
+    """The latest points of those runs that have gone to stay where few others come."""
+    x, y = np.moveaxis((Frame.around(runs).to_unit(runs[-_STAY:]) * _SQUARES).astype(int).clip(0, _SQUARES - 1), 2, 0)
+    reached = np.zeros((_SQUARES, _SQUARES, runs.shape[1]), dtype=bool)
+    reached[x, y, np.arange(runs.shape[1])] = True
+    seldom = reached.mean(axis=2)[x, y] < _SELDOM
+    return np.asarray(runs[-_STAY:][seldom & (seldom.mean(axis=0) > 0.5)])
+
+
 def survey(flow: Flow, cycles: int = 1024, runs: int = 1024, seed: int = 0) -> Attractor:
     """Sample the attractor that the flow's start leads to, or say why there is no chaotic one."""
     points = free_runs(flow, cycles, round(runs * effort(flow)), seed)
+    # Just after two attractors merge, a run changes sides so seldom that the far side would hardly be sampled.
+    if len(secluded := _secluded(points)):
+        lead = points[-1].copy()
+        lead[::2] = np.random.default_rng(seed).choice(secluded, len(lead[::2]))
+        points = _runs_from(flow, lead, cycles, seed)
     # A periodic window can be narrower than the integrator's error, so it is looked for with finer steps too.
     finer = flow.refined().refined().run(points[-1, : round(128 * effort(flow))], 800)
     _refuse_unless_chaotic(flow, without_lost(flow, finer))
     frame = Frame.around(points)
     exponent = lyapunov(flow, points[:256, :64], frame)
     refuse_unless_stretching(flow, exponent)
-    return Attractor(points, frame, ripple(flow, points[-1], frame), exponent)
+    return Attractor(points, frame, ripple(flow, points[-1], frame), exponent, bool(len(secluded)))
 
 
 def accurate(flow: Flow) -> Flow:

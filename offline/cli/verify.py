@@ -7,7 +7,16 @@ from typing import Any
 
 import click
 
-from rtencoder.cli.options import FILE, examples, json_option, partition_argument, reading_options, say, system_option
+from rtencoder.cli.options import (
+    FILE,
+    examples,
+    json_option,
+    load_and_warn,
+    partition_argument,
+    reading_options,
+    say,
+    system_option,
+)
 from rtencoder.errors import RtencoderError
 
 
@@ -37,13 +46,12 @@ def verify(
     from rtencoder.atomic import check_writable, replacing
     from rtencoder.files.encoding import read_points
     from rtencoder.files.table import Reading
-    from rtencoder.partition.file import load
     from rtencoder.systems.catalogue import flow_of
     from rtencoder.systems.free_run import attractor_points
 
     if report:
         check_writable(report)
-    partition = load(path)
+    partition = load_and_warn(path)
     flow = flow_of(partition, system) if system or partition.origin.kind in ("preset", "user") else None
     points = None
     if recording := more.pop("recording"):

@@ -53,6 +53,7 @@ def check_with_orbits(section: Section, fitted: ReturnMap) -> Measured:
                 fits.append((float(np.mean(held)) if held else 0.0, template, numbered))
     fits.sort(key=lambda fit: (-fit[0], np.abs(fit[1].matrix).sum()))
     summary = f"{len(paths) - len(wrong)} of {len(paths)} have the parity that the map gives them"
+    summary = summary if paths else "none is clear enough to check the map by"
     if fits and fits[0][0] >= _AGREEING and all(fit[0] < fits[0][0] for fit in fits if fit[1] != fits[0][1]):
         return Measured(fits[0][2], fits[0][1], summary)
     if fitted.alphabet > 2:

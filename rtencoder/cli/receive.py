@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from rtencoder.wire.protocol import Message
 
 _DIGITS = b"0123456789".ljust(256, b"?")
+_LINE_DOUBT = "Is --signal the transmitter's? If it is, the line is too poor; a larger --guard at both ends may help."
 
 
 @click.command(
@@ -94,6 +95,7 @@ def _from_server(
                 say(reception.summary())
             if reception.line and not code:
                 say(describe_line(reception.line))
+            reception.tell_of_unread()
 
 
 def _from_file(
@@ -106,13 +108,15 @@ def _from_file(
         _print_file(partition, file, reading, given)
         return None
     from rtencoder.files.signal import read_signal
+    from rtencoder.files.writing import STANDARD
     from rtencoder.link.lessons import learn_steered_run
     from rtencoder.link.listening import listen
     from rtencoder.systems.signals import open_signal
 
     signal = open_signal(partition, given["signal"], given["system"])
     chunks, resampled = read_signal(file, reading, signal.name, say)
-    return listen(partition, code, learn_steered_run(signal, partition, code, given["waveform"]), chunks, resampled)
+    cylinders = learn_steered_run(signal, partition, code, given["waveform"])
+    return listen(partition, code, cylinders, chunks, resampled, live=file == STANDARD or not file.is_file())
 
 
 def _print_file(partition: "Partition", file: Path, reading: "Reading", given: dict[str, Any]) -> None:
@@ -144,14 +148,19 @@ def _write_message(receiver: "Receiver", line: "Message | None", output: Path) -
     if line:
         say(describe_line(line, receiver.cycles_a_bit if receiver.header and receiver.header.length else None))
     if receiver.header is None:
-        doubt = "Is the line too noisy, and do" if line else "Do"
+        doubt = f" {_LINE_DOUBT}" if line else ""
         raise RtencoderError(
-            f"no intact frame came, and {output} was not written. {doubt} the partition, --gap and --guard match?"
+            f"no intact frame came, and {output} was not written. Do the partition, --gap and --guard match?{doubt}"
         )
+    if receiver.others:
+        sizes = ", ".join(str(size) for size in sorted(other.length for other in receiver.others))
+        say(f"warning: only the first message is decoded; {len(receiver.others)} more came, of {sizes} bytes")
     data, missing = receiver.message()
     with replacing(output) as file:
         file.write(data)
     if missing:
+        if line:
+            say(_LINE_DOUBT)
         spans = ", ".join(f"{span.start}-{span.stop - 1}" for span in missing)
         raise RtencoderError(
             f"{sum(map(len, missing))} of {len(data)} bytes are missing, and are zeros in {output}: bytes {spans}"

@@ -133,6 +133,9 @@ class Client:
             self._peers.popitem()[1].close()
         return self._context.closed or close_all(self._context, sending, self._timeout)
 
+    def _has_unread(self, seconds: float) -> bool:
+        return bool(self._socket(zmq.PULL).poll(int(seconds * 1000)))
+
     def _request(self, op: str) -> Message:
         self._write(zmq.DEALER, {"v": VERSION, "op": op})
         return self._read(zmq.DEALER)

@@ -21,6 +21,12 @@ from rtencoder.wire.refusals import Refusal
 if TYPE_CHECKING:  # it brings Numba and SciPy, which printing symbols does not need
     from rtencoder.link.receiver import Receiver
 
+UNREAD = (
+    "warning: more results had come, and are lost with this receiver. "
+    "Send one stream for each `receive`, or read them all with --follow"
+)
+
+_UNREAD_WAIT = 0.05  # seconds
 _TOLD = 20  # gaps and repeats that each get a line
 _PLAUSIBLE_NS = 3600 * 10**9  # a tag this close to now is a time of sending
 
@@ -108,6 +114,11 @@ class Reception:
             for reply in self.replies(follow=True):
                 if (reply.end and reply.stream == stream) or time.monotonic() > deadline:
                     return
+
+    def tell_of_unread(self) -> None:
+        """Before closing. ZeroMQ hands results on before they are asked for, and cannot take them back."""
+        if self.tally.points and self._client._has_unread(_UNREAD_WAIT):
+            self._say(UNREAD)
 
     def summary(self) -> str:
         """A few lines for a person."""

@@ -54,8 +54,10 @@ class Columns:
 
     def _first(self) -> list[int]:
         if len(self.signals) < self._count:
+            lone = " A signal's samples are no section points; they need `encode` or `receive` with --waveform."
             raise RtencoderError(
-                f"{self._count} column(s) of data are needed, not counting times, and the columns are {self}"
+                f"{self._count} column(s) of data are needed, not counting times, and the columns are {self}."
+                + lone * (len(self.signals) == 1 and not self._waveform)
             )
         if not self._waveform and len(self.signals) > self._count:
             advice = "twice, for x and for y" if self._count == 2 else "three times, for x, y and z"

@@ -44,7 +44,7 @@ def describe_recording(summary: dict[str, Any]) -> str:
         ("columns", ", ".join(summary["columns"])),
         ("read", summary["column"]),
         ("rate", f"{summary['rate']:.7g} samples a second" if summary["rate"] else "not stated"),
-        ("samples", f"{summary['samples']}, from {first} to {last}"),
+        ("samples", f"{summary['samples']}, the first {first} and the last {last}"),
         ("range", f"{low} to {high}"),
         *(("note", note) for note in summary["notes"]),
     ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtencoder.kernels.marks import FLAG_NAMES, NO_SYMBOL, OFF_ATTRACTOR
+from rtencoder.kernels.marks import CONTRADICTED, FLAG_NAMES, NO_SYMBOL, OFF_ATTRACTOR
 from rtencoder.kernels.values import Result
 
 
@@ -40,5 +40,10 @@ class Tally:
         if self.share(OFF_ATTRACTOR) > 0.5:
             lines.append(
                 "warning: most points are off the attractor. Check the partition, the units and the order of x and y."
+            )
+        elif self.share(CONTRADICTED) > 0.1:
+            lines.append(
+                "warning: many points contradict their predictions, so unflagged symbols may be wrong too. "
+                "Check the noise, the gain and the offset."
             )
         return "\n".join(lines)

@@ -41,6 +41,8 @@ class Controller:
 
     def symbols_for(self, message: bytes, gap: float = GAP, guard: float = GUARD) -> Bytes:
         """The symbols from which `rtencoder receive`, given the same gap and guard, recovers `message`."""
+        if isinstance(message, str):
+            raise RtencoderError("a message is bytes; encode the text first")
         code = Code(make_graph(self._partition, gap, guard))
         lead = np.array(code.graph.spelled[code.anchor], dtype=np.uint8)
         return np.concatenate([lead, *modulate(code, bytes(message), code.anchor)])

@@ -16,11 +16,16 @@ from rtencoder.partition.model import Partition
 
 
 def listen(
-    partition: Partition, code: Code, cylinders: Cylinders, chunks: Iterable[Floats], resampled: float = 1.0
+    partition: Partition,
+    code: Code,
+    cylinders: Cylinders,
+    chunks: Iterable[Floats],
+    resampled: float = 1.0,
+    live: bool = False,
 ) -> tuple[Receiver, dict[str, Any]]:
-    """Read samples until the message is complete, they end, or Ctrl-C. Returns the receiver and its line's report.
+    """Read samples until they end, or Ctrl-C; if `live`, until the message is complete at the latest.
 
-    A symmetric signal is read both ways up, until one of them gives a frame.
+    Returns the receiver and its line's report. A symmetric signal is read both ways up, until one gives a frame.
     """
     encoder = Encoder(partition, horizon=0)
     rivals = [
@@ -32,7 +37,7 @@ def listen(
             for detector, receiver in rivals:
                 receiver.feed(detector.feed(chunk), detected=True)
             rivals = [rival for rival in rivals if rival[1].header][:1] or rivals
-            if rivals[0][1].complete:
+            if live and rivals[0][1].complete:
                 break
     for detector, receiver in rivals:
         receiver.feed(detector.feed(np.zeros(0), last=True), detected=True)

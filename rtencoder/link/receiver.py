@@ -26,6 +26,7 @@ class Receiver:
     def __init__(self, partition: Partition, code: Code) -> None:
         self.header: Header | None = None
         self.corrected = 0  # blocks that the parity has made good
+        self.others: set[Header] = set()  # of the later messages that it has met, and passed over
         self._partition, self._code = partition, code
         self._repairer: Repairer | SequenceRepairer | None = None
         self._payloads: dict[int, bytes] = {}
@@ -120,6 +121,8 @@ class Receiver:
         if replace(header, number=self.header.number) == self.header:
             self._payloads[header.number] = payload
             self.corrected += corrected
+        else:
+            self.others.add(replace(header, number=0))
         return (1 + header.blocks - PARITY) * block  # a slip that the parity has made good brings the next SYNC nearer
 
     def _blocks(self, count: int) -> Blocks:

@@ -55,7 +55,7 @@ def flow_of(partition: Partition, source: SystemLike | None = None) -> Flow:
     if origin.kind in ("recording", "orbits") and source is None:
         raise RtencoderError(f"this partition was built from {origin.name}, and has no equations to integrate")
     if source is None and (origin.kind != "preset" or origin.name not in PRESETS):
-        raise RtencoderError(f"this partition was built from {origin.name}; name that file with --system")
+        raise RtencoderError(f"this partition was built from {origin.name}; name that file with --system, or `system`")
     flow = open_flow(source or origin.name, origin.parameters, origin.refinement)
     if origin.plane and isinstance(flow, AutonomousFlow):
         flow = flow.on(origin.plane, origin.dt)

@@ -4,7 +4,9 @@ import math
 
 from rtencoder.wire.protocol import Message
 
-NO_SIGNAL = "no signal was found. Do the partition, --signal and --waveform match the transmitter's?"
+NO_SIGNAL = (
+    "no signal was found. Do the partition, --signal and --waveform match the transmitter's, and is it this channel?"
+)
 
 
 def describe_line(line: Message, cycles_a_bit: float | None = None) -> str:

@@ -10,6 +10,7 @@ from paper import FORBIDDEN, TEMPLATES
 
 import offline
 import rtencoder
+from offline.attractor.survey import survey
 from offline.progress import Progress
 from rtencoder import RtencoderError
 from rtencoder.partition.file import dumps
@@ -34,6 +35,12 @@ def test_a_users_file_is_named_again_and_never_run_from_the_partition(tmp_path):
     assert done.returncode == 0, done.stderr
     assert_refused(run("transmit", "p", cwd=tmp_path), "--system")
     assert carries_a_message(tmp_path / "p", tmp_path, "--system", tmp_path / "jerk.py")
+    # Its two symbols look so alike near the fold that the detector needs its finest timing.
+    wire = "p", "--system", "jerk.py", "--waveform", 32
+    assert run("transmit", *wire, "--message", "jerk.py", "-o", "wire.wav", cwd=tmp_path).returncode == 0
+    done = run("receive", *wire, "--input", "wire.wav", "-o", "copy", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / "copy").read_bytes() == (tmp_path / "jerk.py").read_bytes()
 
 
 def kink(x):
@@ -135,3 +142,13 @@ def test_an_interrupted_build_resumes_and_gives_the_same_bytes(tmp_path):
     assert notes[4].startswith("resuming")
     assert resumed.resolution <= ROUGH.resolution
     assert dumps(resumed) == dumps(offline.build("laser", options=ROUGH))
+
+
+def test_a_part_that_runs_seldom_enter_gets_its_share_of_the_sample():
+    def cubic(x, y):  # the two sides have just merged, at a = 3√3 / 2
+        return 1.5 * 3**0.5 * (1 + 2e-9) * x * (1 - x * x), x
+
+    attractor = survey(open_flow(rtencoder.Map(step=cubic, start=(0.3, 0.3))))
+    assert attractor.parted
+    assert np.mean(attractor.runs[..., 0] > 0) == pytest.approx(0.5, abs=0.05)
+    assert not survey(open_flow("henon")).parted

@@ -20,9 +20,10 @@ from rtencoder.systems.signals import Signal, mean_cycle
 
 BEHIND, AHEAD = 3, 1  # cycles round a cylinder's own, from which a channel may bring something into it
 FEWEST_SAMPLES, MOST_SAMPLES = 4, 4096  # a cycle
+FINEST = 64  # of the detector's rates
 
 _PASTS = 12  # the most that the symbols before a point are split into
-_DENSE = 64  # samples a cycle of the run
+_DENSE = FINEST  # samples a cycle of the run
 _RATES = 8, 12, 16, 24, 32
 _UNCLOCKED_RATE = 16  # at least, since a cycle can end only between two samples
 _CUT_OFF = 0.003  # the share of the signal's power that the detector's rate may leave out
@@ -67,7 +68,7 @@ class Lesson(NamedTuple):
     runs: list[Floats]  # of section points; the first shows whether the signal is symmetric
     samples_a_cycle: float  # of the input
     words: int
-    finest: bool = False  # take the highest rate, whatever the signal's band
+    least_rate: int = 0  # whatever the signal's band; at most FINEST
 
 
 def learn(lesson: Lesson) -> Cylinders:
@@ -82,7 +83,7 @@ def learn(lesson: Lesson) -> Cylinders:
     dense -= dense.mean()
     dense /= deviation
     clocked = isinstance(signal.flow, DrivenFlow)
-    rate = _RATES[-1] if lesson.finest else max(_rate_for(dense, samples_a_cycle), 0 if clocked else _UNCLOCKED_RATE)
+    rate = max(_rate_for(dense, samples_a_cycle), lesson.least_rate, 0 if clocked else _UNCLOCKED_RATE)
     band, step = min(rate, samples_a_cycle), _DENSE / rate
     taps = make_filter(_DENSE / band)[0, :-1]
     dense, ends = np.convolve(dense, taps, "same"), np.cumsum(lengths)
@@ -135,7 +136,8 @@ def learn(lesson: Lesson) -> Cylinders:
 def _rate_for(dense: Floats, samples_a_cycle: float) -> int:
     """The lowest rate that keeps the signal's power, or all that the input can hold of it."""
     cycles = 64
-    pieces = dense[: 256 * cycles * _DENSE].reshape(256, -1)
+    count = min(256, len(dense) // (cycles * _DENSE))  # a steered run's cycles may be shorter than a free one's
+    pieces = dense[: count * cycles * _DENSE].reshape(count, -1)
     power = (np.abs(np.fft.rfft(pieces * np.hanning(pieces.shape[1]))) ** 2).sum(axis=0)
     for rate in _RATES:
         if rate >= samples_a_cycle or power[int(0.45 * rate * cycles) :].sum() < _CUT_OFF * power.sum():

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.frontend.detection.cylinders import Cylinders, Lesson, learn
+from rtencoder.frontend.detection.cylinders import FINEST, Cylinders, Lesson, learn
 from rtencoder.frontend.detection.detector import Detector
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.kernels.encoder import Encoder
@@ -15,7 +15,8 @@ from rtencoder.systems.signals import mean_cycle
 _KEPT_BACK = 5  # one part in this many of each run
 _DENSEST = 64  # samples a cycle; more would tell no more
 _SLIDING = 1.0007  # of the clock, so that samples fall at every phase
-_COARSE = 0.003  # a share of wrong symbols that a higher rate may lower
+_COARSE = 0.001  # a share of wrong symbols that a higher rate may lower
+_HELPED = 0.6  # the share of them that a higher rate leaves, at most, if they were due to timing
 _USELESS = 0.5  # of flagged ones
 
 
@@ -24,8 +25,11 @@ def examined_cylinders(whole: Lesson) -> Cylinders:
     signal, lesson = whole.signal, whole._replace(runs=[run[: -len(run) // _KEPT_BACK] for run in whole.runs])
     papers = [run[len(learnt) :] for run, learnt in zip(whole.runs, lesson.runs, strict=True)]
     cylinders, wrong, flagged = _examine(lesson, papers)
-    if wrong > _COARSE and not cylinders.clocked:  # without a clock, the rate also limits the timing
-        cylinders, wrong, flagged = _examine(lesson._replace(finest=True), papers)
+    # Without a clock a cycle can end only at a sample. Near a fold, that error outweighs what tells symbols apart.
+    before = 1.0
+    while _COARSE < wrong < _HELPED * before and not cylinders.clocked and cylinders.rate < FINEST:
+        before, rate = wrong, FINEST // 2 if cylinders.rate < FINEST // 2 else FINEST
+        cylinders, wrong, flagged = _examine(lesson._replace(least_rate=rate), papers)
     if flagged > _USELESS:
         raise RtencoderError(
             f"the signal {signal.name} does not show the symbols of {signal.flow.name}: even without noise, "

@@ -11,6 +11,7 @@ from scope import Trace
 
 import offline
 import rtencoder
+from offline.progress import Progress
 from offline.recordings.laps import monotone_misfits
 from offline.recordings.return_map import fit_return_map
 from offline.verify.checks import verify_recording
@@ -151,6 +152,16 @@ def test_the_spiral_laser_gets_three_symbols_unaided(digitise):
 def test_three_branches_from_66_cycles_of_one_channel(digitise):
     partition = offline.build_recording(digitise(*free_run("rossler", 66, a=0.3), 100, 0.003))
     assert (partition.alphabet, partition.warnings) == (3, [])
+
+
+def test_a_third_branch_that_the_sharpest_section_flattens_still_gets_a_symbol(digitise):
+    def sprott_s(x, y, z):
+        return -x - 4 * y, x + z * z, 1 + x
+
+    flow = open_flow(rtencoder.Autonomous(field=sprott_s, start=(0.05, 0.05, 0.05), section="y"))
+    points, progress = flow.run(flow.start()[None], 2500)[500:, 0], Progress()
+    assert offline.build_recording(digitise(flow, points, 50.3, 0.01), progress=progress).alphabet == 3
+    assert "a cycle earlier or later" in progress.findings["borders"]
 
 
 def test_two_lobes_give_the_models_symbols(lorenz_link):

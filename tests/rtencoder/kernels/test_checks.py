@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from rtencoder import Result
 from rtencoder.kernels.checks import Checker, new_memory
+from rtencoder.kernels.tally import Tally
 from rtencoder.partition.model import Template
 
 
@@ -47,3 +48,11 @@ def test_a_clean_run_passes_and_one_wrong_point_is_caught(laser, encoder, points
     result = encoder.encode(damaged)
     Checker(laser).check(result, new_memory())
     assert result.flags[-1] == 8 | 16
+
+
+def test_the_summary_warns_if_many_predictions_fail(laser, encoder, points):
+    for skipped in (0, 1):  # every point is on the attractor either way
+        result, tally = encoder.encode(points[:: 1 + skipped]), Tally()
+        Checker(laser).check(result, new_memory())
+        tally.add(result)
+        assert ("contradict their predictions" in tally.summary()) == bool(skipped)

@@ -104,6 +104,11 @@ def test_the_channel_is_seeded_and_independent_of_batching(points):
     assert 0.03 < np.mean(np.abs(through(500, 1) - points[:2000]).max(axis=1) > 0.1) < 0.15
 
 
+def test_the_controller_refuses_text(laser):
+    with pytest.raises(RtencoderError, match="bytes"):
+        Controller(laser).symbols_for("hello")
+
+
 def test_the_controller_steers_an_oscillator_cycle_by_cycle(flow, laser, points, deliver):
     controller, rng = Controller(laser), np.random.default_rng(0)
     wanted, state, emitted, kicks = controller.symbols_for(b"hi"), points[0], [], []

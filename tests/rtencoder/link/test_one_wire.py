@@ -135,6 +135,14 @@ def test_a_file_there_and_back(lorenz_path, tmp_path):
     assert not (tmp_path / "none").exists()
 
 
+def test_a_second_message_in_a_file_is_named(laser_link, tmp_path):
+    parts = laser_link.send(b"first").samples, np.zeros(300_000), laser_link.send(b"the second", 1).samples
+    np.save(tmp_path / "two.npy", np.concatenate(parts))
+    done = run("receive", LASER, *INTENSITY, "--input", tmp_path / "two.npy", "-o", tmp_path / "copy")
+    assert (tmp_path / "copy").read_bytes() == b"first"
+    assert "1 more came, of 10 bytes" in done.stderr
+
+
 def test_a_pipe(tmp_path):
     command = [sys.executable, "-m", "rtencoder", "transmit", LASER, *map(str, INTENSITY), "--message", "-", "-o", "-"]
     wave = subprocess.run(command, input=b"piped", capture_output=True, check=True, timeout=120).stdout

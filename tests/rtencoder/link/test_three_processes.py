@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
-from helpers import CHUA, LASER, assert_refused, carries_a_message, send_message
+from helpers import CHUA, LASER, assert_refused, carries_a_message, run, send_message
+
+from rtencoder import Client
 
 MESSAGES = {
     "random": np.random.default_rng(5).bytes(10_000),
@@ -38,3 +40,13 @@ def test_another_gap_gives_an_error_and_no_file(server, tmp_path):
 
 def test_the_double_scroll_carries_a_message(tmp_path):
     assert carries_a_message(CHUA, tmp_path)
+
+
+@pytest.mark.parametrize("streams", [1, 2])
+def test_a_receiver_tells_of_results_that_it_leaves_unread(server, points, streams):
+    with Client(server[1]["in"]) as client:
+        for _ in range(streams):
+            client.send(points[:100], end=True)
+        done = run("receive", LASER, "--from", server[1]["out"], "--quiet")
+    assert done.stderr.startswith("100 points")
+    assert ("more results had come" in done.stderr) == (streams == 2)
