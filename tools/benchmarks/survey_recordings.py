@@ -23,7 +23,12 @@ FLOWS = str.split(
     "ShimizuMorioka SprottD SprottE SprottG SprottI SprottJ SprottJerk SprottK SprottL SprottM SprottN SprottO SprottR "
     "SprottS laser spiral-laser"
 )
-HALVES = {"tuning": FLOWS[1::2], "held-out": FLOWS[::2]}
+# Slower to build, and never used to settle a threshold.
+UNSEEN = str.split(
+    "BelousovZhabotinsky Chua CoevolvingPredatorPrey RikitakeDynamo SaltonSea SprottH SprottP SprottQ VallisElNino "
+    "YuWang YuWang2"
+)
+GROUPS = {"tuning": FLOWS[1::2], "held-out": FLOWS[::2], "unseen": UNSEEN}
 LENGTHS, FRESH, NOISE = (60, 200, 2000), 4000, 0.01
 
 
@@ -59,17 +64,17 @@ def survey(name, folder, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("halves", nargs="*", default=list(HALVES))
+    parser.add_argument("groups", nargs="*", default=list(GROUPS))
     parser.add_argument("--seed", type=int, default=0, help="chooses the noise, and the stretch that is recorded")
     parser.add_argument("--jobs", type=int, default=1, help="builds at once")
     parser.add_argument("--folder", type=Path, default=Path("build/recordings"), help="for the models' runs")
     options, outcomes = parser.parse_args(), []
     options.folder.mkdir(parents=True, exist_ok=True)
-    for half in options.halves:
-        print(f"\n| {half} | " + " | ".join(f"{cycles} cycles: wrong, flagged" for cycles in LENGTHS) + " |")
+    for group in options.groups:
+        print(f"\n| {group} | " + " | ".join(f"{cycles} cycles: wrong, flagged" for cycles in LENGTHS) + " |")
         with ProcessPoolExecutor(options.jobs) as pool:
-            rows = list(pool.map(partial(survey, folder=options.folder, seed=options.seed), HALVES[half]))
-        for name, cells in zip(HALVES[half], rows, strict=True):
+            rows = list(pool.map(partial(survey, folder=options.folder, seed=options.seed), GROUPS[group]))
+        for name, cells in zip(GROUPS[group], rows, strict=True):
             print(f"| {name} | {' | '.join(cell[1] for cell in cells)} |")
         for cycles, column in zip(LENGTHS, zip(*rows, strict=True), strict=True):
             kinds = [cell[0] for cell in column]
