@@ -23,6 +23,7 @@ _MOST_LAPS, _MOST_SYMBOLS = 8, 5
 _CLEAR = 4.0
 _SHUFFLED = 0.02
 _KNOTS = 60
+_FLAT, _STRETCH, _HUMP = 0.35, 0.1, 0.15  # a slope; over this far each way; and how far a fold's own top may reach
 
 
 class Branch(NamedTuple):
@@ -66,10 +67,10 @@ class ReturnMap:
         return [one for one, (a, b) in zip(self.borders, pairwise(self.branches), strict=True) if a.symbol != b.symbol]
 
     @property
-    def folds(self) -> int:
-        """How many turns it has between clear branches."""
+    def folds(self) -> list[Border]:
+        """Its turns between clear branches."""
         turns = zip(self.borders, pairwise(self.branches), strict=True)
-        return sum(one.top is not None and a.clear and b.clear for one, (a, b) in turns)
+        return [one for one, (a, b) in turns if one.top is not None and a.clear and b.clear]
 
     @property
     def tears(self) -> int:
@@ -82,6 +83,14 @@ class ReturnMap:
         x, gaps = self.pairs.x, np.diff(self.pairs.x)
         misses = np.sort(np.maximum(np.abs(self(x) - self.pairs.image), self.pairs.roughness))
         return float(np.sqrt(np.mean(misses[: -len(x) // 20] ** 2)) / (gaps[gaps < VOID].sum() + 1e-9))
+
+    @cached_property
+    def plateau(self) -> float:
+        """The share of cycles on a flat stretch far from any border. Noise could hide a pair of folds there."""
+        x = self.pairs.x
+        low, high = np.maximum(x - _STRETCH, x[0]), np.minimum(x + _STRETCH, x[-1])
+        flat = np.ptp(self(np.linspace(low, high, 5)), axis=0) < _FLAT * (high - low)
+        return float(np.mean(flat & (np.abs(x[:, None] - [cut.place for cut in self.cuts]).min(axis=1) > _HUMP)))
 
     def __call__(self, x: Floats) -> Floats:
         knots = np.concatenate([branch[:2] for branch in self.branches], axis=1)
@@ -134,7 +143,8 @@ def fit_return_map(run: Floats, noise: float) -> ReturnMap:
     if fitted.alphabet > _MOST_SYMBOLS:
         raise RtencoderError(f"the return map needs {fitted.alphabet} symbols, too many to trust")
     slants = {border: slant for border, (_, slant) in blurs.items()}
-    spans = [_to_neighbours(pairs, cut, slants.get(cut, 0.0)) for cut in fitted.cuts]
+    # A branch that is too small for a symbol may begin anywhere within the range of its fold.
+    spans = [_to_neighbours(pairs, one, slants.get(one, 0.0)) for one in dict.fromkeys(fitted.cuts + fitted.folds)]
     unproved = [(branch.x[0], branch.x[-1]) for branch in branches if branch.weak] + _suspected(pairs, proved)
     jumps = [border.place for border in borders if border.top is None]  # noise shuffles the pairs across each
     spans += [span for span in unproved if not any(np.abs(np.subtract(span, jump)).max() < _SHUFFLED for jump in jumps)]

@@ -25,6 +25,8 @@ _STRAYS = 0.03, 0.08
 _FLAGGED = 0.25, 0.5
 _ERROR_A_CYCLE = 0.0032  # times the root of their number
 _LONG = 0.025
+_PLATEAU = 0.04
+_COMMON = 0.02  # the share of cycles from which a word counts as seen
 _WITNESSES = 3
 _DISCORD = 0.02  # the share of sure points on which two sections may disagree
 
@@ -71,8 +73,9 @@ class Candidate:
         """Whether it is one band with a fold or two, or has two lobes as Lorenz's has."""
         fitted = self.fitted
         folded = fitted.alphabet <= 3 and not fitted.tears and (self.pieces == 1 or fitted.alphabet == 2)
-        symbols = fitted.symbols(self.run[:, 0])
-        free = len(np.unique(codes(symbols, fitted.alphabet, 3))) >= 6  # pieces that only take turns carry nothing
+        folded &= any(cut.top is not None for cut in fitted.cuts)  # a gap that a short run leaves can hide two folds
+        words = np.bincount(codes(fitted.symbols(self.run[:, 0]), fitted.alphabet, 3))
+        free = int(np.sum(words > _COMMON * words.sum())) >= 6  # pieces that only take turns carry nothing
         lobed = fitted.alphabet == 2 and free and all(cut.void for cut in fitted.cuts)
         return folded or (lobed and self.section.kind not in ("max", "min"))
 
@@ -137,7 +140,13 @@ def best_candidate(
     best = found[0]
     rivals = [one for one in found if one.section.kind != best.section.kind and not one.faults]
     discord = min((_discord(best, rival) for rival in rivals[:3]), default=0.0)
-    return best, best.faults + [f"another section disagrees on {discord:.0%} of the points"] * (discord > _DISCORD)
+    # A plateau is no fault of the section. Another may tilt it, but would hide the same folds.
+    flat = best.fitted.plateau
+    causes = {
+        f"another section disagrees on {discord:.0%} of the points": discord > _DISCORD,
+        f"{flat:.0%} of the cycles lie where the return map is flat, and may hide a fold": flat > _PLATEAU,
+    }
+    return best, best.faults + [cause for cause, holds in causes.items() if holds]
 
 
 def _folds_seen(found: list[Candidate]) -> int:
@@ -145,14 +154,25 @@ def _folds_seen(found: list[Candidate]) -> int:
     most: dict[object, int] = {}  # sections that differ only in their filters are one witness
     for one in (one for one in found if one.plain):
         place = one.section.kind, *map(one.section.parameters.get, ("level", "phase"))
-        most[place] = max(most.get(place, 0), one.fitted.folds)
+        most[place] = max(most.get(place, 0), len(one.fitted.folds))
     counts = sorted(most.values())
     return counts[-_WITNESSES] if len(counts) >= _WITNESSES else 0
 
 
 def _ranked(found: list[Candidate], folds: int = 0) -> list[Candidate]:
+    """First those that show all the folds, and of those the sound ones that give each branch a symbol.
+
+    With several folds, sections may differ by a cycle on one border. Keeping to the maxima then lets two recordings
+    of one circuit give one partition.
+    """
     folds = max(folds, _folds_seen(found))
-    return sorted(found, key=lambda one: (one.fitted.folds < folds, one.score))
+
+    def rank(one: Candidate) -> tuple[bool, bool, bool, float]:
+        sound = one.fitted.alphabet > folds and not one.faults
+        usual = sound and folds > 1 and one.section.kind == "max"
+        return len(one.fitted.folds) < folds, not sound, not usual, one.score
+
+    return sorted(found, key=rank)
 
 
 def _discord(one: Candidate, other: Candidate) -> float:

@@ -17,18 +17,18 @@ import offline
 from rtencoder import RtencoderError
 from rtencoder.systems.catalogue import flow_of
 
-# The flows of docs/catalogue.md that have 2 symbols and build within 90 s, or 3 and within 50 s, dealt out in turn.
-FLOWS = str.split(
-    "Blasius Coullet GenesioTesi HastingsPowell Laser Lorenz LorenzBounded LuChen LuChenCheng Rossler Rucklidge "
-    "ShimizuMorioka SprottD SprottE SprottG SprottI SprottJ SprottJerk SprottK SprottL SprottM SprottN SprottO SprottR "
-    "SprottS laser spiral-laser"
+# Those of docs/catalogue.md with 2 or 3 symbols and a quick build, and the lasers. Thresholds were settled on them.
+TUNING = str.split(
+    "BelousovZhabotinsky Blasius Chua CoevolvingPredatorPrey Coullet GenesioTesi HastingsPowell Laser Lorenz "
+    "LorenzBounded LuChen LuChenCheng RikitakeDynamo Rossler Rucklidge SaltonSea ShimizuMorioka SprottD SprottE "
+    "SprottG SprottH SprottI SprottJ SprottJerk SprottK SprottL SprottM SprottN SprottO SprottP SprottQ SprottR "
+    "SprottS VallisElNino YuWang YuWang2 laser spiral-laser"
 )
-# Slower to build, and never used to settle a threshold.
+# All the others with at most 4 symbols whose own build is right, without a warning and in time.
 UNSEEN = str.split(
-    "BelousovZhabotinsky Chua CoevolvingPredatorPrey RikitakeDynamo SaltonSea SprottH SprottP SprottQ VallisElNino "
-    "YuWang YuWang2"
+    "AtmosphericRegime Bouali ChenLee Finance Halvorsen IsothermalChemical ItikBanksTumor NewtonLiepnik RayleighBenard"
 )
-GROUPS = {"tuning": FLOWS[1::2], "held-out": FLOWS[::2], "unseen": UNSEEN}
+GROUPS = {"tuning": TUNING, "unseen": UNSEEN}
 LENGTHS, FRESH, NOISE = (60, 200, 2000), 4000, 0.01
 
 

@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ import rtencoder
 from offline.progress import Progress
 from offline.recordings.laps import monotone_misfits
 from offline.recordings.return_map import fit_return_map
+from offline.recordings.search import Candidate
 from offline.verify.checks import verify_recording
 from rtencoder import RtencoderError
 from rtencoder.files.table import Reading, Table
@@ -162,6 +164,27 @@ def test_a_third_branch_that_the_sharpest_section_flattens_still_gets_a_symbol(d
     points, progress = flow.run(flow.start()[None], 2500)[500:, 0], Progress()
     assert offline.build_recording(digitise(flow, points, 50.3, 0.01), progress=progress).alphabet == 3
     assert "a cycle earlier or later" in progress.findings["borders"]
+
+
+@pytest.mark.parametrize(("images", "warned"), [([0.5, 0.52, 1, 0], True), ([0.2, 0.6, 1, 0], False)])
+def test_a_plateau_that_may_hide_folds_is_warned_of(images, warned):
+    rng, heights = np.random.default_rng(0), [0.3]
+    for _ in range(300):
+        heights.append(np.interp(heights[-1], [0, 0.35, 0.7, 1], images) + 0.002 * rng.standard_normal())
+    pulses = np.outer(1 + np.array(heights), np.hanning(50)).ravel()
+    partition = offline.build_recording(pulses + 0.005 * rng.standard_normal(len(pulses)))
+    assert ["where the return map is flat" in warning for warning in partition.warnings] == [True] * warned
+
+
+def test_a_gap_among_the_maxima_is_not_taken_for_the_only_border():
+    rng, past = np.random.default_rng(0), [0.3]
+    for _ in range(220):  # backwards along two falling branches, between which two folds could lie
+        x = past[-1]
+        past.append((1 - x) / 1.2 if x > 0.5 and rng.random() < 0.6 else 1 - x / 2.4)
+    run = np.array(past[:20:-1])[:, None] + 0.004 * rng.standard_normal((200, 2))
+    gapped = Candidate(SimpleNamespace(kind="max"), fit_return_map(run, 0.004), run)
+    assert [cut.void for cut in gapped.fitted.cuts] == [True]
+    assert not gapped.plain
 
 
 def test_two_lobes_give_the_models_symbols(lorenz_link):
