@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtencoder.arrays import Array
-from rtencoder.kernels.grid import make_grid
+from rtencoder.kernels.grid import make_grid, square_of
 from rtencoder.kernels.layout import EXACT, FIELD, FINE, FLAGS_SHIFT, SCALE, SIDE, SPLIT, SYMBOL_SHIFT
 from rtencoder.partition.model import SUPPORT_SCALE, Partition
 
@@ -22,12 +22,13 @@ class Shape:
     def __init__(self, partition: Partition, shift: int) -> None:
         symbols = partition.symbols[partition.orbits.shift(shift)]
         self._words = make_grid(replace(partition, shifts=(partition.shifts[shift],), symbols=symbols), 0).cells[0]
+        self._square = square_of(self._words)
         near = np.kron(partition.support, np.ones((SCALE // SUPPORT_SCALE,) * 2, dtype=bool))
-        self.coarse = np.pad(_bits(self._words[: SIDE**2].reshape(SIDE, SIDE)) * near, (0, ROOT // FINE - SIDE))
+        self.coarse = np.pad(_bits(self._square) * near, (0, ROOT // FINE - SIDE))
 
     def fine(self, i: int, j: int) -> Array:
         """The same within a cell that is split."""
-        first = int(self._words[i * SIDE + j]) - SPLIT
+        first = int(self._square[i, j]) - SPLIT
         return _bits(self._words[first : first + FINE**2].reshape(FINE, FINE))
 
 

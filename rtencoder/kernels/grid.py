@@ -10,6 +10,7 @@ from rtencoder.arrays import Array, Bools, Floats, Ints
 from rtencoder.jit import lean
 from rtencoder.kernels.layout import (
     AFAR_ROW,
+    BAND,
     CIRCLE,
     END,
     EXACT,
@@ -80,7 +81,14 @@ def make_grid(partition: Partition, horizon: int) -> Table:
     top[[0, -1]] = top[:, [0, -1]] = EXACT + AFAR_ROW
     doubtful = _beside_edge(partition.support) if trusted else np.arange(SIDE**2)
     cells[0, doubtful[cells[0, doubtful] & (SPLIT | EXACT) == 0]] |= STRICT
+    for word in cells:  # from rows to bands
+        word[: SIDE**2] = word[: SIDE**2].reshape(-1, BAND, SIDE).swapaxes(1, 2).ravel()
     return Table(cells, items[:used], horizon)
+
+
+def square_of(words: Array) -> Array:
+    """The coarse cells among a table's `words`, as [i, j]."""
+    return words[: SIDE**2].reshape(-1, SIDE, BAND).swapaxes(1, 2).reshape(SIDE, SIDE)
 
 
 def _beside_edge(support: Bools) -> Ints:

@@ -7,6 +7,8 @@ from rtencoder.arrays import Array, Bytes, Floats
 SCALE = 512  # cells to the width
 PAD = SCALE // 4  # cells beyond the attractor's box, on each side
 SIDE = SCALE + 2 * PAD  # cells along one side of the grid
+# Cells are stored in bands this wide, so that a cache line holds a compact patch, and a thin attractor meets few.
+BAND = 8
 FINE_BITS = 4
 FINE = 1 << FINE_BITS  # fine cells along one side of a cell that is split
 

@@ -10,6 +10,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from rtencoder.arrays import Array, Bytes, Floats
 from rtencoder.jit import admit_only, compiled, folded, lean
 from rtencoder.kernels.layout import (
+    BAND,
     CIRCLE,
     END,
     EXACT,
@@ -91,6 +92,13 @@ def _place(coordinate: float) -> int:
     return int(min(max(place, 0.0), SIDE * FINE - 1.0))
 
 
+@lean
+def _coarse(i: int, j: int) -> int:
+    """The cell that holds this fine one."""
+    i, j = i >> FINE_BITS, j >> FINE_BITS
+    return (i & -BAND) * SIDE + j * BAND + (i & (BAND - 1))
+
+
 @folded
 def _encode_one(table: Table, points: Floats, p: int, out: Answers) -> None:
     """Encode point p, searching the cell's items where the table alone cannot answer."""
@@ -104,7 +112,7 @@ def _encode_one(table: Table, points: Floats, p: int, out: Answers) -> None:
     x = (points[p, 0] - items[FRAME_ROW, LOW_X]) * items[FRAME_ROW, SCALE_X]
     y = (points[p, 1] - items[FRAME_ROW, LOW_Y]) * items[FRAME_ROW, SCALE_Y]
     i, j = _place(x), _place(y)
-    cell = (i >> FINE_BITS) * SIDE + (j >> FINE_BITS)
+    cell = _coarse(i, j)
     if cells[0, cell] & SPLIT:
         cell = cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1))
     row = cells[0, cell] - EXACT if cells[0, cell] & EXACT else 0
@@ -164,7 +172,7 @@ def _refine(table: Table, points: Floats, scratch: _Scratch, out: Answers) -> in
         if cells[0, cell] & SPLIT:
             i, j = _place((points[slot, 0] - low_x) * scale_x), _place((points[slot, 1] - low_y) * scale_y)
             fine = cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1))
-            is_own = (i >> FINE_BITS) * SIDE + (j >> FINE_BITS) == found[slot]
+            is_own = _coarse(i, j) == found[slot]
             cell = np.uint64(fine if is_own else 0)  # an outermost cell is EXACT
         found[slot] = cell
     for k in range(mixed):

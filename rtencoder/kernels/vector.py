@@ -11,6 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rtencoder.kernels.layout import (
+    BAND,
     EXACT,
     FIELD,
     FLAGS_SHIFT,
@@ -96,7 +97,9 @@ def _locate(_: Any, frame: Any, points: Any, first: Any, found: Any) -> Any:
         edge = _all(_WORD_PAIRS, SIDE - 1)  # without a sign, what is too low is too high, and so is NaN
         whole = b.select(b.icmp_unsigned("<", whole, edge), whole, edge)
         i, j = (_pick(b, whole, [k + axis for k in _EVENS]) for axis in (0, 1))
-        b.store(_pick(b, b.add(b.mul(i, _all(_WORDS, SIDE)), j), _IN_ORDER), _at(b, found_out, start, _WORDS), align=1)
+        band = b.mul(b.and_(i, _all(_WORDS, -BAND)), _all(_WORDS, SIDE))
+        cell = b.add(band, b.add(b.mul(j, _all(_WORDS, BAND)), b.and_(i, _all(_WORDS, BAND - 1))))
+        b.store(_pick(b, cell, _IN_ORDER), _at(b, found_out, start, _WORDS), align=1)
         return context.get_dummy_value()
 
     return types.void(frame, points, types.int64, found), generate
