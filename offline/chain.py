@@ -21,6 +21,7 @@ from offline.topology.evidence import BraidEvidence, Evidence
 from offline.topology.first_partitions import FirstPartitions, first_partitions
 from offline.topology.fold_evidence import ranked_evidence
 from offline.verify.generating import FreshRun
+from rtencoder.cores import side_by_side
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.checks import longest_word
 from rtencoder.partition.model import Marks, Orbits, Origin, Partition
@@ -148,7 +149,7 @@ class _Job:
                 flow = accurate(section.flow)
                 self.progress.doing = f"a sample, at about {flow.cost:.0f} times the work of a simple step a cycle"
                 attractor = survey(flow)
-                fresh = FreshRun(flow, attractor)
+                fresh, _ = side_by_side(lambda: FreshRun(flow, attractor), lambda: attractor.tree)
             braided = self._on_braid(flow, attractor, fresh)
             # A branch can be too thin to need a symbol. If the folds do with fewer, they go first.
             if braided and not (section.first and section.first.rank[1] < len(set(braided.evidence.named.symbols))):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import TypeVar, cast
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -48,6 +48,12 @@ def on_all_cores(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
     for helper in begun:
         helper.result()
     return [results.pop(place) for place in range(len(results))]
+
+
+def side_by_side(one: Callable[[], T], other: Callable[[], R]) -> tuple[T, R]:
+    """The results of two jobs, each of which would keep only one core busy."""
+    first, second = on_all_cores(lambda job: job(), [one, other])
+    return cast(T, first), cast(R, second)
 
 
 @contextmanager

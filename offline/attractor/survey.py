@@ -42,7 +42,7 @@ class Attractor:
     @cached_property
     def tree(self) -> cKDTree:
         """All the points in widths, for searches."""
-        return cKDTree(self.unit.reshape(-1, 2), balanced_tree=False, compact_nodes=True)
+        return cKDTree(self.unit.reshape(-1, 2), 64, balanced_tree=False, compact_nodes=True)
 
     def holds(self, points: Floats) -> Bools:
         """Which of `points` (n, 2) lie on the attractor.
@@ -168,7 +168,8 @@ def _refuse_unless_chaotic(flow: Flow, runs: Floats) -> None:
     tail = runs[-128:]
     tolerance = 1e-6 * np.ptp(runs, axis=(0, 1)) + 1e-9 * np.abs(runs).max()
     for period in range(1, len(tail) // 2 + 1):
-        if (np.abs(tail[period:] - tail[:-period]) <= tolerance).all(axis=(0, 2)).any():
+        likely = tail[:, (np.abs(tail[-1] - tail[-1 - period]) <= tolerance).all(axis=1)]
+        if (np.abs(likely[period:] - likely[:-period]) <= tolerance).all(axis=(0, 2)).any():
             raise RtencoderError(
                 f"{flow.name} is periodic with these parameters (it settles on period {period}), "
                 "and a partition needs chaos"

@@ -52,7 +52,7 @@ def lag(attractor: Attractor) -> int:
     return max(2, int(_LAG_NATS / max(attractor.exponent, _LAG_NATS / _LAG) + 1e-9))
 
 
-class Leaves(NamedTuple):
+class _Leaves(NamedTuple):
     """Histories, with the points that they lead to, in widths, and the way to slide those along their leaves."""
 
     histories: Floats
@@ -79,38 +79,55 @@ def near_border(attractor: Attractor, sides: Sides) -> Floats:
     return np.asarray(attractor.runs[cycle + np.arange(_HISTORY + 1)[:, None], run])
 
 
-def follow(flow: Flow, attractor: Attractor, histories: Floats) -> Leaves:
-    """The leaves of these histories, without those that are lost, or that no nudge moves."""
-    frame, starts = attractor.frame, histories[-1]
-    probes = np.concatenate([starts, *(starts + _PROBE * frame.width * e for e in np.eye(2))])
-    points, *moved = np.split(frame.to_unit(flow.run(probes, lag(attractor))[-1]), 3)
-    gains = np.stack([(m - points) / _PROBE for m in moved], axis=1)  # (n, nudged coordinate, 2)
-    strongest = np.linalg.norm(gains, axis=2).argmax(axis=1)
-    tangents = gains[np.arange(len(gains)), strongest]
-    sound = np.isfinite(points + tangents).all(axis=1) & (np.linalg.norm(tangents, axis=1) > 1)
-    gain = np.linalg.norm(tangents[sound], axis=1, keepdims=True)
-    levers = np.eye(2)[strongest[sound]] * frame.width / gain
-    return Leaves(histories[:, sound], points[sound], tangents[sound] / gain, levers)
+class Slider:
+    """Slides the points of these histories along their leaves, onto a border that changes from round to round."""
 
+    def __init__(self, flow: Flow, attractor: Attractor, histories: Floats) -> None:
+        self._flow, self._attractor = flow, attractor
+        self._starts = np.zeros(0, dtype=complex)  # as x + iy, so that they can be sorted and searched
+        self._ends: Floats = np.zeros((0, 3, 2))
+        self._leaves = self._follow(histories)
 
-def cross(flow: Flow, attractor: Attractor, sides: Sides, leaves: Leaves) -> Crossings:
-    """Slide each point along its leaf, until it lies on the border."""
-    frame, (histories, points, tangents, levers) = attractor.frame, leaves
-    for reach in _REACHES:
-        starts = histories[-1] + _slide_to_border(sides, points, tangents, reach)[:, None] * levers
-        histories, points, tangents, levers = follow(flow, attractor, np.concatenate([histories[:-1], [starts]]))
-    distances = sides.nearest_two(points)[0]
-    # A leaf that only runs beside the border, or whose tip is in the void, never arrives.
-    arrived = distances[:, 1] < _ARRIVED * distances[:, 0]
-    arrived[arrived] = attractor.holds(frame.from_unit(points[arrived]))
-    return Crossings(histories[:, arrived], points[arrived], distances[arrived].sum(axis=1), levers[arrived])
+    def cross(self, sides: Sides) -> Crossings:
+        """Where they meet this border."""
+        attractor, (histories, points, tangents, levers) = self._attractor, self._leaves
+        for reach in _REACHES:
+            starts = histories[-1] + _slide_to_border(sides, points, tangents, reach)[:, None] * levers
+            histories, points, tangents, levers = self._follow(np.concatenate([histories[:-1], [starts]]))
+        distances = sides.nearest_two(points)[0]
+        # A leaf that only runs beside the border, or whose tip is in the void, never arrives.
+        arrived = distances[:, 1] < _ARRIVED * distances[:, 0]
+        arrived[arrived] = attractor.holds(attractor.frame.from_unit(points[arrived]))
+        return Crossings(histories[:, arrived], points[arrived], distances[arrived].sum(axis=1), levers[arrived])
+
+    def _follow(self, histories: Floats) -> _Leaves:
+        """Their leaves, without those that are lost, or that no nudge moves."""
+        ends = self._probed(histories[-1])
+        points, gains = ends[:, 0], (ends[:, 1:] - ends[:, :1]) / _PROBE  # (n, nudged coordinate, 2)
+        strongest = np.linalg.norm(gains, axis=2).argmax(axis=1)
+        tangents = gains[np.arange(len(gains)), strongest]
+        sound = np.isfinite(points + tangents).all(axis=1) & (np.linalg.norm(tangents, axis=1) > 1)
+        gain = np.linalg.norm(tangents[sound], axis=1, keepdims=True)
+        levers = np.eye(2)[strongest[sound]] * self._attractor.frame.width / gain
+        return _Leaves(histories[:, sound], points[sound], tangents[sound] / gain, levers)
+
+    def _probed(self, starts: Floats) -> Floats:
+        """Where each start and its two nudges lead. Much of the border stays put, so earlier answers are kept."""
+        frame, keys = self._attractor.frame, starts @ np.array([1, 1j])
+        new = np.searchsorted(self._starts, keys) == np.searchsorted(self._starts, keys, side="right")
+        probes = starts[new, None] + _PROBE * frame.width * np.eye(3, 2, -1)
+        ends = frame.to_unit(self._flow.run(probes.reshape(-1, 2), lag(self._attractor))[-1]).reshape(-1, 3, 2)
+        order = np.argsort(known := np.concatenate([self._starts, keys[new]]), kind="stable")
+        self._starts, self._ends = known[order], np.concatenate([self._ends, ends]).take(order, axis=0)
+        return np.asarray(self._ends[np.searchsorted(self._starts, keys)])
 
 
 def _slide_to_border(sides: Sides, points: Floats, tangents: Floats, reach: float) -> Floats:
     """How far along its tangent each point's symbol changes, by bisection; 0 if it does not within reach."""
     own = sides.read(points)
     ahead, behind = (sides.read(points + sign * reach * tangents) != own for sign in (1, -1))
-    slides, changes = np.zeros(len(points)), ahead | behind
+    slides, changes = np.zeros(len(points)), np.flatnonzero(ahead | behind)
+    changes = changes[np.argsort(points[changes, 1])]  # neighbours in turn are found sooner
     points, tangents, own = points[changes], tangents[changes], own[changes]
     near, far = np.zeros(len(points)), np.where(ahead[changes], reach, -reach)
     for _ in range(10):

@@ -1,5 +1,7 @@
 """From thousands of periodic points to a few reference points. All in widths."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -9,6 +11,16 @@ from rtencoder.cores import on_all_cores
 from rtencoder.jit import compiled, folded, lean, widest_vectors
 
 _POOL = 300  # removal starts from this many points beside the border, and as many from anywhere
+
+
+class _Sorted(NamedTuple):
+    """The periodic points, in order of symbol."""
+
+    xs: Floats
+    ys: Floats
+    symbols: Bytes
+    bounds: Ints  # of each symbol's
+    places: Ints  # of the points as they were given
 
 
 def compact(points: Floats, symbols: Bytes, sample: Floats, r_min: int, moves: int) -> Ints:
@@ -39,11 +51,13 @@ def compact(points: Floats, symbols: Bytes, sample: Floats, r_min: int, moves: i
     owner = cKDTree(points[index]).query(kept)[1].astype(np.int64)
     index = index[_remove(points[index], symbols[index], kept, wanted, owner, len(points), r_min)]
     if r_min == 1 and moves:
-        xs, ys = points.T.copy()
+        order = np.argsort(symbols, kind="stable")
+        bounds = np.append(0, np.cumsum(np.bincount(symbols)))
+        pool = _Sorted(points[order, 0], points[order, 1], symbols[order], bounds, np.argsort(order))
 
         def search(seed: int) -> Ints:
             dice = np.random.default_rng(seed).random((moves, 2))
-            return _exchange(xs, ys, symbols, index.copy(), kept, wanted, dice)
+            return order[_exchange(pool, pool.places[index], kept, wanted, dice)]
 
         index = min(on_all_cores(search, range(2)), key=len)
     return np.sort(index)
@@ -119,13 +133,14 @@ def _without(values: Ints, count: int, place: int, out: Ints) -> int:
 
 
 @compiled
-def _exchange(xs: Floats, ys: Floats, symbols: Bytes, index: Ints, kept: Floats, wanted: Bytes, dice: Floats) -> Ints:
+def _exchange(pool: _Sorted, index: Ints, kept: Floats, wanted: Bytes, dice: Floats) -> Ints:
     """Drop a reference point, then exchange others until nothing is misread; and again, while `dice` last.
 
     Only the points that have been misread before are watched. Each weighs more for as long as it stays
     misread, which drives the search out of local minima. `index` may be overwritten.
     """
     widest_vectors()
+    xs, ys, symbols, bounds, places = pool
     best: Ints = np.empty(len(index), np.int64)
     watched, cheapest = np.empty(len(kept), np.int64), np.empty(len(xs), np.int64)
     weights, cost, count = np.empty(len(kept)), np.empty(len(xs)), 0
@@ -152,13 +167,14 @@ def _exchange(xs: Floats, ys: Floats, symbols: Bytes, index: Ints, kept: Floats,
             cost[c] = 0.0
         for i in watched[:count]:
             owner, square = _nearest(xs, ys, rest, kept[i])
-            x, y, symbol, weight = kept[i, 0], kept[i, 1], wanted[i], weights[i]
-            otherwise = weight if symbols[owner] != symbol else 0.0
-            for c in range(len(xs)):
-                taken = weight if symbols[c] != symbol else 0.0
-                cost[c] += taken if (xs[c] - x) ** 2 + (ys[c] - y) ** 2 < square else otherwise
+            x, y, right = kept[i, 0], kept[i, 1], symbols[owner] == wanted[i]
+            change = weights[i] if right else -weights[i]
+            for symbol in range(len(bounds) - 1):
+                if (symbol == wanted[i]) != right:  # only an enemy can spoil its reading, and only a friend mend it
+                    for c in range(np.uint64(bounds[symbol]), np.uint64(bounds[symbol + 1])):
+                        cost[c] += change if (xs[c] - x) ** 2 + (ys[c] - y) ** 2 < square else 0.0
         least, ties = np.inf, 0
-        for c in range(len(xs)):
+        for c in places:
             if cost[c] <= least:
                 ties = ties + 1 if cost[c] == least else 1
                 least, cheapest[ties - 1] = cost[c], c

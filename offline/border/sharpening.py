@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline.attractor.survey import Attractor, effort
-from offline.border.aimed_orbits import Crossings, cross, follow, near_border, orbits_through
+from offline.border.aimed_orbits import Crossings, Slider, near_border, orbits_through
 from offline.border.uncertain_region import Sides
 from offline.orbits.close_returns import Cover, pack, some_of
 from offline.progress import Progress
@@ -51,7 +51,7 @@ def sharpen(
     def sides() -> Sides:
         return Sides(attractor.frame.to_unit(evidence.named.orbits.points), evidence.named.symbols)
 
-    leaves, first = follow(flow, attractor, near_border(attractor, sides())), evidence.named
+    slider, first = Slider(flow, attractor, near_border(attractor, sides())), evidence.named
     key = hashlib.sha256(
         first.orbits.points.tobytes() + first.symbols.tobytes() + repr((target, side)).encode()
     ).hexdigest()
@@ -67,7 +67,7 @@ def sharpen(
     while True:
         orbits, period, reached, work = state
         cycles_before = flow.cycles_run
-        crossings = cross(flow, attractor, sides(), leaves)
+        crossings = slider.cross(sides())
         reached = [*reached, crossings.resolution]
         progress.note(f"{crossings.resolution:.2e} with {len(orbits)} orbits up to period {orbits.periods.max()}")
         stuck = len(reached) > _PATIENCE and reached[-1] > _PROGRESS * reached[-1 - _PATIENCE]

@@ -1,5 +1,6 @@
 """`build`."""
 
+import gc
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -90,6 +91,7 @@ def build(
         and (recording or output.suffix == ".py")
     ):
         raise click.UsageError(f"{output} is the input, and would be overwritten.")
+    gc.freeze()  # or every full collection would walk all of Numba and SciPy
     journal = output.with_name(output.name + ".resume")
     with showing() as progress:
         if recording:

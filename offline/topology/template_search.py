@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -12,6 +13,7 @@ from offline.topology.invariants import Invariants
 from offline.topology.orbit_names import Naming, NoNameError, insert
 from offline.topology.template import as_arrays, candidates, has_invariants, linking_numbers, necklaces
 from rtencoder.arrays import Bytes, Floats, Ints
+from rtencoder.cores import on_all_cores
 from rtencoder.errors import RtencoderError
 from rtencoder.partition.model import Orbits, Template
 
@@ -56,8 +58,8 @@ def name_on(template: Template, orbits: Orbits, unit: Floats, invariants: Invari
         except NoNameError as failure:
             failures.append(failure)
             continue
-        shifted = (symbols[orbits.shift(n)] for n in (0, 1, -1, 2, -2, 3, -3))
-        return Naming(template, min(shifted, key=lambda option: roughness(unit, option)))
+        shifted = [symbols[orbits.shift(n)] for n in (0, 1, -1, 2, -2, 3, -3)]
+        return Naming(template, shifted[np.argmin(on_all_cores(partial(roughness, unit), shifted))])
     raise max(failures, key=lambda failure: failure.orbit)
 
 
@@ -67,7 +69,7 @@ def _simplest(namings: list[Naming], unit: Floats) -> Naming:
     Two templates can both give continuous partitions, when one has a border where the other has that
     border's preimage. Each is then a recoding of the other, and only a convention can choose.
     """
-    rough = [roughness(unit, naming.symbols) for naming in namings]
+    rough = on_all_cores(lambda naming: roughness(unit, naming.symbols), namings)
 
     def rank(i: int) -> tuple[bool, int, float]:
         twists = np.diff(np.diagonal(namings[i].template.matrix))

@@ -9,6 +9,7 @@ from offline.attractor.tangents import carry_tangent, linearised
 from offline.verify.cylinders import word_hashes
 from offline.verify.entropy import conditional_entropies
 from rtencoder.arrays import Bytes, Floats
+from rtencoder.cores import side_by_side
 from rtencoder.partition.model import Frame, Marks
 from rtencoder.systems.flow import Flow
 
@@ -21,8 +22,11 @@ _SHORT_RUN = 90_000  # a little under 10⁵
 
 def mark(unit: Floats, symbols: Bytes, exponent: float) -> Marks:
     """Both, for runs (cycle, run, 2) in widths."""
-    ratio = entropy_ratio(symbols, max(2, int(symbols.max()) + 1), exponent)
-    return Marks(symbols.size, exponent, ratio, stray_share(unit, symbols, exponent))
+    alphabet = max(2, int(symbols.max()) + 1)
+    both = side_by_side(
+        lambda: entropy_ratio(symbols, alphabet, exponent), lambda: stray_share(unit, symbols, exponent)
+    )
+    return Marks(symbols.size, exponent, *both)
 
 
 def entropy_ratio(symbols: Bytes, alphabet: int, exponent: float) -> float:
