@@ -1,4 +1,4 @@
-"""`demo`: a server and a transmitter in their own processes, and a receiver in this one."""
+"""`demo`: servers and transmitters in their own processes, and a receiver in this one."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import click
 from rtencoder import __version__
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.marks import FLAG_NAMES, UNSURE
-from rtencoder.server.launch import child, local_server
+from rtencoder.server.launch import await_ready, child, local_server, starting_server
 from rtencoder.wire.line import describe_line
 
 if TYPE_CHECKING:
@@ -34,10 +34,13 @@ def demo() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         path = (_cache_folder() or Path(scratch)) / f"laser-{__version__}.msgpack"
         partition = _partition(path)
-        with local_server(path, *_WAVEFORM) as (_, endpoints), Client(source=endpoints["out"], timeout=120) as client:
-            show(f"\nA server is listening on {endpoints['in']}.")
-            _run_free(path, partition, endpoints["in"], client)
-            _send_text(path, partition, endpoints["in"], client, Path(scratch))
+        with starting_server(path, *_WAVEFORM) as detecting:  # it learns the waveforms while another serves points
+            with local_server(path) as (_, endpoints), Client(source=endpoints["out"], timeout=120) as client:
+                show(f"\nA server is listening on {endpoints['in']}.")
+                _run_free(path, partition, endpoints["in"], client)
+            endpoints = await_ready(detecting)
+            with Client(source=endpoints["out"], timeout=120) as client:
+                _send_text(path, partition, endpoints["in"], client, Path(scratch))
         show(f"\nNext: rtencoder serve {path}" if path.parent != Path(scratch) else "")
 
 

@@ -3,7 +3,7 @@
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from rtencoder.errors import RtencoderError
@@ -36,8 +36,13 @@ def await_ready(process: subprocess.Popen[str]) -> dict[str, str]:
     raise RtencoderError(f"the server did not start: {line.strip()}")
 
 
+def starting_server(partition: Path, *options: object) -> AbstractContextManager[subprocess.Popen[str]]:
+    """A server on free loopback ports, unless `options` name others. It is not waited for."""
+    return child("serve", partition, "--in", ANY_PORT, "--out", ANY_PORT, "--control", ANY_PORT, *options)
+
+
 @contextmanager
 def local_server(partition: Path, *options: object) -> Iterator[tuple[subprocess.Popen[str], dict[str, str]]]:
-    """A server on free loopback ports, unless `options` name others, and its endpoints."""
-    with child("serve", partition, "--in", ANY_PORT, "--out", ANY_PORT, "--control", ANY_PORT, *options) as process:
+    """The same once it is ready, and its endpoints."""
+    with starting_server(partition, *options) as process:
         yield process, await_ready(process)
