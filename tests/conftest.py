@@ -1,3 +1,4 @@
+import signal
 from functools import cache
 
 import numpy as np
@@ -23,6 +24,12 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--strict-skips", action="store_true", help="fail a test that skips for an unexpected reason")
     parser.addoption("--expect-skip", action="append", default=[], metavar="TEXT", help="part of an expected reason")
+
+
+def pytest_configure():
+    # A shell starts a background job with SIGINT ignored. Its children would inherit that, and miss a test's Ctrl-C.
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def fail_unexpected_skip(report, config):
