@@ -32,13 +32,23 @@ GROUPS = {"tuning": TUNING, "unseen": UNSEEN}
 LENGTHS, FRESH, NOISE = (60, 200, 2000), 4000, 0.01
 
 
+def long_run(flow, model):
+    """A rare run leaves its attractor, as Bouali's can; which one does depends on rounding. Another then serves."""
+    for seed in range(4):
+        try:
+            return Trace.of(flow, model, 16_000, seed=seed)
+        except RtencoderError as error:
+            print(f"run {seed}: {error}", file=sys.stderr)
+    raise RtencoderError(f"{flow.name} gave no long run")
+
+
 def trace_of(name, folder):
     """The first coordinate of a long run. The model takes a minute to build, so it is kept."""
     path = folder / f"{name}.pickle"
     if not path.exists():
         system = catalogue.system(name) if name in catalogue.NAMES else None
         model = offline.build(system or name, options=offline.Options(horizon=0))
-        path.write_bytes(pickle.dumps(Trace.of(flow_of(model, system), model, 16_000)))
+        path.write_bytes(pickle.dumps(long_run(flow_of(model, system), model)))
     return pickle.loads(path.read_bytes())
 
 
