@@ -1,76 +1,99 @@
-"""The choice of an autonomous flow's section, by trying the promising planes."""
+"""The sections on which a flow's attractor is looked at, and what is measured on each."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, islice
 
-from offline.attractor.planes import candidate_planes, focal_planes
-from offline.attractor.scouting import Scout, fixed_points, scout
-from offline.attractor.survey import free_runs
+from numpy.typing import ArrayLike
+
+from offline.attractor.planes import focal_planes, thin_planes
+from offline.attractor.scouting import fixed_points, scout
+from offline.attractor.survey import Attractor, accurate, survey
+from offline.options import Options
+from offline.orbits.close_returns import adopt, find_orbits
 from offline.progress import Progress
-from offline.topology.braid import braid_of
-from offline.topology.first_partitions import FirstPartitions, first_partitions
-from offline.topology.template_search import MAX_BRANCHES
+from offline.topology.sample import Sample, sample_of
+from offline.verify.generating import FreshRun
 from rtencoder.errors import RtencoderError
-from rtencoder.partition.model import Frame
-from rtencoder.partition.plane import Plane
+from rtencoder.partition.model import Orbits
+from rtencoder.systems.definition import names_no_section
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
-_ENOUGH = 4  # sections to try, if one of them does well
-_WITH_BRAID = 0.7  # of its cost, for a section on which there is that evidence too
+_SAMPLES = 3  # of a section that is given
+_PLANES = 6  # the most that are tried. On the catalogue, a later one was never the best
 
 
-class Section(NamedTuple):
-    """A flow on one section, with its first partitions if they have been sought already."""
+@dataclass(frozen=True, eq=False)
+class SectionedAttractor:
+    """An attractor on one section. Each thing is measured when it is first needed, since most sections lose early."""
 
-    flow: Flow
-    first: FirstPartitions | None = None
+    given: Flow
+    options: Options
+    own_orbits: Sequence[ArrayLike] | None
+    progress: Progress
+    ways: range = range(8)  # the numbers of the ways to name orbits that are tried on it
+    seed: int = 0  # of its short sample
+    automatic: bool = False  # the build chose it
+
+    @cached_property
+    def flow(self) -> Flow:
+        """The given one, with a step that is small enough."""
+        with self.progress.stage("attractor"):
+            self.progress.doing = "the step"
+            return accurate(self.given)
+
+    @cached_property
+    def sample(self) -> Sample:
+        """A short sample, with the step as it was given."""
+        with self.progress.stage("attractor"):
+            return sample_of(self.given, seed=self.seed)
+
+    @cached_property
+    def survey(self) -> Attractor:
+        """A long one."""
+        flow = self.flow
+        with self.progress.stage("attractor"):
+            self.progress.doing = f"a sample, at about {flow.cost:.0f} times the work of a simple step a cycle"
+            return survey(flow)
+
+    @cached_property
+    def fresh(self) -> FreshRun:
+        """The runs on which partitions are checked."""
+        return FreshRun(self.flow, self.survey)
+
+    def orbits(self, attractor: Attractor, whole: int = 0) -> Orbits:
+        """The user's own, or else those of `find_orbits`."""
+        with self.progress.stage("orbits"):
+            if self.own_orbits is None:
+                options = self.options
+                found = find_orbits(self.flow, attractor, options.max_period, options.cover, whole, self.progress)
+            else:
+                found = adopt(self.flow, attractor, self.own_orbits)
+            self.progress.note(f"{len(found)} up to period {found.periods.max()}")
+        return found
 
 
-def ranked_sections(flow: AutonomousFlow, progress: Progress) -> Iterator[Section]:
-    """Sections with a step to suit, the best first: generating, then with few symbols, then with tight cylinders.
-
-    Planes are tried only until one does well; the others wait until a further section is asked for.
-    """
+def sections(first: SectionedAttractor) -> Iterator[SectionedAttractor]:
+    """The system's own section; or, where it leaves the choice to the build, the most promising planes in turn."""
+    flow, progress = first.given, first.progress
+    is_auto = isinstance(flow, AutonomousFlow) and flow.system.section == "auto"
+    if is_auto and first.own_orbits is not None:
+        raise RtencoderError('orbits are points of a section, so name the section in place of "auto"')
+    if names_no_section(flow.system) and first.own_orbits is None:
+        yield replace(first, ways=range(1), automatic=True)  # "x" stands only if the orbits form a braid there
+    elif not is_auto:
+        yield first
+        # The search for a border is a random one, so it gets further tries. A braid needs none.
+        yield from (replace(first, ways=range(1, 8), seed=seed) for seed in range(1, _SAMPLES))
+        return
+    assert isinstance(flow, AutonomousFlow)
     with progress.stage("section"):
         run = scout(flow)
-        focal = focal_planes(run, fixed_points(flow, run))
-    tried: list[tuple[tuple[float, int, float], Section]] = []
-    failures, given = [], 0
-    for plane in _then_others(focal, run, progress):
+        planes = islice(chain(focal_planes(run, fixed_points(flow, run)), thin_planes(run)), _PLANES)
+    while True:
         with progress.stage("section"):
-            trial, progress.doing = flow.on(plane, run.dt), str(plane)
-            try:
-                first = first_partitions(trial)
-            except RtencoderError as failure:
-                failures.append(failure)
-                continue
-            fault, alphabet, cost = first.rank
-            progress.note(f"{plane} needs {alphabet} symbols{', or more' * (fault > 1)}")
-            tried.append(((fault, alphabet, cost * (_WITH_BRAID if forms_braid(trial) else 1)), Section(trial, first)))
-        tried.sort(key=lambda trial: trial[0])
-        fault, alphabet, _ = tried[0][0]
-        # A plane that is never grazed has so much plainer a partition that it is worth a symbol or two.
-        is_plain = focal[-1:] == [plane] and alphabet <= MAX_BRANCHES
-        if fault <= 1 and (alphabet == 2 or is_plain or len(tried) + given >= _ENOUGH):
-            given += 1
-            yield tried.pop(0)[1]
-    if not tried and not given:
-        raise failures[0]
-    yield from (section for _, section in tried)
-
-
-def _then_others(first: list[Plane], run: Scout, progress: Progress) -> Iterator[Plane]:
-    yield from first
-    with progress.stage("section"):
-        others = candidate_planes(run)
-    yield from others
-
-
-def forms_braid(flow: Flow) -> bool:
-    """Whether a short sample of the flow is chaotic, keeps to its section, and forms a braid there."""
-    try:
-        sample = free_runs(flow, 128, 8).reshape(-1, 2)
-        braid_of(flow, sample, Frame.around(sample))
-    except RtencoderError:
-        return False
-    return True
+            if (plane := next(planes, None)) is None:
+                return
+            progress.note(str(plane))
+        yield replace(first, given=flow.on(plane, run.dt), automatic=True)

@@ -50,6 +50,15 @@ def test_imports_run_one_way():
                 assert LAYERS.index(module[1]) <= LAYERS.index(part), f"{path} imports {module}"
 
 
+def test_the_stages_of_a_build_import_only_earlier_ones():
+    stages = ["progress", "options", "attractor", "orbits", "topology", "border"]
+    paths = [path for stage in stages for path in (ROOT / "offline" / stage).glob("*.py")]
+    assert len(paths) > 30
+    for path in paths:
+        for module in (module for module in imports(path) if module[0] == "offline"):
+            assert module[1] in stages[: stages.index(path.parent.name) + 1], f"{path} imports {module}"
+
+
 def test_every_part_has_its_layer():
     parts = {path.stem for path in (ROOT / "rtencoder").iterdir() if path.suffix == ".py" or any(path.glob("*.py"))}
     assert parts - {"__init__", "__main__"} == set(LAYERS)

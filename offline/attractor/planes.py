@@ -1,9 +1,13 @@
-"""Planes that make good Poincaré sections: crossed often, and seldom grazed.
+"""Planes that make good Poincaré sections: never grazed, or with a return map that is a plain curve.
 
-A trajectory grazes a plane where its height above it has an extremum at the plane's level. The return map is
-torn there, and each tear may cost a symbol. So may each nat by which a cycle stretches.
+Most attractors are so thin that, on some plane, one coordinate u foretells the next. The total variation of that map,
+the sum of |Δu′| over points in order of u, is least where it is a curve with few laps and tears. It is taken of
+the ranks of u, so that neither a void nor a rare excursion can make a map look smooth.
 """
 
+from collections.abc import Iterator
+from itertools import cycle
+from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
@@ -15,25 +19,34 @@ from rtencoder.jit import compiled
 from rtencoder.partition.plane import UNIT_VECTORS, Plane, Vector, default_axes
 
 _DIRECTIONS = 400  # over half the sphere, so about 7 degrees apart
-_LEVELS = 601
-_REACH = 3.0  # of the levels, in standard deviations
-_NEAR = 0.02  # standard deviations within which an extremum counts as grazing
-_IDEAL = 0.45  # nats a cycle: two symbols can carry that
-_TOO_OFTEN = 0.3  # what a nat less costs, beside a nat more: extra crossings only cut the attractor into pieces
-_HARMLESS = 1e-3  # grazes a crossing
-_WEIGHTS = (0.12, 0.04, 0.4)  # nats that each factor e of grazing is worth. No one suits every flow, so each is tried
-_PLAIN = 0.03  # nats that a plane x, y or z = level is worth, for being easy to read
+_LEVELS = 2  # that are drawn for each; x, y and z get ten times as many
+_CROSSINGS = 1000  # by which a plane is judged
+_VIEWS = 4  # directions in the plane that are tried as u
+_NEAR = 0.03  # standard deviations within which a turn counts as grazing
+# These were tuned on the catalogue, in units of the logarithm of the total variation.
+_CROWDING = 0.6  # for each factor e by which points crowd together, since more of them then lie near a border
+_CURVE = (1.0, 0.15)  # the weights of the return map, by turns. No one suits every flow
+_NATS = 0.3  # for each nat beyond 1 by which the longest cycles stretch: they hold laps without end
+_SMALLEST = 0.1  # standard deviations; a section that is smaller is soon lost in noise
+_GRAZING = 0.1  # for each factor e of grazes
+_PLAIN = 0.15  # what a plane x, y or z = level is worth: it is easy to read, and often keeps the flow's symmetry
+_WORTHWHILE = 0.03  # the least gain for which a plane is tilted
 _ALIKE = 0.9  # the cosine between normals that give much the same section
 _SKEWED = 0.95  # the correlation at which two of x, y and z no longer make good axes
-_PLANES = 4
 _LEAST_TILTS, _TILTS = 7, 40  # nearest directions that must keep the count of crossings, and that are looked at
-_MOST_NATS = 1.3  # a cycle, on a plane through a fixed point: about what four symbols carry
+_MOST_NATS = 1.3  # a cycle: about what four symbols carry
 
 
 class _Choice(NamedTuple):
-    cost: float
-    direction: Floats  # a unit normal, in whitened coordinates
+    """The plane on which `direction · state` rises through `level`, in whitened coordinates."""
+
+    direction: Floats
     level: float
+    curve: float = 0.0  # the cost of its return map, from `best_view`
+    uneven: float = 0.0  # and that of how it is crossed
+
+    def cost(self, weight: float) -> float:
+        return weight * self.curve + self.uneven
 
 
 def focal_planes(run: Scout, fixed_points: Floats) -> list[Plane]:
@@ -49,36 +62,86 @@ def focal_planes(run: Scout, fixed_points: Floats) -> list[Plane]:
         counts = np.array([_crossings(direction @ white - direction @ centre) for direction in directions])
         steady = np.cumprod(np.abs(counts[nearest] - counts[:, None]) <= 1, axis=1).sum(axis=1)
         for i in np.flatnonzero((steady >= _LEAST_TILTS) & (run.stretching < _MOST_NATS * counts)):
-            choices.append(_Choice(-steady[i] - _TILTS * (i < 3), directions[i], float(directions[i] @ centre)))
+            choices.append((steady[i] + _TILTS * (i < 3), directions[i], float(directions[i] @ centre)))
     if not choices:
         return []
-    return [_plane(run, min(choices, key=lambda choice: choice.cost), rising) for rising in (True, False)]
+    _, direction, level = max(choices, key=lambda choice: choice[0])
+    senses = (_judged(run, white, sign * direction, sign * level) for sign in (1, -1))
+    return [_plane(run, choice) for choice in sorted(senses, key=methodcaller("cost", 1))]
 
 
-def candidate_planes(run: Scout) -> list[Plane]:
-    """A few different planes, the most promising first, each in both senses."""
-    white, directions = _whitened(run), _directions(run)
-    plain = directions[:3]
-    tallies = on_all_cores(lambda direction: _tally(white, direction), directions)
+def thin_planes(run: Scout) -> Iterator[Plane]:
+    """Different planes: by turns, the one with the plainest return map, and the one that is crossed most evenly."""
+    white, directions, rng = _whitened(run), _directions(run), np.random.default_rng(0)
+    rows = [*np.repeat(directions[:3], 10 * _LEVELS, axis=0), *np.repeat(directions[3:], _LEVELS, axis=0)]
+    # Each plane goes through a state of the run, so that none misses the attractor.
+    planes = [(sign * row, sign * row @ white[:, rng.integers(white.shape[1])]) for row in rows for sign in (1, -1)]
+    choices = [one for one in on_all_cores(lambda plane: _judged(run, white, *plane), planes) if one.cost(1) < np.inf]
+    for weight in cycle(_CURVE):
+        if not choices:
+            return
+        best = first = min(choices, key=methodcaller("cost", weight))
+        for step in np.geomspace(0.15, 0.02, 80):
+            direction = best.direction + step * rng.standard_normal(3) * rng.integers(2)
+            moved = _judged(run, white, direction / np.linalg.norm(direction), best.level + step * rng.normal())
+            best = moved if moved.cost(weight) < best.cost(weight) - _WORTHWHILE else best
+        yield _plane(run, best)
+        choices = [one for one in choices if not _alike(one, first) and not _alike(one, best)]
 
-    def judge(direction: Floats, tally: Floats, weight: float) -> _Choice:
-        crossings, grazes = np.maximum(tally[0], 1), tally[1]
-        excess = max(run.stretching, 1.0) / crossings - _IDEAL
-        costs = np.maximum(excess, -_TOO_OFTEN * excess) + weight * np.log1p(grazes / crossings / _HARMLESS)
-        bonus = _PLAIN * any((direction == axis).all() for axis in plain)
-        return _Choice(float(costs.min()) - bonus, direction, float(_levels()[costs.argmin()]))
 
-    chosen: list[_Choice] = []
-    rng = np.random.default_rng(0)
-    for weight in (_WEIGHTS * 2)[:_PLANES]:
-        choices = (judge(direction, tally, weight) for direction, tally in zip(directions, tallies, strict=True))
-        best = min((one for one in choices if not any(_alike(one, old) for old in chosen)), key=lambda one: one.cost)
-        for step in np.geomspace(0.1, 0.01, 60):
-            direction = best.direction + step * rng.standard_normal(3)
-            direction /= np.linalg.norm(direction)
-            best = min(best, judge(direction, _tally(white, direction), weight), key=lambda one: one.cost)
-        chosen.append(best)
-    return [_plane(run, choice, rising) for choice in chosen for rising in (True, False)]
+def _judged(run: Scout, white: Floats, direction: Floats, level: float) -> _Choice:
+    points, times, grazes = _cut(white, direction, level)
+    nats = run.stretching / white.shape[1] * np.diff(times)
+    if len(points) < 100 or nats.mean() > _MOST_NATS:
+        return _Choice(direction, level, np.inf, np.inf)
+    variances, axes = np.linalg.eigh(np.cov(points, rowvar=False))
+    is_plain = any(abs(direction @ row) > (1 - 1e-9) * np.linalg.norm(row) for row in np.linalg.inv(run.whitening).T)
+    uneven = (
+        _GRAZING * np.log1p(grazes)
+        + _NATS * max(0, np.quantile(nats, 0.99) - 1)
+        + max(0, np.log(_SMALLEST / np.sqrt(variances[2] + 1e-300)))
+        - _PLAIN * is_plain
+    )
+    return _Choice(direction, level, best_view(points @ axes[:, :0:-1], _VIEWS)[0], uneven)
+
+
+def best_view(run: Floats, views: int) -> tuple[float, Floats]:
+    """The cost of the return map of a run (n, 2) in the best of so many coordinates, and that one's direction."""
+    angles = np.arange(views) * np.pi / views
+    directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    u = directions @ run.T
+    order, ranks = np.argsort(u, axis=1), np.empty(u.shape)
+    np.put_along_axis(ranks, order, np.linspace(0, 1, len(run)), axis=1)
+    variations = np.abs(np.diff(np.take_along_axis(ranks, (order + 1) % len(run), axis=1))).sum(axis=1)
+    best = int(variations.argmin())
+    spacings = np.diff(u[best, order[best, ::10]])
+    crowding = np.log(np.ptp(u[best]) / len(spacings) + 1e-300) - np.log(spacings + 1e-300).mean()
+    return float(np.log(variations[best]) + _CROWDING * crowding), directions[best]
+
+
+@compiled
+def _cut(white: Floats, direction: Floats, level: float) -> tuple[Floats, Floats, float]:
+    """The first crossings (n, 3), on the cubic through the four states round each; their times, in states; and how
+    many times the run turned back beside the plane, which tears the return map."""
+    points, times, count, i = np.empty((_CROSSINGS, 3)), np.empty(_CROSSINGS), 0, 0
+    a, b, c = direction
+    before = after = grazes = 0.0
+    while count < _CROSSINGS and (i := i + 1) < white.shape[1] - 1:
+        earlier, before, after = before, after, a * white[0, i] + b * white[1, i] + c * white[2, i] - level
+        if i > 2 and (before - earlier) * (after - before) < 0:
+            grazes += np.exp(-abs(before) / _NEAR)
+        if i > 1 and before < 0 <= after:
+            t = before / (before - after)
+            for _ in range(3):
+                for k in range(3):
+                    p, q, r, s = white[k, i - 2], white[k, i - 1], white[k, i], white[k, i + 1]
+                    points[count, k] = (
+                        q + t * (r - q) + t * (t - 1) / 6 * ((2 - t) * (p - 2 * q + r) + (1 + t) * (q - 2 * r + s))
+                    )
+                height = a * points[count, 0] + b * points[count, 1] + c * points[count, 2] - level
+                t = min(max(t - height / (after - before), 0.0), 1.0)
+            times[count], count = i + t, count + 1
+    return points[:count], times[:count], grazes
 
 
 def _whitened(run: Scout) -> Floats:
@@ -97,8 +160,7 @@ def _crossings(heights: Floats) -> int:
 
 
 def _alike(one: _Choice, other: _Choice) -> bool:
-    cosine = float(one.direction @ other.direction)
-    return abs(cosine) > _ALIKE and abs(one.level - np.sign(cosine) * other.level) < 0.5
+    return bool(one.direction @ other.direction > _ALIKE and abs(one.level - other.level) < 0.5)
 
 
 def _hemisphere(count: int) -> Floats:
@@ -108,35 +170,7 @@ def _hemisphere(count: int) -> Floats:
     return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
 
 
-def _levels() -> Floats:
-    return np.linspace(-_REACH, _REACH, _LEVELS)
-
-
-def _tally(white: Floats, direction: Floats) -> Floats:
-    """For each level, the crossings in one sense, and the extrema near it."""
-    maxima, minima = _extrema(direction @ white)
-    spacing = 2 * _REACH / (_LEVELS - 1)
-    # A faint, wide skirt draws a plane to the middle of a clear gap.
-    apart = np.abs(np.arange(-100, 101)) * spacing
-    nearness = np.exp(-apart / _NEAR) + 0.002 * np.exp(-apart / (10 * _NEAR))
-    crossings = np.abs(np.cumsum(minima - maxima))
-    crossings[[0, -1]] = 0
-    return np.array([crossings, np.convolve(maxima + minima, nearness, "same")])
-
-
-@compiled
-def _extrema(heights: Floats) -> Floats:
-    """How many maxima, and how many minima, fall at each level."""
-    counts = np.zeros((2, _LEVELS))
-    for i in range(1, len(heights) - 1):
-        rose, rises = heights[i] > heights[i - 1], heights[i + 1] > heights[i]
-        if rose != rises:
-            place = round((heights[i] + _REACH) / (2 * _REACH) * (_LEVELS - 1))
-            counts[int(rises), min(max(place, 0), _LEVELS - 1)] += 1
-    return counts
-
-
-def _plane(run: Scout, choice: _Choice, rising: bool) -> Plane:
+def _plane(run: Scout, choice: _Choice) -> Plane:
     """The choice in the flow's own coordinates, in numbers short enough to copy."""
     spread, inverse = run.states.std(axis=0), np.linalg.inv(run.whitening)
     exact = run.whitening @ choice.direction
@@ -151,7 +185,7 @@ def _plane(run: Scout, choice: _Choice, rising: bool) -> Plane:
     one, other = (in_plane @ inverse @ np.array(axis) for axis in axes)
     if abs(one @ other) > _SKEWED * np.linalg.norm(one) * np.linalg.norm(other):
         axes = _rounded(run.whitening @ in_plane[0], run), _rounded(run.whitening @ in_plane[1], run)
-    return Plane(normal, level, rising, axes)
+    return Plane(normal, level, bool(exact[leading] > 0), axes)
 
 
 def _rounded(row: Floats, run: Scout) -> Vector:

@@ -7,7 +7,7 @@ from scipy.optimize import root
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.systems.flow import AutonomousFlow
+from rtencoder.systems.flow import AutonomousFlow, Flow
 from rtencoder.systems.integrators import step_cost
 
 _STEPS = 100_000  # in each trial of a step
@@ -20,6 +20,9 @@ _STEPS_A_TURN = 48, 20_000  # fewer would step over a crossing; more would take 
 _TURNS = 4000
 _SAMPLES_A_TURN = 48
 _STARTS, _AMONG = 12, 4.0  # for fixed points, and the standard deviations within which they count
+# Volumes count as kept if they shrink by under so many nats a cycle, or by under this share of λ₁. The Kaplan-Yorke
+# dimension is then within 0.02 of the whole space's. Nosé-Hoover's figure is a tenth of the first.
+_LEAST_SHRINK, _CONSERVATIVE = 1e-3, 0.02
 _AT_REST = 1e-7  # a spread this small, beside the whole run's, is a fixed point
 
 
@@ -64,11 +67,31 @@ def _long_run(flow: AutonomousFlow, tail: Floats, tail_dt: float, dt: float) -> 
     count = _TURNS * _SAMPLES_A_TURN
     states = _settled(flow, flow.paths(tail[-1:], dt, count + count // 4, stride)[0], count)
     whitening = whiten(states)
-    return Scout(states, dt, whitening, _stretching(flow, states, dt, stride, whitening))
+    stretching = _stretching(flow, states, dt, stride, whitening)
+    shrinking = _shrinking(flow, states, dt, whitening) * stride * len(states)
+    refuse_if_conservative(flow, stretching / _TURNS, shrinking / _TURNS)
+    return Scout(states, dt, whitening, stretching)
+
+
+def refuse_if_conservative(flow: Flow, stretch: float, shrink: float) -> None:
+    """Raise unless volumes change, given the nats a cycle by which lengths `stretch` and volumes `shrink`."""
+    if abs(shrink) < max(_LEAST_SHRINK, _CONSERVATIVE * stretch):
+        raise RtencoderError(
+            f"{flow.name} is conservative: along its trajectory, volumes neither shrink nor grow "
+            f"({-shrink:+.0e} nats a cycle), so it has no attractor. The method needs dissipation"
+        )
+
+
+def _shrinking(flow: AutonomousFlow, states: Floats, dt: float, whitening: Floats) -> float:
+    """The mean nats by which one step shrinks a volume."""
+    nudges = 1e-6 * np.linalg.inv(whitening)
+    end = flow.paths(states, dt, 1)[:, 1]
+    edges = np.stack([(flow.paths(states + nudge, dt, 1)[:, 1] - end) @ whitening / 1e-6 for nudge in nudges], axis=1)
+    return -float(np.linalg.slogdet(edges)[1].mean())
 
 
 def fixed_points(flow: AutonomousFlow, run: Scout) -> Floats:
-    """Those (n, 3) in among the attractor that Newton's method finds from its slowest states."""
+    """Those (n, 3) in among the attractor that Newton's method finds from its slowest states, and some others."""
     mean, inverse = run.states.mean(axis=0), np.linalg.inv(run.whitening)
     white = (run.states - mean) @ run.whitening
 
@@ -78,7 +101,8 @@ def fixed_points(flow: AutonomousFlow, run: Scout) -> Floats:
 
     parts = np.array_split(white, _STARTS)
     found: list[Floats] = []
-    for start in (np.zeros(3), *(part[np.linalg.norm(np.diff(part, axis=0), axis=1).argmin()] for part in parts)):
+    slowest = [part[np.linalg.norm(np.diff(part, axis=0), axis=1).argmin()] for part in parts]
+    for start in (np.zeros(3), *slowest, *(part[0] for part in parts)):
         # MINPACK scales its steps by the unknowns, so they are kept away from 0.
         place = root(lambda shifted: drift(shifted - 10), start + 10).x - 10
         is_near = np.linalg.norm(place) < _AMONG and np.linalg.norm(drift(place)) < 1e-8

@@ -13,9 +13,11 @@ from rtencoder.errors import RtencoderError
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
+TRY_AUTO = '; try section="auto"'
+
 _SETTLE = 2000  # cycles left for transients
 _MIN_EXPONENT = 0.01
-_AFFORDABLE = 600  # the cost of a cycle up to which samples and searches have their full size
+_AFFORDABLE = 400  # the cost of a cycle up to which samples and searches have their full size
 _STEEP = 10  # where the map stretches more than this, so may its error
 _LOST_RUNS = 0.1  # the share of runs that may be lost to rare excursions, and left out
 _FAR_OUT = 10  # times as far as most runs go
@@ -148,7 +150,7 @@ def without_lost(flow: Flow, runs: Floats) -> Floats:
     if isinstance(flow, AutonomousFlow) and (np.isnan(runs[:, ~kept]).any() or np.isnan(flow.start()).any()):
         scout(flow)  # which says so, if it is the flow that comes to rest or diverges
         raise RtencoderError(
-            f'{flow.name} stays bounded, but does not keep crossing its section ({flow.plane}); try section="auto"'
+            f"{flow.name} stays bounded, but does not keep crossing its section ({flow.plane}){TRY_AUTO}"
         )
     raise RtencoderError(
         f"{flow.name} diverges with these parameters; try a start nearer the attractor, or other parameters"

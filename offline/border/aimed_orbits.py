@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline.attractor.survey import Attractor, effort
+from offline.attractor.tangencies import find_tangencies
 from offline.border.uncertain_region import Sides
 from offline.orbits.close_returns import Cover, least, settle
 from rtencoder.arrays import Floats, Ints
@@ -17,18 +18,19 @@ from rtencoder.cores import on_all_cores
 from rtencoder.jit import compiled
 from rtencoder.systems.flow import Flow
 
+IMAGES = 4  # cycles either way within which a tangency's image may be the one that a simple border cuts
 _LAG = 14  # cycles from a nudge to the point that it moves
 _LAG_NATS = 8  # or fewer, if they would stretch it by more than this
 _HISTORY = 16  # cycles before the nudge from which a long orbit may start
-_CROSSINGS = 6000  # leaves that are followed to the border
+_CROSSINGS, _A_SQUARE = 6000, 12  # leaves that are followed to the border: in all, and from one place
 _GRID = 128  # squares to the width, in a first look for the points beside the border
 _PROBE = 1e-10  # widths: a nudge that is still small when it arrives
 _REACHES = (0.03, 0.005, 0.001)  # a leaf is curved, so each slide along its tangent needs a shorter one after it
 _ARRIVED = 1.05  # on the border, the nearest points of two symbols are as far as each other, within this factor
-_SHOTS = 3000  # trajectories aimed at the wide gaps, each round
+_SHOTS, _SHOTS_A_PLACE = 3000, 200  # trajectories aimed at the wide gaps, each round
 _NARROWS = 0.6  # an orbit is worth its cost if it leaves less than this share of a gap
 _NEW_SQUARES = 3  # or if it fills this many holes in the cover
-_CLOSURES = 500  # for each period
+_CLOSED = 1 / 6  # the share of them that is made into orbits of each period
 _MISS = 0.05  # widths by which a stretch may fail to close
 
 
@@ -61,8 +63,8 @@ class _Leaves(NamedTuple):
     levers: Floats
 
 
-def near_border(attractor: Attractor, sides: Sides) -> Floats:
-    """The histories of the sampled points that come nearest the border."""
+def near_border(attractor: Attractor, sides: Sides, side: float = 0.0, count: int = _CROSSINGS) -> Floats:
+    """The histories of the sampled points that come nearest the border; of only a few in each square of this `side`."""
     first = _HISTORY + lag(attractor)
     unit = attractor.unit[first:]
     points = unit.reshape(-1, 2)
@@ -74,9 +76,25 @@ def near_border(attractor: Attractor, sides: Sides) -> Floats:
     corners = np.indices((_GRID + 1, _GRID + 1)).reshape(2, -1).T / _GRID
     i, j = np.rint(np.clip(points, 0, 1) * _GRID).astype(np.int32).T
     rough = depth(corners)[i * (_GRID + 1) + j]
-    likely = np.flatnonzero(rough <= rough[least(rough, _CROSSINGS)[-1]] + 3 / _GRID)
-    cycle, run = np.unravel_index(likely[least(depth(points[likely]), _CROSSINGS)], unit.shape[:2])
+    likely = np.flatnonzero(rough <= rough[least(rough, count)[-1]] + 3 / _GRID)
+    nearest = likely[least(depth(points[likely]), count)]
+    if side:  # where the attractor is thin, thousands of them stand for one leaf
+        squares = np.floor(points[nearest] / side) @ [1, 1j]
+        order, each = np.argsort(squares, kind="stable"), max(1, _A_SQUARE * _CROSSINGS // count)
+        nearest = nearest[order[np.arange(len(order)) - np.searchsorted(squares[order], squares[order]) < each]]
+    cycle, run = np.unravel_index(nearest, unit.shape[:2])
     return np.asarray(attractor.runs[cycle + np.arange(_HISTORY + 1)[:, None], run])
+
+
+def tangencies_beside(flow: Flow, attractor: Attractor, sides: Sides, histories: Floats, reach: float) -> Floats:
+    """Runs (cycle, n, 2) through the tangencies on the leaves of these histories. Those stand at `lag`."""
+    middle = lag(attractor)
+    runs = find_tangencies(flow, attractor.frame, histories[-1], middle)
+    if not runs.size:
+        return runs
+    # A slide may have ended on another line of tangencies, more than `reach` from the border.
+    to_other_symbol = sides.nearest_two(attractor.frame.to_unit(runs[middle]))[0][:, 1]
+    return np.asarray(runs[:, (to_other_symbol < reach) & attractor.holds(runs[middle])])
 
 
 class Slider:
@@ -152,7 +170,7 @@ def orbits_through(
         np.floor(crossings.points[wide] / (4 * target)), axis=0, return_inverse=True, return_counts=True
     )
     weight = 1 / size[place.ravel()]
-    chosen = rng.choice(wide, round(_SHOTS * effort(flow)), p=weight / weight.sum())
+    chosen = rng.choice(wide, min(round(_SHOTS * effort(flow)), _SHOTS_A_PLACE * len(size)), p=weight / weight.sum())
     slide = rng.uniform(-0.4, 0.4, len(chosen)) * crossings.gaps[chosen]
     starts = crossings.histories[-1, chosen] + slide[:, None] * crossings.levers[chosen]
     runs = np.concatenate(
@@ -162,7 +180,7 @@ def orbits_through(
     first_gaps, gaps, found = crossings.gaps[wide], crossings.gaps[wide], []
 
     def closed(period: int) -> Floats:
-        return settle(flow, attractor, _best_closures(attractor, runs, period)[: round(_CLOSURES * effort(flow))])
+        return settle(flow, attractor, _best_closures(attractor, runs, period)[: round(_CLOSED * len(chosen))])
 
     for cycles in on_all_cores(closed, periods):
         for cycle in cycles:

@@ -1,38 +1,53 @@
 """From named orbits to the partition that the runtime takes."""
 
+import math
+
 import numpy as np
 
 from offline.attractor.survey import Attractor
+from offline.border.aimed_orbits import IMAGES, Crossings, lag, near_border, tangencies_beside
 from offline.border.grammar import Reader
 from offline.border.shifts import make_shifts
-from offline.border.uncertain_region import MARGIN, support
+from offline.border.uncertain_region import MARGIN, Sides, support
 from offline.options import Options
 from offline.progress import Progress
-from offline.topology.orbit_names import Named
+from offline.topology.evidence import Evidence
 from rtencoder.arrays import Floats
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.partition.model import Origin, Partition
+from rtencoder.systems.flow import OVERHEAD, Flow
+
+# Tuned on Ikeda's map, whose leaves are many and whose line of tangencies is jagged.
+_BESIDE, _LEAF = 60_000, 0.003  # sampled points beside the border, of which one in each square of this side is followed
+_WORK = 4e5  # those that are followed, times the cost of a cycle: about two seconds
 
 
 def assemble(
-    origin: Origin,
-    attractor: Attractor,
-    named: Named,
-    crossings: Floats,
-    resolution: float,
-    options: Options,
-    progress: Progress,
-    doubts: Floats | None = None,
+    flow: Flow, origin: Origin, evidence: Evidence, crossings: Crossings, options: Options, progress: Progress
 ) -> Partition:
     """Compact the named orbits into a partition, which has no grammar yet."""
-    orbits, symbols = named.orbits, named.symbols
+    attractor, (orbits, symbols, template) = evidence.attractor, evidence.named
+    with progress.stage("border"):
+        doubts, tangencies = evidence.doubts(), _tangencies(flow, evidence, crossings.resolution)
     with progress.stage("compaction"):
-        doubts = np.zeros((0, 2)) if doubts is None else doubts
-        shifts = make_shifts(attractor, named, crossings, doubts, options.horizon, options.r_min)
+        shifts = make_shifts(evidence, crossings.points, doubts, tangencies, options.horizon, options.r_min)
         kept = ", ".join(str(len(shift.points)) for shift in shifts)
         progress.note(f"from {len(orbits.points)} periodic points to {kept}")
         near = support(np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN)
-    return Partition(origin, attractor.frame, named.template, orbits, symbols, shifts, near, (), resolution)
+    resolution, frame = crossings.resolution, attractor.frame
+    return Partition(origin, frame, template, orbits, symbols, shifts, near, (), resolution, evidence=evidence.grounds)
+
+
+def _tangencies(flow: Flow, evidence: Evidence, resolution: float) -> Floats:
+    """Runs (cycle, n, 2), in widths, that have in their middle a tangency which a simple border passes by."""
+    attractor, named, middle = evidence.attractor, evidence.named, lag(evidence.attractor)
+    if not evidence.border or not resolution:
+        return np.zeros((1, 0, 2))
+    histories = near_border(attractor, Sides(evidence.border.points, evidence.border.symbols), _LEAF, _BESIDE)
+    histories = histories[:, :: math.ceil(histories.shape[1] * (flow.cost + OVERHEAD) / _WORK)]
+    sides, reach = Sides(attractor.frame.to_unit(named.orbits.points), named.symbols), min(IMAGES, middle)
+    runs = tangencies_beside(flow, attractor, sides, histories, 1.2 * (MARGIN + resolution))
+    return attractor.frame.to_unit(runs[middle - reach : middle + reach + 1])
 
 
 def flagged(partition: Partition, attractor: Attractor) -> str:

@@ -21,7 +21,9 @@ _CLONES = 1024  # for each doubtful word, each round
 _QUIET_ROUNDS = 3
 _ROUNDS = 10
 _TESTED = 16, 200  # the fewest and the most words in a round
-_WORK = 3e8  # of a round, in the units of `Flow.cost`: about a second
+_WORK = 1.5e8  # of a round, in the units of `Flow.cost`: about half a second
+_WHOLE = 8  # times as much work is spent if the whole grammar can then be tested, as those of the paper can
+_IN_ALL = 24  # times as much, after which no further round begins. The spiral laser's grammar takes 20
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,7 @@ def find_grammar(flow: Flow, attractor: Attractor, read: Reader, partition: Part
     lag = min(_LAG, round(_LAG_NATS / max(attractor.exponent, 1e-9)) + 1)
     cycles = lag + length + 3
     each = round(_CLONES * effort(flow))
-    work = np.inf if partition.has_braid else _WORK  # a braid's few branches keep its grammar small
-    most = int(np.clip(work / (each * cycles * (flow.cost + OVERHEAD)), *_TESTED))
+    affordable = _WORK / (each * cycles * (flow.cost + OVERHEAD))
 
     def harvest(runs: Floats) -> tuple[Ints, Floats]:
         found = codes(read(runs[lag:]), alphabet, length)
@@ -67,9 +68,10 @@ def find_grammar(flow: Flow, attractor: Attractor, read: Reader, partition: Part
     seen, starts = harvest(attractor.runs)
     doubtful, quiet = irreducible(seen, alphabet, length), 0
     unseen = doubtful
+    most = int(np.clip(affordable * (_WHOLE if len(doubtful) <= _WHOLE * affordable else 1), *_TESTED))
     tests: Counter[Word] = Counter()
-    for _ in range(_ROUNDS):
-        if not doubtful or quiet == _QUIET_ROUNDS:
+    for done in range(_ROUNDS):
+        if not doubtful or quiet == _QUIET_ROUNDS or (done > _QUIET_ROUNDS and tests.total() > _IN_ALL * affordable):
             break
         tested = doubtful[:most]
         tests.update(tested)

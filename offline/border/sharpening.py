@@ -6,15 +6,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
-from offline.attractor.survey import Attractor, effort
 from offline.border.aimed_orbits import Crossings, Slider, near_border, orbits_through
 from offline.border.uncertain_region import Sides
 from offline.orbits.close_returns import Cover, pack, some_of
 from offline.progress import Progress
 from offline.topology.evidence import Evidence
+from rtencoder.arrays import Floats
 from rtencoder.atomic import replacing
-from rtencoder.partition.model import BRAID, Orbits
+from rtencoder.partition.model import Orbits
 from rtencoder.systems.flow import OVERHEAD, Flow
 
 _LONGEST = 120  # period
@@ -22,6 +23,9 @@ _PROGRESS = 0.95
 # Without a braid there may be ever smaller folds, and no end to the search. This over the target bounds its work,
 # and that on a slow flow: about 10 s at the default.
 _BUDGET = 1e7
+_FLAGGED = 1.2  # times the target: the share of points that may lie in the gaps. About twice as many get flags
+_SAMPLED = 48  # cycles of each run, from which that share is found
+_NAMED = 0.1  # the least share of a round's orbits that must get names
 _PATIENCE = 8  # rounds without progress before it settles for what it has
 
 
@@ -30,13 +34,12 @@ class _State(NamedTuple):
 
     orbits: Orbits
     period: int  # the next to be sought
-    reached: list[float]  # the resolution before each round
+    reached: list[float]  # before each round: the resolution, times the sampled points in the gaps
     work: float  # in the units of `Flow.cost`
 
 
 def sharpen(
     flow: Flow,
-    attractor: Attractor,
     evidence: Evidence,
     target: float,
     side: float,
@@ -47,11 +50,12 @@ def sharpen(
 
     After each round the orbits go to `journal`, from which an interrupted build takes up again.
     """
+    attractor = evidence.attractor
 
     def sides() -> Sides:
         return Sides(attractor.frame.to_unit(evidence.named.orbits.points), evidence.named.symbols)
 
-    slider, first = Slider(flow, attractor, near_border(attractor, sides())), evidence.named
+    slider, first = Slider(flow, attractor, near_border(attractor, sides(), target / 3)), evidence.named
     key = hashlib.sha256(
         first.orbits.points.tobytes() + first.symbols.tobytes() + repr((target, side)).encode()
     ).hexdigest()
@@ -63,22 +67,37 @@ def sharpen(
             evidence.add(some_of(state.orbits, np.arange(len(state.orbits)) >= len(first.orbits)))
     cover = Cover(attractor.frame, side)
     cover.add(state.orbits.points)
-    budget = np.inf if BRAID in evidence.grounds and effort(flow) == 1 else _BUDGET / target
+    sampled = attractor.unit[-_SAMPLED:].reshape(-1, 2)
     while True:
         orbits, period, reached, work = state
         cycles_before = flow.cycles_run
         crossings = slider.cross(sides())
-        reached = [*reached, crossings.resolution]
         progress.note(f"{crossings.resolution:.2e} with {len(orbits)} orbits up to period {orbits.periods.max()}")
+        # Where points crowd round the border, gaps that are narrow enough would still flag too many.
+        gaps = _gaps_round(sampled, crossings)
+        aim = target if len(gaps) <= _FLAGGED * target * len(sampled) else min(target, 0.7 * float(np.median(gaps)))
+        reached = [*reached, crossings.resolution * (len(gaps) + 1)]
         stuck = len(reached) > _PATIENCE and reached[-1] > _PROGRESS * reached[-1 - _PATIENCE]
-        if crossings.resolution <= target or period > _LONGEST or stuck or work > budget:
+        if crossings.resolution <= aim or period > _LONGEST or stuck or work > _BUDGET / target:
             return crossings
-        if found := orbits_through(flow, attractor, crossings, target, range(period, period + 4), cover):
+        if found := orbits_through(flow, attractor, crossings, aim, range(period, period + 4), cover):
             evidence.add(pack(found))
         work += (flow.cycles_run - cycles_before) * (flow.cost + OVERHEAD)
+        # Where orbits get no names, the border is already as sharp as it is true.
+        if len(evidence.named.orbits) - len(orbits) < _NAMED * len(found) - 2:
+            period = _LONGEST
         state = _State(evidence.named.orbits, period + 2, reached, work)
         if journal:
             _write_journal(journal, key, state)
+
+
+def _gaps_round(points: Floats, crossings: Crossings) -> Floats:
+    """For each of the `points` that lies in a gap between periodic points of different symbols, its width."""
+    if not len(crossings.gaps):
+        return crossings.gaps
+    distances, nearest = cKDTree(crossings.points).query(points, distance_upper_bound=crossings.resolution)
+    gaps = np.append(crossings.gaps, 0)[nearest]
+    return np.asarray(gaps[2 * distances < gaps])
 
 
 def _write_journal(journal: Path, key: str, state: _State) -> None:

@@ -3,10 +3,9 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from offline.attractor.survey import Attractor
 from offline.border.compaction import compact
 from offline.border.uncertain_region import circumcircles, inside, witnessed_edges
-from offline.topology.orbit_names import Named
+from offline.topology.evidence import Evidence
 from rtencoder.arrays import Floats
 from rtencoder.cores import on_all_cores
 from rtencoder.partition.model import Shift
@@ -14,16 +13,22 @@ from rtencoder.partition.model import Shift
 _GUARDS = 20_000  # sampled points that keep the compact border from grazing the attractor
 _MOVES = 2000
 _SLANT = 2.0
+# A circle round a tangency reaches so many others, since those on rare leaves between them were not sampled. It is
+# scaled down where the circles would add this share to the flags. Tuned on Ikeda's map, and on the catalogue.
+_NEIGHBOUR, _RADII = 6, (1e-4, 0.008)
+_SCALES, _ADDED = (1, 1 / 4, 1 / 16, 1 / 64), 5e-4
+_DEEP = 0.5  # of its circle's radius: how far within the region a tangency must lie, so that those beside it do too
 
 
 def make_shifts(
-    attractor: Attractor, named: Named, crossings: Floats, doubts: Floats, horizon: int, r_min: int
+    evidence: Evidence, crossings: Floats, doubts: Floats, tangencies: Floats, horizon: int, r_min: int
 ) -> tuple[Shift, ...]:
-    """σ⁰ to σ^horizon.
+    """σ⁰ to σ^horizon, from places in widths.
 
-    The attractor is known to cross the border at `crossings`, and to be misread at `doubts`. Both are in widths.
+    The attractor crosses the border at `crossings`. The circles of `doubts` are uncertain too, and so is one point of
+    each run of `tangencies`.
     """
-    orbits, symbols = named.orbits, named.symbols
+    attractor, (orbits, symbols, _) = evidence.attractor, evidence.named
     points, sample = attractor.frame.to_unit(orbits.points), attractor.unit.reshape(-1, 2)
     tree, order = cKDTree(points), attractor.tree.indices  # neighbours in turn are found far sooner
     distances, pairs = np.empty((len(sample), 2)), np.empty((len(sample), 2), dtype=np.int64)
@@ -39,16 +44,18 @@ def make_shifts(
         circles = circumcircles(points, edges[shifted[edges[:, 0]] != shifted[edges[:, 1]]], slant)
         covered = inside(circles, attractor.tree).reshape(attractor.unit.shape[:2])
         if n == 0:
-            bare = doubts[~inside(circles, cKDTree(doubts))]
-            circles = np.concatenate([circles, _patches(bare, tree.query(bare)[0])])
-            sure = ~inside(circles, attractor.tree).reshape(covered.shape) if len(bare) else ~covered
+            circles = _patched(circles, doubts)
+            circles = _with_tangencies(circles, tangencies, attractor.tree)
+            sure = ~inside(circles, attractor.tree).reshape(distance.shape)
         else:
             # A leaf with no periodic point near can hide a border. A wrong prediction gives it away.
             wrong = (shifted[nearest[:-n]] != symbols[nearest[n:]]) & ~covered[:-n] & sure[n:]
-            circles = np.concatenate([circles, _patches(attractor.unit[:-n][wrong], distance[:-n][wrong])])
+            circles = _patched(circles, np.dstack([attractor.unit, distance])[:-n][wrong])
         regions.append(circles)
 
     def compacted(n: int) -> Shift:
+        if n == 0 and r_min == 1 and (border := evidence.border):
+            return Shift(attractor.frame.from_unit(border.points), border.symbols, regions[n])
         shifted = symbols[orbits.shift(n)]
         index = compact(points, shifted, guards, r_min, _MOVES if n == 0 else 0)
         return Shift(orbits.points[index], shifted[index], regions[n])
@@ -56,11 +63,27 @@ def make_shifts(
     return tuple(on_all_cores(compacted, range(horizon + 1)))
 
 
-def _patches(points: Floats, radii: Floats) -> Floats:
-    """Circles that cover `points`, each reaching to the nearest periodic point."""
-    circles = []
-    while len(points):
-        circles.append([*points[0], radii[0]])
-        rest = np.hypot(*(points - points[0]).T) > radii[0]
-        points, radii = points[rest], radii[rest]
-    return np.array(circles).reshape(-1, 3)
+def _with_tangencies(circles: Floats, runs: Floats, sample: cKDTree) -> Floats:
+    """`circles`, and one round the middle of each of the `runs` (cycle, n, 2) that none of them meets elsewhere."""
+    met = inside(circles, cKDTree(runs.reshape(-1, 2))).reshape(runs.shape[:2])
+    met[len(runs) // 2] = False
+    places = runs[len(runs) // 2, ~met.any(axis=0)]
+    if not len(places):
+        return circles
+    radii, flagged = cKDTree(places).query(places, [_NEIGHBOUR])[0].clip(*_RADII), inside(circles, sample).mean()
+    for scale in _SCALES:
+        more = _patched(circles, np.hstack([places, scale * radii]), _DEEP)
+        if inside(more, sample).mean() < flagged + _ADDED:
+            break
+    return more
+
+
+def _patched(circles: Floats, wanted: Floats, depth: float = 0.0) -> Floats:
+    """`circles`, and then each of the `wanted`, largest first, unless it lies this deep in an earlier one."""
+    wanted, kept = wanted[np.argsort(-wanted[:, 2], kind="stable")], list(circles)
+    for x, y, radius in circles:
+        wanted = wanted[np.hypot(wanted[:, 0] - x, wanted[:, 1] - y) + depth * wanted[:, 2] > radius]
+    while len(wanted):
+        kept.append(first := wanted[0])
+        wanted = wanted[np.hypot(*(wanted[:, :2] - first[:2]).T) + depth * wanted[:, 2] > first[2]]
+    return np.array(kept).reshape(-1, 3)

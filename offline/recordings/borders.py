@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline.recordings.laps import MAD, Lap, Pairs
+from offline.topology.laps import MAD, Lap, Pairs
 from rtencoder.arrays import Floats
 
 VOID = 0.15  # a gap in x this wide parts two pieces of the attractor

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from offline.recordings.borders import VOID, Border, blur_at, locate
-from offline.recordings.laps import Lap, Pairs
+from offline.topology.laps import PROVED, Lap, Pairs
 from rtencoder.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.errors import RtencoderError
 
@@ -17,7 +17,7 @@ Span = tuple[float, float]
 
 SURE = 2.5  # deviations of the noise, by which a point must be clear of a border
 
-_PRICE, _SUSPECT = 25.0, 8.0  # χ² by which a lap is proved, and by which it is suspected
+_SUSPECT = 8.0  # the χ² by which a lap is suspected
 _SMALL, _MANY, _TINY = 0.05, 40, 0.015  # a lap with a smaller share than the first needs the other two for a symbol
 _MOST_LAPS, _MOST_SYMBOLS = 8, 5
 _CLEAR = 4.0
@@ -120,7 +120,7 @@ class ReturnMap:
 def fit_return_map(run: Floats, noise: float) -> ReturnMap:
     """The map of a run of points, whose x carries at least this much white `noise`."""
     pairs = Pairs.of(run[:, 0])
-    proved = pairs.laps(_PRICE)
+    proved = pairs.laps(PROVED)
     if len(proved) > _MOST_LAPS:
         raise RtencoderError(f"the return map has {len(proved)} branches, too many to tell apart")
     laps = [piece for lap in proved for piece in _cut_at_voids(pairs, lap)]

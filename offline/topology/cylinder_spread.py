@@ -4,13 +4,17 @@ The spread is the sum of the squared distances of points from the middle of thei
 partition it is almost nothing. A border in the wrong place, or a symbol too few, puts far points in one cylinder.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from offline.topology.lap_coordinates import IMAGE, emphasised
+from offline.topology.sample import Sample
 from rtencoder.arrays import Array, Floats, Ints
 from rtencoder.jit import compiled
 
+_POINTS_A_WORD, _LONGEST = 25, 40  # which set the length of a word
 _SLOT_BITS = 18
 _WORD_COST = 0.002  # or else a partition could win by giving every point a word of its own
 _COLUMNS = 8  # of a row: a count of points, and then the sums of their places. Eight fill a vector register
@@ -41,6 +45,14 @@ class Scratch(NamedTuple):
     words: Ints  # and the words that they get
     marked: Array  # the rows that change, as a mask
     listed: Ints  # and as a list
+
+
+def cylinders_of(sample: Sample) -> tuple[Cylinders, Scratch, float]:
+    """`new_cylinders` for `sample.searched`, with words whose past and future pin a point down equally well."""
+    places = emphasised(sample.searched)
+    length = int(np.clip(math.log(len(places) / _POINTS_A_WORD) / sample.stretch, 4, _LONGEST))
+    past = max(1, round(length * sample.stretch / (sample.stretch + sample.squeeze)))
+    return new_cylinders(np.delete(places, IMAGE, axis=1), len(sample.columns), past, length)
 
 
 def new_cylinders(places: Floats, run: int, past: int, length: int) -> tuple[Cylinders, Scratch, float]:

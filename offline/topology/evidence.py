@@ -11,6 +11,7 @@ from offline.topology.braid import Braid
 from offline.topology.invariants import measure
 from offline.topology.orbit_names import Named, NoNameError, insert
 from offline.topology.template_search import find_naming
+from offline.topology.voronoi import Voronoi
 from rtencoder.arrays import Floats
 from rtencoder.partition.model import BRAID, Orbits
 from rtencoder.systems.flow import Flow
@@ -18,6 +19,12 @@ from rtencoder.systems.flow import Flow
 
 class Evidence(Protocol):
     """Names orbits: first the low ones, and then longer ones as they are found."""
+
+    attractor: Attractor
+
+    @property
+    def border(self) -> Voronoi | None:
+        """A few reference points that give every periodic point its symbol, if any are known yet."""
 
     @property
     def named(self) -> Named:
@@ -27,7 +34,7 @@ class Evidence(Protocol):
         """Name further orbits too."""
 
     def doubts(self) -> Floats:
-        """Points of the attractor, in widths, to which the nearest periodic point gives the wrong symbol."""
+        """Circles (x, y, radius), in widths, in which the periodic points may give the wrong symbol."""
 
     @property
     def grounds(self) -> tuple[str, ...]:
@@ -41,10 +48,10 @@ class Evidence(Protocol):
 class BraidEvidence:
     """The paper's own: each name has its orbit's invariants on one template."""
 
-    grounds = (BRAID,)
+    grounds, border = (BRAID,), None
 
     def __init__(self, flow: Flow, attractor: Attractor, braid: Braid, orbits: Orbits, progress: Progress) -> None:
-        self._flow, self._frame, self._braid = flow, attractor.frame, braid
+        self._flow, self.attractor, self._frame, self._braid = flow, attractor, attractor.frame, braid
         self.remarks = {"note": "the field has kinks, which blur the border"} if attractor.ripple else {}
         with progress.stage("invariants"):
             self._invariants = measure(flow, self._frame, self._braid, orbits)
@@ -64,4 +71,4 @@ class BraidEvidence:
         self.named = Named(orbits, self._naming.symbols, self._naming.template)
 
     def doubts(self) -> Floats:
-        return np.zeros((0, 2))  # only a periodic orbit has invariants
+        return np.zeros((0, 3))  # only a periodic orbit has invariants

@@ -1,39 +1,118 @@
-"""Coordinates in which the return map's laps, the pieces on which it neither folds nor tears, lie apart.
+"""The laps of a return map, measured or simulated: the stretches on which it only rises, or only falls.
 
-Across a tear, near points have far images. Across a fold, the image of the unstable direction u turns from one
-side of the stable manifold to the other. With n that manifold's normal at the image, signed so that u's image
-runs along it, the matrix u nᵀ does not depend on the sign chosen for u. It varies smoothly along a lap, and
-jumps to its negative exactly at a homoclinic tangency.
+Recordings and flows share it. All is in widths.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import median_filter, percentile_filter
 
-from offline.attractor.tangents import carry_tangent
 from rtencoder.arrays import Floats
-from rtencoder.partition.model import Orbits
+from rtencoder.jit import compiled
 
-SETTLING = 16  # cycles at each end of a run in which the two directions are still settling
-PLACE, IMAGE, TURN = slice(0, 2), slice(2, 4), slice(4, 8)  # the columns
-_IMAGE_WEIGHT = 0.5  # the map spreads images out, and they are only there to show tears
-_TURN_WEIGHT = 0.05  # so a fold is a gap of 0.1 widths
-
-
-def lap_coordinates(unit: Floats, jacobians: Floats) -> Floats:
-    """For runs (cycle, run, 2) in widths, all but SETTLING cycles at each end, as (cycle, run, 8)."""
-    unstable = carry_tangent(jacobians)[0]
-    # Carried backwards, any covector turns normal to the stable direction. Entry k is the one at point k + 1.
-    normal = carry_tangent(jacobians[::-1].swapaxes(-1, -2))[0][::-1]
-    side = np.sign(np.einsum("kni,knij,knj->kn", normal, jacobians, unstable))
-    turn = (side[..., None, None] * unstable[..., :, None] * normal[..., None, :]).reshape(*side.shape, 4)
-    columns = np.concatenate([unit, _IMAGE_WEIGHT * np.roll(unit, -1, axis=0), _TURN_WEIGHT * turn], axis=-1)
-    return columns[SETTLING:-SETTLING]
+PROVED = 25.0  # the χ² by which a lap is proved
+_GROUPS = 250
+MAD = 1.4826  # standard deviations in a median absolute deviation
+_QUARTILE = 1.15  # of the size of a normal deviation, the upper one
+_STRAY, _LEAST_STRAY = 8.0, 0.15  # how far from its neighbours a stray lies: in deviations, and at least
+_SYSTEMATIC = 0.3  # of the scatter, taken not to average out, since leaves are part of it
+_FLOOR = 0.001
 
 
-def of_orbits(orbits: Orbits, unit: Floats, jacobians: Floats) -> Floats:
-    """The same for periodic points (n, 2), as (n, 8)."""
-    columns = np.empty((len(unit), TURN.stop))
-    for period in np.unique(orbits.periods):
-        firsts = orbits.bounds[:-1][orbits.periods == period]
-        index = firsts + np.arange(-SETTLING, period + SETTLING)[:, None] % period
-        columns[index[SETTLING:-SETTLING]] = lap_coordinates(unit[index], jacobians[index])
-    return columns
+@dataclass(frozen=True)
+class Lap:
+    """The sorted pairs from `first` up to `stop`."""
+
+    first: int
+    stop: int
+    rising: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Each cycle's x, sorted, with the next cycle's; without the share of `strays`, which lie far from the rest."""
+
+    x: Floats
+    image: Floats
+    strays: float
+
+    @classmethod
+    def of(cls, run: Floats) -> "Pairs":
+        """The pairs in a run of x."""
+        order = np.argsort(run[:-1], kind="stable")
+        x, image = run[order], run[order + 1]
+        scatter = MAD * np.median(_roughness(x, image))
+        misses = np.abs(image - median_filter(image, 5, mode="nearest"))
+        others = sliding_window_view(np.pad(image, 2, mode="edge"), 5)[:, [0, 1, 3, 4]]
+        far = misses > max(_STRAY * scatter, _LEAST_STRAY)
+        lone = misses > np.maximum(_STRAY * scatter / 2, 1.5 * np.ptp(others, axis=1))  # it must not make a lap
+        return cls(x[~far & ~lone], image[~far & ~lone], float(far.mean()))
+
+    @cached_property
+    def roughness(self) -> Floats:
+        """How far each image is from the line between its neighbours', scaled to stand for its own error."""
+        return _roughness(self.x, self.image)
+
+    @cached_property
+    def scatter(self) -> Floats:
+        """The standard deviation of the images round each pair."""
+        # Not the median, since where there are several leaves, most neighbours are still on the same one.
+        local = percentile_filter(self.roughness, 75, int(np.clip(len(self.x) // 12, 15, 201)) | 1, mode="mirror")
+        return np.asarray(np.maximum(np.maximum(local, np.quantile(self.roughness, 0.75) / 2) / _QUARTILE, _FLOOR))
+
+    @cached_property
+    def _groups(self) -> tuple[list[int], Floats, Floats]:
+        """Their bounds, median images, and weights."""
+        bounds = np.linspace(0, len(self.x), min(len(self.x), _GROUPS) + 1).astype(int)
+        values = np.array([np.sort(self.image[a:b])[(b - a) // 2] for a, b in pairwise(bounds)])
+        variances = np.maximum(self.scatter[bounds[:-1]], np.median(self.scatter)) ** 2
+        shares = np.minimum(1, np.pi / 2 / np.diff(bounds)) + _SYSTEMATIC**2
+        return bounds.tolist(), values, 1 / (variances * shares)
+
+    @cached_property
+    def _misfits(self) -> Floats:
+        _, values, weights = self._groups
+        return np.stack([monotone_misfits(-values, weights), monotone_misfits(values, weights)])
+
+    def laps(self, price: float) -> list[Lap]:
+        """The cut with the least χ², if each lap costs `price`."""
+        bounds, misfits = self._groups[0], self._misfits.min(axis=0)
+        totals, starts = np.zeros(len(bounds)), np.zeros(len(bounds), dtype=int)
+        for stop in range(1, len(bounds)):
+            options = totals[:stop] + misfits[:stop, stop] + price
+            starts[stop], totals[stop] = options.argmin(), options.min()
+        laps, stop = [], len(bounds) - 1
+        while stop:
+            laps.append(Lap(bounds[starts[stop]], bounds[stop], bool(self._misfits[:, starts[stop], stop].argmin())))
+            stop = starts[stop]
+        return laps[::-1]
+
+
+def _roughness(x: Floats, image: Floats) -> Floats:
+    share = (x[1:-1] - x[:-2] + 1e-12) / (x[2:] - x[:-2] + 2e-12)
+    misses = image[1:-1] - (1 - share) * image[:-2] - share * image[2:]
+    return np.pad(np.abs(misses) / np.sqrt(1 + share**2 + (1 - share) ** 2), 1, mode="edge")
+
+
+@compiled
+def monotone_misfits(values: Floats, weights: Floats) -> Floats:
+    """[first, stop]: the weighted squares left by the best rising fit to that stretch, by pooling violators."""
+    count = len(values)
+    misfits, means, masses = np.zeros((count + 1, count + 1)), np.empty(count), np.empty(count)
+    for first in range(count):
+        pools, total = 0, 0.0
+        for k in range(first, count):
+            mean, mass = values[k], weights[k]
+            while pools and means[pools - 1] > mean:
+                pools -= 1
+                joint = mass + masses[pools]
+                total += mass * masses[pools] / joint * (mean - means[pools]) ** 2
+                mean, mass = (mass * mean + masses[pools] * means[pools]) / joint, joint
+            means[pools], masses[pools] = mean, mass
+            pools += 1
+            misfits[first, k + 1] = total
+    return misfits

@@ -4,6 +4,7 @@ import heapq
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,8 +32,7 @@ class NoNameError(RtencoderError):
         self.orbit = orbit
 
 
-@dataclass(frozen=True, eq=False)
-class Named:
+class Named(NamedTuple):
     """Orbits, a symbol for each of their points, and the template that the names lie on, if one is known."""
 
     orbits: Orbits

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from offline.border.aimed_orbits import lag, near_border
+from offline.border.aimed_orbits import IMAGES, lag, near_border, tangencies_beside
 from offline.border.grammar import find_grammar
 from offline.border.uncertain_region import MARGIN, Sides
 from offline.progress import Progress
@@ -15,10 +16,9 @@ from offline.topology.orbit_names import least_rotation
 from offline.verify.cylinders import diameters
 from offline.verify.entropy import conditional_entropies, topological_entropy
 from offline.verify.generating import FAR, stray_share
-from offline.verify.names import check_names
+from offline.verify.names import against_braid, check_names
 from offline.verify.recorded import CHECKS, Fresh
 from offline.verify.restarts import check_restarts
-from offline.verify.tangencies import find_tangencies
 from offline.verify.trial import Outcome, Trial
 from rtencoder.arrays import Floats
 from rtencoder.kernels.encoder import Encoder
@@ -26,7 +26,6 @@ from rtencoder.kernels.marks import NO_SYMBOL, UNCERTAIN, UNSURE
 from rtencoder.partition.model import Partition, spell
 from rtencoder.systems.flow import Flow
 
-_IMAGES = 4
 _MOST_STRAYS = 0.002
 
 
@@ -71,14 +70,17 @@ def check_predictions(trial: Trial) -> Outcome:
     return worst < 1e-3, summary, {"flagged": flagged, "horizons": rows}
 
 
-def check_grammar(trial: Trial) -> Outcome:
-    """No word that the file forbids occurs, and the grammar leaves room for the metric entropy."""
+def check_grammar(trial: Trial, aimed: bool = False) -> Outcome:
+    """No word that the file forbids occurs, and the grammar leaves room for the metric entropy.
+
+    Words count if they are sure ones of a free run, or if `aimed`, any that aimed runs make.
+    """
     partition = trial.partition
     length = 17 if partition.alphabet == 2 else 8
     grammar = find_grammar(trial.flow, trial.attractor, trial.read, partition, length)
     words, entropy = list(map(spell, grammar.forbidden)), topological_entropy(grammar.forbidden, partition.alphabet)
     seen = [w for w in map(spell, partition.forbidden) if len(w) <= length and not any(word in w for word in words)]
-    if not partition.has_braid:  # with so long a border, aimed runs can make almost any word out of uncertain points
+    if not aimed:
         result = Encoder(partition, 0).encode(trial.attractor.runs.swapaxes(0, 1).reshape(-1, 2))
         sure = np.where(result.flags == 0, result.symbols, NO_SYMBOL).astype(np.uint8)
         text = b"\xff".join(map(bytes, sure.reshape(trial.attractor.runs.shape[1], -1)))
@@ -108,30 +110,27 @@ def check_entropy(trial: Trial) -> Outcome:
     )
 
 
-def check_tangencies(trial: Trial) -> Outcome:
-    """The tangencies beside the border exist, and all lie in the uncertain region."""
+def check_tangencies(trial: Trial, images: int = IMAGES, fewest: int = 0) -> Outcome:
+    """Each tangency beside the border lies in the uncertain region, or one of so many `images` on either side does.
+
+    Where lines of tangencies crowd, one beside the border may be an image of one on it. A tear needs none at all.
+    """
     if trial.attractor.ripple:
         return None, "needs a smooth field: kinks make the stable and unstable directions jump", {}
     partition, frame = trial.partition, trial.partition.frame
     if not partition.resolution:
         return None, "the border crosses no piece of the attractor", {}
-    starts = near_border(
-        trial.attractor, Sides(frame.to_unit(partition.reference_points), partition.reference_symbols)
-    )[-1]
-    middle = lag(trial.attractor)
-    runs = find_tangencies(trial.flow, frame, starts[:: 1 if trial.thorough else 6], middle)
-    if runs.size:  # a slide may have ended on another line of tangencies, well away from the border
-        sides = Sides(frame.to_unit(partition.orbits.points), partition.symbols)
-        to_other_symbol = sides.nearest_two(frame.to_unit(runs[middle]))[0][:, 1]
-        runs = runs[:, (to_other_symbol < MARGIN + partition.resolution) & trial.attractor.holds(runs[middle])]
-    # Where lines of tangencies crowd, one beside the border may be an image of one on it.
-    reach = 0 if partition.has_braid else min(_IMAGES, middle)
+    compact = Sides(frame.to_unit(partition.reference_points), partition.reference_symbols)
+    sides, middle = Sides(frame.to_unit(partition.orbits.points), partition.symbols), lag(trial.attractor)
+    histories = near_border(trial.attractor, compact)[:, :: 1 if trial.thorough else 6]
+    runs = tangencies_beside(trial.flow, trial.attractor, sides, histories, MARGIN + partition.resolution)
+    reach = min(images, middle)
     points, near = runs[middle], runs[middle - reach : middle + reach + 1]
     flags = Encoder(partition, 0).encode(near.reshape(-1, 2)).flags.reshape(near.shape[:2])
     outside = int(np.count_nonzero((flags != UNCERTAIN).all(axis=0)))
     summary = f"{len(points)} found beside the border, {outside} outside the uncertain region"
     return (
-        outside == 0 and (len(points) > 0 or not partition.has_braid),  # a tear makes a border with no tangency
+        outside == 0 and len(points) >= fewest,
         summary,
         {"found": len(points), "outside": outside, "points": points[:200].tolist()},
     )
@@ -168,8 +167,15 @@ _NEEDING_EQUATIONS: dict[str, Callable[[Trial], Outcome]] = {
     "entropy": check_entropy,
     "tangencies": check_tangencies,
     "cylinders": check_cylinders,
-    "initial partitions": check_restarts,
+    "initial partitions": lambda _: (None, "needs a braid, whose invariants name the orbits from any start", {}),
     "strays": check_strays,
+}
+# A braid's names promise more. Its border is short, and is exactly a line of tangencies.
+_OF_A_BRAID: dict[str, Callable[[Trial], Outcome]] = {
+    "names": partial(check_names, on_template=against_braid),
+    "forbidden words": partial(check_grammar, aimed=True),
+    "tangencies": partial(check_tangencies, images=0, fewest=1),
+    "initial partitions": check_restarts,
 }
 
 
@@ -182,7 +188,7 @@ def verify(
         return verdicts + [Verdict(name, None, "needs the equations") for name in _NEEDING_EQUATIONS]
     with progress.stage("fresh trajectory"):
         trial = Trial(partition, flow, thorough, seed, progress)
-    for name, check in _NEEDING_EQUATIONS.items():
+    for name, check in (_NEEDING_EQUATIONS | (_OF_A_BRAID if partition.has_braid else {})).items():
         with progress.stage(name):
             passed, summary, figures = check(trial)
             verdicts.append(Verdict(name, None if passed is None else bool(passed), summary, figures))

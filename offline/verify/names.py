@@ -1,5 +1,7 @@
 """The orbits' names, against what they are said to rest on, measured anew."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from offline.attractor.tangents import multiplier_signs
@@ -15,15 +17,31 @@ from rtencoder.systems.flow import AutonomousFlow
 _LINKED = 40  # orbits, which is more than the template was fitted to
 
 
-def check_names(trial: Trial) -> Outcome:
-    """Every name has its orbit's invariants: a braid's, or else the sign of its multiplier and its linking numbers."""
+def against_braid(trial: Trial, template: Template, words: list[Bytes]) -> dict[str, Bools]:
+    """Which names contradict their orbit's invariants."""
+    symbols, bounds, known = np.concatenate(words), trial.partition.orbits.bounds, trial.invariants
+    own = ((word, known.own(i), known.linking[i, :i]) for i, word in enumerate(words))
+    return {"invariants": ~np.array([has_invariants(*orbit, symbols, bounds, *as_arrays(template)) for orbit in own])}
+
+
+def against_linking(trial: Trial, template: Template, words: list[Bytes]) -> dict[str, Bools]:
+    """Which names contradict their orbit's linking numbers with lower ones."""
+    if not isinstance(trial.flow, AutonomousFlow):
+        return {}
+    orbits, wrong = trial.partition.orbits, np.zeros(len(words), dtype=bool)
+    measured = linking_numbers(trial.flow, some_of(orbits, np.arange(len(orbits)) < _LINKED))
+    for i, j in np.argwhere(np.tril(np.isfinite(measured), -1)):
+        wrong[i] |= crossings(words[i], words[j], False, *as_arrays(template)) != 2 * measured[i, j]
+    return {"linking numbers": wrong}
+
+
+def check_names(
+    trial: Trial, on_template: Callable[[Trial, Template, list[Bytes]], dict[str, Bools]] = against_linking
+) -> Outcome:
+    """Every name has its orbit's invariants on the template, and the sign of its multiplier, if it claims to."""
     partition, orbits = trial.partition, trial.partition.orbits
     words = [np.array(partition.symbols[orbits.span(i)]) for i in range(len(orbits))]
-    tests = {}
-    if partition.template and partition.has_braid:
-        tests["invariants"] = _against_braid(trial, partition.template, words)
-    elif partition.template and isinstance(trial.flow, AutonomousFlow):
-        tests["linking numbers"] = _against_linking(trial, trial.flow, partition.template, words)
+    tests = on_template(trial, partition.template, words) if partition.template else {}
     if MULTIPLIERS in partition.evidence:
         jacobians = trial.flow.linearise(orbits.points, partition.frame.width)[1]
         odd = (multiplier_signs(orbits, jacobians) < 0).tolist()
@@ -33,17 +51,3 @@ def check_names(trial: Trial) -> Outcome:
     wrong = int(np.any(list(tests.values()), axis=0).sum())
     summary = f"{wrong} of {len(orbits)} names contradict their orbit's {' or '.join(tests)}"
     return wrong == 0, summary, {"contradicted": wrong}
-
-
-def _against_braid(trial: Trial, template: Template, words: list[Bytes]) -> Bools:
-    symbols, bounds, known = np.concatenate(words), trial.partition.orbits.bounds, trial.invariants
-    own = ((word, known.own(i), known.linking[i, :i]) for i, word in enumerate(words))
-    return ~np.array([has_invariants(*orbit, symbols, bounds, *as_arrays(template)) for orbit in own])
-
-
-def _against_linking(trial: Trial, flow: AutonomousFlow, template: Template, words: list[Bytes]) -> Bools:
-    orbits, wrong = trial.partition.orbits, np.zeros(len(words), dtype=bool)
-    measured = linking_numbers(flow, some_of(orbits, np.arange(len(orbits)) < _LINKED))
-    for i, j in np.argwhere(np.tril(np.isfinite(measured), -1)):
-        wrong[i] |= crossings(words[i], words[j], False, *as_arrays(template)) != 2 * measured[i, j]
-    return wrong

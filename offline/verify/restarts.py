@@ -19,8 +19,6 @@ from rtencoder.partition.model import Partition, spell
 def check_restarts(trial: Trial) -> Outcome:
     """Every other initial partition that leads to a partition as simple leads to a shift of this one."""
     partition = trial.partition
-    if not partition.has_braid:
-        return None, "needs a braid, whose invariants name the orbits from any start", {}
     rows: list[dict[str, Any]] = []
     unit, sample = partition.frame.to_unit(partition.orbits.points), trial.attractor.unit[:, :256]
     own = Sides(unit, partition.symbols).read(sample)

@@ -24,6 +24,7 @@ SUPPORT_SIDE = SUPPORT_SCALE + 2 * SUPPORT_PAD
 
 # What the names of a partition's orbits can rest on.
 BRAID = "braid invariants"
+LAPS = "laps of the return map"
 FOLDS = "folds and tears"
 DISTINCT_NAMES = "distinct names"
 MULTIPLIERS = "signs of multipliers"

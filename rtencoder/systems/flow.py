@@ -118,9 +118,9 @@ class DrivenFlow(Flow):
         self._steps = PHASES * max(1, math.ceil(system.steps / PHASES)) * refinement
         self._advance = driven_kernel(system.field, system.to_section, system.from_section)
 
-    @property
+    @cached_property
     def cost(self) -> float:
-        return float(self._steps)  # the forcing is worked out once for all lanes
+        return float(self._steps * step_cost(self.system.field, driven=True))
 
     def start(self) -> Floats:
         return np.array(self.system.start, dtype=float).reshape(2)
@@ -162,7 +162,7 @@ class MapFlow(Flow):
         self.labels = system.labels
         self._advance = map_kernel(system.step)
 
-    @property
+    @cached_property
     def cost(self) -> float:
         return float(step_cost(self.system.step))
 

@@ -22,13 +22,15 @@ from rtencoder.systems.definition import Chart
 LANES = 256
 Kernel = Callable[..., None]
 Parameters = tuple[float, ...]
-_FUSED = {"contract"}  # full fastmath would hide the NaNs by which divergence is seen
+# A division by a parameter may become a product. Full fastmath would hide the NaNs by which divergence is seen.
+_FUSED = {"contract", "arcp"}
 _BURST = 16  # steps between looks at which lanes have arrived
 _RETRY = 8  # a cycle that blows up is taken again, up to twice, with its step divided by this
 _LOST = 1e100  # a state beyond this has diverged
-_SLOW_CALLS = {name for name in dir(math) if callable(getattr(math, name))} - {"sqrt", "fabs", "floor", "copysign"}
+_SLOW_CALLS = {*dir(math), "power"} - {"sqrt", "fabs", "floor", "ceil", "trunc", "copysign"}
 _SIMPLE = 18  # arithmetic operations in a field that add as much as a simple step costs
-_SLOW_STEP = 12  # how much longer a step takes if such a call keeps it out of the vector registers
+_DIVISION = 7  # operations that one is worth
+_SLOW_CALL = 11  # simple steps that each such call adds. In the catalogue's fields, one takes from 8 to 35
 
 
 class Strobe(NamedTuple):
@@ -63,30 +65,52 @@ def _jitable(function: Callable[..., Any]) -> Any:
     return _registered(function)
 
 
-def _helpers(function: Callable[..., Any], anywhere: bool = False) -> set[Callable[..., Any]]:
-    """A function, and the plain functions of its own file, or from `anywhere`, that it calls at any remove."""
+def _helpers(function: Callable[..., Any]) -> set[Callable[..., Any]]:
+    """A function, and the plain functions of its own file that it calls at any remove."""
     found, waiting = set(), [function]
     while waiting:
         found.add(caller := waiting.pop())
         names = inspect.getclosurevars(caller)
         for value in (*names.globals.values(), *names.nonlocals.values()):
-            value = getattr(value, "py_func", value) if anywhere else value
-            if (
-                inspect.isfunction(value)
-                and value not in found
-                and (anywhere or value.__globals__ is caller.__globals__)
-            ):
+            if inspect.isfunction(value) and value not in found and value.__globals__ is caller.__globals__:
                 waiting.append(value)
     return found
 
 
-def step_cost(function: Callable[..., Any]) -> int:
-    """Roughly how long a step takes, beside one of Lorenz's. It is not timed, so that builds repeat exactly."""
-    reached = _helpers(getattr(function, "py_func", function), anywhere=True)
-    names = {name for helper in reached for name in helper.__code__.co_names}
-    operations = sum(line.opname == "BINARY_OP" for helper in reached for line in dis.get_instructions(helper))
-    slow = bool({name.replace("arc", "a") for name in names} & _SLOW_CALLS)
-    return max(1, round(operations / _SIMPLE), _SLOW_STEP * slow)
+def step_cost(function: Callable[..., Any], driven: bool = False) -> int:
+    """Roughly how long a step takes, beside one of Lorenz's, from a count of the function's operations.
+
+    A timing would be truer, but budgets rest on this, and builds must repeat exactly. Of a `driven` field,
+    one slow call is taken to be the forcing, which is worked out once for all lanes with the arithmetic round it.
+    """
+    operations, slow_calls = _operations(getattr(function, "py_func", function), ())
+    if driven:
+        return 1 + _SLOW_CALL * max(0, slow_calls - 1)
+    return max(1, round(operations / _SIMPLE) + _SLOW_CALL * slow_calls)
+
+
+def _operations(function: Callable[..., Any], callers: tuple[Callable[..., Any], ...]) -> tuple[int, int]:
+    """Its arithmetic operations and slow calls, with those of a helper for each time that it is named."""
+    closure = inspect.getclosurevars(function)
+    known, operations, slow_calls = {**closure.globals, **closure.nonlocals}, 0, 0
+    value: Any = None  # what the latest instruction loaded, if that is known
+    for line in dis.get_instructions(function):
+        if line.opname == "BINARY_OP":
+            operations += _DIVISION if line.argrepr in ("/", "/=") else 1
+            slow_calls += line.argrepr in ("**", "**=") and not isinstance(value, int)  # a whole power is a product
+        if line.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
+            value = known.get(line.argval, function.__globals__.get(line.argval))
+        elif line.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+            value = getattr(value, line.argval, None) if inspect.ismodule(value) else None
+        else:
+            value = line.argval if line.opname in ("LOAD_CONST", "LOAD_SMALL_INT") else None
+        value = getattr(value, "py_func", value)
+        if inspect.isfunction(value) and value not in (function, *callers):
+            more = _operations(value, (function, *callers))
+            operations, slow_calls = operations + more[0], slow_calls + more[1]
+        elif inspect.isbuiltin(value) or isinstance(value, np.ufunc):
+            slow_calls += value.__name__.replace("arc", "a") in _SLOW_CALLS
+    return operations, slow_calls
 
 
 @cache

@@ -9,9 +9,9 @@ from published import HENON_FORBIDDEN, HENON_TANGENCIES, PERIODIC_POINTS
 
 import offline
 import rtencoder
+from offline.attractor.tangencies import find_tangencies
 from offline.progress import Progress
 from offline.verify.names import check_names
-from offline.verify.tangencies import find_tangencies
 from offline.verify.trial import Trial
 from rtencoder.kernels.marks import UNCERTAIN
 from rtencoder.partition.model import spell

@@ -11,6 +11,7 @@ import rtencoder
 from offline.progress import Progress
 from rtencoder import Autonomous, RtencoderError
 from rtencoder.systems.catalogue import flow_of, open_flow
+from rtencoder.systems.integrators import step_cost
 
 ROUGH = offline.Options(horizon=0, max_period=12, resolution=0.03)
 
@@ -58,6 +59,47 @@ def test_a_system_that_names_no_section_keeps_x_only_where_that_gives_a_braid():
 def test_a_refusal_names_the_true_cause(choices, rho, cause):
     with pytest.raises(RtencoderError, match=cause):
         offline.build(Autonomous(field=lorenz, start=(1.0, 1.0, 1.0), **choices), {"rho": rho})
+
+
+def nose_hoover(x, y, z):
+    return y, y * z - x, 1 - y * y
+
+
+def standard_map(x, y):
+    y = (y + 6 * math.sin(x)) % (2 * math.pi)
+    return (x + y) % (2 * math.pi), y
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        Autonomous(field=nose_hoover, start=(0.0, 5.0, 0.0), section="auto"),
+        Autonomous(field=nose_hoover, start=(0.0, 5.0, 0.0)),
+        Autonomous(field=nose_hoover, start=(0.0, 5.0, 0.0), section="z"),
+        rtencoder.Map(step=standard_map, start=(1.0, 0.5)),
+    ],
+    ids=["auto", "no section", "z", "map"],
+)
+def test_a_conservative_system_is_called_so(system):
+    with pytest.raises(RtencoderError, match="is conservative") as refusal:
+        offline.build(system)
+    assert "auto" not in str(refusal.value)
+
+
+gamma = 8 / 3
+
+
+def with_a_global(x, y, z):
+    return 10 * (y - x), x * (28 - z) - y, x * y - gamma * z
+
+
+def with_a_call(x, y, z):
+    return 10 * (y - x), x * (28 - z) - y, x * y - math.gamma(z)
+
+
+def test_a_fields_cost_comes_from_what_it_calls_and_not_from_its_names():
+    assert step_cost(with_a_global) == step_cost(lorenz) == 1
+    assert step_cost(with_a_call) > 10
 
 
 def test_an_angle_wraps_and_nothing_else_changes():

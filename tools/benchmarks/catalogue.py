@@ -44,14 +44,15 @@ def disguise(seed):
     return scales[:, None] * rotation, scales * rng.uniform(-20, 20, 3), 10 ** rng.uniform(-3, 3)
 
 
-def system(name, seed=None, **more):
-    """An `rtencoder.Autonomous`; with a seed, in other coordinates."""
+def system(name, seed=None, move=0, **more):
+    """An `rtencoder.Autonomous`; with a seed, in other coordinates; with its first parameter moved by a percentage."""
     from numba.extending import register_jitable
 
     import rtencoder
 
     function, values, start = published(name)
-    rhs = register_jitable(forceinline=True, error_model="numpy", fastmath={"contract"})(function)
+    values = tuple(value * (1 + move / 100 * (place == 0)) for place, value in enumerate(values))
+    rhs = register_jitable(forceinline=True, error_model="numpy", fastmath={"contract", "arcp"})(function)
     if seed is None:
 
         def field(x, y, z):

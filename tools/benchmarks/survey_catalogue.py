@@ -2,7 +2,9 @@
 
 import argparse
 import json
+import math
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -14,7 +16,7 @@ import catalogue
 SECONDS, MEGABYTES = 300, 2000
 
 
-def build_and_judge(name, seed, folder):
+def build_and_judge(name, seed, move, folder):
     """In a process of its own, so that its memory can be measured."""
     from judge import judge
 
@@ -23,14 +25,16 @@ def build_and_judge(name, seed, folder):
     from offline.progress import showing
     from rtencoder.partition.summary import describe
 
-    system, start = catalogue.system(name, seed), time.perf_counter()
+    system, start = catalogue.system(name, seed, move), time.perf_counter()
     with showing() as progress:
         partition = offline.build(system, progress=progress)
     row = {
         "seconds": time.perf_counter() - start,
         "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3,
         "symbols": partition.alphabet,
-        "evidence": "braid" if "braid" in partition.evidence[0] else "folds" + ", template" * bool(partition.template),
+        "points": len(partition.reference_points),
+        "evidence": partition.evidence[0].split()[0]
+        + ", template" * bool(partition.template and not partition.has_braid),
         "warned": bool(partition.warnings),
     }
     print(describe(partition), progress.summary(), sep="\n", file=sys.stderr, flush=True)
@@ -50,10 +54,10 @@ def outcome(row):
 
 def line(name, row):
     if "right" not in row:
-        return f"| {name} | | | | | | | refused: {row['cause']} |"
+        return f"| {name} | | | | | | | | refused: {row['cause']} |"
     return (
-        f"| {name} | {row['symbols']} | {row['evidence']} | {row['entropy']:.3f} | {row['strays']:.2%} "
-        f"| {row['flagged']:.2%} | {row['seconds']:.0f} | {outcome(row)} |"
+        f"| {name} | {row['symbols']} | {row['points']} | {row['evidence']} | {row['entropy']:.3f} "
+        f"| {row['strays']:.2%} | {row['flagged']:.2%} | {row['seconds']:.0f} | {outcome(row)} |"
     )
 
 
@@ -63,16 +67,17 @@ def main():
     parser.add_argument(
         "--disguise", type=int, metavar="SEED", help="rotate, scale and shift the coordinates, and scale time"
     )
+    parser.add_argument("--move", type=float, default=0, metavar="PERCENT", help="change each first parameter by this")
     parser.add_argument("--jobs", type=int, default=1, help="builds at once")
     parser.add_argument("--folder", type=Path, default=Path("build/catalogue"), help="for partitions and logs")
     parser.add_argument("--one", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     if options.one:
-        return build_and_judge(options.names[0], options.disguise, options.folder)
+        return build_and_judge(options.names[0], options.disguise, options.move, options.folder)
 
     def run(name):
-        command = [sys.executable, __file__, "--one", name, "--folder", options.folder]
+        command = [sys.executable, __file__, "--one", name, "--folder", options.folder, f"--move={options.move}"]
         if options.disguise is not None:
             command += ["--disguise", str(options.disguise + catalogue.NAMES.index(name))]
         log = options.folder / f"{name}.log"
@@ -85,12 +90,19 @@ def main():
         print(line(name, row), flush=True)
         return row
 
-    print("| Flow | Symbols | Evidence | h/λ₁ | Strays | Flagged | Seconds | |\n|---|---|---|---|---|---|---|---|")
+    print("| Flow | Symbols | Points | Evidence | h/λ₁ | Strays | Flagged | Seconds | |\n" + "|---" * 9 + "|")
     with ThreadPoolExecutor(options.jobs) as pool:
         rows = list(pool.map(run, options.names))
     outcomes = list(map(outcome, rows))
     print("\n" + ", ".join(f"{outcomes.count(kind)} {kind}" for kind in sorted(set(outcomes))), end="; ")
     print(f"at most {max(row.get('megabytes', 0) for row in rows):.0f} MB")
+    if built := [row for row in rows if "right" in row]:
+        points = [row["points"] for row in built]
+        print(
+            f"{sum(count <= 24 for count in points)} with 24 reference points or fewer, and at most {max(points)}; "
+            f"{sum(row['flagged'] <= 0.01 for row in built)} flag 1% or less; "
+            f"a median of {statistics.median(row.get('seconds', math.inf) for row in rows):.0f} s"
+        )
     sys.exit("WRONG" in outcomes)
 
 

@@ -9,6 +9,9 @@ from published import FUNNEL_BRANCHES
 import offline
 import rtencoder
 from offline.progress import Progress
+from offline.verify.checks import verify
+from rtencoder.systems.catalogue import flow_of
+from rtencoder.systems.presets import PRESETS
 
 
 def built(name, system, parameters=None):
@@ -23,11 +26,13 @@ def built(name, system, parameters=None):
     return partition
 
 
-@pytest.mark.parametrize("name", ["lorenz", "chua", "colpitts", "pendulum", "henon", "ikeda"])
+@pytest.mark.parametrize("name", PRESETS)
 def test_preset(name):
     partition = built(name, name)
     assert partition.warnings == []
     assert partition.origin.plane is None or judge(partition)["right"]
+    verdicts = {seed: verify(partition, flow_of(partition), seed=seed) for seed in range(3)}
+    assert [(seed, one.name, one.summary) for seed in verdicts for one in verdicts[seed] if one.passed is False] == []
 
 
 @pytest.mark.parametrize("a", FUNNEL_BRANCHES)

@@ -13,9 +13,9 @@ from scope import Trace
 import offline
 import rtencoder
 from offline.progress import Progress
-from offline.recordings.laps import monotone_misfits
 from offline.recordings.return_map import fit_return_map
 from offline.recordings.search import Candidate
+from offline.topology.laps import monotone_misfits
 from offline.verify.checks import verify_recording
 from rtencoder import RtencoderError
 from rtencoder.files.table import Reading, Table

@@ -10,6 +10,7 @@ import rtencoder
 from offline.progress import Progress
 from offline.verify import checks
 from offline.verify.entropy import conditional_entropies, topological_entropy
+from offline.verify.names import against_braid
 from offline.verify.report import page
 from offline.verify.trial import Trial
 from rtencoder.systems.catalogue import flow_of
@@ -40,8 +41,9 @@ def moved(partition, widths):
 
 def test_a_moved_border_fails_on_independent_grounds(laser):
     trial = Trial(moved(laser, 0.02), flow_of(laser), False, 0, Progress())
-    for check in (checks.check_names, checks.check_tangencies, checks.check_cylinders):
-        assert not check(trial)[0], check.__name__
+    assert not checks.check_names(trial, against_braid)[0]
+    assert not checks.check_tangencies(trial, images=0)[0]
+    assert not checks.check_cylinders(trial)[0]
 
 
 def test_a_failure_sets_the_exit_status(laser, tmp_path):

@@ -1,0 +1,184 @@
+"""The ways to name an attractor's orbits. Each gives a candidate, with a price for what is not plain about it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from operator import attrgetter
+from typing import NamedTuple
+
+from offline.attractor.survey import Attractor, free_runs, ripple
+from offline.orbits.close_returns import find_orbits
+from offline.sections import SectionedAttractor
+from offline.topology.border_evidence import BorderEvidence
+from offline.topology.braid import braid_of
+from offline.topology.evidence import BraidEvidence, Evidence
+from offline.topology.fold_sides import FoldSides
+from offline.topology.guesses import guess_from_folds, guess_from_laps, guess_from_words
+from offline.topology.lap_coordinates import PLACE
+from offline.topology.sample import Sample, centre_of_symmetry, sample_of
+from offline.topology.simple_border import polished, simple_borders
+from offline.topology.voronoi import Voronoi
+from offline.verify.generating import mark
+from rtencoder.arrays import Bytes, Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.partition.model import FOLDS, LAPS, MAX_ALPHABET, Frame
+from rtencoder.systems.flow import Flow
+
+# Prices are in reference points. All were tuned on the catalogue.
+_SYMBOL, _PIECE = 3, 4  # for each symbol, and for each further piece of one
+_RISE = 2  # for each unit by which the cost of `simple_border.py` exceeds the least on that section
+_ASYMMETRY = 10  # on a section that has a symmetry
+# These are for shares: 1200 is 12 for each 1%.
+_NEAR, _UNCERTAIN = 0.0005, 1200  # of points within so many widths of the border, or between it and its fold
+_ENTROPY, _LOST = (0.995, 1.06), 1000  # by which h / λ₁ lies outside this range
+_KEPT = 0.985  # the h / λ₁ on a long sample below which the loss counts twice more
+_STRAYS = 5000
+_FAULTY = 100  # for failing the check, times the factor by which it fails
+_SMALL_SAMPLE = 0.03  # by which h(l) may run further over, since so few points support only short words
+
+_RECODED = 1.085  # h / λ₁, above which a recoding is sought. Ikeda's plain partition has 1.07, and its others 1.09 up
+_WIDER = 1.5  # times the short sample's box, beyond which the long one's needs a border of its own
+_ROUGHEST = 0.1  # ripple. Colpitts's is about 0.3, and its other orbits then fit false templates
+_LOW_NATS = 4.5  # λ₁ times the period up to which there are a few dozen orbits
+_WHOLE = 2000  # periodic points. Without a braid, names are tested against each other, so no low orbit is left out
+
+
+class Candidate(NamedTuple):
+    """A way to name the orbits on one section.
+
+    `follow()` does the next part of the work. From a rough candidate, priced on a short sample, it gives one that is
+    priced on a long one. From any other it gives the named orbits.
+    """
+
+    price: float
+    attractor: SectionedAttractor
+    follow: "Callable[[], Candidate | Evidence]"
+
+
+def by_braid(attractor: SectionedAttractor) -> Candidate:
+    """The paper's way. It costs nothing, since invariants fix the names, and leave no choice of border."""
+    with attractor.progress.stage("invariants"):
+        few = free_runs(attractor.given, 128, 8).reshape(-1, 2)
+        braid_of(attractor.given, few, Frame.around(few))
+
+    if attractor.automatic:  # most false braids show in a few orbits of the short sample
+        flow, sample = attractor.given, attractor.sample
+        with attractor.progress.stage("orbits"):
+            runs = sample.frame.from_unit(sample.unit)
+            short = Attractor(runs, sample.frame, ripple(flow, runs[-8:].reshape(-1, 2), sample.frame), sample.stretch)
+            if short.ripple > _ROUGHEST:
+                raise RtencoderError("the field's kinks hide the orbits near its folds, which a template needs")
+            period = min(attractor.options.max_period, max(3, round(_LOW_NATS / sample.stretch)))
+            low = find_orbits(flow, short, period, attractor.options.cover)
+        BraidEvidence(flow, short, braid_of(flow, runs[:8].reshape(-1, 2), sample.frame), low, attractor.progress)
+
+    def name() -> Evidence:
+        flow, survey = attractor.flow, attractor.survey
+        braid = braid_of(flow, survey.runs[0], survey.frame)
+        return BraidEvidence(flow, survey, braid, attractor.orbits(survey), attractor.progress)
+
+    return Candidate(0.0, attractor, name)
+
+
+def by_laps(attractor: SectionedAttractor) -> Candidate:
+    """From the laps of the return map, where one coordinate foretells its own next value."""
+    return _from_guess(attractor, guess_from_laps, LAPS)
+
+
+def by_folds(attractor: SectionedAttractor) -> Candidate:
+    """From the pieces that folds and tears part, however thick the attractor is."""
+    return _from_guess(attractor, guess_from_folds, FOLDS)
+
+
+def _from_guess(attractor: SectionedAttractor, guess: Callable[[Sample], Bytes], source: str) -> Candidate:
+    """The rough candidate whose names come from a simple border, made from this `guess`."""
+    sample, progress = attractor.sample, attractor.progress
+    with progress.stage("simple border"):
+        rough = _by_price(attractor.given, sample, guess)
+        progress.note(f"{source} give {rough[0]}")
+    return Candidate(rough[0].price, attractor, lambda: _firm(attractor, guess, source, rough))
+
+
+def _firm(
+    attractor: SectionedAttractor, guess: Callable[[Sample], Bytes], source: str, rough: list["_Priced"]
+) -> Candidate:
+    """The best of the `rough` borders, once they have been fitted to a long sample and checked."""
+    flow, short, progress = attractor.flow, attractor.sample, attractor.progress
+    survey = replace(attractor.survey, ripple=0.0)  # it spoils invariants, which these names do not rest on
+    with progress.stage("simple border"):
+        sample, frame, firm = sample_of(flow, survey), short.frame, []
+        if (sample.frame.width > _WIDER * frame.width).any():  # the short one missed a part of the attractor
+            rough, frame = _by_price(flow, replace(sample, fitted=short.fitted), guess), sample.frame
+        for one, border in _refitted(sample, frame, rough):
+            marks = attractor.fresh.mark(border.read(sample.frame.to_unit(attractor.fresh.runs)))
+            rise = _FAULTY * marks.fault() * bool(marks.warning) + 2 * _LOST * max(0, _KEPT - marks.entropy_ratio)
+            added = len(border.points) - len(one.border.points)
+            firm.append(one._replace(price=one.price + rise + added, border=border))
+            if not rise:
+                break
+        best = min(firm, key=attrgetter("price"))
+        progress.note(f"on a long sample, {best}")
+
+    def name() -> Evidence:
+        orbits = attractor.orbits(survey, _WHOLE)
+        with progress.stage("template and names"):
+            evidence = BorderEvidence(flow, survey, sample, best.border, source, orbits)
+            progress.note(f"{len(evidence.named.orbits)} of {len(orbits)} orbits have names")
+        return evidence
+
+    return Candidate(best.price, attractor, name)
+
+
+def _refitted(sample: Sample, frame: Frame, rough: list["_Priced"]) -> Iterator[tuple["_Priced", Voronoi]]:
+    """The two cheapest borders, from this `frame`: each fitted to the long sample, and then with more points."""
+    for one in rough[:2]:
+        border = Voronoi(sample.frame.to_unit(frame.from_unit(one.border.points)), one.border.symbols)
+        for finely in (False, True):
+            yield one, (border := polished(sample, border, one.symmetric, finely))
+
+
+class _Priced(NamedTuple):
+    price: float
+    border: Voronoi
+    symmetric: bool
+    entropy_ratio: float
+
+    def __str__(self) -> str:
+        return f"{self.border.alphabet} symbols and {len(self.border.points)} points, at a price of {self.price:.0f}"
+
+
+def _by_price(flow: Flow, sample: Sample, guess: Callable[[Sample], Bytes]) -> list[_Priced]:
+    """The simple borders that a guess leads to. They keep any symmetry of the section, unless all those fail."""
+    symbols, centre = guess(sample), centre_of_symmetry(flow, sample)
+    priced = _priced(sample, symbols, centre)
+    if centre is not None and all(one.price > _FAULTY for one in priced):
+        priced += [one._replace(price=one.price + _ASYMMETRY) for one in _priced(sample, symbols, None)]
+    if not priced:
+        raise RtencoderError(f"{flow.name} needs more than {MAX_ALPHABET} symbols on this section")
+    best = min(priced, key=attrgetter("price"))
+    # With one border where a plainer partition has that border's image, words take long to pin a point down.
+    for lag in (-1, 1) if best.entropy_ratio > _RECODED else ():
+        symbols = guess_from_words(best.border.read(sample.searched[:, PLACE]), lag)
+        priced += _priced(sample, symbols, centre if best.symmetric else None)
+    return sorted(priced, key=attrgetter("price"))
+
+
+def _priced(sample: Sample, guess: Bytes, centre: Floats | None) -> list[_Priced]:
+    """The simple borders from a guess, with what each costs in reference points, symbols, flags and faults."""
+    borders, columns, priced = list(simple_borders(sample, guess, centre)), sample.searched, []
+    for border, cost in borders:
+        marks = mark(sample.unit, border.read(sample.unit), sample.stretch)
+        fault, ratio = marks.fault(_SMALL_SAMPLE), marks.entropy_ratio
+        uncertain = (border.depth(columns[:, PLACE]) < _NEAR) | FoldSides(columns, border).overrule(columns)
+        price = (
+            len(border.points)
+            + cost
+            + _RISE * (cost - min(other for _, other in borders))
+            + _SYMBOL * border.alphabet
+            + _PIECE * (border.pieces().max() + 1 - border.alphabet)
+            + _UNCERTAIN * uncertain.mean()
+            + _LOST * max(0, _ENTROPY[0] - ratio, ratio - _ENTROPY[1])
+            + _STRAYS * marks.strays
+            + _FAULTY * fault * (fault > 1)
+        )
+        priced.append(_Priced(float(price), border, centre is not None, ratio))
+    return priced

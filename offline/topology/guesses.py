@@ -1,0 +1,49 @@
+"""First guesses at the symbols of `sample.searched`. They may have too many, since `simple_border.py` joins them."""
+
+import warnings
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.cluster.vq import kmeans2, vq
+
+from offline.attractor.planes import best_view
+from offline.topology.lap_coordinates import PLACE, emphasised
+from offline.topology.laps import PROVED, Pairs
+from offline.topology.sample import Sample
+from offline.topology.simple_border import MOST_SYMBOLS
+from rtencoder.arrays import Bytes
+from rtencoder.errors import RtencoderError
+from rtencoder.partition.model import MAX_ALPHABET
+
+_VIEWS, _VIEWED = 36, 4096  # coordinates that are tried, and the points that each is tried on
+_THICKEST = 0.01  # the median scatter about the map, in widths, beyond which it is no curve
+_CELLS, _PIECES = 150, 12
+
+
+def guess_from_laps(sample: Sample) -> Bytes:
+    """A symbol for each stretch on which the return map of one coordinate only rises, or only falls."""
+    unit = sample.searched[:, PLACE]
+    u = unit @ best_view(unit[:_VIEWED], _VIEWS)[1]
+    u = (u - u.min()) / np.ptp(u)
+    pairs = Pairs.of(u)  # which leaves out the joins between runs, as strays
+    if np.median(pairs.scatter) > _THICKEST or not 2 <= len(laps := pairs.laps(PROVED)) <= MOST_SYMBOLS:
+        raise RtencoderError("the return map is no curve of a few laps")
+    return np.asarray(np.searchsorted([pairs.x[lap.first] for lap in laps[1:]], u), dtype=np.uint8)
+
+
+def guess_from_folds(sample: Sample) -> Bytes:
+    """A symbol for each cluster in lap coordinates, in which folds and tears are gaps: k-means, then Ward's method."""
+    columns = emphasised(sample.searched)
+    with warnings.catch_warnings(action="ignore"):  # of an empty cell, which does no harm
+        centres = kmeans2(columns[::4], _CELLS, 3, minit="++", seed=0)[0]
+    pieces = fcluster(linkage(centres, "ward"), _PIECES, "maxclust") - 1
+    return np.asarray(pieces[vq(columns, centres)[0]], dtype=np.uint8)
+
+
+def guess_from_words(symbols: Bytes, lag: int) -> Bytes:
+    """An earlier partition's `symbols`, cut up by those `lag` cycles on. Rare pairs stay with the commonest."""
+    pairs = symbols.astype(np.int64) * MAX_ALPHABET + np.roll(symbols, -lag)
+    counts = np.bincount(pairs, minlength=MAX_ALPHABET**2)
+    commonest = counts.reshape(MAX_ALPHABET, -1).argmax(axis=1) + MAX_ALPHABET * np.arange(MAX_ALPHABET)
+    pairs = np.where(counts[pairs] >= max(len(pairs) // 100, np.sort(counts)[-_PIECES]), pairs, commonest[symbols])
+    return np.unique(pairs, return_inverse=True)[1].astype(np.uint8)

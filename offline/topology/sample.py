@@ -1,0 +1,71 @@
+"""A short sample of one section, on which ways to name its orbits are tried."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from offline.attractor.scouting import refuse_if_conservative
+from offline.attractor.survey import Attractor, effort, free_runs, refuse_unless_stretching
+from offline.attractor.tangents import carry_tangent, linearised
+from offline.topology.lap_coordinates import PLACE, SETTLING, lap_coordinates
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.partition.model import Frame
+from rtencoder.systems.flow import Flow
+
+_CYCLES, _RUNS = 512, 128
+_FLATTEST = 20.0  # nats a cycle; finite differences cannot see more contraction
+_MIRRORED = 1e-4  # widths by which a symmetric map may miss, as the integrator's error makes it
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Runs (cycle, run, 8) in lap coordinates. `stretch` and `squeeze` are the sizes of the Lyapunov exponents."""
+
+    frame: Frame
+    columns: Floats
+    stretch: float
+    squeeze: float
+    fitted: int  # the first runs, to which borders are fitted
+
+    @property
+    def unit(self) -> Floats:
+        """The points (cycle, run, 2), in widths."""
+        return self.columns[..., PLACE]
+
+    @property
+    def searched(self) -> Floats:
+        """The columns of the `fitted` runs, one run after another, as (n, 8)."""
+        return np.concatenate(self.columns.swapaxes(0, 1)[: self.fitted])
+
+
+def sample_of(flow: Flow, attractor: Attractor | None = None, seed: int = 0) -> Sample:
+    """Sample the flow's section, or say why the method cannot work there. From an `attractor`, it is longer."""
+    cycles, runs = _CYCLES + 2 * SETTLING, round(_RUNS * max(0.5, effort(flow)))
+    points = attractor.runs[:cycles, : 2 * runs] if attractor else free_runs(flow, cycles, runs, seed)
+    frame = attractor.frame if attractor else Frame.around(points)
+    if not (frame.width > 0).all():
+        raise RtencoderError(f"one coordinate of {flow.name} is constant on the section; both must vary")
+    unit, jacobians = linearised(flow, points, frame)
+    stretch = float(np.log(carry_tangent(jacobians)[1][SETTLING:]).mean())
+    shrink = -float(np.log(np.abs(np.linalg.det(jacobians)) + np.exp(-_FLATTEST)).mean())
+    refuse_if_conservative(flow, stretch, shrink)
+    refuse_unless_stretching(flow, stretch)
+    if stretch + shrink < 0:
+        raise RtencoderError(f"{flow.name} stretches in both directions, and the method needs one that contracts")
+    return Sample(frame, lap_coordinates(unit, jacobians), stretch, stretch + shrink, _RUNS // (1 if attractor else 4))
+
+
+def centre_of_symmetry(flow: Flow, sample: Sample) -> Floats | None:
+    """The point, in widths, about which a half-turn of the section commutes with the return map; if there is one."""
+    before, after, frame = sample.unit[0], sample.unit[1], sample.frame
+
+    def misses(centre: Floats) -> Floats:
+        mirrored = frame.to_unit(flow.step(frame.from_unit(2 * centre - before)))
+        return np.asarray(np.nan_to_num(mirrored + after - 2 * centre).clip(-1, 1).ravel())
+
+    middle = sample.unit.mean(axis=(0, 1))
+    fit = least_squares(misses, middle, loss="cauchy", f_scale=0.01, max_nfev=12)
+    is_symmetric = np.median(np.abs(fit.fun)) < _MIRRORED and np.abs(fit.x - middle).max() < 0.1
+    return np.asarray(fit.x) if is_symmetric else None

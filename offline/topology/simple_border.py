@@ -1,0 +1,194 @@
+"""A border of a few reference points, made from a first guess at a sample's symbols. All in widths.
+
+A point has the symbol of its nearest reference point. Those are moved, removed and given other symbols for as long as
+that lowers a cost: the spread of the cylinders, which `cylinder_spread.py` defines, plus a price for each reference
+point, for each symbol, and for each sampled point that a little noise would carry across the border.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from offline.topology.border_moves import move, relabel, sampled_points
+from offline.topology.lap_coordinates import PLACE
+from offline.topology.sample import Sample
+from offline.topology.voronoi import Voronoi, nearest
+from rtencoder.arrays import Bytes, Floats, Ints
+from rtencoder.partition.model import MAX_ALPHABET
+
+# All were tuned on the catalogue. Prices are in the units of the spread, which is about 5 for a good partition.
+_PRICES = (0.015, 0.08, 0.3, 1.0)  # of a reference point, in one round after another
+_SYMBOL = 3.0  # reference points that a symbol is worth
+_HOPELESS = 2.5  # times the least cost, beyond which no simpler border is sought
+_MISREAD, _MOST_POINTS = 0.003, 160  # the first reference points stop at this share of the guess, or at so many
+MOST_SYMBOLS = 14  # in a guess
+_FEW = 12  # reference points, with which no higher price is tried
+_FEWEST, _MANY = 6, 56  # reference points, between which the neighbours of one are moved to make up for its loss
+_SWEEPS = 6  # the most, in polishing
+_REACH = 0.12  # the longest move
+
+
+def simple_borders(sample: Sample, guess: Bytes, centre: Floats | None = None) -> Iterator[tuple[Voronoi, float]]:
+    """Ever simpler borders with their costs, from a `guess` at the symbols of `sample.searched`.
+
+    With a `centre`, each is symmetric about it.
+    """
+    unit = sample.searched[:, PLACE]
+    if centre is not None:  # one half of the section is guessed, and the other is its mirror image
+        side = (unit - centre) @ np.linalg.eigh(np.cov(unit.T))[1][:, 1] > 0
+        unit, guess = unit[side], guess[side]
+    chosen = _condensed(unit, guess)
+    points, symbols = unit[chosen, None], guess[chosen, None]
+    if centre is not None:
+        points, symbols = np.hstack([points, 2 * centre - points]), np.hstack([symbols, symbols + guess.max() + 1])
+    search, least = _Search(sample, points, symbols), np.inf
+    for price in _PRICES:
+        search.simplify(price)
+        if price == _PRICES[0] or search.border.alphabet > MAX_ALPHABET:
+            continue
+        least = min(least, search.cost)
+        yield search.border, search.cost
+        if len(search.border.points) <= _FEW or search.cost > _HOPELESS * least:
+            break
+    while search.cost < _HOPELESS * least and search.join_cheapest(2 * _HOPELESS * least - search.cost):
+        search.sweep(_PRICES[1])
+        search.grow(2 * _PRICES[1])
+        if search.border.alphabet <= MAX_ALPHABET:
+            yield search.border, search.cost
+
+
+def polished(sample: Sample, border: Voronoi, symmetric: bool, finely: bool) -> Voronoi:
+    """One of those borders, fitted more closely to a longer sample; `finely`, with more points where they help."""
+    images = 1 + symmetric
+    search = _Search(sample, border.points.reshape(-1, images, 2), border.symbols.reshape(-1, images))
+    for _ in range(2 * finely):
+        search.grow(_PRICES[2], _MANY // 2)
+    for _ in range(_SWEEPS):
+        before = search.cost
+        search.sweep(0.0)
+        if before - search.cost < _PRICES[1]:
+            break
+    search.grow(_PRICES[-1])
+    return search.border
+
+
+class _Search:
+    """Reference points (n, images, 2) and their symbols (n, images). With a symmetry, each has two images."""
+
+    def __init__(self, sample: Sample, points: Floats, symbols: Bytes) -> None:
+        self._rng = np.random.default_rng(0)
+        self._sampled, self.cost = sampled_points(sample, self._rng)
+        self._change(points.copy(), symbols.astype(np.int32))
+
+    @property
+    def border(self) -> Voronoi:
+        """The present one, with its symbols numbered from 0."""
+        symbols = np.unique(self._symbols.ravel(), return_inverse=True)[1]
+        return Voronoi(self._points.reshape(-1, 2).copy(), symbols.astype(np.uint8))
+
+    def simplify(self, price: float) -> None:
+        """Do away with what is not worth its price, and give each piece of a symbol one of its own."""
+        self.sweep(price)
+        self._join(_SYMBOL * price)
+        self.sweep(price)
+        for index in range(len(self._points) - 1, -1, -1) if price > _PRICES[0] else ():
+            if _FEWEST < self._symbols.size <= _MANY:
+                points, symbols = np.delete(self._points, index, axis=0), np.delete(self._symbols, index, axis=0)
+                self._try(points, symbols, self._points[index, 0], price)
+        pieces = self.border.pieces().reshape(self._symbols.shape).astype(np.int32)
+        if price > _PRICES[0] and self.border.alphabet <= pieces.max() < MOST_SYMBOLS:
+            self._change(self._points, pieces)
+            self._join(_SYMBOL * price)
+
+    def sweep(self, price: float) -> None:
+        """Remove each reference point if that is worth the price; otherwise try it with other symbols and places."""
+        for index in range(len(self._points) - 1, -1, -1):
+            points, symbols = np.delete(self._points, index, axis=0), np.delete(self._symbols, index, axis=0)
+            if len(np.unique(symbols)) < 2 or not self._change(points, symbols, price * symbols.shape[1]):
+                self._move(index, with_symbols=True)
+
+    def grow(self, price: float, most: int = _FEW) -> None:
+        """Put another reference point beside each, where that is worth the price; unless there are over `most`."""
+        for index in range(len(self._points)) if self._symbols.size <= most else ():
+            offset = _REACH / 2 * self._rng.standard_normal(2) * np.array([[1], [-1]])[: self._symbols.shape[1]]
+            points = np.concatenate([self._points, [self._points[index] + offset]])
+            self._try(points, np.vstack([self._symbols, self._symbols[index]]), points[-1, 0], price)
+
+    def join_cheapest(self, limit: float) -> bool:
+        """Join the two neighbouring symbols that are least needed apart, unless that costs more than `limit`."""
+        return any(self._change(self._points, self._joined(*pair), limit) for pair in self._pairs(True)[:1])
+
+    def _join(self, limit: float) -> None:
+        """Join neighbouring symbols wherever that costs less than `limit`; and then any, while there are too many."""
+        for touching in (True, False):
+            for pair in self._pairs(touching) if touching or self.border.alphabet > MAX_ALPHABET else ():
+                symbols = self._joined(*pair)
+                if symbols.min() < symbols.max() and (touching or self.border.alphabet > MAX_ALPHABET):
+                    self._change(self._points, symbols, limit if touching else 3 * limit)
+
+    def _pairs(self, touching: bool) -> list[tuple[int, int]]:
+        """A reference point of each of two symbols, in order of the cost of joining those."""
+        border, symbols = self.border, self._symbols.ravel()
+        touches, first = border.touching(), np.unique(symbols, return_index=True)[1]
+        rises = {}
+        for one, other in combinations(range(len(first)), 2):
+            joined = self._joined(first[one], first[other])
+            if (touches[one, other] or not touching) and joined.min() < joined.max():
+                table = np.zeros(symbols.max() + 1, np.int32)
+                table[symbols] = joined.ravel()
+                rises[first[one], first[other]] = relabel(self._sampled, table[self._sampled.symbols], -np.inf)
+        return sorted(rises, key=lambda pair: rises[pair])
+
+    def _joined(self, one: int, other: int) -> Ints:
+        """The symbols, with those of these two reference points made one, and their mirror images too."""
+        symbols = self._symbols
+        for mirrored in range(symbols.shape[1]):
+            symbols = np.where(symbols == symbols.flat[other ^ mirrored], symbols.flat[one ^ mirrored], symbols)
+        return symbols
+
+    def _try(self, points: Floats, symbols: Ints, place: Floats, price: float) -> None:
+        """Take a reference point more or less at this `place`, if that pays once those near it have been moved."""
+        if len(np.unique(symbols)) < len(np.unique(self._symbols)):
+            return
+        present, allowed = (self._points, self._symbols), self.cost + price * (self._symbols.size - symbols.size)
+        self._change(points, symbols)
+        near, before = np.argsort(np.linalg.norm(points - place, axis=2).min(axis=1), kind="stable")[:3], np.inf
+        while 0 < self.cost - allowed < before - self.cost:
+            before = self.cost
+            for index in near:
+                self._move(index)
+        if self.cost > allowed:
+            self._change(*present)
+
+    def _move(self, index: int, with_symbols: bool = False) -> None:
+        points, symbols = np.delete(self._points, index, axis=0), np.delete(self._symbols, index, axis=0)
+        apart = np.linalg.norm(points - self._points[index, 0], axis=2).ravel()
+        near = np.argsort(apart, kind="stable")[:3]
+        for other in {symbols.flat[other]: other for other in near}.values() if with_symbols else ():
+            changed = self._symbols.copy()
+            changed[index] = [symbols.flat[other ^ mirrored] for mirrored in range(symbols.shape[1])]
+            if changed[index, 0] != self._symbols[index, 0] and changed.min() < changed.max():
+                self._change(self._points, changed, 0.0)
+        others = nearest(self._sampled.xs, self._sampled.ys, points.reshape(-1, 2), symbols.ravel())
+        for reach in min(_REACH, apart[near].max(initial=0)) * np.array([1, 1 / 6, 1 / 36]):
+            steps = reach / 3 * self._rng.standard_normal((5, 2))
+            self.cost += move(self._sampled, *others, self._points[index], self._symbols[index], steps, reach)
+
+    def _change(self, points: Floats, symbols: Ints, limit: float = np.inf) -> bool:
+        """Take these reference points, if that raises the cost by less than `limit`."""
+        read = nearest(self._sampled.xs, self._sampled.ys, points.reshape(-1, 2), symbols.ravel())[1]
+        if (rise := relabel(self._sampled, read, limit)) < limit:
+            self._points, self._symbols, self.cost = points, symbols, self.cost + rise
+        return rise < limit
+
+
+def _condensed(unit: Floats, symbols: Bytes) -> Ints:
+    """A few of the points, by which nearly all get their symbols: Hart's (1968) condensed nearest neighbour rule."""
+    chosen, rng = np.unique(symbols, return_index=True)[1], np.random.default_rng(0)
+    while len(chosen) < _MOST_POINTS:
+        wrong = np.flatnonzero(Voronoi(unit[chosen], symbols[chosen]).read(unit) != symbols)
+        if len(wrong) <= _MISREAD * len(unit):
+            break
+        chosen = np.union1d(chosen, rng.choice(wrong, 1 + len(chosen) // 16))
+    return chosen
