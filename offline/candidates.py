@@ -1,6 +1,6 @@
 """The ways to name an attractor's orbits. Each gives a candidate, with a price for what is not plain about it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from operator import attrgetter
 from typing import NamedTuple
@@ -35,6 +35,7 @@ _STRAYS = 5000
 _FAULTY = 100  # for failing the check, times the factor by which it fails
 _SMALL_SAMPLE = 0.03  # by which h(l) may run further over, since so few points support only short words
 
+_POLISHED = 2  # borders from one guess that are tried on a long sample
 _RECODED = 1.085  # h / λ₁, above which a recoding is sought. Ikeda's plain partition has 1.07, and its others 1.09 up
 _WIDER = 1.5  # times the short sample's box, beyond which the long one's needs a border of its own
 _ROUGHEST = 0.1  # ripple. Colpitts's is about 0.3, and its other orbits then fit false templates
@@ -108,11 +109,12 @@ def _firm(
         sample, frame, firm = sample_of(flow, survey), short.frame, []
         if (sample.frame.width > _WIDER * frame.width).any():  # the short one missed a part of the attractor
             rough, frame = _by_price(flow, replace(sample, fitted=short.fitted), guess), sample.frame
-        for one, border in _refitted(sample, frame, rough):
+        for one in rough[:_POLISHED]:
+            points = sample.frame.to_unit(frame.from_unit(one.border.points))
+            border = polished(sample, Voronoi(points, one.border.symbols), one.symmetric)
             marks = attractor.fresh.mark(border.read(sample.frame.to_unit(attractor.fresh.runs)))
             rise = _FAULTY * marks.fault() * bool(marks.warning) + 2 * _LOST * max(0, _KEPT - marks.entropy_ratio)
-            added = len(border.points) - len(one.border.points)
-            firm.append(one._replace(price=one.price + rise + added, border=border))
+            firm.append(one._replace(price=one.price + rise, border=border))
             if not rise:
                 break
         best = min(firm, key=attrgetter("price"))
@@ -126,14 +128,6 @@ def _firm(
         return evidence
 
     return Candidate(best.price, attractor, name)
-
-
-def _refitted(sample: Sample, frame: Frame, rough: list["_Priced"]) -> Iterator[tuple["_Priced", Voronoi]]:
-    """The two cheapest borders, from this `frame`: each fitted to the long sample, and then with more points."""
-    for one in rough[:2]:
-        border = Voronoi(sample.frame.to_unit(frame.from_unit(one.border.points)), one.border.symbols)
-        for finely in (False, True):
-            yield one, (border := polished(sample, border, one.symmetric, finely))
 
 
 class _Priced(NamedTuple):

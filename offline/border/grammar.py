@@ -22,7 +22,7 @@ _QUIET_ROUNDS = 3
 _ROUNDS = 10
 _TESTED = 16, 200  # the fewest and the most words in a round
 _WORK = 1.5e8  # of a round, in the units of `Flow.cost`: about half a second
-_WHOLE = 8  # times as much work is spent if the whole grammar can then be tested, as those of the paper can
+_WHOLE = 8  # times as much work is spent if a template's whole grammar can then be tested, as the paper's can
 _IN_ALL = 24  # times as much, after which no further round begins. The spiral laser's grammar takes 20
 
 
@@ -68,7 +68,8 @@ def find_grammar(flow: Flow, attractor: Attractor, read: Reader, partition: Part
     seen, starts = harvest(attractor.runs)
     doubtful, quiet = irreducible(seen, alphabet, length), 0
     unseen = doubtful
-    most = int(np.clip(affordable * (_WHOLE if len(doubtful) <= _WHOLE * affordable else 1), *_TESTED))
+    is_whole = partition.template and len(doubtful) <= _WHOLE * affordable
+    most = int(np.clip(affordable * (_WHOLE if is_whole else 1), *_TESTED))
     tests: Counter[Word] = Counter()
     for done in range(_ROUNDS):
         if not doubtful or quiet == _QUIET_ROUNDS or (done > _QUIET_ROUNDS and tests.total() > _IN_ALL * affordable):

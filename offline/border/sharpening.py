@@ -22,7 +22,7 @@ _LONGEST = 120  # period
 _PROGRESS = 0.95
 # Without a braid there may be ever smaller folds, and no end to the search. This over the target bounds its work,
 # and that on a slow flow: about 10 s at the default.
-_BUDGET = 1e7
+_BUDGET = 7e6
 _FLAGGED = 1.2  # times the target: the share of points that may lie in the gaps. About twice as many get flags
 _SAMPLED = 48  # cycles of each run, from which that share is found
 _NAMED = 0.1  # the least share of a round's orbits that must get names

@@ -14,9 +14,9 @@ _GUARDS = 20_000  # sampled points that keep the compact border from grazing the
 _MOVES = 2000
 _SLANT = 2.0
 # A circle round a tangency reaches so many others, since those on rare leaves between them were not sampled. It is
-# scaled down where the circles would add this share to the flags. Tuned on Ikeda's map, and on the catalogue.
+# scaled down where the circles would add this share to the flags, unless those stay few. Tuned on Ikeda's map.
 _NEIGHBOUR, _RADII = 6, (1e-4, 0.008)
-_SCALES, _ADDED = (1, 1 / 4, 1 / 16, 1 / 64), 5e-4
+_SCALES, _ADDED, _FEW_FLAGS = (1, 1 / 4, 1 / 16, 1 / 64), 5e-4, 0.007
 _DEEP = 0.5  # of its circle's radius: how far within the region a tangency must lie, so that those beside it do too
 
 
@@ -40,7 +40,8 @@ def make_shifts(
     for n in range(horizon + 1):
         shifted = symbols[orbits.shift(n)]
         # A shift has many borders, and wide circles that graze the leaves would slow every prediction.
-        slant = _SLANT if n else np.inf
+        # Beside a simple border they are not needed, since the doubts and tangencies show where the fold is.
+        slant = _SLANT if n or evidence.border else np.inf
         circles = circumcircles(points, edges[shifted[edges[:, 0]] != shifted[edges[:, 1]]], slant)
         covered = inside(circles, attractor.tree).reshape(attractor.unit.shape[:2])
         if n == 0:
@@ -73,7 +74,7 @@ def _with_tangencies(circles: Floats, runs: Floats, sample: cKDTree) -> Floats:
     radii, flagged = cKDTree(places).query(places, [_NEIGHBOUR])[0].clip(*_RADII), inside(circles, sample).mean()
     for scale in _SCALES:
         more = _patched(circles, np.hstack([places, scale * radii]), _DEEP)
-        if inside(more, sample).mean() < flagged + _ADDED:
+        if inside(more, sample).mean() < max(flagged + _ADDED, _FEW_FLAGS):
             break
     return more
 

@@ -31,6 +31,8 @@ from rtencoder.systems.flow import AutonomousFlow, Flow
 
 _OUT_OF_REACH = 10.0
 _TRIES = 4  # words for each orbit
+# Bends are for a border that all but tells the orbits apart, as Ikeda's does. They cost Chua's 4% of its entropy.
+_APART, _BENT = 0.97, 0.01  # the share of orbits with a word of their own, and of points whose symbols may change
 _ON_BORDER = 1e-6  # widths within which rounding could change a point's symbol
 _LEAST_RADIUS = 4e-4  # widths; smaller circles would be too many
 _LINKED = 24  # the orbits whose linking numbers must fit the template
@@ -98,6 +100,9 @@ class BorderEvidence:
         symbols, depth = self._border.read(unit), self._border.depth(unit)
         rule = self._rule = self._rule or _learnt(orbits, symbols, depth, odd)
         unsure, named = self._folds.overrule(columns) | (depth < _ON_BORDER), np.zeros(len(orbits), dtype=bool)
+        sampled = self._columns[::4, PLACE]
+        unbent = self._border.read(sampled)
+        may_bend &= len({least_rotation(symbols[orbits.span(i)]) for i in range(len(orbits))}) > _APART * len(orbits)
 
         def passes(word: Bytes, orbit: int) -> bool:
             return is_new(word, self._taken) and (not rule.holds or rule.allows(word, odd[orbit]))
@@ -107,7 +112,8 @@ class BorderEvidence:
             named[orbit] = not unsure[span].any() and passes(symbols[span], orbit)
             if may_bend and not named[orbit]:
                 for word in (word for word in self._words(columns[span]) if passes(word, orbit)):
-                    if bent := self._border.bent(unit[: span.stop], np.concatenate([symbols[: span.start], word])):
+                    bent = self._border.bent(unit[: span.stop], np.concatenate([symbols[: span.start], word]))
+                    if bent and np.mean(bent.read(sampled) != unbent) < _BENT:
                         self._border, symbols, named[orbit] = bent, bent.read(unit), True
                         unsure |= bent.depth(unit) < _ON_BORDER
                         break

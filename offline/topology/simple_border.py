@@ -58,12 +58,10 @@ def simple_borders(sample: Sample, guess: Bytes, centre: Floats | None = None) -
             yield search.border, search.cost
 
 
-def polished(sample: Sample, border: Voronoi, symmetric: bool, finely: bool) -> Voronoi:
-    """One of those borders, fitted more closely to a longer sample; `finely`, with more points where they help."""
+def polished(sample: Sample, border: Voronoi, symmetric: bool) -> Voronoi:
+    """One of those borders, fitted more closely to a longer sample."""
     images = 1 + symmetric
     search = _Search(sample, border.points.reshape(-1, images, 2), border.symbols.reshape(-1, images))
-    for _ in range(2 * finely):
-        search.grow(_PRICES[2], _MANY // 2)
     for _ in range(_SWEEPS):
         before = search.cost
         search.sweep(0.0)
@@ -108,9 +106,9 @@ class _Search:
             if len(np.unique(symbols)) < 2 or not self._change(points, symbols, price * symbols.shape[1]):
                 self._move(index, with_symbols=True)
 
-    def grow(self, price: float, most: int = _FEW) -> None:
-        """Put another reference point beside each, where that is worth the price; unless there are over `most`."""
-        for index in range(len(self._points)) if self._symbols.size <= most else ():
+    def grow(self, price: float) -> None:
+        """Put another reference point beside each, wherever that turns out to be worth the price."""
+        for index in range(len(self._points)) if self._symbols.size <= _FEW else ():
             offset = _REACH / 2 * self._rng.standard_normal(2) * np.array([[1], [-1]])[: self._symbols.shape[1]]
             points = np.concatenate([self._points, [self._points[index] + offset]])
             self._try(points, np.vstack([self._symbols, self._symbols[index]]), points[-1, 0], price)
