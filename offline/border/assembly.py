@@ -27,14 +27,14 @@ def assemble(
 ) -> Partition:
     """Compact the named orbits into a partition, which has no grammar yet."""
     attractor, (orbits, symbols, template) = evidence.attractor, evidence.named
+    resolution, frame = max(crossings.resolution, evidence.blur), attractor.frame
     with progress.stage("border"):
-        doubts, tangencies = evidence.doubts(), _tangencies(flow, evidence, crossings.resolution)
+        doubts, tangencies = evidence.doubts(), _tangencies(flow, evidence, resolution)
     with progress.stage("compaction"):
         shifts = make_shifts(evidence, crossings.points, doubts, tangencies, options.horizon, options.r_min)
         kept = ", ".join(str(len(shift.points)) for shift in shifts)
         progress.note(f"from {len(orbits.points)} periodic points to {kept}")
         near = support(np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN)
-    resolution, frame = crossings.resolution, attractor.frame
     return Partition(origin, frame, template, orbits, symbols, shifts, near, (), resolution, evidence=evidence.grounds)
 
 

@@ -56,6 +56,8 @@ class BorderEvidence:
         self._tried = 0
         self._name(orbits, may_bend=True)
         self._folds = FoldSides(self._columns, self._border)
+        unit = attractor.frame.to_unit(orbits.points)
+        self.blur = _widest_twins(orbits, unit, self._border.read(unit)) / 2
         if len(self._orbits) < 3 or len(np.unique(self._symbols)) < 2:
             raise RtencoderError(f"only {len(self._orbits)} periodic orbits could be named; raise --max-period")
         if isinstance(flow, AutonomousFlow) and len(self._branch) <= MAX_BRANCHES:
@@ -139,6 +141,17 @@ class BorderEvidence:
         words = [self._symbols[low.span(orbit)] for orbit in range(len(low))]
         if fit := fit_template(words, odd, linking_numbers(flow, low), self._border.alphabet):
             self._template, self._branch = fit
+
+
+def _widest_twins(orbits: Orbits, unit: Floats, symbols: Bytes) -> float:
+    """How far apart two periodic points lie that have the same symbols for ever."""
+    first: dict[bytes, Floats] = {}
+    widest = 0.0
+    for span in map(orbits.span, range(len(orbits))):
+        name = least_rotation(symbols[span])
+        points = np.roll(unit[span], -(2 * symbols[span].tobytes()).find(name), axis=0)
+        widest = max(widest, float(np.hypot(*(points - first.setdefault(name, points)).T).max()))
+    return widest
 
 
 def _learnt(orbits: Orbits, symbols: Bytes, depth: Floats, odd: list[bool]) -> ParityRule:

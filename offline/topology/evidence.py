@@ -21,6 +21,7 @@ class Evidence(Protocol):
     """Names orbits: first the low ones, and then longer ones as they are found."""
 
     attractor: Attractor
+    blur: float  # half the distance between orbits that no border parts. The resolution is no finer than this
 
     @property
     def border(self) -> Voronoi | None:
@@ -48,7 +49,7 @@ class Evidence(Protocol):
 class BraidEvidence:
     """The paper's own: each name has its orbit's invariants on one template."""
 
-    grounds, border = (BRAID,), None
+    grounds, border, blur = (BRAID,), None, 0.0
 
     def __init__(self, flow: Flow, attractor: Attractor, braid: Braid, orbits: Orbits, progress: Progress) -> None:
         self._flow, self.attractor, self._frame, self._braid = flow, attractor, attractor.frame, braid

@@ -24,11 +24,12 @@ def fit_template(words: Sequence[Bytes], odd: Bools, linking: Floats, alphabet: 
     if alphabet > MAX_BRANCHES or len(pairs) < wanted:
         return None
     fits = []
-    for order in (order for order in permutations(range(alphabet)) if order[0] < order[-1]):
+    for order in sorted(permutations(range(alphabet)), key=lambda order: order[0] > order[-1]):
         branch = np.array(order, dtype=np.uint8)
         names = [branch[word] for word in words]
         fits += [(template, branch) for template in _fits(names, odd, pairs, linking, alphabet)]
-    return min(fits, key=lambda fit: np.abs(fit[0].matrix).sum(), default=None)
+    # Either end may be numbered first, and the less twisted one is.
+    return min(fits, key=lambda fit: (np.abs(fit[0].matrix).sum(), abs(fit[0].matrix[0][0])), default=None)
 
 
 def _fits(words: list[Bytes], odd: Bools, pairs: Ints, linking: Floats, size: int) -> Iterator[Template]:

@@ -124,15 +124,15 @@ class Detector:
             return
         cycles, misfit = self._held, self._held["misfit"]
         words = np.where(misfit, _BLANK, cycles["word"])
-        doubtful = cycles["doubtful"] | (_count_within(cycles["unproved"], 0, _WARNED) > 0)
-        doubtful |= _count_within(misfit, _SHAKEN, 0) > 0
+        doubtful = cycles["doubtful"] | (_count_within(misfit, _SHAKEN, 0) > 0)
         doubtful[: self._shaken] = True
-        flags = self._encoded.flags[words] | (doubtful & ~misfit) * np.uint8(UNCERTAIN)
         # A word fixes only so much of the future, so its point's predictions are held against what was read next.
+        # That is taken without the warning below, which looks further on than is held, and would depend on the cuts.
+        read = self._encoded.symbols[words] | (doubtful | (self._encoded.flags[words] != 0)) * np.uint8(UNSURE)
+        read = np.append(read, [np.uint8(UNSURE)] * self._hold)
+        doubtful |= _count_within(cycles["unproved"], 0, _WARNED) > 0
+        flags = self._encoded.flags[words] | (doubtful & ~misfit) * np.uint8(UNCERTAIN)
         ahead = self._encoded.ahead[words[:count]]
-        read = np.append(
-            self._encoded.symbols[words] | (flags != 0) * np.uint8(UNSURE), [np.uint8(UNSURE)] * self._hold
-        )
         unsure = doubtful[:count].copy()
         for k, column in enumerate(ahead.T, 1):
             unsure |= read[k : k + count] >= UNSURE  # a cycle may have been missed there

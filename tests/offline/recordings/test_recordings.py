@@ -208,10 +208,10 @@ def test_a_double_scroll_or_well_is_not_trusted(digitise, name):
 
 def test_the_uncertain_region_shrinks_with_data(digitise):
     samples, shares = digitise(*free_run("rossler", 24_000), 50, 0.003), []
-    for cycles in (60, 20_000):
-        result = encoded(offline.build_recording(samples[: 50 * cycles]), samples[-200_000:])[0]
+    for first, cycles in ((0, 60), (60, 60), (120, 60), (0, 20_000)):  # one short record may be lucky
+        result = encoded(offline.build_recording(samples[50 * first :][: 50 * cycles]), samples[-200_000:])[0]
         shares.append(np.mean(result.flags != 0))
-    assert 0.002 < shares[1] < min(0.015, shares[0] / 2)
+    assert 0.002 < shares[-1] < min(0.015, np.mean(shares[:-1]) / 2)
 
 
 def test_predictions_hold_or_are_marked(scope, digitise):

@@ -87,7 +87,7 @@ def test_a_late_start_or_a_hole_costs_only_its_frames(deliver, sent, skip, frame
 
 
 def test_damage_is_never_passed_off_as_intact(deliver, sent, points):
-    data, missing = deliver(sent, noise=0.04)
+    data, missing = deliver(sent, noise=0.045)
     assert missing
     kept = np.setdiff1d(np.arange(len(MESSAGE)), np.concatenate(missing))
     np.testing.assert_array_equal(np.frombuffer(data, np.uint8)[kept], np.frombuffer(MESSAGE, np.uint8)[kept])
