@@ -1,8 +1,8 @@
 """The whole chain, from a system to a partition.
 
 On one section after another, each of `WAYS` offers a candidate for the names of the periodic orbits. `_picked` says
-which to build on next. Building names the orbits, sharpens the border with longer ones, compacts it, and checks it on
-a fresh run. The first partition that passes gets its σⁿ shifts and its grammar.
+which to build on next. Building sharpens the border with longer orbits, compacts it and its σⁿ shifts, and checks it
+on a fresh run. The first partition that passes gets its grammar.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
