@@ -21,7 +21,7 @@ from rtencoder.systems.definition import names_no_section
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
 _SAMPLES = 3  # of a section that is given
-_PLANES = 6  # the most that are tried. On the catalogue, a later one was never the best
+_PLANES = 6  # the most that are tried. Each costs some seconds; Rikitake's dynamo needs the sixth
 
 
 @dataclass(frozen=True, eq=False)

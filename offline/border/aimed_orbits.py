@@ -30,7 +30,7 @@ _ARRIVED = 1.05  # on the border, the nearest points of two symbols are as far a
 _SHOTS, _SHOTS_A_PLACE = 3000, 200  # trajectories aimed at the wide gaps, each round
 _NARROWS = 0.6  # an orbit is worth its cost if it leaves less than this share of a gap
 _NEW_SQUARES = 3  # or if it fills this many holes in the cover
-_CLOSED = 1 / 6  # the share of them that is made into orbits of each period
+_CLOSED = 1 / 6  # the share of the aimed trajectories that is made into orbits of each period
 _MISS = 0.05  # widths by which a stretch may fail to close
 
 

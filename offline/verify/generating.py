@@ -51,7 +51,7 @@ def stray_share(unit: Floats, symbols: Bytes, exponent: float) -> float:
 
 
 class FreshRun:
-    """Runs that go on from where the sample ended, so that no stage has seen them."""
+    """Runs that go on from where the sample ended, so that nothing is fitted to them. They do choose borders."""
 
     def __init__(self, flow: Flow, attractor: Attractor) -> None:
         self.runs = without_lost(flow, flow.run(attractor.runs[-1, :_RUNS], _CYCLES))
