@@ -10,17 +10,19 @@ from rtencoder.lazy import exporter
 
 if TYPE_CHECKING:
     from offline.chain import build
+    from offline.fitting.chain import build_fitted
     from offline.options import Options
     from offline.recordings.chain import build_recording
     from offline.recordings.choices import Choices
 
-__all__ = ["Choices", "Options", "build", "build_recording"]
+__all__ = ["Choices", "Options", "build", "build_fitted", "build_recording"]
 
 if not TYPE_CHECKING:
     __getattr__ = exporter(
         __name__,
         {
             "chain": ["build"],
+            "fitting.chain": ["build_fitted"],
             "options": ["Options"],
             "recordings.chain": ["build_recording"],
             "recordings.choices": ["Choices"],

@@ -27,7 +27,7 @@ from rtencoder.errors import RtencoderError
 from rtencoder.kernels.checks import longest_word
 from rtencoder.partition.model import Marks, Origin, Partition
 from rtencoder.systems.catalogue import SystemLike, open_flow
-from rtencoder.systems.flow import AutonomousFlow
+from rtencoder.systems.flow import AutonomousFlow, Flow
 from rtencoder.systems.presets import PRESETS
 
 WAYS = (by_braid, by_laps, by_folds)  # the strongest evidence first
@@ -43,6 +43,7 @@ class _Draft(NamedTuple):
     attractor: SectionedAttractor
     partition: Partition
     marks: Marks
+    flagged: float
     findings: dict[str, str]
 
 
@@ -63,18 +64,37 @@ def build(
     progress = progress or Progress()
     with progress.stage("attractor"):
         flow = open_flow(system, parameters)
-    kind = "preset" if isinstance(system, str) and system in PRESETS else "user"
+    return build_flow(flow, kind_of(system), options, orbits, progress, journal)[0]
+
+
+def kind_of(system: SystemLike) -> str:
+    """As a partition's origin states it."""
+    return "preset" if isinstance(system, str) and system in PRESETS else "user"
+
+
+def build_flow(
+    flow: Flow,
+    kind: str,
+    options: Options | None,
+    orbits: Sequence[ArrayLike] | None,
+    progress: Progress,
+    journal: Path | None,
+    most_flagged: float = 1.0,
+) -> tuple[Partition, Flow]:
+    """The partition, and the flow with its section and step. One that flags a larger share gets rivals."""
     attractors = sections(SectionedAttractor(flow, options or Options(), orbits, progress))
     drafts: list[_Draft] = []
     failures: list[str] = []
     for attractor, evidence in _picked(_offers(attractors, failures), failures):
         with _noting_failure(attractor, failures):
             drafts.append(_drafted(attractor, evidence, kind, journal))
-            if not drafts[-1].marks.warning or len(drafts) >= _ATTEMPTS * effort(attractor.flow) + 1:
+            passed = not drafts[-1].marks.warning and drafts[-1].flagged <= most_flagged
+            if passed or len(drafts) >= _ATTEMPTS * effort(attractor.flow) + 1:
                 break
     if not drafts:
         raise RtencoderError(failures[-1] if failures else f"{flow.name} crosses no plane often enough for a section")
-    return _finished(min(drafts, key=lambda draft: draft.marks.fault()))
+    best = min(drafts, key=lambda draft: (draft.marks.fault() * bool(draft.marks.warning), draft.flagged))
+    return _finished(best), best.attractor.flow
 
 
 def _offers(attractors: Iterable[SectionedAttractor], failures: list[str]) -> Iterator[Candidate]:
@@ -117,12 +137,13 @@ def _drafted(attractor: SectionedAttractor, evidence: Evidence, kind: str, journ
     with progress.stage("check"):
         marks = attractor.fresh.mark(reader(partition)(attractor.fresh.runs))
         progress.note(str(marks))
-    findings = {"flagged": flagged(partition, survey), **evidence.remarks}
+    share = flagged(partition, survey)
+    findings = {"flagged": f"{share:.3%} of {survey.runs[..., 0].size} points", **evidence.remarks}
     if survey.parted:
         findings["attractor"] = "has parts between which a run seldom passes, so one run may show only one"
     if not len(crossings.points):
         findings["border"] = "runs between the attractor's pieces, and crosses none"
-    return _Draft(attractor, replace(partition, marks=marks), marks, findings)
+    return _Draft(attractor, replace(partition, marks=marks), marks, share, findings)
 
 
 def _finished(draft: _Draft) -> Partition:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import compiler, config, types
+from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
@@ -92,6 +93,17 @@ def compiled(function: F, *, edition: str | None = "", **options: Any) -> F:
         if edition is not None:
             kernel._cache = KernelCache(function, edition)
     return cast(F, kernel)
+
+
+def callback(function: Callable[..., None], arguments: tuple[Any, ...], edition: str | None, **options: Any) -> Any:
+    """Compile a C function now. A kernel that calls it by its `address` need not be compiled for each of its kind."""
+    function.__qualname__ += f"_{(edition or '')[:16]}"
+    made: Any = CFunc(function, (arguments, types.void), {}, {"error_model": "numpy", **options})
+    with suppress(RuntimeError):
+        if edition is not None:
+            made._cache = KernelCache(function, edition)
+    made.compile()
+    return made
 
 
 def lean(function: F) -> F:

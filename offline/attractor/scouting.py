@@ -45,6 +45,11 @@ class Scout:
 
 def scout(flow: AutonomousFlow) -> Scout:
     """Follow the flow from its start, or say why it leads to no attractor."""
+    return _long_run(flow, *first_turns(flow))
+
+
+def first_turns(flow: AutonomousFlow) -> tuple[Floats, float, float]:
+    """A short path once the flow has settled into an oscillation; that path's step; and a better step."""
     start = np.array(flow.system.start, dtype=float)
     state, dt, ceiling, failures = start, _first_step(flow, start), np.inf, 0
     for _ in range(_TRIALS):
@@ -52,7 +57,7 @@ def scout(flow: AutonomousFlow) -> Scout:
             tail = _settled(flow, flow.paths(state[None], dt, _STEPS)[0], _STEPS // 2)
             wanted = min(_better_step(flow, tail, dt), ceiling)
             if 0.7 * dt < wanted < 1.5 * dt:
-                return _long_run(flow, tail, dt, float(f"{wanted:.2g}"))
+                return tail, dt, float(f"{wanted:.2g}")
             # Too large a step may have thrown the run into another attractor's basin.
             state, dt = tail[-1] if wanted > dt else start, wanted
         except RtencoderError:  # or off to infinity, or to rest

@@ -50,10 +50,9 @@ def _tangencies(flow: Flow, evidence: Evidence, resolution: float) -> Floats:
     return attractor.frame.to_unit(runs[middle - reach : middle + reach + 1])
 
 
-def flagged(partition: Partition, attractor: Attractor) -> str:
-    """The share of the sample that gets a flag, for the summary."""
-    flags = Encoder(partition, horizon=0).encode(attractor.runs.reshape(-1, 2)).flags
-    return f"{np.mean(flags != 0):.3%} of {len(flags)} points"
+def flagged(partition: Partition, attractor: Attractor) -> float:
+    """The share of the sample that gets a flag."""
+    return float(np.mean(Encoder(partition, horizon=0).encode(attractor.runs.reshape(-1, 2)).flags != 0))
 
 
 def reader(partition: Partition) -> Reader:

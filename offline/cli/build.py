@@ -27,6 +27,7 @@ def _parse_settings(context: click.Context, option: click.Parameter, settings: t
     epilog=examples(
         "build laser -o partition.msgpack",
         "build rossler --set c=5.3 --horizon 8 -o rossler.msgpack",
+        "build chua --recording scope.csv --column CH1 -o mine.msgpack",
         "build --recording scope.csv --column CH1 -o scope.msgpack",
     )
 )
@@ -38,7 +39,7 @@ def _parse_settings(context: click.Context, option: click.Parameter, settings: t
     multiple=True,
     metavar="NAME=VALUE",
     callback=_parse_settings,
-    help="Change a parameter.",
+    help="Change a parameter; for a fit, its starting value.",
 )
 @click.option("--horizon", type=int, default=4, help="Symbols to predict, up to 16.")
 @click.option(
@@ -49,7 +50,16 @@ def _parse_settings(context: click.Context, option: click.Parameter, settings: t
 @click.option("--cover", type=Real(), default=3e-3, help="How finely that search covers the attractor, in widths.")
 @click.option("--recording", type=FILE, help="Build from this measured waveform. The options below are for it.")
 @reading_options
-@click.option("--drive-period", type=POSITIVE, metavar="SAMPLES", help="Take the section once a period of this drive.")
+@click.option(
+    "--signal", "signals", multiple=True, metavar="NAME", help="For a fit: what a column shows.  [default: try each]"
+)
+@click.option("--fixed", multiple=True, metavar="NAME", help="For a fit: hold this parameter. Repeat for several.")
+@click.option(
+    "--drive-period",
+    type=POSITIVE,
+    metavar="SAMPLES",
+    help="With no SYSTEM: take the section once a period of this drive.",
+)
 @click.option("--phase", type=Real(0), metavar="SAMPLES", help="When, in the drive's period.")
 @click.option(
     "--section", type=click.Choice(["max", "min", "rise", "fall", "lobes"]), help="Otherwise, where to take it."
@@ -61,15 +71,23 @@ def _parse_settings(context: click.Context, option: click.Parameter, settings: t
     "--lag", type=click.IntRange(1), metavar="SAMPLES", help="How far back a point looks, beyond that window."
 )
 def build(
-    system: str | None, recording: Path | None, output: Path, parameters: dict[str, float], **options: Any
+    system: str | None,
+    recording: Path | None,
+    output: Path,
+    parameters: dict[str, float],
+    signals: tuple[str, ...],
+    fixed: tuple[str, ...],
+    **options: Any,
 ) -> None:
     """Find an attractor's generating partition.
 
     SYSTEM is laser, spiral-laser, duffing, rossler, lorenz, chua, colpitts, pendulum, henon, ikeda, or a Python
-    file that defines a system.
+    file that defines a system. With --recording too, its equations are first fitted to that.
     """
-    if (system is None) == (recording is None):
-        raise click.UsageError("Give either SYSTEM or --recording.")
+    if system is None and recording is None:
+        raise click.UsageError("Give SYSTEM, --recording, or both.")
+    if (signals or fixed) and not (system and recording):
+        raise click.UsageError("--signal and --fixed are for a fit, which needs both SYSTEM and --recording.")
     from offline import chain
     from offline.options import Options
     from offline.progress import showing
@@ -80,32 +98,35 @@ def build(
     from rtencoder.partition.summary import describe
 
     reading, choices = Reading(**taken(options, Reading)), Choices(**taken(options, Choices))
-    if recording and parameters:
-        raise click.UsageError("--set is for a SYSTEM, and not for a recording.")
-    if system and (reading, choices) != (Reading(), Choices()):
+    if parameters and not system:
+        raise click.UsageError("--set is for a SYSTEM; name one, to fit its equations to the recording.")
+    if not recording and (reading, choices) != (Reading(), Choices()):
         raise click.UsageError("--column, and the other options below --recording in the help, are for a recording.")
+    if system and choices != Choices():
+        raise click.UsageError(
+            "--drive-period, and the options below it in the help, are for a recording with no SYSTEM."
+        )
     check_writable(output)
-    if (
-        output.resolve() == (recording or Path(f"{system}")).resolve()
-        and output.exists()
-        and (recording or output.suffix == ".py")
-    ):
+    inputs = [recording, Path(system) if system and system.endswith(".py") else None]
+    if output.exists() and any(path and path.resolve() == output.resolve() for path in inputs):
         raise click.UsageError(f"{output} is the input, and would be overwritten.")
     gc.freeze()  # or every full collection would walk all of Numba and SciPy
     journal = output.with_name(output.name + ".resume")
     with showing() as progress:
         if recording:
+            table = Table(recording, reading, max(1, len(signals)), say=say)
+            samples = table.read(finite=True)
+            about: dict[str, Any] = {"name": recording.name, "columns": tuple(table.names), "progress": progress}
+            about["joins"] = table.joins.tolist()
+        if recording and system:
+            from offline.fitting.chain import build_fitted
+
+            about |= {"signals": signals, "fixed": fixed, "rate": table.rate, "journal": journal}
+            partition = build_fitted(system, samples, parameters, Options(**options), **about)
+        elif recording:
             from offline.recordings.chain import build_recording  # scipy.signal takes a second to load
 
-            table = Table(recording, reading, 1, say=say)
-            partition = build_recording(
-                table.read(finite=True),
-                choices,
-                Options(**options),
-                name=recording.name,
-                columns=tuple(table.names),
-                progress=progress,
-            )
+            partition = build_recording(samples, choices, Options(**options), **about)
             if table.rate:
                 origin = replace(partition.origin, parameters={**partition.origin.parameters, "rate": table.rate})
                 partition = replace(partition, origin=origin)

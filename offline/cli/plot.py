@@ -60,10 +60,12 @@ def plot(
     import numpy as np
 
     from offline.plots import style
+    from offline.plots.fit import fit_figure
     from offline.plots.return_map import return_map_figure
     from offline.plots.section import section_figure
     from offline.plots.topology import braid_figure, template_figure, template_of
     from rtencoder.files.encoding import read_points
+    from rtencoder.files.observing import observe_file
     from rtencoder.files.table import Reading
     from rtencoder.partition.file import load
     from rtencoder.systems.free_run import attractor_points
@@ -77,12 +79,17 @@ def plot(
     elif link:
         figure = _link_figure(partition, system, waveform, signal)
     else:
-        extra = (
-            np.concatenate([p for p, *_ in read_points(partition, points, Reading(**reading), options.say)])
-            if points
-            else None
-        )
-        if return_map:
+        extra = None
+        if points and partition.fit:
+            seen = observe_file(options.open_oscillator(partition, system), points, Reading(**reading), options.say)
+            extra = np.concatenate([part.points for part in seen])
+        elif points:
+            extra = np.concatenate([p for p, *_ in read_points(partition, points, Reading(**reading), options.say)])
+        if partition.fit and not shift:
+            is_run = partition.origin.kind == "preset" or system is not None
+            model = attractor_points(partition, 20_000, system) if is_run else partition.orbits.points
+            figure = fit_figure(partition, model, _runs(partition, system, extra), is_run)
+        elif return_map:
             figure = return_map_figure(partition, _runs(partition, system, extra))
         else:
             figure = section_figure(partition, attractor_points(partition, 100_000, system), shift, extra)

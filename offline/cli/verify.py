@@ -12,6 +12,7 @@ from rtencoder.cli.options import (
     examples,
     json_option,
     load_and_warn,
+    open_oscillator,
     partition_argument,
     reading_options,
     say,
@@ -45,6 +46,7 @@ def verify(
     from offline.verify import checks
     from rtencoder.atomic import check_writable, replacing
     from rtencoder.files.encoding import read_points
+    from rtencoder.files.observing import observe_file
     from rtencoder.files.table import Reading
     from rtencoder.systems.catalogue import flow_of
     from rtencoder.systems.free_run import attractor_points
@@ -53,18 +55,23 @@ def verify(
         check_writable(report)
     partition = load_and_warn(path)
     flow = flow_of(partition, system) if system or partition.origin.kind in ("preset", "user") else None
-    points = None
-    if recording := more.pop("recording"):
-        if not partition.front_end:
-            raise click.UsageError("--recording is for a partition that was built from one.")
+    points, recording = None, more.pop("recording")
+    if recording and not partition.columns:
+        raise click.UsageError("--recording is for a partition that was built from one.")
+    if recording and partition.front_end:
         points = np.concatenate([found for found, *_ in read_points(partition, recording, Reading(**more), say)])
         if not np.isfinite(points).any():
             raise RtencoderError(f"{recording}: no cycles were found; is it in the first recording's units?")
+    seen = None
+    if recording and partition.fit:
+        seen = list(observe_file(open_oscillator(partition, system), recording, Reading(**more), say))
     with showing() as progress:
         if partition.front_end:
             verdicts = checks.verify_recording(partition, points)
         else:
             verdicts = checks.verify(partition, flow, thorough, seed, progress)
+        if partition.fit:
+            verdicts += checks.verify_fit(partition, seen)
     failed = [verdict.name for verdict in verdicts if verdict.passed is False]
     if as_json:
         click.echo(json.dumps({"passed": not failed, "tests": [asdict(verdict) for verdict in verdicts]}, indent=2))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline.topology.laps import MAD, Lap, Pairs
-from rtencoder.arrays import Floats
+from rtencoder.arrays import Floats, Ints
 
 VOID = 0.15  # a gap in x this wide parts two pieces of the attractor
 
@@ -53,13 +53,14 @@ def locate(pairs: Pairs, left: Lap, right: Lap) -> Border:
     )
 
 
-def blur_at(run: Floats, fold: float) -> tuple[float, float]:
+def blur_at(run: Floats, led: Ints, fold: float) -> tuple[float, float]:
     """The error of one x, whatever its causes; and how far the fold lies to either side on different leaves.
 
     The map is flat at a fold, so the first is the images' scatter there, less what the points' y explains of it.
     """
-    offsets = run[:-1, 0] - fold
-    near = np.argsort(np.abs(offsets), kind="stable")[: max(_FEWEST, np.count_nonzero(np.abs(offsets) < _BESIDE))]
+    offsets = run[:, 0] - fold
+    distances = np.abs(offsets[led])
+    near = led[np.argsort(distances, kind="stable")[: max(_FEWEST, np.count_nonzero(distances < _BESIDE))]]
     terms, image = np.vander(offsets[near], 4, increasing=True), run[near + 1, 0]
     leaf = run[near, 1] - terms @ np.linalg.lstsq(terms, run[near, 1], rcond=None)[0]
     by_leaf = len(near) >= 3 * _FEWEST

@@ -1,5 +1,6 @@
 """The chain for a recording: a section, the map that fits its cycles, a check by their knots, and that map's orbits."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,15 +11,14 @@ from offline.border.uncertain_region import MARGIN, support
 from offline.options import Options
 from offline.progress import Progress
 from offline.recordings.choices import Choices
+from offline.recordings.diagnosis import NAME_THE_EQUATIONS
 from offline.recordings.fitted_orbits import fitted_orbits
 from offline.recordings.measuring import check_with_orbits
 from offline.recordings.regions import make_shifts
 from offline.recordings.search import Candidate, best_candidate
-from offline.recordings.signal import examine
+from offline.recordings.signal import checked_samples, examine
 from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.values import as_numbers
 from rtencoder.partition.model import RETURN_MAP, Orbits, Origin, Partition, Recorded
 
 _HELD_OUT, _AFFORDABLE = 1 / 6, 72  # the share of cycles that is left for `verify`, from a recording of so many
@@ -32,20 +32,17 @@ def build_recording(
     *,
     name: str = "a recording",
     columns: tuple[str, ...] | None = None,
+    joins: Sequence[int] = (),
     progress: Progress | None = None,
 ) -> Partition:
     """The partition of a waveform, (n,) or (n, channels), with the front end that turns samples into its points.
 
-    If there is a reason to distrust it, that is among its `warnings`.
+    A separate run begins at each of the samples `joins`. Any reason to distrust it is among its `warnings`.
     """
     choices, options, progress = choices or Choices(), options or Options(), progress or Progress()
-    array = as_numbers(samples, "samples").astype(float)
-    array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2 or not 1 <= array.shape[1] <= 3 or not np.isfinite(array).all():
-        raise RtencoderError(f"samples must be finite, in 1 to 3 columns; their shape is {array.shape}")
-    columns = columns or tuple(f"column {c}" for c in range(array.shape[1]))
+    array, columns = checked_samples(samples, columns, joins)
     with progress.stage("section"):
-        signal = examine(array, choices.drive_period or choices.cycle)
+        signal = replace(examine(array, choices.drive_period or choices.cycle), joins=tuple(joins))
         progress.note(f"{len(array)} samples, {signal.cycle:.4g} a cycle; noise {signal.noise[0]:.2g}")
         spare = min(_HELD_OUT * len(array), _KEPT * signal.cycle) * (len(array) >= _AFFORDABLE * signal.cycle)
         best, faults = best_candidate(
@@ -53,7 +50,7 @@ def build_recording(
         )
     partition = _partition(best, name, options, progress)
     points, used = replace(best.section, signal=signal).points, len(best.run)
-    advice = "Look at `plot --return-map`, and try another channel or more cycles"
+    advice = f"Look at `plot --return-map`, and try another channel or more cycles. {NAME_THE_EQUATIONS}"
     warnings = (f"this partition may be wrong: {'; '.join(faults)}. {advice}",) if faults else ()
     held_out = points[used:][np.abs(partition.frame.to_unit(points[used:])).max(axis=1, initial=0) < 100]
     result = Encoder(partition, horizon=0).encode(points)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.arrays import Floats, Ints
 
 _COMPONENTS = 4
 _STEPS = 8
@@ -24,8 +24,8 @@ class _Forecast(NamedTuple):
     slopes: Floats
 
 
-def state_coordinate(shapes: Floats) -> Floats:
-    """Weights for the columns of `shapes`, whose rows are one cycle after another."""
+def state_coordinate(shapes: Floats, led: Ints) -> Floats:
+    """Weights for the columns of `shapes`. Each of its rows `led` is followed by that of the next cycle."""
     centred = shapes - shapes.mean(axis=0)
     axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :_COMPONENTS]
     states = centred @ axes
@@ -34,20 +34,21 @@ def state_coordinate(shapes: Floats) -> Floats:
     starts[:12, :2] = np.column_stack([np.cos(angles), np.sin(angles)])
     starts[12, 2] = 1
     starts /= np.sqrt(states.std(axis=0) + 1e-9 * states.std())  # halfway to equal sizes, since small ones are noisy
-    order = np.argsort([_forecast(states[:_SEARCHED], start).loss for start in starts])
-    return np.asarray(axes @ min((_descend(states, starts[k]) for k in order[:2]), key=lambda pair: pair[0])[1])
+    pairs = np.stack([states[led], states[led + 1]], axis=1)
+    order = np.argsort([_forecast(pairs[: _SEARCHED - 1], start).loss for start in starts])
+    return np.asarray(axes @ min((_descend(pairs, starts[k]) for k in order[:2]), key=lambda pair: pair[0])[1])
 
 
-def _descend(states: Floats, weights: Floats) -> tuple[float, Floats]:
+def _descend(pairs: Floats, weights: Floats) -> tuple[float, Floats]:
     """Gauss-Newton steps on the mean distance, which a few missed cycles do not sway."""
-    now = _forecast(states, weights)
+    now = _forecast(pairs, weights)
     for _ in range(_STEPS):
         trust, across = _trust(now.misses), np.linalg.svd(weights[None])[2][1:]
-        levers = states[:-1] @ across.T
+        levers = pairs[:, 0] @ across.T
         gram = (levers.T * (trust * (now.slopes**2).sum(axis=1))) @ levers
         step = np.linalg.lstsq(gram, levers.T @ (trust * (now.slopes * now.misses).sum(axis=1)), rcond=None)[0] @ across
         for size in (4, 1, 0.25):  # the line follows the coordinate, so the plain step is often far too short
-            if (tried := _forecast(states, weights + size * step)).loss < 0.998 * now.loss:
+            if (tried := _forecast(pairs, weights + size * step)).loss < 0.998 * now.loss:
                 now, weights = tried, weights + size * step
                 break
         else:
@@ -60,8 +61,8 @@ def _trust(misses: Floats) -> Floats:
     return np.asarray(1 / (sizes + np.median(sizes) + 1e-12))
 
 
-def _forecast(states: Floats, weights: Floats) -> _Forecast:
-    place, wanted = states[:-1] @ weights, states[1:]
+def _forecast(pairs: Floats, weights: Floats) -> _Forecast:
+    place, wanted = pairs[:, 0] @ weights, pairs[:, 1]
     count = int(np.clip(1.3 * np.sqrt(len(place)), 6, _MOST_KNOTS))
     knots = np.unique(np.quantile(place, np.linspace(0, 1, count)))
     if len(knots) < 2:

@@ -9,6 +9,8 @@ from offline.recordings.signal import MIN_CYCLES, Signal
 from rtencoder.arrays import Floats, Ints
 from rtencoder.errors import RtencoderError
 
+NAME_THE_EQUATIONS = "If you know its equations, name them too, and they are fitted: build SYSTEM --recording FILE"
+
 _LONGEST = 32  # period
 _LOOKED_AT = 500  # cycles
 _WELL_SAMPLED = 10  # samples a cycle
@@ -24,19 +26,30 @@ def _forecast_error(shapes: Floats) -> float:
     return float(np.median(np.linalg.norm(shapes[1:] - shapes[_nearest(shapes) + 1], axis=1)))
 
 
-def repeat_of(section: Section) -> tuple[int, float] | None:
-    """The period, in points and in samples, if it repeats closely, and a neighbour's successor foretells no better."""
-    shapes = section.shapes[:_LOOKED_AT] / np.sqrt(section.parameters["smooth"] + section.parameters["lag"])
+def period_in(shapes: Floats, slack: float = 0.01) -> int | None:
+    """After how many rows they repeat, if they do so closely, and a neighbour's successor foretells no better."""
     forecast = _forecast_error(shapes)
     for period in range(1, min(_LONGEST, len(shapes) // 4) + 1):
         misses = np.linalg.norm(shapes[period:] - shapes[:-period], axis=1)
-        if np.quantile(misses, 0.95) < min(0.3, 4 * forecast + 0.03) and np.median(misses) < 1.6 * forecast + 0.01:
-            return period, float(np.median(section.times[period:] - section.times[:-period]))
+        close = np.quantile(misses, 0.95) < min(0.3, 4 * forecast + 3 * slack)
+        if close and np.median(misses) < 1.6 * forecast + slack:
+            return period
     return None
 
 
-def refuse_unless_chaotic(tried: list[Section], repeats: list[tuple[int, float] | None]) -> None:
-    """One section may see a part of the cycle that hardly varies, or miss small cycles at random, so they vote."""
+def repeat_of(section: Section) -> tuple[int, float] | None:
+    """The period, in points and in samples, if it has one."""
+    longest = section.runs == np.bincount(section.runs).argmax()
+    size, times = section.parameters["smooth"] + section.parameters["lag"], section.times[longest]
+    period = period_in(section.shapes[longest][:_LOOKED_AT] / np.sqrt(size)) if len(times) >= 4 else None
+    return (period, float(np.median(times[period:] - times[:-period]))) if period else None
+
+
+def refuse_unless_chaotic(tried: list[Section], repeats: list[tuple[int, float] | None], stride: int = 1) -> None:
+    """One section may see a part of the cycle that hardly varies, or miss small cycles at random, so they vote.
+
+    Each of their samples stands for `stride` of the user's.
+    """
     found = [repeat for repeat in repeats if repeat]
     if 2 * len(found) > len(repeats):
         shortest = np.quantile([samples for _, samples in found], 0.25, method="lower")
@@ -44,7 +57,7 @@ def refuse_unless_chaotic(tried: list[Section], repeats: list[tuple[int, float] 
         counted = "" if tried[0].kind == "drive" else " (with --drive-period, a drive's cycles are counted)"
         raise RtencoderError(
             f"the signal is periodic, with period {period}: as closely as its noise lets one see, it repeats every "
-            f"{period} of its cycles, or {shortest:.4g} samples{counted}. A partition needs chaos"
+            f"{period} of its cycles, or {shortest * stride:.4g} samples{counted}. A partition needs chaos"
         )
     if 2 * sum(map(_is_sum_of_tones, tried)) > len(tried):
         raise RtencoderError("the signal is quasi-periodic, a sum of steady tones. A partition needs chaos")
@@ -67,7 +80,7 @@ def likeliest_cause(signal: Signal, tried: list[Section], nearest_miss: str) -> 
         cause = f"it has too few samples a cycle, {signal.cycle:.2g}, for a signal so sharp. {nearest_miss}"
     else:
         cause = f"it is too noisy, has more than three dimensions, or is too weakly damped. {nearest_miss}"
-    return RtencoderError(f"this recording has no sound partition: {cause}")
+    return RtencoderError(f"this recording has no sound partition: {cause}" + f". {NAME_THE_EQUATIONS}" * bool(tried))
 
 
 def _is_sum_of_tones(section: Section) -> bool:

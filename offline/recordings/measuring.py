@@ -10,6 +10,7 @@ from offline.orbits.close_returns import pack
 from offline.recordings.return_map import ReturnMap, Span
 from offline.recordings.returns import shadowed_orbits
 from offline.recordings.section import Section
+from offline.recordings.signal import MIN_CYCLES
 from offline.recordings.strands import cycle_strands, twist
 from offline.topology.invariants import Invariants, from_strands
 from offline.topology.template import as_arrays, candidates, crossings, fold
@@ -84,9 +85,12 @@ def _held(template: Template, words: list[Bytes], invariants: Invariants) -> lis
 def _measure(whole: Section) -> tuple[Orbits, Invariants]:
     """The close returns whose torsion has a clear parity, and their invariants. There may be none."""
     signal = whole.signal
-    section = replace(whole, signal=replace(signal, samples=signal.samples[: round(_CYCLES * signal.cycle)]))
+    longest = max(np.split(signal.samples, signal.joins), key=len)[: round(_CYCLES * signal.cycle)]
+    section = replace(whole, signal=replace(signal, samples=longest, joins=()))
     unit, noise = whole.frame.to_unit(section.points), float(whole.noise.max())
     try:
+        if len(unit) < MIN_CYCLES // 2:
+            raise RtencoderError("the run is too short for close returns")
         strands = cycle_strands(section)
     except RtencoderError:  # the cycles wind round no axis
         found = []

@@ -117,9 +117,10 @@ class ReturnMap:
         return replace(self, branches=[one._replace(symbol=self.alphabet - 1 - one.symbol) for one in self.branches])
 
 
-def fit_return_map(run: Floats, noise: float) -> ReturnMap:
-    """The map of a run of points, whose x carries at least this much white `noise`."""
-    pairs = Pairs.of(run[:, 0])
+def fit_return_map(run: Floats, noise: float, led: Ints | None = None) -> ReturnMap:
+    """The map of a run of points, whose x carries at least this much white `noise`. `led` is as for `Pairs.of`."""
+    led = np.arange(len(run) - 1) if led is None else led
+    pairs = Pairs.of(run[:, 0], led)
     proved = pairs.laps(PROVED)
     if len(proved) > _MOST_LAPS:
         raise RtencoderError(f"the return map has {len(proved)} branches, too many to tell apart")
@@ -131,7 +132,7 @@ def fit_return_map(run: Floats, noise: float) -> ReturnMap:
     branches = [_branch(pairs, lap, (edges[k], edges[k + 1]), tops[k : k + 2]) for k, lap in enumerate(laps)]
     symbols = _fewest_symbols(pairs, branches, borders)
     branches = [branch._replace(symbol=symbol) for branch, symbol in zip(branches, symbols, strict=True)]
-    blurs = {border: blur_at(run, border.place) for border in borders if border.top is not None}
+    blurs = {border: blur_at(run, led, border.place) for border in borders if border.top is not None}
     flat = min(np.interp([border.place for border in blurs], pairs.x, pairs.scatter), default=pairs.scatter.min())
     blur = np.clip(min((own for own, _ in blurs.values()), default=flat), flat / 2, flat)
     fitted = ReturnMap(pairs, branches, borders, [], noise)
@@ -139,7 +140,7 @@ def fit_return_map(run: Floats, noise: float) -> ReturnMap:
     slopes = (fitted(pairs.x + 0.02) - fitted(pairs.x - 0.02)) / 0.04
     fitted = replace(fitted, noise=float(max(noise, min(blur, 2 * np.median(pairs.scatter / np.hypot(1, slopes))))))
     if fitted.alphabet < 2:
-        raise RtencoderError("the return map neither folds nor tears, so these cycles show no chaos")
+        raise RtencoderError("the return map is no thin curve with a fold or a tear")
     if fitted.alphabet > _MOST_SYMBOLS:
         raise RtencoderError(f"the return map needs {fitted.alphabet} symbols, too many to trust")
     slants = {border: slant for border, (_, slant) in blurs.items()}

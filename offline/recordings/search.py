@@ -46,7 +46,7 @@ class Candidate:
         if not (section.frame.width > 0).all():
             raise RtencoderError("the signal meets its section always at one point")
         run = section.frame.to_unit(section.points)
-        candidate = cls(section, fit_return_map(run, section.noise[0]), run)
+        candidate = cls(section, fit_return_map(run, section.noise[0], section.led), run)
         if faults := candidate._faults(1):
             raise RtencoderError(faults[0])
         return candidate
@@ -59,7 +59,7 @@ class Candidate:
     @cached_property
     def missed(self) -> float:
         """The share of cycles that seem to be followed by one that gave no point. That costs a symbol, or hides one."""
-        steps = np.diff(self.section.times)
+        steps = np.diff(self.section.times)[self.section.led]
         return float(np.mean(steps > 1.6 * np.median(steps)))
 
     @property
@@ -116,7 +116,7 @@ def best_candidate(
 ) -> tuple[Candidate, list[str]]:
     """The best section, fitted to the whole signal; and the reasons to distrust it."""
     start = replace(signal, samples=signal.samples[: round(_SEARCHED * signal.cycle)])
-    tried = [section for section in sections(start, columns, choices) if len(section.points) >= _FEWEST]
+    tried = [section for section in sections(start, columns, choices) if len(section.led) + 1 >= _FEWEST]
     repeats = [repeat_of(section) for section in tried]
     refuse_unless_chaotic(tried, repeats)
     found, failures = [], []

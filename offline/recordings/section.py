@@ -47,12 +47,23 @@ class Section:
     @cached_property
     def _taken(self) -> tuple[Floats, Ints, Floats]:
         points, rows, shares = Sampler(self.front).take(self.signal.samples)
-        finite = np.isfinite(points[:, 0])
-        return points[finite], rows[finite], shares[finite]
+        earliest = rows - self.front.taps.shape[1] - self.front.stride
+        whole = np.isfinite(points[:, 0]) & (self.signal.run_at(earliest) == self.signal.run_at(rows))
+        return points[whole], rows[whole], shares[whole]
+
+    @cached_property
+    def runs(self) -> Ints:
+        """The number of each point's run."""
+        return self.signal.run_at(self._taken[1])
+
+    @property
+    def led(self) -> Ints:
+        """The points after which the next belongs to the same run."""
+        return np.flatnonzero(np.diff(self.runs) == 0)
 
     @property
     def points(self) -> Floats:
-        """In order, without those that a drive's loop spends on settling."""
+        """In order, without those that a drive's loop spends on settling, or that span a join."""
         return self._taken[0]
 
     @property
@@ -87,7 +98,7 @@ class Section:
 
     def straightened(self) -> "Section":
         """With x as the filter that best tells one cycle's state, and scaled to follow the x that it replaces."""
-        weights, taps = state_coordinate(self.shapes), self.front.taps.copy()
+        weights, taps = state_coordinate(self.shapes, self.led), self.front.taps.copy()
         covariance = np.cov(self.shapes @ weights, self.points[:, 0])
         weights = weights * np.copysign(np.sqrt(covariance[1, 1] / covariance[0, 0]), covariance[0, 1])
         taps[1] = 0

@@ -1,15 +1,23 @@
 """A first look at a waveform: its noise and its cycle, or the reason that it has none."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.signal import welch
+from scipy.spatial import cKDTree
 
-from rtencoder.arrays import Floats
+from rtencoder.arrays import Floats, Ints
 from rtencoder.errors import RtencoderError
+from rtencoder.kernels.values import as_numbers
 
 MIN_CYCLES = 40
 _MIN_SAMPLES = 5  # a cycle
+_ITERATES = (
+    "each value follows from the last one or two, as a map's iterates do, and there is no waveform between them. "
+    "A recording must have several samples a cycle; for a map of the plane, give its equations as an rtencoder.Map"
+)
 _WILD = 100  # times the usual range
 
 
@@ -20,6 +28,26 @@ class Signal:
     samples: Floats
     noise: Floats
     cycle: float
+    joins: tuple[int, ...] = ()  # the samples at which a separate run begins
+
+    def run_at(self, samples: Ints) -> Ints:
+        """The number of the run of each of these samples."""
+        return np.searchsorted(np.array(self.joins, dtype=np.int64), samples, side="right")
+
+
+def checked_samples(
+    samples: ArrayLike, columns: tuple[str, ...] | None, joins: Sequence[int]
+) -> tuple[Floats, tuple[str, ...]]:
+    """A caller's samples as (n, channels), and the channels' names."""
+    array = as_numbers(samples, "samples").astype(float)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not 1 <= array.shape[1] <= 3 or not np.isfinite(array).all():
+        raise RtencoderError(f"samples must be finite, in 1 to 3 columns; their shape is {array.shape}")
+    if columns and len(columns) != array.shape[1]:
+        raise RtencoderError(f"{len(columns)} names are given for {array.shape[1]} column(s)")
+    if len(joins) and (np.asarray(joins).dtype.kind not in "iu" or (np.diff([0, *joins, len(array)]) <= 0).any()):
+        raise RtencoderError(f"joins must be the numbers of samples, rising from 1 to {len(array) - 1} at most")
+    return array, columns or tuple(f"column {c}" for c in range(array.shape[1]))
 
 
 def examine(samples: Floats, cycle: float | None) -> Signal:
@@ -38,12 +66,18 @@ def examine(samples: Floats, cycle: float | None) -> Signal:
     floor = np.median(power[len(power) // 2 :], axis=0)
     noise = np.maximum(np.sqrt(0.7 * floor), 1e-3 * np.ptp(samples, axis=0))  # no trace is trusted beyond 10 bits
     if noise[0] > 0.7 * samples[:, 0].std():
-        raise RtencoderError("the signal is noise: its spectrum is flat, and no cycles were found")
+        raise RtencoderError(
+            _ITERATES
+            if _follows_a_map(samples[:, 0])
+            else "the signal is noise: its spectrum is flat, and no cycles were found"
+        )
     # Weighted by frequency, the cycle stands out from subharmonics and drift.
     cycle = cycle or 1 / frequency[1 + (frequency * (power[:, 0] - 8 * floor[0]))[1:].argmax()]
     if cycle < _MIN_SAMPLES:
         raise RtencoderError(
-            f"too few samples a cycle: {cycle:.2g}, where {_MIN_SAMPLES} are needed"
+            _ITERATES
+            if _follows_a_map(samples[:, 0])
+            else f"too few samples a cycle: {cycle:.2g}, where {_MIN_SAMPLES} are needed"
             + ("; periods are given in samples, not in seconds" if cycle < 2 else "")
         )
     if len(samples) < MIN_CYCLES * cycle / 4:  # the spectrum's peak may be a subharmonic, so the sections count again
@@ -51,3 +85,11 @@ def examine(samples: Floats, cycle: float | None) -> Signal:
             f"the recording is too short: about {len(samples) / cycle:.0f} cycles, where {MIN_CYCLES} are needed"
         )
     return Signal(samples, noise, float(cycle))
+
+
+def _follows_a_map(values: Floats) -> bool:
+    """Whether the nearest earlier pair of values foretells the next far better than any linear rule does."""
+    rows = np.lib.stride_tricks.sliding_window_view(values[:4000] - values[:4000].mean(), 3)
+    past, wanted = rows[:, :2], rows[:, 2]
+    near = np.median(np.abs(wanted - wanted[cKDTree(past).query(past, [2])[1][:, 0]]))
+    return bool(near < np.median(np.abs(wanted - past @ np.linalg.lstsq(past, wanted, rcond=None)[0])) / 4)

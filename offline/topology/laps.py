@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import median_filter, percentile_filter
 
-from rtencoder.arrays import Floats
+from rtencoder.arrays import Floats, Ints
 from rtencoder.jit import compiled
 
 PROVED = 25.0  # the χ² by which a lap is proved
@@ -41,9 +41,10 @@ class Pairs:
     strays: float
 
     @classmethod
-    def of(cls, run: Floats) -> "Pairs":
-        """The pairs in a run of x."""
-        order = np.argsort(run[:-1], kind="stable")
+    def of(cls, run: Floats, led: Ints | None = None) -> "Pairs":
+        """The pairs in a run of x; or in several, of which the points `led` are followed by their images."""
+        led = np.arange(len(run) - 1) if led is None else led
+        order = led[np.argsort(run[led], kind="stable")]
         x, image = run[order], run[order + 1]
         scatter = MAD * np.median(_roughness(x, image))
         misses = np.abs(image - median_filter(image, 5, mode="nearest"))

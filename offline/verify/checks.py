@@ -17,12 +17,14 @@ from offline.verify.cylinders import diameters
 from offline.verify.entropy import conditional_entropies, topological_entropy
 from offline.verify.generating import FAR, stray_share
 from offline.verify.names import against_braid, check_names
-from offline.verify.recorded import CHECKS, Fresh
+from offline.verify.recorded import CHECKS, FIT_CHECKS, Fresh
 from offline.verify.restarts import check_restarts
 from offline.verify.trial import Outcome, Trial
 from rtencoder.arrays import Floats
+from rtencoder.frontend.observation.observer import Observed
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import NO_SYMBOL, UNCERTAIN, UNSURE
+from rtencoder.kernels.values import Result
 from rtencoder.partition.model import Partition, spell
 from rtencoder.systems.flow import Flow
 
@@ -204,4 +206,22 @@ def verify_recording(partition: Partition, points: Floats | None = None) -> list
         if check := CHECKS.get(verdict.name):
             passed, summary, figures = check(fresh) if fresh else (None, "needs a second file, as --recording", {})
             verdicts[place] = Verdict(verdict.name, None if passed is None else bool(passed), summary, figures)
+    return verdicts
+
+
+def verify_fit(partition: Partition, seen: list[Observed] | None = None) -> list[Verdict]:
+    """Test a fitted partition on what its observer has `seen` in a recording; by default, on the held-out points."""
+    faults = "; ".join(partition.recorded.warnings) if partition.recorded else ""
+    verdicts = [Verdict("fit", not faults, faults or "its build found no fault, on cycles that it held out")]
+    if seen:
+        keys = "points", "symbols", "flags", "ahead"
+        points, *result = (np.concatenate([getattr(part, key) for part in seen]) for key in keys)
+        fresh = Fresh(partition, points, Result(*result))
+    elif partition.recorded and len(partition.recorded.held_out):
+        fresh = Fresh(partition, partition.recorded.held_out)
+    else:
+        return verdicts
+    for name, check in FIT_CHECKS.items():
+        passed, summary, figures = check(fresh) if seen or name == "coverage" else (None, "needs --recording", {})
+        verdicts.append(Verdict(name, None if passed is None else bool(passed), summary, figures))
     return verdicts

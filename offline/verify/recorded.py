@@ -12,17 +12,19 @@ from rtencoder.errors import RtencoderError
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import CONTRADICTED, FORBIDDEN, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN
+from rtencoder.kernels.values import Result
 from rtencoder.partition.model import RETURN_MAP, Partition
 
-_MOST_OFF, _MOST_WRONG = 0.15, 0.02
+_MOST_OFF, _MOST_WRONG, _MOST_LOST = 0.15, 0.02, 0.05
 _CHANCE = 1  # of a few cycles, so many may fail whatever the share
 
 
 class Fresh:
     """A run of section points, encoded."""
 
-    def __init__(self, partition: Partition, points: Floats) -> None:
-        self.partition, self.points, self.result = partition, points, Encoder(partition).encode(points)
+    def __init__(self, partition: Partition, points: Floats, result: Result | None = None) -> None:
+        self.partition, self.points = partition, points
+        self.result = Encoder(partition).encode(points) if result is None else result
         self.sure = self.result.flags == 0
         Checker(partition).check(self.result, new_memory())
 
@@ -76,9 +78,21 @@ def _check_strays(fresh: Fresh) -> Outcome:
     return fresh.at_most(_MOST_OFF, int(fresh.flagged(OFF_ATTRACTOR).sum()), uncertain)
 
 
+def _check_hold(fresh: Fresh) -> Outcome:
+    return fresh.at_most(
+        _MOST_LOST, int(fresh.flagged(NOT_FINITE).sum()), "are lost, as they do not follow the equations"
+    )
+
+
 CHECKS: dict[str, Callable[[Fresh], Outcome]] = {
     "predictions": _check_predictions,
     "forbidden words": _check_grammar,
     "tangencies": _check_folds,
     "strays": _check_strays,
+}
+FIT_CHECKS: dict[str, Callable[[Fresh], Outcome]] = {
+    "observer": _check_hold,
+    "coverage": _check_strays,
+    "observed forecasts": _check_predictions,
+    "observed words": _check_grammar,
 }

@@ -24,7 +24,7 @@ def export(path: Path, output: Path, prefix: str, horizon: int | None) -> None:
     partition = load_and_warn(path)
     if output.exists() and output.samefile(path):
         raise RtencoderError(f"{output} is the input, and would be overwritten")
-    if partition.front_end:
+    if partition.columns:
         say("note: the header takes section points; the front end that makes them from samples is not in it")
     text, size = make_header(partition, prefix, horizon)
     with replacing(output) as file:

@@ -9,13 +9,14 @@ import click
 from rtencoder.cli.options import (
     FILE,
     examples,
+    file_cycles,
     json_option,
     load_and_warn,
-    open_detection,
     partition_argument,
     reading_options,
     say,
     system_option,
+    taken,
     waveform_options,
 )
 
@@ -64,17 +65,17 @@ def inspect(path: Path | None, recording: Path | None, as_json: bool, **given: A
 @waveform_options
 @system_option
 @reading_options
-def encode(path: Path, source: Path, output: Path, states: bool, system: Path | None, **reading: Any) -> None:
+def encode(path: Path, source: Path, output: Path, states: bool, **given: Any) -> None:
     """Encode a file of points, of samples, or of a flow's states."""
     from rtencoder.files.encoding import encode_file
     from rtencoder.files.table import Reading
     from rtencoder.kernels.encoder import warm_up
     from rtencoder.systems.catalogue import plane_of
 
-    if states and reading["waveform"]:
-        raise click.UsageError("Choose one of --states and --waveform.")
-    partition = load_and_warn(path)
+    if states and (given["waveform"] or given["signal"]):
+        raise click.UsageError("Choose one of --states and --waveform; --signal needs --waveform.")
+    partition, reading = load_and_warn(path), Reading(**taken(given, Reading))
     warm_up(partition)
-    cylinders = open_detection(partition, reading.pop("waveform"), reading.pop("signal"), system)
-    plane = plane_of(partition, system) if states else None
-    say(encode_file(partition, source, Reading(**reading), output, say, plane, cylinders).summary())
+    cycles = None if states else file_cycles(partition, source, reading, given)
+    plane = plane_of(partition, given["system"]) if states else None
+    say(encode_file(partition, source, reading, output, say, plane, cycles).summary())

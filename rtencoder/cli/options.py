@@ -2,7 +2,7 @@
 
 import math
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -11,7 +11,10 @@ import click
 from rtencoder.link.defaults import GAP, GUARD
 
 if TYPE_CHECKING:
+    from rtencoder.files.table import Reading
     from rtencoder.frontend.detection.cylinders import Cylinders
+    from rtencoder.frontend.detection.detector import Detected
+    from rtencoder.frontend.observation.observer import Observed, Oscillator
     from rtencoder.partition.model import Partition
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -134,6 +137,29 @@ def open_detection(
     if cylinders.ambiguous:
         say(f"note: {cylinders.signal} is symmetric, and read as upright; an inverting line mirrors the symbols")
     return cylinders
+
+
+def open_oscillator(partition: "Partition", system: Path | None, horizon: int | None = None) -> "Oscillator":
+    """What an observer needs in order to read the samples of a fitted partition's oscillator."""
+    from rtencoder.frontend.observation.observer import Oscillator
+    from rtencoder.systems.catalogue import flow_of
+
+    return Oscillator(partition, flow_of(partition, system), horizon)
+
+
+def file_cycles(
+    partition: "Partition", source: Path, reading: "Reading", given: dict[str, Any], horizon: int | None = None
+) -> "Iterator[Detected | Observed] | None":
+    """The cycles in a file of samples, if the options `given` name a waveform, or else if the partition is fitted."""
+    from rtencoder.files.encoding import detect_file
+    from rtencoder.files.observing import observe_file
+    from rtencoder.kernels.encoder import Encoder
+
+    if cylinders := open_detection(partition, given["waveform"], given["signal"], given["system"]):
+        return detect_file(cylinders, Encoder(partition, horizon), source, reading, say)
+    if partition.fit:
+        return observe_file(open_oscillator(partition, given["system"], horizon), source, reading, say)
+    return None
 
 
 def end_on_sigterm() -> None:

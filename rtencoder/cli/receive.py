@@ -50,12 +50,12 @@ def receive(path: Path, file: Path | None, output: Path | None, gap: float, guar
     """
     if output and (rest["count"] or rest["follow"]):
         raise click.UsageError("--count and --follow are for symbols; with -o, the message's end stops it.")
-    if file and not rest["waveform"]:
-        raise click.UsageError("--input needs --waveform, the nominal samples a cycle.")
     from rtencoder.atomic import check_writable
 
     options.end_on_sigterm()
     partition, code = options.load_and_warn(path), None
+    if file and not (rest["waveform"] or partition.fit):
+        raise click.UsageError("--input needs --waveform, the nominal samples a cycle.")
     if output:
         from rtencoder.link.clearance import make_graph
         from rtencoder.link.code import Code
@@ -100,7 +100,7 @@ def _from_server(
 
 def _from_file(
     partition: "Partition", code: "Code | None", file: Path, given: dict[str, Any]
-) -> "tuple[Receiver, Message] | None":
+) -> "tuple[Receiver, Message | None] | None":
     from rtencoder.files.table import Reading
 
     reading = Reading(**options.taken(given, Reading))
@@ -110,23 +110,25 @@ def _from_file(
     from rtencoder.files.signal import read_signal
     from rtencoder.files.writing import STANDARD
     from rtencoder.link.lessons import learn_steered_run
-    from rtencoder.link.listening import listen
+    from rtencoder.link.listening import listen, listen_to_observer
     from rtencoder.systems.signals import open_signal
 
+    live = file == STANDARD or not file.is_file()
+    if not given["waveform"]:
+        return listen_to_observer(
+            partition, code, options.file_cycles(partition, file, reading, given) or (), live
+        ), None
     signal = open_signal(partition, given["signal"], given["system"])
     chunks, resampled = read_signal(file, reading, signal.name, say)
     cylinders = learn_steered_run(signal, partition, code, given["waveform"])
-    return listen(partition, code, cylinders, chunks, resampled, live=file == STANDARD or not file.is_file())
+    return listen(partition, code, cylinders, chunks, resampled, live)
 
 
 def _print_file(partition: "Partition", file: Path, reading: "Reading", given: dict[str, Any]) -> None:
-    from rtencoder.files.encoding import detect_file
-    from rtencoder.kernels.encoder import Encoder
     from rtencoder.kernels.tally import Tally
 
-    cylinders, tally = options.open_detection(partition, given["waveform"], given["signal"], given["system"]), Tally()
-    assert cylinders is not None
-    for found in detect_file(cylinders, Encoder(partition, horizon=0), file, reading, say):
+    tally = Tally()
+    for found in options.file_cycles(partition, file, reading, given, horizon=0) or ():
         tally.add(found)
         if not given["quiet"]:
             _print(found.symbols)

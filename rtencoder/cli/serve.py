@@ -73,11 +73,13 @@ def serve(
         with warming(partition, not raw, say):
             if settings["waveform"]:
                 say("learning the signal's waveforms ...")
-            cylinders = options.open_detection(partition, *map(settings.pop, ("waveform", "signal", "system")))
+            waveform, name, system = map(settings.pop, ("waveform", "signal", "system"))
+            cylinders = options.open_detection(partition, waveform, name, system)
+            reader = cylinders or (options.open_oscillator(partition, system, horizon) if partition.fit else None)
             service = (
-                RawService(partition, horizon, cylinders, Raw(raw_type, fields, pass_tags), say)
+                RawService(partition, horizon, reader, Raw(raw_type, fields, pass_tags), say)
                 if raw
-                else Service(partition, horizon, cylinders)
+                else Service(partition, horizon, reader)
             )
         sockets = Sockets(Settings(**settings), say)
         server = Server(service, sockets, settings["spin"])

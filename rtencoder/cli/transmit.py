@@ -64,13 +64,18 @@ def transmit(path: Path, output: Path | None, rate: float | None, batch: int | N
     wanted = Wanted(line=Line(**options.taken(rest, Line)), **options.taken(rest, Wanted))
     partition = options.load_and_warn(path)
     if output:
-        check_output(output, bool(wanted.waveform or partition.front_end))
+        check_output(output, bool(wanted.waveform or partition.columns))
         if wanted.endless and output != STANDARD:
             raise click.UsageError("A free run never ends; give --count to write it to a file.")
     source = open_source(partition, wanted, reading, channel.seed, say)
     if output:
         batches = channel.carry(rebatch(source.chunks, batch or 16384), source.width)
-        count = write_rows(output, (rows for _, rows, arrives in batches if arrives), len(source.width), rate, say)
+        exact = bool(partition.fit and not wanted.waveform)  # the observer needs the recording's units and rate
+        if exact and not rate and partition.rate:
+            rate = (
+                round(partition.rate) or 1 if output == STANDARD or output.suffix.lower() == ".wav" else partition.rate
+            )
+        count = write_rows(output, (rows for _, rows, sent in batches if sent), len(source.width), rate, say, exact)
         say(f"wrote {'standard output' if output == STANDARD else output}: {count} {source.unit}")
         if source.report:
             say(source.report())

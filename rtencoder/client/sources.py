@@ -1,6 +1,6 @@
 """What a transmitter can send: a free run, a message, a waveform, or a file."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -11,6 +11,7 @@ from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.files.encoding import read_rows, read_table
 from rtencoder.files.table import Reading
+from rtencoder.frontend.observation.playback import played
 from rtencoder.link.line import Line
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import flow_of
@@ -72,7 +73,9 @@ def open_source(
     """The source that the options ask for."""
     if wanted.replay:
         chunks = read_rows(partition, read_table(partition, wanted.replay, reading, say), say)
-        return _of_samples(chunks, None) if partition.front_end else Source(chunks, partition.frame.width)
+        return (
+            _of_samples(chunks, None, partition.columns) if partition.columns else Source(chunks, partition.frame.width)
+        )
     if partition.front_end:
         raise RtencoderError("this partition was built from a recording, and has no equations to run; use --replay")
     flow, report, cycles_a_bit = flow_of(partition, wanted.system), None, 1.0
@@ -92,10 +95,12 @@ def open_source(
     if signal and wanted.waveform:
         chunks = wanted.line.carry(signal, chunks, wanted.waveform, mean_cycle(flow, partition), cycles_a_bit, seed)
         return _of_samples((samples[:, None] for samples in chunks), report)
+    if partition.fit:
+        return _of_samples((samples for samples, _ in played(flow, partition.fit, chunks)), report, partition.columns)
     return Source(chunks, partition.frame.width, False, report)
 
 
-def _of_samples(chunks: Iterator[Floats], report: Callable[[], str] | None) -> Source:
+def _of_samples(chunks: Iterator[Floats], report: Callable[[], str] | None, columns: Sequence[str] = ("",)) -> Source:
     """A waveform's width is taken from its first chunk."""
-    first = next(chunks, np.zeros((0, 1)))
-    return Source(chain([first], chunks), np.ptp(first, axis=0) if len(first) else np.ones(1), True, report)
+    first = next(chunks, np.zeros((0, len(columns))))
+    return Source(chain([first], chunks), np.ptp(first, axis=0) if len(first) else np.ones(len(columns)), True, report)

@@ -1,6 +1,6 @@
 """Encoding a file as one stream, in bounded memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, product
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading, Table
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.detector import Detected, Detector
+from rtencoder.frontend.observation.observer import Observed
 from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.frontend.states_to_points import CrossingFinder, Found
 from rtencoder.kernels.checks import Checker, new_memory
@@ -31,9 +32,8 @@ _COARSE = 0.01  # widths of error that earn a warning
 
 def read_table(partition: Partition, source: Path, reading: Reading, say: Callable[[str], None]) -> Table:
     """The columns of `source` that this partition reads: its recording's channels, or x and y."""
-    front = partition.front_end
-    count = front.channels if front else 2
-    table = Table(source, reading, count, front.columns if front else partition.origin.labels, bool(front), say)
+    names = partition.columns or partition.origin.labels
+    count, table = len(names), Table(source, reading, len(names), names, bool(partition.columns), say)
     if len(table.columns) != count:
         raise RtencoderError(f"this partition reads {count} column(s), not {len(table.columns)}")
     return table
@@ -41,7 +41,7 @@ def read_table(partition: Partition, source: Path, reading: Reading, say: Callab
 
 def read_rows(partition: Partition, table: Table, say: Callable[[str], None]) -> Iterator[Floats]:
     """The table's points, or its samples, which should come at the rate of the partition's recording."""
-    rate = partition.origin.parameters.get("rate") if partition.front_end else None
+    rate = partition.rate
     yield from table.chunks(bool(partition.front_end), rate)
     if rate and table.rate and abs(table.rate / rate - 1) > _SAME_RATE:
         say(
@@ -93,12 +93,12 @@ def encode_file(
     output: Path,
     say: Callable[[str], None],
     plane: Plane | None = None,
-    cylinders: Cylinders | None = None,
+    cycles: Iterable[Detected | Observed] | None = None,
 ) -> Tally:
     """Write the same symbols, flags and predictions that a server would give for the rows of `source`.
 
-    With a `plane`, the rows are states of a flow, and their crossings are encoded. With `cylinders`, they are a
-    signal's samples.
+    With a `plane`, the rows are states of a flow, and their crossings are encoded. A signal's samples come as the
+    `cycles` that a detector or an observer finds in them.
     """
     if output.exists() and source.exists() and output.samefile(source):
         raise RtencoderError(f"{output} is the input, and would be overwritten")
@@ -129,12 +129,12 @@ def encode_file(
                 f"warning: {coarse} of {tally.points} crossings are placed only roughly; sample more finely, and evenly"
             )
 
-    def of_signal(cylinders: Cylinders) -> Iterator[tuple[Result, Columns]]:
-        for found in detect_file(cylinders, encoder, source, reading, say):
+    def of_signal(cycles: Iterable[Detected | Observed]) -> Iterator[tuple[Result, Columns]]:
+        for found in cycles:
             yield found, {"index": found.index, "points": found.points}
 
     def chunks() -> Iterator[Columns]:
-        for result, more in of_states(plane) if plane else of_signal(cylinders) if cylinders else of_points():
+        for result, more in of_states(plane) if plane else of_signal(cycles) if cycles else of_points():
             checker.check(result, memory)
             tally.add(result)
             yield {"symbols": result.symbols, "flags": result.flags, "ahead": result.ahead, **more}

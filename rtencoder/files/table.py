@@ -47,6 +47,7 @@ class Table:
         self._time = self._all.time_of(self.columns) if waveform or count == 3 else None
         self.stated_rate = self.rate = source.rate  # rows a second; from the times, once they have been read
         self._breaks: Ints = np.zeros(0, np.int64)
+        self.joins: Ints = np.zeros(0, np.int64)  # the rows of the latest chunk, or of `read`, that begin a new run
 
     def chunks(self, finite: bool = False, rate: float | None = None) -> Iterator[Floats]:
         """The chosen columns, some rows at a time. With `finite`, NaN and infinity are errors.
@@ -56,11 +57,17 @@ class Table:
         with self._naming_the_file():
             for rows in self._rows(finite) if self._time is None else self._timed(self._time, finite, rate):
                 yield rows
-                self._breaks = self._breaks[-_REMEMBERED:]
+                self._breaks, self.joins = self._breaks[-_REMEMBERED:], self.joins[:0]
 
     def read(self, finite: bool = False) -> Floats:
         """All the rows at once."""
-        return np.concatenate([np.zeros((0, len(self.columns))), *self.chunks(finite)])
+        parts: list[Floats] = [np.zeros((0, len(self.columns)))]
+        joins = [self.joins]
+        for rows in self.chunks(finite):
+            parts.append(rows)
+            joins.append(self.joins)
+        self.joins = np.concatenate(joins)
+        return np.concatenate(parts)
 
     def near_break(self, index: Ints, before: int, after: int) -> Bools:
         """Whether a gap or a clipped value lies so near each of these rows, which are of the latest chunk."""
@@ -74,7 +81,8 @@ class Table:
             step = yield from self._resampled(clock, finite, rate and unit and 1 / (rate * unit))
         else:
             for rows in self._rows(finite):
-                self._mark(clock.add(rows[:, -1]))
+                self.joins = clock.add(rows[:, -1])
+                self._mark(self.joins)
                 yield np.ascontiguousarray(rows[:, :-1])
             step = clock.step if clock.gaps or clock.restarts or clock.count < 2 else clock.elapsed / (clock.count - 1)
             if clock.jitters or clock.odd > max(3, 0.05 * clock.count):
@@ -89,7 +97,7 @@ class Table:
             )
             self._say(
                 f"warning: {self._all.name(time)} {' and '.join(faults)}, first after sample "
-                f"{clock.first_break - 1}; the samples on either side are joined"
+                f"{clock.first_break - 1}; each stretch is taken as a run of its own"
             )
 
     def _doubt_the_first_row(self) -> None:
@@ -141,6 +149,7 @@ class Table:
             + f"; the longest gap, of {clock.longest:.3g}, is bridged by a straight line" * wide
         )
         for rows, joins in resample(self._rows(finite), clock, step):
+            self.joins = joins[np.diff(joins, prepend=-2) > 1]  # a wide gap is bridged by many rows
             self._mark(joins)
             yield rows
         return step

@@ -37,18 +37,28 @@ def check_output(path: Path, samples: bool) -> None:
         check_writable(path)
 
 
-def write_rows(path: Path, chunks: Iterable[Floats], width: int, rate: float | None, say: Callable[[str], None]) -> int:
-    """Write (n, width) chunks in the format that the suffix names, and count the rows. Standard output gets WAV."""
+def write_rows(
+    path: Path,
+    chunks: Iterable[Floats],
+    width: int,
+    rate: float | None,
+    say: Callable[[str], None],
+    exact: bool = False,
+) -> int:
+    """Write (n, width) chunks in the format that the suffix names, and count the rows. Standard output gets WAV.
+
+    A WAV file has 16 bits, about the signal's mean; or, if the values must stay `exact`, floats.
+    """
     rate, suffix = rate or AUDIO_RATE, path.suffix.lower()
     if path == STANDARD:
         if sys.stdout.isatty():
             raise RtencoderError("standard output is a terminal; pipe it to a player, or name a file")
-        return _write_wav(sys.stdout.buffer, iter(chunks), width, rate, say, False)
+        return _write_wav(sys.stdout.buffer, iter(chunks), width, rate, say, False, exact)
     if suffix in _SIGMF:
         return _write_sigmf(path, chunks, width, rate)
     with replacing(path) as file:
         if suffix == ".wav":
-            return _write_wav(file, iter(chunks), width, rate, say, file.seekable())
+            return _write_wav(file, iter(chunks), width, rate, say, file.seekable(), exact)
         return _write_npy(file, chunks, width)
 
 
@@ -73,41 +83,55 @@ def _write_npy(file: BinaryIO, chunks: Iterable[Floats], width: int) -> int:
 
 
 def _write_wav(
-    file: BinaryIO, chunks: Iterator[Floats], width: int, rate: float, say: Callable[[str], None], amend: bool
+    file: BinaryIO,
+    chunks: Iterator[Floats],
+    width: int,
+    rate: float,
+    say: Callable[[str], None],
+    amend: bool,
+    exact: bool,
 ) -> int:
-    """16 bits, about the signal's mean. The standard library's writer needs the length first, which a pipe has not."""
-    if rate != round(rate) or rate * 2 * width > _UNKNOWN:
+    """The standard library's writer needs the length first, which a pipe has not."""
+    kind, size = (3, 4) if exact else (1, 2)
+    block = size * width
+    if rate != round(rate) or rate * block > _UNKNOWN:
         raise RtencoderError(f"a WAV file's --rate must be a whole number below 2^31, not {rate:g}")
 
-    def header(size: int) -> bytes:
-        form = struct.pack("<IHHIIHH", 16, 1, width, int(rate), int(rate) * 2 * width, 2 * width, 16)
+    def header(length: int) -> bytes:
+        form = struct.pack("<IHHIIHH", 16, kind, width, int(rate), int(rate) * block, block, 8 * size)
         return (
             b"RIFF"
-            + struct.pack("<I", min(size + 36, _UNKNOWN))
+            + struct.pack("<I", min(length + 36, _UNKNOWN))
             + b"WAVEfmt "
             + form
             + b"data"
-            + struct.pack("<I", size)
+            + struct.pack("<I", length)
         )
 
+    rest = chunks if exact else _levelled(chunks, width, say)
+    first = next(rest, np.zeros((0, width)))  # if that fails, nothing has been written
+    file.write(header(_UNKNOWN))
+    rows = _write_all(file, chain([first], rest), "<f4" if exact else "<i2")
+    if amend:
+        file.seek(0)
+        file.write(header(min(block * rows, _UNKNOWN)))
+    file.flush()
+    return rows
+
+
+def _levelled(chunks: Iterator[Floats], width: int, say: Callable[[str], None]) -> Iterator[Floats]:
     first: list[Floats] = [np.zeros((0, width))]
     while sum(map(len, first)) < _LEVELLED and (chunk := next(chunks, None)) is not None:
         first.append(chunk)
-    head, rows, clipped = np.concatenate(first), 0, 0
+    head, clipped = np.concatenate(first), 0
     centre = head.mean(axis=0) if len(head) else 0.0
     scale = _PEAK / (np.abs(head - centre).max(initial=0) or 1)
-    file.write(header(_UNKNOWN))
     for chunk in chain([head], chunks):
         levels = np.round((chunk - centre) * scale)
         clipped += int(np.count_nonzero(np.abs(levels) > 32767))
-        rows += _write_all(file, [np.clip(levels, -32767, 32767)], "<i2")
-    if amend:
-        file.seek(0)
-        file.write(header(min(2 * width * rows, _UNKNOWN)))
-    file.flush()
+        yield np.clip(levels, -32767, 32767)
     if clipped:
         say(f"warning: {clipped} samples were clipped; .npy and SigMF keep any value")
-    return rows
 
 
 def _write_sigmf(path: Path, chunks: Iterable[Floats], width: int, rate: float) -> int:

@@ -10,6 +10,7 @@ from rtencoder.arrays import Floats
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.detector import Detector
 from rtencoder.kernels.encoder import Encoder
+from rtencoder.kernels.values import Result
 from rtencoder.link.code import Code
 from rtencoder.link.receiver import Receiver
 from rtencoder.partition.model import Partition
@@ -44,3 +45,15 @@ def listen(
         receiver.flush()
     detector, receiver = max(rivals, key=lambda rival: (rival[1].header is not None, rival[0].meter.cycles))
     return receiver, detector.meter.report()
+
+
+def listen_to_observer(partition: Partition, code: Code, results: Iterable[Result], live: bool = False) -> Receiver:
+    """The same for the points of a fitted oscillator."""
+    receiver = Receiver(partition, code)
+    with suppress(KeyboardInterrupt):
+        for result in results:
+            receiver.feed(result)
+            if live and receiver.complete:
+                break
+    receiver.flush()
+    return receiver

@@ -13,6 +13,7 @@ from rtencoder.arrays import Array, Bytes, Floats
 from rtencoder.atomic import replacing
 from rtencoder.errors import RtencoderError
 from rtencoder.partition.fields import Fields
+from rtencoder.partition.fit import fit_values, read_fit
 from rtencoder.partition.model import (
     MAX_ALPHABET,
     MAX_HORIZON,
@@ -31,7 +32,7 @@ from rtencoder.partition.model import (
 from rtencoder.partition.plane import Plane, Vector
 
 FORMAT = "rtencoder-partition"
-VERSION = 3
+VERSION = 4
 _DIGEST = 32  # bytes; the checksum is the file's last value, and covers all that comes before it
 _MAX_BYTES = 1 << 28
 
@@ -72,6 +73,8 @@ def dumps(partition: Partition) -> bytes:
         findings |= {"recorded": points, "warnings": partition.warnings}
     if recorded or (front and (front.memory or front.outside)):
         version = 3
+    if partition.fit:
+        version, findings["fit"] = 4, fit_values(partition.fit)
     return seal({
         "format": FORMAT,
         "version": version,
@@ -167,6 +170,7 @@ def _partition(top: Fields) -> Partition:
     top.require("support", len(bits) == SUPPORT_SIDE**2, f"must have {SUPPORT_SIDE}² bits")
     support = bits.reshape(SUPPORT_SIDE, SUPPORT_SIDE)
     top.require("support", support.sum() == support[1:-1, 1:-1].sum(), "must be clear along its rim")
+    top.require("fit", not {"fit", "front_end"} <= set(top.values), "and front_end exclude each other")
     words, digits = top.items("forbidden", str), set(spell(tuple(range(alphabet))))
     top.require("forbidden", all(word and set(word) <= digits for word in words), "must be words in the alphabet")
     return Partition(
@@ -183,6 +187,7 @@ def _partition(top: Fields) -> Partition:
         evidence=tuple(top.items("evidence", str)) if "evidence" in top.values else (),
         marks=_marks(top.map("marks")) if "marks" in top.values else None,
         recorded=_recorded(top, frame) if "recorded" in top.values else None,
+        fit=read_fit(top.map("fit")) if "fit" in top.values else None,
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from rtencoder.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.errors import RtencoderError
+from rtencoder.partition.fit import Fit
 from rtencoder.partition.plane import Plane
 
 MAX_HORIZON = 16
@@ -229,6 +230,7 @@ class Partition:
     evidence: tuple[str, ...] = ()  # what the names rest on; not known of a version 1 file
     marks: Marks | None = None  # from the build's own check
     recorded: Recorded | None = None  # not in files before version 3
+    fit: Fit | None = None  # if its equations were fitted to a recording
 
     @property
     def alphabet(self) -> int:
@@ -243,9 +245,21 @@ class Partition:
     @property
     def warnings(self) -> list[str]:
         """Why it should not be trusted, if its build found a reason."""
-        if self.recorded:
-            return list(self.recorded.warnings)
-        return [self.marks.warning] if self.marks and self.marks.warning else []
+        warnings = [*(self.recorded.warnings if self.recorded else ()), self.marks.warning if self.marks else ""]
+        return list(dict.fromkeys(filter(None, warnings)))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The channels of the recording like which it reads samples, if it was built from one."""
+        reader = self.front_end or self.fit
+        return reader.columns if reader else ()
+
+    @property
+    def rate(self) -> float | None:
+        """That recording's samples a second, if its file stated them."""
+        if self.fit:
+            return self.fit.rate or None
+        return self.origin.parameters.get("rate") if self.front_end else None
 
     @property
     def horizon(self) -> int:

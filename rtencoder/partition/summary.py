@@ -1,9 +1,11 @@
 """A partition in plain values, for `inspect` and for the server's `info`."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 from rtencoder.partition.file import fingerprint, front_end_values
+from rtencoder.partition.fit import Fit, fit_values
 from rtencoder.partition.model import Partition, spell
 
 
@@ -35,6 +37,7 @@ def summarise(partition: Partition) -> dict[str, Any]:
         "max_period": int(orbits.periods.max()),
         "forbidden_words": [spell(word) for word in partition.forbidden],
         "front_end": {key: value for key, value in front_end_values(front).items() if key != "taps"} if front else None,
+        "fit": partition.fit and fit_values(partition.fit),
     }
 
 
@@ -63,7 +66,26 @@ def describe(partition: Partition) -> str:
             f"reads {', '.join(front.columns)}; a point comes {front.delay + front.stride} samples late at most"
             + "; it follows the drive" * bool(front.memory)
         )
+    if partition.fit:
+        rows |= {"system": origin.name} | _fit_rows(partition.fit, origin.parameters)
     if marks := partition.marks:
         rows["own check"] = f"{marks}, on {marks.cycles} fresh cycles"
     rows["warning"] = "; ".join(partition.warnings)
     return "\n".join(f"{name:<18}{value}" for name, value in rows.items() if value)
+
+
+def _fit_rows(fit: Fit, parameters: Mapping[str, float]) -> dict[str, str]:
+    def stated(name: str, value: float) -> str:
+        if name not in fit.errors:
+            return f"{name} = {value:g}, held"
+        loose = "; the recording cannot fix it, so it leans on its starting value" * (name in fit.unfixed)
+        return f"{name} = {value:.5g} ± {fit.errors[name]:.2g}{loose}"
+
+    channels = (f"{c.column} = {c.gain:.5g} × {c.signal} {c.offset:+.5g}, ± {c.noise:.2g}" for c in fit.channels)
+    return {
+        "fitted to": f"{fit.recording}, at {fit.cycle:.5g} samples a cycle and a time of {fit.lapse:.5g} a sample",
+        "channels": f"\n{'':18}".join(channels),
+        "values": f"\n{'':18}".join(stated(*pair) for pair in parameters.items()),
+        "on unseen cycles": f"errors of {fit.innovations:.1%} a sample ahead, and {fit.forecast:.1%} a cycle ahead",
+        "the fit's doubt": f"{fit.doubt:.2g} widths round the border, and {fit.caution:g} σ round each point",
+    }

@@ -12,6 +12,7 @@ from rtencoder.errors import RtencoderError
 from rtencoder.files.binary import numbers
 from rtencoder.files.raw import sample_type
 from rtencoder.frontend.detection.cylinders import Cylinders
+from rtencoder.frontend.observation.observer import Oscillator
 from rtencoder.kernels.marks import NOT_FINITE, OFF_ATTRACTOR
 from rtencoder.partition.model import Partition
 from rtencoder.server.service import Service
@@ -47,11 +48,11 @@ class RawService(Service):
         self,
         partition: Partition,
         horizon: int | None,
-        cylinders: Cylinders | None,
+        signal: Cylinders | Oscillator | None,
         raw: Raw,
         say: Callable[[str], None],
     ) -> None:
-        super().__init__(partition, horizon, cylinders)
+        super().__init__(partition, horizon, signal)
         self._raw, self._say, self._gaps = raw, say, 0
         self._key, usual = ("samples", "float32") if self.channels else ("points", "complex64")
         self._dtype = sample_type(raw.item or usual, say)

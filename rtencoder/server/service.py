@@ -1,6 +1,8 @@
 """One frame in, one frame out, for any frame: it is read and checked here, and answered by `batches.py`."""
 
 import threading
+from collections.abc import Callable
+from functools import partial
 from time import monotonic_ns
 from typing import Any
 
@@ -10,7 +12,8 @@ import numpy as np
 from rtencoder import __version__
 from rtencoder.arrays import Floats
 from rtencoder.frontend.detection.cylinders import Cylinders
-from rtencoder.frontend.signal_stream import SignalStream
+from rtencoder.frontend.observation.observer import Oscillator
+from rtencoder.frontend.signal_stream import DetectedStream, ObservedStream, SignalStream
 from rtencoder.kernels.checks import Checker
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.grid import make_grid
@@ -32,21 +35,26 @@ class Service:
 
     speaks_msgpack = True  # on the pipeline
 
-    def __init__(self, partition: Partition, horizon: int | None = None, cylinders: Cylinders | None = None) -> None:
+    def __init__(
+        self, partition: Partition, horizon: int | None = None, signal: Cylinders | Oscillator | None = None
+    ) -> None:
         self.horizon = partition.checked_horizon(horizon)
         self.ledger = at.new_ledger(make_grid(partition, self.horizon), Checker(partition).rules)
         self.stats, self._streams = Stats(self.ledger), Streams(self.ledger)
         self._plain, self._lock = tuple(self.ledger), threading.Lock()
         self.channels = 0  # of the samples that it takes
         self.front = front_of(partition)
-        self._detection: tuple[Cylinders, Encoder] | None = None
+        self._detection: Callable[[int], SignalStream] | None = None  # from a stream's first sample
         limits = {"points": MAX_POINTS, "frame_bytes": MAX_FRAME, "streams": at.MAX_STREAMS}
         self._info = {**summarise(partition), "horizon": self.horizon, "version": __version__, "limits": limits}
         if partition.front_end:
             self.channels = partition.front_end.channels
-        elif cylinders:
-            self.channels, self._detection = 1, (cylinders, Encoder(partition, self.horizon))
-            self._info["waveform"] = {"signal": cylinders.signal, "samples_a_cycle": cylinders.cycle}
+        elif isinstance(signal, Oscillator):
+            self.channels, self._detection = len(partition.columns), partial(ObservedStream, signal)
+        elif signal:
+            self.channels, self._detection = 1, partial(DetectedStream, signal, Encoder(partition, self.horizon))
+            self._info["waveform"] = {"signal": signal.signal, "samples_a_cycle": signal.cycle}
+        if self._detection:
             limits["waveform_streams"] = MAX_DETECTORS
         for key in ("points", "samples")[: 1 + bool(self.channels)]:  # so that nothing compiles in mid-stream
             self._batch({key: b"", "end": True})
@@ -104,12 +112,12 @@ class Service:
         ledger, detectors = self.ledger, self._streams.detectors
         row, out = ledger.streams[slot], ledger.out
         seq, lost, repeated, restart, written = admit(
-            row, ledger.totals, out, at.DUE_SAMPLE, seq, len(samples), restart, open_result(out)
+            row, ledger.totals, out, at.DUE_SAMPLE, seq, len(samples) // self.channels, restart, open_result(out)
         )
         if restart or slot not in detectors:
-            detectors[slot], lost = SignalStream(*self._detection, seq), 0
-        found, index = detectors[slot].feed(samples[repeated:], seq, lost, bool(more.get("end")))
-        more |= {"index": index.tobytes(), "line": detectors[slot].detector.meter.report()}
+            detectors[slot], lost = self._detection(seq), 0
+        found, said = detectors[slot].feed(samples[repeated * self.channels :], seq, lost, bool(more.get("end")))
+        more |= said
         made = np.concatenate([found.symbols, found.flags, found.ahead.ravel()])
         return answer_points(self._plain, slot, at.NO_SEQ, False, np.array(found.points), made, written, monotonic_ns())
 

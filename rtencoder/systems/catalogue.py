@@ -6,11 +6,13 @@ import re
 import runpy
 import traceback
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.partition.model import Partition
 from rtencoder.partition.plane import Plane
@@ -60,10 +62,19 @@ def flow_of(partition: Partition, source: SystemLike | None = None) -> Flow:
     if origin.plane and isinstance(flow, AutonomousFlow):
         flow = flow.on(origin.plane, origin.dt)
     orbits = partition.orbits
+    if partition.fit:  # with the fitted values, the system's own start may lead elsewhere
+        point = orbits.points[-1:] + 1e-7 * partition.frame.width
+        flow = started_at(flow, (flow.plane.states(point) if isinstance(flow, AutonomousFlow) else point)[0])
     miss = np.abs(flow.step(orbits.points) - orbits.points[orbits.successor]) / partition.frame.width
     if not miss.max() < 1e-3:
         raise RtencoderError(f"{flow.name} is not this partition's system: its periodic orbits do not close")
     return flow
+
+
+def started_at(flow: Flow, start: Floats) -> Flow:
+    """The same flow with another start."""
+    system: Any = flow.system
+    return type(flow)(flow.name, replace(system, start=tuple(start.tolist())), flow.parameters, flow.refinement)
 
 
 def plane_of(partition: Partition, source: SystemLike | None = None) -> Plane:

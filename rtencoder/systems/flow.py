@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -50,6 +51,10 @@ class Flow(ABC):
     def refined(self) -> "Flow":
         """The same flow, integrated with twice as many steps."""
         return type(self)(self.name, self.system, self.parameters, 2 * self.refinement)
+
+    def with_parameters(self, parameters: Mapping[str, float]) -> Self:
+        """The same system with other values."""
+        return type(self)(self.name, self.system, parameters, self.refinement)
 
     def run(self, starts: Floats, cycles: int) -> Floats:
         """The next `cycles` returns of each of `starts` (n, 2), as (cycles, n, 2)."""
@@ -107,9 +112,7 @@ class DrivenFlow(Flow):
         super().__init__(name, system, parameters, refinement)
         if (system.to_section is None) != (system.from_section is None):
             raise RtencoderError(f"{name}: give both to_section and from_section, or neither")
-        period = system.period
-        if callable(period):
-            period = period(**{key: parameters[key] for key in inspect.signature(period).parameters})
+        period = period_of(system, parameters)
         if not 0 < period < math.inf:
             raise RtencoderError(f"{name}: the drive period must be positive, not {period}")
         self.labels = system.labels
@@ -142,6 +145,13 @@ class DrivenFlow(Flow):
             starts, out, self._values, Strobe(self._period / self._steps, self._steps, 0.0, sign, *self._wraps)
         )
         return out
+
+
+def period_of(system: Driven, parameters: Mapping[str, float]) -> float:
+    """The time between sections."""
+    if callable(system.period):
+        return system.period(**{key: parameters[key] for key in inspect.signature(system.period).parameters})
+    return system.period
 
 
 def _angle(name: str, ends: tuple[float, float] | None) -> tuple[float, float]:

@@ -32,7 +32,7 @@ def run_free(flow: Flow, partition: Partition, seed: int, count: int | None) -> 
 
 def attractor_points(partition: Partition, count: int, system: SystemLike | None = None) -> Floats:
     """A free run, for a picture or a benchmark; without equations, up to as many recorded or periodic points."""
-    if partition.recorded:
+    if partition.recorded and not partition.fit:
         return np.concatenate([partition.recorded.fitted, partition.recorded.held_out])[:count]
     if partition.origin.kind != "preset" and system is None:
         return partition.orbits.points[:count]

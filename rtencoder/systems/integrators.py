@@ -23,7 +23,7 @@ LANES = 256
 Kernel = Callable[..., None]
 Parameters = tuple[float, ...]
 # A division by a parameter may become a product. Full fastmath would hide the NaNs by which divergence is seen.
-_FUSED = {"contract", "arcp"}
+FUSED = {"contract", "arcp"}
 _BURST = 16  # steps between looks at which lanes have arrived
 _RETRY = 8  # a cycle that blows up is taken again, up to twice, with its step divided by this
 _LOST = 1e100  # a state beyond this has diverged
@@ -54,15 +54,17 @@ class Crossing(NamedTuple):
     patience: float  # the time after which it is taken never to return
 
 
-def _same(x: float, y: float) -> tuple[float, float]:
+def same(x: float, y: float) -> tuple[float, float]:
+    """The chart of a system that has none."""
     return x, y
 
 
-def _jitable(function: Callable[..., Any]) -> Any:
+def jitable(function: Callable[..., Any]) -> Any:
+    """A user's function, made callable from kernels along with its helpers."""
     function = getattr(function, "py_func", function)  # the user may have compiled it already
     for helper in _helpers(function) - {function}:
-        _registered(helper)
-    return _registered(function)
+        registered(helper)
+    return registered(function)
 
 
 def _helpers(function: Callable[..., Any]) -> set[Callable[..., Any]]:
@@ -114,8 +116,9 @@ def _operations(function: Callable[..., Any], callers: tuple[Callable[..., Any],
 
 
 @cache
-def _registered(function: F) -> F:
-    return cast(F, register_jitable(fastmath=_FUSED, error_model="numpy", forceinline=True)(function))
+def registered(function: F) -> F:
+    """A function that goes whole into each kernel that calls it."""
+    return cast(F, register_jitable(fastmath=FUSED, error_model="numpy", forceinline=True)(function))
 
 
 @inlined
@@ -127,7 +130,7 @@ def _wrapped(value: float, wrap: tuple[float, float]) -> float:
 @cache
 def map_kernel(step: Callable[..., Any]) -> Kernel:
     """The iterator of a map."""
-    edition, f = edition_of(step), _jitable(step)
+    edition, f = edition_of(step), jitable(step)
 
     def advance(starts: Floats, out: Floats, p: Parameters) -> None:
         """Fill out[row, lane]."""
@@ -136,14 +139,14 @@ def map_kernel(step: Callable[..., Any]) -> Kernel:
             for j in range(len(starts)):
                 out[row, j, 0], out[row, j, 1] = f(before[j, 0], before[j, 1], *p)
 
-    return compiled(advance, edition=edition, fastmath=_FUSED)
+    return compiled(advance, edition=edition, fastmath=FUSED)
 
 
 @cache
 def driven_kernel(field: Callable[..., Any], to_section: Chart | None, from_section: Chart | None) -> Kernel:
     """The integrator of a driven flow."""
     edition = edition_of(field, to_section, from_section)
-    f, leave, enter = _jitable(field), _jitable(to_section or _same), _jitable(from_section or _same)
+    f, leave, enter = jitable(field), jitable(to_section or same), jitable(from_section or same)
 
     def advance(starts: Floats, out: Floats, p: Parameters, strobe: Strobe) -> None:
         """Fill out[row, lane]."""
@@ -171,13 +174,13 @@ def driven_kernel(field: Callable[..., Any], to_section: Chart | None, from_sect
                     out[row, first + j, 0] = _wrapped(sign * x, wrap_x)
                     out[row, first + j, 1] = _wrapped(sign * y, wrap_y)
 
-    return compiled(advance, edition=edition, fastmath=_FUSED)
+    return compiled(advance, edition=edition, fastmath=FUSED)
 
 
 @cache
 def signal_kernel(signal: Callable[..., float], from_section: Chart | None, size: int) -> Kernel:
     """A signal's values along a path of states with `size` coordinates."""
-    edition, f, enter = edition_of(signal, from_section), _jitable(signal), _jitable(from_section or _same)
+    edition, f, enter = edition_of(signal, from_section), jitable(signal), jitable(from_section or same)
 
     def of_two(states: Floats, out: Floats) -> None:
         for i in range(len(out)):
@@ -190,8 +193,9 @@ def signal_kernel(signal: Callable[..., float], from_section: Chart | None, size
     return compiled(of_two if size == 2 else of_three, edition=edition)
 
 
-@_registered
-def _rk4(f: Any, p: Parameters, x: float, y: float, z: float, h: float) -> tuple[float, float, float]:
+@registered
+def rk4(f: Any, p: Parameters, x: float, y: float, z: float, h: float) -> tuple[float, float, float]:
+    """One classical Runge-Kutta step of the field `f` with the parameters `p`."""
     x1, y1, z1 = f(x, y, z, *p)
     x2, y2, z2 = f(x + h / 2 * x1, y + h / 2 * y1, z + h / 2 * z1, *p)
     x3, y3, z3 = f(x + h / 2 * x2, y + h / 2 * y2, z + h / 2 * z2, *p)
@@ -211,7 +215,7 @@ def _times(matrix: Floats, row: int, x: float, y: float, z: float) -> float:
 @cache
 def path_kernel(field: Callable[..., Any]) -> Kernel:
     """The integrator of an autonomous flow, for paths at equal times."""
-    edition, f = edition_of(field), _jitable(field)
+    edition, f = edition_of(field), jitable(field)
 
     def advance(out: Floats, dt: Floats, p: Parameters, steps: int) -> None:
         """Fill out[lane, sample] on from sample 0, with `steps` steps of the lane's own `dt` between samples."""
@@ -220,17 +224,17 @@ def path_kernel(field: Callable[..., Any]) -> Kernel:
         for sample in range(1, out.shape[1]):
             for _ in range(steps):
                 for j in range(len(xs)):
-                    xs[j], ys[j], zs[j] = _rk4(f, p, xs[j], ys[j], zs[j], dt[j])
+                    xs[j], ys[j], zs[j] = rk4(f, p, xs[j], ys[j], zs[j], dt[j])
             for j in range(len(xs)):
                 out[j, sample, 0], out[j, sample, 1], out[j, sample, 2] = xs[j], ys[j], zs[j]
 
-    return compiled(advance, edition=edition, fastmath=_FUSED)
+    return compiled(advance, edition=edition, fastmath=FUSED)
 
 
 @cache
 def return_kernel(field: Callable[..., Any]) -> Kernel:
     """The integrator of an autonomous flow, from one crossing of a plane to the next."""
-    edition, f = edition_of(field), _jitable(field)
+    edition, f = edition_of(field), jitable(field)
 
     def advance(starts: Floats, out: Floats, times: Floats, p: Parameters, crossing: Crossing) -> None:
         """Fill out[cycle, start], and add up each start's `times`. `starts` (n, 3) are in the plane's chart.
@@ -258,7 +262,7 @@ def return_kernel(field: Callable[..., Any]) -> Kernel:
                     if bounded and hs[j] == 0:
                         x, y, z, h = xs[j], ys[j], zs[j], steps[j] / 2
                         for _ in range(5):  # Newton's method on the length of the last step
-                            x, y, z = _rk4(f, p, xs[j], ys[j], zs[j], h)
+                            x, y, z = rk4(f, p, xs[j], ys[j], zs[j], h)
                             dx, dy, dz = f(x, y, z, *p)
                             h -= (a * x + b * y + c * z - height) / (a * dx + b * dy + c * dz)
                             h = min(max(h, 0.0), steps[j])
@@ -286,7 +290,7 @@ def return_kernel(field: Callable[..., Any]) -> Kernel:
                 hs[j], ts[j] = steps[j], 0.0
             for _ in range(_BURST):
                 for j in range(lanes):
-                    x, y, z = _rk4(f, p, xs[j], ys[j], zs[j], hs[j])
+                    x, y, z = rk4(f, p, xs[j], ys[j], zs[j], hs[j])
                     now = a * x + b * y + c * z - height
                     # A lane that has arrived idles with a step of zero, so the loop stays free of branches.
                     # Products choose, since a conditional would become a masked store, which AVX2 does slowly.
@@ -298,4 +302,4 @@ def return_kernel(field: Callable[..., Any]) -> Kernel:
                     above[j] = now
                     ts[j] += hs[j]
 
-    return compiled(advance, edition=edition, fastmath=_FUSED)
+    return compiled(advance, edition=edition, fastmath=FUSED)

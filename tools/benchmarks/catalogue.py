@@ -44,6 +44,20 @@ def disguise(seed):
     return scales[:, None] * rotation, scales * rng.uniform(-20, 20, 3), 10 ** rng.uniform(-3, 3)
 
 
+def with_parameters(name):
+    """An `rtencoder.Autonomous` whose field has the flow's parameters as its own arguments."""
+    from numba.extending import register_jitable
+
+    import rtencoder
+
+    function, values, start = published(name)
+    names = [f"p_{argument}" for argument in list(inspect.signature(function).parameters)[4:]]
+    scope = {"rhs": register_jitable(forceinline=True, error_model="numpy", fastmath={"contract", "arcp"})(function)}
+    defaults = "".join(f", {argument}={value!r}" for argument, value in zip(names, values, strict=True))
+    exec(f"def {name}(x, y, z{defaults}):\n    return rhs(x, y, z, 0.0, {', '.join(names)})", scope)
+    return rtencoder.Autonomous(field=scope[name], start=tuple(start.tolist()))
+
+
 def system(name, seed=None, move=0, **more):
     """An `rtencoder.Autonomous`; with a seed, in other coordinates; with its first parameter moved by a percentage."""
     from numba.extending import register_jitable

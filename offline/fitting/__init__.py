@@ -1,0 +1,1 @@
+"""Fitting equations to a recording, and judging the fit."""

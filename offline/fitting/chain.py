@@ -1,0 +1,158 @@
+"""The chain for a real oscillator: fit its equations to a recording, judge the fit, and build on them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from offline.chain import build_flow, kind_of
+from offline.fitting.calibration import calibrated, trial_runs
+from offline.fitting.covering import covering
+from offline.fitting.judging import Forecasts
+from offline.fitting.record import Record, read_record
+from offline.fitting.search import Best, best_fit
+from offline.fitting.trial import Trial
+from offline.fitting.verdict import faults_of
+from offline.options import Options
+from offline.progress import Progress
+from offline.recordings.signal import checked_samples
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.frontend.observation.kalman import run_free
+from rtencoder.partition.fit import Channel, Fit
+from rtencoder.partition.model import Partition
+from rtencoder.systems.catalogue import SystemLike, open_flow, started_at
+from rtencoder.systems.definition import Driven
+from rtencoder.systems.flow import AutonomousFlow, Flow
+from rtencoder.systems.stepper import STATE, signal_names, signal_rows
+
+_ATTEMPTS = 4  # sets of values on which a build is tried. One may lie in a periodic window too narrow to have shown
+_FLAGGED = 0.03  # of exact points, beyond which another partition is worth its time. Noise will add to the flags
+_UNFIXED = (
+    2.0  # times by which a value's error must grow, if the tolerance is ten times as wide, for it to lean on that
+)
+
+
+def build_fitted(
+    system: SystemLike,
+    samples: ArrayLike,
+    parameters: Mapping[str, float] | None = None,
+    options: Options | None = None,
+    *,
+    signals: Sequence[str] = (),
+    fixed: Sequence[str] = (),
+    joins: Sequence[int] = (),
+    name: str = "a recording",
+    columns: tuple[str, ...] | None = None,
+    rate: float | None = None,
+    progress: Progress | None = None,
+    journal: Path | None = None,
+) -> Partition:
+    """The partition of a system's equations, fitted to a waveform (n,) or (n, channels).
+
+    `parameters` are starting values, of which the `fixed` ones, and those that are 0, stay. `signals` say what the
+    channels show, where that is known. A separate run begins at each of the samples `joins`.
+    """
+    progress = progress or Progress()
+    array, columns = checked_samples(samples, columns, joins)
+    with progress.stage("fit"):
+        flow = open_flow(system, parameters)
+        rows = _rows(flow, signals, len(columns))
+        if unknown := set(fixed) - set(flow.parameters):
+            raise RtencoderError(
+                f"{flow.name} has no parameter {min(unknown)!r} to fix; it has: {', '.join(flow.parameters) or 'none'}"
+            )
+        free = [key for key, value in flow.parameters.items() if value and key not in fixed]
+        record = read_record(array, joins)
+        best = best_fit(flow, free, record, rows, progress)
+        faults = faults_of(best, record, columns, bool(signals), progress)
+    trial, partition, flow = _built(best, kind_of(system), options, progress, journal)
+    with progress.stage("observer"):
+        runs = trial_runs(flow, partition)
+        names = [*signals, *map(signal_names(flow).__getitem__, trial.model.rows[len(signals) :])]
+        fit = replace(_fit(best, trial, record, flow, runs), recording=name, rate=float(rate or 0))
+        channels = zip(fit.channels, columns, names, strict=True)
+        fit = replace(fit, channels=tuple(replace(old, column=column, signal=its) for old, column, its in channels))
+        held_out = best.held_out[..., 0].size / len(record.samples)
+        return calibrated(replace(partition, fit=fit), flow, runs, record, held_out, faults)
+
+
+def _rows(flow: Flow, signals: Sequence[str], channels: int) -> list[list[int]]:
+    """What each channel may show."""
+    rows = signal_rows(flow)
+    if unknown := [signal for signal in signals if signal not in rows]:
+        angle = isinstance(flow.system, Driven) and unknown[0] in flow.system.labels
+        cause = "is an angle, which jumps where it wraps" if angle else f"is no signal of {flow.name}"
+        raise RtencoderError(f"{unknown[0]!r} {cause}; it can be fitted to: {', '.join(rows)}")
+    if len(signals) > channels:
+        raise RtencoderError(f"{len(signals)} signals are named for {channels} column(s); give one for each --column")
+    return [[rows[signal]] for signal in signals] + [sorted(set(rows.values()))] * (channels - len(signals))
+
+
+def _built(
+    best: Best, kind: str, options: Options | None, progress: Progress, journal: Path | None
+) -> tuple[Trial, Partition, Flow]:
+    """The first values that cover the record and have a partition; that partition; and the flow on its section."""
+    trials, failure = islice(covering(best), _ATTEMPTS), "it diverges"
+    while True:
+        with progress.stage("fit"):
+            trial = next(trials, None)
+        if trial is None:
+            raise RtencoderError(
+                "the equations follow the recording from cycle to cycle, but their own attractor is not the "
+                f"recording's, at any values that fit: {failure}"
+            )
+        try:
+            partition, flow = build_flow(_on_attractor(trial), kind, options, None, progress, journal, _FLAGGED)
+        except RtencoderError as error:
+            failure = str(error)
+        else:
+            return trial, partition, flow
+
+
+def _on_attractor(trial: Trial) -> Flow:
+    """The trial's flow, with a start among the record's states, since the given one may lead elsewhere."""
+    state, system = trial.known[0][-1, -1], trial.flow.system
+    if not isinstance(system, Driven):
+        return started_at(trial.flow, state)
+    model = trial.model._replace(lapse=float(-state[2] % 2), steps=2 * system.steps)
+    return started_at(trial.flow, run_free(model, state[None].copy(), 1)[0, 0, STATE : STATE + 2])
+
+
+def _fit(best: Best, trial: Trial, record: Record, flow: Flow, runs: Floats) -> Fit:
+    """With no names yet, and nothing that needs the observer."""
+    model, unknowns, forecasts = trial.model, best.unknowns, Forecasts(trial, best.held_out)
+    lapse, cycle, longest = model.lapse / record.stride, 1.0, 1.0
+    if isinstance(flow, AutonomousFlow):
+        durations = flow.trace(runs.reshape(-1, 2), 1)[1]
+        cycle, longest = float(durations.mean()), float(durations.max())
+    # The values that were built on may be some way from the best fit's, and that counts in their error.
+    variances, alone = (np.diagonal(np.linalg.inv(best.fisher + (unknowns.pull / wider) ** 2)) for wider in (1, 10))
+    errors = np.sqrt(variances + (unknowns.place_of(trial) - unknowns.start) ** 2)
+    return Fit(
+        recording="",
+        channels=tuple(
+            Channel("", "", *values)
+            for values in np.column_stack([model.gains, model.offsets, np.sqrt(model.variances)]).tolist()
+        ),
+        rate=0.0,
+        lapse=lapse,
+        cycle=cycle / lapse,
+        longest=max(cycle, longest) / lapse,
+        stride=record.stride,
+        steps=model.steps,
+        wander=float(np.sqrt(model.wander * cycle / model.lapse)),
+        centre=tuple(model.centre.tolist()),
+        spread=tuple(model.spread.ravel().tolist()),
+        positive=tuple(map(bool, model.positive)),
+        misfit=1.0,
+        caution=0.0,
+        doubt=0.0,
+        errors={key: float(errors[k] * abs(flow.parameters[key])) for k, key in enumerate(unknowns.free)},
+        unfixed=tuple(key for k, key in enumerate(unknowns.free) if alone[k] > _UNFIXED**2 * variances[k]),
+        innovations=forecasts.innovations,
+        forecast=forecasts.error,
+    )

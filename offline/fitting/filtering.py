@@ -1,0 +1,60 @@
+"""The Kalman filter along the segments of a record."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.frontend.observation.kalman import (
+    Model,
+    correct,
+    disturb,
+    is_sound,
+    launch,
+    new_estimate,
+    predict,
+    restart,
+)
+from rtencoder.jit import compiled
+from rtencoder.systems.stepper import STATE
+
+_DIVERGED = 1e3  # times the noise: the innovation that stands for an estimate which has run away
+
+
+class Filtered(NamedTuple):
+    """Each is [segment, sample, channel or coordinate]."""
+
+    innovations: Floats
+    variances: Floats  # that the filter expected of them
+    states: Floats
+
+
+def filtered(model: Model, segments: Floats, starts: Floats) -> Filtered:
+    """Follow each segment from a rough guess at the state before it."""
+    return Filtered(*_follow(model, np.ascontiguousarray(segments), np.ascontiguousarray(starts)))
+
+
+@compiled
+def _follow(model: Model, segments: Floats, starts: Floats) -> tuple[Floats, Floats, Floats]:
+    count, length, channels = segments.shape
+    innovations, variances = np.empty(segments.shape), np.empty(segments.shape)
+    states, estimate = np.empty((count, length, STATE)), new_estimate(model, 0)
+    for s in range(count):
+        restart(model, estimate, starts[s])
+        for k in range(length):
+            disturb(model, estimate, model.wander)
+            launch(model, estimate.mean, estimate.lanes, 1.0)
+            predict(model, estimate)
+            sound = True
+            for c in range(channels):
+                miss, expected = correct(model, estimate, c, segments[s, k, c], model.variances[c])
+                innovations[s, k, c], variances[s, k, c] = miss, expected
+                sound &= np.isfinite(miss) and 0 < expected < np.inf
+            if not (is_sound(model, estimate.mean) and sound):
+                restart(model, estimate, starts[s])
+                for c in range(channels):
+                    innovations[s, k, c] = _DIVERGED * np.sqrt(model.variances[c])
+                    variances[s, k, c] = model.variances[c]
+            for i in range(STATE):
+                states[s, k, i] = estimate.mean[i]
+    return innovations, variances, states

@@ -1,0 +1,123 @@
+"""One set of values for the equations and the channels, with the record's states as they give them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from offline.fitting.filtering import Filtered, filtered
+from rtencoder.arrays import Floats
+from rtencoder.frontend.observation.kalman import Model, run_free, samples_of
+from rtencoder.frontend.observation.matching import GUESSES, Matcher
+from rtencoder.systems.definition import Driven, Map
+from rtencoder.systems.flow import Flow
+from rtencoder.systems.integrators import step_cost
+from rtencoder.systems.stepper import LANES, STATE
+
+_PHASE = 0.05  # periods: what stands for the spread of a drive's phase
+_OUTLYING = 4.0  # standard deviations, beyond which an innovation counts only by its logarithm
+_TRIED = 4  # cycles over which guesses at a start are compared
+_ORIGINS = 6  # forecasts that start in each cycle
+_USELESS = 2.0  # standard deviations, beyond which one forecast's error counts no further
+_OVERHEAD = 8  # what the filter's own sums cost for a sample, in simple steps
+_MOST_STEPS = 128
+_LOOKED_AT = 400  # states at which the step is tried
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """`known` has runs of states and of their samples, among which a segment's start is sought."""
+
+    flow: Flow
+    model: Model
+    cycle: float  # samples in one turn, roughly
+    known: tuple[Floats, Floats]
+    clock: float | None = None  # the relative error of the time scale, if a drive's line has given that
+
+    @cached_property
+    def matcher(self) -> Matcher:
+        """Over a cycle and a half, which spans what one signal needs to show a state."""
+        return Matcher(*self.known, round(1.5 * self.cycle))
+
+    @property
+    def settling(self) -> int:
+        """The samples at a segment's start in which the filter finds the state."""
+        return round(self.cycle)
+
+    @property
+    def cost(self) -> float:
+        """Of filtering one sample, in simple steps."""
+        return float(_OVERHEAD + LANES * self.model.steps * field_cost(self.flow))
+
+    def starts(self, segments: Floats) -> Floats:
+        """A rough state for each: the guess from which the filter does best at first."""
+        guesses = np.array([self.matcher.states_before(segment) for segment in segments])
+        heads = np.repeat(segments[:, : round(_TRIED * self.cycle)], GUESSES, axis=0)
+        misses, variances, _ = filtered(self.model, heads, guesses.reshape(-1, STATE))
+        costs = (tamed(misses / np.sqrt(variances)) ** 2 + np.log(variances)).sum(axis=(1, 2))
+        return np.asarray(guesses[np.arange(len(segments)), costs.reshape(-1, GUESSES).argmin(axis=1)])
+
+    def follow(self, segments: Floats) -> Filtered:
+        """The filter's results once it has settled."""
+        return Filtered(*(part[:, self.settling :] for part in filtered(self.model, segments, self.starts(segments))))
+
+    def forecast_errors(self, segments: Floats) -> Floats:
+        """Over one cycle from many places, each as a root mean square, in the signal's standard deviations."""
+        states, samples, ahead = self.follow(segments).states, segments[:, self.settling :], round(self.cycle)
+        origins = np.arange(0, states.shape[1] - ahead, max(1, ahead // _ORIGINS))
+        runs = run_free(self.model, np.ascontiguousarray(states[:, origins].reshape(-1, STATE)), ahead)
+        wanted = samples[:, origins[:, None] + 1 + np.arange(ahead)].reshape(len(runs), ahead, -1)
+        with np.errstate(all="ignore"):
+            errors = (samples_of(self.model, runs) - wanted) / segments.std(axis=(0, 1))
+            return np.asarray(np.fmin(np.sqrt(np.mean(errors**2, axis=(1, 2))), _USELESS))
+
+    def with_wander(self, wander: float) -> "Trial":
+        """With process noise of this share of the attractor's spread in a cycle."""
+        return replace(self, model=self.model._replace(wander=float(wander**2 / self.cycle)))
+
+    def settled_on(self, segments: Floats) -> "Trial":
+        """With the record's own states as the known ones, and as the measure of the attractor."""
+        states = self.follow(segments).states
+        known = states, segments[:, self.settling :]
+        return replace(self, model=with_spread(self.flow, self.model, states.reshape(-1, STATE)), known=known)
+
+    def with_steps(self, error: float) -> "Trial":
+        """With the fewest steps a sample that add up to this error in a cycle, as a share of the spread."""
+        model, steps, states = self.model, 1, self.known[0].reshape(-1, STATE)
+        states = np.ascontiguousarray(states[:: 1 + len(states) // _LOOKED_AT])
+        unit = np.sqrt(np.diagonal(model.spread)) * np.where(model.positive, states, 1)
+        while steps < _MOST_STEPS:
+            coarse, fine = (run_free(model._replace(steps=n), states, 1)[:, 0, :STATE] for n in (steps, 2 * steps))
+            with np.errstate(all="ignore"):
+                if np.mean(np.minimum(np.abs((coarse - fine) / unit), 1)) * STATE * self.cycle < error:
+                    break
+            steps += (steps + 1) // 2
+        return replace(self, model=model._replace(steps=steps))
+
+
+def field_cost(flow: Flow) -> int:
+    """Of one Runge-Kutta step, beside one of Lorenz's."""
+    assert not isinstance(flow.system, Map)
+    return step_cost(flow.system.field)
+
+
+def with_spread(flow: Flow, model: Model, states: Floats) -> Model:
+    """The model with the centre and the spread of `states` (n, 3)."""
+    with np.errstate(all="ignore"):
+        spread = np.cov(np.where(model.positive, np.log(states), states), rowvar=False)
+    if isinstance(flow.system, Driven):
+        spread[2, :] = spread[:, 2] = 0
+        spread[2, 2] = _PHASE**2
+    return model._replace(centre=states.mean(axis=0), spread=spread)
+
+
+def tamed(errors: Floats) -> Floats:
+    """Errors in standard deviations, with the outliers drawn in."""
+    return np.asarray(_OUTLYING * np.arcsinh(errors / _OUTLYING))
+
+
+def surprise(result: Filtered) -> float:
+    """The typical size of an innovation, as the likelihood judges it when the noises' common scale is free."""
+    errors = result.innovations / np.sqrt(result.variances)
+    scale = np.sqrt(np.median(np.mean(errors**2, axis=(1, 2))))  # of a typical segment
+    return float(scale * np.sqrt(np.mean(tamed(errors / scale) ** 2) * np.exp(np.log(result.variances).mean())))

@@ -1,0 +1,46 @@
+"""What a fitted oscillator's channels would show along a run: samples like the recording's, with no noise."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.frontend.observation.equations import fitted_model, states_at
+from rtencoder.frontend.observation.kalman import Model
+from rtencoder.jit import compiled
+from rtencoder.partition.fit import Fit
+from rtencoder.systems.flow import AutonomousFlow, Flow
+from rtencoder.systems.stepper import LANES, STATE, advance
+
+_SAMPLES = 1 << 18  # made at a time, roughly
+
+
+def played(flow: Flow, fit: Fit, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
+    """Samples (n, channels) along chunks of section points, the first on the section; and each cycle's length."""
+    model = fitted_model(flow, fit)._replace(lapse=fit.lapse, steps=math.ceil(fit.steps / fit.stride))
+    clock, done, size = 0.0, 0, math.ceil(_SAMPLES / fit.cycle)
+    for points in (chunk[first : first + size] for chunk in chunks for first in range(0, len(chunk), size)):
+        durations = flow.trace(points, 1)[1] if isinstance(flow, AutonomousFlow) else np.ones(len(points))
+        samples, clock = _sampled(model, states_at(flow, points, done), durations / fit.lapse, clock)
+        done += len(points)
+        yield samples, durations / fit.lapse
+
+
+@compiled
+def _sampled(model: Model, starts: Floats, lengths: Floats, clock: float) -> tuple[Floats, float]:
+    """Each cycle is integrated from its own start. The `clock` is the first one's time, from the next sample."""
+    out, lanes = np.empty((int(lengths.sum()) + 3, len(model.rows))), np.zeros((model.height, LANES))
+    taken = 0
+    for cycle in range(len(starts)):
+        for i in range(STATE):
+            for j in range(LANES):
+                lanes[i, j] = starts[cycle, i]
+        share = taken - clock
+        clock += lengths[cycle]
+        while taken < clock:
+            advance(model.address, lanes, model.values, share * model.lapse, model.steps)
+            for c in range(len(model.rows)):
+                out[taken, c] = model.gains[c] * lanes[model.rows[c], 0] + model.offsets[c]
+            taken, share = taken + 1, 1.0
+    return out[:taken], clock - taken

@@ -1,0 +1,94 @@
+"""How a partition's equations were fitted to a recording: what the observer needs, and how well they fit."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from rtencoder.partition.fields import Fields
+
+_MOST = 1 << 20  # of a stride, or of the means in a cycle; more would only exhaust memory or time
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A column of the recording, which shows `gain` × `signal` + `offset`, with white `noise` on each mean."""
+
+    column: str
+    signal: str
+    gain: float
+    offset: float
+    noise: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """The fitted parameters themselves are the origin's. See docs/file-format.md for each field."""
+
+    recording: str
+    channels: tuple[Channel, ...]
+    rate: float  # samples a second, or 0
+    lapse: float  # the time of a sample, in the equations' unit; in periods, if they are driven
+    cycle: float  # samples from one section point to the next, on average
+    longest: float  # and at most
+    stride: int  # samples whose mean the observer takes as one
+    steps: int  # of the integrator, for each mean
+    wander: float
+    centre: tuple[float, ...]
+    spread: tuple[float, ...]
+    positive: tuple[bool, ...]
+    misfit: float
+    caution: float
+    doubt: float
+    errors: Mapping[str, float]
+    unfixed: tuple[str, ...]
+    innovations: float
+    forecast: float
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The channels' names in the recording."""
+        return tuple(channel.column for channel in self.channels)
+
+
+def fit_values(fit: Fit) -> dict[str, Any]:
+    """As plain values."""
+    return {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(fit).items()}
+
+
+def read_fit(fit: Fields) -> Fit:
+    """From a file's map, which is checked."""
+    channels = tuple(
+        Channel(c.get("column", str), c.get("signal", str), c.number("gain"), c.number("offset"), c.number("noise", 0))
+        for c in fit.maps("channels")
+    )
+    fit.require("channels", 1 <= len(channels) <= 8, "must have from 1 to 8 items")
+    fit.require("channels", all(c.gain and c.noise for c in channels), "must each have a gain and a noise")
+    centre, spread, errors = fit.items("centre", float, 3), fit.items("spread", float, 9), fit.map("errors")
+    fit.require("centre", np.isfinite(centre).all(), "must be finite")
+    fit.require("spread", np.isfinite(spread).all() and min(spread[::4]) > 0, "must be a covariance")
+    fit.require("errors", all(type(name) is str for name in errors.values), "must be named by strings")
+    stride = fit.count("stride", 1, _MOST)
+    cycle = fit.number("cycle", 2 * stride, stride * _MOST / 256)
+    return Fit(
+        recording=fit.get("recording", str),
+        channels=channels,
+        rate=fit.number("rate", 0),
+        lapse=fit.number("lapse", 1e-300),
+        cycle=cycle,
+        longest=fit.number("longest", cycle, cycle * _MOST),
+        stride=stride,
+        steps=fit.count("steps", 1, 4096),
+        wander=fit.number("wander", 0, 100),
+        centre=tuple(centre),
+        spread=tuple(spread),
+        positive=tuple(fit.items("positive", bool, 3)),
+        misfit=fit.number("misfit", 1),
+        caution=fit.number("caution", 0, 100),
+        doubt=fit.number("doubt", 0, 1),
+        errors={name: errors.number(name, 0) for name in errors.values},
+        unfixed=tuple(fit.items("unfixed", str)),
+        innovations=fit.number("innovations", 0),
+        forecast=fit.number("forecast", 0),
+    )
