@@ -10,7 +10,7 @@ from rtencoder.cli import cli
 from rtencoder.server.launch import child, local_server
 
 TUTORIAL = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
-OF_TOOLS = {"--help", "--oldest", "--git", "--disguise", "--jobs", "--move", "--recordings"}
+OF_TOOLS = {"--help", "--oldest", "--git", "--disguise", "--jobs", "--move", "--recordings", "--fits"}
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
 

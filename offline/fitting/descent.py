@@ -100,13 +100,16 @@ def roughly_fitted(unknowns: Unknowns, segments: Floats, weight: float) -> Trial
     # A segment in which the filter has slipped counts for less.
     weights[:, trial.settling :] = usual / np.maximum(sizes, usual) / np.minimum(usual, segments.std(axis=(0, 1)) / 4)
     share = min(1.0, weight / trial.cycle)
-    return _descended(unknowns, segments, starts, weights, share, unknowns.pull)
+    return _descended(unknowns, segments, starts, weights, share, unknowns.pull, False)
 
 
-def finely_fitted(unknowns: Unknowns, segments: Floats, pull: Floats) -> Trial:
-    """The least squares, with each innovation weighted by the variance that the filter expects of it."""
+def finely_fitted(unknowns: Unknowns, segments: Floats, pull: Floats, stay: bool = False) -> Trial:
+    """The least squares, with each innovation weighted by the variance that the filter expects of it.
+
+    The `pull` is towards the given values; or, if they are to `stay`, towards the base's.
+    """
     starts, weights, share = _weighed(unknowns.base, segments)
-    return _descended(unknowns, segments, starts, weights, share, pull)
+    return _descended(unknowns, segments, starts, weights, share, pull, stay)
 
 
 def information(unknowns: Unknowns, segments: Floats) -> Floats:
@@ -170,12 +173,14 @@ def _weighed(trial: Trial, segments: Floats) -> tuple[Floats, Floats, float]:
 
 
 def _descended(
-    unknowns: Unknowns, segments: Floats, starts: Floats, weights: Floats, share: float, pull: Floats
+    unknowns: Unknowns, segments: Floats, starts: Floats, weights: Floats, share: float, pull: Floats, stay: bool
 ) -> Trial:
     root, origin, count = np.sqrt(share), unknowns.start, int(np.count_nonzero(weights))
 
     def errors(move: Floats) -> Floats:
-        return np.append(root * unknowns.errors(origin + move, segments, starts, weights), pull @ (origin + move))
+        return np.append(
+            root * unknowns.errors(origin + move, segments, starts, weights), pull @ (move if stay else origin + move)
+        )
 
     def slopes(move: Floats) -> Floats:
         return np.vstack([root * unknowns.slopes(origin + move, segments, starts, weights), pull])

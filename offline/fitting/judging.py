@@ -63,7 +63,7 @@ def drift(best: Best) -> tuple[float, float, str]:
     """The forecast's error at the record's end from values fitted at its start, and from its own; and what moved."""
     unknowns, size = best.unknowns, max(1, min(len(best.held_out), len(best.fitted) // 3, 8))
     pull, parts = pinning(unknowns, best.fisher), (best.fitted[:size], best.held_out[-size:])
-    early, late = (finely_fitted(unknowns, part, pull) for part in parts)
+    early, late = (finely_fitted(unknowns, part, pull, stay=True) for part in parts)
     changes, channels = np.expm1(unknowns.place_of(late) - unknowns.place_of(early)), best.fitted.shape[2]
     names = [*unknowns.free, "the time scale", *["the gain"] * channels, *["the offset"] * channels]
     most = int(np.abs(changes).argmax())

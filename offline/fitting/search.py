@@ -27,6 +27,7 @@ from rtencoder.systems.stepper import STATE
 _STAGES = (0.5, 4), (0.12, 16), (0.03, 64), (0.008, 64)
 _WANDERS = 0.002 * 2.0 ** np.arange(7)  # with less, the observer would lose an oscillator that is only a little warmer
 _POLISHES, _STILL = 6, 0.01  # rounds of the last fit, until no value moves by this share. Its valleys may be curved
+_WORSE = 1.01  # times the innovations, which a round may cost
 _RACED, _FITTED = 30, 400  # cycles, at most
 _HELD_OUT = 1 / 4
 _ROUGH, _FINE = 3e-3, 1e-4  # the integrator's error in a cycle, as a share of the spread
@@ -63,8 +64,12 @@ def best_fit(
     trial = trial.settled_on(fitted).with_steps(_FINE)
     for _ in range(_POLISHES):
         unknowns = Unknowns(flow, free, _with_best_noises(trial, fitted, record))
-        trial = finely_fitted(unknowns, fitted, pinning(unknowns, information(unknowns, fitted))).settled_on(fitted)
-        if np.abs(unknowns.place_of(trial) - unknowns.start).max() < _STILL:
+        pull = pinning(unknowns, information(unknowns, fitted))
+        trial = finely_fitted(unknowns, fitted, pull)
+        # The way back to the given values may be too curved for a straight step.
+        stuck = not surprise(trial.follow(fitted)) < _WORSE * surprise(unknowns.base.follow(fitted))
+        trial = (finely_fitted(unknowns, fitted, pull, stay=True) if stuck else trial).settled_on(fitted)
+        if stuck or np.abs(unknowns.place_of(trial) - unknowns.start).max() < _STILL:
             break
     unknowns = Unknowns(flow, free, _with_best_noises(trial, fitted, record))
     return Best(unknowns, information(unknowns, fitted), fitted, held_out)

@@ -23,7 +23,7 @@ from rtencoder.systems.catalogue import flow_of
 from rtencoder.systems.flow import AutonomousFlow
 
 # Every other flow. Thresholds were settled on the first group.
-GROUPS = {"tuning": [*catalogue.NAMES[::2], "laser"], "unseen": [*catalogue.NAMES[1::2], "spiral-laser"]}
+GROUPS = {"tuning": [*catalogue.NAMES[::2], "laser", "spiral-laser"], "unseen": catalogue.NAMES[1::2]}
 CYCLES, SAMPLES, NOISE, OFF = 200, 50.3, 0.01, 0.1
 RUNS, FRESH = 32, 1500
 MOST_WRONG, ALIKE, SECONDS = 0.002, 0.03, 600
