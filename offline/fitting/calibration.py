@@ -63,7 +63,7 @@ def calibrated(
     causes = {
         f"{signals} does not tell the state well enough: in a simulation, {wrong:.1%} of the symbols came out wrong "
         "without a flag. A symmetry that leaves the signal unchanged does that; record another": wrong > _MOST_WRONG,
-        f"with this much noise, {flagged:.0%} of the points are flagged": flagged > _MOST_FLAGGED,
+        f"the noise and the fit's error leave {flagged:.0%} of the points flagged": flagged > _MOST_FLAGGED,
         f"the observer loses the recording for {lost:.0%} of its cycles": lost > _MOST_LOST,
         f"the equations' attractor does not cover the recording: {off:.0%} of its points lie off it": off > _MOST_OFF,
     }

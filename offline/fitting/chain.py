@@ -14,7 +14,7 @@ from offline.fitting.covering import covering
 from offline.fitting.judging import Forecasts
 from offline.fitting.record import Record, read_record
 from offline.fitting.search import Best, best_fit
-from offline.fitting.trial import Trial
+from offline.fitting.trial import Trial, with_loose_phase
 from offline.fitting.verdict import faults_of
 from offline.options import Options
 from offline.progress import Progress
@@ -129,6 +129,8 @@ def _fit(best: Best, trial: Trial, record: Record, flow: Flow, runs: Floats) -> 
     if isinstance(flow, AutonomousFlow):
         durations = flow.trace(runs.reshape(-1, 2), 1)[1]
         cycle, longest = float(durations.mean()), float(durations.max())
+    else:
+        model = with_loose_phase(model)
     # The values that were built on may be some way from the best fit's, and that counts in their error.
     variances, alone = (np.diagonal(np.linalg.inv(best.fisher + (unknowns.pull / wider) ** 2)) for wider in (1, 10))
     errors = np.sqrt(variances + (unknowns.place_of(trial) - unknowns.start) ** 2)

@@ -15,7 +15,7 @@ import numpy as np
 from offline.fitting.descent import TRIES, Unknowns, finely_fitted, information, pinning, roughly_fitted
 from offline.fitting.guesses import Guess, guesses, trial_of
 from offline.fitting.record import Record
-from offline.fitting.trial import Trial, surprise
+from offline.fitting.trial import Trial, surprise, with_loose_phase
 from offline.progress import Progress
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
@@ -28,6 +28,7 @@ _STAGES = (0.5, 4), (0.12, 16), (0.03, 64), (0.008, 64)
 _WANDERS = 0.002 * 2.0 ** np.arange(7)  # with less, the observer would lose an oscillator that is only a little warmer
 _POLISHES, _STILL = 6, 0.01  # rounds of the last fit, until no value moves by this share. Its valleys may be curved
 _WORSE = 1.01  # times the innovations, which a round may cost
+_TIMED, _PHASE_ERROR = 2000, 0.003  # cycles over which a drive is timed; and periods to which its phase is known
 _RACED, _FITTED = 30, 400  # cycles, at most
 _HELD_OUT = 1 / 4
 _ROUGH, _FINE = 3e-3, 1e-4  # the integrator's error in a cycle, as a share of the spread
@@ -63,7 +64,7 @@ def best_fit(
             trial = roughly_fitted(Unknowns(flow, free, trial.with_wander(wander)), fitted, weight)
     trial = trial.settled_on(fitted).with_steps(_FINE)
     for _ in range(_POLISHES):
-        unknowns = Unknowns(flow, free, _with_best_noises(trial, fitted, record))
+        unknowns = Unknowns(flow, free, _with_best_noises(_clocked(trial, record), fitted, record))
         pull = pinning(unknowns, information(unknowns, fitted))
         trial = finely_fitted(unknowns, fitted, pull)
         # The way back to the given values may be too curved for a straight step.
@@ -147,6 +148,19 @@ def _with_all_channels(
     found, gains, offsets = np.array(chosen).T.copy()
     model = trial.model._replace(rows=found.astype(np.int64), gains=gains, offsets=offsets, variances=record.noise**2)
     return replace(trial, model=model, known=(states, samples))
+
+
+def _clocked(trial: Trial, record: Record) -> Trial:
+    """A driven trial, with the time scale at which its phase keeps up along a whole run. Segments are too short."""
+    if trial.clock is None:
+        return trial
+    run = max(record.runs, key=len)[: round(_TIMED * trial.cycle)]
+    loose = replace(trial, model=with_loose_phase(trial.model)).with_wander(_WANDERS[2])
+    phases, span = np.unwrap(loose.follow(run[None]).states[0, :, 2], period=1), len(run) // 3
+    lapse = float(np.median(phases[span:] - phases[:-span])) / span
+    if not abs(lapse / trial.model.lapse - 1) < 0.02:  # the filter has slipped
+        return trial
+    return replace(trial, model=trial.model._replace(lapse=lapse), clock=_PHASE_ERROR * trial.cycle / len(run))
 
 
 def _with_best_noises(trial: Trial, segments: Floats, record: Record) -> Trial:

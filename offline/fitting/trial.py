@@ -14,7 +14,7 @@ from rtencoder.systems.flow import Flow
 from rtencoder.systems.integrators import step_cost
 from rtencoder.systems.stepper import LANES, STATE
 
-_PHASE = 0.05  # periods: what stands for the spread of a drive's phase
+_PHASE, _LOOSE_PHASE = 0.05, 0.3  # periods: what stands for the spread of a drive's phase
 _OUTLYING = 4.0  # standard deviations, beyond which an innovation counts only by its logarithm
 _TRIED = 4  # cycles over which guesses at a start are compared
 _ORIGINS = 6  # forecasts that start in each cycle
@@ -109,6 +109,13 @@ def with_spread(flow: Flow, model: Model, states: Floats) -> Model:
         spread[2, :] = spread[:, 2] = 0
         spread[2, 2] = _PHASE**2
     return model._replace(centre=states.mean(axis=0), spread=spread)
+
+
+def with_loose_phase(model: Model) -> Model:
+    """A driven model that follows a drive some hundred parts in a million off, as another day's clock may be."""
+    spread = model.spread.copy()
+    spread[2, 2] = _LOOSE_PHASE**2
+    return model._replace(spread=spread)
 
 
 def tamed(errors: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,6 @@ from rtencoder.arrays import Floats
 from rtencoder.frontend.observation.observer import Observed
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import NO_SYMBOL, UNCERTAIN, UNSURE
-from rtencoder.kernels.values import Result
 from rtencoder.partition.model import Partition, spell
 from rtencoder.systems.flow import Flow
 
@@ -214,9 +213,8 @@ def verify_fit(partition: Partition, seen: list[Observed] | None = None) -> list
     faults = "; ".join(partition.recorded.warnings) if partition.recorded else ""
     verdicts = [Verdict("fit", not faults, faults or "its build found no fault, on cycles that it held out")]
     if seen:
-        keys = "points", "symbols", "flags", "ahead"
-        points, *result = (np.concatenate([getattr(part, key) for part in seen]) for key in keys)
-        fresh = Fresh(partition, points, Result(*result))
+        whole = Observed(*(np.concatenate([getattr(part, key.name) for part in seen]) for key in fields(Observed)))
+        fresh = Fresh(partition, whole.points, whole)
     elif partition.recorded and len(partition.recorded.held_out):
         fresh = Fresh(partition, partition.recorded.held_out)
     else:

@@ -9,10 +9,10 @@ from offline.recordings.signal import MIN_CYCLES
 from offline.verify.trial import Outcome
 from rtencoder.arrays import Bools, Floats
 from rtencoder.errors import RtencoderError
+from rtencoder.frontend.observation.observer import Observed
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import CONTRADICTED, FORBIDDEN, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN
-from rtencoder.kernels.values import Result
 from rtencoder.partition.model import RETURN_MAP, Partition
 
 _MOST_OFF, _MOST_WRONG, _MOST_LOST = 0.15, 0.02, 0.05
@@ -22,11 +22,11 @@ _CHANCE = 1  # of a few cycles, so many may fail whatever the share
 class Fresh:
     """A run of section points, encoded."""
 
-    def __init__(self, partition: Partition, points: Floats, result: Result | None = None) -> None:
+    def __init__(self, partition: Partition, points: Floats, result: Observed | None = None) -> None:
         self.partition, self.points = partition, points
         self.result = Encoder(partition).encode(points) if result is None else result
         self.sure = self.result.flags == 0
-        Checker(partition).check(self.result, new_memory())
+        Checker(partition).check(self.result, new_memory(), np.flatnonzero(result.joined) if result else ())
 
     def at_most(self, share: float, failed: int, what: str) -> Outcome:
         """The verdict on so many of the points."""

@@ -135,7 +135,7 @@ def encode_file(
 
     def chunks() -> Iterator[Columns]:
         for result, more in of_states(plane) if plane else of_signal(cycles) if cycles else of_points():
-            checker.check(result, memory)
+            checker.check(result, memory, np.flatnonzero(result.joined) if isinstance(result, Observed) else ())
             tally.add(result)
             yield {"symbols": result.symbols, "flags": result.flags, "ahead": result.ahead, **more}
 

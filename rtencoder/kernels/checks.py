@@ -1,5 +1,7 @@
 """Early error detection along a stream. The flags do not depend on how the stream is cut into batches."""
 
+from collections.abc import Iterable
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -53,9 +55,14 @@ class Checker:
                 lengths[code :: 1 << bits * len(word)] = len(word)
         self.rules = Rules(lengths, bits, self.counts)
 
-    def check(self, result: Result, memory: Ints) -> None:
-        """Add the stream's flags to `result`, the next batch of the stream with this `memory`."""
-        check_batch(self.rules, Answers(result.symbols, result.flags, result.ahead), memory)
+    def check(self, result: Result, memory: Ints, joins: Iterable[int] = ()) -> None:
+        """Add the stream's flags to `result`, the next batch of the stream with this `memory`.
+
+        At each of the points `joins` another run begins, and no check reaches back from there.
+        """
+        for number, span in enumerate(starmap(slice, pairwise([0, *joins, None]))):
+            memory *= not number
+            check_batch(self.rules, Answers(result.symbols[span], result.flags[span], result.ahead[span]), memory)
 
 
 @lean

@@ -76,6 +76,10 @@ def _colpitts(
     return (i_l - beta * i_b) / C1, (-(V_EE + v_be) / R_EE - i_l - i_b) / C2, (V_CC - v_ce + v_be - i_l * R_L) / L
 
 
+def _collector(v_ce: float, v_be: float, i_l: float) -> float:
+    return v_ce - v_be  # the base is grounded
+
+
 def _pendulum(
     t: float, angle: float, speed: float, q: float = 2.0, g: float = 1.5, omega: float = 2 / 3
 ) -> tuple[float, float]:
@@ -121,7 +125,7 @@ PRESETS: dict[str, tuple[System, dict[str, float]]] = {
     "lorenz": (Autonomous(field=_lorenz, start=(1.0, 1.0, 20.0), section="auto"), {}),
     # All three fixed points lie in y = 0, whatever the parameters.
     "chua": (Autonomous(field=_chua, start=(0.7, 0.0, 0.0), section="y"), {}),
-    "colpitts": (Autonomous(field=_colpitts, start=(5.0, 0.7, 0.01), section="auto"), {}),
+    "colpitts": (Autonomous(field=_colpitts, start=(5.0, 0.7, 0.01), section="auto", signals={"v_c": _collector}), {}),
     "pendulum": (_PENDULUM, {}),
     "henon": (Map(step=_henon, start=(0.1, 0.1)), {}),
     "ikeda": (Map(step=_ikeda, start=(0.1, 0.1)), {}),

@@ -21,6 +21,7 @@ ORBITS = RECORDINGS.parent / "orbits"
 LASER = ROOT / "tests" / "data" / "laser-v1.msgpack"
 CHUA = ROOT / "tests" / "data" / "chua-v2.msgpack"
 DRIVEN = ROOT / "tests" / "data" / "driven-v3.msgpack"
+FITTED = ROOT / "tests" / "data" / "fitted-v4.msgpack"
 
 anything = st.recursive(
     st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text(max_size=4) | st.binary(),

@@ -96,3 +96,34 @@ def trellis_scores(trellis, signal, nat, earlier):
                 ways = scores[step - length, trellis.before[:, word]] + nat * trellis.surprise[:, word]
                 scores[step, word] = min(scores[step, word], distance + nat * stretch + ways.min())
     return scores
+
+
+def kalman(field, model, samples, start):
+    """The innovations and states of a textbook extended Kalman filter, for channels that show coordinates."""
+
+    def step(state):
+        h = model.lapse / model.steps
+        for _ in range(model.steps):
+            a = np.array(field(*state, *model.values[:-1]))
+            b = np.array(field(*(state + h / 2 * a), *model.values[:-1]))
+            c = np.array(field(*(state + h / 2 * b), *model.values[:-1]))
+            state = state + h / 6 * (a + 2 * b + 2 * c + np.array(field(*(state + h * c), *model.values[:-1])))
+        return state
+
+    def spread(state):
+        units = np.where(model.positive, state, 1)
+        return model.spread * np.outer(units, units)
+
+    state, covariance, innovations, states = start, 0.15**2 * spread(start), [], []
+    for sample in samples:
+        covariance = covariance + model.wander * spread(state)
+        nudges, ahead = 1e-4 * np.sqrt(np.diagonal(spread(state))), step(state)
+        jacobian = np.column_stack([step(state + nudge) - ahead for nudge in np.diag(nudges)]) / nudges
+        state, covariance = ahead, jacobian @ covariance @ jacobian.T
+        for value, row, gain, offset, variance in zip(sample, *model[5:9], strict=True):
+            seen = gain * np.eye(3)[row]
+            innovations.append(value - seen @ state - offset)
+            weights = covariance @ seen / (seen @ covariance @ seen + variance)
+            state, covariance = state + weights * innovations[-1], covariance - np.outer(weights, seen @ covariance)
+        states.append(state)
+    return np.reshape(innovations, samples.shape), np.array(states)

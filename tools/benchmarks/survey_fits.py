@@ -26,7 +26,7 @@ from rtencoder.systems.flow import AutonomousFlow
 GROUPS = {"tuning": [*catalogue.NAMES[::2], "laser", "spiral-laser"], "unseen": catalogue.NAMES[1::2]}
 CYCLES, SAMPLES, NOISE, OFF = 200, 50.3, 0.01, 0.1
 RUNS, FRESH = 32, 1500
-MOST_WRONG, ALIKE, SECONDS = 0.002, 0.03, 600
+MOST_WRONG, ALIKE, FINE, SECONDS = 0.002, 0.03, 0.03, 600
 
 
 def true_runs(flow, truth, count, cycles, seed):
@@ -78,7 +78,8 @@ def differing(seen, truths):
 def judge(partition, system, flow, truth, scope):
     """A point is wrong if the same run without noise gives another symbol. Those symbols must be generating.
 
-    Where they are nearly those of the true equations' own partition, a point that differs from that is wrong too.
+    Where they are nearly those of the true equations' own partition, and that has a fine border, a point that
+    differs from it is wrong too.
     """
     oscillator, runs = Oscillator(partition, flow_of(partition, system), 0), true_runs(flow, truth, RUNS, FRESH, 1234)
     seen = [Observer(oscillator).feed(scope.noisy(signal), last=True) for signal, *_ in runs]
@@ -90,12 +91,13 @@ def judge(partition, system, flow, truth, scope):
     exponent = truth.marks.exponent * sum(len(times) for *_, times in runs) / sum(map(len, symbols))
     encoder = rtencoder.Encoder(truth, 0)
     differs = differing(seen, [(encoder.encode(points), times) for _, points, times in runs])
+    alike = differs < ALIKE and truth.resolution < FINE
     row = {
         "entropy": float(entropy(symbols) / exponent),
         "strays": strays(points, symbols, exponent),
         "flagged": float(np.mean(np.concatenate([run.flags for run in seen]) != 0)),
-        "wrong": max(float(wrong.mean()), differs * (differs < ALIKE)),
-        "alike": differs < ALIKE,
+        "wrong": max(float(wrong.mean()), differs * alike),
+        "alike": bool(alike),
     }
     generating = ENTROPY[0] <= row["entropy"] <= ENTROPY[1] and row["strays"] < STRAYS
     return row | {"right": bool(generating and row["wrong"] <= MOST_WRONG)}

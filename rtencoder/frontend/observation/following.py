@@ -26,7 +26,7 @@ LAG = (
 _NOISE_MEMORY, _BIAS_MEMORY, _MISFIT_MEMORY = 4.0, 0.15, 1.0  # cycles
 _CLICK = 25.0  # the most that one sample counts for in the noise's variance, as a multiple
 _GRAZE = 3.0  # standard deviations from the plane, within which a turn may hide a crossing
-_UNSETTLED = 1.0  # cycles after a start, in which the covariance understates the error
+_UNSETTLED = 1.0, 4.0  # cycles after a start in which the covariance understates the error; and with a phase to find
 _INSTANT = 1e-3  # of a sample, over which the velocity is taken
 
 
@@ -74,7 +74,7 @@ def follow(
         if not np.isnan(level):
             count += release(estimate, memory, out[count])
             memory[PENDING] = memory[CLOCK] - 1 + _cross(model, section, estimate, level, before, after)
-            memory[_WAS_SHAKY] = memory[_GRAZED] or memory[_COUNT] < _UNSETTLED * limits.cycle
+            memory[_WAS_SHAKY] = memory[_GRAZED] or memory[_COUNT] < _UNSETTLED[int(section.driven)] * limits.cycle
             memory[_CROSSED], memory[_GRAZED] = memory[CLOCK], 0
             launch(model, mean, lanes, 1.0)
         predict(model, estimate)

@@ -7,7 +7,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from rtencoder.arrays import Floats, Ints
+from rtencoder.arrays import Bools, Floats, Ints
 from rtencoder.frontend.observation import following as at
 from rtencoder.frontend.observation.equations import fitted_model, section_of, states_at
 from rtencoder.frontend.observation.kalman import new_estimate, restart, run_free, samples_of
@@ -27,6 +27,7 @@ _LOST = 12.0  # times the recording's usual misfit. On the measured circuits, th
 _DROWNED = 0.5  # of a channel's standard deviation: noise at which the signal counts as gone
 _PATIENCE = 2.0  # times the longest cycle
 _PIECE = 1 << 14  # means taken at a time
+_JOINED = 2  # in place of 1, for a shaky point that begins a later run
 _ROUND = np.exp(2j * np.pi * np.arange(8) / 8)
 
 
@@ -40,6 +41,7 @@ class Observed(Result):
     points: Floats
     index: Ints
     misfit: Floats
+    joined: Bools  # whether it is the first of a later run
 
 
 class Oscillator:
@@ -77,11 +79,11 @@ class Oscillator:
         places = self._wrapped(rows[:, :2] + np.concatenate([0 * rim[:1], rim]))
         found, shape = self.encoder.encode(places.reshape(-1, 2)), places.shape[:2]
         symbols, flags = found.symbols.reshape(shape), found.flags[: len(rows)]
-        ahead, shaky = found.ahead.reshape(*shape, self.encoder.horizon), rows[:, at.SHAKY] == 1
+        ahead, shaky = found.ahead.reshape(*shape, self.encoder.horizon), rows[:, at.SHAKY] > 0
         flags[(symbols != symbols[0]).any(axis=0) | shaky] |= UNCERTAIN
         ahead[0, ((ahead ^ ahead[0]) & (UNSURE - 1)).any(axis=0) | shaky[:, None]] |= UNSURE
         index = np.rint(rows[:, at.TIME]).astype(np.int64)
-        return Observed(symbols[0], flags, ahead[0], places[0], index, rows[:, at.MISFIT])
+        return Observed(symbols[0], flags, ahead[0], places[0], index, rows[:, at.MISFIT], rows[:, at.SHAKY] == _JOINED)
 
     def _wrapped(self, points: Floats) -> Floats:
         if isinstance(system := self.flow.system, Driven):
@@ -179,7 +181,7 @@ class Observer:
         self._given = float(rows[-1, at.TIME]) if len(rows) else self._given
         rows[:, at.TIME] = self._first + np.maximum(0, (rows[:, at.TIME] + 0.5) * self._of.fit.stride - 0.5)
         if self._joined and len(rows):  # it does not follow from the one before
-            rows[0, at.SHAKY], self._joined = 1, False
+            rows[0, at.SHAKY], self._joined = _JOINED, False
         return rows
 
     def _blanks(self, times: Floats) -> Floats:

@@ -2,6 +2,7 @@ import json
 from dataclasses import replace
 from types import SimpleNamespace
 
+import circuits
 import numpy as np
 import pytest
 from helpers import LASER, RECORDINGS, assert_refused, run
@@ -275,3 +276,37 @@ def test_verify_takes_a_second_file(scope, trace, digitise, tmp_path):
 def test_the_return_map_is_drawn(scope, tmp_path):
     assert run("plot", scope, "--return-map", "-o", tmp_path / "map.svg").returncode == 0
     assert all(label in (tmp_path / "map.svg").read_text() for label in ("symbol 1, held out", "flagged, fitted"))
+
+
+def test_joined_runs_are_separate_runs(tmp_path):
+    runs = [circuits.states("rossler", 10, seed)[:, 0] for seed in range(60)]
+    rows = np.column_stack([np.tile(np.arange(480) * 1e-4, 60), circuits.measured(np.concatenate(runs))])
+    np.savetxt(tmp_path / "runs.csv", rows, delimiter=",", header="Time (s),CH1", comments="")
+    assert run("build", "--recording", tmp_path / "runs.csv", "-o", tmp_path / "p").returncode == 0
+    partition = rtencoder.load(tmp_path / "p")
+    assert (partition.alphabet, partition.warnings) == (2, [])
+    assert (
+        np.mean(encoded(partition, circuits.measured(circuits.states("rossler", 500, 99)[:, 0]))[0].flags != 0) < 0.08
+    )
+
+
+@pytest.mark.parametrize("r", [3.7, 3.9, 4.0])
+def test_a_maps_iterates_are_not_called_noise(r):
+    x = [0.3]
+    for _ in range(5000):
+        x.append(r * x[-1] * (1 - x[-1]))
+    with pytest.raises(RtencoderError, match="as a map's iterates do"):
+        offline.build_recording(x)
+
+
+def test_chaos_that_is_no_thin_map_is_not_denied_and_is_pointed_to_a_fit():
+    def thick(x, y, z):  # Thomas's flow
+        return np.sin(y) - 0.18 * x, np.sin(z) - 0.18 * y, np.sin(x) - 0.18 * z
+
+    flow = open_flow(rtencoder.Autonomous(field=thick, start=(0.1, 0.0, 0.0)))
+    try:
+        (said,) = offline.build_recording(flow.paths(np.array([[0.1, 0, 0]]), 0.1, 12_000, 4)[0, 2000:, 0]).warnings
+    except RtencoderError as refusal:
+        said = str(refusal)
+    assert "build SYSTEM --recording" in said
+    assert "chaos" not in said

@@ -4,14 +4,16 @@ import os
 import msgpack
 import numpy as np
 import pytest
-from helpers import CHUA, DRIVEN, LASER, anything
+from helpers import CHUA, DRIVEN, FITTED, LASER, anything
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rtencoder
 from rtencoder import RtencoderError
+from rtencoder.frontend.observation.observer import Observer, Oscillator
 from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.partition.file import dumps, loads, seal
+from rtencoder.systems.catalogue import flow_of
 
 DATA = LASER.read_bytes()
 
@@ -74,7 +76,7 @@ def test_a_sealed_file_is_still_validated(part, key, value, cause):
 
 @settings(max_examples=400)
 @given(
-    path=st.sampled_from([LASER, CHUA, DRIVEN]),
+    path=st.sampled_from([LASER, CHUA, DRIVEN, FITTED]),
     route=st.lists(st.integers(0, 100), min_size=1, max_size=4),
     value=anything,
 )
@@ -133,3 +135,15 @@ def test_a_version_3_file_opens_whole_and_means_the_same():
     spelled = "".join("?" if flags else str(symbol) for symbol, flags in zip(result.symbols, result.flags, strict=True))
     assert spelled == "?" * 16 + "0101110?101110101111011010111?10?10?101?10?1011010110101110?101?10?1011?10?10?101"
     assert index[-1] == 1984
+
+
+def test_a_version_4_file_opens_whole_and_means_the_same():
+    """The fixture, and the samples beside it, stand for every version 4 file in users' hands. Never rebuild them."""
+    fitted = rtencoder.load(FITTED)
+    assert dumps(fitted) == FITTED.read_bytes()
+    assert (fitted.columns, fitted.fit.channels[0].signal, fitted.rate, fitted.warnings) == (("CH1",), "x", 1e4, [])
+    assert fitted.origin.parameters == pytest.approx({"a": 0.20013, "b": 0.20008, "c": 5.6973}, rel=1e-4)
+    samples = np.load(FITTED.with_suffix(".npy")).astype(float)[:, None]
+    seen = Observer(Oscillator(fitted, flow_of(fitted))).feed(samples, last=True)
+    assert "".join(map(str, seen.symbols)) == "10010010111111001011001001011110110110"
+    assert (seen.flags.any(), seen.index[0], seen.index[-1]) == (False, 84, 1880)

@@ -1,0 +1,130 @@
+"""Fits to measured and to SPICE circuits; the fit's time; and the observer beside a textbook filter."""
+
+import re
+import shutil
+import subprocess
+import time
+import tracemalloc
+from dataclasses import replace
+
+import circuits
+import naive
+import numpy as np
+import pytest
+from helpers import FITTED, LASER, RECORDINGS, ROOT
+from scipy.signal import find_peaks, savgol_filter
+
+import offline
+import rtencoder
+from offline.fitting.record import read_record
+from offline.fitting.search import best_fit
+from offline.progress import Progress
+from rtencoder.files.table import Reading, Table
+from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.playback import played
+from rtencoder.systems.catalogue import flow_of, open_flow
+from rtencoder.systems.free_run import run_free
+
+CIRCUITS = RECORDINGS.parent / "circuits"
+measured = pytest.mark.skipif(not RECORDINGS.is_dir(), reason="no measured recordings")
+
+
+def read(name, column):
+    return Table(RECORDINGS / name, Reading(columns=(column,)), 1).read()
+
+
+def fitted(label, system, samples):
+    progress = Progress()
+    partition = offline.build_fitted(system, samples, progress=progress)
+    seen, fit = Observer(Oscillator(partition, flow_of(partition, system))).feed(samples, last=True), partition.fit
+    values = ", ".join(f"{key} = {value:.4g}" for key, value in partition.origin.parameters.items())
+    print(
+        f"\n{label} as {fit.channels[0].signal}: {values}; errors {fit.innovations:.1%} and {fit.forecast:.1%}; "
+        f"{partition.alphabet} symbols; {np.count_nonzero(seen.flags)} of {len(seen.flags)} flagged; the fit took "
+        f"{progress.seconds['fit'] + progress.seconds['observer']:.0f} of {sum(progress.seconds.values()):.0f} s"
+    )
+    assert partition.warnings == []
+    return partition, seen
+
+
+@measured
+@pytest.mark.parametrize(
+    ("name", "column", "top"),
+    [
+        ("rossler_circuit.csv", "x", 1.8),
+        *((f"jerk_{r}.txt", c, top) for r, top in ((75, 0.095), (80, 0.10), (100, 0.125)) for c in ("CH1", "CH2")),
+    ],
+)
+def test_measured_circuit(name, column, top):
+    """The symbols must tell on which side of the hump's top each maximum of the first column lies."""
+    _, seen = fitted(f"{name} {column}", "rossler" if column == "x" else circuits.JERK, read(name, column))
+    smooth = savgol_filter(read(name, "x" if column == "x" else "CH1")[:, 0], 41, 3)
+    peaks = find_peaks(smooth, prominence=0.03 * np.ptp(smooth), distance=0.6 * np.median(np.diff(seen.index)))[0]
+    wrong = []
+    for shift in range(-3, 3):
+        heights = smooth[peaks.take(np.searchsorted(peaks, seen.index + 20) + shift, mode="clip")]
+        clear = (seen.flags == 0) & (np.abs(heights - top) > 0.03 * np.ptp(heights))  # the top was read by eye
+        clear[[0, 1, 2, -3, -2, -1]] = False
+        counts = np.zeros((8, 2), dtype=int)
+        np.add.at(counts, (seen.symbols[clear], (heights > top).astype(int)[clear]), 1)
+        wrong.append(counts.min(axis=1).sum())
+    print(f"{min(wrong)} unflagged points lie across the top from the rest of their symbol")
+    assert np.mean(seen.flags != 0) < 0.03
+    assert min(wrong) == 0
+
+
+@pytest.mark.skipif(not (CIRCUITS.is_dir() and shutil.which("ngspice")), reason="needs ngspice, and the netlists")
+@pytest.mark.parametrize(
+    ("name", "system", "step"), [("chua", "chua", 1e-5), ("colpitts", ROOT / "examples" / "colpitts.py", 3e-7)]
+)
+def test_spice_circuit(name, system, step, tmp_path):
+    netlist = re.sub(r"Iu .*\n", "", (CIRCUITS / f"{name}.cir").read_text())
+    script = f".control\nrun\nwrdata run.txt {re.search(r'.save (.*)', netlist)[1]}\n.endc\n.end\n"
+    (tmp_path / "free.cir").write_text(netlist[: netlist.rindex(".end")] + script)
+    subprocess.run(["ngspice", "-b", "free.cir"], cwd=tmp_path, capture_output=True, timeout=300)
+    times, volts = np.loadtxt(tmp_path / "run.txt").T
+    samples = np.interp(np.arange(times[-1] / 10, times[-1], step), times, volts)[:, None]
+    _, seen = fitted(f"{name}.cir", system, circuits.measured(samples, 0.005, gain=1, offset=0))
+    assert np.mean(seen.flags != 0) < 0.03
+
+
+def test_the_fits_time_against_the_records_length():
+    flow = open_flow("rossler", {"a": 0.22, "b": 0.18, "c": 5.13})
+    for cycles in (60, 60, 200, 2000, 20_000):  # the first loads the kernels
+        samples, start = circuits.measured(circuits.states("rossler", cycles)[:, :1]), time.perf_counter()
+        best = best_fit(flow, list("abc"), read_record(samples, ()), [[0, 1, 2]], Progress())
+        print(f"\n{cycles} cycles: {time.perf_counter() - start:.1f} s", end="")
+        assert best.unknowns.base.flow.parameters["c"] == pytest.approx(5.7, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["rossler", "chua", "laser"])
+def test_observer(name, monkeypatch):
+    """A released file's partition stands in for the build, with its values held."""
+    partition = rtencoder.load({"rossler": FITTED, "chua": FITTED.with_name("chua-v2.msgpack"), "laser": LASER}[name])
+    flow = flow_of(partition)
+    points = np.concatenate(list(run_free(flow, partition, 0, 2000)))
+    if name != "rossler":
+        monkeypatch.setattr("offline.fitting.chain.build_flow", lambda *_: (partition, flow))
+        record = np.exp(flow.trace(points[:200])[0][:, :-1, 0]) if name == "laser" else None
+        record = flow.paths(flow.plane.states(points[:1]), 0.005, 10_000, 7)[0, :, 0] if record is None else record
+        partition = offline.build_fitted(name, circuits.measured(record.ravel()), fixed=list(flow.parameters))
+    fit = replace(partition.fit, stride=1)
+    oscillator = Oscillator(replace(partition, fit=fit), flow)
+    clean = np.concatenate([part for part, _ in played(flow, fit, [points])])
+    samples = clean + fit.channels[0].noise * np.random.default_rng(0).normal(size=clean.shape)
+    observer, start = Observer(oscillator), time.perf_counter()
+    flags = [observer.feed(samples[first : first + 16_384]).flags for first in range(0, len(samples), 16_384)]
+    rate, peaks = len(samples) / (time.perf_counter() - start), []
+    for repeats in (2, 40):
+        tracemalloc.start()
+        for _ in range(repeats):
+            observer.feed(samples)
+        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+        tracemalloc.stop()
+    print(f"\n{name}: {rate / 1e6:.2f} million samples a second; {peaks[0]:.1f} and {peaks[1]:.1f} MB", end="")
+    if name != "laser":
+        start = time.perf_counter()
+        naive.kalman(flow.system.field, oscillator.model, samples[:1000], flow.plane.states(points[:1])[0])
+        print(f"; {rate * (time.perf_counter() - start) / 1000:.0f} times the filter in NumPy", end="")
+    assert np.mean(np.concatenate(flags) != 0) < 0.1
+    assert peaks[1] < 1.2 * peaks[0]
