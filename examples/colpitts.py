@@ -23,10 +23,12 @@ def field(
     beta=200.0,
     V_CC=5.0,
     V_EE=-5.0,
+    u=0.0,
 ):
     over = (v_be - V_th) / knee
     i_b = knee / R_on * (max(over, 0.0) + math.log1p(math.exp(-abs(over))))
-    return (i_l - beta * i_b) / C1, (-(V_EE + v_be) / R_EE - i_l - i_b) / C2, (V_CC - v_ce + v_be - i_l * R_L) / L
+    i_in = i_l + u  # u is a current into the collector, for `rtencoder drive`
+    return (i_in - beta * i_b) / C1, (-(V_EE + v_be) / R_EE - i_in - i_b) / C2, (V_CC - v_ce + v_be - i_l * R_L) / L
 
 
 system = Autonomous(

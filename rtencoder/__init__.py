@@ -9,6 +9,7 @@ from rtencoder.lazy import exporter
 
 if TYPE_CHECKING:
     from rtencoder.client.client import Client
+    from rtencoder.drive.driver import Driver
     from rtencoder.errors import RtencoderError
     from rtencoder.kernels.encoder import Encoder
     from rtencoder.kernels.values import Result
@@ -23,6 +24,7 @@ __all__ = [
     "Client",
     "Controller",
     "Driven",
+    "Driver",
     "Encoder",
     "Map",
     "Partition",
@@ -42,6 +44,7 @@ if not TYPE_CHECKING:
             "link.controller": ["Controller"],
             "partition.file": ["load", "save"],
             "partition.model": ["Partition"],
+            "drive.driver": ["Driver"],
             "client.client": ["Client"],
             "systems.definition": ["Autonomous", "Driven", "Map"],
         },

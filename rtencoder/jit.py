@@ -124,6 +124,11 @@ def admit_only(kernel: Any, signature: tuple[Any, ...]) -> None:
         kernel.disable_compile()
 
 
+def entry_point(kernel: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    """The kernel for just these arguments' types. It checks none, which saves microseconds where there are many."""
+    return cast(Callable[..., Any], kernel.compile(tuple(map(numba.typeof, arguments))))
+
+
 def is_cached(kernel: Any) -> bool | None:
     """Whether some signature of it is on disk. None if nothing can be kept there."""
     return kernel._cache.has_entry() if isinstance(kernel._cache, KernelCache) else None

@@ -24,6 +24,7 @@ LAYERS = [
     "frontend",
     "files",
     "link",
+    "drive",
     "server",
     "client",
     "bench",

@@ -96,7 +96,7 @@ def _built(
     best: Best, kind: str, options: Options | None, progress: Progress, journal: Path | None
 ) -> tuple[Trial, Partition, Flow]:
     """The first values that cover the record and have a partition; that partition; and the flow on its section."""
-    trials, failure = islice(covering(best), _ATTEMPTS), "it diverges"
+    trials, failure = islice(covering(best), _ATTEMPTS), "it is periodic, or diverges"
     while True:
         with progress.stage("fit"):
             trial = next(trials, None)

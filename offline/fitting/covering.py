@@ -4,7 +4,10 @@ Periodic windows lie densely among chaotic parameters, and one cycle's forecast 
 beside it. So the best fit often settles on a periodic orbit or a narrow band, though the record does not.
 """
 
+from bisect import insort
 from collections.abc import Iterator
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -17,27 +20,29 @@ from rtencoder.arrays import Floats
 from rtencoder.frontend.observation.kalman import run_free
 from rtencoder.systems.stepper import LANES, STATE
 
-_REACHES, _DRAWS = (1, 3, 6, 12, 24), 10  # in standard errors of the fit; and the draws at each
+_REACHES, _DRAWS = (1, 3, 6, 12, 24), (3, 8)  # in standard errors of the fit; and the fewest and most draws at each
+_MORE, _PARENTS = 10, 3  # times as many draws may follow, until so many are chaotic
 _WORST = 1.3  # times the least innovations, beyond which values no longer fit
-_CYCLES = 400  # in each of the free runs, of which the first half is a transient
+_CYCLES = 300  # in each of the free runs, after half as many for a transient
+_NUDGE, _PARTED = 1e-9, 1e-4  # between two runs at first; and at last, if they are chaotic
 _FARTHEST = 0.1  # the share of the record's states whose distance from the attractor counts
 _COVERED = 1.5  # times the distance that noise and the runs' sparseness explain
 _CHANCE = 2.0  # times what one short run misses of its attractor, which another may miss
 _PRICE = 4  # the power of the innovations that is weighed against that distance
 _ASKED = 3000  # states of the record
-_WORK = 6e7  # simple steps: about 5 s
+_WORK = 1e8  # simple steps for the first draws: about 3 s
 
 
 def covering(best: Best) -> Iterator[Trial]:
     """Trials in the order in which to build on them."""
-    unknowns, rng, tried = best.unknowns, np.random.default_rng(0), []
+    unknowns, tried = best.unknowns, list[_Tried]()
     base, pull, segments = unknowns.base, pinning(unknowns, best.fisher), best.fitted[:: 1 + len(best.fitted) // 16]
     shape = np.linalg.cholesky(np.linalg.inv(best.fisher + pull.T @ pull))
     least, blur = surprise(base.follow(segments)), _blur(base, segments)
     exact = not Forecasts(base, best.held_out).excess  # otherwise no distance is small enough to end the search
-    draws = int(np.clip(_WORK / (len(_REACHES) * _CYCLES * base.cycle * base.cost), 2, _DRAWS))
-    for reach in (0, *np.repeat(_REACHES, draws)):
-        trial = unknowns.trial(unknowns.start + reach * shape @ rng.standard_normal(len(shape)))
+    draws = int(np.clip(_WORK / (len(_REACHES) * _CYCLES * base.cycle * base.cost), *_DRAWS))
+    for move in _moves(len(shape), draws, tried):
+        trial = unknowns.trial(unknowns.start + shape @ move)
         result = trial.follow(segments)
         if not (ratio := surprise(result) / least) < _WORST:
             continue
@@ -45,8 +50,30 @@ def covering(best: Best) -> Iterator[Trial]:
         if exact and gap < _COVERED * np.hypot(blur, sparseness):
             yield trial
         elif np.isfinite(gap):
-            tried.append((gap * ratio**_PRICE, trial))
-    yield from (trial for _, trial in sorted(tried, key=lambda pair: pair[0]))
+            insort(tried, _Tried(gap * ratio**_PRICE, move, trial), key=attrgetter("cost"))
+    yield from (one.trial for one in tried)
+
+
+class _Tried(NamedTuple):
+    cost: float
+    move: Floats
+    trial: Trial
+
+
+def _moves(size: int, draws: int, tried: list[_Tried]) -> Iterator[Floats]:
+    """In standard errors: none; ever wider ones; and then some near the best that have been `tried` by then.
+
+    Only one direction leads out of a window. The mean of several moves that got out keeps that, and loses the rest.
+    """
+    rng = np.random.default_rng(0)
+    yield np.zeros(size)
+    yield from (reach * rng.standard_normal(size) for reach in np.repeat(_REACHES, draws))
+    for _ in range(_MORE * draws):
+        if len(tried) < _PARENTS:
+            yield rng.choice(_REACHES[-2:]) * rng.standard_normal(size)
+    for _ in range(3 * draws if tried else 0):
+        parent = np.mean([one.move for one in tried[: rng.integers(1, _PARENTS + 1)]], axis=0)
+        yield rng.uniform(0.6, 1.2) * parent + (1 + 0.2 * parent.std()) * rng.standard_normal(size)
 
 
 def _blur(trial: Trial, segments: Floats) -> float:
@@ -59,13 +86,19 @@ def _blur(trial: Trial, segments: Floats) -> float:
 
 
 def _gaps(trial: Trial, states: Floats) -> tuple[float, float]:
-    """How far the record's `states` lie from free runs, or those beyond them; and what sparseness explains."""
+    """How far the record's `states` lie from free runs, or those beyond them; and what sparseness explains.
+
+    The first is infinite unless the runs are bounded and chaotic.
+    """
     starts = np.ascontiguousarray(np.resize(states[:, -1], (LANES, STATE)))
     count = round(_CYCLES * trial.cycle)
-    runs = embedded(trial, run_free(trial.model, starts, count)[:, count // 2 :, :STATE])
-    if not (np.abs(runs) < 1e100).all():
+    starts = run_free(trial.model, starts, count // 2)[:, -1, :STATE].copy()
+    starts[1::2] = starts[::2] * (1 + _NUDGE * np.array([1, 1, 0]))
+    runs = embedded(trial, run_free(trial.model, starts, count)[..., :STATE])
+    parted = np.linalg.norm(runs[1::2, -count // 8 :] - runs[::2, -count // 8 :], axis=2).max(axis=1) > _PARTED
+    if not ((np.abs(runs) < 1e100).all() and parted.all()):
         return np.inf, 0.0
-    seen, known, other = embedded(trial, states).reshape(-1, runs.shape[2]), np.concatenate(runs[1:]), runs[0]
+    seen, known, other = embedded(trial, states).reshape(-1, runs.shape[2]), np.concatenate(runs[2:]), runs[0]
     uncovered, sparseness = _distances(known, seen, other)
     # A run as short as the record misses parts of its own attractor too.
     (beyond,), (by_chance,) = _distances(seen, other), _distances(known[: len(seen)], other)

@@ -185,6 +185,6 @@ def _descended(
     def slopes(move: Floats) -> Floats:
         return np.vstack([root * unknowns.slopes(origin + move, segments, starts, weights), pull])
 
-    enough = min(1e-2, 1 / (share * count))  # a step that gains less than a unit of χ² is the last
+    enough = float(np.minimum(1e-2, 1 / (share * count)))  # a step that gains less than a unit of χ² is the last
     found = least_squares(errors, 0 * origin, slopes, method="lm", x_scale="jac", ftol=enough, max_nfev=TRIES)
     return unknowns.trial(origin + found.x)

@@ -12,10 +12,10 @@ from scipy.ndimage import median_filter
 
 from offline.attractor.scouting import first_turns
 from offline.fitting.record import Record, memory
-from offline.fitting.trial import Trial, field_cost, with_spread
+from offline.fitting.trial import PHASE, Trial, field_cost
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.frontend.observation.equations import bare_model
+from rtencoder.frontend.observation.equations import bare_model, positive_in, with_spread
 from rtencoder.frontend.observation.kalman import Model, run_free, samples_of
 from rtencoder.systems.definition import Driven
 from rtencoder.systems.flow import AutonomousFlow, Flow
@@ -29,7 +29,6 @@ _PACING = 1e6  # steps that it takes to find a flow's pace, roughly
 _MOST_STEPS = 64  # a sample. The runs need only be stable
 _QUANTILES = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
 _LAGS = 0.5, 2, 3, 5, 8  # times the signal's `memory`
-_SPIKY = 0.2  # of its mean, below which a coordinate that cannot be negative must fall for its noise to scale with it
 _LOOKED_AT = 1 << 16  # samples of the record
 _LINE = 0.1  # cycles in the whole run, to which a line gives the drive's frequency
 _DRIVE_RANGE = 1.45  # the factor within which the drive's line is sought
@@ -79,7 +78,7 @@ def trial_of(guess: Guess, record: Record) -> Trial:
         cycle = _drive_period(longest, _SAMPLES / pace * (1 + system.half_turn)) / (1 + system.half_turn)
         pace, clock = _SAMPLES / cycle, _LINE * cycle / len(longest)
     gain = guess.sign * measured.std() / signal.std()
-    model = with_spread(guess.flow, model, guess.run[:, :STATE])._replace(
+    model = with_spread(model, guess.run[:, :STATE], PHASE)._replace(
         lapse=model.lapse * pace,
         steps=int(np.ceil(model.steps * pace)),
         rows=np.array([guess.row]),
@@ -139,7 +138,7 @@ def _oscillating(flow: Flow, free: Sequence[str]) -> Iterator[tuple[Flow, Model,
         work += LANES * _SAMPLES * _TURNS * model.steps * cost
         if (run := next(filter(_keeps_going, runs), None)) is not None:
             alive += 1
-            yield drawn, own._replace(positive=_positive(own, run[:, :STATE])), run
+            yield drawn, own._replace(positive=positive_in(own, run[:, :STATE])), run
         elif not alive:  # the pace was that of a transient
             model = None
 
@@ -169,13 +168,3 @@ def _keeps_going(run: Floats) -> bool:
     early, late = (half[:, :2].std(axis=0) for half in np.array_split(run, 2))
     alive = (late > 1e-6 * np.abs(run[:, :2]).max(axis=0)).all()
     return bool(alive and (late > early / 2).any() and (late < 4 * early).all() and _turn(run[:, :2]) < len(run) / 4)
-
-
-def _positive(model: Model, states: Floats) -> Floats:
-    """1 for each coordinate that comes near 0 and cannot cross it, as an intensity or a population does."""
-    positive = np.zeros(STATE)
-    for i in np.flatnonzero((states.min(axis=0) > 0) & (states.min(axis=0) < _SPIKY * states.mean(axis=0))):
-        near = states[::16].copy()
-        near[:, i] = 1e-6 * states[:, i].min()
-        positive[i] = (run_free(model._replace(lapse=model.lapse / model.steps, steps=1), near, 1)[:, 0, i] > 0).all()
-    return positive

@@ -7,14 +7,15 @@ import numpy as np
 
 from offline.fitting.filtering import Filtered, filtered
 from rtencoder.arrays import Floats
+from rtencoder.frontend.observation.equations import with_spread
 from rtencoder.frontend.observation.kalman import Model, run_free, samples_of
 from rtencoder.frontend.observation.matching import GUESSES, Matcher
-from rtencoder.systems.definition import Driven, Map
+from rtencoder.systems.definition import Map
 from rtencoder.systems.flow import Flow
 from rtencoder.systems.integrators import step_cost
 from rtencoder.systems.stepper import LANES, STATE
 
-_PHASE, _LOOSE_PHASE = 0.05, 0.3  # periods: what stands for the spread of a drive's phase
+PHASE, _LOOSE_PHASE = 0.05, 0.3  # periods: what stands for the spread of a drive's phase
 _OUTLYING = 4.0  # standard deviations, beyond which an innovation counts only by its logarithm
 _TRIED = 4  # cycles over which guesses at a start are compared
 _ORIGINS = 6  # forecasts that start in each cycle
@@ -79,7 +80,7 @@ class Trial:
         """With the record's own states as the known ones, and as the measure of the attractor."""
         states = self.follow(segments).states
         known = states, segments[:, self.settling :]
-        return replace(self, model=with_spread(self.flow, self.model, states.reshape(-1, STATE)), known=known)
+        return replace(self, model=with_spread(self.model, states.reshape(-1, STATE), PHASE), known=known)
 
     def with_steps(self, error: float) -> "Trial":
         """With the fewest steps a sample that add up to this error in a cycle, as a share of the spread."""
@@ -99,16 +100,6 @@ def field_cost(flow: Flow) -> int:
     """Of one Runge-Kutta step, beside one of Lorenz's."""
     assert not isinstance(flow.system, Map)
     return step_cost(flow.system.field)
-
-
-def with_spread(flow: Flow, model: Model, states: Floats) -> Model:
-    """The model with the centre and the spread of `states` (n, 3)."""
-    with np.errstate(all="ignore"):
-        spread = np.cov(np.where(model.positive, np.log(states), states), rowvar=False)
-    if isinstance(flow.system, Driven):
-        spread[2, :] = spread[:, 2] = 0
-        spread[2, 2] = _PHASE**2
-    return model._replace(centre=states.mean(axis=0), spread=spread)
 
 
 def with_loose_phase(model: Model) -> Model:

@@ -6,7 +6,16 @@ from scipy.linalg import solveh_banded
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.jit import compiled
+from rtencoder.link.graph import Graph
+from rtencoder.partition.model import Partition
 from rtencoder.systems.flow import Flow
+
+
+def places_of(partition: Partition, graph: Graph) -> Floats:
+    """A rough place for each word: the periodic point nearest the middle of its cylinder."""
+    unit = partition.frame.to_unit(partition.orbits.points)
+    nearest = [m[np.abs(unit[m] - unit[m].mean(axis=0)).sum(axis=1).argmin()] for m in graph.members]
+    return np.asarray(partition.orbits.points[nearest])
 
 
 def shadow(flow: Flow, width: Floats, rough: Floats, iterations: int = 12) -> tuple[Floats, Floats]:

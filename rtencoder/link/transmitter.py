@@ -10,7 +10,7 @@ from rtencoder.errors import RtencoderError
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.code import BLOCK_BYTES, Code
 from rtencoder.link.modem import modulate
-from rtencoder.link.shadowing import kick_onto, shadow
+from rtencoder.link.shadowing import kick_onto, places_of, shadow
 from rtencoder.partition.model import Partition
 from rtencoder.partition.words import codes
 from rtencoder.systems.flow import Flow
@@ -31,11 +31,7 @@ class Transmitter:
         self.largest_kick = self._kick_squares = 0.0
         self._flow, self._partition, self._code, self._noise = flow, partition, code, dynamic_noise
         self._encoder, self._rng = Encoder(partition, horizon=0), np.random.default_rng(seed)
-        # A rough place for each word: the periodic point nearest the middle of its cylinder.
-        unit, members = partition.frame.to_unit(partition.orbits.points), code.graph.members
-        self._places = partition.orbits.points[
-            [m[np.abs(unit[m] - unit[m].mean(axis=0)).sum(axis=1).argmin()] for m in members]
-        ]
+        self._places = places_of(partition, code.graph)
 
     def summary(self) -> str:
         """The kicks so far, for a person."""

@@ -1,14 +1,12 @@
 """Fits to measured and to SPICE circuits; the fit's time; and the observer beside a textbook filter."""
 
-import re
-import shutil
-import subprocess
 import time
 import tracemalloc
 from dataclasses import replace
 
 import circuits
 import naive
+import ngspice
 import numpy as np
 import pytest
 from helpers import FITTED, LASER, RECORDINGS, ROOT
@@ -73,18 +71,13 @@ def test_measured_circuit(name, column, top):
     assert min(wrong) == 0
 
 
-@pytest.mark.skipif(not (CIRCUITS.is_dir() and shutil.which("ngspice")), reason="needs ngspice, and the netlists")
+@pytest.mark.skipif(not (CIRCUITS.is_dir() and ngspice.library()), reason="needs libngspice, and the netlists")
 @pytest.mark.parametrize(
-    ("name", "system", "step"), [("chua", "chua", 1e-5), ("colpitts", ROOT / "examples" / "colpitts.py", 3e-7)]
+    ("name", "system", "dt"), [("chua", "chua", 1e-5), ("colpitts", ROOT / "examples" / "colpitts.py", 3e-7)]
 )
-def test_spice_circuit(name, system, step, tmp_path):
-    netlist = re.sub(r"Iu .*\n", "", (CIRCUITS / f"{name}.cir").read_text())
-    script = f".control\nrun\nwrdata run.txt {re.search(r'.save (.*)', netlist)[1]}\n.endc\n.end\n"
-    (tmp_path / "free.cir").write_text(netlist[: netlist.rindex(".end")] + script)
-    subprocess.run(["ngspice", "-b", "free.cir"], cwd=tmp_path, capture_output=True, timeout=300)
-    times, volts = np.loadtxt(tmp_path / "run.txt").T
-    samples = np.interp(np.arange(times[-1] / 10, times[-1], step), times, volts)[:, None]
-    _, seen = fitted(f"{name}.cir", system, circuits.measured(samples, 0.005, gain=1, offset=0))
+def test_spice_circuit(name, system, dt):
+    volts = np.array(ngspice.Circuit((CIRCUITS / f"{name}.cir").read_text(), dt).run(14_000))[1400:, None]
+    _, seen = fitted(f"{name}.cir", system, circuits.measured(volts, 0.005, gain=1, offset=0))
     assert np.mean(seen.flags != 0) < 0.03
 
 

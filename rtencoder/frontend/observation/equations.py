@@ -5,14 +5,15 @@ import numpy as np
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.frontend.observation.following import Section
-from rtencoder.frontend.observation.kalman import Model
+from rtencoder.frontend.observation.kalman import Model, run_free
 from rtencoder.partition.fit import Fit
 from rtencoder.systems.definition import Driven
 from rtencoder.systems.flow import AutonomousFlow, Flow
 from rtencoder.systems.integrators import same
 from rtencoder.systems.stepper import NAMED, STATE, signal_rows, stepper_of, values_of
 
-DRIVE_WRAP = 2.0  # periods after which a drive's time starts again; two, since a period may be a half turn
+_SPIKY = 0.2  # of its mean, below which a coordinate that cannot be negative must fall for its noise to scale with it
+_DRIVE_WRAP = 2.0  # periods after which a drive's time starts again; two, since a period may be a half turn
 
 
 def bare_model(flow: Flow, lapse: float, steps: int) -> Model:
@@ -20,7 +21,7 @@ def bare_model(flow: Flow, lapse: float, steps: int) -> Model:
     wraps, none = np.zeros(STATE), np.zeros(0)
     if isinstance(system := flow.system, Driven):
         angles = (None, None) if system.to_section else (system.wrap_x, system.wrap_y)
-        wraps[:] = *(ends[1] - ends[0] if ends else 0 for ends in angles), DRIVE_WRAP
+        wraps[:] = *(ends[1] - ends[0] if ends else 0 for ends in angles), _DRIVE_WRAP
     return Model(
         *stepper_of(flow),
         values=values_of(flow),
@@ -36,6 +37,26 @@ def bare_model(flow: Flow, lapse: float, steps: int) -> Model:
         positive=np.zeros(STATE),
         wraps=wraps,
     )
+
+
+def positive_in(model: Model, states: Floats) -> Floats:
+    """1 for each coordinate of `states` that comes near 0 and cannot cross it, as an intensity or a population does."""
+    positive = np.zeros(STATE)
+    for i in np.flatnonzero((states.min(axis=0) > 0) & (states.min(axis=0) < _SPIKY * states.mean(axis=0))):
+        near = states[::16].copy()
+        near[:, i] = 1e-6 * states[:, i].min()
+        positive[i] = (run_free(model._replace(lapse=model.lapse / model.steps, steps=1), near, 1)[:, 0, i] > 0).all()
+    return positive
+
+
+def with_spread(model: Model, states: Floats, phase: float) -> Model:
+    """The model with the centre and the spread of `states` (n, 3). A drive's has the spread `phase`, in periods."""
+    with np.errstate(all="ignore"):
+        spread = np.cov(np.where(model.positive, np.log(states), states), rowvar=False)
+    if model.wraps[2]:
+        spread[2, :] = spread[:, 2] = 0
+        spread[2, 2] = phase**2
+    return model._replace(centre=states.mean(axis=0), spread=spread)
 
 
 def fitted_model(flow: Flow, fit: Fit) -> Model:

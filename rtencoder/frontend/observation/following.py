@@ -17,7 +17,7 @@ from rtencoder.systems.stepper import NAMED, STATE
 X, Y, XX, XY, YY, TIME, MISFIT, SHAKY = range(8)
 COLUMNS = 8
 # A stream's memory. For each channel, the noise's variance, the last error and the errors' recent mean come after it.
-CLOCK, PENDING, SQUARES, _COUNT, _CROSSED, _ARMED, _RISING, _GRAZED, _WAS_SHAKY, _MISFIT, _CHANNELS = range(11)
+CLOCK, PENDING, SQUARES, _COUNT, _CROSSED, _ARMED, _RISING, _GRAZED, _WAS_SHAKY, RECENT_MISFIT, _CHANNELS = range(11)
 
 LAG = (
     0.5  # cycles for which a point is improved. The next half cycle sees its unstable direction; later ones add little
@@ -54,7 +54,7 @@ class Limits(NamedTuple):
 def new_memory(model: Model, clock: float) -> Floats:
     """That of a stream whose filter has just been started, before the sample `clock`."""
     memory = np.zeros(_CHANNELS + 3 * len(model.rows))
-    memory[[CLOCK, PENDING, _CROSSED, _MISFIT]] = clock, np.nan, clock, 1
+    memory[[CLOCK, PENDING, _CROSSED, RECENT_MISFIT]] = clock, np.nan, clock, 1
     memory[_CHANNELS::3] = model.variances
     return memory
 
@@ -78,8 +78,7 @@ def follow(
             memory[_CROSSED], memory[_GRAZED] = memory[CLOCK], 0
             launch(model, mean, lanes, 1.0)
         predict(model, estimate)
-        memory[_COUNT] += 1
-        held = _listen(model, limits, estimate, memory, samples[k])
+        held = listen(model, limits, estimate, memory, samples[k])
         memory[CLOCK] += 1
         if not (held and is_sound(model, mean) and memory[CLOCK] - memory[_CROSSED] < limits.patience):
             return count, True
@@ -94,8 +93,8 @@ def release(estimate: Estimate, memory: Floats, row: Floats) -> int:
     if np.isnan(memory[PENDING]):
         return 0
     mean, covariance, at = estimate.mean, estimate.covariance, len(estimate.mean) - 2
-    scale = max(1.0, memory[_MISFIT])  # errors that do not average out are larger than the filter thinks
-    row[X], row[Y], row[TIME], row[MISFIT] = mean[at], mean[at + 1], memory[PENDING], memory[_MISFIT]
+    scale = max(1.0, memory[RECENT_MISFIT])  # errors that do not average out are larger than the filter thinks
+    row[X], row[Y], row[TIME], row[MISFIT] = mean[at], mean[at + 1], memory[PENDING], memory[RECENT_MISFIT]
     row[XX], row[XY] = scale * covariance[at, at], scale * covariance[at, at + 1]
     row[YY], row[SHAKY], memory[PENDING] = scale * covariance[at + 1, at + 1], memory[_WAS_SHAKY], np.nan
     return 1
@@ -173,12 +172,13 @@ def _dot(one: Floats, other: Floats) -> float:
 
 
 @folded
-def _listen(model: Model, limits: Limits, estimate: Estimate, memory: Floats, sample: Floats) -> bool:
+def listen(model: Model, limits: Limits, estimate: Estimate, memory: Floats, sample: Floats) -> bool:
     """Correct by each channel, and say whether they still follow the equations.
 
     White noise shows in the errors' differences, and sets the filter's gain. A misfit shows in their running mean.
     """
     held, smoothing = True, 1 / (1 + _BIAS_MEMORY * limits.cycle)
+    memory[_COUNT] += 1
     for c in range(len(sample)):
         at = _CHANNELS + 3 * c
         innovation, expected = correct(model, estimate, c, sample[c], memory[at])
@@ -189,6 +189,6 @@ def _listen(model: Model, limits: Limits, estimate: Estimate, memory: Floats, sa
         memory[at], memory[at + 1] = max(variance, model.variances[c]), error
         memory[at + 2] += smoothing * (error - memory[at + 2])
         bias = memory[at + 2] ** 2 * (2 - smoothing) / smoothing  # 1 on average, for white errors
-        memory[_MISFIT] += (bias - memory[_MISFIT]) / (_MISFIT_MEMORY * limits.cycle * len(sample))
+        memory[RECENT_MISFIT] += (bias - memory[RECENT_MISFIT]) / (_MISFIT_MEMORY * limits.cycle * len(sample))
         held &= variance < limits.variances[c]
-    return bool(held and memory[_MISFIT] < limits.misfit)
+    return bool(held and memory[RECENT_MISFIT] < limits.misfit)

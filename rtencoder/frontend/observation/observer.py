@@ -56,7 +56,8 @@ class Oscillator:
         runs = run_free(self.model, starts, round(_KNOWN[1] * cycle))
         samples = samples_of(self.model, runs)
         self.matcher = Matcher(runs[..., :STATE], samples, round(_MATCHED * cycle))
-        loudest = np.maximum(_DROWNED**2 * np.nanvar(samples, axis=(0, 1)), 4 * self.model.variances)
+        self.deviations = np.nanstd(samples, axis=(0, 1))  # of each channel
+        loudest = np.maximum((_DROWNED * self.deviations) ** 2, 4 * self.model.variances)
         self.limits = at.Limits(cycle, _PATIENCE * self.fit.longest / self.fit.stride, _LOST * self.fit.misfit, loudest)
         self._warm_up()
 
@@ -123,7 +124,7 @@ class Observer:
         self._first, self._joined = first, joined
         self._memory: Floats | None = None  # while it has a lock
         self._held: Floats = np.zeros((0, len(self._of.fit.channels)))  # means
-        self._rest = self._held  # samples that are short of a mean
+        self._rest: Floats = self._held  # samples that are short of a mean
         self._failures = 0  # to find a lock, in a row
         self._clock = 0  # the number of the first mean that is held
         self._given = 0.0  # the time of the latest point

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.arrays import Floats, Ints
 from rtencoder.frontend.observation.equations import fitted_model, states_at
 from rtencoder.frontend.observation.kalman import Model
 from rtencoder.jit import compiled
@@ -21,16 +21,24 @@ def played(flow: Flow, fit: Fit, chunks: Iterable[Floats]) -> Iterator[tuple[Flo
     model = fitted_model(flow, fit)._replace(lapse=fit.lapse, steps=math.ceil(fit.steps / fit.stride))
     clock, done, size = 0.0, 0, math.ceil(_SAMPLES / fit.cycle)
     for points in (chunk[first : first + size] for chunk in chunks for first in range(0, len(chunk), size)):
-        durations = flow.trace(points, 1)[1] if isinstance(flow, AutonomousFlow) else np.ones(len(points))
-        samples, clock = _sampled(model, states_at(flow, points, done), durations / fit.lapse, clock)
+        lengths = durations_of(flow, points) / fit.lapse
+        signals, clock = along(model, states_at(flow, points, done), lengths, clock, model.rows)
         done += len(points)
-        yield samples, durations / fit.lapse
+        yield signals * model.gains + model.offsets, lengths
+
+
+def durations_of(flow: Flow, points: Floats) -> Floats:
+    """Of the cycle from each point, in the stepper's unit of time."""
+    return flow.trace(points, 1)[1] if isinstance(flow, AutonomousFlow) else np.ones(len(points))
 
 
 @compiled
-def _sampled(model: Model, starts: Floats, lengths: Floats, clock: float) -> tuple[Floats, float]:
-    """Each cycle is integrated from its own start. The `clock` is the first one's time, from the next sample."""
-    out, lanes = np.empty((int(lengths.sum()) + 3, len(model.rows))), np.zeros((model.height, LANES))
+def along(model: Model, starts: Floats, lengths: Floats, clock: float, rows: Ints) -> tuple[Floats, float]:
+    """Some `rows` of the stepper at each sample, with each cycle integrated from its own start.
+
+    The `clock` is the first one's time, from the next sample. That for the cycle after the last is returned too.
+    """
+    out, lanes = np.empty((int(lengths.sum()) + 3, len(rows))), np.zeros((model.height, LANES))
     taken = 0
     for cycle in range(len(starts)):
         for i in range(STATE):
@@ -40,7 +48,7 @@ def _sampled(model: Model, starts: Floats, lengths: Floats, clock: float) -> tup
         clock += lengths[cycle]
         while taken < clock:
             advance(model.address, lanes, model.values, share * model.lapse, model.steps)
-            for c in range(len(model.rows)):
-                out[taken, c] = model.gains[c] * lanes[model.rows[c], 0] + model.offsets[c]
+            for c in range(len(rows)):
+                out[taken, c] = lanes[rows[c], 0]
             taken, share = taken + 1, 1.0
     return out[:taken], clock - taken

@@ -1,0 +1,79 @@
+"""A circuit in ngspice's shared library, as an oscillator with one measured voltage and one injected current."""
+
+import ctypes
+import ctypes.util
+import re
+from collections import deque
+
+_TEXT, _NUMBER, _POINTER, _INT = ctypes.c_char_p, ctypes.c_double, ctypes.c_void_p, ctypes.c_int
+
+
+class _Value(ctypes.Structure):
+    _fields_ = (("name", _TEXT), ("real", _NUMBER), ("imaginary", _NUMBER), ("is_time", ctypes.c_bool))
+
+
+class _Step(ctypes.Structure):
+    _fields_ = (("count", _INT), ("index", _INT), ("values", ctypes.POINTER(ctypes.POINTER(_Value))))
+
+
+def library():
+    """Its name, or None if it is not installed. Debian's package is libngspice0."""
+    return ctypes.util.find_library("ngspice")
+
+
+class Circuit:
+    """The netlist must `.save` one voltage, and have one `external` current source. A process can hold only one."""
+
+    def __init__(self, netlist, dt):
+        self._spice, self._dt, self._said = ctypes.CDLL(library()), dt, deque(maxlen=8)
+        self._lines = [line for line in netlist.splitlines() if not re.match(r"\.(tran|end$)", line)]
+        kind = ctypes.CFUNCTYPE
+        self._callbacks = (
+            kind(_INT, _TEXT, _INT, _POINTER)(lambda text, *_: self._said.append(text.decode()) or 0),
+            kind(_INT, _INT, ctypes.c_bool, ctypes.c_bool, _INT, _POINTER)(lambda *_: 0),
+            kind(_INT, ctypes.POINTER(_Step), _INT, _INT, _POINTER)(self._accepted),
+            kind(_INT, _POINTER, _INT, _POINTER)(lambda *_: 0),
+            kind(_INT, ctypes.POINTER(_NUMBER), _NUMBER, _TEXT, _INT, _POINTER)(self._current),
+        )
+        said, quit_, accepted, began, current = self._callbacks
+        self._spice.ngSpice_Init(said, None, quit_, accepted, began, None, None)
+        self._spice.ngSpice_Init_Sync(None, current, None, ctypes.byref(_INT()), None)
+
+    def run(self, count, respond=lambda volts: 0.0, delay=1):
+        """Up to `count` samples from the netlist's start, each of which goes to `respond`.
+
+        That returns the current which is held for one sample from `delay` samples later, or None to stop.
+        """
+        self._samples, self._currents, self._last = [], [0.0] * delay, None
+        self._count, self._respond, self._error = count, respond, None
+        lines = [*self._lines, f".tran {self._dt / 4} {self._dt * (count + 1)} 0 {self._dt / 6} uic", ".end"]
+        self._spice.ngSpice_Circ((_TEXT * (len(lines) + 1))(*(line.encode() for line in lines), None))
+        for command in (b"run", b"delete all", b"destroy all", b"remcirc"):
+            self._spice.ngSpice_Command(command)
+        if self._error:
+            raise self._error
+        if len(self._samples) < self._count:
+            raise RuntimeError(f"ngspice stopped early: {' '.join(self._said)}")
+        return self._samples
+
+    def _accepted(self, step, *_):
+        """The solver's steps are uneven, so each sample lies on the line between two."""
+        one, other = step[0].values[0][0], step[0].values[1][0]
+        time, volts = (one.real, other.real) if one.is_time else (other.real, one.real)
+        (before, was), self._last = self._last or (0.0, volts), (time, volts)
+        while (due := self._dt * len(self._samples)) < time and len(self._samples) < self._count:
+            self._samples.append(was + (volts - was) * (due - before) / (time - before))
+            try:
+                current = self._respond(self._samples[-1])
+            except BaseException as error:  # it cannot pass through ngspice
+                current, self._error = None, error
+            self._currents.append(current or 0.0)
+            if current is None:
+                self._count = len(self._samples)
+                self._spice.ngSpice_Command(f"stop when time > {time}".encode())
+        return 0
+
+    def _current(self, value, time, *_):
+        """The solver may take a step again, so this depends on the time alone."""
+        value[0] = self._currents[min(int(time / self._dt), len(self._currents) - 1)]
+        return 0

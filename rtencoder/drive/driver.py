@@ -1,0 +1,303 @@
+"""The driver. It catches the oscillator on a runway of idle symbols, and then holds it to one plan after another.
+
+Plans are made in a second thread, each while the one before it is flown. They are taken up at fixed samples, so that
+the same samples always give the same inputs.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.drive import loop as at
+from rtencoder.drive.drift import Drift, followed, stretch_of
+from rtencoder.drive.plans import Plan, Planner
+from rtencoder.drive.plant import Plant, exact_fit, open_plant
+from rtencoder.drive.script import Script
+from rtencoder.errors import RtencoderError
+from rtencoder.frontend.observation.following import new_memory
+from rtencoder.frontend.observation.kalman import new_estimate
+from rtencoder.frontend.observation.observer import Oscillator
+from rtencoder.jit import entry_point
+from rtencoder.link.clearance import make_graph
+from rtencoder.link.code import Code
+from rtencoder.link.defaults import GAP, GUARD
+from rtencoder.partition.model import Partition
+from rtencoder.systems.catalogue import SystemLike, flow_of
+
+# All in cycles. A plan's length is even, to keep a half turn's sign.
+_PLAN, _RUNWAY, _RUN_OUT = 256, 512, 96  # the runway's end is not entered, so that there is time to plan what follows
+_LOGGED, _LOCK, _PROVED = 128, 4, 12  # that are learned from; from which the state is found; and that prove a catch
+_LOOK = 64  # between looks at the log, while it is not holding
+_PATIENCE = 4000  # without one whole plan flown, after which it gives up
+_SPOILT = 12  # times that one frame may be lost
+_LONGEST_DELAY = 4
+_TELLING = 0.02  # of the attractor's spread in a cycle: the effect from which an input shows its own gain
+_WEAKEST = 0.1  # of the gain that the equations give an input, below which it counts as not connected
+_MISFIT = 40.0  # at which the state counts as lost. A receiver is stricter, but a driver must first learn a drift
+_FOLLOWED = 0.2  # the innovations, over the signal's standard deviation, below which the state counts as found
+
+
+class Driver:
+    """Makes an oscillator carry messages. See docs/driving.md.
+
+    Args:
+        partition: One that was fitted to the oscillator; or one of exact equations, with `signal` and `dt`.
+        control: The parameter of the equations that the input moves.
+        limit: How far it may move from its own value, `rest`.
+        delay: What `step` returns for sample n is held from sample n + delay to the next.
+        system: The equations, as a Python file or a system, unless they are a preset's.
+    """
+
+    def __init__(
+        self,
+        partition: Partition,
+        control: str,
+        limit: float,
+        delay: int = 1,
+        system: SystemLike | None = None,
+        *,
+        signal: str | None = None,
+        dt: float | None = None,
+        gap: float = GAP,
+        guard: float = GUARD,
+    ) -> None:
+        flow = flow_of(partition, system)
+        if partition.fit and (signal or dt):
+            raise RtencoderError("a fitted partition knows its signal and its time step; leave those out")
+        if not (partition.fit or (signal and dt and 0 < dt < math.inf)):
+            raise RtencoderError("this partition was not fitted to a recording, so name the signal and the time step")
+        fit = partition.fit or exact_fit(partition, flow, str(signal), float(dt or 0))
+        plant = open_plant(flow, fit, control)
+        if not 0 < limit < math.inf:
+            raise RtencoderError(f"the limit must be positive and finite, not {limit}")
+        if not isinstance(delay, int | np.integer) or not 0 <= delay <= _LONGEST_DELAY * fit.cycle:
+            raise RtencoderError(f"the delay must be from 0 to {_LONGEST_DELAY * fit.cycle:.0f} samples, not {delay!r}")
+        self.rest, self.status, self.losses, self.fault = flow.parameters[control], "catching", 0, ""
+        self._name, self._limit, self._delay, self._cycle = control, float(limit), int(delay), fit.cycle
+        self._oscillator, code = (
+            Oscillator(replace(partition, fit=fit), flow, 0),
+            Code(make_graph(partition, gap, guard)),
+        )
+        self._limits = self._oscillator.limits._replace(cycle=fit.cycle, misfit=_MISFIT * fit.misfit)
+        self._limits.variances[:] *= fit.stride
+        self._script, self._planner = Script(code), Planner(partition, code.graph, self._limit)
+        self._drift, self._worker = Drift(plant, self._delay, self._oscillator.deviations), ThreadPoolExecutor(1)
+        self._loop, self._log = np.zeros(at.SIZE), np.zeros((round(_LOGGED * fit.cycle), at.SAMPLE + len(fit.channels)))
+        self._estimate, self._memory = new_estimate(plant.model, 0), new_memory(plant.model, 0)
+        self._gone = self._finishing = self._spoilt = 0  # frames; those when this plan ends; and losses of the next
+        self._learned = self._progress = self._finite = 0  # the samples of the last look, plan's end and one not finite
+        self._told: set[str] = set()
+        self._coming: Future[tuple[Plan, int]] | None = None
+        self._idle = self._script.idle(_RUNWAY + self._planner.spare)
+        self._telling = math.inf
+        self._runway = self._new_runway(self._log[:0])[0]
+        self._telling = _TELLING / math.sqrt(self._runway.price)
+        self._drift_ready()
+        self._fly(self._runway, math.nan)
+        self._wait(_LOCK)
+
+    @property
+    def busy(self) -> bool:
+        """Whether some of what was queued has not yet gone."""
+        return self._gone < self._script.queued
+
+    @property
+    def effort(self) -> float:
+        """The input's rms over the last 64 cycles or so, as a share of the limit."""
+        return math.sqrt(self._loop[at.SQUARES]) / self._limit
+
+    def send(self, message: bytes) -> None:
+        """Queue a message."""
+        if not isinstance(message, bytes | bytearray | memoryview):
+            raise RtencoderError(f"a message is bytes, not {type(message).__name__}; encode a text first")
+        self._script.add(bytes(message))
+
+    def step(self, sample: float | Sequence[float]) -> float:
+        """The control's value, from the next sample: a number, or one for each channel.
+
+        If the driver gives up, it returns `rest` until that has taken effect, and then raises the cause.
+        """
+        try:
+            value = self._kernel(sample)
+        except (TypeError, ValueError):
+            if self.fault:
+                raise RtencoderError(self.fault) from None
+            channels = self._log.shape[1] - at.SAMPLE
+            raise RtencoderError(f"a sample must be {channels} real number(s), not {sample!r:.60}") from None
+        return value if value == value else self._attend()
+
+    def _drift_ready(self) -> None:
+        """Compile what the second thread will need."""
+        followed(self._drift.plant, stretch_of(self._log, 0, 1, 2))
+
+    def _fly(self, plan: Plan, row: float) -> None:
+        """Take up a plan at a row, or wait to be caught on it."""
+        plant, self._plan, self._loop[at.ROW] = plan.plant, plan, row
+        setting = at.Setting(
+            plant.control, plant.model.values[plant.control], plant.gain, self.rest, self._limit, self._delay,
+            plan.pace, plan.price, _RUNWAY - _RUN_OUT, plant.metric, plant.wraps,
+        )  # fmt: skip
+        filtering = plant.own_model(), self._oscillator.section, self._limits, self._estimate, self._memory
+        arguments = *filtering, setting, plan.rows, plan.entries, self._loop, self._log
+        self._first_channel = partial(entry_point(at.step, (*arguments, 0.0)), *arguments)
+        self._kernel = self._first_channel if self._log.shape[1] == at.SAMPLE + 1 else self._all_channels
+
+    def _all_channels(self, sample: Sequence[float]) -> float:
+        line = self._log[self._clock % len(self._log)]
+        line[at.SAMPLE :] = np.reshape(sample, len(line) - at.SAMPLE)
+        return float(self._first_channel(line[at.SAMPLE]))
+
+    @property
+    def _clock(self) -> int:
+        return int(self._loop[at.CLOCK])
+
+    def _wait(self, cycles: float) -> None:
+        self._loop[at.DUE] = self._clock + cycles * self._cycle
+
+    def _attend(self) -> float:
+        """Act on the kernel's event."""
+        event, flying = self._loop[at.EVENT], not math.isnan(self._loop[at.ROW])
+        try:
+            if event == at.CAUGHT:
+                self.status = "catching"
+                self._wait(_PROVED)
+            elif event == at.ENDED:
+                self._go_on()
+            elif event == at.TIME and flying:
+                self.status, self._coming = (
+                    "holding",
+                    self._worker.submit(self._next_plan, self._news(), *self._counts, True),
+                )
+                self._wait(math.inf)
+            elif event == at.TIME:
+                self._look()
+            else:
+                self._let_go(event)
+            self._check_progress()
+        except RtencoderError as fault:
+            self._give_up(str(fault))
+            return self.rest
+        return float(self._loop[at.INPUT])
+
+    @property
+    def _counts(self) -> tuple[int, int]:
+        return self._gone, self._script.queued
+
+    def _go_on(self) -> None:
+        """From the end of one plan to the next."""
+        assert self._coming
+        plan, finishing = self._coming.result()
+        self._spoilt *= self._finishing == self._gone and self.busy
+        self._gone, self._finishing = max(self._gone, self._finishing), finishing
+        self._progress = self._clock if self._plan is not self._runway else self._progress
+        self._fly(plan, self._loop[at.ROW] - self._plan.entries[-1] + plan.entries[0])
+        self._tell(self._drift.advice, "drift")
+        self._coming = self._worker.submit(self._next_plan, self._news(), *self._counts, False)
+
+    def _let_go(self, event: float) -> None:
+        if event == at.NOT_FINITE:
+            self._finite = self._clock
+            self._tell(
+                f"sample {self._clock - 1} is not finite; the input rests until the state is found again", "finite"
+            )
+        if self.status == "holding":
+            self.losses, self._spoilt, self._coming = self.losses + 1, self._spoilt + 1, None
+            self._fly(self._runway, math.nan)
+        self.status, self._finishing = "lost", self._gone
+        self._wait(_LOCK if not self._loop[at.LOCKED] else 0)
+
+    def _look(self) -> None:
+        """While the oscillator runs free: find its state, and now and then take up a runway that is up to date."""
+        if not self._loop[at.LOCKED]:
+            self._lock()
+        if self._clock - self._learned >= _LOOK * self._cycle:
+            if self._coming:
+                self._runway = self._coming.result()[0]
+                self._fly(self._runway, math.nan)
+            self._coming = self._worker.submit(self._new_runway, self._news())
+        self._wait(_LOCK)
+
+    def _lock(self) -> None:
+        size, plant, stride = round(_LOCK * self._cycle), self._plan.plant, self._oscillator.fit.stride
+        latest = stretch_of(self._lines(size + self._delay + 1), self._delay, self._delay + 1, size + self._delay + 1)
+        loose = replace(plant, model=plant.model._replace(wander=16 * plant.model.wander))
+        guesses = self._oscillator.matcher.states_before(latest.samples[stride - 1 :: stride])
+        trials = [followed(loose, latest._replace(start=guess)) for guess in guesses]
+        sizes = np.nan_to_num(
+            [np.std(errors[size // 2 :] / self._oscillator.deviations) for errors, _ in trials], nan=1
+        )
+        if sizes.min() < _FOLLOWED:
+            self._estimate, self._memory = trials[int(sizes.argmin())][1], new_memory(plant.model, 0)
+            self._loop[at.LOCKED] = 1
+            self._fly(self._runway, math.nan)
+
+    def _lines(self, count: int) -> Floats:
+        """The latest of the log, in order."""
+        return self._log.take(np.arange(self._clock - count, self._clock), axis=0, mode="wrap")
+
+    def _news(self) -> Floats:
+        count, self._learned = min(self._clock - self._learned, len(self._log)), self._clock
+        return self._lines(count)
+
+    def _plant(self, news: Floats) -> Plant:
+        """In the second thread, as the next two are."""
+        plant = self._drift.update(news, self._telling)
+        gain, doubt = plant.gain, 4 * plant.gain_error
+        if gain + doubt < -_WEAKEST:
+            raise RtencoderError(
+                f"the input has the wrong sign: it acts as {gain:.2g} times what the equations say of {self._name}"
+            )
+        if abs(gain) + doubt < 2 * _WEAKEST:
+            raise RtencoderError(
+                f"the input does not steer the oscillator: it acts as {gain:.1g} times what the equations say of "
+                f"{self._name}. Is it connected, and in the equations' units?"
+            )
+        return plant if gain > max(_WEAKEST, doubt / 2) else replace(plant, gain=1.0)
+
+    def _new_runway(self, news: Floats) -> tuple[Plan, int]:
+        symbols = np.array(self._idle[: _RUNWAY + self._planner.spare], dtype=np.uint8)
+        return self._planner.plan(self._plant(news), symbols), 0
+
+    def _next_plan(self, news: Floats, gone: int, queued: int, from_runway: bool) -> tuple[Plan, int]:
+        if from_runway:
+            self._script.resume(self._idle[_RUNWAY:], gone)
+        symbols, finishing = self._script.take(_PLAN + self._planner.spare, _PLAN, gone, queued)
+        return self._planner.plan(self._plant(news), symbols), finishing
+
+    def _check_progress(self) -> None:
+        if self._clock - self._progress < _PATIENCE * self._cycle and self._spoilt < _SPOILT:
+            return
+        if self._clock - self._finite < len(self._log):
+            raise RtencoderError("the samples keep coming not finite")
+        if self._log[:, at.HELD].mean() < 0.5:
+            raise RtencoderError(
+                "the samples do not follow the equations. Is the oscillator on its attractor, and measured as it was "
+                "for the fit? If it has changed, fit it again"
+            )
+        asked = self._loop[at.DEMAND]
+        raise RtencoderError(
+            f"the limit of {self._limit:g} on {self._name} is too small to hold the oscillator"
+            + (f", which asked for up to {asked:.2g}" if asked > self._limit else ", or to catch it")
+            + ". Raise it; or shorten the delay, lessen the noise, or drive a parameter with more effect"
+        )
+
+    def _give_up(self, cause: str) -> None:
+        self.status, self.fault, rests = "lost", cause, iter([self.rest] * (self._delay + 1))
+
+        def rest(_: object) -> float:
+            if (value := next(rests, None)) is None:
+                raise RtencoderError(cause)
+            return value
+
+        self._kernel = rest
+
+    def _tell(self, text: str, kind: str) -> None:
+        if text and kind not in self._told:
+            self._told.add(kind)
+            warnings.warn(text, RuntimeWarning, stacklevel=5)

@@ -1,0 +1,108 @@
+"""The oscillator as the driver knows it: its equations, its signal and its input."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.frontend.observation.equations import bare_model, fitted_model, positive_in, states_at, with_spread
+from rtencoder.frontend.observation.kalman import Model, run_free
+from rtencoder.partition.fit import Channel, Fit
+from rtencoder.partition.model import Partition
+from rtencoder.systems.definition import Driven
+from rtencoder.systems.flow import AutonomousFlow, Flow, period_of
+from rtencoder.systems.stepper import STATE, signal_rows
+
+_WANDER = (
+    0.008  # the least process noise in a cycle. It is above a fit's, so that a drift is followed until it is learned
+)
+_NOISE = 0.003  # of an exact signal's standard deviation: where the filter starts from. It measures any more
+_FEWEST = 8  # samples a cycle
+_PHASE = 0.15  # periods: what stands for the spread of a drive's phase
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """The `model` takes single samples. An input moves parameter number `control` by `gain` times what is asked."""
+
+    flow: Flow
+    model: Model
+    cycle: float  # in samples
+    stride: int  # samples over which the signal hardly changes
+    control: int
+    gain: float = 1.0
+    gain_error: float = 1.0
+
+    @cached_property
+    def wraps(self) -> Floats:
+        """Each coordinate's period, after which the state is the same; or 0."""
+        system = self.flow.system
+        return np.asarray(self.model.wraps / [1, 1, 2 if isinstance(system, Driven) and not system.half_turn else 1])
+
+    @cached_property
+    def metric(self) -> Floats:
+        """The weight of each coordinate's squared deviation. A drive's phase cannot deviate: it is the run's clock."""
+        return np.asarray([1, 1, 1e6 if isinstance(self.flow.system, Driven) else 1] / np.diagonal(self.model.spread))
+
+    def own_model(self) -> Model:
+        """One whose values a kernel may change."""
+        return self.model._replace(values=self.model.values.copy())
+
+
+def open_plant(flow: Flow, fit: Fit, control: str) -> Plant:
+    """As it was fitted."""
+    if control not in flow.parameters:
+        raise RtencoderError(
+            f"{flow.name} has no parameter {control!r} to drive; it has: {', '.join(flow.parameters) or 'none'}"
+        )
+    channels = tuple(replace(channel, noise=channel.noise * math.sqrt(fit.stride)) for channel in fit.channels)
+    single = replace(fit, channels=channels, stride=1, steps=math.ceil(fit.steps / fit.stride))
+    model = fitted_model(flow, replace(single, wander=max(fit.wander, _WANDER)))
+    return Plant(flow, model, fit.cycle, fit.stride, list(flow.parameters).index(control))
+
+
+def exact_fit(partition: Partition, flow: Flow, signal: str, dt: float) -> Fit:
+    """What a fit would find if the equations were exact, and one of their signals were sampled at steps of `dt`."""
+    rows, points = signal_rows(flow), partition.orbits.points
+    if signal not in rows:
+        raise RtencoderError(f"{flow.name} has no signal {signal!r} to measure; it has: {', '.join(rows)}")
+    points = points[:: 1 + len(points) // 256]
+    if isinstance(flow, AutonomousFlow):
+        lapse, steps, lengths = dt, dt / flow.dt, flow.trace(points, 1)[1] / dt
+    else:
+        assert isinstance(flow.system, Driven)
+        lapse = dt / period_of(flow.system, flow.parameters)
+        steps, lengths = lapse * flow.system.steps * flow.refinement, np.array([1 / lapse])
+    cycle = float(lengths.mean())
+    if not _FEWEST <= cycle <= 1e5:
+        raise RtencoderError(
+            f"a step of {dt:g} gives {cycle:.3g} samples a cycle, where {_FEWEST} to 100000 are needed"
+        )
+    stride = max(1, int(cycle // 64))
+    model = bare_model(flow, lapse * stride, math.ceil(steps * stride))
+    run = run_free(model, states_at(flow, points), round(2 * cycle / stride)).reshape(-1, model.height)
+    model = with_spread(model._replace(positive=positive_in(model, run[:, :STATE])), run[:, :STATE], _PHASE)
+    return Fit(
+        recording="",
+        channels=(Channel(signal, signal, 1.0, 0.0, float(_NOISE * run[:, rows[signal]].std())),),
+        rate=0.0,
+        lapse=lapse,
+        cycle=cycle,
+        longest=float(lengths.max()),
+        stride=stride,
+        steps=model.steps,
+        wander=0.0,
+        centre=tuple(model.centre),
+        spread=tuple(model.spread.ravel()),
+        positive=tuple(model.positive > 0),
+        misfit=1.0,
+        caution=0.0,
+        doubt=0.0,
+        errors={},
+        unfixed=(),
+        innovations=0.0,
+        forecast=0.0,
+    )

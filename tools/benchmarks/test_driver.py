@@ -1,0 +1,131 @@
+"""Messages through circuits in ngspice and through plants that are integrated apart; and the time of a step."""
+
+import time
+import tracemalloc
+import warnings
+
+import ngspice
+import numpy as np
+import pytest
+from helpers import FITTED, RECORDINGS, ROOT
+from plants import KINDS, Plant, drive, received
+
+import offline
+import rtencoder
+from rtencoder.systems.catalogue import open_flow
+
+CIRCUITS, KEPT = RECORDINGS.parent / "circuits", ROOT / "build" / "fits"
+MESSAGE = np.random.default_rng(0).bytes(1000)
+# The equations; the time of a sample; the driven capacitor; and the limit, in amperes.
+SPICE = {
+    "chua": (ROOT / "examples" / "spice" / "chua.py", 1e-5, 10e-9, 30e-6),
+    "colpitts": (ROOT / "examples" / "colpitts.py", 3e-7, 54e-9, 1e-3),
+}
+DRIFT = "R v2 v1 1690", "R v2 v1 r={1690*(1+0.01*min(max(time/3-0.2,0),1))}"
+CASES = {
+    "plain": {},
+    "late": {"delay": 9},
+    "weak": {"gain": 0.6},
+    "strong": {"gain": 1.5},
+    "drifting": {"change": DRIFT},
+    "knocked": {"knock": 60_000},
+}
+
+
+def fitted(key, system, record, start=None):
+    """A fit takes a minute, so it is kept."""
+    if not (path := KEPT / f"{key}.msgpack").exists():
+        KEPT.mkdir(parents=True, exist_ok=True)
+        rtencoder.save(offline.build_fitted(system, record(), start), path)
+    return rtencoder.load(path)
+
+
+def noisy(samples, share, seed):
+    return samples + share * np.std(samples) * np.random.default_rng(seed).normal(size=len(samples))
+
+
+@pytest.mark.skipif(not (CIRCUITS.is_dir() and ngspice.library()), reason="needs libngspice, and the netlists")
+@pytest.mark.parametrize(("name", "case"), [("colpitts", "plain"), *(("chua", case) for case in CASES)])
+def test_spice(name, case):
+    (system, dt, capacitor, limit), netlist = SPICE[name], (CIRCUITS / f"{name}.cir").read_text()
+    how = {"delay": 1, "gain": 1.0, "change": ("", ""), "knock": -99} | CASES[case]
+    partition = fitted(name, system, lambda: noisy(ngspice.Circuit(netlist, dt).run(14_000)[1400:], 0.005, 0))
+    channel, values = partition.fit.channels[0], partition.origin.parameters
+    # Amperes for a unit of u, from what that does to the measured voltage in a sample.
+    effect = values["alpha"] if name == "chua" else 1 / values["C1"]
+    amperes = capacitor * channel.gain * effect * partition.fit.lapse / dt
+    driver, currents = rtencoder.Driver(partition, "u", abs(limit / amperes), how["delay"], system), []
+    driver.send(MESSAGE)
+    hiss, spread = np.random.default_rng(1), abs(channel.gain) * np.sqrt(partition.fit.spread[0])
+
+    def respond(volts):
+        currents.append(amperes * driver.step(volts + 0.005 * spread * hiss.normal()))
+        knock = 10 * limit * (0 <= len(currents) - how["knock"] < 3)
+        return how["gain"] * currents[-1] + knock if driver.busy else None
+
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        volts = np.array(ngspice.Circuit(netlist.replace(*how["change"]), dt).run(2_000_000, respond, how["delay"]))
+    rms = how["gain"] * np.sqrt(np.mean(np.square(currents)))
+    share = rms / (capacitor * np.diff(volts).std() / dt)
+    print(f"\n{name}, {case}: {len(volts) / partition.fit.cycle:.0f} cycles; {rms * 1e6:.2g} µA, {share:.2%}; ", end="")
+    print(f"lost {driver.losses} time(s)", *(warning.message for warning in said), sep="; ")
+    np.save(KEPT / f"{name}-{case}.npy", volts)
+    assert received(partition, noisy(volts, 0.05, 2), system) == MESSAGE
+    assert share < 0.02 or case != "plain"
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize(("name", "control", "limit"), [("lorenz", "rho", 2.0), ("laser", "A", 0.002)])
+def test_plant(name, control, limit, seed):
+    plant, signs = Plant(name, seed), np.random.default_rng(seed).choice([-1, 1], 4)
+    start = {
+        key: value * (1 + 0.03 * sign)
+        for (key, value), sign in zip(open_flow(name).parameters.items(), signs, strict=False)
+    }
+    partition = fitted(f"{name}-{seed}", name, lambda: plant.noisy(plant.free(12_000)), start)
+    driver = rtencoder.Driver(partition, control, limit)
+    driver.send(MESSAGE)
+    run = drive(driver, plant, 3_000_000)
+    print(
+        f"\n{name} {seed}: rms {run.inputs.std() / KINDS[name][0][plant.control]:.3%} of {control}; lost {driver.losses}"
+    )
+    assert received(partition, plant.noisy(run.samples, 0.05)) == MESSAGE
+
+
+@pytest.mark.parametrize("name", ["rossler", "lorenz", "laser"])
+def test_step(name):
+    """Beside a Python function that does nothing, timed in the same way."""
+    plant = Plant(name, 0, *((0.05, 0.3) if name == "rossler" else ()))
+    partition = rtencoder.load(FITTED) if name == "rossler" else fitted(f"{name}-0", name, lambda: plant.free(12_000))
+    control, limit = {"rossler": ("a", 0.02), "lorenz": ("rho", 2.0), "laser": ("A", 0.002)}[name]
+    driver, times, sample, pushes = (
+        rtencoder.Driver(partition, control, limit),
+        np.zeros((2, 400_000)),
+        plant.step(0.0),
+        [0.0],
+    )
+    driver.send(bytes(100_000))
+
+    def nothing(sample):
+        return sample
+
+    for n in range(times.shape[1]):
+        start = time.perf_counter_ns()
+        value = driver.step(sample)
+        middle = time.perf_counter_ns()
+        nothing(sample)
+        times[1, n], times[0, n] = time.perf_counter_ns() - middle, middle - start
+        sample, pushes = plant.step(pushes[0]), [value - driver.rest]
+    (median, rare, worst), idle = np.quantile(times[0], [0.5, 0.999, 1]) / 1e3, np.median(times[1]) / 1e3
+    peaks = []
+    for count in (60_000, 240_000):
+        tracemalloc.start()
+        for _ in range(count):
+            sample, pushes = plant.step(pushes[0]), [driver.step(sample) - driver.rest]
+        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+        tracemalloc.stop()
+    print(f"\n{name}: median {median:.2f} µs, {median / idle:.0f} empty calls; p99.9 {rare:.1f} µs; ", end="")
+    print(f"longest {worst / 1e3:.0f} ms; {peaks[0]:.0f} and {peaks[1]:.0f} MB")
+    assert (driver.status, driver.losses) == ("holding", 0)
+    assert peaks[1] < 1.3 * peaks[0]
