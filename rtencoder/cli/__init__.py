@@ -8,7 +8,7 @@ from importlib.metadata import entry_points
 import click
 
 from rtencoder import __version__
-from rtencoder.cli import bench, export, files, monitor, receive, serve, transmit
+from rtencoder.cli import bench, drive, export, files, monitor, receive, serve, transmit
 from rtencoder.errors import RtencoderError
 
 _EXAMPLES = """\b
@@ -56,6 +56,7 @@ for _command in (
     serve.keygen,
     transmit.transmit,
     receive.receive,
+    drive.drive,
     bench.bench,
     monitor.monitor,
 ):

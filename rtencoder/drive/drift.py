@@ -86,7 +86,8 @@ class Drift:
                 break
         self._vector = vector
         self.plant = replace(self._plant(vector), gain_error=float(np.sqrt(covariance[-1, -1])))
-        if np.median(np.abs(innovations(np.append(0 * vector[:-1], vector[-1])))) > _STALE * np.median(np.abs(here)):
+        stale = np.median(np.abs(innovations(np.append(0 * vector[:-1], vector[-1]))), axis=(0, 1))
+        if (stale > _STALE * np.maximum(np.median(np.abs(here), axis=(0, 1)), self._fitted.model.variances**0.5)).any():
             names, most = (
                 [*self._names, "the time scale", *["the offset"] * len(self._scales)],
                 np.abs(vector[:-1]).argmax(),

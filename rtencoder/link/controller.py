@@ -1,4 +1,7 @@
-"""Steering, one cycle at a time, for those with a real oscillator."""
+"""Steering, one cycle at a time, for those who can set an oscillator's whole state."""
+
+import math
+import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +23,8 @@ _LOOK_AHEAD = 32  # symbols; more would change the kick by less than the integra
 _SLIDES = 4  # along the stable manifold, which is curved, towards the state
 _URGENT = 4  # symbols that a kick must get right, since later kicks are too late for them
 _CHOICE = 24  # matches enough for one of them to be on the right leaf
+_LARGE = 0.02  # widths. With exact equations, only the first few kicks are so large
+_STRAIN, _STRAINED = 20, 8  # small kicks that make up for a large one; and large ones that then earn a warning
 _DEPTH = 12  # symbols by which periodic points are matched
 
 
@@ -29,9 +34,13 @@ class Controller:
     Args:
         partition: The oscillator's partition.
         system: Its equations, as a Python file or a system, unless they are a preset's.
+        limit: The largest kick, in widths. One that would be larger is cut down to it.
     """
 
-    def __init__(self, partition: Partition, system: SystemLike | None = None) -> None:
+    def __init__(self, partition: Partition, system: SystemLike | None = None, *, limit: float = math.inf) -> None:
+        if not limit > 0:
+            raise RtencoderError(f"the limit must be positive, not {limit}")
+        self._limit, self._strain = limit, 0
         self._partition, self._flow = partition, flow_of(partition, system)
         self._encoder = Encoder(partition, horizon=0)
         # A periodic point's symbols under σ⁰, σ¹, ... say where its neighbourhood is going.
@@ -57,8 +66,20 @@ class Controller:
         symbols = self._checked(wanted)
         if not np.isfinite(point).all():
             raise RtencoderError(f"the state is not finite: {point}")
-        if self._emits(point, symbols):
-            return np.zeros(2)
+        kick = np.zeros(2) if self._emits(point, symbols) else self._onto_path(point, symbols)
+        size = float(np.hypot(*kick / self._partition.frame.width))
+        self._strain = max(0, self._strain + (_STRAIN if size > min(_LARGE, self._limit) else -1))
+        if self._strain > _STRAINED * _STRAIN:
+            self._strain = 0
+            warnings.warn(
+                f"the kicks keep being large, the latest {size:.2g} widths: the oscillator does not follow these "
+                "equations, or its points are noisy. Fit the equations to a recording of it",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return kick * (self._limit / size) if size > self._limit else kick
+
+    def _onto_path(self, point: Floats, symbols: Bytes) -> Floats:
         width, path = self._partition.frame.width, self._rough_path(point, symbols)
         for _ in range(_SLIDES):
             path, normals = shadow(self._flow, width, path)

@@ -87,9 +87,7 @@ def test_plant(name, control, limit, seed):
     driver = rtencoder.Driver(partition, control, limit)
     driver.send(MESSAGE)
     run = drive(driver, plant, 3_000_000)
-    print(
-        f"\n{name} {seed}: rms {run.inputs.std() / KINDS[name][0][plant.control]:.3%} of {control}; lost {driver.losses}"
-    )
+    print(f"\n{name} {seed}: {run.inputs.std() / KINDS[name][0][plant.control]:.3%} of {control}; lost {driver.losses}")
     assert received(partition, plant.noisy(run.samples, 0.05)) == MESSAGE
 
 

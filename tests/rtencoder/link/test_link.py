@@ -109,6 +109,18 @@ def test_the_controller_refuses_text(laser):
         Controller(laser).symbols_for("hello")
 
 
+def test_the_controller_keeps_to_its_limit_and_warns_of_large_kicks(flow, laser, points):
+    controller, other = Controller(laser, limit=0.05), flow.with_parameters(flow.parameters | {"A": 1.133})
+    wanted, state, sizes = controller.symbols_for(b"hi"), points[0], []
+    with pytest.warns(RuntimeWarning, match="kicks keep being large"):
+        for cycle in range(20):
+            kick = controller.kick(state, wanted[cycle:])
+            state = other.step(state + kick)
+            sizes.append(np.hypot(*kick / laser.frame.width))
+    assert max(sizes) == pytest.approx(0.05)
+
+
+@pytest.mark.filterwarnings("error:the kicks")
 def test_the_controller_steers_an_oscillator_cycle_by_cycle(flow, laser, points, deliver):
     controller, rng = Controller(laser), np.random.default_rng(0)
     wanted, state, emitted, kicks = controller.symbols_for(b"hi"), points[0], [], []
