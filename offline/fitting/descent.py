@@ -131,7 +131,7 @@ def information(unknowns: Unknowns, segments: Floats) -> Floats:
     weights = 1 / np.sqrt(filtered(trial.model, clean[sound], starts[sound]).variances)
     weights[:, : trial.settling] = 0
     slopes = _slopes_beyond_starts(unknowns, clean[sound], starts[sound], weights)
-    counted = segments[:, trial.settling :].size / max(1, np.count_nonzero(weights))
+    counted = segments[:, trial.settling :].size / max(1, int(np.count_nonzero(weights)))
     return np.asarray(slopes.T @ slopes * share * counted * scale / np.mean(weights[weights > 0] ** 2))
 
 
@@ -185,6 +185,6 @@ def _descended(
     def slopes(move: Floats) -> Floats:
         return np.vstack([root * unknowns.slopes(origin + move, segments, starts, weights), pull])
 
-    enough = float(np.minimum(1e-2, 1 / (share * count)))  # a step that gains less than a unit of χ² is the last
+    enough = min(1e-2, 1 / (share * count))  # a step that gains less than a unit of χ² is the last
     found = least_squares(errors, 0 * origin, slopes, method="lm", x_scale="jac", ftol=enough, max_nfev=TRIES)
     return unknowns.trial(origin + found.x)

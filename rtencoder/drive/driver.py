@@ -1,26 +1,28 @@
 """The driver. It catches the oscillator on a runway of idle symbols, and then holds it to one plan after another.
 
-Plans are made in a second thread, each while the one before it is flown. They are taken up at fixed samples, so that
-the same samples always give the same inputs.
+Plans come from a second thread. They are taken up at fixed samples, so that the same samples always give the same
+inputs.
 """
 
 import math
 import warnings
-from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rtencoder.arrays import Floats
 from rtencoder.drive import loop as at
 from rtencoder.drive.drift import Drift, followed, stretch_of
+from rtencoder.drive.planning import RUNWAY, Planned, Planning
 from rtencoder.drive.plans import Plan, Planner
-from rtencoder.drive.plant import Plant, exact_fit, open_plant
+from rtencoder.drive.plant import exact_fit, open_plant
 from rtencoder.drive.script import Script
 from rtencoder.errors import RtencoderError
-from rtencoder.frontend.observation.following import new_memory
+from rtencoder.frontend.observation.following import Limits, new_memory
 from rtencoder.frontend.observation.kalman import new_estimate
 from rtencoder.frontend.observation.observer import Oscillator
 from rtencoder.jit import entry_point
@@ -30,15 +32,13 @@ from rtencoder.link.defaults import GAP, GUARD
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import SystemLike, flow_of
 
-# All in cycles. A plan's length is even, to keep a half turn's sign.
-_PLAN, _RUNWAY, _RUN_OUT = 256, 512, 96  # the runway's end is not entered, so that there is time to plan what follows
+# All in cycles.
+_RUN_OUT = 96  # at the runway's end, which are not entered, so that there is time to plan what follows
 _LOGGED, _LOCK, _PROVED = 128, 4, 12  # that are learned from; from which the state is found; and that prove a catch
 _LOOK = 64  # between looks at the log, while it is not holding
-_PATIENCE = 4000  # without one whole plan flown, after which it gives up
+_PATIENCE = 4000  # without one whole plan followed, after which it gives up
 _SPOILT = 12  # times that one frame may be lost
 _LONGEST_DELAY = 4
-_TELLING = 0.02  # of the attractor's spread in a cycle: the effect from which an input shows its own gain
-_WEAKEST = 0.1  # of the gain that the equations give an input, below which it counts as not connected
 _MISFIT = 40.0  # at which the state counts as lost. A receiver is stricter, but a driver must first learn a drift
 _FOLLOWED = 0.2  # the innovations, over the signal's standard deviation, below which the state counts as found
 
@@ -80,26 +80,20 @@ class Driver:
             raise RtencoderError(f"the delay must be from 0 to {_LONGEST_DELAY * fit.cycle:.0f} samples, not {delay!r}")
         self.rest, self.status, self.losses, self.fault = flow.parameters[control], "catching", 0, ""
         self._name, self._limit, self._delay, self._cycle = control, float(limit), int(delay), fit.cycle
-        self._oscillator, code = (
-            Oscillator(replace(partition, fit=fit), flow, 0),
-            Code(make_graph(partition, gap, guard)),
-        )
-        self._limits = self._oscillator.limits._replace(cycle=fit.cycle, misfit=_MISFIT * fit.misfit)
-        self._limits.variances[:] *= fit.stride
-        self._script, self._planner = Script(code), Planner(partition, code.graph, self._limit)
-        self._drift, self._worker = Drift(plant, self._delay, self._oscillator.deviations), ThreadPoolExecutor(1)
+        self._oscillator = Oscillator(replace(partition, fit=fit), flow, 0)
+        limits, code = self._oscillator.limits, Code(make_graph(partition, gap, guard))
+        self._limits = Limits(fit.cycle, math.inf, _MISFIT * fit.misfit, fit.stride * limits.variances)
+        self._script, self._drift = Script(code), Drift(plant, self._delay, self._oscillator.deviations)
+        self._planning = Planning(Planner(partition, code.graph, self._limit), self._script, self._drift)
         self._loop, self._log = np.zeros(at.SIZE), np.zeros((round(_LOGGED * fit.cycle), at.SAMPLE + len(fit.channels)))
         self._estimate, self._memory = new_estimate(plant.model, 0), new_memory(plant.model, 0)
         self._gone = self._finishing = self._spoilt = 0  # frames; those when this plan ends; and losses of the next
         self._learned = self._progress = self._finite = 0  # the samples of the last look, plan's end and one not finite
         self._told: set[str] = set()
-        self._coming: Future[tuple[Plan, int]] | None = None
-        self._idle = self._script.idle(_RUNWAY + self._planner.spare)
-        self._telling = math.inf
-        self._runway = self._new_runway(self._log[:0])[0]
-        self._telling = _TELLING / math.sqrt(self._runway.price)
-        self._drift_ready()
-        self._fly(self._runway, math.nan)
+        self._coming: Future[Planned] | None = None
+        self._runway = self._planning.first_runway
+        followed(plant, stretch_of(self._log, 0, 1, 2))  # so that nothing compiles once it runs
+        self._take_up(self._runway, math.nan)
         self._wait(_LOCK)
 
     @property
@@ -132,21 +126,18 @@ class Driver:
             raise RtencoderError(f"a sample must be {channels} real number(s), not {sample!r:.60}") from None
         return value if value == value else self._attend()
 
-    def _drift_ready(self) -> None:
-        """Compile what the second thread will need."""
-        followed(self._drift.plant, stretch_of(self._log, 0, 1, 2))
-
-    def _fly(self, plan: Plan, row: float) -> None:
+    def _take_up(self, plan: Plan, row: float) -> None:
         """Take up a plan at a row, or wait to be caught on it."""
         plant, self._plan, self._loop[at.ROW] = plan.plant, plan, row
         setting = at.Setting(
             plant.control, plant.model.values[plant.control], plant.gain, self.rest, self._limit, self._delay,
-            plan.pace, plan.price, _RUNWAY - _RUN_OUT, plant.metric, plant.wraps,
+            plan.pace, plan.price, RUNWAY - _RUN_OUT, plant.metric, plant.wraps,
         )  # fmt: skip
         filtering = plant.own_model(), self._oscillator.section, self._limits, self._estimate, self._memory
         arguments = *filtering, setting, plan.rows, plan.entries, self._loop, self._log
         self._first_channel = partial(entry_point(at.step, (*arguments, 0.0)), *arguments)
-        self._kernel = self._first_channel if self._log.shape[1] == at.SAMPLE + 1 else self._all_channels
+        single = self._log.shape[1] == at.SAMPLE + 1
+        self._kernel: Callable[[Any], float] = self._first_channel if single else self._all_channels
 
     def _all_channels(self, sample: Sequence[float]) -> float:
         line = self._log[self._clock % len(self._log)]
@@ -162,18 +153,15 @@ class Driver:
 
     def _attend(self) -> float:
         """Act on the kernel's event."""
-        event, flying = self._loop[at.EVENT], not math.isnan(self._loop[at.ROW])
+        event, caught = self._loop[at.EVENT], not math.isnan(self._loop[at.ROW])
         try:
             if event == at.CAUGHT:
                 self.status = "catching"
                 self._wait(_PROVED)
             elif event == at.ENDED:
                 self._go_on()
-            elif event == at.TIME and flying:
-                self.status, self._coming = (
-                    "holding",
-                    self._worker.submit(self._next_plan, self._news(), *self._counts, True),
-                )
+            elif event == at.TIME and caught:
+                self.status, self._coming = "holding", self._planning.following(self._news(), self._gone, True)
                 self._wait(math.inf)
             elif event == at.TIME:
                 self._look()
@@ -185,10 +173,6 @@ class Driver:
             return self.rest
         return float(self._loop[at.INPUT])
 
-    @property
-    def _counts(self) -> tuple[int, int]:
-        return self._gone, self._script.queued
-
     def _go_on(self) -> None:
         """From the end of one plan to the next."""
         assert self._coming
@@ -196,9 +180,9 @@ class Driver:
         self._spoilt *= self._finishing == self._gone and self.busy
         self._gone, self._finishing = max(self._gone, self._finishing), finishing
         self._progress = self._clock if self._plan is not self._runway else self._progress
-        self._fly(plan, self._loop[at.ROW] - self._plan.entries[-1] + plan.entries[0])
+        self._take_up(plan, self._loop[at.ROW] - self._plan.entries[-1] + plan.entries[0])
         self._tell(self._drift.advice, "drift")
-        self._coming = self._worker.submit(self._next_plan, self._news(), *self._counts, False)
+        self._coming = self._planning.following(self._news(), self._gone, False)
 
     def _let_go(self, event: float) -> None:
         if event == at.NOT_FINITE:
@@ -208,7 +192,7 @@ class Driver:
             )
         if self.status == "holding":
             self.losses, self._spoilt, self._coming = self.losses + 1, self._spoilt + 1, None
-            self._fly(self._runway, math.nan)
+            self._take_up(self._runway, math.nan)
         self.status, self._finishing = "lost", self._gone
         self._wait(_LOCK if not self._loop[at.LOCKED] else 0)
 
@@ -219,8 +203,8 @@ class Driver:
         if self._clock - self._learned >= _LOOK * self._cycle:
             if self._coming:
                 self._runway = self._coming.result()[0]
-                self._fly(self._runway, math.nan)
-            self._coming = self._worker.submit(self._new_runway, self._news())
+                self._take_up(self._runway, math.nan)
+            self._coming = self._planning.runway(self._news())
         self._wait(_LOCK)
 
     def _lock(self) -> None:
@@ -235,7 +219,7 @@ class Driver:
         if sizes.min() < _FOLLOWED:
             self._estimate, self._memory = trials[int(sizes.argmin())][1], new_memory(plant.model, 0)
             self._loop[at.LOCKED] = 1
-            self._fly(self._runway, math.nan)
+            self._take_up(self._runway, math.nan)
 
     def _lines(self, count: int) -> Floats:
         """The latest of the log, in order."""
@@ -244,31 +228,6 @@ class Driver:
     def _news(self) -> Floats:
         count, self._learned = min(self._clock - self._learned, len(self._log)), self._clock
         return self._lines(count)
-
-    def _plant(self, news: Floats) -> Plant:
-        """In the second thread, as the next two are."""
-        plant = self._drift.update(news, self._telling)
-        gain, doubt = plant.gain, 4 * plant.gain_error
-        if gain + doubt < -_WEAKEST:
-            raise RtencoderError(
-                f"the input has the wrong sign: it acts as {gain:.2g} times what the equations say of {self._name}"
-            )
-        if abs(gain) + doubt < 2 * _WEAKEST:
-            raise RtencoderError(
-                f"the input does not steer the oscillator: it acts as {gain:.1g} times what the equations say of "
-                f"{self._name}. Is it connected, and in the equations' units?"
-            )
-        return plant if gain > max(_WEAKEST, doubt / 2) else replace(plant, gain=1.0)
-
-    def _new_runway(self, news: Floats) -> tuple[Plan, int]:
-        symbols = np.array(self._idle[: _RUNWAY + self._planner.spare], dtype=np.uint8)
-        return self._planner.plan(self._plant(news), symbols), 0
-
-    def _next_plan(self, news: Floats, gone: int, queued: int, from_runway: bool) -> tuple[Plan, int]:
-        if from_runway:
-            self._script.resume(self._idle[_RUNWAY:], gone)
-        symbols, finishing = self._script.take(_PLAN + self._planner.spare, _PLAN, gone, queued)
-        return self._planner.plan(self._plant(news), symbols), finishing
 
     def _check_progress(self) -> None:
         if self._clock - self._progress < _PATIENCE * self._cycle and self._spoilt < _SPOILT:

@@ -76,7 +76,7 @@ def over_socket(relay: Relay, endpoint: str, timeout: float) -> None:
         if not is_local(endpoint):
             relay.say(f"warning: {endpoint} is open to other machines, unencrypted and to anyone")
         relay.say(f"ready {endpoint}")
-        while sock.poll(1000 * timeout if relay.samples else None):
+        while sock.poll(round(1000 * timeout) if relay.samples else None):
             data, *others = sock.recv_multipart()
             sound = bool(data) and not others and not len(data) % relay.row
             answer = relay.inputs(data) if sound and relay.going else b""

@@ -7,12 +7,12 @@ import warnings
 import ngspice
 import numpy as np
 import pytest
-from helpers import FITTED, RECORDINGS, ROOT
+from helpers import FITTED, LASER, RECORDINGS, ROOT
 from plants import KINDS, Plant, drive, received
 
 import offline
 import rtencoder
-from rtencoder.systems.catalogue import open_flow
+from rtencoder.systems.catalogue import flow_of, open_flow
 
 CIRCUITS, KEPT = RECORDINGS.parent / "circuits", ROOT / "build" / "fits"
 MESSAGE = np.random.default_rng(0).bytes(1000)
@@ -127,3 +127,16 @@ def test_step(name):
     print(f"longest {worst / 1e3:.0f} ms; {peaks[0]:.0f} and {peaks[1]:.0f} MB")
     assert (driver.status, driver.losses) == ("holding", 0)
     assert peaks[1] < 1.3 * peaks[0]
+
+
+def test_controller():
+    partition = rtencoder.load(LASER)
+    controller, flow = rtencoder.Controller(partition), flow_of(partition)
+    wanted, state, times = controller.symbols_for(b"hi"), partition.orbits.points[-1], []
+    for cycle in range(200):
+        start = time.perf_counter()
+        kick = controller.kick(state, wanted[cycle:])
+        times.append(time.perf_counter() - start)
+        state = flow.step(state + kick) + 1e-4 * partition.frame.width
+    print(f"\na kick: median {1e3 * np.median(times):.1f} ms, and at most {1e3 * max(times[1:]):.0f}")
+    assert np.abs(kick / partition.frame.width).max() < 1e-3
