@@ -4,6 +4,7 @@ import ctypes
 import ctypes.util
 import re
 from collections import deque
+from functools import cache
 
 _TEXT, _NUMBER, _POINTER, _INT = ctypes.c_char_p, ctypes.c_double, ctypes.c_void_p, ctypes.c_int
 
@@ -21,12 +22,24 @@ def library():
     return ctypes.util.find_library("ngspice")
 
 
-class Circuit:
-    """The netlist must `.save` one voltage, and have one `external` current source. A process can hold only one."""
+def simulate(netlist, dt, count, respond=lambda volts: 0.0, delay=1):
+    """Up to `count` samples, `dt` apart, of the one voltage that the netlist names in `.save`.
 
-    def __init__(self, netlist, dt):
-        self._spice, self._dt, self._said = ctypes.CDLL(library()), dt, deque(maxlen=8)
-        self._lines = [line for line in netlist.splitlines() if not re.match(r"\.(tran|end$)", line)]
+    Each goes to `respond`. That returns the current of the netlist's `external` source, which is held for one sample
+    from `delay` samples later; or None, to stop.
+    """
+    return _simulator().run(netlist, dt, count, respond, delay)
+
+
+@cache
+def _simulator():
+    """The library can be started only once in a process."""
+    return _Simulator()
+
+
+class _Simulator:
+    def __init__(self):
+        self._spice, self._said = ctypes.CDLL(library()), deque(maxlen=8)
         kind = ctypes.CFUNCTYPE
         self._callbacks = (
             kind(_INT, _TEXT, _INT, _POINTER)(lambda text, *_: self._said.append(text.decode()) or 0),
@@ -39,14 +52,11 @@ class Circuit:
         self._spice.ngSpice_Init(said, None, quit_, accepted, began, None, None)
         self._spice.ngSpice_Init_Sync(None, current, None, ctypes.byref(_INT()), None)
 
-    def run(self, count, respond=lambda volts: 0.0, delay=1):
-        """Up to `count` samples from the netlist's start, each of which goes to `respond`.
-
-        That returns the current which is held for one sample from `delay` samples later, or None to stop.
-        """
+    def run(self, netlist, dt, count, respond, delay):
         self._samples, self._currents, self._last = [], [0.0] * delay, None
-        self._count, self._respond, self._error = count, respond, None
-        lines = [*self._lines, f".tran {self._dt / 4} {self._dt * (count + 1)} 0 {self._dt / 6} uic", ".end"]
+        self._dt, self._count, self._respond, self._error = dt, count, respond, None
+        lines = [line for line in netlist.splitlines() if not re.match(r"\.(tran|end$)", line)]
+        lines += [f".tran {dt / 4} {dt * (count + 1)} 0 {dt / 6} uic", ".end"]
         self._spice.ngSpice_Circ((_TEXT * (len(lines) + 1))(*(line.encode() for line in lines), None))
         for command in (b"run", b"delete all", b"destroy all", b"remcirc"):
             self._spice.ngSpice_Command(command)

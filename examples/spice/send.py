@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from ngspice import Circuit
+from ngspice import simulate
 
 import offline
 import rtencoder
@@ -15,10 +15,10 @@ import rtencoder
 HERE = Path(__file__).parent
 EQUATIONS, DT, C1, LIMIT = HERE / "chua.py", 2e-5, 22e-9, 30e-6  # seconds, farads and amperes
 text = (sys.argv[1] if len(sys.argv) > 1 else "Hello from a double scroll.").encode()
-circuit, rng = Circuit((HERE / "chua.cir").read_text(), DT), np.random.default_rng(0)
+netlist, rng = (HERE / "chua.cir").read_text(), np.random.default_rng(0)
 
 # Record, with 0.5% of noise, and fit.
-free = np.array(circuit.run(12_000)[1000:])
+free = np.array(simulate(netlist, DT, 12_000)[1000:])
 noise = 0.005 * free.std()
 partition = offline.build_fitted(EQUATIONS, free + noise * rng.normal(size=len(free)), signals=["x"])
 print("fitted:", ", ".join(f"{name} = {value:.4g}" for name, value in partition.origin.parameters.items()))
@@ -35,7 +35,7 @@ def respond(volts):
     return currents[-1] if driver.busy else None
 
 
-driven = np.array(circuit.run(2_000_000, respond, delay=1))
+driven = np.array(simulate(netlist, DT, 2_000_000, respond, delay=1))
 share = np.std(currents) / (C1 * np.diff(driven).std() / DT)
 print(f"driven for {len(driven) * DT:.1f} s with {np.std(currents) * 1e6:.1f} µA, {share:.1%} of the current in C1")
 

@@ -49,7 +49,7 @@ def noisy(samples, share, seed):
 def test_spice(name, case):
     (system, dt, capacitor, limit), netlist = SPICE[name], (CIRCUITS / f"{name}.cir").read_text()
     how = {"delay": 1, "gain": 1.0, "change": ("", ""), "knock": -99} | CASES[case]
-    partition = fitted(name, system, lambda: noisy(ngspice.Circuit(netlist, dt).run(14_000)[1400:], 0.005, 0))
+    partition = fitted(name, system, lambda: noisy(ngspice.simulate(netlist, dt, 14_000)[1400:], 0.005, 0))
     channel, values = partition.fit.channels[0], partition.origin.parameters
     # Amperes for a unit of u, from what that does to the measured voltage in a sample.
     effect = values["alpha"] if name == "chua" else 1 / values["C1"]
@@ -65,7 +65,7 @@ def test_spice(name, case):
 
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        volts = np.array(ngspice.Circuit(netlist.replace(*how["change"]), dt).run(2_000_000, respond, how["delay"]))
+        volts = np.array(ngspice.simulate(netlist.replace(*how["change"]), dt, 2_000_000, respond, how["delay"]))
     rms = how["gain"] * np.sqrt(np.mean(np.square(currents)))
     share = rms / (capacitor * np.diff(volts).std() / dt)
     print(f"\n{name}, {case}: {len(volts) / partition.fit.cycle:.0f} cycles; {rms * 1e6:.2g} µA, {share:.2%}; ", end="")

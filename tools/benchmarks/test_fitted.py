@@ -76,7 +76,7 @@ def test_measured_circuit(name, column, top):
     ("name", "system", "dt"), [("chua", "chua", 1e-5), ("colpitts", ROOT / "examples" / "colpitts.py", 3e-7)]
 )
 def test_spice_circuit(name, system, dt):
-    volts = np.array(ngspice.Circuit((CIRCUITS / f"{name}.cir").read_text(), dt).run(14_000))[1400:, None]
+    volts = np.array(ngspice.simulate((CIRCUITS / f"{name}.cir").read_text(), dt, 14_000))[1400:, None]
     _, seen = fitted(f"{name}.cir", system, circuits.measured(volts, 0.005, gain=1, offset=0))
     assert np.mean(seen.flags != 0) < 0.03
 
