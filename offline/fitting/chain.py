@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from offline.chain import build_flow, kind_of
 from offline.fitting.calibration import calibrated, trial_runs
 from offline.fitting.covering import covering
+from offline.fitting.grazing import with_grazing
 from offline.fitting.judging import Forecasts
 from offline.fitting.record import Record, read_record
 from offline.fitting.search import Best, best_fit
@@ -77,7 +78,7 @@ def build_fitted(
         channels = zip(fit.channels, columns, names, strict=True)
         fit = replace(fit, channels=tuple(replace(old, column=column, signal=its) for old, column, its in channels))
         held_out = best.held_out[..., 0].size / len(record.samples)
-        return calibrated(replace(partition, fit=fit), flow, runs, record, held_out, faults)
+        return with_grazing(calibrated(replace(partition, fit=fit), flow, runs, record, held_out, faults), flow)
 
 
 def _rows(flow: Flow, signals: Sequence[str], channels: int) -> list[list[int]]:

@@ -82,7 +82,7 @@ class Driver:
         self._name, self._limit, self._delay, self._cycle = control, float(limit), int(delay), fit.cycle
         self._oscillator = Oscillator(replace(partition, fit=fit), flow, 0)
         limits, code = self._oscillator.limits, Code(make_graph(partition, gap, guard))
-        self._limits = Limits(fit.cycle, math.inf, _MISFIT * fit.misfit, fit.stride * limits.variances)
+        self._limits = Limits(fit.cycle, math.inf, fit.misfit, _MISFIT * fit.misfit, fit.stride * limits.variances)
         self._script, self._drift = Script(code), Drift(plant, self._delay, self._oscillator.deviations)
         self._planning = Planning(Planner(partition, code.graph, self._limit), self._script, self._drift)
         self._loop, self._log = np.zeros(at.SIZE), np.zeros((round(_LOGGED * fit.cycle), at.SAMPLE + len(fit.channels)))

@@ -7,7 +7,7 @@ import numpy as np
 from rtencoder.arrays import Floats
 from rtencoder.drive import regulator as at
 from rtencoder.drive.regulator import apart, placed
-from rtencoder.frontend.observation.following import RECENT_MISFIT, Limits, Section, listen
+from rtencoder.frontend.observation.following import Limits, Section, leeway, listen
 from rtencoder.frontend.observation.kalman import Estimate, Model, correct, disturb, is_sound, launch, predict
 from rtencoder.jit import compiled, folded, lean
 from rtencoder.systems.stepper import STATE
@@ -24,7 +24,6 @@ _NEAR, _CATCH, _ASTRAY = 0.6, 0.15, 0.4  # worth a closer look; near enough for 
 _EASY = 0.25  # of the limit: the rms input over one cycle that a catch may be expected to take
 _SLIDE = 0.5  # of a sample: the most by which the place on the run moves beyond its pace
 _MEMORY = 64  # cycles over which the input's mean square is taken
-_MOST_WANDER = 400.0  # times its own, to which the filter raises its process noise while the equations misfit
 
 
 class Setting(NamedTuple):
@@ -67,7 +66,7 @@ def _step(
         model.values[setting.control] = (
             setting.value + setting.gain * log[(clock - 1 - setting.delay) % len(log), RETURNED]
         )
-        disturb(model, estimate, model.wander * min(max(1.0, memory[RECENT_MISFIT]) ** 2, _MOST_WANDER))
+        disturb(model, estimate, model.wander * leeway(limits, memory))
         launch(model, estimate.mean, estimate.lanes, 1.0)
         predict(model, estimate)
         if not (listen(model, limits, estimate, memory, line[SAMPLE:]) and is_sound(model, estimate.mean)):

@@ -33,6 +33,7 @@ def make_graph(partition: Partition, gap: float = GAP, guard: float = GUARD) -> 
         inside, families = room <= max(gap, partition.resolution), [by_grammar(partition)]
     else:  # the resolution is that of the rarest leaf, and would leave no room between so many borders
         inside, families = (room <= gap) | _in_circles(partition), list(by_example(partition))
+    inside[list(partition.fit.grazing) if partition.fit else []] = True
     nearness = guard / np.maximum(room, 1e-100)
     choices = (_kept_clear(partition, family, inside, nearness) for family in families)
     graphs = [max(pair, key=lambda graph: graph.growth) for pair in choices]

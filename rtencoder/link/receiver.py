@@ -59,6 +59,7 @@ class Receiver:
         """Take in the next result, after `lost` missing points. It may have been `detected` in a waveform."""
         if self._repairer is None:
             graph, horizon = self._code.graph, result.ahead.shape[1]
+            detected |= self._partition.fit is not None  # an observer's points follow from each other too
             self._repairer = SequenceRepairer(graph) if detected else Repairer(self._partition, graph, horizon)
         self._scan(self._repairer.feed(result, min(lost, _LONGEST_HOLE * self._code.length)))
 

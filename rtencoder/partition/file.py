@@ -187,7 +187,7 @@ def _partition(top: Fields) -> Partition:
         evidence=tuple(top.items("evidence", str)) if "evidence" in top.values else (),
         marks=_marks(top.map("marks")) if "marks" in top.values else None,
         recorded=_recorded(top, frame) if "recorded" in top.values else None,
-        fit=read_fit(top.map("fit")) if "fit" in top.values else None,
+        fit=read_fit(top.map("fit"), len(points)) if "fit" in top.values else None,
     )
 
 

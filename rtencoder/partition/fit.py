@@ -45,6 +45,7 @@ class Fit:
     unfixed: tuple[str, ...]
     innovations: float
     forecast: float
+    grazing: tuple[int, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -54,11 +55,12 @@ class Fit:
 
 def fit_values(fit: Fit) -> dict[str, Any]:
     """As plain values."""
-    return {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(fit).items()}
+    values = {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(fit).items()}
+    return {key: value for key, value in values.items() if key != "grazing" or value}
 
 
-def read_fit(fit: Fields) -> Fit:
-    """From a file's map, which is checked."""
+def read_fit(fit: Fields, points: int) -> Fit:
+    """From the map in a file with so many periodic points. It is checked."""
     channels = tuple(
         Channel(c.get("column", str), c.get("signal", str), c.number("gain"), c.number("offset"), c.number("noise", 0))
         for c in fit.maps("channels")
@@ -69,6 +71,8 @@ def read_fit(fit: Fields) -> Fit:
     fit.require("centre", np.isfinite(centre).all(), "must be finite")
     fit.require("spread", np.isfinite(spread).all() and min(spread[::4]) > 0, "must be a covariance")
     fit.require("errors", all(type(name) is str for name in errors.values), "must be named by strings")
+    grazing = fit.items("grazing", int) if "grazing" in fit.values else []
+    fit.require("grazing", all(0 <= point < points for point in grazing), "must be numbers of periodic points")
     stride = fit.count("stride", 1, _MOST)
     cycle = fit.number("cycle", 2 * stride, stride * _MOST / 256)
     return Fit(
@@ -91,4 +95,5 @@ def read_fit(fit: Fields) -> Fit:
         unfixed=tuple(fit.items("unfixed", str)),
         innovations=fit.number("innovations", 0),
         forecast=fit.number("forecast", 0),
+        grazing=tuple(grazing),
     )

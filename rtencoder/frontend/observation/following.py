@@ -17,13 +17,14 @@ from rtencoder.systems.stepper import NAMED, STATE
 X, Y, XX, XY, YY, TIME, MISFIT, SHAKY = range(8)
 COLUMNS = 8
 # A stream's memory. For each channel, the noise's variance, the last error and the errors' recent mean come after it.
-CLOCK, PENDING, SQUARES, _COUNT, _CROSSED, _ARMED, _RISING, _GRAZED, _WAS_SHAKY, RECENT_MISFIT, _CHANNELS = range(11)
+CLOCK, PENDING, SQUARES, _COUNT, _CROSSED, _ARMED, _RISING, _GRAZED, _WAS_SHAKY, _MISFIT, _CHANNELS = range(11)
 
 LAG = (
     0.5  # cycles for which a point is improved. The next half cycle sees its unstable direction; later ones add little
 )
 
 _NOISE_MEMORY, _BIAS_MEMORY, _MISFIT_MEMORY = 4.0, 0.15, 1.0  # cycles
+_LEEWAY = 3.0  # times below a lost signal's, the misfit gets no more leeway; or the filter would follow anything
 _CLICK = 25.0  # the most that one sample counts for in the noise's variance, as a multiple
 _GRAZE = 3.0  # standard deviations from the plane, within which a turn may hide a crossing
 _UNSETTLED = 1.0, 4.0  # cycles after a start in which the covariance understates the error; and with a phase to find
@@ -43,10 +44,11 @@ class Section(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """The mean `cycle` in samples; and the wait for a crossing, the misfit and the variances that mean a loss."""
+    """The mean `cycle` and the `usual` misfit; and the wait for a crossing, misfit and variances that mean a loss."""
 
     cycle: float
     patience: float
+    usual: float
     misfit: float
     variances: Floats
 
@@ -54,7 +56,7 @@ class Limits(NamedTuple):
 def new_memory(model: Model, clock: float) -> Floats:
     """That of a stream whose filter has just been started, before the sample `clock`."""
     memory = np.zeros(_CHANNELS + 3 * len(model.rows))
-    memory[[CLOCK, PENDING, _CROSSED, RECENT_MISFIT]] = clock, np.nan, clock, 1
+    memory[[CLOCK, PENDING, _CROSSED, _MISFIT]] = clock, np.nan, clock, 1
     memory[_CHANNELS::3] = model.variances
     return memory
 
@@ -66,7 +68,7 @@ def follow(
     """Take `samples` until they end or the signal is lost. Returns the rows of `out` filled, and whether it is."""
     mean, lanes, count = estimate.mean, estimate.lanes, 0
     for k in range(len(samples)):
-        disturb(model, estimate, model.wander)
+        disturb(model, estimate, model.wander * leeway(limits, memory))
         launch(model, mean, lanes, 1.0)
         before = section.chart[2, 0] * mean[0] + section.chart[2, 1] * mean[1] + section.chart[2, 2] * mean[2]
         after = _charted(section, lanes, 2, 0)
@@ -88,13 +90,19 @@ def follow(
 
 
 @folded
+def leeway(limits: Limits, memory: Floats) -> float:
+    """Times its own, to which the process noise is raised while the samples misfit, so that the filter heeds them."""
+    return float(min(max(1.0, memory[_MISFIT] / limits.usual) ** 2, (limits.misfit / limits.usual / _LEEWAY) ** 2))
+
+
+@folded
 def release(estimate: Estimate, memory: Floats, row: Floats) -> int:
     """Write the point in hand, if there is one, and count it."""
     if np.isnan(memory[PENDING]):
         return 0
     mean, covariance, at = estimate.mean, estimate.covariance, len(estimate.mean) - 2
-    scale = max(1.0, memory[RECENT_MISFIT])  # errors that do not average out are larger than the filter thinks
-    row[X], row[Y], row[TIME], row[MISFIT] = mean[at], mean[at + 1], memory[PENDING], memory[RECENT_MISFIT]
+    scale = max(1.0, memory[_MISFIT])  # errors that do not average out are larger than the filter thinks
+    row[X], row[Y], row[TIME], row[MISFIT] = mean[at], mean[at + 1], memory[PENDING], memory[_MISFIT]
     row[XX], row[XY] = scale * covariance[at, at], scale * covariance[at, at + 1]
     row[YY], row[SHAKY], memory[PENDING] = scale * covariance[at + 1, at + 1], memory[_WAS_SHAKY], np.nan
     return 1
@@ -189,6 +197,6 @@ def listen(model: Model, limits: Limits, estimate: Estimate, memory: Floats, sam
         memory[at], memory[at + 1] = max(variance, model.variances[c]), error
         memory[at + 2] += smoothing * (error - memory[at + 2])
         bias = memory[at + 2] ** 2 * (2 - smoothing) / smoothing  # 1 on average, for white errors
-        memory[RECENT_MISFIT] += (bias - memory[RECENT_MISFIT]) / (_MISFIT_MEMORY * limits.cycle * len(sample))
+        memory[_MISFIT] += (bias - memory[_MISFIT]) / (_MISFIT_MEMORY * limits.cycle * len(sample))
         held &= variance < limits.variances[c]
-    return bool(held and memory[RECENT_MISFIT] < limits.misfit)
+    return bool(held and memory[_MISFIT] < limits.misfit)

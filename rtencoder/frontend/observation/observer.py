@@ -58,7 +58,8 @@ class Oscillator:
         self.matcher = Matcher(runs[..., :STATE], samples, round(_MATCHED * cycle))
         self.deviations = np.nanstd(samples, axis=(0, 1))  # of each channel
         loudest = np.maximum((_DROWNED * self.deviations) ** 2, 4 * self.model.variances)
-        self.limits = at.Limits(cycle, _PATIENCE * self.fit.longest / self.fit.stride, _LOST * self.fit.misfit, loudest)
+        patience = _PATIENCE * self.fit.longest / self.fit.stride
+        self.limits = at.Limits(cycle, patience, self.fit.misfit, _LOST * self.fit.misfit, loudest)
         self._warm_up()
 
     def _warm_up(self) -> None:
