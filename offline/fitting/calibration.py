@@ -63,6 +63,9 @@ def calibrated(
     causes = {
         f"{signals} does not tell the state well enough: in a simulation, {wrong:.1%} of the symbols came out wrong "
         "without a flag. A symmetry that leaves the signal unchanged does that; record another": wrong > _MOST_WRONG,
+        "with this much noise the observer slips now and then, even in a simulation of its own equations": (
+            fit.caution > _CAUTIONS[-2] and wrong <= _MOST_WRONG
+        ),
         f"the noise and the fit's error leave {flagged:.0%} of the points flagged": flagged > _MOST_FLAGGED,
         f"the observer loses the recording for {lost:.0%} of its cycles": lost > _MOST_LOST,
         f"the equations' attractor does not cover the recording: {off:.0%} of its points lie off it": off > _MOST_OFF,

@@ -25,7 +25,7 @@ def with_grazing(partition: Partition, flow: Flow) -> Partition:
     assert partition.fit
     if isinstance(flow, AutonomousFlow):
         margins = _margins(flow, partition.orbits.points)
-        for wanted in (wanted for wanted in _MARGINS if margins.min() < _MARGINS[0]):
+        for wanted in _MARGINS if margins.min() < _MARGINS[0] else ():
             grazing = tuple(np.flatnonzero(margins < wanted).tolist())
             wary = replace(partition, fit=replace(partition.fit, grazing=grazing))
             with suppress(RtencoderError):  # too few words are left

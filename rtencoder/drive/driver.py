@@ -84,7 +84,7 @@ class Driver:
         limits, code = self._oscillator.limits, Code(make_graph(partition, gap, guard))
         self._limits = Limits(fit.cycle, math.inf, fit.misfit, _MISFIT * fit.misfit, fit.stride * limits.variances)
         self._script, self._drift = Script(code), Drift(plant, self._delay, self._oscillator.deviations)
-        self._planning = Planning(Planner(partition, code.graph, self._limit), self._script, self._drift)
+        self._planning = Planning(Planner(partition, code.graph, plant, self._limit), self._script, self._drift)
         self._loop, self._log = np.zeros(at.SIZE), np.zeros((round(_LOGGED * fit.cycle), at.SAMPLE + len(fit.channels)))
         self._estimate, self._memory = new_estimate(plant.model, 0), new_memory(plant.model, 0)
         self._gone = self._finishing = self._spoilt = 0  # frames; those when this plan ends; and losses of the next

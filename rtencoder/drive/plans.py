@@ -1,6 +1,7 @@
 """From a stretch of symbols to a run that has them, with the regulator that holds an oscillator to it."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from rtencoder.drive import regulator as at
 from rtencoder.drive.plant import Plant
 from rtencoder.errors import RtencoderError
 from rtencoder.frontend.observation.equations import states_at
+from rtencoder.frontend.observation.kalman import Model
 from rtencoder.frontend.observation.playback import along, durations_of
 from rtencoder.link.graph import Graph
 from rtencoder.link.shadowing import places_of, shadow
@@ -21,6 +23,7 @@ _BEHIND, _AHEAD = 16, 48  # cycles planned on either side, over which a run's lo
 _LEAD, _TAIL = 2, 16  # those of them that get rows. The lead is even, to keep a half turn's sign
 _FINEST = 4  # rows for each sample at which the signal changes, at most. A cubic through them must follow a spike
 _PRICE = 1.0  # of an input, by what it would add to the deviation in one cycle, beside that of the deviation itself
+_CLOSED = 0.005  # widths: the largest gap in a run. The regulator sees one coming, and makes up for it
 _PUSH = 1e-3  # of the limit
 
 
@@ -35,22 +38,22 @@ class Plan(NamedTuple):
 
 
 class Planner:
-    """For one partition's allowed words, and an input of about this `limit`."""
+    """For one partition's allowed words, the plant as it was `fitted`, and an input of about this `limit`."""
 
-    def __init__(self, partition: Partition, graph: Graph, limit: float) -> None:
+    def __init__(self, partition: Partition, graph: Graph, fitted: Plant, limit: float) -> None:
         self.spare = _BEHIND + _AHEAD + graph.length - 1  # symbols that a plan needs beyond its own
         self._graph, self._width, self._limit = graph, partition.frame.width, limit
-        self._places = places_of(partition, graph)
+        self._places, self._fitted = places_of(partition, graph), fitted
 
     def plan(self, plant: Plant, symbols: Bytes) -> Plan:
         """For all but the `spare` symbols."""
         graph, fine = self._graph, min(_FINEST, max(2, plant.model.steps))
         rough = self._places[graph.find(codes(symbols, graph.alphabet, graph.length))]
-        points = shadow(plant.flow, self._width, rough)[0][_BEHIND - _LEAD : _TAIL - _AHEAD]
-        pace, model = fine / plant.stride, plant.own_model()
-        model = model._replace(lapse=model.lapse / pace, steps=math.ceil(model.steps / pace))
-        lengths = durations_of(plant.flow, points) / model.lapse
-        states = along(model, states_at(plant.flow, points), lengths, 0.0, np.arange(STATE))[0]
+        points, source = self._run(plant, rough)
+        pace = fine / plant.stride
+        model, planned = (_by_rows(one, pace) for one in (plant, source))
+        lengths = durations_of(source.flow, points) / planned.lapse
+        states = along(planned, states_at(source.flow, points), lengths, 0.0, np.arange(STATE))[0]
         rows, metric = np.zeros((len(states) - 1, at.COLUMNS)), plant.metric
         at.linearise(
             model, plant.control, _PUSH * self._limit, states, plant.wraps, np.zeros((model.height, LANES)), rows
@@ -66,3 +69,22 @@ class Planner:
         if not (np.isfinite(rows).all() and (lengths > 0).all()):
             raise RtencoderError("no run with the wanted symbols was found; widen the gap, or fit the equations again")
         return Plan(rows, lengths.cumsum()[_LEAD - 1 : -_TAIL], pace, price, plant)
+
+    def _run(self, plant: Plant, rough: Floats) -> tuple[Floats, Plant]:
+        """The section points, and the plant whose run they are.
+
+        A drift can forbid a sequence that the fit allowed. The fitted equations' run then stands in, and the input
+        makes up the difference.
+        """
+        used, first = slice(_BEHIND - _LEAD, _TAIL - _AHEAD), shadow(self._fitted.flow, self._width, rough)[0]
+        with suppress(RtencoderError):
+            points = shadow(plant.flow, self._width, first)[0][used]
+            if np.abs((plant.flow.step(points[:-1]) - points[1:]) / self._width).max() < _CLOSED:
+                return points, plant
+        return first[used], self._fitted
+
+
+def _by_rows(plant: Plant, pace: float) -> Model:
+    """Its model, for steps of one row."""
+    model = plant.own_model()
+    return model._replace(lapse=model.lapse / pace, steps=math.ceil(model.steps / pace))
