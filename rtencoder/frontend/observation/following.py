@@ -17,7 +17,9 @@ from rtencoder.systems.stepper import NAMED, STATE
 X, Y, XX, XY, YY, TIME, MISFIT, SHAKY = range(8)
 COLUMNS = 8
 # A stream's memory. For each channel, the noise's variance, the last error and the errors' recent mean come after it.
-CLOCK, PENDING, SQUARES, _COUNT, _CROSSED, _ARMED, _RISING, _GRAZED, _WAS_SHAKY, _MISFIT, _CHANNELS = range(11)
+CLOCK, PENDING, SQUARES, _COUNT, _CROSSED, _ARMED, _RISING, _GRAZED, _WAS_SHAKY, _MISFIT, _STRAINED, _CHANNELS = range(
+    12
+)
 
 LAG = (
     0.5  # cycles for which a point is improved. The next half cycle sees its unstable direction; later ones add little
@@ -25,6 +27,8 @@ LAG = (
 
 _NOISE_MEMORY, _BIAS_MEMORY, _MISFIT_MEMORY = 4.0, 0.15, 1.0  # cycles
 _LEEWAY = 3.0  # times below a lost signal's, the misfit gets no more leeway; or the filter would follow anything
+# A misfit beyond the limit flags the points at first. To let go would cost the count of cycles, and a message with it.
+_GRACE, _GROSS, _PROBATION = 6.0, 10.0, 8.0  # cycles for which it may last; times the limit; and cycles of a new lock
 _CLICK = 25.0  # the most that one sample counts for in the noise's variance, as a multiple
 _GRAZE = 3.0  # standard deviations from the plane, within which a turn may hide a crossing
 _UNSETTLED = 1.0, 4.0  # cycles after a start in which the covariance understates the error; and with a phase to find
@@ -199,4 +203,10 @@ def listen(model: Model, limits: Limits, estimate: Estimate, memory: Floats, sam
         bias = memory[at + 2] ** 2 * (2 - smoothing) / smoothing  # 1 on average, for white errors
         memory[_MISFIT] += (bias - memory[_MISFIT]) / (_MISFIT_MEMORY * limits.cycle * len(sample))
         held &= variance < limits.variances[c]
-    return bool(held and memory[_MISFIT] < limits.misfit)
+    strained = not memory[_MISFIT] < limits.misfit
+    memory[_STRAINED] = (memory[_STRAINED] + 1) * strained
+    if strained:
+        memory[_GRAZED] = memory[_WAS_SHAKY] = 1
+    # A new lock gets no grace, and nor does a gross misfit.
+    grace = _GRACE * limits.cycle * (memory[_COUNT] > _PROBATION * limits.cycle)
+    return bool(held and memory[_STRAINED] <= grace and memory[_MISFIT] < _GROSS * limits.misfit)
