@@ -112,6 +112,7 @@ def _examined(partition: Partition, flow: Flow, fit: Fit, free: Floats) -> tuple
     for points in free:
         samples, lengths = map(np.concatenate, zip(*played(flow, fit, [points]), strict=True))
         runs.append((samples + noise * rng.standard_normal(samples.shape), points, np.cumsum(lengths) - lengths))
+    tried = []
     for caution in _CAUTIONS:
         fit, wrong, flagged = replace(fit, caution=caution), [], []
         oscillator = Oscillator(replace(partition, fit=fit), flow, 0)
@@ -122,7 +123,8 @@ def _examined(partition: Partition, flow: Flow, fit: Fit, free: Floats) -> tuple
             unannounced = slipped & (np.roll(seen.flags, 1) == 0)
             wrong.append(((seen.symbols != truth[cycles]) | unannounced) & (seen.flags == 0))
             flagged.append(seen.flags != 0)
-        shares = float(np.concatenate(wrong).mean()), float(np.concatenate(flagged).mean())
-        if shares[0] <= _AIM:
-            break
-    return fit, *shares
+        tried.append((fit, float(np.concatenate(wrong).mean()), float(np.concatenate(flagged).mean())))
+        if tried[-1][1] <= _AIM:
+            return tried[-1]
+    # What no caution mends, such as a point that a graze has lost, is no reason to flag more.
+    return next(one for one in tried if one[1] <= tried[-1][1] + _AIM)

@@ -59,4 +59,5 @@ class Planning:
             raise RtencoderError(
                 f"the input does not steer the oscillator: {acts}. Is it connected, and in the equations' units?"
             )
-        return plant if gain > max(_WEAKEST, doubt / 2) else replace(plant, gain=1.0)
+        # In a closed loop the estimate is rough. The regulator bears an error of twofold, so half the way is enough.
+        return replace(plant, gain=math.sqrt(gain) if gain > max(_WEAKEST, doubt / 2) else 1.0)
