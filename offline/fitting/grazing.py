@@ -15,8 +15,8 @@ from rtencoder.link.clearance import make_graph
 from rtencoder.partition.model import Partition
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
-_MARGINS = 0.1, 0.05, 0.025  # standard deviations of the height above the plane. 5% of noise errs by about 0.02
-_KEPT = 0.7  # of the capacity, which a margin must leave
+_MARGINS = 0.3, 0.15, 0.05  # standard deviations of the height above the plane. Few periodic points lie near a graze
+_KEPT = 0.85  # of the capacity, which a margin must leave
 _TRACED = 128  # samples of a cycle
 
 

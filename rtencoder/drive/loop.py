@@ -23,6 +23,7 @@ RETURNED, HELD, ESTIMATE, SAMPLE = 0, 1, 2, 5
 _NEAR, _CATCH, _ASTRAY = 0.6, 0.15, 0.4  # worth a closer look; near enough for the linear regulator; and beyond it
 _EASY = 0.25  # of the limit: the rms input over one cycle that a catch may be expected to take
 _SLIDE = 0.5  # of a sample: the most by which the place on the run moves beyond its pace
+_FIRM = 1.25  # times the least-effort feedback, which would fail with an input of half its gain
 _MEMORY = 64  # cycles over which the input's mean square is taken
 
 
@@ -175,7 +176,7 @@ def _regulated(setting: Setting, rows: Floats, loop: Floats, log: Floats) -> flo
             loop[_DEVIATION + i] = loop[_NEXT + i]
     wanted = rows[last, at.U0]
     for i in range(STATE):
-        wanted -= rows[last, at.K + i] * loop[_DEVIATION + i]
+        wanted -= _FIRM * rows[last, at.K + i] * loop[_DEVIATION + i]
     return float(wanted)
 
 
