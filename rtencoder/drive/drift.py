@@ -87,7 +87,8 @@ class Drift:
         self._vector = vector
         self.plant = replace(self._plant(vector), gain_error=float(np.sqrt(covariance[-1, -1])))
         stale = np.median(np.abs(innovations(np.append(0 * vector[:-1], vector[-1]))), axis=(0, 1))
-        if (stale > _STALE * np.maximum(np.median(np.abs(here), axis=(0, 1)), self._fitted.model.variances**0.5)).any():
+        quiet = np.sqrt(self._fitted.model.variances) / 4  # so that samples with no noise raise no alarm
+        if (stale > _STALE * np.maximum(np.median(np.abs(here), axis=(0, 1)), quiet)).any():
             names, most = (
                 [*self._names, "the time scale", *["the offset"] * len(self._scales)],
                 np.abs(vector[:-1]).argmax(),

@@ -9,7 +9,7 @@ def test_they_compile_the_very_kernels_that_the_demo_uses(laser, laser_link):
     compile_runtime()
     kernels = tracking._track, grid._descend, batches.answer_points
     before = [list(kernel.signatures) for kernel in kernels]
-    Service(laser, cylinders=laser_link.free)
+    Service(laser, signal=laser_link.free)
     assert all(before)
     assert [kernel.signatures for kernel in kernels] == before
     assert len(tracking._track.signatures) == 1

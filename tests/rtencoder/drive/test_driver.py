@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections import deque
 from contextlib import contextmanager
+from itertools import groupby
 
 import ngspice
 import numpy as np
@@ -77,7 +78,7 @@ def test_after_a_knock_it_catches_again_and_resends():
         return sample
 
     sent = drive(driver, plant, MOST, meddle=knock)
-    assert [statuses[n] for n in (34_999, 35_040, -1)] == ["holding", "lost", "holding"]
+    assert [status for status, _ in groupby(statuses[34_999:])] == ["holding", "lost", "catching", "holding"]
     assert driver.losses == 1
     assert received(PARTITION, sent.samples[:35_000]) is None
     assert received(PARTITION, sent.samples[35_000:]) == received(PARTITION, sent.samples) == TEXT
