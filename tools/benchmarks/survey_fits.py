@@ -88,7 +88,9 @@ def judge(partition, system, flow, truth, scope):
     wrong = np.concatenate([(a.flags == 0) & (a.symbols != b.symbols[nearest(a.index, b.index)]) for a, b in pairs])
     read = [run.symbols != 255 for run in clean]
     symbols, points = ([getattr(r, key)[k] for r, k in zip(clean, read, strict=True)] for key in ("symbols", "points"))
-    exponent = truth.marks.exponent * sum(len(times) for *_, times in runs) / sum(map(len, symbols))
+    # From the true section's cycles to this one's. A run that leaves for another attractor must not count.
+    crossings = np.median([len(times) / len(run.flags) for (*_, times), run in zip(runs, clean, strict=True)])
+    exponent = truth.marks.exponent * crossings
     encoder = rtencoder.Encoder(truth, 0)
     differs = differing(seen, [(encoder.encode(points), times) for _, points, times in runs])
     alike = differs < ALIKE and truth.resolution < FINE
