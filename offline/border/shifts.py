@@ -8,10 +8,11 @@ from offline.border.uncertain_region import circumcircles, inside, witnessed_edg
 from offline.topology.evidence import Evidence
 from rtencoder.arrays import Floats
 from rtencoder.cores import on_all_cores
-from rtencoder.partition.model import Shift
+from rtencoder.partition.model import Frame, Shift
 
 _GUARDS = 20_000  # sampled points that keep the compact border from grazing the attractor
 _MOVES = 2000
+_MOVED = 1e-6  # widths: a hundredth of the finest resolution that a default build reaches
 _SLANT = 2.0
 # A circle round a tangency reaches so many others, since those on rare leaves between them were not sampled. It is
 # scaled down where the circles would add this share to the flags, unless those stay few. Tuned on Ikeda's map.
@@ -59,9 +60,16 @@ def make_shifts(
             return Shift(attractor.frame.from_unit(border.points), border.symbols, regions[n])
         shifted = symbols[orbits.shift(n)]
         index = compact(points, shifted, guards, r_min, _MOVES if n == 0 else 0)
-        return Shift(orbits.points[index], shifted[index], regions[n])
+        return Shift(_shortened(orbits.points[index], attractor.frame) if n else orbits.points[index], shifted[index], regions[n])
 
     return tuple(on_all_cores(compacted, range(horizon + 1)))
+
+
+def _shortened(points: Floats, frame: Frame) -> Floats:
+    """Rounded to 32 bits, unless that moves them far. The C header then holds them exactly, in half the room."""
+    with np.errstate(over="ignore"):
+        short = points.astype(np.float32).astype(np.float64)
+    return short if (np.abs(short - points) < _MOVED * frame.width).all() else points
 
 
 def _with_tangencies(circles: Floats, runs: Floats, sample: cKDTree) -> Floats:

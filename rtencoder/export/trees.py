@@ -1,71 +1,123 @@
-"""A small quadtree for each shift, drawn from the encoder's table. It is sure of a square only if that table is."""
+"""Small quadtrees: one for σ⁰, and one for each four predictions. Each is sure of a square only if the encoder is.
 
-from dataclasses import replace
+They grow where most points are likely to be left in doubt, until their bytes are spent.
+"""
+
+import heapq
+from dataclasses import dataclass, field
+from itertools import count
 
 import numpy as np
 
-from rtencoder.arrays import Array
-from rtencoder.kernels.grid import make_grid, square_of
-from rtencoder.kernels.layout import EXACT, FIELD, FINE, FLAGS_SHIFT, SCALE, SIDE, SPLIT, SYMBOL_SHIFT
-from rtencoder.partition.model import SUPPORT_SCALE, Partition
+from rtencoder.arrays import Ints
+from rtencoder.kernels.layout import (
+    END,
+    FIELD,
+    FLAGS_SHIFT,
+    HEAD,
+    INDEX,
+    KIND_SHIFT,
+    LISTED,
+    PREDICTIONS,
+    REFERENCE,
+    ROW,
+    SYMBOL_SHIFT,
+    VALUE_SHIFT,
+)
+from rtencoder.kernels.marks import UNSURE
+from rtencoder.kernels.probes import likely_places
+from rtencoder.kernels.squares import ROOT, Squares, items_of
+from rtencoder.partition.model import Partition
 
-DOUBT = 8  # an entry below this is a symbol, and one above it the place of four more entries
-FIRST = 12  # the place of the first four
-ROOT = 2 * SCALE * FINE  # a tree's side, in fine cells
+# A leaf has a byte for each shift of its tree: a symbol or SEARCH, and perhaps the mark.
+SEARCH = 8
 
-_SPLIT = 1 << DOUBT + 1
-
-
-class Shape:
-    """What each cell holds under one shift, as a set of bits: a symbol, DOUBT, finer cells, or nothing."""
-
-    def __init__(self, partition: Partition, shift: int) -> None:
-        symbols = partition.symbols[partition.orbits.shift(shift)]
-        self._words = make_grid(replace(partition, shifts=(partition.shifts[shift],), symbols=symbols), 0).cells[0]
-        self._square = square_of(self._words)
-        near = np.kron(partition.support, np.ones((SCALE // SUPPORT_SCALE,) * 2, dtype=bool))
-        self.coarse = np.pad(_bits(self._square) * near, (0, ROOT // FINE - SIDE))
-
-    def fine(self, i: int, j: int) -> Array:
-        """The same within a cell that is split."""
-        first = int(self._square[i, j]) - SPLIT
-        return _bits(self._words[first : first + FINE**2].reshape(FINE, FINE))
+# Tuned on the presets, by the shares that are flagged and marked.
+_PROBES = 1 << 18
+_FLAG = 14  # marks that a flag is as bad as
+_SEARCHED = 3  # and that a search is, for its time
+_WORTH = 20  # marks among the probes, short of which a square is not split
+_SPLIT, _FEW = 8 + 4 * 4, 16  # bytes that a split can take, with four new leaves; and splits that are not worth a round
 
 
+@dataclass(eq=False)
+class _Square:
+    leaf: int
+    quarters: list["_Square"] = field(default_factory=list)
+
+
+@dataclass
 class Forest:
-    """The trees of several shifts, which share their like parts."""
+    """A root or an entry is the number of one of the `leaves`, or their count plus the place of four more entries."""
 
-    def __init__(self) -> None:
-        self._places: dict[tuple[int, ...], int] = {}
+    roots: list[int]
+    entries: list[int]
+    leaves: list[int]
 
     @property
-    def entries(self) -> list[int]:
-        """From place 0 on."""
-        return [0] * FIRST + [entry for four in self._places for entry in four]
-
-    def grow(self, shape: Shape, finest: int) -> int:
-        """The root of a tree whose smallest squares have `finest` fine cells to the side."""
-
-        def entry(bits: Array, i: int, j: int, size: int) -> int:
-            held = int(np.bitwise_or.reduce(bits, axis=None))
-            if held < _SPLIT and held.bit_count() <= 1:
-                return max(0, held.bit_length() - 1)
-            if size <= finest:
-                return DOUBT
-            if len(bits) == 1:
-                return entry(shape.fine(i // FINE, j // FINE), i, j, size)
-            half, size = len(bits) // 2, size // 2
-            parts = [
-                (bits[a * half :, b * half :][:half, :half], i + a * size, j + b * size) for a, b in np.ndindex(2, 2)
-            ]
-            four = tuple(entry(*part, size) for part in parts)
-            if len(set(four)) == 1 and four[0] <= DOUBT:
-                return four[0]
-            return self._places.setdefault(four, FIRST + 4 * len(self._places))
-
-        return entry(shape.coarse, 0, 0, ROOT)
+    def size(self) -> int:
+        """In bytes."""
+        return 2 * (len(self.roots) + len(self.entries)) + 4 * len(self.leaves)
 
 
-def _bits(words: Array) -> Array:
-    sure = (words & EXACT == 0) & (words >> FLAGS_SHIFT & FIELD == 0)
-    return np.where(words & SPLIT, _SPLIT, 1 << np.where(sure, words >> SYMBOL_SHIFT & FIELD, DOUBT)).astype(np.uint16)
+def grow_forest(partition: Partition, horizon: int, room: int) -> Forest:
+    """In at most `room` bytes. What it says of a place off the attractor means nothing."""
+    (items, entries), everywhere = items_of(partition, horizon), np.ones_like(partition.support)
+    groups = [entries[:1], *(entries[first : first + 4] for first in range(1, horizon + 1, 4))]
+    trees = [Squares(items, np.concatenate(group), everywhere) for group in groups]
+    roots, turns = [_Square((SEARCH | UNSURE) * 0x01010101) for _ in trees], count()
+    places = likely_places(partition, _PROBES)
+    waiting = [(-np.inf, next(turns), k, roots[k], (0, 0), ROOT, tree.whole, places) for k, tree in enumerate(trees)]
+    splits = 0
+    while True:
+        if not (waiting and splits):  # like parts are shared, so only the whole tells how much room is left
+            forest = _flattened(roots)
+            if not waiting or (splits := (room - forest.size) // _SPLIT) < _FEW:
+                return forest
+        splits -= 1
+        _, _, k, square, (i, j), size, start, places = heapq.heappop(waiting)
+        words = trees[k].split(np.array([[i, j]]), np.array([start]), size, size := size // 2).ravel().tolist()
+        quarters = 2 * (places[0] & size > 0) + (places[1] & size > 0)
+        for quarter, word in enumerate(words):
+            leaf, doubts = _leaf(trees[k].lists, word, first=not k)
+            square.quarters.append(_Square(leaf))
+            inside, corner = places[:, quarters == quarter], (i + size * (quarter // 2), j + size * (quarter % 2))
+            if (gain := inside.shape[1] * doubts * (1 if k else _FLAG)) >= _WORTH and size > 1:
+                heapq.heappush(waiting, (-gain, next(turns), k, square.quarters[-1], corner, size, word & INDEX, inside))
+
+
+def _leaf(lists: Ints, word: int, first: bool) -> tuple[int, int]:
+    """The leaf for a cell's word, and how many of its shifts are in doubt only because a border crosses it."""
+    entries = []
+    if word & LISTED:
+        start = word & INDEX
+        word, entries = int(lists[start + 1]), lists[start + HEAD : start + lists[start]].tolist()
+    leaf = word >> SYMBOL_SHIFT & FIELD | UNSURE * bool(word >> FLAGS_SHIFT & FIELD) if first else word & PREDICTIONS
+    symbols, doubts = set[int](), 0
+    for entry in entries:
+        if entry >> KIND_SHIFT == REFERENCE:
+            symbols.add(entry >> VALUE_SHIFT & FIELD)
+        elif entry >> KIND_SHIFT == END:
+            leaf |= (UNSURE | (SEARCH if len(symbols) > 1 else min(symbols))) << 8 * (max(0, (entry & ROW) - 1) % 4)
+            symbols, doubts = set(), doubts + (_SEARCHED if len(symbols) > 1 else 1)
+    return leaf, doubts
+
+
+def _leaves(squares: list[_Square]) -> set[int]:
+    return set().union(*(_leaves(square.quarters) if square.quarters else {square.leaf} for square in squares))
+
+
+def _flattened(roots: list[_Square]) -> Forest:
+    """With like parts shared."""
+    leaves = sorted(_leaves(roots))
+    numbers, places = {leaf: number for number, leaf in enumerate(leaves)}, dict[tuple[int, ...], int]()
+
+    def entry(square: _Square) -> int:
+        if not square.quarters:
+            return numbers[square.leaf]
+        four = tuple(map(entry, square.quarters))
+        if len(set(four)) == 1 and four[0] < len(leaves):
+            return four[0]
+        return places.setdefault(four, len(leaves) + 4 * len(places))
+
+    return Forest(list(map(entry, roots)), [one for four in places for one in four] or [0], leaves)

@@ -4,56 +4,69 @@ from typing import NamedTuple
 
 from rtencoder.arrays import Array, Bytes, Floats
 
-SCALE = 512  # cells to the width
-PAD = SCALE // 4  # cells beyond the attractor's box, on each side
-SIDE = SCALE + 2 * PAD  # cells along one side of the grid
-# Cells are stored in bands this wide, so that a cache line holds a compact patch, and a thin attractor meets few.
-BAND = 8
-FINE_BITS = 4
-FINE = 1 << FINE_BITS  # fine cells along one side of a cell that is split
+# A place is a pair of whole numbers, which cover the square from -1/4 to 5/4 widths.
+SCALE = 1 << 19  # to the width
+PAD = SCALE // 4
+SIDE = SCALE + 2 * PAD
 
-# A cell's word holds four predictions, a byte each: a symbol in the low three bits, and the mark in the top one.
-# That leaves bits to spare, in which word 0 also holds the symbol and the flags.
+# A table has a page for each four predictions. On a page, a grid of coarse cells covers that square. They are stored in
+# bands, so that a cache line holds a compact patch, and a thin attractor meets few.
+BAND = 8
+MOST_PAGES = 4
+# A coarse cell may be split into 8 × 8 smaller ones. Those, and theirs, may be split into 4 × 4, which fill a line.
+FAN_BITS, LATER_FAN_BITS = 3, 2
+
+# A cell's word holds its page's predictions, a byte each: a symbol in the low three bits, and the mark in the top one.
+# That leaves bits to spare, in which page 0 also holds the symbol and the flags.
 PREDICTIONS = 0x87878787
 SYMBOL_SHIFT, FLAGS_SHIFT = 4, 12
 FIELD = 7  # the mask of either: three bits
 
-# Where a border crosses the cell, word 0 is instead one of these, plus an index.
-SPLIT = 1 << 30  # plus the first of its FINE × FINE finer cells
-EXACT = 1 << 29  # plus the row of `items` at which its list starts
+# Where a border crosses the cell, its word is instead one of these, plus an index into the page.
+SPLIT = 1 << 30  # plus the first of its smaller cells
+LISTED = 1 << 29  # plus the start of its list
 
-# The vector code may take a point that is within rounding of an edge for one in the next cell. A word holds for such
-# points too, unless it has this bit beside its answer.
+# The vector code may take a point that is within rounding of an edge for one in the next cell. An answer or a list
+# holds for such points too, unless its word has this bit.
 STRICT = 1 << 28
+INDEX = STRICT - 1
 
-# The columns of an item, and its kinds.
-X, Y, VALUE, KIND = range(4)
-REFERENCE = 0  # a reference point; the value is its symbol
-PERIODIC = 1  # a periodic point, likewise
-CIRCLE = 2  # part of the uncertain region; the value is its squared radius
-END = 3  # closes one shift's items; the value is the shift
-STOP = 4  # closes a cell's list
-SETTLED = X  # the column in which an END row says whether one answer holds for its shift
+# A list holds its own length; then the cell's word, which is right for each shift that no border crosses; and then,
+# for each other shift, an entry for every item that can matter in the cell. An entry is a kind, a symbol and a row.
+HEAD = 2
+KIND_SHIFT, VALUE_SHIFT = 29, 26
+ROW = (1 << VALUE_SHIFT) - 1
+CIRCLE = 0  # part of the uncertain region
+REFERENCE = 1  # a reference point
+PERIODIC = 2  # a periodic point
+END = 3  # closes one shift's entries, and has that shift in place of a row
 
-# Two rows of `items` are no items.
-FRAME_ROW = 0  # with the columns below
-LOW_X, LOW_Y, SCALE_X, SCALE_Y = range(4)
-AFAR_ROW = 1  # starts the list for points that miss the grid
+X, Y, SQUARED_RADIUS = range(3)  # the columns of an item
+
+# The first rows of `items` are no items.
+LOW_ROW, SCALE_ROW = 0, 1  # the frame's corner, and 1 over its widths
+PAGE_ROW = 2  # and the next ones, with the columns below
+COARSE_BITS, START = range(2)  # log₂ of a coarse cell's side; and where the page starts
 
 
 class Table(NamedTuple):
     """A partition, ready for look-up.
 
     Attributes:
-        cells: [word, cell]. The outermost cells also take every point that misses the grid, and NaN.
-        items: The lists of the EXACT cells. A list's first row holds the cell's words, which are right for the
-            shifts that no border crosses. Each other shift follows, as the items that can matter in the cell.
+        cells: The pages, each with its coarse cells, the smaller ones, and their lists. The outermost cells also take
+            every point that misses the grid, and NaN.
+        items: The points and circles, in widths.
         horizon: The predictions for each point.
     """
 
     cells: Array
     items: Floats
     horizon: int
+
+
+def shifts_of(page: int, horizon: int) -> range:
+    """Those that a page answers."""
+    return range(4 * page + (page > 0), min(4 * page + 4, horizon) + 1)
 
 
 class Answers(NamedTuple):

@@ -10,201 +10,156 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from rtencoder.arrays import Array, Bytes, Floats
 from rtencoder.jit import admit_only, compiled, folded, lean
 from rtencoder.kernels.layout import (
-    BAND,
-    CIRCLE,
-    END,
-    EXACT,
-    FIELD,
-    FINE,
-    FINE_BITS,
-    FLAGS_SHIFT,
-    FRAME_ROW,
-    KIND,
-    LOW_X,
-    LOW_Y,
-    PAD,
-    PERIODIC,
-    PREDICTIONS,
-    REFERENCE,
-    SCALE,
-    SCALE_X,
-    SCALE_Y,
-    SIDE,
+    COARSE_BITS,
+    FAN_BITS,
+    HEAD,
+    INDEX,
+    LATER_FAN_BITS,
+    LISTED,
+    LOW_ROW,
+    PAGE_ROW,
+    ROW,
+    SCALE_ROW,
     SPLIT,
-    STOP,
+    START,
     STRICT,
-    SYMBOL_SHIFT,
-    VALUE,
     Answers,
     Table,
     X,
     Y,
 )
-from rtencoder.kernels.marks import NO_SYMBOL, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN, UNSURE
-from rtencoder.kernels.unaligned import load_word, on_stack, store_word
-from rtencoder.kernels.vector import LANES, locate, look_up
+from rtencoder.kernels.search import settle
+from rtencoder.kernels.unaligned import load_word, on_stack, prefetch, store_word
+from rtencoder.kernels.vector import LANES, fetch, list_set_bits, locate, unpack
 
-FAR = 1e6  # widths; further points are drawn in, so that their squared distances stay finite
-_BLOCK = 8192  # points: enough to hide the cost of starting each pass, and few enough to stay in cache
-_WORDS, _BITS = 4 * _BLOCK, _BLOCK // 8  # the bytes of one for each point
+_BLOCK = 1024  # points: enough to hide the cost of starting each pass, and few enough to stay in cache
+_PAIRS, _WORDS, _HALVES, _BITS = 8 * _BLOCK, 4 * _BLOCK, 2 * _BLOCK + 16, _BLOCK // 8  # the bytes of one for each point
 _LEAD = 4  # points are located this many steps ahead, so that their cells' loads need not wait
+_FETCHED = 6  # entries of a list, whose items are asked for early
 
 
 class _Scratch(NamedTuple):
     """What one pass over a block leaves for the next."""
 
-    found: Array  # each point's cell
-    masks: Array  # a bit for each point whose answer is still wrong
-    hard: Array  # those points, listed
+    places: Array  # each point's i and j, as one number
+    found: Array  # its coarse cell
+    words: Array  # the word of its smallest cell so far
+    masks: Array  # a bit for each point that the next pass must take
+    slots: Array  # those points, listed
 
 
 @folded
-def judge(items: Floats, row: int, x: float, y: float) -> tuple[int, int, int]:
-    """The symbol and flags of (x, y), in widths, under the shift that starts at `row`; and the next row."""
-    symbol = full = -1.0
-    reference = periodic = np.inf
-    inside = False
-    while items[row, KIND] != END:
-        square = (x - items[row, X]) ** 2 + (y - items[row, Y]) ** 2
-        value, kind = items[row, VALUE], items[row, KIND]
-        inside |= (kind == CIRCLE) & (square <= value)
-        nearer = (kind == PERIODIC) & (square < periodic)
-        periodic = square if nearer else periodic
-        full = value if nearer else full
-        nearer = (kind == REFERENCE) & (square < reference)
-        reference = square if nearer else reference
-        symbol = value if nearer else symbol
-        row += 1
-    # Off the attractor the list holds no periodic point.
-    flags = OFF_ATTRACTOR if full < 0 else UNCERTAIN if inside or full != symbol else 0
-    return int(symbol), flags, row + 1
+def _sweep(page: Array, items: Floats, bits: int, points: Floats, scratch: _Scratch) -> None:
+    """Find the words of the points' coarse cells, and mark those that are split."""
+    places, found, words, masks, _ = scratch
+    frame = items[LOW_ROW, X], items[LOW_ROW, Y], items[SCALE_ROW, X], items[SCALE_ROW, Y]
+    steps = len(points) // LANES
+    for step in range(steps + _LEAD):
+        if step < steps:
+            locate(frame, bits, points, step * LANES, places, found)
+        if step >= _LEAD:
+            masks[np.uint64(step - _LEAD)] = fetch(page, found, (step - _LEAD) * LANES, words)
 
 
 @lean
-def _frame(items: Floats) -> tuple[float, float, float, float]:
-    return items[FRAME_ROW, LOW_X], items[FRAME_ROW, LOW_Y], items[FRAME_ROW, SCALE_X], items[FRAME_ROW, SCALE_Y]
-
-
-@lean
-def _place(coordinate: float) -> int:
-    """The fine cell along one axis."""
-    place = coordinate * (SCALE * FINE) + PAD * FINE
-    return int(min(max(place, 0.0), SIDE * FINE - 1.0))
-
-
-@lean
-def _coarse(i: int, j: int) -> int:
-    """The cell that holds this fine one."""
-    i, j = i >> FINE_BITS, j >> FINE_BITS
-    return (i & -BAND) * SIDE + j * BAND + (i & (BAND - 1))
-
-
-@folded
-def _encode_one(table: Table, points: Floats, p: int, out: Answers) -> None:
-    """Encode point p, searching the cell's items where the table alone cannot answer."""
-    cells, items, _ = table
-    symbols, flags, ahead = out
-    if not (np.isfinite(points[p, 0]) and np.isfinite(points[p, 1])):
-        symbols[p], flags[p] = NO_SYMBOL, NOT_FINITE
-        for k in range(ahead.shape[1]):
-            ahead[p, k] = NO_SYMBOL
-        return
-    x = (points[p, 0] - items[FRAME_ROW, LOW_X]) * items[FRAME_ROW, SCALE_X]
-    y = (points[p, 1] - items[FRAME_ROW, LOW_Y]) * items[FRAME_ROW, SCALE_Y]
-    i, j = _place(x), _place(y)
-    cell = _coarse(i, j)
-    if cells[0, cell] & SPLIT:
-        cell = cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1))
-    row = cells[0, cell] - EXACT if cells[0, cell] & EXACT else 0
-    word = np.int64(items[row, 0]) if row else np.int64(cells[0, cell])
-    symbols[p], flags[p] = word >> SYMBOL_SHIFT & FIELD, word >> FLAGS_SHIFT & FIELD
-    for k in range(ahead.shape[1]):
-        if k and k & 3 == 0:
-            word = np.int64(items[row, k >> 2]) if row else np.int64(cells[k >> 2, cell])
-        ahead[p, k] = (word & PREDICTIONS) >> 8 * (k & 3)
-    if row:
-        x, y, row = min(max(x, -FAR), FAR), min(max(y, -FAR), FAR), row + 1
-        while items[row, KIND] != STOP:
-            symbol, doubt, row = judge(items, row, x, y)
-            shift = int(items[row - 1, VALUE])
-            if shift:
-                ahead[p, shift - 1] = symbol | UNSURE * (doubt != 0)
-            else:
-                symbols[p], flags[p] = symbol, doubt
-
-
-@lean
-def _sweep(table: Table, points: Floats, scratch: _Scratch, out: Answers) -> None:
-    """Answer a block from the coarse cells, with four predictions a point."""
-    cells, items, _ = table
-    found, masks, _ = scratch
-    symbols, flags, fours = out
-    frame, steps = _frame(items), len(points) // LANES
-    lead = min(steps, _LEAD)
-    for step in range(lead):
-        locate(frame, points, step * LANES, found)
-    for step in range(steps - lead):
-        locate(frame, points, (step + lead) * LANES, found)
-        masks[step] = look_up(cells, found, step * LANES, symbols, flags, fours)
-    for step in range(steps - lead, steps):
-        masks[step] = look_up(cells, found, step * LANES, symbols, flags, fours)
-    if steps % 2:  # they are read in pairs
-        masks[steps] = 0
-
-
-@lean
-def _refine(table: Table, points: Floats, scratch: _Scratch, out: Answers) -> int:
-    """Answer the points in the masks from their fine cells. List as hard those still wrong, and count them."""
-    cells, items, _ = table
-    found, masks, hard = scratch
-    symbols, flags, fours = out
-    one, mixed, exact = np.uint64(1), np.uint64(0), np.uint64(0)  # unsigned indices need no test for a wrap
-    for group in range((len(points) // LANES + 1) // 2):
-        mask = np.uint64(load_word(masks, 2 * group))
+def _listed(masks: Array, steps: int, dense: bool, slots: Array) -> int:
+    """List the points that are marked, and count them."""
+    count = np.uint64(0)  # unsigned indices need no test for a wrap
+    if dense:
+        for step in range(steps):
+            count += list_set_bits(masks[step], step * LANES, slots, count)
+        return int(np.int64(count))
+    for step in range(steps, (steps + 3) & -4):  # they are read in fours
+        masks[step] = 0
+    for step in range(0, steps, 4):
+        mask = np.uint64(load_word(masks, step)) | np.uint64(load_word(masks, step + 2)) << np.uint64(32)
         while mask:
-            hard[mixed] = 32 * group + np.int64(trailing_zeros(mask))
-            mixed += one
-            mask &= mask - one
-    low_x, low_y, scale_x, scale_y = _frame(items)
-    for k in range(mixed):  # first where their fine cells are, so that the loads of those can overlap
-        slot = hard[k]
-        cell = np.uint64(found[slot])
-        if cells[0, cell] & SPLIT:
-            i, j = _place((points[slot, 0] - low_x) * scale_x), _place((points[slot, 1] - low_y) * scale_y)
-            fine = cells[0, cell] - SPLIT + (i & (FINE - 1)) * FINE + (j & (FINE - 1))
-            is_own = _coarse(i, j) == found[slot]
-            cell = np.uint64(fine if is_own else 0)  # an outermost cell is EXACT
-        found[slot] = cell
-    for k in range(mixed):
-        slot = hard[k]
-        word = cells[0, found[slot]]
-        symbols[slot], flags[slot] = word >> SYMBOL_SHIFT & FIELD, word >> FLAGS_SHIFT & FIELD
-        store_word(fours, 4 * slot, word & PREDICTIONS)
-        hard[exact] = slot
-        exact += np.uint64(word & (EXACT | STRICT) != 0)
-    return int(exact)
+            slots[count] = step * LANES + np.int64(trailing_zeros(mask))
+            count += np.uint64(1)
+            mask &= mask - np.uint64(1)
+    return int(np.int64(count))
+
+
+@lean
+def _refine(page: Array, bits: int, count: int, scratch: _Scratch) -> None:
+    """Follow the listed points into ever smaller cells."""
+    places, _, words, _, slots = scratch
+    fan = FAN_BITS
+    while count:
+        bits -= fan
+        # One product puts the low bits of i, from the low half, beside those of j.
+        shift, low, together = np.uint64(bits), np.uint64(((1 << fan) - 1) * (1 + (1 << 32))), np.uint64(1 + (1 << 32 + fan))
+        for k in range(count):  # first only the loads, so that they can overlap
+            slot = slots[k]
+            within = (places[slot] >> shift & low) * together >> np.uint64(32)
+            words[slot] = page[words[slot] + within - np.uint64(SPLIT)]
+        split = np.uint64(0)
+        for k in range(count):
+            slots[split] = slot = slots[k]
+            split += np.uint64(words[slot] & SPLIT != 0)
+        count, fan = np.int64(split), LATER_FAN_BITS
+
+
+@folded
+def _search_lists(page: Array, items: Floats, bits: int, points: Floats, count: int, scratch: _Scratch, out: Answers) -> None:
+    """Answer the listed points. Their lists are asked for first, and then their items, or each would be waited for."""
+    _, _, words, _, slots = scratch
+    for k in range(count):
+        prefetch(page, words[slots[k]] & INDEX)
+        prefetch(page, (words[slots[k]] & INDEX) + HEAD + _FETCHED)
+    for k in range(count):
+        start = (words[slots[k]] & INDEX) + HEAD if words[slots[k]] & LISTED else 0
+        for at in range(start, start + _FETCHED):
+            prefetch(items, items.shape[1] * (page[np.uint64(min(at, len(page) - 1))] & ROW))
+    for k in range(count):
+        slot = slots[k]
+        x, y, word = np.float64(points[slot, 0]), np.float64(points[slot, 1]), np.int64(words[slot])
+        out.symbols[slot], out.flags[slot], four = settle(page, items, bits, x, y, word)
+        store_word(out.ahead, 4 * slot, four)
+
+
+@folded
+def _page(table: Table, number: int) -> tuple[Array, int]:
+    """Its words, and its coarse bits."""
+    row = PAGE_ROW + number
+    return table.cells[int(table.items[row, START]) :], int(table.items[row, COARSE_BITS])
 
 
 @compiled
 def _in_blocks(table: Table, points: Floats, count: int, out: Answers) -> None:
     """Encode the first `count` points, a multiple of LANES, in passes that each have few branches to mispredict."""
-    cells, _, horizon = table
-    symbols, flags, ahead = out
-    found, hard = carray(on_stack(_WORDS), _BLOCK, np.uint32), carray(on_stack(_WORDS), _BLOCK, np.uint32)
-    scratch = _Scratch(found, carray(on_stack(_BITS), _BLOCK // LANES, np.uint16), hard)
+    _, items, horizon = table
+    scratch = _Scratch(
+        carray(on_stack(_PAIRS), _BLOCK, np.uint64),
+        carray(on_stack(_WORDS), _BLOCK, np.uint32),
+        carray(on_stack(_WORDS), _BLOCK, np.uint32),
+        carray(on_stack(_BITS), _BLOCK // LANES, np.uint16),
+        carray(on_stack(_HALVES), _BLOCK, np.uint16),
+    )
     spare = carray(on_stack(_WORDS), (_BLOCK, 4), np.uint8)
     for block in range(0, count, _BLOCK):
-        size = min(_BLOCK, count - block)
-        fours = ahead[block:] if horizon == 4 else spare  # rows of four predictions can go straight to their place
-        mine, my_answers = points[block : block + size], Answers(symbols[block:], flags[block:], fours)
-        _sweep(table, mine, scratch, my_answers)
-        exact = _refine(table, mine, scratch, my_answers)
-        for w in range((horizon - 1) // 4 if horizon != 4 else -1, -1, -1):  # last first, as it may spill
-            for slot in range(size):
-                word = cells[w, found[slot]]
-                store_word(ahead, (block + slot) * horizon + 4 * w, word & PREDICTIONS)
-        for k in range(exact):
-            _encode_one(table, points, block + hard[k], out)
+        mine, steps = points[block : min(block + _BLOCK, count)], min(_BLOCK, count - block) // LANES
+        fours = out.ahead[block:] if horizon == 4 else spare  # rows of four predictions can go straight to their place
+        answers = Answers(out.symbols[block:], out.flags[block:], fours)
+        for number in range(max(horizon - 1, 0) // 4, -1, -1):  # the last first, as its words may spill
+            page, bits = _page(table, number)
+            _sweep(page, items, bits, mine, scratch)
+            _refine(page, bits, _listed(scratch.masks, steps, horizon > 1, scratch.slots), scratch)
+            for step in range(steps):
+                scratch.masks[step] = unpack(scratch.words, step * LANES, answers.symbols, answers.flags, fours)
+            _search_lists(page, items, bits, mine, _listed(scratch.masks, steps, False, scratch.slots), scratch, answers)
+            for slot in range(len(mine) if horizon & 3 or horizon > 4 else 0):
+                store_word(out.ahead, (block + slot) * horizon + 4 * number, load_word(spare, 4 * slot))
+
+
+@folded
+def _encode_one(table: Table, points: Floats, p: int, out: Answers) -> None:
+    x, y = np.float64(points[p, 0]), np.float64(points[p, 1])
+    for number in range(max(table.horizon - 1, 0) // 4, -1, -1):
+        page, bits = _page(table, number)
+        out.symbols[p], out.flags[p], four = settle(page, table.items, bits, x, y, STRICT)
+        for k in range(4 * number, min(4 * number + 4, table.horizon)):
+            out.ahead[p, k] = four >> 8 * (k & 3)
 
 
 @lean
@@ -233,5 +188,5 @@ def encode(
 def prepare(size: int) -> None:
     """Make `encode` ready for calls from Python, with points whose floats have this many bytes."""
     points = types.Array(types.float64 if size == 8 else types.float32, 2, "C", readonly=True)
-    table, row = (types.uint32[:, ::1], types.float64[:, ::1], types.int64), types.uint8[::1]
+    table, row = (types.uint32[::1], types.float64[:, ::1], types.int64), types.uint8[::1]
     admit_only(encode, (*table, points, row, row, types.uint8[:, ::1]))

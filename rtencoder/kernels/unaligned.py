@@ -4,6 +4,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 
@@ -39,6 +40,35 @@ def _on_stack(_: Any, size: Any) -> Any:
     return types.voidptr(size), generate
 
 
+def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        ask_for(builder, _address(context, builder, signature, arguments))
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
+def ask_for(builder: Any, address: Any) -> None:
+    """Start to bring this into the cache. Past an array's end that does no harm."""
+    word, address = ir.IntType(32), builder.bitcast(address, ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+    fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(fetch, [address, word(0), word(3), word(1)])
+
+
+def _chosen(_: Any, condition: Any, one: Any, other: Any) -> Any:
+    """`one if condition else other`, without the branch that LLVM would often make of it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        choice = builder.select(*arguments)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
+
+    return types.int64(types.boolean, types.int64, types.int64), generate
+
+
+chosen = intrinsic(_chosen)
+prefetch = intrinsic(_prefetch)
 on_stack = intrinsic(prefer_literal=True)(_on_stack)
 load_word = intrinsic(_load)
 store_word = intrinsic(_store)

@@ -12,9 +12,9 @@ from numba.extending import intrinsic
 
 from rtencoder.kernels.layout import (
     BAND,
-    EXACT,
     FIELD,
     FLAGS_SHIFT,
+    LISTED,
     PAD,
     PREDICTIONS,
     SCALE,
@@ -23,19 +23,21 @@ from rtencoder.kernels.layout import (
     STRICT,
     SYMBOL_SHIFT,
 )
+from rtencoder.kernels.unaligned import ask_for
 
 LANES = 16
+_AHEAD = 8  # steps, by which points are asked for before they are read
 _I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 _WORDS, _WORD_PAIRS = ir.VectorType(_I32, LANES), ir.VectorType(_I32, 2 * LANES)
 _PAIRS = ir.VectorType(ir.DoubleType(), 2 * LANES)  # x, y, x, y, ...
 
-# Add this to a number from 0 to 1024, and the double's high word is _HIGH plus that number in fixed point.
-_MAGIC, _HIGH, _FRACTION_BITS = 1024.0, 0x40900000, 10
+# Add this to a number from 0 to 2²⁰, and the double's high word is _HIGH plus that number's whole part.
+_MAGIC, _HIGH = 2.0**20, 0x41300000
 
-# The even words of 32, in the order that needs no move between the halves of a 256-bit register; and the order that
-# undoes two such picks.
-_EVENS = [first + k for first in (0, 16) for k in (0, 2, 8, 10, 4, 6, 12, 14)]
-_IN_ORDER = [first + k for first in (0, 8) for k in (0, 4, 1, 5, 2, 6, 3, 7)]
+# No lane of a vector moves between the halves of a 256-bit register, which is slow. So points stand in these orders: as
+# their places and words are stored, which is its own inverse; and as their coarse cells are.
+_STORED = [first + k for first in range(0, LANES, 4) for k in (0, 2, 1, 3)]
+_PACKED = [first + k for first in (0, 8) for k in (0, 2, 4, 6, 1, 3, 5, 7)]
 
 
 def _all(kind: Any, value: float) -> Any:
@@ -55,16 +57,9 @@ def _at(builder: Any, data: Any, offset: Any, kind: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
 
 
-def _prefetch(builder: Any, address: Any, size: int) -> None:
-    """Ask for the `size` bytes that will be read some steps from now. Past an array's end that does no harm."""
-    kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
-    prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    for offset in range(6 * size, 7 * size, 64):
-        builder.call(prefetch, [builder.gep(address, [_I64(offset)]), _I32(0), _I32(3), _I32(1)])
-
-
-def _has(builder: Any, words: Any, bits: int) -> Any:
-    return builder.icmp_unsigned("!=", builder.and_(words, _all(words.type, bits)), _all(words.type, 0))
+def _have(builder: Any, words: Any, bits: int) -> Any:
+    """A bit for each word, set if it has any of these."""
+    return builder.bitcast(builder.icmp_unsigned("!=", builder.and_(words, _all(_WORDS, bits)), _all(_WORDS, 0)), _I16)
 
 
 def _unpacked(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -75,59 +70,103 @@ def _unpacked(context: Any, builder: Any, signature: Any, arguments: Any) -> lis
     ]
 
 
-def _locate(_: Any, frame: Any, points: Any, first: Any, found: Any) -> Any:
-    """Write to `found` the cells of the 16 points from `first` on.
+def _each(builder: Any, kind: Any, value: Any) -> Any:
+    one = ir.Constant(ir.VectorType(kind.element, 1), None)
+    return _pick(builder, builder.insert_element(one, builder.trunc(value, kind.element), _I32(0)), [0] * kind.count)
+
+
+def _locate(_: Any, frame: Any, bits: Any, points: Any, first: Any, places: Any, found: Any) -> Any:
+    """Write the places and the coarse cells of the 16 points from `first` on.
 
     `frame` is (low x, low y, 1 / width x, 1 / width y). A point that misses the grid gets an outermost cell.
     One within rounding of an edge may get the cell on either side.
     """
 
     def generate(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
-        corner, data, start, found_out = _unpacked(context, b, signature, arguments)
+        corner, shift, data, start, places_out, found_out = _unpacked(context, b, signature, arguments)
         low_x, low_y, scale_x, scale_y = cgutils.unpack_tuple(b, corner)
         stored = ir.VectorType(context.get_value_type(points.dtype), 2 * LANES)
         pairs = b.load(_at(b, data, b.add(start, start), stored), align=1)
-        _prefetch(b, _at(b, data, b.add(start, start), _I8), stored.count * points.dtype.bitwidth // 8)
+        size = stored.count * points.dtype.bitwidth // 8
+        for offset in range(_AHEAD * size, (_AHEAD + 1) * size, 64):
+            ask_for(b, b.gep(_at(b, data, b.add(start, start), _I8), [_I64(offset)]))
         scale = b.fmul(_alternating(b, scale_x, scale_y), _all(_PAIRS, SCALE))
         offset = b.fsub(_all(_PAIRS, PAD + _MAGIC), b.fmul(_alternating(b, low_x, low_y), scale))
         scaled = b.fmul(pairs if stored == _PAIRS else b.fpext(pairs, _PAIRS), scale, flags=["contract"])
         place = b.bitcast(b.fadd(scaled, offset, flags=["contract"]), ir.VectorType(_I32, 4 * LANES))
-        high = _pick(b, place, [k + first for first in (1, 33) for k in _EVENS])
-        whole = b.lshr(b.sub(high, _all(_WORD_PAIRS, _HIGH)), _all(_WORD_PAIRS, _FRACTION_BITS))
+        whole = b.sub(_pick(b, place, [4 * p + high for p in _STORED for high in (1, 3)]), _all(_WORD_PAIRS, _HIGH))
+        b.store(whole, _at(b, places_out, start, _WORD_PAIRS), align=1)
         edge = _all(_WORD_PAIRS, SIDE - 1)  # without a sign, what is too low is too high, and so is NaN
         whole = b.select(b.icmp_unsigned("<", whole, edge), whole, edge)
-        i, j = (_pick(b, whole, [k + axis for k in _EVENS]) for axis in (0, 1))
-        band = b.mul(b.and_(i, _all(_WORDS, -BAND)), _all(_WORDS, SIDE))
-        cell = b.add(band, b.add(b.mul(j, _all(_WORDS, BAND)), b.and_(i, _all(_WORDS, BAND - 1))))
-        b.store(_pick(b, cell, _IN_ORDER), _at(b, found_out, start, _WORDS), align=1)
+        i, j = (_pick(b, whole, [2 * _STORED[p] + axis for p in _PACKED]) for axis in (0, 1))
+        i, j = (b.lshr(axis, _each(b, _WORDS, shift)) for axis in (i, j))
+        band = b.mul(b.and_(i, _all(_WORDS, -BAND)), _each(b, _WORDS, b.lshr(_I64(SIDE - 1), shift)))
+        cell = b.add(band, b.add(b.mul(j, _all(_WORDS, BAND)), i))
+        b.store(cell, _at(b, found_out, start, _WORDS), align=1)
         return context.get_dummy_value()
 
-    return types.void(frame, points, types.int64, found), generate
+    return types.void(frame, types.int64, points, types.int64, places, found), generate
 
 
-def _look_up(_: Any, cells: Any, found: Any, first: Any, symbols: Any, flags: Any, fours: Any) -> Any:
-    """Answer the 16 located points from `first` on: their symbols, their flags, and four predictions each.
-
-    Returns a bit for each point whose cell is SPLIT, EXACT or STRICT, and whose answer may therefore be wrong.
-    """
+def _fetch(_: Any, page: Any, found: Any, first: Any, words: Any) -> Any:
+    """Write the words of the 16 located points from `first` on. Returns a bit for each that is SPLIT."""
 
     def generate(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
-        table, index, start, symbols_out, flags_out, fours_out = _unpacked(context, b, signature, arguments)
+        table, index, start, words_out = _unpacked(context, b, signature, arguments)
         # Plain loads: a gather instruction is slow on AMD processors, and on Intel's that have the Downfall patch.
         # They are atomic only so that LLVM does not read the indices as a vector, and then take it apart.
         words = ir.Constant(_WORDS, None)
-        for k in range(LANES):
-            cell = b.load_atomic(b.gep(index, [b.add(start, _I64(k))]), "unordered", 4)
+        for k, p in enumerate(_STORED):
+            cell = b.load_atomic(b.gep(index, [b.add(start, _I64(_PACKED.index(p)))]), "unordered", 4)
             words = b.insert_element(words, b.load(b.gep(table, [b.zext(cell, _I64)])), _I32(k))
-        byte = ir.VectorType(_I8, LANES)
-        for shift, out in ((SYMBOL_SHIFT, symbols_out), (FLAGS_SHIFT, flags_out)):
-            field = b.and_(b.trunc(b.lshr(words, _all(_WORDS, shift)), byte), _all(byte, FIELD))
-            b.store(field, _at(b, out, start, byte), align=1)
-        b.store(b.and_(words, _all(_WORDS, PREDICTIONS)), _at(b, fours_out, b.mul(start, _I64(4)), _WORDS), align=1)
-        return b.bitcast(_has(b, words, SPLIT | EXACT | STRICT), _I16)
+        b.store(words, _at(b, words_out, start, _WORDS), align=1)
+        return _have(b, words, SPLIT)
 
-    return types.uint16(cells, found, types.int64, symbols, flags, fours), generate
+    return types.uint16(page, found, types.int64, words), generate
+
+
+def _unpack(_: Any, words: Any, first: Any, symbols: Any, flags: Any, fours: Any) -> Any:
+    """Put the 16 words from `first` on in order, and write their symbols, their flags, and four predictions each.
+
+    Returns a bit for each that is LISTED or STRICT, and whose answer may therefore be wrong.
+    """
+
+    def generate(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
+        stored, start, symbols_out, flags_out, fours_out = _unpacked(context, b, signature, arguments)
+        words = _pick(b, b.load(_at(b, stored, start, _WORDS), align=1), _STORED)
+        b.store(words, _at(b, stored, start, _WORDS), align=1)
+        b.store(b.and_(words, _all(_WORDS, PREDICTIONS)), _at(b, fours_out, b.mul(start, _I64(4)), _WORDS), align=1)
+        # Both fields lie alike in their bytes.
+        lanes = [4 * p + shift // 8 for shift in (SYMBOL_SHIFT, FLAGS_SHIFT) for p in range(LANES)]
+        both = _pick(b, b.bitcast(words, ir.VectorType(_I8, 4 * LANES)), lanes)
+        both = b.and_(b.lshr(both, _all(both.type, SYMBOL_SHIFT)), _all(both.type, FIELD))
+        for half, out in enumerate((symbols_out, flags_out)):
+            field = _pick(b, both, list(range(half * LANES, (half + 1) * LANES)))
+            b.store(field, _at(b, out, start, field.type), align=1)
+        return _have(b, words, LISTED | STRICT)
+
+    return types.uint16(words, types.int64, symbols, flags, fours), generate
+
+
+def _list_set_bits(_: Any, mask: Any, first: Any, slots: Any, count: Any) -> Any:
+    """Write `first` plus the place of each bit of `mask`, from `slots[count]` on, and count them. 8 more are spoilt."""
+
+    def generate(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
+        bits, start, out, at = _unpacked(context, b, signature, arguments)
+        rows = bytearray(k for byte in range(256) for k in sorted(range(8), key=lambda k: not byte >> k & 1))
+        table = b.bitcast(context.insert_const_bytes(b.module, bytes(rows), "set_bits"), _I8.as_pointer())
+        halves, total = ir.VectorType(_I16, 8), _I64(0)
+        for low in (0, 8):
+            byte = b.and_(b.lshr(b.zext(bits, _I64), _I64(low)), _I64(255))
+            row = b.zext(b.load(_at(b, table, b.mul(byte, _I64(8)), ir.VectorType(_I8, 8)), align=1), halves)
+            b.store(b.add(row, _each(b, halves, b.add(start, _I64(low)))), _at(b, out, b.add(at, total), halves), align=1)
+            total = b.add(total, b.ctpop(byte))
+        return total
+
+    return types.uint64(types.uint16, types.int64, slots, types.uint64), generate
 
 
 locate = intrinsic(_locate)
-look_up = intrinsic(_look_up)
+fetch = intrinsic(_fetch)
+unpack = intrinsic(_unpack)
+list_set_bits = intrinsic(_list_set_bits)

@@ -1,0 +1,41 @@
+"""Places at which a stream's points are likely to fall. They decide only where a table is fine, and never an answer.
+
+A partition's file holds no sample of its attractor, but its periodic points lie densely on it, and so, nearly, do the
+lines between neighbours. Those are found along the Z-shaped curve of G. M. Morton (1966).
+"""
+
+import numpy as np
+
+from rtencoder.arrays import Floats, Ints
+from rtencoder.kernels.layout import PAD, SCALE, SIDE
+from rtencoder.partition.model import Partition
+
+_CURVES = 4  # each has another origin, and so joins neighbours that the others part
+# Tuned on the presets, by the share of a free run's points that are left to a list.
+_LONGEST = 0.05  # widths. A longer line is a jump of the curve
+_LEANING = 0.5  # the power of its length that a line weighs. Periodic points crowd at the border, as a run's do not
+_NOISE, _NOISY = (5e-4, 0.03), 3  # the range of the noise, in widths, that is added to every so many places
+
+
+def likely_places(partition: Partition, count: int) -> Ints:
+    """So many places (2, count), the same at each call."""
+    rng, points = np.random.default_rng(0), partition.frame.to_unit(partition.orbits.points).clip(-0.25, 1.25).T
+    orders = np.stack([np.argsort(_morton(points + rng.random((2, 1)) + 0.25)) for _ in range(_CURVES)])
+    starts = points[:, orders.ravel()]
+    lines = points[:, np.roll(orders, 1, axis=1).ravel()] - starts
+    lengths = np.hypot(*lines)
+    lines[:, lengths > _LONGEST] = 0
+    shares = np.cumsum(np.where(lengths > _LONGEST, 0, lengths) ** _LEANING + 1e-9)
+    counts = np.diff(np.rint(shares * count / shares[-1]).astype(np.int64), prepend=0)
+    places = np.repeat(starts, counts, axis=1) + rng.random(count) * np.repeat(lines, counts, axis=1)
+    noisy = places[:, ::_NOISY]  # for leaves that have no periodic point, and for measured points
+    noisy += np.exp(rng.uniform(*np.log(_NOISE), noisy.shape[1])) * rng.standard_normal(noisy.shape)
+    return np.asarray((places * SCALE + PAD).clip(0, SIDE - 1).astype(np.int32))
+
+
+def _morton(points: Floats) -> Ints:
+    """For coordinates (2, n) from 0 to 4: their first 16 bits, in turn."""
+    bits = (points * (1 << 14)).astype(np.uint32)
+    for shift, mask in ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
+        bits = (bits | bits << shift) & mask
+    return np.asarray(bits[0] << 1 | bits[1])
