@@ -5,7 +5,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import TypeVar, cast
 
@@ -73,7 +73,10 @@ def meanwhile(work: Callable[[], object]) -> Iterator[None]:
     try:
         yield
     except BaseException:
-        os.kill(helper, signal.SIGKILL)
+        with suppress(ChildProcessError):
+            if not os.waitpid(helper, os.WNOHANG)[0]:  # or its id may be another's by now
+                os.kill(helper, signal.SIGKILL)
         raise
     finally:
-        os.waitpid(helper, 0)
+        with suppress(ChildProcessError):  # where SIGCHLD is ignored, the wait ends so
+            os.waitpid(helper, 0)

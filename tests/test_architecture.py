@@ -14,7 +14,6 @@ LAYERS = [
     "atomic",
     "unpacking",
     "cores",
-    "kernel_cache",
     "jit",
     "partition",
     "kernels",

@@ -60,7 +60,9 @@ def make_shifts(
             return Shift(attractor.frame.from_unit(border.points), border.symbols, regions[n])
         shifted = symbols[orbits.shift(n)]
         index = compact(points, shifted, guards, r_min, _MOVES if n == 0 else 0)
-        return Shift(_shortened(orbits.points[index], attractor.frame) if n else orbits.points[index], shifted[index], regions[n])
+        return Shift(
+            _shortened(orbits.points[index], attractor.frame) if n else orbits.points[index], shifted[index], regions[n]
+        )
 
     return tuple(on_all_cores(compacted, range(horizon + 1)))
 

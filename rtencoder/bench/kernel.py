@@ -27,7 +27,7 @@ def measure_kernel(partition: Partition, points: Floats, rounds: int) -> dict[st
         for name, peer in PEERS.items():
             with suppress(ImportError):
                 work[name] = peer(references, partition.frame.to_unit(batch))
-        figures[label] = {name: ns / len(batch) for name, ns in _best_of(work, rounds).items()}
+        figures[label] = {name: ns / len(batch) for name, ns in best_of(work, rounds).items()}
     batch_ns, one_ns = figures["batch"], figures["one"]
     fastest = min(batch_ns[name] for name in PEERS if name in batch_ns)
     ratios = {
@@ -41,7 +41,7 @@ def measure_kernel(partition: Partition, points: Floats, rounds: int) -> dict[st
     return {"points": len(points), "ns_a_point": batch_ns, "ns_for_one_point": one_ns, "ratios": ratios}
 
 
-def _best_of(work: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+def best_of(work: dict[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:
     """The least time of each, in ns. They take turns, so that a busy spell cannot favour one."""
     calls = {name: max(1, int(0.004 * 3 / min(timeit.repeat(call, number=3, repeat=2)))) for name, call in work.items()}
     times = [

@@ -15,9 +15,12 @@ import click
 
 from rtencoder.cli import options
 from rtencoder.cli.options import FILE, examples, load_and_warn, partition_argument, say
+from rtencoder.cores import CORES
 from rtencoder.wire import defaults
+from rtencoder.wire.protocol import MAX_FRAME
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_ROOMY = 4  # cores: for the pipeline, a client, and ZeroMQ's thread in each
 _LAST_RESORT = 1.5  # seconds after a signal, so that the exit comes within 2
 
 
@@ -41,7 +44,14 @@ _LAST_RESORT = 1.5  # seconds after a signal, so that the exit comes within 2
 )
 @click.option("--horizon", type=int, help="Predict fewer symbols than the partition can.")
 @click.option("--queue", type=click.IntRange(1, 100_000), default=8, help="Messages queued for each peer.")
-@click.option("--spin", is_flag=True, help="Poll without sleeping: lower latency, for one busy core.")
+@click.option(
+    "--cut-off",
+    type=click.IntRange(MAX_FRAME >> 20, 2047),
+    default=defaults.CUT_OFF,
+    metavar="MIB",
+    help="Disconnect the sender of a longer frame, before it is read.",
+)
+@click.option("--spin", is_flag=True, help="Poll without sleeping: lower latency where a core is free for it.")
 @click.option("--key", type=FILE, help="Use CURVE, with this .key_secret file.")
 @click.option("--allow", type=FILE, multiple=True, help="A client's .key file, or a folder of them.")
 @click.option("--raw", is_flag=True, help="Speak to GNU Radio's ZeroMQ blocks: raw items in, a byte a symbol out.")
@@ -100,6 +110,9 @@ def serve(
         signal.signal(number, stop)
     for endpoint in sockets.exposed:
         say(f"warning: {endpoint} is open to other machines, unencrypted and to anyone; use CURVE (--key, --allow)")
+    if settings["spin"]:
+        crowded = f"; with {CORES} core(s), it competes with ZeroMQ's thread and any client here" * (CORES < _ROOMY)
+        say(f"note: on some machines --spin is slower than sleeping{crowded}. `rtencoder bench` measures both")
     _tune_malloc()
     gc.freeze()  # a full collection over Numba's objects would stall a batch for tens of milliseconds
     say("ready " + " ".join(f"{role}={endpoint}" for role, endpoint in sockets.endpoints.items()))

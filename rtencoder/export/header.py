@@ -47,8 +47,9 @@ _HEADER = Template("""\
 #define ${P}_ALPHABET $alphabet
 #define ${P}_HORIZON $horizon
 
-/* A quadtree for the symbol, and one for each four predictions. An entry below $count is a leaf, and any other, less
- * that, is the place of a square's four quarters. A leaf has a byte for each shift: a symbol, or $search for a search. */
+/* A quadtree for the symbol, and one for each four predictions. An entry below $count is a leaf, and any other,
+ * less that, is the place of a square's four quarters. A leaf has a byte for each shift: a symbol, or $search for
+ * a search. */
 static const uint16_t ${p}_roots[] = {$roots};
 static const uint16_t ${p}_trees[] = {$entries};
 static const uint32_t ${p}_leaves[] = {$leaves};
@@ -70,8 +71,8 @@ static inline double ${p}_reference(uint32_t k)
     return k < ${first}u ? ${p}_references[k] : (double)${p}_later[k - ${first}u];
 }
 
-/* The symbol of a shift's nearest reference point. The search spreads both ways from the point's own column, and in each
- * from its own height, for as long as a nearer one could come. u and v are in widths. */
+/* The symbol of a shift's nearest reference point. The search spreads both ways from the point's own column, and in
+ * each from its own height, for as long as a nearer one could come. u and v are in widths. */
 static inline uint32_t ${p}_nearest(unsigned shift, double u, double v, double y)
 {
     const uint32_t own = (uint32_t)${p}_within(u * $columns, 0.0, $columns - 1);
@@ -94,9 +95,10 @@ static inline uint32_t ${p}_nearest(unsigned shift, double u, double v, double y
                     const double du = u - (${p}_reference(2u * k) - ($low_x)) * $scale_x;
                     const double dv = v - (${p}_reference(2u * k + 1u) - ($low_y)) * $scale_y;
                     const double square = du * du + dv * dv;
+                    const uint32_t nearer = (square < least) | ((square == least) & (${p}_tags[k] < tag));
                     if ((dv * dv > least) & ((dv < 0) != (down != 0)))
                         break;
-                    tag ^= (tag ^ ${p}_tags[k]) & (0u - (uint32_t)((square < least) | ((square == least) & (${p}_tags[k] < tag))));
+                    tag ^= (tag ^ ${p}_tags[k]) & (0u - nearer); /* a branch would often be mispredicted */
                     least = square < least ? square : least;
                 }
         }

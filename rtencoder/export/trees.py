@@ -83,7 +83,9 @@ def grow_forest(partition: Partition, horizon: int, room: int) -> Forest:
             square.quarters.append(_Square(leaf))
             inside, corner = places[:, quarters == quarter], (i + size * (quarter // 2), j + size * (quarter % 2))
             if (gain := inside.shape[1] * doubts * (1 if k else _FLAG)) >= _WORTH and size > 1:
-                heapq.heappush(waiting, (-gain, next(turns), k, square.quarters[-1], corner, size, word & INDEX, inside))
+                heapq.heappush(
+                    waiting, (-gain, next(turns), k, square.quarters[-1], corner, size, word & INDEX, inside)
+                )
 
 
 def _leaf(lists: Ints, word: int, first: bool) -> tuple[int, int]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from rtencoder.arrays import Bytes, Ints
 from rtencoder.jit import lean
+from rtencoder.kernels.instructions import load_word
 from rtencoder.kernels.layout import Answers
 from rtencoder.kernels.marks import CONTRADICTED, FLAG_NAMES, FORBIDDEN, NO_SYMBOL, UNSURE
-from rtencoder.kernels.unaligned import load_word
 from rtencoder.kernels.values import Result
 from rtencoder.partition.model import MAX_HORIZON, Partition
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import carray, types
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from rtencoder.arrays import Array, Bytes, Floats
 from rtencoder.jit import admit_only, compiled, folded, lean
+from rtencoder.kernels.instructions import load_word, on_stack, prefetch, store_word, trailing_zeros
 from rtencoder.kernels.layout import (
     COARSE_BITS,
     FAN_BITS,
@@ -29,7 +29,6 @@ from rtencoder.kernels.layout import (
     Y,
 )
 from rtencoder.kernels.search import settle
-from rtencoder.kernels.unaligned import load_word, on_stack, prefetch, store_word
 from rtencoder.kernels.vector import LANES, fetch, list_set_bits, locate, unpack
 
 _BLOCK = 1024  # points: enough to hide the cost of starting each pass, and few enough to stay in cache
@@ -74,7 +73,7 @@ def _listed(masks: Array, steps: int, dense: bool, slots: Array) -> int:
     for step in range(0, steps, 4):
         mask = np.uint64(load_word(masks, step)) | np.uint64(load_word(masks, step + 2)) << np.uint64(32)
         while mask:
-            slots[count] = step * LANES + np.int64(trailing_zeros(mask))
+            slots[count] = step * LANES + trailing_zeros(mask)
             count += np.uint64(1)
             mask &= mask - np.uint64(1)
     return int(np.int64(count))
@@ -88,7 +87,11 @@ def _refine(page: Array, bits: int, count: int, scratch: _Scratch) -> None:
     while count:
         bits -= fan
         # One product puts the low bits of i, from the low half, beside those of j.
-        shift, low, together = np.uint64(bits), np.uint64(((1 << fan) - 1) * (1 + (1 << 32))), np.uint64(1 + (1 << 32 + fan))
+        shift, low, together = (
+            np.uint64(bits),
+            np.uint64(((1 << fan) - 1) * (1 + (1 << 32))),
+            np.uint64(1 + (1 << 32 + fan)),
+        )
         for k in range(count):  # first only the loads, so that they can overlap
             slot = slots[k]
             within = (places[slot] >> shift & low) * together >> np.uint64(32)
@@ -97,11 +100,13 @@ def _refine(page: Array, bits: int, count: int, scratch: _Scratch) -> None:
         for k in range(count):
             slots[split] = slot = slots[k]
             split += np.uint64(words[slot] & SPLIT != 0)
-        count, fan = np.int64(split), LATER_FAN_BITS
+        count, fan = int(np.int64(split)), LATER_FAN_BITS
 
 
 @folded
-def _search_lists(page: Array, items: Floats, bits: int, points: Floats, count: int, scratch: _Scratch, out: Answers) -> None:
+def _search_lists(
+    page: Array, items: Floats, bits: int, points: Floats, count: int, scratch: _Scratch, out: Answers
+) -> None:
     """Answer the listed points. Their lists are asked for first, and then their items, or each would be waited for."""
     _, _, words, _, slots = scratch
     for k in range(count):
@@ -113,7 +118,7 @@ def _search_lists(page: Array, items: Floats, bits: int, points: Floats, count: 
             prefetch(items, items.shape[1] * (page[np.uint64(min(at, len(page) - 1))] & ROW))
     for k in range(count):
         slot = slots[k]
-        x, y, word = np.float64(points[slot, 0]), np.float64(points[slot, 1]), np.int64(words[slot])
+        x, y, word = np.float64(points[slot, 0]), np.float64(points[slot, 1]), int(np.int64(words[slot]))
         out.symbols[slot], out.flags[slot], four = settle(page, items, bits, x, y, word)
         store_word(out.ahead, 4 * slot, four)
 
@@ -147,7 +152,9 @@ def _in_blocks(table: Table, points: Floats, count: int, out: Answers) -> None:
             _refine(page, bits, _listed(scratch.masks, steps, horizon > 1, scratch.slots), scratch)
             for step in range(steps):
                 scratch.masks[step] = unpack(scratch.words, step * LANES, answers.symbols, answers.flags, fours)
-            _search_lists(page, items, bits, mine, _listed(scratch.masks, steps, False, scratch.slots), scratch, answers)
+            _search_lists(
+                page, items, bits, mine, _listed(scratch.masks, steps, False, scratch.slots), scratch, answers
+            )
             for slot in range(len(mine) if horizon & 3 or horizon > 4 else 0):
                 store_word(out.ahead, (block + slot) * horizon + 4 * number, load_word(spare, 4 * slot))
 

@@ -29,13 +29,13 @@ def likely_places(partition: Partition, count: int) -> Ints:
     counts = np.diff(np.rint(shares * count / shares[-1]).astype(np.int64), prepend=0)
     places = np.repeat(starts, counts, axis=1) + rng.random(count) * np.repeat(lines, counts, axis=1)
     noisy = places[:, ::_NOISY]  # for leaves that have no periodic point, and for measured points
-    noisy += np.exp(rng.uniform(*np.log(_NOISE), noisy.shape[1])) * rng.standard_normal(noisy.shape)
+    noisy += _NOISE[0] * (_NOISE[1] / _NOISE[0]) ** rng.random(noisy.shape[1]) * rng.standard_normal(noisy.shape)
     return np.asarray((places * SCALE + PAD).clip(0, SIDE - 1).astype(np.int32))
 
 
 def _morton(points: Floats) -> Ints:
     """For coordinates (2, n) from 0 to 4: their first 16 bits, in turn."""
-    bits = (points * (1 << 14)).astype(np.uint32)
+    bits = (points * (1 << 14)).astype(np.int64)
     for shift, mask in ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
         bits = (bits | bits << shift) & mask
     return np.asarray(bits[0] << 1 | bits[1])

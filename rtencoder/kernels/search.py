@@ -4,6 +4,7 @@ import numpy as np
 
 from rtencoder.arrays import Array, Floats
 from rtencoder.jit import folded
+from rtencoder.kernels.instructions import chosen
 from rtencoder.kernels.layout import (
     BAND,
     CIRCLE,
@@ -34,7 +35,6 @@ from rtencoder.kernels.layout import (
     Y,
 )
 from rtencoder.kernels.marks import NO_SYMBOL, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN, UNSURE
-from rtencoder.kernels.unaligned import chosen
 
 FAR = 1e6  # widths; further points are drawn in, so that their squared distances stay finite
 _NONE_YET = (1 << 63) - 1
@@ -87,7 +87,7 @@ def _search(page: Array, items: Floats, start: int, x: float, y: float) -> int:
         entry = np.int64(page[np.uint64(at)])
         kind, value, row = entry >> KIND_SHIFT, entry >> VALUE_SHIFT & FIELD, np.uint64(entry & ROW)
         if kind == END:
-            word |= in_word(entry & ROW, symbol, full, inside)
+            word |= in_word(int(entry & ROW), symbol, full, inside)
             full, reference, periodic, inside = -1, _NONE_YET, _NONE_YET, False
             continue
         square = (x - items[row, X]) ** 2 + (y - items[row, Y]) ** 2

@@ -76,7 +76,9 @@ def items_of(partition: Partition, horizon: int) -> tuple[Floats, list[Ints]]:
             (PERIODIC, partition.symbols[orbits.shift(n)], periodic),
             (END, 0, np.array([n])),
         )
-        entries.append(np.hstack([kind << KIND_SHIFT | np.int64(value) << VALUE_SHIFT | at for kind, value, at in parts]))
+        entries.append(
+            np.hstack([kind << KIND_SHIFT | np.int64(value) << VALUE_SHIFT | at for kind, value, at in parts])
+        )
     return np.concatenate(items, dtype=np.float64), entries
 
 
@@ -96,7 +98,9 @@ class Squares:
         )
         self.lists = np.concatenate([afar, whole])
         self.afar, self.whole, self._used = 0, len(afar), len(self.lists)
-        overlap = 2.0**-48 * (float(np.abs(items[LOW_ROW] * items[SCALE_ROW]).max()) + 4)  # by which it can misplace one
+        overlap = 2.0**-48 * (
+            float(np.abs(items[LOW_ROW] * items[SCALE_ROW]).max()) + 4
+        )  # by which it can misplace one
         self.trusted = overlap < _WIDEST_OVERLAP
         self._store = _Store(
             items,
@@ -218,7 +222,7 @@ def _prune(store: _Store, parent: Array, out: Array, i: int, j: int, size: int) 
             last = start + 1 if kind == PERIODIC and covered else stop
             kept = _nearest(items, parent, start, last, out, kept, x, y, half)
             uniform &= kept == first + 1
-            value = np.int64(out[first] >> VALUE_SHIFT & FIELD)
+            value = int(np.int64(out[first] >> VALUE_SHIFT & FIELD))
             symbol, full = (value, full) if kind == REFERENCE else (symbol, value)
         start = stop
     out[0] = kept

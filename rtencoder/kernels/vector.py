@@ -10,6 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from rtencoder.kernels.instructions import ask_for
 from rtencoder.kernels.layout import (
     BAND,
     FIELD,
@@ -23,7 +24,6 @@ from rtencoder.kernels.layout import (
     STRICT,
     SYMBOL_SHIFT,
 )
-from rtencoder.kernels.unaligned import ask_for
 
 LANES = 16
 _AHEAD = 8  # steps, by which points are asked for before they are read
@@ -159,7 +159,9 @@ def _list_set_bits(_: Any, mask: Any, first: Any, slots: Any, count: Any) -> Any
         for low in (0, 8):
             byte = b.and_(b.lshr(b.zext(bits, _I64), _I64(low)), _I64(255))
             row = b.zext(b.load(_at(b, table, b.mul(byte, _I64(8)), ir.VectorType(_I8, 8)), align=1), halves)
-            b.store(b.add(row, _each(b, halves, b.add(start, _I64(low)))), _at(b, out, b.add(at, total), halves), align=1)
+            b.store(
+                b.add(row, _each(b, halves, b.add(start, _I64(low)))), _at(b, out, b.add(at, total), halves), align=1
+            )
             total = b.add(total, b.ctpop(byte))
         return total
 

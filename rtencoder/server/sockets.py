@@ -15,7 +15,6 @@ from rtencoder.wire.keys import Gate
 from rtencoder.wire.peers import Peers
 from rtencoder.wire.refusals import Refusal
 
-_BACKSTOP = 256 << 20  # a longer frame cuts its sender off, before it is read
 _PATIENCE = 5  # ms that a send waits for room, before its caller looks round
 _MOST_NOTES = 100
 _PEERS = {"in": "PUSH (for a PUB sink, give --subscribe)", "out": "PULL", "control": "REQ or DEALER", "tap": "SUB"}
@@ -32,6 +31,7 @@ class Settings:
     connect: tuple[str, ...] = ()
     subscribe: bool = False
     queue: int = 8
+    cut_off: int = defaults.CUT_OFF  # MiB. A longer frame cuts its sender off, before it is read
     spin: bool = False
     key: Path | None = None
     allow: tuple[Path, ...] = ()
@@ -81,9 +81,9 @@ class Sockets:
                 self._note(f"a peer of the {role} socket could not connect; it must be {kind}, and {secured}")
             if role in self._dropped and peers.gave_up():
                 if not peers.failures:
-                    cause = f"the {role} socket's peer was cut off: a frame was damaged, or past {_BACKSTOP >> 20} MiB"
-                    self.losses.append(Refusal("too_large", cause))
-                peers.failures = peers.denials = 0
+                    cause = f"a frame was damaged, or past {self._settings.cut_off} MiB"
+                    self.losses.append(Refusal("too_large", f"the {role} socket's peer was cut off: {cause}"))
+                peers.forgive()
                 self._dropped[role].set()
         if lost := self._tail.lost():
             self.losses.append(refusals.cut_short(lost))
@@ -117,7 +117,7 @@ class Sockets:
     def _open(self, role: str, kind: int, endpoint: str) -> Socket:
         sock, bind = self._context.socket(kind), role not in self._settings.connect
         sock.rcvhwm, sock.sndhwm = self._settings.queue, 64 if role == "tap" else self._settings.queue
-        sock.maxmsgsize, sock.sndtimeo = _BACKSTOP, _PATIENCE
+        sock.maxmsgsize, sock.sndtimeo = self._settings.cut_off << 20, _PATIENCE
         if kind == zmq.PUSH and not bind:
             sock.immediate = True  # queue nothing for a peer that is not there
         if kind == zmq.ROUTER:

@@ -16,7 +16,7 @@ from numba.extending import register_jitable
 
 from rtencoder.arrays import Floats
 from rtencoder.jit import F, compiled, inlined, widest_vectors
-from rtencoder.kernel_cache import edition_of
+from rtencoder.jit.editions import edition_of
 from rtencoder.systems.definition import Chart
 
 LANES = 256

@@ -17,7 +17,7 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.jit import callback
-from rtencoder.kernel_cache import edition_of
+from rtencoder.jit.editions import edition_of
 from rtencoder.systems.catalogue import cause_of
 from rtencoder.systems.definition import Autonomous, Chart, Driven
 from rtencoder.systems.flow import Flow, period_of

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import time
 
 import pytest
@@ -26,3 +28,14 @@ def test_an_error_in_any_thread_is_raised_and_spares_the_rest(bad):
     with pytest.raises(KeyError):
         on_all_cores(work, range(5000))
     assert len(done) < 4000
+
+
+def test_a_helper_is_waited_for_where_children_are_ignored(tmp_path):
+    script = f"""import pathlib, signal, time
+from rtencoder import cores
+signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+cores.CORES, done = 2, pathlib.Path({str(tmp_path / "done")!r})
+with cores.meanwhile(lambda: (time.sleep(0.2), done.touch())):
+    pass
+print(done.exists())"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == f"{sys.platform == 'linux'}\n"

@@ -4,16 +4,16 @@ import timeit
 
 import numpy as np
 import pytest
+from built import preset
 from exported import Exported, compile_with
 
-import offline
 from rtencoder.systems.free_run import attractor_points
 from rtencoder.systems.presets import PRESETS
 
 
 @pytest.mark.parametrize("name", PRESETS)
 def test_header(name, tmp_path):
-    partition = offline.build(name)
+    partition = preset(name)
     exported, points = Exported(partition, tmp_path), attractor_points(partition, 200_000)
     exported.check_everywhere()
     compile_with("c++", tmp_path, "-x", "c++", "-c")

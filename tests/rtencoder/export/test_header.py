@@ -26,9 +26,17 @@ def test_other_partitions(path, tmp_path):
     Exported(rtencoder.load(path), tmp_path).check_everywhere()
 
 
-@pytest.mark.parametrize(("horizon", "lattice"), [(0, None), (1, 16), (5, None)])
+@pytest.mark.parametrize(("horizon", "lattice"), [(0, None), (1, 16), (4, 8), (9, None)])
 def test_arbitrary_partitions(tmp_path, horizon, lattice):
     Exported(random_partition(np.random.default_rng(horizon), 9, horizon, 8, lattice), tmp_path).check_everywhere()
+
+
+def test_many_reference_points_of_32_bits_take_half_the_room(tmp_path):
+    chua = rtencoder.load(CHUA)
+    later = [replace(shift, points=shift.points.astype(np.float32).astype(float)) for shift in chua.shifts[1:]]
+    exported = Exported(replace(chua, shifts=(chua.shifts[0], *later)), tmp_path)
+    exported.check_everywhere()
+    assert exported.size < 48_000 < make_header(chua)[1]
 
 
 def test_names_stay_inert_and_it_is_valid_as_cpp(laser, tmp_path):

@@ -3,13 +3,16 @@ from dataclasses import replace
 import naive
 import numpy as np
 import pytest
-from helpers import random_partition
+from helpers import CHUA, random_partition
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rtencoder
 from rtencoder import Encoder, RtencoderError
+from rtencoder.kernels.layout import COARSE_BITS, LISTED, PAD, PAGE_ROW, SCALE
+from rtencoder.kernels.search import _word_at
 from rtencoder.partition.model import Frame, Orbits, Shift
+from rtencoder.systems.free_run import attractor_points
 
 
 def arrays(result):
@@ -92,6 +95,19 @@ def test_equals_naive_with_thousands_of_reference_points():
 def test_equals_naive_on_the_laser(laser, points, noisy, horizon):
     mixed = np.concatenate([points[:2500], noisy[:1500], awkward_points(laser, np.random.default_rng(0))])
     assert_same(Encoder(laser, horizon).encode(mixed), naive.encode(laser, mixed, horizon))
+
+
+def test_a_thin_attractor_is_answered_from_small_cells_which_equal_naive():
+    """This file has thousands of borders across a curve. Two fixed levels would leave over half of it to a search."""
+    chua = rtencoder.load(CHUA)
+    encoder, run = Encoder(chua), attractor_points(chua, 1500)
+    unit = chua.frame.to_unit(run)
+    on_edges = chua.frame.from_unit(np.concatenate([np.round(unit[:300] * 2**k) / 2**k for k in (12, 14, 16, 18)]))
+    points = np.concatenate([run, on_edges, np.nextafter(on_edges, 0)])
+    assert_same(encoder.encode(points), naive.encode(chua, points, 4))
+    bits, places = int(encoder._items[PAGE_ROW, COARSE_BITS]), (unit * SCALE + PAD).astype(int).tolist()
+    assert np.mean([_word_at(encoder._cells, bits, *place) & LISTED > 0 for place in places]) < 0.1
+    assert encoder._cells.nbytes + encoder._items.nbytes < 16e6
 
 
 @pytest.mark.parametrize("size", [1, 7, 9, 63, 960, 2049])

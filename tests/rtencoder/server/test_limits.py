@@ -111,6 +111,39 @@ def test_a_server_that_connects_cuts_off_a_huge_frame_and_comes_back(points):
             assert peak_megabytes(process) - before < 50
 
 
+def test_the_cut_off_bounds_what_long_frames_can_hold(points):
+    with (
+        local_server(LASER, "--cut-off", 24) as (process, ends),
+        wire(zmq.PUSH, ends["in"]) as push,
+        wire(zmq.PULL, ends["out"]) as pull,
+    ):
+        before = peak_megabytes(process)
+        push.sock.send(bytes(100 << 20), copy=False)
+        while not pull.sock.poll(200) and process.poll() is None:  # what is sent before the cut is noticed is lost too
+            push.send(batch(points[:3]))
+        assert len(pull.receive()["symbols"]) == 3
+        assert peak_megabytes(process) - before < 50
+
+
+def test_short_lived_clients_earn_no_warning():
+    with local_server(LASER) as (process, ends):
+        for _ in range(10):
+            # One leaves while another has yet to greet.
+            host, port = ends["control"].removeprefix("tcp://").split(":")
+            with wire(zmq.REQ, ends["control"]) as first:
+                assert first.ask({"v": 1, "op": "info"})["op"] == "info"
+                slow = socket.create_connection((host, int(port)), timeout=20)
+                slow.recv(1)
+            with slow:
+                time.sleep(0.05)
+                slow.sendall(b"\xff" + bytes(8) + b"\x7f\3\1" + b"NULL".ljust(52, b"\0"))
+                slow.sendall(b"\4\x19\5READY\x0bSocket-Type\0\0\0\3REQ")
+                time.sleep(0.05)
+        time.sleep(0.3)
+        process.terminate()
+        assert "could not connect" not in process.communicate(timeout=20)[1]
+
+
 def serve_with(fault):
     script = f"import time, rtencoder.cli as c; from rtencoder.server.service import Service; {fault}; c.main()"
     ends = [part for role in ("--in", "--out", "--control") for part in (role, ANY_PORT)]

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 from helpers import LASER, ROOT, assert_refused, run
 
-from rtencoder import kernel_cache
-from rtencoder.kernel_cache import _stamp, edition_of
+from rtencoder.jit import cache as kernel_cache
+from rtencoder.jit.cache import _stamp
+from rtencoder.jit.editions import edition_of
 from rtencoder.server import compiled_loop
 
 CALLER = """from rtencoder.jit import compiled

@@ -1,4 +1,4 @@
-"""Raw memory for kernels: four bytes at any item of a contiguous array, and room on the stack. Nothing is checked."""
+"""Single instructions that Numba does not offer, such as a load of four bytes from anywhere. Nothing is checked."""
 
 from typing import Any
 
@@ -67,6 +67,14 @@ def _chosen(_: Any, condition: Any, one: Any, other: Any) -> Any:
     return types.int64(types.boolean, types.int64, types.int64), generate
 
 
+def _trailing_zeros(_: Any, mask: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.int64(types.uint64), generate
+
+
+trailing_zeros = intrinsic(_trailing_zeros)
 chosen = intrinsic(_chosen)
 prefetch = intrinsic(_prefetch)
 on_stack = intrinsic(prefer_literal=True)(_on_stack)

@@ -23,10 +23,8 @@ from numba.core.caching import FunctionCache
 from rtencoder.atomic import replacing
 from rtencoder.errors import RtencoderError
 
-_ROOT = Path(__file__).parents[1]
+_ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from ((?:rtencoder|offline)[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...))
-_LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator", "_operator")
 
 # Numba files the functions of a user's script under this name, and imports it on loading them.
 sys.modules.setdefault("<dynamic>", types.ModuleType("<dynamic>"))
@@ -75,7 +73,8 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
 
     def _seal(self, content: bytes) -> bytes:
         settings = repr((numba.__version__, np.__version__, str(config.OPT), config.BOUNDSCHECK)).encode()
-        return hashlib.sha256(_stamp(self._py_func.__module__) + _stamp("rtencoder.jit") + settings + content).digest()
+        ours = _stamp("rtencoder.jit.__init__") + _stamp("rtencoder.jit.internals")
+        return hashlib.sha256(_stamp(self._py_func.__module__) + ours + settings + content).digest()
 
     def _is_sound(self, entry: bytes) -> bool:
         return entry[:32] == self._seal(entry[32:])
@@ -107,52 +106,3 @@ def _stamp(module: str) -> bytes:
         new = set(_source(waiting.pop())[1]) - reached
         reached, waiting = reached | new, waiting + list(new)
     return hashlib.sha256(b"".join(_source(name)[0] for name in sorted(reached))).digest()
-
-
-def edition_of(*functions: Callable[..., Any] | None) -> str | None:
-    """A digest of these functions' code, and of every value that they read. None if one of those cannot be told."""
-    try:
-        return hashlib.sha256(repr(_described(functions, [], ())).encode()).hexdigest()
-    except (TypeError, ValueError):
-        return None
-
-
-def _described(value: Any, seen: list[Any], names: tuple[str, ...]) -> Any:
-    """`names` are those that the code in hand uses, and so may be a module's attributes."""
-    if type(value) in _PLAIN:
-        return value
-    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
-        return str(value.dtype), value.shape, value.tobytes()
-    if isinstance(value, tuple):
-        return getattr(value, "_fields", ()), [_described(item, seen, names) for item in value]
-    if isinstance(value, types.CodeType):
-        return value.co_code, value.co_names, value.co_argcount, _described(value.co_consts, seen, names)
-    home = value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", None)
-    if isinstance(value, np.ufunc) and getattr(np, value.__name__, None) is value:
-        home = "numpy"
-    if isinstance(home, str) and home.partition(".")[0] in _LIBRARIES:
-        return home, _name_of(value)
-    if any(value is other for other in seen) and not isinstance(value, types.ModuleType):
-        return [value is other for other in seen].index(True)
-    seen.append(value)
-    if isinstance(value, types.ModuleType) and len(seen) < 200:
-        return [(name, _described(vars(value)[name], seen, names)) for name in names if name in vars(value)]
-    if hasattr(value, "py_func"):
-        return repr((value.targetoptions, value.locals)), _described(value.py_func, seen, names)
-    if not isinstance(value, types.FunctionType):
-        raise TypeError
-    names = _names_in(value.__code__)
-    read = [value.__globals__[name] for name in names if name in value.__globals__]
-    cells = [cell.cell_contents for cell in value.__closure__ or ()]
-    return _described((value.__code__, value.__defaults__, *read, *cells), seen, names)
-
-
-def _name_of(value: Any) -> str:
-    if not isinstance(name := getattr(value, "__name__", None), str):
-        raise TypeError
-    return name
-
-
-def _names_in(code: types.CodeType) -> tuple[str, ...]:
-    inner = (name for part in code.co_consts if isinstance(part, types.CodeType) for name in _names_in(part))
-    return (*code.co_names, *inner)

@@ -1,0 +1,114 @@
+"""Kernels that compile sooner than Numba's own, by way of its internals. `__init__.py` can do without them."""
+
+import gc
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from numba.core import compiler, types
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+from numba.core.types.misc import unliteral
+
+from rtencoder.jit.cache import KernelCache
+
+# A method that Numba has renamed would be overridden to no effect, and with no error.
+_OVERRIDDEN = (
+    JITCodeLibrary._optimize_final_module,
+    JITCodeLibrary._finalize_final_module,
+    CPUDispatcher.get_call_template,
+    CPUDispatcher.add_overload,
+    CPUDispatcher._numba_type_,
+    FunctionCache.load_overload,
+    FunctionCache.save_overload,
+)
+
+
+class _ForLinking(JITCodeLibrary):  # type: ignore[misc]
+    """Code that only other kernels call. Each takes a copy, and optimises and assembles that."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _CalleeCompiler(compiler.Compiler):  # type: ignore[misc]
+    def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
+        super().__init__(typing, target, _ForLinking(target.codegen(), "callee"), *rest)
+        self.state.flags.no_compile = self.state.flags.no_cpython_wrapper = True
+
+
+class _Callee(CPUDispatcher):  # type: ignore[misc]
+    """A kernel as other kernels see it."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # Numba would compile it anew for each constant that it is called with.
+        return super().get_call_template(tuple(map(unliteral, args)), kws)
+
+    def add_overload(self, cres: Any) -> None:
+        handle = object()  # in place of an entry point, by which its callers look it up
+        self.targetctx.insert_user_function(handle, cres.fndesc, [cres.library])
+        self.overloads[tuple(cres.signature.args)] = cres._replace(entry_point=handle)
+
+
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
+    """A kernel as Python sees it."""
+
+    callee: _Callee
+
+    @property
+    def _numba_type_(self) -> Any:
+        return types.Dispatcher(self.callee)
+
+    def compile(self, sig: Any) -> Any:
+        with global_compiler_lock:
+            collecting = gc.isenabled()
+            gc.disable()  # the compiler makes millions of objects, and would spend a fifth of its time on walking them
+            try:
+                return super().compile(sig)
+            finally:
+                if collecting:
+                    gc.enable()
+
+
+def kernel(function: Callable[..., Any], edition: str | None, options: dict[str, Any]) -> Any:
+    """What `compiled` gives."""
+    options = {"nopython": True, "no_cfunc_wrapper": True, "_nrt": True, **options}
+    made = _Kernel(function, targetoptions=options)
+    made.callee = _Callee(function, targetoptions=options, pipeline_class=_CalleeCompiler)
+    return _cached(made, function, edition)
+
+
+def c_function(function: Callable[..., None], arguments: tuple[Any, ...], edition: str | None, options: Any) -> Any:
+    """What `callback` gives."""
+    made = _cached(CFunc(function, (arguments, types.void), {}, options), function, edition)
+    made.compile()
+    return made
+
+
+def _cached(made: Any, function: Callable[..., Any], edition: str | None) -> Any:
+    with suppress(RuntimeError):  # a read-only install, and no home folder
+        if edition is not None:
+            made._cache = KernelCache(function, edition)
+    return made
+
+
+def try_out() -> None:
+    """Raises something unless a kernel can call another, and both kinds can go through the cache."""
+    inner = kernel(lambda x: x + 1, None, {"_nrt": False})
+
+    def outer(x: int) -> int:
+        return int(inner(x) * 2)
+
+    def nothing(x: int) -> None:
+        pass
+
+    for _ in range(2):
+        c_function(nothing, (types.int64,), "trial", {})
+        if kernel(outer, "trial", {})(20) != 42:
+            raise ArithmeticError("a kernel gave a wrong answer")
