@@ -71,6 +71,15 @@ class Flow(ABC):
         """The images of `points` (..., 2)."""
         return self.run(points.reshape(-1, 2), 1).reshape(points.shape)
 
+    def wrapped(self, points: Floats) -> Floats:
+        """`points` (..., 2), changed in place so that any angle lies in its range."""
+        for axis, ends in enumerate(
+            (self.system.wrap_x, self.system.wrap_y) if isinstance(self.system, Driven) else ()
+        ):
+            if ends:
+                points[..., axis] = ends[0] + (points[..., axis] - ends[0]) % (ends[1] - ends[0])
+        return points
+
     def linearise(self, points: Floats, width: Floats) -> tuple[Floats, Floats]:
         """The images of `points` (..., 2), and the Jacobians (..., 2, 2) there in units of `width`."""
         images = self.step(points)

@@ -1,5 +1,7 @@
 """The presets' partitions, kept in build/presets. Remove that folder after a change to the build."""
 
+from dataclasses import replace
+
 from helpers import ROOT
 
 import offline
@@ -7,8 +9,10 @@ import rtencoder
 
 
 def preset(name, horizon=4):
-    path = ROOT / "build" / "presets" / f"{name}-{horizon}.msgpack"
+    """Built with a horizon of 8, which leaves the earlier shifts as they are."""
+    path = ROOT / "build" / "presets" / f"{name}-8.msgpack"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        rtencoder.save(offline.build(name, options=offline.Options(horizon=horizon)), path)
-    return rtencoder.load(path)
+        rtencoder.save(offline.build(name, options=offline.Options(horizon=8)), path)
+    partition = rtencoder.load(path)
+    return replace(partition, shifts=partition.shifts[: horizon + 1])

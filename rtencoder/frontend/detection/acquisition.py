@@ -23,7 +23,7 @@ _VARIED = 0.25  # the least share of the different words that a run of this leng
 
 @dataclass(frozen=True)
 class Lock:
-    """How the input carries the signal; see `tracking.STATE`. A cycle starts at `start`."""
+    """How the input carries the signal; see `tracked.STATE`. A cycle starts at `start`."""
 
     shapes: Floats
     taps: Floats

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtencoder.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.errors import RtencoderError
+from rtencoder.frontend.detection.readout import Readout, learn_readout
 from rtencoder.frontend.detection.resampling import make_filter
 from rtencoder.frontend.detection.words import choose_words, transitions
 from rtencoder.frontend.points_to_samples import cubic, waveform
@@ -15,7 +16,7 @@ from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import UNCERTAIN
 from rtencoder.partition.model import Partition
 from rtencoder.partition.words import codes
-from rtencoder.systems.flow import DrivenFlow
+from rtencoder.systems.flow import DrivenFlow, Flow
 from rtencoder.systems.signals import Signal, mean_cycle
 
 BEHIND, AHEAD = 3, 1  # cycles round a cylinder's own, from which a channel may bring something into it
@@ -28,7 +29,8 @@ _RATES = 8, 12, 16, 24, 32
 _UNCLOCKED_RATE = 16  # at least, since a cycle can end only between two samples
 _CUT_OFF = 0.003  # the share of the signal's power that the detector's rate may leave out
 _LONGEST = 8  # mean cycles
-_AVERAGED = 200  # cycles for each mean waveform
+_AVERAGED = 300  # cycles for each mean waveform
+_LATE = 1.0, 0.1  # samples by which a cycle's end may be misplaced, without a clock and with one
 _EDGE = 64  # cycles of the run that are only context
 _SKEWED = 0.06  # a third moment beyond this shows which way up a signal is
 
@@ -38,6 +40,7 @@ class Cylinders:
     """One row for each word, the longest cycle first. Waveforms are in standard deviations from the signal's mean."""
 
     signal: str
+    flow: Flow
     cycle: float  # the input's nominal samples a mean cycle
     rate: int  # the detector's samples a mean cycle, and its unit of time
     band: float  # the rate whose band the waveforms fill; lower if the input is coarse
@@ -53,6 +56,7 @@ class Cylinders:
     jitters: Floats  # the standard deviations of the durations
     shapes: Floats  # backwards in time, from AHEAD cycles after the cycle's end to BEHIND before the longest's start
     spreads: Floats  # the mean squared distance of a cycle from the shape
+    readout: Readout
 
     @property
     def ambiguous(self) -> bool:
@@ -105,17 +109,22 @@ def learn(lesson: Lesson) -> Cylinders:
     means = np.bincount(run, durations) / counts
     span = max(2, round(means.max())) + 1 + (AHEAD + BEHIND) * rate
     shapes, spreads, typical = np.empty((len(counts), span)), np.empty(len(counts)), []
+    readouts, rng = [], np.random.default_rng(0)
     for word, some in enumerate(cycles[all_of_them[:_AVERAGED]] for all_of_them in members):
         rows = _sampled_back(dense, ends[some] + (AHEAD * rate - 0.5) * step, step, span)
         shapes[word], spreads[word] = rows.mean(axis=0), rows[:, AHEAD * rate :][:, : round(means[word])].var(0).sum()
         unit = partition.frame.to_unit(points[some])
         typical.append(some[((unit - unit.mean(axis=0)) ** 2).sum(axis=1).argmin()])
+        late, size = _LATE[clocked] * rng.uniform(-1, 1, len(some)), max(1, round(means[word]))
+        rows = _sampled_back(dense, ends[some] + (late - 0.5) * step, step, size)
+        readouts.append(learn_readout(rows, shapes[word, AHEAD * rate :][:size], unit, max(1, round(means.max()))))
     jitters = np.sqrt(np.bincount(run, (durations - means[run]) ** 2) / counts)
     odd = (encoded.flags[cycles] & UNCERTAIN > 0) | (durations - means[run] > means.min() / 2)
     first = dense[: int(ends[len(runs[0]) - 1])]
     symmetric, centre = _is_symmetric(first), first.mean()
     return Cylinders(
         signal.name,
+        signal.flow,
         samples_a_cycle,
         rate,
         band,
@@ -130,6 +139,7 @@ def learn(lesson: Lesson) -> Cylinders:
         jitters,
         shapes,
         spreads,
+        Readout(*map(np.array, zip(*readouts, strict=True))),
     )
 
 

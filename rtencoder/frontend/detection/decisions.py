@@ -15,13 +15,12 @@ class Path(NamedTuple):
     steps: Ints
     words: Ints
     doubtful: Bools
+    slipped: Bools
 
 
 def new_path(longest: int) -> Path:
     """Room for so many cycles."""
-    return Path(
-        np.zeros(longest + 1, dtype=np.int64), np.zeros(longest + 1, dtype=np.int64), np.zeros(longest + 1, bool)
-    )
+    return Path(*(np.zeros(longest + 1, kind) for kind in (np.int64, np.int64, bool, bool)))
 
 
 def _best_node(trellis: Trellis, scores: Scores, now: int, noise: float) -> tuple[int, int]:
@@ -51,7 +50,7 @@ def _trace_back(trellis: Trellis, scores: Scores, path: Path, oldest: int, nat: 
         _, path.steps[count + 1], path.words[count + 1] = best_way_in(
             trellis, scores, path.steps[count], path.words[count], nat
         )
-        path.doubtful[count] = False
+        path.doubtful[count] = path.slipped[count] = False
         count += 1
     return count
 
@@ -73,7 +72,7 @@ def _mark_doubts(
                 nearest = _nearest(path.steps, j, count, start)
                 if nearest != j + 1:  # one of the two has a cycle more
                     for k in range(j, min(nearest + 1, count)):
-                        path.doubtful[k] = True
+                        path.slipped[k] = True
                 j = nearest
                 if j == count or (start == path.steps[j] and earlier == path.words[j]):
                     break

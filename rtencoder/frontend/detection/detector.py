@@ -7,10 +7,13 @@ import numpy as np
 
 from rtencoder.arrays import Array, Floats, Ints
 from rtencoder.frontend.detection.acquisition import SOUGHT, acquire
+from rtencoder.frontend.detection.clicks import usual_step
 from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders
 from rtencoder.frontend.detection.equaliser import Equaliser
 from rtencoder.frontend.detection.meter import Meter
-from rtencoder.frontend.detection.tracking import CYCLE, Tracker
+from rtencoder.frontend.detection.placing import Placer
+from rtencoder.frontend.detection.tracked import CYCLE
+from rtencoder.frontend.detection.tracking import Tracker
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import UNCERTAIN, UNSURE
 from rtencoder.kernels.values import Result
@@ -45,8 +48,7 @@ class Detector:
         self.meter = Meter(cylinders)
         self._cylinders, self._cycles, self._signs = cylinders, cycles, signs
         self._points = np.vstack([cylinders.points, [np.nan, np.nan]])
-        self._encoded = encoder.encode(self._points)
-        self._encoded.flags[:-1] |= cylinders.rough * np.uint8(UNCERTAIN)
+        self._encoder, self._encoded = encoder, encoder.encode(self._points)
         self._hold = max(_WARNED, encoder.horizon)
         self._samples, self._origin = np.zeros(0), 0
         self._cycle = cycles[0]
@@ -67,9 +69,9 @@ class Detector:
             spent = int(self._given - (SOUGHT + 8) * max(self._cycles)) - self._origin
             if spent > 0:
                 self._samples, self._origin = self._samples[spent:], self._origin + spent
-        words, starts, flags, ahead = map(np.concatenate, zip(*self._parts, strict=True))
+        words, starts, flags, ahead, points = map(np.concatenate, zip(*self._parts, strict=True))
         index = np.maximum(0, np.round(starts)).astype(np.int64)
-        return Detected(self._encoded.symbols[words], flags, ahead, self._points[words], index, words)
+        return Detected(self._encoded.symbols[words], flags, ahead, points, index, words)
 
     def _search(self, last: bool) -> bool:
         """Look through one window. Returns whether there is more to do."""
@@ -81,7 +83,8 @@ class Detector:
             return False
         # A signal that starts just inside a window would spoil the fit, so a later one must confirm it.
         for first in [max(self._origin, end - size)] if short else [self._sought, self._sought + size // 4]:
-            lock = acquire(self._cylinders, self._samples[first - self._origin :][:size], self._cycles, self._signs)
+            window = self._samples[first - self._origin :][:size]
+            lock = acquire(self._cylinders, window, self._cycles, self._signs)
             if lock is None:
                 break
         self._sought = end if short else self._sought + size // 2
@@ -89,11 +92,10 @@ class Detector:
             self._leave_blank(self._sought - LOOK_BACK * self._cycle)
             return True
         self._cycle = lock.spacing * self._cylinders.rate
-        self._tracker = lock.moved(first).tracker(
-            self._cylinders, self._given, self._cylinders.clocked, adapt=1, patient_until=first + size / 2
-        )
+        state = {"adapt": 1, "patient_until": first + size / 2, "usual_step": usual_step(window, self._cycle)}
+        self._tracker = lock.moved(first).tracker(self._cylinders, self._given, self._cylinders.clocked, **state)
         self._equaliser, self._due = Equaliser(self._cylinders), _MEASURED[0]
-        self._shaken = 0
+        self._placer, self._shaken = Placer(self._cylinders, self._encoder), 0
         self.meter.locked(min(self._cycles, key=lambda cycle: abs(cycle - self._cycle)), lock.taps, lock.gain < 0)
         return True
 
@@ -102,7 +104,7 @@ class Detector:
         cycles = tracker.run(self._samples, self._origin, self._due, last)
         if len(cycles) and cycles["start"][0] < self._given:
             cycles = cycles[cycles["start"] + cycles["end"] > 2 * self._given]
-        self._held = np.concatenate([self._held, cycles], dtype=CYCLE)
+        self._held = np.concatenate([self._held, self._placer.place(cycles)], dtype=CYCLE)
         misfit = self._held["misfit"]
         due = tracker.state["cycles"] >= self._due and not tracker.lost
         calm = np.flatnonzero(_count_within(misfit, 0, self._hold)[: -self._hold] == 0)
@@ -124,22 +126,24 @@ class Detector:
             return
         cycles, misfit = self._held, self._held["misfit"]
         words = np.where(misfit, _BLANK, cycles["word"])
-        doubtful = cycles["doubtful"] | (_count_within(misfit, _SHAKEN, 0) > 0)
+        shaky = misfit | cycles["strained"]
+        doubtful = cycles["doubtful"] | (_count_within(shaky, _SHAKEN, 0) > 0)
         doubtful[: self._shaken] = True
         # A word fixes only so much of the future, so its point's predictions are held against what was read next.
         # That is taken without the warning below, which looks further on than is held, and would depend on the cuts.
-        read = self._encoded.symbols[words] | (doubtful | (self._encoded.flags[words] != 0)) * np.uint8(UNSURE)
+        read = self._encoded.symbols[words] | doubtful * np.uint8(UNSURE)
         read = np.append(read, [np.uint8(UNSURE)] * self._hold)
-        doubtful |= _count_within(cycles["unproved"], 0, _WARNED) > 0
-        flags = self._encoded.flags[words] | (doubtful & ~misfit) * np.uint8(UNCERTAIN)
+        doubtful |= _count_within(cycles["unproved"] | shaky, 0, _WARNED) > 0
+        flags = np.where(misfit, self._encoded.flags[_BLANK], doubtful * np.uint8(UNCERTAIN))
         ahead = self._encoded.ahead[words[:count]]
         unsure = doubtful[:count].copy()
         for k, column in enumerate(ahead.T, 1):
             unsure |= read[k : k + count] >= UNSURE  # a cycle may have been missed there
             column |= (unsure | (column != read[k : k + count])) * np.uint8(UNSURE)
-        self._parts.append((words[:count], cycles["start"][:count], flags[:count], ahead))
+        points = np.where(misfit[:count, None], np.nan, cycles["point"][:count])
+        self._parts.append((words[:count], cycles["start"][:count], flags[:count], ahead, points))
         self.meter.add(cycles[:count])
-        recent = np.flatnonzero(misfit[:count])
+        recent = np.flatnonzero(shaky[:count])
         self._shaken = max(0, self._shaken - count, recent[-1] + 1 + _SHAKEN - count if len(recent) else 0)
         self._given, self._held = float(cycles["end"][count - 1]), cycles[count:]
 
@@ -151,7 +155,7 @@ class Detector:
 
     def _blanks(self, starts: Floats) -> tuple[Array, ...]:
         words = np.full(len(starts), _BLANK)
-        return words, starts, self._encoded.flags[words], self._encoded.ahead[words]
+        return words, starts, self._encoded.flags[words], self._encoded.ahead[words], self._points[words]
 
 
 def _count_within(marks: Array, before: int, after: int) -> Ints:

@@ -53,5 +53,5 @@ def _examine(lesson: Lesson, papers: list[Floats]) -> tuple[Cylinders, float, fl
         wrong.append(((found.symbols != encoder.encode(points).symbols[sent]) | slipped) & (found.words >= 0))
         rough[found.words[wrong[-1]]] = True
         read.append(found)
-    flagged = np.concatenate([(found.flags != 0) | rough[found.words] for found in read])
+    flagged = np.concatenate([found.flags != 0 for found in read])
     return replace(cylinders, rough=rough), float(np.concatenate(wrong).mean()), float(flagged.mean())

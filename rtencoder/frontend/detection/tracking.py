@@ -1,19 +1,20 @@
 """The locked detector: it decides cycles, and follows the clock, gain, offset and noise by how they fit."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from rtencoder.arrays import Array, Bytes, Floats
+from rtencoder.arrays import Array, Floats
+from rtencoder.frontend.detection.clicks import WIDEST, mend
 from rtencoder.frontend.detection.cylinders import Cylinders
-from rtencoder.frontend.detection.decisions import Path, best_node, mark_doubts, new_path, trace_back
-from rtencoder.frontend.detection.resampling import filtered_at
+from rtencoder.frontend.detection.decisions import best_node, mark_doubts, new_path, trace_back
+from rtencoder.frontend.detection.readout import COMPONENTS, MAIN
+from rtencoder.frontend.detection.stepping import Heard, follow_jump, take_step
+from rtencoder.frontend.detection.tracked import CYCLE, FLOOR, STATE, Memory, Model, one_nat
 from rtencoder.frontend.detection.trellis import (
     Scores,
-    Singles,
     Trellis,
-    advance,
     at,
     lower,
     make_trellis,
@@ -29,6 +30,7 @@ KEPT = 1000  # cycles of the signal that stay in hand, to measure the channel by
 
 _TIMING = 1 / 96  # the loops' gains, for each cycle. They act up to 32 cycles late, which bounds this one
 _LEVELS = 1 / 256
+_RESTS, _OUTLYING = 1 / 32, 30.0  # and times the usual that one cycle counts for at most
 _FREE_CLOCK = 1 / 1024
 _WANDER = 0.1  # the clock's furthest excursion from where it was found
 _LOST = 24  # about the cycles that fit badly, less half of those that fit, at which the lock is given up
@@ -36,76 +38,7 @@ _PROVED, _SATED = 16.0, 30.0  # nats of evidence that show a signal, and the mos
 _CHOICE = 1.0  # nats a cycle that noise gains by being free to choose its path
 _MARGIN = 4.0  # times a word's spread, by which the path must beat a rival even without noise
 _OWN_MISFIT = 20.0  # times a word's spread
-_FLOOR = 1e-4  # of the noise: waveforms are not known any better
-
-# Times are in samples of the input, and levels in the signal's standard deviations.
-STATE = np.dtype(
-    [
-        (name, "f8")
-        for name in (
-            "place",  # of the next sample
-            "spacing",
-            "gain",  # the input is offset + gain × signal
-            "offset",
-            "noise",  # the residue's variance
-            "harm",  # its variance along the waveforms, which is more if it is not white
-            "base",  # what has been taken off the scores
-            "trouble",
-            "level",  # the recent mean
-            "evidence",  # nats that the waveforms lately explain better than that level alone
-            "adapt",  # 1 if the loops run, else 0
-            "first_spacing",
-            "patient_until",  # before this place, the lock is not given up
-        )
-    ]
-    + [(name, "i8") for name in ("step", "decided", "word", "cycles")]
-)
-CYCLE = np.dtype(
-    [
-        ("start", "f8"),
-        ("end", "f8"),
-        ("word", "i8"),
-        ("samples", "i8"),  # of the detector's
-        ("late", "f8"),  # by how many of those the cycle was sampled too late
-        ("residue", "f8"),  # its squared distance from the word's waveform
-        ("along", "f8"),  # the part of that which lies along the waveform
-        ("match", "f8"),  # the product of the signal and the waveform
-        ("energy", "f8"),  # the waveform's
-        ("total", "f8"),  # the sum of the signal
-        ("expected", "f8"),  # and of the waveform
-        ("doubtful", "?"),
-        ("unproved", "?"),  # noise alone might have looked like the cycles up to it
-        ("misfit", "?"),  # it, or the window that it ends, is not this oscillator's signal
-    ],
-    align=True,
-)
-
-
-class Model(NamedTuple):
-    """What a decided cycle is measured against. Waveforms are [word, sample], as in `Trellis`."""
-
-    symbols: Bytes
-    durations: Floats
-    spreads: Floats
-    margins: Floats
-    sent: Singles
-    slopes: Singles
-    telling: Singles  # what sets a word's waveform apart from the others', of length 1
-    power: float  # of the waveforms in a cycle
-    slope_power: float
-    peak: float
-    rate: int
-
-
-class Memory(NamedTuple):
-    """A stream's arrays, beside its scores."""
-
-    state: Array  # one STATE
-    path: Path
-    places: Floats  # [step]: where it ends in the input
-    raw: Singles  # as `Scores.signal`, but neither clipped nor made finite
-    sent: Singles  # the decided waveform beside it; 0 where it is unproved
-    recent: Floats  # [cycle of the window]: samples, and sums of signal, waveform, their product, its square
+_WORST = 1 / 14  # of a cycle's power: a sample's noise at an Ec/N0 of 8.5 dB, where the laser's messages end
 
 
 class Tracker:
@@ -123,10 +56,16 @@ class Tracker:
             np.zeros(len(self.scores.bases)),
             np.zeros_like(self.scores.signal),
             np.zeros_like(self.scores.signal),
+            np.zeros(len(self.scores.signal), bool),
             np.zeros((WINDOW, 5)),
         )
         self.state: Any = self.memory.state[0]
-        for name, value in {**state, "first_spacing": state["spacing"], "word": -1}.items():
+        for name, value in {
+            **state,
+            "first_spacing": state["spacing"],
+            "rest": max(state["noise"], FLOOR),
+            "word": -1,
+        }.items():
             self.state[name] = value
         self.memory.places[0] = state["place"] - state["spacing"] / 2
 
@@ -144,8 +83,8 @@ class Tracker:
         """The CYCLEs that `samples`, from `origin` on, decide; it stops soon after the count reaches `until`."""
         room = min(until - int(self.state["cycles"]), len(samples) + 8 * LAG) + 2 * len(self.memory.path.steps)
         out = np.empty(room, CYCLE)
-        tables = self.trellis, self.model, self.taps
-        return out[: _track(samples, origin, *tables, self.scores, self.memory, out, until, last)]
+        heard = Heard(samples, origin, self.taps)
+        return out[: _track(heard, self.trellis, self.model, self.scores, self.memory, out, until, last)]
 
 
 def _model(cylinders: Cylinders, shapes: Floats) -> Model:
@@ -161,6 +100,9 @@ def _model(cylinders: Cylinders, shapes: Floats) -> Model:
         singles(own_shapes(cylinders)),
         singles(slopes),
         singles(telling / np.sqrt(sizes + 1e-12)[:, None]),
+        singles(cylinders.readout.axes),
+        cylinders.readout.rests,
+        float(shares @ cylinders.spreads),
         float(shares @ (shapes**2 * inside).sum(axis=1)),
         float(shares @ (slopes**2 * inside).sum(axis=1)),
         float(np.abs(shapes).max()),
@@ -170,49 +112,36 @@ def _model(cylinders: Cylinders, shapes: Floats) -> Model:
 
 @lean
 def _track(
-    samples: Floats,
-    origin: int,
-    trellis: Trellis,
-    model: Model,
-    taps: Floats,
-    scores: Scores,
-    memory: Memory,
-    out: Array,
-    until: int,
-    last: bool,
+    heard: Heard, trellis: Trellis, model: Model, scores: Scores, memory: Memory, out: Array, until: int, last: bool
 ) -> int:
-    state, stride, count = memory.state[0], trellis.stride, 0
-    signal, raw, hop = scores.signal, memory.raw, HOP * model.rate // stride
-    stop = origin + len(samples) - (-1 if last else taps.shape[1] // 2 + 1)
+    (samples, origin, taps), state, stride, count = heard, memory.state[0], trellis.stride, 0
+    hop, reach = HOP * model.rate // stride, taps.shape[1] // 2 + 1
     while state.cycles < until and state.trouble <= _LOST:
-        if state.place + (stride - 1) * state.spacing >= stop:
+        # Half a cycle more must be in hand, in case the clock has jumped.
+        end, cycle = state.place + (stride - 1) * state.spacing, model.rate * state.spacing
+        needed = int(end + cycle / 2) + reach + 1
+        if (end - 1 if last else needed + WIDEST) >= origin + len(samples):
             return _decide(trellis, model, scores, memory, out, count, 0) if last else count
-        scale, limit = 1 / state.gain, 2 * model.peak + 6 * math.sqrt(state.noise)
+        clicked = False
+        if state.usual_step:
+            first = max(state.cleared, int(state.place) - reach) - origin
+            state.usual_step, clicked = mend(samples, first, needed - origin, state.usual_step, cycle)
+            state.cleared = max(state.cleared, needed)
         for k in range(stride):
-            value = (filtered_at(samples, taps, state.place + k * state.spacing - origin) - state.offset) * scale
-            slot = at(state.step * stride + k, len(signal))
-            raw[slot], signal[slot] = value, 0.0 if math.isnan(value) else min(max(value, -limit), limit)
-        state.place += stride * state.spacing
-        state.step += 1
-        row = at(state.step, len(scores.bases))
-        scores.bases[row], memory.places[row] = state.base, state.place - state.spacing / 2
-        advance(trellis, scores, state.step, np.float32(_nat(state)))
+            memory.mended[at(state.step * stride + k, len(memory.mended))] = clicked
+        take_step(heard, trellis, model, scores, memory)
         if state.step % hop == 0:
+            if stride > 1 and state.adapt:
+                follow_jump(heard, trellis, model, scores, memory)
             count = _decide(trellis, model, scores, memory, out, count, LAG * model.rate // stride)
     return count
-
-
-@lean
-def _nat(state: Any) -> float:
-    """The squared distance that is worth one nat."""
-    return float(2 * max(state.noise, state.harm, _FLOOR))
 
 
 @lean
 def _decide(trellis: Trellis, model: Model, scores: Scores, memory: Memory, out: Array, count: int, lag: int) -> int:
     """Add to `out` the cycles that end `lag` steps ago or earlier, and return its new count."""
     state, path = memory.state[0], memory.path
-    nat = _nat(state)
+    nat = one_nat(state)
     path.steps[0], path.words[0] = best_node(trellis, scores, state.step, state.noise)
     least = scores.ends[at(path.steps[0], len(scores.ends)), path.words[0]]
     lower(scores, least)
@@ -233,12 +162,38 @@ def _decide(trellis: Trellis, model: Model, scores: Scores, memory: Memory, out:
         cycle.word, cycle.samples = path.words[i], (end - start) * trellis.stride
         follows = state.word < 0 or model.symbols[path.words[i + 1]] == model.symbols[state.word]
         follows &= 4 * abs(start - state.decided) * trellis.stride < model.rate or state.word < 0
-        cycle.doubtful = path.doubtful[i] or not follows or i < LAG // 2 - lag
+        cycle.slipped = path.slipped[i] or not follows or i < LAG // 2 - lag
+        cycle.doubtful = path.doubtful[i] or cycle.slipped
+        _read_out(trellis, model, memory, cycle, end * trellis.stride)
         _measure(trellis, model, memory, cycle, end * trellis.stride)
         state.decided, state.word = end, path.words[i]
         state.cycles += 1
         count += 1
     return count
+
+
+def _read_out_cycle(trellis: Trellis, model: Model, memory: Memory, cycle: Any, end: int) -> None:
+    """Take apart the residue of the cycle that ends at sample `end`, over its word's mean length."""
+    state, word, raw = memory.state[0], cycle.word, memory.raw
+    size, rest = max(1, round(model.durations[word])), 0.0
+    cycle.parts[:] = 0
+    for k in range(size):
+        error = raw[at(end - 1 - k, len(raw))] - trellis.heard[word, k]
+        rest += error**2
+        for axis in range(COMPONENTS):
+            cycle.parts[axis] += error * model.axes[word, axis, k]
+    cycle.unexplained = rest
+    for axis in range(COMPONENTS):
+        cycle.unexplained -= cycle.parts[axis] ** 2
+        rest -= cycle.parts[axis] ** 2 * (axis < MAIN)
+    seen = (rest - model.rests[word]) / max(1, size - MAIN)
+    if abs(seen) < np.inf:  # one strange cycle must not blind it for long
+        state.rest += _RESTS * (min(seen, _OUTLYING * state.rest) - state.rest)
+        state.rest = max(state.rest, FLOOR)
+    cycle.noise = state.rest
+
+
+_read_out = compiled(_read_out_cycle, fastmath={"reassoc", "contract"}, _nrt=False)
 
 
 def _measure_cycle(trellis: Trellis, model: Model, memory: Memory, cycle: Any, end: int) -> None:
@@ -256,9 +211,15 @@ def _measure_cycle(trellis: Trellis, model: Model, memory: Memory, cycle: Any, e
     cycle.late = slope / model.slope_power
     row = memory.recent[state.cycles % WINDOW]
     row[0], row[1], row[2], row[3], row[4] = size, total, expected, match, energy
-    allowed = (3 * size + 30) * max(state.noise, _FLOOR) + 25 * state.harm + _OWN_MISFIT * model.spreads[word]
-    cycle.misfit = not (residue < allowed and _window_fits(memory.recent, _nat(state) / 2))
-    gained = (2 * match - energy - state.level * (2 * total - size * state.level)) / _nat(state) - _CHOICE
+    # A quiet line shows small faults that noise would hide. They earn a flag, but only what no usable line could do
+    # costs the symbol or the lock. So less noise never does worse.
+    own, clicked = 25 * state.harm + _OWN_MISFIT * model.spreads[word], False
+    for k in range(size):
+        clicked |= memory.mended[at(end - 1 - k, len(raw))]
+    fits, worst = _window_fits(memory.recent, one_nat(state) / 2), max(one_nat(state) / 2, _WORST * model.power)
+    cycle.strained = clicked or not (fits and residue < (3 * size + 30) * max(state.noise, FLOOR) + own)
+    cycle.misfit = not (fits and residue < (3 * size + 30) * worst + own)
+    gained = (2 * match - energy - state.level * (2 * total - size * state.level)) / one_nat(state) - _CHOICE
     state.evidence = 0.0 if cycle.misfit else min(max(state.evidence + gained, 0.0), _SATED)
     state.level += (total / size - state.level) / 16 if abs(total) < 4 * size * model.peak else 0.0
     cycle.unproved = state.evidence < _PROVED

@@ -44,7 +44,7 @@ class Scores(NamedTuple):
     signal: Singles  # [sample]
     ends: Singles  # [step, word], less the step's base
     bases: Floats  # [step]
-    entries: Singles  # [step, word]: the score with which a word's core can begin
+    entries: Singles  # [step, word]: the score with which a word's core can begin. With a clock, steps can be retaken
     pending: Singles  # [2, word]: the same before its last, and its last two, leading samples
     work: Singles  # [2, word]
 
@@ -90,7 +90,7 @@ def new_scores(trellis: Trellis, samples: int, steps: int) -> Scores:
         np.zeros(ring(samples), dtype=np.float32),
         np.zeros((rows, count), dtype=np.float32),
         np.zeros(rows),
-        np.zeros((ring(int(trellis.cores.max()) + 1), count), dtype=np.float32),
+        np.zeros((rows if trellis.stride > 1 else ring(int(trellis.cores.max()) + 1), count), dtype=np.float32),
         np.zeros((2, count), dtype=np.float32),
         np.zeros((2, count), dtype=np.float32),
     )

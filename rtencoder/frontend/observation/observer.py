@@ -16,7 +16,6 @@ from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import UNCERTAIN, UNSURE
 from rtencoder.kernels.values import Result
 from rtencoder.partition.model import Partition
-from rtencoder.systems.definition import Driven
 from rtencoder.systems.flow import Flow
 from rtencoder.systems.stepper import STATE
 
@@ -78,7 +77,7 @@ class Oscillator:
         rim = np.dstack(
             [np.outer(_ROUND.real, np.sqrt(xx)), np.outer(_ROUND.real, slant) + np.outer(_ROUND.imag, rest)]
         )
-        places = self._wrapped(rows[:, :2] + np.concatenate([0 * rim[:1], rim]))
+        places = self.flow.wrapped(rows[:, :2] + np.concatenate([0 * rim[:1], rim]))
         found, shape = self.encoder.encode(places.reshape(-1, 2)), places.shape[:2]
         symbols, flags = found.symbols.reshape(shape), found.flags[: len(rows)]
         ahead, shaky = found.ahead.reshape(*shape, self.encoder.horizon), rows[:, at.SHAKY] > 0
@@ -86,13 +85,6 @@ class Oscillator:
         ahead[0, ((ahead ^ ahead[0]) & (UNSURE - 1)).any(axis=0) | shaky[:, None]] |= UNSURE
         index = np.rint(rows[:, at.TIME]).astype(np.int64)
         return Observed(symbols[0], flags, ahead[0], places[0], index, rows[:, at.MISFIT], rows[:, at.SHAKY] == _JOINED)
-
-    def _wrapped(self, points: Floats) -> Floats:
-        if isinstance(system := self.flow.system, Driven):
-            for axis, ends in enumerate((system.wrap_x, system.wrap_y)):
-                if ends:
-                    points[..., axis] = ends[0] + (points[..., axis] - ends[0]) % (ends[1] - ends[0])
-        return points
 
 
 class Observer:
