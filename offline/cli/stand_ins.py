@@ -1,15 +1,19 @@
 """The smallest partition and cylinders, by which the runtime's kernels can compile while a real one is being built."""
 
+from typing import cast
+
 import numpy as np
 
 from rtencoder.frontend.detection.acquisition import Lock
 from rtencoder.frontend.detection.cylinders import AHEAD, BEHIND, Cylinders
+from rtencoder.frontend.detection.readout import Readout, learn_readout
 from rtencoder.frontend.detection.resampling import make_filter
 from rtencoder.frontend.detection.trellis import own_shapes
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.partition.model import SUPPORT_SIDE, Frame, Orbits, Origin, Partition, Shift
 from rtencoder.server import compiled_loop, libzmq
 from rtencoder.server.service import Service
+from rtencoder.systems.flow import Flow
 
 _RATE = 8
 
@@ -41,8 +45,10 @@ def _partition() -> Partition:
 
 
 def _cylinders() -> Cylinders:
+    waveforms = np.zeros((2, _RATE))
     return Cylinders(
         signal="x",
+        flow=cast(Flow, None),  # the tracker, which alone is run, needs none
         cycle=_RATE,
         rate=_RATE,
         band=_RATE,
@@ -58,4 +64,5 @@ def _cylinders() -> Cylinders:
         jitters=np.zeros(1),
         shapes=np.zeros((1, (AHEAD + BEHIND + 2) * _RATE)),
         spreads=np.zeros(1),
+        readout=Readout(*(np.array([part]) for part in learn_readout(waveforms, waveforms[0], np.eye(2), _RATE))),
     )

@@ -1,5 +1,7 @@
 """`receive`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -7,20 +9,15 @@ import click
 
 from rtencoder.cli import options
 from rtencoder.cli.options import FILE, examples, say
-from rtencoder.errors import RtencoderError
 from rtencoder.wire import defaults
-from rtencoder.wire.line import NO_SIGNAL, describe_line
+from rtencoder.wire.line import describe_line
 
 if TYPE_CHECKING:
     from rtencoder.arrays import Bytes
-    from rtencoder.files.table import Reading
-    from rtencoder.link.code import Code
-    from rtencoder.link.receiver import Receiver
+    from rtencoder.client.receiving import Reception
     from rtencoder.partition.model import Partition
-    from rtencoder.wire.protocol import Message
 
 _DIGITS = b"0123456789".ljust(256, b"?")
-_LINE_DOUBT = "Is --signal the transmitter's? If it is, the line is too poor; a larger --guard at both ends may help."
 
 
 @click.command(
@@ -28,15 +25,23 @@ _LINE_DOUBT = "Is --signal the transmitter's? If it is, the line is too poor; a 
         "receive partition.msgpack",
         "receive partition.msgpack -o photo.jpg",
         "receive partition.msgpack --input signal.wav --waveform 32 -o photo.jpg",
+        "receive partition.msgpack --input - --waveform 32 --follow -o -",
     )
 )
 @options.partition_argument
 @click.option("--from", "source", default=defaults.OUT, metavar="ENDPOINT", help="The server's out socket.")
 @click.option("--input", "file", type=FILE, help="Read a waveform from this file, with no server; - is standard input.")
-@click.option("-o", "--output", type=FILE, help="Decode a message into this file; exit with 0 only if it is intact.")
+@click.option(
+    "-o",
+    "--output",
+    type=FILE,
+    help="Decode a message into this file, or - for standard output. Exit with 0 only if it is intact.",
+)
 @click.option("--stream", help="For messages: the stream to decode.  [default: the first to come]")
 @click.option("--count", type=click.IntRange(1), help="Stop after the batch that brings this many points.")
-@click.option("--follow", is_flag=True, help="Go on after a stream ends.")
+@click.option(
+    "--follow", is_flag=True, help="Go on after a stream ends; with -o, write each intact message as it comes."
+)
 @click.option("--quiet", is_flag=True, help="Print only the summary.")
 @options.waveform_options
 @options.reading_options
@@ -48,30 +53,32 @@ def receive(path: Path, file: Path | None, output: Path | None, gap: float, guar
 
     Each batch is printed as a line of digits, with ? for a point that is not finite.
     """
-    if output and (rest["count"] or rest["follow"]):
-        raise click.UsageError("--count and --follow are for symbols; with -o, the message's end stops it.")
-    from rtencoder.atomic import check_writable
-
+    if output and rest["count"]:
+        raise click.UsageError("--count is for symbols; with -o, the message's end stops it.")
     options.end_on_sigterm()
-    partition, code = options.load_and_warn(path), None
+    partition = options.load_and_warn(path)
     if file and not (rest["waveform"] or partition.fit):
         raise click.UsageError("--input needs --waveform, the nominal samples a cycle.")
-    if output:
-        from rtencoder.link.clearance import make_graph
-        from rtencoder.link.code import Code
+    if not output:
+        if file:
+            _print_file(partition, file, rest)
+        else:
+            with _reception(partition, rest) as reception:
+                _print_replies(reception, rest)
+        return
+    from rtencoder.cli.messages import Messages
 
-        check_writable(output)
-        if file and file.exists() and output.exists() and output.samefile(file):
-            raise RtencoderError(f"{output} is the input, and would be overwritten")
-        code = Code(make_graph(partition, gap, guard))
-    heard = _from_file(partition, code, file, rest) if file else _from_server(partition, code, rest)
-    if output and heard:
-        _write_message(*heard, output)
+    messages = Messages(partition, gap, guard, output, rest)
+    if file:
+        messages.read_file(file)
+    else:
+        with _reception(partition, rest) as reception:
+            messages.read_replies(reception)
+    messages.finish()
 
 
-def _from_server(
-    partition: "Partition", code: "Code | None", given: dict[str, Any]
-) -> "tuple[Receiver, Message | None] | None":
+@contextmanager
+def _reception(partition: "Partition", given: dict[str, Any]) -> "Iterator[Reception]":
     from rtencoder.client.client import Client
     from rtencoder.client.receiving import Reception
 
@@ -80,54 +87,30 @@ def _from_server(
     with Client(**{name: given[name] for name in ("source", "timeout", "bind", "key", "server_key")}) as link:
         reception = Reception(link, partition, say)
         try:
-            if code:
-                from rtencoder.link.receiver import Receiver
-
-                return reception.collect(Receiver(partition, code), given["stream"]), reception.line
-            for reply in reception.replies(given["follow"]):
-                if not given["quiet"]:
-                    _print(reply.symbols, reply.stream)
-                if given["count"] and reception.tally.points >= given["count"]:
-                    break
-            return None
+            yield reception
         finally:
             if reception.tally.points or reception.lost or reception.lost_samples or reception.errors:
                 say(reception.summary())
-            if reception.line and not code:
-                say(describe_line(reception.line))
             reception.tell_of_unread()
 
 
-def _from_file(
-    partition: "Partition", code: "Code | None", file: Path, given: dict[str, Any]
-) -> "tuple[Receiver, Message | None] | None":
+def _print_replies(reception: "Reception", given: dict[str, Any]) -> None:
+    try:
+        for reply in reception.replies(given["follow"]):
+            if not given["quiet"]:
+                _print(reply.symbols, reply.stream)
+            if given["count"] and reception.tally.points >= given["count"]:
+                break
+    finally:
+        if reception.line:
+            say(describe_line(reception.line))
+
+
+def _print_file(partition: "Partition", file: Path, given: dict[str, Any]) -> None:
     from rtencoder.files.table import Reading
-
-    reading = Reading(**options.taken(given, Reading))
-    if code is None:
-        _print_file(partition, file, reading, given)
-        return None
-    from rtencoder.files.signal import read_signal
-    from rtencoder.files.writing import STANDARD
-    from rtencoder.link.lessons import learn_steered_run
-    from rtencoder.link.listening import listen, listen_to_observer
-    from rtencoder.systems.signals import open_signal
-
-    live = file == STANDARD or not file.is_file()
-    if not given["waveform"]:
-        return listen_to_observer(
-            partition, code, options.file_cycles(partition, file, reading, given) or (), live
-        ), None
-    signal = open_signal(partition, given["signal"], given["system"])
-    chunks, resampled = read_signal(file, reading, signal.name, say)
-    cylinders = learn_steered_run(signal, partition, code, given["waveform"])
-    return listen(partition, code, cylinders, chunks, resampled, live)
-
-
-def _print_file(partition: "Partition", file: Path, reading: "Reading", given: dict[str, Any]) -> None:
     from rtencoder.kernels.tally import Tally
 
-    tally = Tally()
+    tally, reading = Tally(), Reading(**options.taken(given, Reading))
     for found in options.file_cycles(partition, file, reading, given, horizon=0) or ():
         tally.add(found)
         if not given["quiet"]:
@@ -140,32 +123,3 @@ def _print_file(partition: "Partition", file: Path, reading: "Reading", given: d
 def _print(symbols: "Bytes", stream: str = "") -> None:
     if len(symbols):
         click.echo((f"{stream}: " if stream else "") + symbols.tobytes().translate(_DIGITS).decode())
-
-
-def _write_message(receiver: "Receiver", line: "Message | None", output: Path) -> None:
-    from rtencoder.atomic import replacing
-
-    if line and not line["cycles"]:
-        raise RtencoderError(NO_SIGNAL)
-    if line:
-        say(describe_line(line, receiver.cycles_a_bit if receiver.header and receiver.header.length else None))
-    if receiver.header is None:
-        doubt = f" {_LINE_DOUBT}" if line else ""
-        raise RtencoderError(
-            f"no intact frame came, and {output} was not written. Do the partition, --gap and --guard match?{doubt}"
-        )
-    if receiver.others:
-        sizes = ", ".join(str(size) for size in sorted(other.length for other in receiver.others))
-        say(f"warning: only the first message is decoded; {len(receiver.others)} more came, of {sizes} bytes")
-    data, missing = receiver.message()
-    with replacing(output) as file:
-        file.write(data)
-    if missing:
-        if line:
-            say(_LINE_DOUBT)
-        spans = ", ".join(f"{span.start}-{span.stop - 1}" for span in missing)
-        raise RtencoderError(
-            f"{sum(map(len, missing))} of {len(data)} bytes are missing, and are zeros in {output}: bytes {spans}"
-        )
-    repairs = f"{receiver.repaired} symbols repaired, {receiver.corrected} blocks corrected"
-    say(f"wrote {output}: {len(data)} bytes, intact; {repairs}")

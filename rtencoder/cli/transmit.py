@@ -9,6 +9,8 @@ from rtencoder.cli import options
 from rtencoder.cli.options import FILE, POSITIVE, Real, examples, say
 from rtencoder.wire import defaults
 
+_LIVE_BATCH = 512  # samples
+
 
 @click.command(
     epilog=examples(
@@ -16,12 +18,14 @@ from rtencoder.wire import defaults
         "transmit partition.msgpack --rate 1000 --noise 0.01",
         "transmit partition.msgpack --message photo.jpg --noise 0.01",
         "transmit partition.msgpack --message photo.jpg --waveform 32 --ebn0 14 -o signal.wav",
+        "transmit partition.msgpack --message - --lines --waveform 32 -o - | aplay",
     )
 )
 @options.partition_argument
 @click.option("--to", default=defaults.IN, metavar="ENDPOINT", help="The server's in socket.")
 @click.option("--count", type=click.IntRange(0), help="Points, or cycles, of a free run.  [default: until Ctrl-C]")
 @click.option("--message", type=click.File("rb"), help="Steer the oscillator to carry this file; - is standard input.")
+@click.option("--lines", is_flag=True, help="Send each line of --message as it comes, and run on between them.")
 @click.option(
     "-o", "--output", type=FILE, help="Write a .wav, .npy or SigMF file, with no server; - is WAV on standard output."
 )
@@ -59,7 +63,10 @@ def transmit(path: Path, output: Path | None, rate: float | None, batch: int | N
     from rtencoder.link.line import Line
 
     options.end_on_sigterm()
-    rest["message"] = rest["message"] and rest["message"].read()
+    message, live = rest["message"], rest["lines"]
+    if live and not message:
+        raise click.UsageError("--lines needs --message; - is standard input.")
+    rest["message"], rest["lines"] = (None, message.fileno()) if live else (message and message.read(), None)
     channel, reading = Channel(**options.taken(rest, Channel)), Reading(**options.taken(rest, Reading))
     wanted = Wanted(line=Line(**options.taken(rest, Line)), **options.taken(rest, Wanted))
     partition = options.load_and_warn(path)
@@ -67,20 +74,24 @@ def transmit(path: Path, output: Path | None, rate: float | None, batch: int | N
         check_output(output, bool(wanted.waveform or partition.columns))
         if wanted.endless and output != STANDARD:
             raise click.UsageError("A free run never ends; give --count to write it to a file.")
-    source = open_source(partition, wanted, reading, channel.seed, say)
+    source = open_source(
+        partition, wanted, reading, channel.seed, rate or (None if wanted.waveform else partition.rate), say
+    )
     if output:
-        batches = channel.carry(rebatch(source.chunks, batch or 16384), source.width)
+        batches = channel.carry(rebatch(source.chunks, batch or (_LIVE_BATCH if live else 16384)), source.width)
         exact = bool(partition.fit and not wanted.waveform)  # the observer needs the recording's units and rate
         if exact and not rate and partition.rate:
             rate = (
                 round(partition.rate) or 1 if output == STANDARD or output.suffix.lower() == ".wav" else partition.rate
             )
-        count = write_rows(output, (rows for _, rows, sent in batches if sent), len(source.width), rate, say, exact)
+        arriving = (rows for _, rows, sent in batches if sent)
+        count = write_rows(output, arriving, len(source.width), rate, say, exact, source.typical)
         say(f"wrote {'standard output' if output == STANDARD else output}: {count} {source.unit}")
         if source.report:
             say(source.report())
         return
-    size = batch or int(max(1, min(16384 if source.samples else 256, (rate or 1e9) / 100)))
+    most = (_LIVE_BATCH if live else 16384) if source.samples else (_LIVE_BATCH // 16 if live else 256)
+    size = batch or int(max(1, min(most, (rate or 1e9) / 100)))
     with Sender(size, source.samples, **rest) as sender:
         try:
             sender.send_all(channel.carry(rebatch(source.chunks, size), source.width), rate, say)

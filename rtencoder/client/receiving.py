@@ -19,7 +19,7 @@ from rtencoder.wire.protocol import Message
 from rtencoder.wire.refusals import Refusal
 
 if TYPE_CHECKING:  # it brings Numba and SciPy, which printing symbols does not need
-    from rtencoder.link.receiver import Receiver
+    from rtencoder.link.receiver import Demodulator, Receiver
 
 UNREAD = (
     "warning: more results had come, and are lost with this receiver. "
@@ -90,8 +90,7 @@ class Reception:
                 if not mirrored.header:
                     _feed(upright, reply, reply)
                 if reply.line and "mirror" in reply.line and not upright.header:
-                    symbols = reply.symbols.tobytes().translate(bytes(reply.line["mirror"]).ljust(256, b"\xff"))
-                    _feed(mirrored, reply, Result(np.frombuffer(symbols, np.uint8), reply.flags, reply.ahead))
+                    _feed(mirrored, reply, _mirrored(reply, reply.line["mirror"]))
                 if reply.end:
                     break
                 if upright.complete or mirrored.complete:
@@ -106,6 +105,23 @@ class Reception:
         if mirrored.header and self.line:
             self.line["inverted"] ^= True
         return mirrored if mirrored.header else upright
+
+    def follow(self, upright: "Demodulator", mirrored: "Demodulator", stream: str | None) -> None:
+        """The same for every message, through one run after another, until Ctrl-C or the client's timeout."""
+        try:
+            for reply in self.replies(True):
+                if reply.stream == (stream := reply.stream if stream is None else stream):
+                    _feed(upright, reply, reply)
+                    if reply.line and "mirror" in reply.line:
+                        _feed(mirrored, reply, _mirrored(reply, reply.line["mirror"]))
+                    for receiver in (upright, mirrored) if reply.end else ():
+                        receiver.flush()
+        except (TimeoutError, KeyboardInterrupt) as reason:
+            if not self.tally.points:
+                raise
+            self._say(str(reason) or "interrupted")
+        upright.flush()
+        mirrored.flush()
 
     def _drain(self, stream: str, seconds: float = 2.0) -> None:
         """Read on until `stream` ends, if it does so soon."""
@@ -165,7 +181,12 @@ class Reception:
                 self._say(f"{self._breaks} gaps and repeats so far; the summary will count what is lost")
 
 
-def _feed(receiver: "Receiver", reply: Reply, result: Result) -> None:
+def _mirrored(result: Result, mirror: list[int]) -> Result:
+    symbols = result.symbols.tobytes().translate(bytes(mirror).ljust(256, b"\xff"))
+    return Result(np.frombuffer(symbols, np.uint8), result.flags, result.ahead)
+
+
+def _feed(receiver: "Demodulator", reply: Reply, result: Result) -> None:
     if reply.restart:
         receiver.flush()
     receiver.feed(result, reply.lost, detected=reply.line is not None)

@@ -1,6 +1,6 @@
 """What a transmitter can send: a free run, a message, a waveform, or a file."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -8,15 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from rtencoder.arrays import Floats
+from rtencoder.client.keyboard import typed
 from rtencoder.errors import RtencoderError
 from rtencoder.files.encoding import read_rows, read_table
 from rtencoder.files.table import Reading
+from rtencoder.files.writing import AUDIO_RATE
 from rtencoder.frontend.observation.playback import played
 from rtencoder.link.line import Line
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import flow_of
 from rtencoder.systems.free_run import run_free
 from rtencoder.systems.signals import mean_cycle, signal_of
+
+_IDLE_RATE = 1500  # points a second on a live link with nothing to send: the cycles of `--waveform 32` at 48 kHz
+_TYPICAL = 4096  # cycles
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +30,7 @@ class Wanted:
 
     count: int | None
     message: bytes | None
+    lines: int | None  # in place of a message: the descriptor from which they are read
     waveform: float | None
     signal: str | None
     line: Line
@@ -35,11 +41,9 @@ class Wanted:
     system: Path | None
 
     def __post_init__(self) -> None:
-        if (self.count is not None) + (self.message is not None) + bool(self.replay) > 1 or (
-            self.replay and self.waveform
-        ):
+        if (self.count is not None) + self.steered + bool(self.replay) > 1 or (self.replay and self.waveform):
             raise RtencoderError("choose one of --count, --message and --replay; the last takes no --waveform")
-        if self.dynamic_noise and self.message is None:
+        if self.dynamic_noise and not self.steered:
             raise RtencoderError("--dynamic-noise needs --message: unsteered, the oscillator may leave its attractor")
         if not self.waveform and (self.signal or self.line != Line()):
             raise RtencoderError("--signal, --ebn0, --clock-error, --band and --echo need --waveform")
@@ -47,9 +51,14 @@ class Wanted:
             raise RtencoderError("an empty message has no bits, so --ebn0 means nothing for it")
 
     @property
+    def steered(self) -> bool:
+        """Whether there is a message, or will be."""
+        return self.message is not None or self.lines is not None
+
+    @property
     def endless(self) -> bool:
         """Whether only Ctrl-C would stop it."""
-        return self.count is None and self.message is None and not self.replay
+        return self.count is None and not self.steered and not self.replay
 
 
 @dataclass(frozen=True)
@@ -60,6 +69,7 @@ class Source:
     width: Floats
     samples: bool = False
     report: Callable[[], str] | None = None
+    typical: Floats | None = None  # rows like those to come, if those come only as time passes
 
     @property
     def unit(self) -> str:
@@ -68,9 +78,9 @@ class Source:
 
 
 def open_source(
-    partition: Partition, wanted: Wanted, reading: Reading, seed: int, say: Callable[[str], None]
+    partition: Partition, wanted: Wanted, reading: Reading, seed: int, rate: float | None, say: Callable[[str], None]
 ) -> Source:
-    """The source that the options ask for."""
+    """The source that the options ask for. A live one makes about `rate` rows a second."""
     if wanted.replay:
         chunks = read_rows(partition, read_table(partition, wanted.replay, reading, say), say)
         return (
@@ -78,26 +88,46 @@ def open_source(
         )
     if partition.front_end:
         raise RtencoderError("this partition was built from a recording, and has no equations to run; use --replay")
-    flow, report, cycles_a_bit = flow_of(partition, wanted.system), None, 1.0
+    flow, report, cycles_a_bit, typical = flow_of(partition, wanted.system), None, 1.0, None
     signal = signal_of(flow, wanted.signal) if wanted.waveform else None
-    if wanted.message is None:
+    if not wanted.steered:
         chunks = run_free(flow, partition, seed, wanted.count)
     else:  # these bring SciPy with them
         from rtencoder.link.clearance import make_graph
-        from rtencoder.link.code import Code
+        from rtencoder.link.code import BLOCK_BYTES, Code
         from rtencoder.link.modem import message_cycles
+        from rtencoder.link.rehearsal import Rehearsal
         from rtencoder.link.transmitter import Transmitter
 
         code = Code(make_graph(partition, wanted.gap, wanted.guard))
+        if signal and wanted.waveform:
+            Rehearsal(signal, partition, code, wanted.waveform).check()
         steered = Transmitter(flow, partition, code, seed, wanted.dynamic_noise)
-        chunks, report = steered.send(wanted.message), steered.summary
-        cycles_a_bit = message_cycles(code, len(wanted.message)) / max(1, 8 * len(wanted.message))
-    if signal and wanted.waveform:
-        chunks = wanted.line.carry(signal, chunks, wanted.waveform, mean_cycle(flow, partition), cycles_a_bit, seed)
-        return _of_samples((samples[:, None] for samples in chunks), report)
-    if partition.fit:
-        return _of_samples((samples for samples, _ in played(flow, partition.fit, chunks)), report, partition.columns)
-    return Source(chunks, partition.frame.width, False, report)
+        if wanted.lines is None:
+            chunks, length = steered.send(wanted.message or b""), len(wanted.message or b"")
+            cycles_a_bit = message_cycles(code, length) / max(1, 8 * length)
+        else:
+            rows = wanted.waveform or (partition.fit.cycle if partition.fit else 1)  # a cycle
+            pause = code.length * rows / (rate or (AUDIO_RATE if rows > 1 else _IDLE_RATE))
+            typical, cycles_a_bit = steered.rehearse(_TYPICAL), code.length / (8 * BLOCK_BYTES)
+            chunks = steered.converse(typed(wanted.lines, pause))
+        report = steered.summary
+
+    def sampled(points: Iterable[Floats]) -> Iterator[Floats]:
+        if signal and wanted.waveform:
+            line = wanted.line.carry(
+                signal, points, wanted.waveform, mean_cycle(flow, partition), cycles_a_bit, seed, typical
+            )
+            return (samples[:, None] for samples in line)
+        assert partition.fit
+        return (samples for samples, _ in played(flow, partition.fit, points))
+
+    if not (signal or partition.fit):
+        return Source(chunks, partition.frame.width, False, report)
+    if typical is None:
+        return _of_samples(sampled(chunks), report, ("",) if signal else partition.columns)
+    like = np.concatenate(list(sampled([typical])))
+    return Source(sampled(chunks), np.ptp(like, axis=0), True, report, like)
 
 
 def _of_samples(chunks: Iterator[Floats], report: Callable[[], str] | None, columns: Sequence[str] = ("",)) -> Source:

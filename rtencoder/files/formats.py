@@ -22,7 +22,15 @@ Reader = Callable[[Path, Say], list[Block]]
 
 _START = 1 << 16
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_SOUNDS = {b"fLaC": "FLAC", b"FORM": "AIFF", b"RIFX": "WAV", b"riff": "Wave64", b".snd": "AU", b"caff": "CAF"}
+_SOUNDS = {
+    b"fLaC": "FLAC",
+    b"FORM": "AIFF",
+    b"RIFX": "WAV",
+    b"riff": "Wave64",
+    b".snd": "AU",
+    b"caff": "CAF",
+    b"OggS": "Ogg",
+}
 _UNREAD = {
     b"%PDF": "a PDF document",
     b"\x89PNG": "a picture",
@@ -122,6 +130,8 @@ def _binary(path: Path, start: bytes, names: list[str], raw: bool) -> tuple[str,
         return "TDMS", containers.tdms_blocks
     if start[:4] in _SOUNDS and b"\0" in start[:64]:
         return _SOUNDS[start[:4]], containers.sound_blocks
+    if not raw and containers.is_mp3(start):
+        return "MP3", containers.sound_blocks
     if sigmf.is_sigmf(path, start) and not (raw and path.suffix == sigmf.DATA):
         return "SigMF", sigmf.sigmf_blocks
     if maker := scopes.maker_of(path, start[:8192], raw):

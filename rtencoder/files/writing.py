@@ -7,6 +7,7 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
@@ -18,12 +19,16 @@ from rtencoder.arrays import Floats
 from rtencoder.atomic import check_writable, replacing
 from rtencoder.errors import RtencoderError
 
+if sys.platform == "linux":
+    import fcntl
+
 AUDIO_RATE = 48_000  # samples a second, where none is given
 STANDARD = Path("-")
 
 _SIGMF = ".sigmf", ".sigmf-meta", ".sigmf-data"
 _LEVELLED = 1 << 19  # samples from which a WAV file's level is set
 _PEAK = 1 << 14  # half of full scale, which leaves room for later peaks and for a filter's overshoot
+_LIVE_PIPE = 4096  # bytes
 _UNKNOWN = 0xFFFFFFFF  # the size of a WAV stream
 
 
@@ -44,21 +49,27 @@ def write_rows(
     rate: float | None,
     say: Callable[[str], None],
     exact: bool = False,
+    typical: Floats | None = None,
 ) -> int:
     """Write (n, width) chunks in the format that the suffix names, and count the rows. Standard output gets WAV.
 
-    A WAV file has 16 bits, about the signal's mean; or, if the values must stay `exact`, floats.
+    A WAV file has 16 bits, about the signal's mean; or, if the values must stay `exact`, floats. A live signal's
+    first rows cannot be waited for, so its level is set by `typical` ones.
     """
     rate, suffix = rate or AUDIO_RATE, path.suffix.lower()
+    levels = iter(chunks) if exact else _levelled(iter(chunks), width, typical, say)
     if path == STANDARD:
         if sys.stdout.isatty():
             raise RtencoderError("standard output is a terminal; pipe it to a player, or name a file")
-        return _write_wav(sys.stdout.buffer, iter(chunks), width, rate, say, False, exact)
+        if typical is not None and sys.platform == "linux":
+            with suppress(OSError):  # it may be no pipe. A usual one would hold a new line back by a thousand cycles
+                fcntl.fcntl(sys.stdout, fcntl.F_SETPIPE_SZ, _LIVE_PIPE)
+        return _write_wav(sys.stdout.buffer, levels, width, rate, False, exact)
     if suffix in _SIGMF:
         return _write_sigmf(path, chunks, width, rate)
     with replacing(path) as file:
         if suffix == ".wav":
-            return _write_wav(file, iter(chunks), width, rate, say, file.seekable(), exact)
+            return _write_wav(file, levels, width, rate, file.seekable(), exact)
         return _write_npy(file, chunks, width)
 
 
@@ -66,6 +77,7 @@ def _write_all(file: BinaryIO, chunks: Iterable[Floats], dtype: str) -> int:
     rows = 0
     for chunk in chunks:
         file.write(chunk.astype(dtype).tobytes())
+        file.flush()
         rows += len(chunk)
     return rows
 
@@ -87,7 +99,6 @@ def _write_wav(
     chunks: Iterator[Floats],
     width: int,
     rate: float,
-    say: Callable[[str], None],
     amend: bool,
     exact: bool,
 ) -> int:
@@ -108,10 +119,9 @@ def _write_wav(
             + struct.pack("<I", length)
         )
 
-    rest = chunks if exact else _levelled(chunks, width, say)
-    first = next(rest, np.zeros((0, width)))  # if that fails, nothing has been written
+    first = next(chunks, np.zeros((0, width)))  # if that fails, nothing has been written
     file.write(header(_UNKNOWN))
-    rows = _write_all(file, chain([first], rest), "<f4" if exact else "<i2")
+    rows = _write_all(file, chain([first], chunks), "<f4" if exact else "<i2")
     if amend:
         file.seek(0)
         file.write(header(min(block * rows, _UNKNOWN)))
@@ -119,13 +129,16 @@ def _write_wav(
     return rows
 
 
-def _levelled(chunks: Iterator[Floats], width: int, say: Callable[[str], None]) -> Iterator[Floats]:
+def _levelled(
+    chunks: Iterator[Floats], width: int, typical: Floats | None, say: Callable[[str], None]
+) -> Iterator[Floats]:
     first: list[Floats] = [np.zeros((0, width))]
-    while sum(map(len, first)) < _LEVELLED and (chunk := next(chunks, None)) is not None:
+    while typical is None and sum(map(len, first)) < _LEVELLED and (chunk := next(chunks, None)) is not None:
         first.append(chunk)
     head, clipped = np.concatenate(first), 0
-    centre = head.mean(axis=0) if len(head) else 0.0
-    scale = _PEAK / (np.abs(head - centre).max(initial=0) or 1)
+    like = head if typical is None else typical
+    centre = like.mean(axis=0) if len(like) else 0.0
+    scale = _PEAK / (np.abs(like - centre).max(initial=0) or 1)
     for chunk in chain([head], chunks):
         levels = np.round((chunk - centre) * scale)
         clipped += int(np.count_nonzero(np.abs(levels) > 32767))

@@ -124,16 +124,15 @@ def _search_lists(
 
 
 @folded
-def _page(table: Table, number: int) -> tuple[Array, int]:
-    """Its words, and its coarse bits."""
-    row = PAGE_ROW + number
-    return table.cells[int(table.items[row, START]) :], int(table.items[row, COARSE_BITS])
+def _page(items: Floats, number: int) -> tuple[int, int]:
+    """Where it starts, and its coarse bits."""
+    return int(items[PAGE_ROW + number, START]), int(items[PAGE_ROW + number, COARSE_BITS])
 
 
 @compiled
 def _in_blocks(table: Table, points: Floats, count: int, out: Answers) -> None:
     """Encode the first `count` points, a multiple of LANES, in passes that each have few branches to mispredict."""
-    _, items, horizon = table
+    cells, items, horizon = table
     scratch = _Scratch(
         carray(on_stack(_PAIRS), _BLOCK, np.uint64),
         carray(on_stack(_WORDS), _BLOCK, np.uint32),
@@ -147,7 +146,8 @@ def _in_blocks(table: Table, points: Floats, count: int, out: Answers) -> None:
         fours = out.ahead[block:] if horizon == 4 else spare  # rows of four predictions can go straight to their place
         answers = Answers(out.symbols[block:], out.flags[block:], fours)
         for number in range(max(horizon - 1, 0) // 4, -1, -1):  # the last first, as its words may spill
-            page, bits = _page(table, number)
+            start, bits = _page(items, number)
+            page = cells[start:]
             _sweep(page, items, bits, mine, scratch)
             _refine(page, bits, _listed(scratch.masks, steps, horizon > 1, scratch.slots), scratch)
             for step in range(steps):
@@ -163,8 +163,8 @@ def _in_blocks(table: Table, points: Floats, count: int, out: Answers) -> None:
 def _encode_one(table: Table, points: Floats, p: int, out: Answers) -> None:
     x, y = np.float64(points[p, 0]), np.float64(points[p, 1])
     for number in range(max(table.horizon - 1, 0) // 4, -1, -1):
-        page, bits = _page(table, number)
-        out.symbols[p], out.flags[p], four = settle(page, table.items, bits, x, y, STRICT)
+        start, bits = _page(table.items, number)
+        out.symbols[p], out.flags[p], four = settle(table.cells[start:], table.items, bits, x, y, STRICT)
         for k in range(4 * number, min(4 * number + 4, table.horizon)):
             out.ahead[p, k] = four >> 8 * (k & 3)
 

@@ -14,6 +14,7 @@ from rtencoder.errors import RtencoderError
 from rtencoder.link.code import BLOCK_BYTES
 
 SYNC = bytes.fromhex("1acffc1d5a93")
+BEACON = bytes.fromhex("d4b2906e7c35")  # in place of SYNC, it opens one block that counts a live link's messages
 PARITY = 10  # blocks
 _HEADER = struct.Struct(">III")
 _OVERHEAD = _HEADER.size + 4
@@ -21,6 +22,8 @@ HEADER_BLOCKS = _HEADER.size // BLOCK_BYTES
 FULL_BLOCKS = 255  # each byte of a block belongs to another codeword, so a spoiled block costs each only one
 PAYLOAD = BLOCK_BYTES * (FULL_BLOCKS - PARITY) - _OVERHEAD
 _WHITE = np.frombuffer(hashlib.shake_128(b"rtencoder").digest(BLOCK_BYTES * FULL_BLOCKS), np.uint8)
+
+SHORTEST = PARITY + -(-_OVERHEAD // BLOCK_BYTES)
 
 Blocks = list[bytes | None]
 
@@ -62,10 +65,15 @@ def make_frames(message: bytes) -> Iterator[bytes]:
         yield SYNC + _whiten(np.array(words, dtype=np.uint8).T.tobytes())
 
 
-def likely_size(blocks: Blocks) -> int:
-    """The size that a frame's first blocks claim for it, before any correction."""
+def claimed_header(blocks: Blocks) -> Header | None:
+    """What a frame's first blocks say before any correction, if it makes sense."""
     header = Header(*_HEADER.unpack_from(_joined(blocks[:HEADER_BLOCKS])))
-    return header.blocks if header.number < header.frames else FULL_BLOCKS
+    return header if header.number < header.frames and all(blocks[:HEADER_BLOCKS]) else None
+
+
+def read_unspoiled(blocks: Blocks) -> tuple[Header, bytes, int] | None:
+    """What `read_frame` gives, from the blocks before the parity, if none of them needs it."""
+    return _opened(_joined(blocks), 0)
 
 
 def read_frame(blocks: Blocks) -> tuple[Header, bytes, int] | None:
@@ -77,11 +85,26 @@ def read_frame(blocks: Blocks) -> tuple[Header, bytes, int] | None:
             return None
         words.append(list(word[0]))
         corrected.update(word[1])
-    body = np.array(words, dtype=np.uint8).T.tobytes()
+    return _opened(np.array(words, dtype=np.uint8).T.tobytes(), len(corrected))
+
+
+def make_beacon(run: int, count: int) -> bytes:
+    """It says that the transmitter which drew the number `run` has sent so many messages. Both wrap at 2¹⁶."""
+    said = struct.pack(">HH", run & 0xFFFF, count & 0xFFFF)
+    return BEACON + _whiten(said + _seal(said)[:2])
+
+
+def read_beacon(block: bytes | None) -> tuple[int, int] | None:
+    """The run and the count in the block after a BEACON, if it is intact."""
+    said = _joined([block])
+    return struct.unpack(">HH", said[:4]) if block and said[4:] == _seal(said[:4])[:2] else None
+
+
+def _opened(body: bytes, corrected: int) -> tuple[Header, bytes, int] | None:
     header = Header(*_HEADER.unpack_from(body))
     end = _HEADER.size + len(header.span)
     sound = header.number < header.frames and body[end : end + 4] == _seal(body[:end])
-    return (header, body[_HEADER.size : end], len(corrected)) if sound else None
+    return (header, body[_HEADER.size : end], corrected) if sound else None
 
 
 def _seal(data: bytes) -> bytes:

@@ -39,8 +39,12 @@ class Line:
         cycle: float,
         cycles_a_bit: float,
         seed: int,
+        typical: Floats | None = None,
     ) -> Iterator[Floats]:
-        """The samples that arrive of a run with these section points. A nominal `cycle` lasts so long."""
+        """The samples that arrive of a run with these section points. A nominal `cycle` lasts so long.
+
+        The noise is set by the power of the first cycles; or, if those cannot be waited for, of `typical` points.
+        """
         rate = samples_a_cycle * (1 + 1e-6 * self.clock_error)
         distort = self._distortion(rate)
         parts = ((distort(samples), lengths) for samples, lengths in waveform(signal, points, rate, cycle))
@@ -48,15 +52,18 @@ class Line:
             yield from (samples for samples, _ in parts)
             return
         first: list[Floats] = []
-        cycles = 0
-        for samples, lengths in parts:
+        cycles, heard = 0, self._distortion(rate)
+        rehearsed = (
+            (heard(x), lengths) for x, lengths in waveform(signal, [] if typical is None else [typical], rate, cycle)
+        )
+        for samples, lengths in parts if typical is None else rehearsed:
             first.append(samples)
             if (cycles := cycles + len(lengths)) >= _MEASURED:
                 break
         if cycles:
             head, rng = np.concatenate(first), np.random.default_rng([seed, 5])
             deviation = np.sqrt(head.var() * len(head) / cycles * cycles_a_bit / 2) * 10 ** (-self.ebn0 / 20)
-            for samples in chain([head], (samples for samples, _ in parts)):
+            for samples in chain([head] * (typical is None), (samples for samples, _ in parts)):
                 yield samples + deviation * rng.standard_normal(len(samples))
 
     def _distortion(self, rate: float) -> Callable[[Floats], Floats]:

@@ -1,6 +1,6 @@
 """Receiving a message from a waveform, with no server."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +12,7 @@ from rtencoder.frontend.detection.detector import Detector
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.values import Result
 from rtencoder.link.code import Code
+from rtencoder.link.follower import Follower
 from rtencoder.link.receiver import Receiver
 from rtencoder.partition.model import Partition
 
@@ -28,11 +29,7 @@ def listen(
 
     Returns the receiver and its line's report. A symmetric signal is read both ways up, until one gives a frame.
     """
-    encoder = Encoder(partition, horizon=0)
-    rivals = [
-        (Detector(cylinders, encoder, resampled, signs), Receiver(partition, code))
-        for signs in ([(1,), (-1,)] if cylinders.ambiguous else [(1, -1)])
-    ]
+    rivals = [(detector, Receiver(partition, code)) for detector in _detectors(partition, cylinders, resampled)]
     with suppress(KeyboardInterrupt):  # what has come is still worth keeping
         for chunk in chunks:
             for detector, receiver in rivals:
@@ -43,8 +40,36 @@ def listen(
     for detector, receiver in rivals:
         receiver.feed(detector.feed(np.zeros(0), last=True), detected=True)
         receiver.flush()
-    detector, receiver = max(rivals, key=lambda rival: (rival[1].header is not None, rival[0].meter.cycles))
+    detector, receiver = max(
+        rivals,
+        key=lambda rival: (rival[1].header is not None, rival[1].cut_short, rival[1].damaged, rival[0].meter.cycles),
+    )
     return receiver, detector.meter.report()
+
+
+def follow(
+    partition: Partition,
+    cylinders: Cylinders,
+    chunks: Iterable[Floats],
+    resampled: float,
+    new_follower: Callable[[], Follower],
+) -> tuple[list[Follower], dict[str, Any]]:
+    """The same for every message, until the samples end or Ctrl-C. The way up that carries nothing finds nothing."""
+    rivals = [(detector, new_follower()) for detector in _detectors(partition, cylinders, resampled)]
+    with suppress(KeyboardInterrupt):
+        for chunk in chunks:
+            for detector, follower in rivals:
+                follower.feed(detector.feed(chunk), detected=True)
+    for detector, follower in rivals:
+        follower.feed(detector.feed(np.zeros(0), last=True), detected=True)
+        follower.flush()
+    best = max(rivals, key=lambda rival: (rival[1].heard, rival[0].meter.cycles))
+    return [follower for _, follower in rivals], best[0].meter.report()
+
+
+def _detectors(partition: Partition, cylinders: Cylinders, resampled: float) -> list[Detector]:
+    encoder, ways = Encoder(partition, horizon=0), [(1,), (-1,)] if cylinders.ambiguous else [(1, -1)]
+    return [Detector(cylinders, encoder, resampled, signs) for signs in ways]
 
 
 def listen_to_observer(partition: Partition, code: Code, results: Iterable[Result], live: bool = False) -> Receiver:

@@ -1,25 +1,52 @@
 """From a message to the symbols that carry it."""
 
-from collections.abc import Iterator
+import secrets
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
 from rtencoder.arrays import Bytes
-from rtencoder.link.code import Code
-from rtencoder.link.frames import FULL_BLOCKS, Header, make_frames
+from rtencoder.link.code import BLOCK_BYTES, Code
+from rtencoder.link.frames import FULL_BLOCKS, Header, make_beacon, make_frames
 
 _TRAILER = bytes.fromhex("9e3779b97f4a")
 _TRAILING = 128  # symbols at least, for the steering and the repair to see past the last frame
+_BEACONS = 12  # blocks of filler to each beacon
 _UNSENT = 48  # the end of the trailer is only planned; this is less the lead that comes before the first frame
 
 
 def modulate(code: Code, message: bytes, word: int) -> Iterator[Bytes]:
     """The symbols of `message`, a frame at a time, on from `word`."""
-    for frame in make_frames(message):
-        way = code.bridge(word)
-        symbols, word = code.encode(frame, code.anchor)
+    return _encoded(code, word, ((frame, True) for frame in make_frames(message)))
+
+
+def converse(code: Code, messages: Iterable[bytes | None], word: int, rng: np.random.Generator) -> Iterator[Bytes]:
+    """The same for a live link. Each None is a block of filler, which keeps a receiver's lock.
+
+    A beacon follows each message, and comes now and then between them.
+    """
+
+    def parts() -> Iterator[tuple[bytes, bool]]:
+        run, sent, idle = secrets.randbits(16), 0, 0
+        yield make_beacon(run, sent), True
+        for message in messages:
+            if message is None:
+                idle += 1
+                yield (rng.bytes(BLOCK_BYTES), False) if idle % _BEACONS else (make_beacon(run, sent), True)
+            else:
+                sent, idle = sent + 1, 0
+                yield from ((part, True) for part in chain(make_frames(message), [make_beacon(run, sent)]))
+
+    return _encoded(code, word, parts())
+
+
+def _encoded(code: Code, word: int, parts: Iterable[tuple[bytes, bool]]) -> Iterator[Bytes]:
+    """The symbols of each part, from the anchor if it says so; and of a trailer."""
+    for data, anchored in chain(parts, [(_TRAILER * -(-_TRAILING // code.length), False)]):
+        way = code.bridge(word) if anchored else []
+        symbols, word = code.encode(data, code.anchor if anchored else word)
         yield np.array(way + symbols, dtype=np.uint8)
-    yield np.array(code.encode(_TRAILER * -(-_TRAILING // code.length), word)[0], dtype=np.uint8)
 
 
 def message_cycles(code: Code, length: int) -> float:

@@ -20,7 +20,7 @@ _TRIALS = 600  # for each word and noise
 _HORIZON = 4  # further predictions are too noisy to help
 _OUTLIERS = 0.01  # the chance that a point says nothing about its word
 _DELAY = 96  # points that must follow before a symbol is final
-_STRIDE = 512  # points that are made final at once
+_STRIDE, _EAGER_STRIDE = 512, 32  # points that are made final at once, as a rule and on a live link
 _FORGETTING = 0.9998  # for each point, so that the noise is judged from the last few thousand
 _TRUSTED = 6  # what it costs to change a detector's unflagged symbol, in flagged ones
 _MISSING, _UNKNOWN = -1, -2
@@ -39,12 +39,12 @@ class _Repairer:
         self._seen, self._plain = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.uint8)
         self._given = 0  # how many of those are only kept as context
 
-    def feed(self, result: Result, lost: int = 0) -> Bytes:
+    def feed(self, result: Result, lost: int = 0, eager: bool = False) -> Bytes:
         """Take in `result`, after `lost` missing points, and return the symbols that are now final."""
         self._seen = np.concatenate([self._seen, np.full(lost, _MISSING), self._observe(result)])
         self._plain = np.concatenate([self._plain, np.full(lost, NO_SYMBOL, dtype=np.uint8), result.symbols])
         parts = [self._plain[:0]]
-        while len(self._seen) - self._given >= _STRIDE + _DELAY:
+        while len(self._seen) - self._given >= (_EAGER_STRIDE if eager else _STRIDE) + _DELAY:
             parts.append(self._decide(min(len(self._seen) - _DELAY, 16 * _STRIDE)))
         return np.concatenate(parts)
 

@@ -1,6 +1,6 @@
 """The simulated transmitter: the real equations, steered by feedback along a message's symbols."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 import numpy as np
@@ -9,7 +9,7 @@ from rtencoder.arrays import Bytes, Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.code import BLOCK_BYTES, Code
-from rtencoder.link.modem import modulate
+from rtencoder.link.modem import converse, modulate
 from rtencoder.link.shadowing import kick_onto, places_of, shadow
 from rtencoder.partition.model import Partition
 from rtencoder.partition.words import codes
@@ -40,9 +40,16 @@ class Transmitter:
 
     def send(self, message: bytes) -> Iterator[Floats]:
         """The section points that carry `message`, in chunks."""
+        return self._steer(lambda word: modulate(self._code, message, word), _CHUNK)
+
+    def converse(self, messages: Iterable[bytes | None]) -> Iterator[Floats]:
+        """The same for a live link, on which None means a moment with nothing to send. Little is held back."""
+        return self._steer(lambda word: converse(self._code, messages, word, self._rng), 0)
+
+    def _steer(self, symbols_from: Callable[[int], Iterable[Bytes]], least: int) -> Iterator[Floats]:
         state, lead, word = self._wait_for_allowed_stretch()
         width = self._partition.frame.width
-        for wanted, targets, normals in self._plans(chain([lead], modulate(self._code, message, word))):
+        for wanted, targets, normals in self._plans(chain([lead], symbols_from(word)), least):
             points, kicks = np.empty_like(targets), np.empty_like(targets)
             jolts = self._noise * width * self._rng.standard_normal(targets.shape)
             state = targets[0] if state is None else state
@@ -80,13 +87,13 @@ class Transmitter:
         lead, word = self._code.encode(bytes(2 * BLOCK_BYTES), self._code.anchor)
         return None, np.array(graph.spelled[self._code.anchor] + lead, dtype=np.uint8), word
 
-    def _plans(self, chunks: Iterable[Bytes]) -> Iterator[tuple[Bytes, Floats, Floats]]:
-        """The wanted symbols, the trajectory that has them, and its stable normals, a chunk at a time."""
+    def _plans(self, chunks: Iterable[Bytes], least: int = _CHUNK) -> Iterator[tuple[Bytes, Floats, Floats]]:
+        """The wanted symbols, the trajectory that has them, and its stable normals, at `least` so many at a time."""
         graph, symbols = self._code.graph, np.zeros(0, dtype=np.uint8)
         spare = _BEHIND + _AHEAD + graph.length - 1
         for chunk in chain(chunks, [None]):
             symbols = symbols if chunk is None else np.concatenate([symbols, chunk])
-            while len(symbols) > (spare if chunk is None else spare + _CHUNK):
+            while len(symbols) > (spare if chunk is None else spare + least):
                 rough = self._places[graph.find(codes(symbols[: spare + _CHUNK], graph.alphabet, graph.length))]
                 targets, normals = shadow(self._flow, self._partition.frame.width, rough)
                 used = slice(_BEHIND, -_AHEAD)

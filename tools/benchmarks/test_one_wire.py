@@ -5,11 +5,11 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from helpers import CHUA, LASER
+from built import preset
+from helpers import LASER
 from lines import Link, through_gnu_radio, through_sox
 from scipy.signal import resample_poly
 
-import offline
 import rtencoder
 from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading
@@ -18,6 +18,7 @@ from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.listening import listen
 from rtencoder.link.receiver import Receiver
+from rtencoder.systems.presets import PRESETS
 
 SEEDS = range(100, 120)
 
@@ -25,7 +26,7 @@ SEEDS = range(100, 120)
 @pytest.fixture(scope="module")
 def paths(tmp_path_factory):
     lorenz = tmp_path_factory.mktemp("lorenz") / "lorenz.msgpack"
-    rtencoder.save(offline.build("lorenz"), lorenz)
+    rtencoder.save(preset("lorenz"), lorenz)
     return {"laser": (LASER, "I", 32), "lorenz": (lorenz, "x", 24)}
 
 
@@ -105,19 +106,13 @@ def test_speed_and_memory(paths, measured, tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "signal"),
-    [
-        ("laser", "I"),
-        ("laser", None),
-        ("lorenz", None),
-        *((n, None) for n in ("rossler", "duffing", "chua", "pendulum")),
-    ],
+    ("name", "signal"), [("laser", "I"), *((n, None) for n in PRESETS if n not in ("henon", "ikeda"))]
 )
 def test_free_runs(name, signal):
-    link = Link(rtencoder.load(CHUA) if name == "chua" else offline.build(name), signal, 32)
-    run, message = link.run_free(50_000, 100, 200), np.random.default_rng(100).bytes(2000)
-    for ebn0 in (40, 20):
-        found = link.detect(run.noisy(ebn0))
+    link = Link(preset(name), signal, 32)
+    run, message = link.run_free(50_000, 300, 200), np.random.default_rng(100).bytes(2000)
+    for ebn0 in (None, 20):
+        found = link.detect(run.noisy(ebn0) if ebn0 else run.samples)
         wrong, flagged = run.wrong(found), found.flags != 0
         print(f"\n{name} {link.signal.name}, {ebn0} dB: {flagged.mean():.1%} flagged, {(wrong & ~flagged).sum()} wrong")
     sent = link.send(message, 100, 200)

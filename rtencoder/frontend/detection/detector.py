@@ -22,7 +22,7 @@ LOOK_BACK = 2 * SOUGHT  # cycles before a lock that are still decoded
 
 _TROUBLED = 128  # cycles that are held while the fit is bad, since a new lock may read them better
 _WARNED = 12  # cycles that it may take to notice that the signal has gone
-_SHAKEN = 4  # cycles after a misfit that are still in doubt
+_SHAKEN = 4  # cycles on each side of a poor fit that are in doubt too
 _MEASURED = 512, 8192  # cycles before the channel is first measured again, and at most between two measurements
 _PIECE = 1 << 18  # samples taken in at a time
 _BLANK = -1  # the word of a cycle that could not be read
@@ -133,7 +133,7 @@ class Detector:
         # That is taken without the warning below, which looks further on than is held, and would depend on the cuts.
         read = self._encoded.symbols[words] | doubtful * np.uint8(UNSURE)
         read = np.append(read, [np.uint8(UNSURE)] * self._hold)
-        doubtful |= _count_within(cycles["unproved"] | shaky, 0, _WARNED) > 0
+        doubtful |= _count_within(cycles["unproved"], 0, _WARNED) + _count_within(shaky, 0, _SHAKEN) > 0
         flags = np.where(misfit, self._encoded.flags[_BLANK], doubtful * np.uint8(UNCERTAIN))
         ahead = self._encoded.ahead[words[:count]]
         unsure = doubtful[:count].copy()

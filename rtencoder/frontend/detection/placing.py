@@ -1,4 +1,4 @@
-"""Whether a cycle's symbol is sure, by where its point lies. A cylinder that the border crosses is not flagged whole."""
+"""Whether a cycle's symbol is sure, by where its point lies. A cylinder on the border is not flagged whole."""
 
 import numpy as np
 
@@ -13,7 +13,8 @@ _RIM = np.array([(0, 0), *((np.cos(angle), np.sin(angle)) for angle in np.arange
 _MISSED = 0.3  # times the readout's worst miss
 _APART = 2.0  # times the distance from the last point's image
 _ERRORS = 7.0  # standard errors, where the word is in doubt
-_EXCUSED = 1.0  # of them, by which noise may part the two, where it is not
+_EXCUSED = 0.4  # of them, by which noise may part the two, where it is not
+_QUIET = 1 / 2000  # noise for each sample of a cycle: an Ec/N0 of 30 dB. With more, a word in doubt stays so
 
 
 class Placer:
@@ -35,7 +36,8 @@ class Placer:
         apart, missed = np.hypot(*((images - points) / frame.width).T), _MISSED * cylinders.readout.misses[words]
         plain = ~(cycles["doubtful"] | self._rough[words]) & found.usual
         plain &= self._is_clear(found.points, missed + _APART * (apart - _EXCUSED * found.errors).clip(0), symbols)
-        sure = plain | self._is_clear(found.loose, missed + _APART * apart + _ERRORS * found.errors, symbols)
+        quiet = cycles["noise"] < _QUIET * cylinders.rate
+        sure = plain | quiet & self._is_clear(found.loose, missed + _APART * apart + _ERRORS * found.errors, symbols)
         cycles["doubtful"] = ~sure | cycles["slipped"]
         cycles["point"] = np.where(plain[:, None], points, cylinders.flow.wrapped(frame.from_unit(found.loose)))
         cycles["point"][~sure] = cylinders.points[words[~sure]]

@@ -31,6 +31,7 @@ KEPT = 1000  # cycles of the signal that stay in hand, to measure the channel by
 _TIMING = 1 / 96  # the loops' gains, for each cycle. They act up to 32 cycles late, which bounds this one
 _LEVELS = 1 / 256
 _RESTS, _OUTLYING = 1 / 32, 30.0  # and times the usual that one cycle counts for at most
+_LEAST_REST = 0.4 * FLOOR  # with less, the readout would trust the filter and the timing too far
 _FREE_CLOCK = 1 / 1024
 _WANDER = 0.1  # the clock's furthest excursion from where it was found
 _LOST = 24  # about the cycles that fit badly, less half of those that fit, at which the lock is given up
@@ -63,7 +64,7 @@ class Tracker:
         for name, value in {
             **state,
             "first_spacing": state["spacing"],
-            "rest": max(state["noise"], FLOOR),
+            "rest": max(state["noise"], _LEAST_REST),
             "word": -1,
         }.items():
             self.state[name] = value
@@ -189,7 +190,7 @@ def _read_out_cycle(trellis: Trellis, model: Model, memory: Memory, cycle: Any, 
     seen = (rest - model.rests[word]) / max(1, size - MAIN)
     if abs(seen) < np.inf:  # one strange cycle must not blind it for long
         state.rest += _RESTS * (min(seen, _OUTLYING * state.rest) - state.rest)
-        state.rest = max(state.rest, FLOOR)
+        state.rest = max(state.rest, _LEAST_REST)
     cycle.noise = state.rest
 
 

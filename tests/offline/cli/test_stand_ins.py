@@ -1,13 +1,13 @@
 from offline.cli.stand_ins import compile_runtime
 from rtencoder.frontend.detection import tracking
-from rtencoder.kernels import grid
+from rtencoder.kernels import squares
 from rtencoder.server import batches
 from rtencoder.server.service import Service
 
 
 def test_they_compile_the_very_kernels_that_the_demo_uses(laser, laser_link):
     compile_runtime()
-    kernels = tracking._track, grid._descend, batches.answer_points
+    kernels = tracking._track, squares._descend, batches.answer_points
     before = [list(kernel.signatures) for kernel in kernels]
     Service(laser, signal=laser_link.free)
     assert all(before)

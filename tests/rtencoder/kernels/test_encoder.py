@@ -6,9 +6,12 @@ import pytest
 from helpers import CHUA, random_partition
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numba.core.unsafe.refcount import get_refcount
 
 import rtencoder
 from rtencoder import Encoder, RtencoderError
+from rtencoder.jit import compiled
+from rtencoder.kernels import lookup
 from rtencoder.kernels.layout import COARSE_BITS, LISTED, PAD, PAGE_ROW, SCALE
 from rtencoder.kernels.search import _word_at
 from rtencoder.partition.model import Frame, Orbits, Shift
@@ -121,6 +124,21 @@ def test_a_batch_of_several_blocks_equals_small_batches(laser, points, noisy, ho
     encoder, many = Encoder(laser, horizon), np.concatenate([points[:7000], noisy, noisy[:4501]])
     parts = [arrays(encoder.encode(many[i : i + 15])) for i in range(0, len(many), 15)]  # too few for the vectors
     assert_same(encoder.encode(many), [np.concatenate(column) for column in zip(*parts, strict=True)])
+
+
+def test_the_kernel_leaves_its_callers_counts_of_references_alone(encoder, noisy):
+    """The server's kernels count them. If a lean one returned an array, the table would be freed while in use."""
+
+    def counts(cells, items, points, symbols, flags, ahead):
+        spare = [cells] * 100
+        before = get_refcount(cells)
+        lookup.encode(cells, items, 4, points, symbols, flags, ahead)
+        return before, get_refcount(cells), len(spare[0])
+
+    before, after, _ = compiled(counts, edition=None)(
+        encoder._cells, encoder._items, noisy, *arrays(encoder.encode(noisy))
+    )
+    assert before == after
 
 
 def unaligned(points):

@@ -1,0 +1,95 @@
+"""Trying a link over one wire on a simulated message, to learn what it needs of its line."""
+
+from functools import cached_property
+
+import numpy as np
+
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders
+from rtencoder.frontend.detection.detector import Detector
+from rtencoder.frontend.points_to_samples import waveform
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.link.code import Code
+from rtencoder.link.lessons import learn_steered_run
+from rtencoder.link.repair import SequenceRepairer
+from rtencoder.link.transmitter import Transmitter
+from rtencoder.partition.model import Partition
+from rtencoder.systems.signals import Signal, mean_cycle
+
+DENSE = 64  # samples a cycle
+
+_SEED = 1 << 41  # neither a transmitter's nor the detector's
+_CYCLES, _GLANCE, _EDGE = 12_000, 1500, 64  # that are tried; that show the spectrum; and at each end that do not count
+_SLIDING = 1.0007  # of the clock, so that samples fall at every phase
+_ALIASED = 0.002  # of the power, below which no trial is needed. The laser has this at 11 samples a cycle
+_SPOILED = 0.008  # of the blocks. A full frame bears 2%, and an error may spoil two
+_LOUDEST, _QUIETEST = 0, 32  # Ec/N0 in dB, between which the need is sought
+
+
+class Rehearsal:
+    """For messages in this `code`, at so many samples a `cycle`."""
+
+    def __init__(self, signal: Signal, partition: Partition, code: Code, cycle: float) -> None:
+        self.signal, self.code, self.cycle = signal, code, cycle
+        self._partition, self._transmitter = partition, Transmitter(signal.flow, partition, code, _SEED)
+
+    @cached_property
+    def cylinders(self) -> Cylinders:
+        """What the receiver's detector knows."""
+        return learn_steered_run(self.signal, self._partition, self.code, self.cycle)
+
+    @cached_property
+    def dense(self) -> Floats:
+        """A stretch of the signal, at DENSE samples a cycle."""
+        return self._sampled(self._transmitter.rehearse(_GLANCE), DENSE)[0]
+
+    def check(self) -> None:
+        """Refuse a rate at which even a clean line would lose messages. Samples are taken with no filter."""
+        if not FEWEST_SAMPLES <= self.cycle <= MOST_SAMPLES:
+            raise RtencoderError(f"a message needs a --waveform from {FEWEST_SAMPLES} to {MOST_SAMPLES}")
+        power = np.abs(np.fft.rfft((self.dense - self.dense.mean()) * np.hanning(len(self.dense)))) ** 2
+        enough = int(np.ceil(DENSE * np.mean(np.cumsum(power) < (1 - _ALIASED) * power.sum())))
+        try:
+            works = self.cycle >= max(enough, 2 * FEWEST_SAMPLES) or self._carries(None)
+        except RtencoderError:  # the detector's own trial has failed
+            works = False
+        if not works:
+            raise RtencoderError(
+                f"at {self.cycle:g} samples a cycle, {self.signal.name} is too coarse to carry a message even on a "
+                f"clean line. Give --waveform {max(enough, 4 * FEWEST_SAMPLES)} or more, or another --signal"
+            )
+
+    @cached_property
+    def needed(self) -> int:
+        """The Ec/N0, in dB, from which messages come through white noise."""
+        low, high = _LOUDEST, _QUIETEST
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if self._carries(middle) else (middle, high)
+        return high
+
+    @cached_property
+    def _trial(self) -> tuple[Floats, Floats, Floats]:
+        points = self._transmitter.rehearse(_CYCLES)
+        return points, *self._sampled(points, self.cycle * _SLIDING)
+
+    def _carries(self, ecn0: float | None) -> bool:
+        (points, samples, lengths), encoder = self._trial, Encoder(self._partition, 0)
+        if ecn0 is not None:
+            noise = np.random.default_rng(0).standard_normal(len(samples))
+            samples = samples + noise * np.sqrt(samples.var() * self.cycle / 2 / 10 ** (ecn0 / 10))
+        found, repairer = (
+            Detector(self.cylinders, encoder, signs=(1,)).feed(samples, True),
+            SequenceRepairer(self.code.graph),
+        )
+        read, middles = np.concatenate([repairer.feed(found), repairer.flush()]), np.cumsum(lengths) - lengths / 2
+        sent = np.searchsorted(middles, found.index)[_EDGE:-_EDGE].clip(max=len(points) - 1)
+        wrong = sent[read[_EDGE:-_EDGE] != encoder.encode(points).symbols[sent]]
+        slipped = (np.diff(sent) != 1).any()  # which costs the rest of a frame
+        return not slipped and len(np.unique(wrong // self.code.length)) <= _SPOILED * len(points) / self.code.length
+
+    def _sampled(self, points: Floats, cycle: float) -> tuple[Floats, Floats]:
+        parts = waveform(self.signal, [points], cycle, mean_cycle(self.signal.flow, self._partition))
+        samples, lengths = map(np.concatenate, zip(*parts, strict=True))
+        return samples, lengths

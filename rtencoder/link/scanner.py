@@ -1,0 +1,150 @@
+"""Finding frames and beacons in a stream of symbols."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from rtencoder.arrays import Bytes
+from rtencoder.kernels.marks import NO_SYMBOL
+from rtencoder.link import frames
+from rtencoder.link.code import Code
+from rtencoder.link.frames import BEACON, FULL_BLOCKS, HEADER_BLOCKS, PARITY, SHORTEST, SYNC, Blocks, Header
+
+_PIECE = 4096  # symbols looked through at a time
+_SYNC_SLACK = 8  # one symbol in this many of a SYNC may be wrong
+
+
+class Frame(NamedTuple):
+    """An intact one, and how many of its blocks the parity has made good."""
+
+    header: Header
+    payload: bytes
+    corrected: int
+
+
+class Beacon(NamedTuple):
+    """See `make_beacon`."""
+
+    run: int
+    sent: int
+
+
+class Damaged(NamedTuple):
+    """A frame that could not be read, with the header that it claims. It was `cut` if the signal stopped within it."""
+
+    header: Header | None
+    cut: bool
+
+
+Found = Frame | Beacon | Damaged
+
+
+@dataclass(eq=False)
+class _Opening:
+    start: int  # of its SYNC or BEACON, in the stream
+    is_beacon: bool
+    tried: set[int] = field(default_factory=set)  # sizes at which it has failed
+
+
+class Scanner:
+    """Every opening is followed at once, so a damaged frame holds up no later one.
+
+    If `eager`, a frame that needs no correction is given before its parity has come.
+    """
+
+    def __init__(self, code: Code, eager: bool = False) -> None:
+        self._code, self._eager = code, eager
+        self._marks = [np.array(code.encode(mark, code.anchor)[0], dtype=np.uint8) for mark in (SYNC, BEACON)]
+        self._symbols: Bytes = np.zeros(0, dtype=np.uint8)
+        self._origin = self._searched = 0  # the places in the stream of the first symbol, and of the next to look at
+        self._openings: list[_Opening] = []
+        self._latest: Header | None = None
+
+    def feed(self, symbols: Bytes) -> list[Found]:
+        """What these symbols complete, in order."""
+        return [found for first in range(0, len(symbols), _PIECE) for found in self._take(symbols[first:][:_PIECE])]
+
+    def flush(self) -> list[Found]:
+        """At the end of a stream. Missing symbols stand in for the end of a frame that was cut short."""
+        return self.feed(np.full((2 + FULL_BLOCKS) * self._code.length, NO_SYMBOL, np.uint8)) if self._openings else []
+
+    def _take(self, symbols: Bytes) -> list[Found]:
+        self._symbols, block, found = np.concatenate([self._symbols, symbols]), self._code.length, list[Found]()
+        if len(fresh := self._symbols[self._searched - self._origin :]) >= block:
+            windows = sliding_window_view(fresh, block)
+            near = np.stack([(windows != mark).sum(axis=1) <= block // _SYNC_SLACK for mark in self._marks], axis=1)
+            self._openings += [
+                _Opening(self._searched + place, bool(kind)) for place, kind in np.argwhere(near).tolist()
+            ]
+            self._searched += len(windows)
+        waiting: list[_Opening] = []
+        while self._openings:
+            opening = self._openings.pop(0)
+            read = self._beacon(opening) if opening.is_beacon else self._frame(opening)
+            if read is True:
+                waiting.append(opening)
+            elif read:  # those before it will get no more blocks
+                found += [self._last_try(earlier, opening.start) for earlier in waiting if not earlier.is_beacon]
+                found.append(read)
+                waiting = []
+                if isinstance(
+                    read, Frame
+                ):  # not up to its end: a slip that the parity mends brings the next one nearer
+                    end, self._latest = opening.start + (1 + read.header.blocks - PARITY) * block, read.header
+                    self._openings = [later for later in self._openings if later.start >= end]
+            elif not opening.is_beacon and not waiting:
+                found.append(self._last_try(opening, self._origin + len(self._symbols)))
+        self._openings, first = waiting, min([self._searched, *(opening.start for opening in waiting)])
+        self._symbols, self._origin = self._symbols[first - self._origin :], first
+        return found
+
+    def _beacon(self, opening: _Opening) -> Beacon | bool:
+        """True to wait for more, and false if it is none."""
+        if self._arrived(opening) < 1:
+            return True
+        said = frames.read_beacon(self._blocks(opening, 1)[0])
+        return Beacon(*said) if said else False
+
+    def _frame(self, opening: _Opening) -> Frame | bool:
+        """The same for a frame."""
+        if (arrived := self._arrived(opening)) < HEADER_BLOCKS:
+            return True
+        claimed = frames.claimed_header(self._blocks(opening, HEADER_BLOCKS))
+        sizes = {claimed.blocks if claimed else FULL_BLOCKS}
+        if claimed and self._eager:
+            sizes.add(claimed.blocks - PARITY)
+        if self._latest and self._latest.number + 1 < self._latest.frames:  # in case this header is damaged
+            sizes |= {FULL_BLOCKS, replace(self._latest, number=self._latest.frames - 1).blocks}
+        for size in sorted(sizes - opening.tried):
+            if arrived < size:
+                return True
+            opening.tried.add(size)
+            early = claimed and self._eager and size == claimed.blocks - PARITY
+            if frame := (frames.read_unspoiled if early else frames.read_frame)(self._blocks(opening, size)):
+                return Frame(*frame)
+        return False
+
+    def _last_try(self, opening: _Opening, end: int) -> Frame | Damaged:
+        """A short frame whose header is damaged could have any size that ends by `end`."""
+        block = self._code.length
+        blocks = self._blocks(opening, min(FULL_BLOCKS, (end - opening.start) // block - 1))
+        claimed = frames.claimed_header(blocks) if len(blocks) >= HEADER_BLOCKS else None
+        for size in range(SHORTEST, len(blocks) + 1) if not claimed or claimed.frames > 1 else ():
+            if blocks[:size].count(None) > PARITY:
+                break
+            if frame := frames.read_frame(blocks[:size]):
+                return Frame(*frame)
+        stop = opening.start - self._origin + (1 + (claimed.blocks if claimed else FULL_BLOCKS)) * block
+        return Damaged(claimed, bool(claimed and (self._symbols[stop - PARITY * block : stop] == NO_SYMBOL).all()))
+
+    def _arrived(self, opening: _Opening) -> int:
+        return (self._origin + len(self._symbols) - opening.start) // self._code.length - 1
+
+    def _blocks(self, opening: _Opening, count: int) -> Blocks:
+        code, first = self._code, opening.start - self._origin + self._code.length
+        known = np.concatenate([code.graph.spelled[code.anchor], self._marks[opening.is_beacon]])[-code.graph.length :]
+        return code.decode(
+            np.concatenate([known.astype(np.uint8), self._symbols[first:][: max(0, count) * code.length]])
+        )
