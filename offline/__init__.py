@@ -21,10 +21,10 @@ if not TYPE_CHECKING:
     __getattr__ = exporter(
         __name__,
         {
-            "chain": ["build"],
-            "fitting.chain": ["build_fitted"],
-            "options": ["Options"],
-            "recordings.chain": ["build_recording"],
-            "recordings.choices": ["Choices"],
+            "offline.chain": ["build"],
+            "offline.fitting.chain": ["build_fitted"],
+            "offline.options": ["Options"],
+            "offline.recordings.chain": ["build_recording"],
+            "offline.recordings.choices": ["Choices"],
         },
     )

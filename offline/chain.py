@@ -27,8 +27,9 @@ from rtencoder.errors import RtencoderError
 from rtencoder.kernels.checks import longest_word
 from rtencoder.partition.model import Marks, Origin, Partition
 from rtencoder.systems.catalogue import SystemLike, open_flow
-from rtencoder.systems.flow import AutonomousFlow, Flow
+from rtencoder.systems.flow import AutonomousFlow, Flow, MapFlow
 from rtencoder.systems.presets import PRESETS
+from rtencoder.systems.signals import mean_cycle
 
 WAYS = (by_braid, by_laps, by_folds)  # the strongest evidence first
 
@@ -139,6 +140,9 @@ def _drafted(attractor: SectionedAttractor, evidence: Evidence, kind: str, journ
         progress.note(str(marks))
     share = flagged(partition, survey)
     findings = {"flagged": f"{share:.3%} of {survey.runs[..., 0].size} points", **evidence.remarks}
+    if not isinstance(flow, MapFlow):
+        cycle = mean_cycle(flow, partition)
+        findings["λ₁"] = f"{marks.exponent / cycle:.4g} nats a unit of time, since a mean cycle lasts {cycle:.5g}"
     if survey.parted:
         findings["attractor"] = "has parts between which a run seldom passes, so one run may show only one"
     if not len(crossings.points):

@@ -1,9 +1,10 @@
 """Progress reports, and the time that each stage takes."""
 
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from rich.console import Console
 
@@ -75,3 +76,27 @@ def showing() -> Iterator[Progress]:
         finally:
             finished.set()
             watcher.join()
+
+
+def watched() -> AbstractContextManager[Progress]:
+    """For a call from Python: progress in a notebook or on a terminal, and silence elsewhere."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if hasattr(shell, "kernel"):
+        return _in_notebook()
+    return showing() if sys.stderr and sys.stderr.isatty() else nullcontext(Progress())
+
+
+@contextmanager
+def _in_notebook() -> Iterator[Progress]:
+    """One line, which is rewritten. It needs no widget."""
+    start, ending = time.monotonic(), "stopped"
+    line = sys.modules["IPython.display"].display({"text/plain": "starting"}, raw=True, display_id=True)
+
+    def show(stage: str, detail: str) -> None:
+        line.update({"text/plain": f"{time.monotonic() - start:.0f} s: {stage}{': ' * bool(detail)}{detail}"}, raw=True)
+
+    try:
+        yield Progress(show)
+        ending = "done"
+    finally:
+        show(ending, "")

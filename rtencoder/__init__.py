@@ -8,44 +8,72 @@ from typing import TYPE_CHECKING
 from rtencoder.lazy import exporter
 
 if TYPE_CHECKING:
+    from offline.library.building import build
+    from offline.library.plotting import plot
+    from offline.library.verifying import Report, verify
+    from offline.options import Options
+    from offline.recordings.choices import Choices
     from rtencoder.client.client import Client
     from rtencoder.drive.driver import Driver
     from rtencoder.errors import RtencoderError
     from rtencoder.kernels.encoder import Encoder
     from rtencoder.kernels.values import Result
+    from rtencoder.library.modem import Modem
     from rtencoder.link.controller import Controller
     from rtencoder.partition.file import load, save
     from rtencoder.partition.model import Partition
+    from rtencoder.partition.orbit import Orbit
     from rtencoder.systems.definition import Autonomous, Driven, Map
+    from rtencoder.systems.ode import ode
 
 __version__ = "0.1.0"
 __all__ = [
     "Autonomous",
+    "Choices",
     "Client",
     "Controller",
     "Driven",
     "Driver",
     "Encoder",
     "Map",
+    "Modem",
+    "Options",
+    "Orbit",
     "Partition",
+    "Report",
     "Result",
     "RtencoderError",
+    "build",
     "load",
+    "ode",
+    "plot",
     "save",
+    "verify",
 ]
 
 if not TYPE_CHECKING:
     __getattr__ = exporter(
         __name__,
         {
-            "errors": ["RtencoderError"],
-            "kernels.encoder": ["Encoder"],
-            "kernels.values": ["Result"],
-            "link.controller": ["Controller"],
-            "partition.file": ["load", "save"],
-            "partition.model": ["Partition"],
-            "drive.driver": ["Driver"],
-            "client.client": ["Client"],
-            "systems.definition": ["Autonomous", "Driven", "Map"],
+            "rtencoder.errors": ["RtencoderError"],
+            "rtencoder.kernels.encoder": ["Encoder"],
+            "rtencoder.kernels.values": ["Result"],
+            "rtencoder.link.controller": ["Controller"],
+            "rtencoder.partition.file": ["load", "save"],
+            "rtencoder.partition.model": ["Partition"],
+            "rtencoder.drive.driver": ["Driver"],
+            "rtencoder.client.client": ["Client"],
+            "rtencoder.systems.definition": ["Autonomous", "Driven", "Map"],
+            "rtencoder.systems.ode": ["ode"],
+            "rtencoder.partition.orbit": ["Orbit"],
+            "rtencoder.library.modem": ["Modem"],
+            "offline.library.building": ["build"],
+            "offline.library.plotting": ["plot"],
+            "offline.library.verifying": ["Report", "verify"],
+            "offline.options": ["Options"],
+            "offline.recordings.choices": ["Choices"],
         },
     )
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

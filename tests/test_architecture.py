@@ -23,6 +23,7 @@ LAYERS = [
     "frontend",
     "files",
     "link",
+    "library",
     "drive",
     "server",
     "client",
@@ -45,7 +46,7 @@ def test_imports_run_one_way():
     for path in paths:
         part = path.relative_to(ROOT / "rtencoder").parts[0].removesuffix(".py")
         for module in imports(path):
-            assert module[0] != "offline", path
+            assert module[0] != "offline" or part == "__init__", path  # there, only for type checkers
             if module[0] == "rtencoder" and len(module) > 1 and part in LAYERS:
                 assert LAYERS.index(module[1]) <= LAYERS.index(part), f"{path} imports {module}"
 

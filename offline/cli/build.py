@@ -1,7 +1,6 @@
 """`build`."""
 
 import gc
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +87,7 @@ def build(
         raise click.UsageError("Give SYSTEM, --recording, or both.")
     if (signals or fixed) and not (system and recording):
         raise click.UsageError("--signal and --fixed are for a fit, which needs both SYSTEM and --recording.")
-    from offline import chain
+    from offline.library.building import build_any
     from offline.options import Options
     from offline.progress import showing
     from offline.recordings.choices import Choices
@@ -113,25 +112,18 @@ def build(
     gc.freeze()  # or every full collection would walk all of Numba and SciPy
     journal = output.with_name(output.name + ".resume")
     with showing() as progress:
+        samples = None
+        about: dict[str, Any] = {"signals": signals, "fixed": fixed, "journal": journal}
         if recording:
             table = Table(recording, reading, max(1, len(signals)), say=say)
             samples = table.read(finite=True)
-            about: dict[str, Any] = {"name": recording.name, "columns": tuple(table.names), "progress": progress}
-            about["joins"] = table.joins.tolist()
-        if recording and system:
-            from offline.fitting.chain import build_fitted
-
-            about |= {"signals": signals, "fixed": fixed, "rate": table.rate, "journal": journal}
-            partition = build_fitted(system, samples, parameters, Options(**options), **about)
-        elif recording:
-            from offline.recordings.chain import build_recording  # scipy.signal takes a second to load
-
-            partition = build_recording(samples, choices, Options(**options), **about)
-            if table.rate:
-                origin = replace(partition.origin, parameters={**partition.origin.parameters, "rate": table.rate})
-                partition = replace(partition, origin=origin)
-        else:
-            partition = chain.build(str(system), parameters, Options(**options), progress=progress, journal=journal)
+            about |= {
+                "name": recording.name,
+                "columns": tuple(table.names),
+                "joins": table.joins.tolist(),
+                "rate": table.rate,
+            }
+        partition = build_any(system, samples, parameters, Options(**options), choices, progress, **about)
     save(partition, output)
     journal.unlink(missing_ok=True)
     click.echo(f"{describe(partition)}\n{progress.summary()}\nwrote {output} ({output.stat().st_size / 1000:.0f} kB)")

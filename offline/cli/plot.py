@@ -1,19 +1,12 @@
 """`plot`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from rtencoder.cli import options
 from rtencoder.cli.options import FILE, examples
-from rtencoder.errors import RtencoderError
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from rtencoder.arrays import Floats
-    from rtencoder.partition.model import Partition
 
 
 @click.command(
@@ -59,71 +52,23 @@ def plot(
         raise click.UsageError("--waveform and --signal need --link.")
     import numpy as np
 
+    from offline.library import plotting
     from offline.plots import style
-    from offline.plots.fit import fit_figure
-    from offline.plots.return_map import return_map_figure
-    from offline.plots.section import section_figure
-    from offline.plots.topology import braid_figure, template_figure, template_of
     from rtencoder.files.encoding import read_points
     from rtencoder.files.observing import observe_file
     from rtencoder.files.table import Reading
     from rtencoder.partition.file import load
-    from rtencoder.systems.free_run import attractor_points
 
     style.check_format(output)
-    partition = load(path)
-    if template:
-        figure = template_figure(template_of(partition))
-    elif braid:
-        figure = braid_figure(partition, braid)
-    elif link:
-        figure = _link_figure(partition, system, waveform, signal)
+    partition, extra = load(path), None
+    if points and partition.fit:
+        seen = observe_file(options.open_oscillator(partition, system), points, Reading(**reading), options.say)
+        extra = np.concatenate([part.points for part in seen])
+    elif points:
+        extra = np.concatenate([p for p, *_ in read_points(partition, points, Reading(**reading), options.say)])
+    if link:
+        figure = plotting.link_plot(partition, system, waveform, signal, options.say)
     else:
-        extra = None
-        if points and partition.fit:
-            seen = observe_file(options.open_oscillator(partition, system), points, Reading(**reading), options.say)
-            extra = np.concatenate([part.points for part in seen])
-        elif points:
-            extra = np.concatenate([p for p, *_ in read_points(partition, points, Reading(**reading), options.say)])
-        if partition.fit and not shift:
-            is_run = partition.origin.kind == "preset" or system is not None
-            model = attractor_points(partition, 20_000, system) if is_run else partition.orbits.points
-            figure = fit_figure(partition, model, _runs(partition, system, extra), is_run)
-        elif return_map:
-            figure = return_map_figure(partition, _runs(partition, system, extra))
-        else:
-            figure = section_figure(partition, attractor_points(partition, 100_000, system), shift, extra)
+        kind = "template" if template else "braid" if braid else "return map" if return_map else "section"
+        figure = plotting.plot(partition, kind, shift=shift, points=extra, orbits=braid, system=system)
     style.save_figure(figure, output)
-
-
-def _runs(partition: "Partition", system: Path | None, extra: "Floats | None") -> "dict[str, Floats]":
-    from rtencoder.systems.free_run import attractor_points
-
-    runs = {}
-    if partition.recorded:
-        runs = {"fitted": partition.recorded.fitted, "held out": partition.recorded.held_out}
-    elif partition.origin.kind == "preset" or system:
-        runs = {"a free run": attractor_points(partition, 20_000, system)}
-    elif extra is None:
-        raise RtencoderError("this partition holds no run of points; give one with --points, or give --system")
-    return {name: run for name, run in {**runs, "yours": extra}.items() if run is not None and len(run) > 1}
-
-
-def _link_figure(partition: "Partition", system: Path | None, waveform: float | None, name: str | None) -> "Figure":
-    from offline.plots.link import link_figure
-    from rtencoder.link.clearance import make_graph
-    from rtencoder.link.code import Code
-    from rtencoder.link.lessons import learn_steered_run
-    from rtencoder.systems.catalogue import flow_of
-    from rtencoder.systems.signals import signal_of
-
-    flow, code = flow_of(partition, system), Code(make_graph(partition))
-    try:
-        signal = signal_of(flow, name)
-        detected = signal, learn_steered_run(signal, partition, code, waveform or 32)
-    except RtencoderError as reason:
-        if waveform or name:
-            raise
-        options.say(f"only points are plotted: {reason}")
-        return link_figure(partition, flow)
-    return link_figure(partition, flow, detected)

@@ -10,9 +10,9 @@ import click
 from rtencoder.cli.options import (
     FILE,
     examples,
+    file_cycles,
     json_option,
     load_and_warn,
-    open_oscillator,
     partition_argument,
     reading_options,
     say,
@@ -40,48 +40,32 @@ def verify(
     path: Path, thorough: bool, seed: int, report: Path | None, system: Path | None, as_json: bool, **more: Any
 ) -> None:
     """Test that a partition is generating; exit with 1 if not."""
-    import numpy as np
-
+    from offline.library.verifying import examine
     from offline.progress import showing
-    from offline.verify import checks
     from rtencoder.atomic import check_writable, replacing
-    from rtencoder.files.encoding import read_points
-    from rtencoder.files.observing import observe_file
+    from rtencoder.files.encoding import sample_file
     from rtencoder.files.table import Reading
-    from rtencoder.systems.catalogue import flow_of
+    from rtencoder.kernels.encoder import Encoder
     from rtencoder.systems.free_run import attractor_points
 
     if report:
         check_writable(report)
-    partition = load_and_warn(path)
-    flow = flow_of(partition, system) if system or partition.origin.kind in ("preset", "user") else None
-    points, recording = None, more.pop("recording")
-    if recording and not partition.columns:
-        raise click.UsageError("--recording is for a partition that was built from one.")
-    if recording and partition.front_end:
-        points = np.concatenate([found for found, *_ in read_points(partition, recording, Reading(**more), say)])
-        if not np.isfinite(points).any():
-            raise RtencoderError(f"{recording}: no cycles were found; is it in the first recording's units?")
-    seen = None
-    if recording and partition.fit:
-        seen = list(observe_file(open_oscillator(partition, system), recording, Reading(**more), say))
+    partition, seen = load_and_warn(path), None
+    if recording := more.pop("recording"):
+        if not partition.columns:
+            raise click.UsageError("--recording is for a partition that was built from one.")
+        cycles = file_cycles(
+            partition, recording, Reading(**more), {"waveform": None, "signal": None, "system": system}
+        )
+        seen = list(cycles or sample_file(Encoder(partition), recording, Reading(**more), say))
     with showing() as progress:
-        if partition.front_end:
-            verdicts = checks.verify_recording(partition, points)
-        else:
-            verdicts = checks.verify(partition, flow, thorough, seed, progress)
-        if partition.fit:
-            verdicts += checks.verify_fit(partition, seen)
-    failed = [verdict.name for verdict in verdicts if verdict.passed is False]
-    if as_json:
-        click.echo(json.dumps({"passed": not failed, "tests": [asdict(verdict) for verdict in verdicts]}, indent=2))
-    else:
-        for verdict in verdicts:
-            click.echo(f"{verdict.status:<8}{verdict.name:<20}{verdict.summary}")
+        outcome = examine(partition, system, seen, thorough, seed, progress)
+    tests = [asdict(verdict) for verdict in outcome.tests]
+    click.echo(json.dumps({"passed": outcome.passed, "tests": tests}, indent=2) if as_json else repr(outcome))
     if report:
         from offline.verify.report import page
 
         with replacing(report) as file:
-            file.write(page(partition, verdicts, attractor_points(partition, 100_000, system)).encode())
-    if failed:
-        raise RtencoderError(f"{path} failed: {', '.join(failed)}")
+            file.write(page(partition, outcome.tests, attractor_points(partition, 100_000, system)).encode())
+    if not outcome.passed:
+        raise RtencoderError(f"{path} failed: {', '.join(test.name for test in outcome.tests if test.passed is False)}")

@@ -13,9 +13,16 @@ from rtencoder.errors import RtencoderError
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
 
 
+class _Shown(Figure):
+    """A notebook shows it even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return render(self, "png")
+
+
 def new_figure(width: float, height: float) -> Figure:
     """A figure of this size in inches."""
-    return Figure((width, height), dpi=110, layout="constrained")
+    return _Shown((width, height), dpi=110, layout="constrained")
 
 
 def plain(text: str) -> str:

@@ -13,10 +13,11 @@ from offline.progress import Progress
 from offline.recordings.choices import Choices
 from offline.recordings.diagnosis import NAME_THE_EQUATIONS
 from offline.recordings.fitted_orbits import fitted_orbits
+from offline.recordings.iterates import as_signal, iterated
 from offline.recordings.measuring import check_with_orbits
 from offline.recordings.regions import make_shifts
 from offline.recordings.search import Candidate, best_candidate
-from offline.recordings.signal import checked_samples, examine
+from offline.recordings.signal import Iterates, checked_samples, examine
 from rtencoder.arrays import Floats
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.partition.model import RETURN_MAP, Orbits, Origin, Partition, Recorded
@@ -42,12 +43,18 @@ def build_recording(
     choices, options, progress = choices or Choices(), options or Options(), progress or Progress()
     array, columns = checked_samples(samples, columns, joins)
     with progress.stage("section"):
-        signal = replace(examine(array, choices.drive_period or choices.cycle), joins=tuple(joins))
+        try:
+            signal = replace(examine(array, choices.drive_period or choices.cycle), joins=tuple(joins))
+        except Iterates:
+            signal = as_signal(array, tuple(joins))
         progress.note(f"{len(array)} samples, {signal.cycle:.4g} a cycle; noise {signal.noise[0]:.2g}")
         spare = min(_HELD_OUT * len(array), _KEPT * signal.cycle) * (len(array) >= _AFFORDABLE * signal.cycle)
-        best, faults = best_candidate(
-            replace(signal, samples=array[: len(array) - int(spare)]), columns, choices, progress
-        )
+        start = replace(signal, samples=array[: len(array) - int(spare)])
+        if signal.cycle == 1:
+            best = iterated(start, columns)
+            faults = best.faults
+        else:
+            best, faults = best_candidate(start, columns, choices, progress)
     partition = _partition(best, name, options, progress)
     points, used = replace(best.section, signal=signal).points, len(best.run)
     advice = f"Look at `plot --return-map`, and try another channel or more cycles. {NAME_THE_EQUATIONS}"

@@ -35,6 +35,8 @@ class Measured(NamedTuple):
 
 def check_with_orbits(section: Section, fitted: ReturnMap) -> Measured:
     """Hold the map's names for the close returns against their measured invariants."""
+    if section.kind == "iterates":
+        return Measured(fitted, None, "not used, since a map's orbits form no knots")
     plain = len(fitted.cuts) == fitted.alphabet - 1 and all(cut.top is not None for cut in fitted.cuts)
     if not plain or fitted.tears or fitted.alphabet > 4:
         return Measured(fitted, None, "not used, since the band is torn or has many folds")

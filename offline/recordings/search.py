@@ -42,7 +42,11 @@ class Candidate:
     @classmethod
     def on(cls, section: Section) -> "Candidate":
         """Fit a map to this section, or refuse it."""
-        section = section.straightened()
+        return cls.as_it_is(section.straightened())
+
+    @classmethod
+    def as_it_is(cls, section: Section) -> "Candidate":
+        """The same with the section's own x."""
         if not (section.frame.width > 0).all():
             raise RtencoderError("the signal meets its section always at one point")
         run = section.frame.to_unit(section.points)

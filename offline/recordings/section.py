@@ -39,6 +39,8 @@ class Section:
     @property
     def choices(self) -> str:
         """The options that would make this section."""
+        if self.kind == "iterates":
+            return "none; each sample is taken as an iterate of a map"
         parameters = dict(self.parameters)
         drive = self.kind == "drive"
         kind = f"--drive-period {parameters.pop('cycle'):.10g}" if drive else f"--section {self.kind}"

@@ -14,11 +14,16 @@ from rtencoder.kernels.values import as_numbers
 
 MIN_CYCLES = 40
 _MIN_SAMPLES = 5  # a cycle
-_ITERATES = (
-    "each value follows from the last one or two, as a map's iterates do, and there is no waveform between them. "
-    "A recording must have several samples a cycle; for a map of the plane, give its equations as an rtencoder.Map"
-)
 _WILD = 100  # times the usual range
+
+
+class Iterates(RtencoderError):
+    """The samples have no waveform between them."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "each value follows from the last one or two, as a map's iterates do; no flow can be fitted to them"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,18 +71,16 @@ def examine(samples: Floats, cycle: float | None) -> Signal:
     floor = np.median(power[len(power) // 2 :], axis=0)
     noise = np.maximum(np.sqrt(0.7 * floor), 1e-3 * np.ptp(samples, axis=0))  # no trace is trusted beyond 10 bits
     if noise[0] > 0.7 * samples[:, 0].std():
-        raise RtencoderError(
-            _ITERATES
-            if _follows_a_map(samples[:, 0])
-            else "the signal is noise: its spectrum is flat, and no cycles were found"
-        )
+        if _follows_a_map(samples[:, 0]):
+            raise Iterates
+        raise RtencoderError("the signal is noise: its spectrum is flat, and no cycles were found")
     # Weighted by frequency, the cycle stands out from subharmonics and drift.
     cycle = cycle or 1 / frequency[1 + (frequency * (power[:, 0] - 8 * floor[0]))[1:].argmax()]
     if cycle < _MIN_SAMPLES:
+        if _follows_a_map(samples[:, 0]):
+            raise Iterates
         raise RtencoderError(
-            _ITERATES
-            if _follows_a_map(samples[:, 0])
-            else f"too few samples a cycle: {cycle:.2g}, where {_MIN_SAMPLES} are needed"
+            f"too few samples a cycle: {cycle:.2g}, where {_MIN_SAMPLES} are needed"
             + ("; periods are given in samples, not in seconds" if cycle < 2 else "")
         )
     if len(samples) < MIN_CYCLES * cycle / 4:  # the spectrum's peak may be a subharmonic, so the sections count again

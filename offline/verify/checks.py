@@ -25,7 +25,8 @@ from rtencoder.frontend.observation.observer import Observed
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import NO_SYMBOL, UNCERTAIN, UNSURE
 from rtencoder.partition.model import Partition, spell
-from rtencoder.systems.flow import Flow
+from rtencoder.systems.flow import Flow, MapFlow
+from rtencoder.systems.signals import mean_cycle
 
 _MOST_STRAYS = 0.002
 
@@ -86,7 +87,9 @@ def check_grammar(trial: Trial, aimed: bool = False) -> Outcome:
         sure = np.where(result.flags == 0, result.symbols, NO_SYMBOL).astype(np.uint8)
         text = b"\xff".join(map(bytes, sure.reshape(trial.attractor.runs.shape[1], -1)))
         seen = [spell(word) for word in partition.forbidden if bytes(word) in text]
-    summary = f"{len(words)} up to length {length}, and {len(grammar.rare)} only rare; h_top = {entropy:.4f}"
+    summary = (
+        f"{len(words)} up to length {length}, and {len(grammar.rare)} only rare; h_top = {entropy:.4f} nats a cycle"
+    )
     figures = {
         "length": length,
         "forbidden": words,
@@ -103,12 +106,12 @@ def check_entropy(trial: Trial) -> Outcome:
     length = min(30, int(62 / math.log2(trial.partition.alphabet)), int(math.log(count / 50) / trial.exponent))
     entropies = conditional_entropies(map(trial.read, trial.runs(stretches)), trial.partition.alphabet, length)
     length, excess = len(entropies), entropies[-1] / trial.exponent - 1
-    summary = f"h({length}) = {entropies[-1]:.4f} on {count:.0e} symbols; λ₁ = {trial.exponent:.4f} ({excess:+.2%})"
-    return (
-        abs(excess) < (0.02 if trial.thorough else 0.05),
-        summary,
-        {"h": entropies, "lyapunov": trial.exponent, "symbols": count},
-    )
+    cycle = None if isinstance(trial.flow, MapFlow) else mean_cycle(trial.flow, trial.partition)
+    summary = f"h({length}) = {entropies[-1]:.4f} on {count:.0e} symbols; "
+    summary += f"λ₁ = {trial.exponent:.4f} ({excess:+.2%}), in nats a cycle"
+    summary += f"; {entropies[-1] / cycle:.4g} and {trial.exponent / cycle:.4g} a unit of time" if cycle else ""
+    figures = {"h": entropies, "entropy": entropies[-1], "lyapunov": trial.exponent, "symbols": count, "cycle": cycle}
+    return abs(excess) < (0.02 if trial.thorough else 0.05), summary, figures
 
 
 def check_tangencies(trial: Trial, images: int = IMAGES, fewest: int = 0) -> Outcome:

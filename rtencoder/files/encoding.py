@@ -1,7 +1,7 @@
 """Encoding a file as one stream, in bounded memory."""
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, product
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -13,21 +13,18 @@ from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading, Table
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.detector import Detected, Detector
+from rtencoder.frontend.encoded import encode_crossings, encode_sampled
 from rtencoder.frontend.observation.observer import Observed
 from rtencoder.frontend.samples_to_points import Sampler
-from rtencoder.frontend.states_to_points import CrossingFinder, Found
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.marks import UNCERTAIN, UNSURE
 from rtencoder.kernels.tally import Tally
-from rtencoder.kernels.values import Result
+from rtencoder.kernels.values import Located, Result
 from rtencoder.partition.model import Partition
 from rtencoder.partition.plane import Plane
 from rtencoder.wire.line import NO_SIGNAL, describe_line
 
 _SAME_RATE = 0.01
-_CAUTION = 2  # times a crossing's estimated error
-_COARSE = 0.01  # widths of error that earn a warning
 
 
 def read_table(partition: Partition, source: Path, reading: Reading, say: Callable[[str], None]) -> Table:
@@ -64,13 +61,17 @@ def read_points(
             yield rows, None, np.zeros(len(rows), dtype=bool)
 
 
-def read_crossings(plane: Plane, source: Path, reading: Reading, say: Callable[[str], None]) -> Iterator[Found]:
-    """The crossings of the trajectory in a file, in chunks, at least one."""
-    table, finder = Table(source, reading, 3, waveform=False, say=say), CrossingFinder(plane)
+def sample_file(encoder: Encoder, source: Path, reading: Reading, say: Callable[[str], None]) -> Iterator[Located]:
+    """The cycles that a partition's front end finds in a file."""
+    chunks = read_points(encoder.partition, source, reading, say)
+    return encode_sampled(encoder, ((points, np.asarray(index), broken) for points, index, broken in chunks))
+
+
+def _read_states(source: Path, reading: Reading, say: Callable[[str], None]) -> Iterator[Floats]:
+    table = Table(source, reading, 3, waveform=False, say=say)
     if len(table.columns) != 3:
         raise RtencoderError(f"--states reads 3 columns, for x, y and z, not {len(table.columns)}")
-    yield from map(finder.feed, table.chunks())
-    yield finder.feed(np.zeros((0, 3)), last=True)
+    return table.chunks()
 
 
 def detect_file(
@@ -93,7 +94,7 @@ def encode_file(
     output: Path,
     say: Callable[[str], None],
     plane: Plane | None = None,
-    cycles: Iterable[Detected | Observed] | None = None,
+    cycles: Iterable[Located] | None = None,
 ) -> Tally:
     """Write the same symbols, flags and predictions that a server would give for the rows of `source`.
 
@@ -104,52 +105,21 @@ def encode_file(
         raise RtencoderError(f"{output} is the input, and would be overwritten")
     encoder, checker, memory, tally = Encoder(partition), Checker(partition), new_memory(), Tally()
 
-    def of_points() -> Iterator[tuple[Result, Columns]]:
-        for points, index, broken in read_points(partition, source, reading, say):
-            result = encoder.encode(points)
-            result.flags[broken] |= UNCERTAIN
-            result.ahead[broken] |= UNSURE
-            yield result, {} if index is None else {"index": index}
-        if partition.front_end and not tally.points:
-            raise RtencoderError(
-                f"{source}: no cycles were found; is the signal constant, or in other units than the recording?"
-            )
-
-    def of_states(plane: Plane) -> Iterator[tuple[Result, Columns]]:
-        coarse = 0
-        for found in read_crossings(plane, source, reading, say):
-            coarse += int((found.errors > _COARSE * partition.frame.width).any(axis=1).sum())
-            yield _encode_roughly_known(encoder, found), {"index": found.samples, "points": found.points}
-        if not tally.points:
-            raise RtencoderError(
-                f"{source}: the trajectory never crosses the section ({plane}); is it x, y, z in order?"
-            )
-        if coarse:
-            say(
-                f"warning: {coarse} of {tally.points} crossings are placed only roughly; sample more finely, and evenly"
-            )
-
-    def of_signal(cycles: Iterable[Detected | Observed]) -> Iterator[tuple[Result, Columns]]:
-        for found in cycles:
-            yield found, {"index": found.index, "points": found.points}
+    if plane:
+        cycles = encode_crossings(encoder, plane, _read_states(source, reading, say), say)
+    elif partition.front_end and not cycles:
+        cycles = sample_file(encoder, source, reading, say)
 
     def chunks() -> Iterator[Columns]:
-        for result, more in of_states(plane) if plane else of_signal(cycles) if cycles else of_points():
+        plain = (encoder.encode(points) for points, *_ in read_points(partition, source, reading, say))
+        results: Iterable[Result] = cycles or plain
+        for result in results:
             checker.check(result, memory, np.flatnonzero(result.joined) if isinstance(result, Observed) else ())
             tally.add(result)
+            more: Columns = {"index": result.index, "points": result.points} if isinstance(result, Located) else {}
+            if partition.front_end:  # its files have never had these columns
+                del more["points"]
             yield {"symbols": result.symbols, "flags": result.flags, "ahead": result.ahead, **more}
 
     write_results(output, chunks())
     return tally
-
-
-def _encode_roughly_known(encoder: Encoder, found: Found) -> Result:
-    """Flag each symbol, and mark each prediction, that is not the same all round the point's box of error."""
-    result, width = encoder.encode(found.points), encoder.partition.frame.width
-    reach = _CAUTION * np.minimum(found.errors, width)
-    for corner in product((-1, 1), repeat=2):
-        other = encoder.encode(found.points + corner * reach)
-        doubtful = (other.symbols != result.symbols) | (other.flags != 0)
-        result.flags[doubtful & (result.flags == 0)] = UNCERTAIN
-        result.ahead[other.ahead != result.ahead] |= UNSURE
-    return result

@@ -1,6 +1,6 @@
 """A file of a fitted oscillator's samples, through the observer."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -25,8 +25,13 @@ def observe_file(
     oscillator: Oscillator, source: Path, reading: Reading, say: Callable[[str], None]
 ) -> Iterator[Observed]:
     """Its cycles, in chunks. If the signal is never found, that is an error at the end."""
+    return followed(_observed(oscillator, source, reading, say), str(source), say)
+
+
+def followed(parts: Iterable[Observed], source: str, say: Callable[[str], None]) -> Iterator[Observed]:
+    """The same for any observer's results."""
     cycles = lost = 0
-    for found in _observed(oscillator, source, reading, say):
+    for found in parts:
         cycles, lost = cycles + len(found.symbols), lost + int(np.count_nonzero(found.symbols == NO_SYMBOL))
         yield found
     if cycles == lost:

@@ -158,7 +158,7 @@ def _strobe(in_hand: _Window, taps: Floats, when: Timing) -> Floats:
     """The rows of `take`, at a fixed period."""
     window, channels, new, origin = in_hand
     size, first = len(window) // channels, max(new, taps.shape[1] // channels)
-    rows, count, period, phase = np.empty((size // 2 + 2, 4)), 0, when.period, when.phase
+    rows, count, period, phase = np.empty((int(size / when.period) + 2, 4)), 0, when.period, when.phase
     for cycle in range(int((origin + first - phase) / period) - 1, int((origin + size - phase) / period) + 2):
         time = phase + cycle * period
         if first <= math.ceil(time) - origin < size and count < len(rows):

@@ -43,7 +43,7 @@ def _described(value: Any, seen: list[Any], names: tuple[str, ...]) -> Any:
         return repr((value.targetoptions, value.locals)), _described(value.py_func, seen, names)
     if not isinstance(value, types.FunctionType):
         raise TypeError
-    names = _names_in(value.__code__)
+    names = names_in(value.__code__)
     read = [value.__globals__[name] for name in names if name in value.__globals__]
     cells = [cell.cell_contents for cell in value.__closure__ or ()]
     return _described((value.__code__, value.__defaults__, *read, *cells), seen, names)
@@ -55,6 +55,7 @@ def _name_of(value: Any) -> str:
     return name
 
 
-def _names_in(code: types.CodeType) -> tuple[str, ...]:
-    inner = (name for part in code.co_consts if isinstance(part, types.CodeType) for name in _names_in(part))
+def names_in(code: types.CodeType) -> tuple[str, ...]:
+    """The globals and attributes that it uses, in its inner functions too."""
+    inner = (name for part in code.co_consts if isinstance(part, types.CodeType) for name in names_in(part))
     return (*code.co_names, *inner)

@@ -1,5 +1,7 @@
 """The encoder: section points in; symbols, flags and predictions out."""
 
+from typing import Any, cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,7 +12,8 @@ from rtencoder.jit import is_cached
 from rtencoder.kernels import lookup
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.grid import make_grid
-from rtencoder.kernels.values import Result, as_points
+from rtencoder.kernels.values import Located, Result, as_points
+from rtencoder.lazy import later
 from rtencoder.partition.model import Partition
 
 
@@ -20,12 +23,13 @@ class Encoder:
     Args:
         partition: As `rtencoder.load` returns it.
         horizon: How many symbols to predict; by default, as many as the partition can.
+        system: Its equations, where a trajectory or a signal needs them and the partition does not know them.
     """
 
-    def __init__(self, partition: Partition, horizon: int | None = None) -> None:
+    def __init__(self, partition: Partition, horizon: int | None = None, *, system: Any = None) -> None:
         if not isinstance(partition, Partition):
             raise RtencoderError(f"expected a partition from rtencoder.load(), not a {type(partition).__name__}")
-        self.partition = partition
+        self.partition, self.system = partition, system
         self._cells, self._items, self._horizon = make_grid(partition, partition.checked_horizon(horizon))
         lookup.prepare(8)
 
@@ -59,6 +63,14 @@ class Encoder:
             _check_buffer("ahead", out.ahead, (len(clean), self._horizon))
         lookup.encode(self._cells, self._items, self._horizon, clean, out.symbols, out.flags, out.ahead)
         return out
+
+    def encode_states(self, states: ArrayLike) -> Located:
+        """The crossings of an autonomous flow's trajectory, (n, 3) at even times. `index` is the row nearest each."""
+        return cast(Located, later("rtencoder.library.signals", "encode_states")(self, states))
+
+    def encode_samples(self, samples: ArrayLike, waveform: float | None = None, signal: str | None = None) -> Located:
+        """The cycles in samples like the partition's recording; or in a `signal` of `waveform` samples a cycle."""
+        return cast(Located, later("rtencoder.library.signals", "encode_samples")(self, samples, waveform, signal))
 
 
 def warm_up(partition: Partition) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.arrays import Array, Bytes, Floats
+from rtencoder.arrays import Array, Bytes, Floats, Ints
 from rtencoder.errors import RtencoderError
 
 
@@ -23,6 +23,14 @@ class Result:
     symbols: Bytes
     flags: Bytes
     ahead: Bytes
+
+
+@dataclass(slots=True, eq=False)
+class Located(Result):
+    """A result for points that were found in a trajectory or a signal, with each point and the sample nearest to it."""
+
+    points: Floats
+    index: Ints
 
 
 def as_numbers(values: ArrayLike, what: str) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from rtencoder.link.code import Code
 from rtencoder.link.receiver import Assembly, Demodulator
+from rtencoder.link.repair import warm_up
 from rtencoder.link.scanner import Beacon, Damaged, Found, Frame
 from rtencoder.partition.model import Partition
 
@@ -17,6 +18,7 @@ class Follower(Demodulator):
         self, partition: Partition, code: Code, deliver: Callable[[bytes], None], say: Callable[[str], None]
     ) -> None:
         super().__init__(partition, code, eager=True)
+        warm_up()
         self.intact = self.lost = 0
         self.heard = False  # whether any frame or beacon has been intact
         self._deliver, self._say = deliver, say

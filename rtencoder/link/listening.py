@@ -24,13 +24,14 @@ def listen(
     chunks: Iterable[Floats],
     resampled: float = 1.0,
     live: bool = False,
+    ended_by: tuple[type[BaseException], ...] = (KeyboardInterrupt,),
 ) -> tuple[Receiver, dict[str, Any]]:
     """Read samples until they end, or Ctrl-C; if `live`, until the message is complete at the latest.
 
     Returns the receiver and its line's report. A symmetric signal is read both ways up, until one gives a frame.
     """
     rivals = [(detector, Receiver(partition, code)) for detector in _detectors(partition, cylinders, resampled)]
-    with suppress(KeyboardInterrupt):  # what has come is still worth keeping
+    with suppress(*ended_by):  # what has come is still worth keeping
         for chunk in chunks:
             for detector, receiver in rivals:
                 receiver.feed(detector.feed(chunk), detected=True)

@@ -116,6 +116,11 @@ class SequenceRepairer(_Repairer):
         return np.asarray(self._symbol[viterbi(self._costs, self._before, self._seen[:stop])])
 
 
+def warm_up() -> None:
+    """Load the kernel now, or a live link would stall at its first repair."""
+    viterbi(np.zeros((1, 1), np.float32), np.zeros((1, 1), np.int64), np.zeros(1, np.int64))
+
+
 def _kind(result: Result, horizon: int) -> Ints:
     """All that the server says of a point, as one number."""
     kinds = result.symbols.astype(np.int64) << 2 | result.flags & (UNCERTAIN | OFF_ATTRACTOR)

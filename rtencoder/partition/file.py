@@ -220,7 +220,7 @@ def _plane(plane: Fields) -> Plane:
 def _front_end(front: Fields) -> FrontEnd:
     columns, period = front.items("columns", str), front.number("period", 0, 1e9)
     front.require("columns", 1 <= len(columns) <= 64, "must have from 1 to 64 items")
-    front.require("period", period == 0 or period >= 2, "must be 0, or at least 2")
+    front.require("period", period in (0, 1) or period >= 2, "must be 0, 1, or at least 2")
     taps = front.array("taps", "<f8", 3 * len(columns))
     front.require("taps", len(taps), "must not be empty")
     memory = front.number("memory", 2, 1e6) if "memory" in front.values else 0.0

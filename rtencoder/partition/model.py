@@ -4,14 +4,17 @@ Points are in the section's own coordinates. Distances and circles are in the un
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from rtencoder.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.errors import RtencoderError
+from rtencoder.lazy import later
 from rtencoder.partition.fit import Fit
+from rtencoder.partition.orbit import Orbit
 from rtencoder.partition.plane import Plane
 
 MAX_HORIZON = 16
@@ -155,7 +158,9 @@ class Marks:
     strays: float
 
     def __str__(self) -> str:
-        return f"h/λ₁ = {self.entropy_ratio:.3f} with λ₁ = {self.exponent:.3f}, and {self.strays:.3%} strays"
+        return (
+            f"h/λ₁ = {self.entropy_ratio:.3f} with λ₁ = {self.exponent:.3f} nats a cycle, and {self.strays:.3%} strays"
+        )
 
     def fault(self, slack: float = 0.0) -> float:
         """Above 1 if it is not generating, and the more so the worse. `slack` allows more entropy."""
@@ -213,9 +218,9 @@ class Recorded:
     warnings: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Partition:
-    """A generating partition with its σⁿ shifts. `rtencoder.load` reads one; `offline.build` makes one."""
+    """A generating partition with its σⁿ shifts. `rtencoder.load` reads one; `rtencoder.build` makes one."""
 
     origin: Origin
     frame: Frame
@@ -231,6 +236,44 @@ class Partition:
     marks: Marks | None = None  # from the build's own check
     recorded: Recorded | None = None  # not in files before version 3
     fit: Fit | None = None  # if its equations were fitted to a recording
+    system: Any = None  # what `rtencoder.build` was given. No file keeps it
+
+    def __repr__(self) -> str:
+        return (
+            f"<Partition of {self.origin.name}: {self.alphabet} symbols, {len(self.reference_points)} reference "
+            f"points, {len(self.orbits)} orbits{', with a warning' * bool(self.warnings)}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return str(later("offline.library.plotting", "as_html")(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__} | {
+            "system": None
+        }  # it may be a lambda
+
+    @cached_property
+    def periodic_orbits(self) -> list[Orbit]:
+        """The shortest first, and then in order of name."""
+        return sorted((Orbit(self, k) for k in range(len(self.orbits))), key=lambda orbit: (orbit.period, orbit.name))
+
+    def orbit(self, name: str, system: Any = None) -> Orbit:
+        """The one whose symbols, from any of its points, spell `name`."""
+        if not isinstance(name, str):
+            raise RtencoderError(f'an orbit\'s name is a string of symbols, such as "01", not {name!r}')
+        for orbit in self.periodic_orbits:
+            if orbit.period == len(name) and name in 2 * orbit.name:
+                return replace(orbit, system=system)
+        barred = [word for word in self.forbidden_words if word in name * (1 + len(word))]
+        first = ", ".join(orbit.name for orbit in self.periodic_orbits[:8])
+        raise RtencoderError(
+            f"no orbit is named {name!r}; " + (f"{barred[0]} is forbidden" if barred else f"the first are {first}")
+        )
+
+    @property
+    def forbidden_words(self) -> list[str]:
+        """Those that never occur, though each of their parts does."""
+        return [spell(word) for word in self.forbidden]
 
     @property
     def alphabet(self) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 
 from rtencoder.partition.file import fingerprint, front_end_values
 from rtencoder.partition.fit import Fit, fit_values
-from rtencoder.partition.model import Partition, spell
+from rtencoder.partition.model import Partition
 
 
 def summarise(partition: Partition) -> dict[str, Any]:
@@ -35,7 +35,7 @@ def summarise(partition: Partition) -> dict[str, Any]:
         "orbits": len(orbits),
         "periodic_points": len(orbits.points),
         "max_period": int(orbits.periods.max()),
-        "forbidden_words": [spell(word) for word in partition.forbidden],
+        "forbidden_words": partition.forbidden_words,
         "front_end": {key: value for key, value in front_end_values(front).items() if key != "taps"} if front else None,
         "fit": partition.fit and fit_values(partition.fit),
     }
@@ -43,8 +43,13 @@ def summarise(partition: Partition) -> dict[str, Any]:
 
 def describe(partition: Partition) -> str:
     """The same for a person."""
+    return "\n".join(f"{name:<18}{value}".replace("\n", "\n" + " " * 18) for name, value in rows_of(partition).items())
+
+
+def rows_of(partition: Partition) -> dict[str, str]:
+    """Its lines, by their headings."""
     origin, orbits, frame = partition.origin, partition.orbits, partition.frame
-    words = [spell(word) for word in partition.forbidden]
+    words = partition.forbidden_words
     spans = zip(origin.labels, frame.low, frame.low + frame.width, strict=True)
     rows = {
         "system": ", ".join([origin.name, *(f"{name} = {value:g}" for name, value in origin.parameters.items())]),
@@ -71,7 +76,7 @@ def describe(partition: Partition) -> str:
     if marks := partition.marks:
         rows["own check"] = f"{marks}, on {marks.cycles} fresh cycles"
     rows["warning"] = "; ".join(partition.warnings)
-    return "\n".join(f"{name:<18}{value}" for name, value in rows.items() if value)
+    return {name: value for name, value in rows.items() if value}
 
 
 def _fit_rows(fit: Fit, parameters: Mapping[str, float]) -> dict[str, str]:
@@ -84,8 +89,8 @@ def _fit_rows(fit: Fit, parameters: Mapping[str, float]) -> dict[str, str]:
     channels = (f"{c.column} = {c.gain:.5g} × {c.signal} {c.offset:+.5g}, ± {c.noise:.2g}" for c in fit.channels)
     return {
         "fitted to": f"{fit.recording}, at {fit.cycle:.5g} samples a cycle and a time of {fit.lapse:.5g} a sample",
-        "channels": f"\n{'':18}".join(channels),
-        "values": f"\n{'':18}".join(stated(*pair) for pair in parameters.items()),
+        "channels": "\n".join(channels),
+        "values": "\n".join(stated(*pair) for pair in parameters.items()),
         "on unseen cycles": f"errors of {fit.innovations:.1%} a sample ahead, and {fit.forecast:.1%} a cycle ahead",
         "the fit's doubt": f"{fit.doubt:.2g} widths round the border, and {fit.caution:g} σ round each point",
     }

@@ -11,13 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numba.core.errors import NumbaError
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.partition.model import Partition
 from rtencoder.partition.plane import Plane
-from rtencoder.systems.definition import Autonomous, Driven, Map, System
+from rtencoder.systems.definition import ODE_FORM, RECORD_IT, Autonomous, Driven, Map, System
 from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow, MapFlow
+from rtencoder.systems.ode import in_the_plane
 from rtencoder.systems.presets import PRESETS
 
 SystemLike = str | Path | System
@@ -27,6 +29,8 @@ def open_flow(source: SystemLike, settings: Mapping[str, float] | None = None, r
     """The flow of a preset, a Python file or a system, with `settings` in place of its defaults."""
     name, system, preset = _find(source)
     try:
+        system = in_the_plane(system) if isinstance(system, Map) and np.size(system.start) == 1 else system
+        _check_start(name, system)
         parameters = _defaults(system) | preset
         for key, value in (settings or {}).items():
             if key not in parameters:
@@ -34,7 +38,6 @@ def open_flow(source: SystemLike, settings: Mapping[str, float] | None = None, r
             if not math.isfinite(value):
                 raise RtencoderError(f"the parameter {key} must be finite, not {value}")
             parameters[key] = float(value)
-        _check_start(name, system)
         _try_field(name, system, parameters)
         flow: Flow
         if isinstance(system, Driven):
@@ -47,13 +50,13 @@ def open_flow(source: SystemLike, settings: Mapping[str, float] | None = None, r
     except RtencoderError:
         raise
     except Exception as error:
-        raise RtencoderError(f"{name} cannot be compiled and run: {cause_of(error, name)}") from error
+        raise RtencoderError(f"{name} cannot be compiled and run: {cause_of(error, name)}. {_form(system)}") from None
     return flow
 
 
 def flow_of(partition: Partition, source: SystemLike | None = None) -> Flow:
     """The flow that `partition` was built from. Only a preset is taken from the file: it never names code."""
-    origin = partition.origin
+    origin, source = partition.origin, source or partition.system
     if origin.kind in ("recording", "orbits") and source is None:
         raise RtencoderError(f"this partition was built from {origin.name}, and has no equations to integrate")
     if source is None and (origin.kind != "preset" or origin.name not in PRESETS):
@@ -91,9 +94,13 @@ def plane_of(partition: Partition, source: SystemLike | None = None) -> Plane:
 
 def _find(source: SystemLike) -> tuple[str, System, dict[str, float]]:
     if isinstance(source, System):
-        return f"{getattr(_function(source), '__name__', 'field')}()", source, {}
+        return f"{getattr(_function(source), '__name__', 'field').strip('<>')}()", source, {}
     if isinstance(source, str) and source in PRESETS:
         return source, *PRESETS[source]
+    if not isinstance(source, str | Path):
+        raise RtencoderError(
+            f"a system is a preset's name, a file, or a system, not a {type(source).__name__}. {ODE_FORM}"
+        )
     path = Path(source)
     if path.suffix != ".py":
         hint = "; a waveform goes after --recording" if path.is_file() else ""
@@ -119,7 +126,9 @@ def _try_field(name: str, system: System, parameters: Mapping[str, float]) -> No
         return
     # A list or an array would be allocated at every step, and make a build thirty times slower.
     if not isinstance(slopes, tuple) or len(slopes) != size:
-        raise RtencoderError(f"{name}: the {_role(system)} must return a tuple of {size} numbers, not {slopes!r:.60}")
+        raise RtencoderError(
+            f"{name}: the {_role(system)} must return a tuple of {size} numbers, not {slopes!r:.60}. {_form(system)}"
+        )
 
 
 def cause_of(error: Exception, file: str) -> str:
@@ -127,7 +136,11 @@ def cause_of(error: Exception, file: str) -> str:
     places = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename).name == file]
     innermost = re.split(r"Failed in nopython mode.*", str(error))[-1]
     lines = [line.strip() for line in innermost.splitlines() if line.strip()]
-    return f"{f'line {places[-1]}: ' if places else ''}{type(error).__name__}: {lines[0] if lines else ''}"
+    cause = f"{type(error).__name__}: {lines[0] if lines else ''}"
+    if isinstance(error, NumbaError):  # whose words mean little to a user, but for the name that it quotes
+        names = re.findall(r"(?:name|attribute|ufunc|built-in function|<function|<class) '?(\w+)", innermost)
+        cause = f"it uses {f'`{names[0]}`' if names else 'something'} in a way that the compiler does not support"
+    return f"{f'line {places[-1]}: ' if places else ''}{cause}"
 
 
 def _defaults(system: System) -> dict[str, float]:
@@ -135,7 +148,8 @@ def _defaults(system: System) -> dict[str, float]:
     parameters = arguments[len(variables) :]
     if len(arguments) < len(variables) or any(parameter.default is parameter.empty for parameter in parameters):
         raise RtencoderError(
-            f"the {_role(system)} must take {', '.join(variables)}, and then parameters that all have defaults"
+            f"the {_role(system)} must take {', '.join(variables)}, and then parameters that all have defaults. "
+            + _form(system)
         )
     return {parameter.name: float(parameter.default) for parameter in parameters}
 
@@ -143,12 +157,21 @@ def _defaults(system: System) -> dict[str, float]:
 def _check_start(name: str, system: System) -> None:
     size = 3 if isinstance(system, Autonomous) else 2
     start = np.array(system.start, dtype=float)
+    if start.size > 3 and not isinstance(system, Map):
+        raise RtencoderError(f"{name} has {start.size} variables. {RECORD_IT}")
     if start.size != size or not np.isfinite(start).all():
         raise RtencoderError(f"{name}: start must be {size} finite numbers, not {system.start!r}")
 
 
 def _function(system: System) -> Callable[..., Any]:
     return system.step if isinstance(system, Map) else system.field
+
+
+def _form(system: System) -> str:
+    """How to write one of its kind."""
+    variables = ", ".join(_variables(system))
+    own = f"The form is {_role(system)}({variables}, a=1.0), which returns a tuple made by arithmetic and `math`"
+    return own if isinstance(system, Map) else f"{own}. Or: {ODE_FORM}"
 
 
 def _role(system: System) -> str:

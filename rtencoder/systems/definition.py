@@ -7,6 +7,15 @@ Chart = Callable[[float, float], tuple[float, float]]
 Vector = tuple[float, float, float]
 Signals = Mapping[str, Callable[..., float]]
 
+ODE_FORM = (
+    "Write it as for solve_ivp, f(t, y, *args), returning a list or an array made by arithmetic, `if`, and the "
+    "functions of math or NumPy; then system = rtencoder.ode(f, start, args=(...)), with period=T if it is driven"
+)
+RECORD_IT = (
+    "Equations may have three. A recording of it can be used, if its return map is thin: "
+    "rtencoder.build(recording=samples), or build --recording FILE"
+)
+
 
 class _Unnamed(str):
     """The section of a system that names none. It equals "x", but a build may choose another."""
@@ -74,16 +83,17 @@ class Autonomous:
 
 @dataclass(frozen=True, kw_only=True)
 class Map:
-    """An invertible map of the plane.
+    """An invertible map of the plane, or a map of one variable.
 
     Attributes:
         step: `step(x, y, a=1.4, ...)` returns the next x and y. It is compiled as a flow's field is.
+            If `start` is one number, it is `step(x, r=3.9, ...)`, and a section point is x and the previous x.
         start: A point in the attractor's basin.
         labels: The names of the coordinates.
     """
 
-    step: Callable[..., tuple[float, float]]
-    start: tuple[float, float]
+    step: Callable[..., tuple[float, float] | float]
+    start: tuple[float, float] | float
     labels: tuple[str, str] = ("x", "y")
 
 

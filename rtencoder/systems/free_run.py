@@ -30,10 +30,15 @@ def run_free(flow: Flow, partition: Partition, seed: int, count: int | None) -> 
         yield points
 
 
+def has_equations(partition: Partition, system: SystemLike | None) -> bool:
+    """Whether `flow_of` has any to open."""
+    return bool(partition.origin.kind == "preset" or system or partition.system)
+
+
 def attractor_points(partition: Partition, count: int, system: SystemLike | None = None) -> Floats:
     """A free run, for a picture or a benchmark; without equations, up to as many recorded or periodic points."""
     if partition.recorded and not partition.fit:
         return np.concatenate([partition.recorded.fitted, partition.recorded.held_out])[:count]
-    if partition.origin.kind != "preset" and system is None:
+    if not has_equations(partition, system):
         return partition.orbits.points[:count]
     return np.concatenate(list(run_free(flow_of(partition, system), partition, 0, count)))

@@ -75,6 +75,6 @@ def test_chat(tmp_path):
     print(
         f"\n{came.sum()} of {len(delays)} lines; cycles from typed to printed: median {np.median(delays):.0f}, ", end=""
     )
-    print(f"at most {np.max(delays, where=came, initial=0):.0f}; MB: {memory[5]} at first, {memory[-1]} at last")
+    print(f"at most {np.max(delays, where=came, initial=0):.0f}; MB: {memory[5 :: len(memory) // 8]}")
     assert came.all()
     assert np.max(np.subtract(memory[-1], memory[5])) < 10

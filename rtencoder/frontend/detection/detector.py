@@ -16,7 +16,7 @@ from rtencoder.frontend.detection.tracked import CYCLE
 from rtencoder.frontend.detection.tracking import Tracker
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import UNCERTAIN, UNSURE
-from rtencoder.kernels.values import Result
+from rtencoder.kernels.values import Located
 
 LOOK_BACK = 2 * SOUGHT  # cycles before a lock that are still decoded
 
@@ -29,11 +29,9 @@ _BLANK = -1  # the word of a cycle that could not be read
 
 
 @dataclass(slots=True, eq=False)
-class Detected(Result):
+class Detected(Located):
     """A result, with each cycle's point, first sample and word. One that was not read has NaN and the word -1."""
 
-    points: Floats
-    index: Ints
     words: Ints
 
 

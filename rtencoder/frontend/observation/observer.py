@@ -7,14 +7,14 @@ from operator import itemgetter
 
 import numpy as np
 
-from rtencoder.arrays import Bools, Floats, Ints
+from rtencoder.arrays import Bools, Floats
 from rtencoder.frontend.observation import following as at
 from rtencoder.frontend.observation.equations import fitted_model, section_of, states_at
 from rtencoder.frontend.observation.kalman import new_estimate, restart, run_free, samples_of
 from rtencoder.frontend.observation.matching import Matcher
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.marks import UNCERTAIN, UNSURE
-from rtencoder.kernels.values import Result
+from rtencoder.kernels.values import Located
 from rtencoder.partition.model import Partition
 from rtencoder.systems.flow import Flow
 from rtencoder.systems.stepper import STATE
@@ -31,14 +31,12 @@ _ROUND = np.exp(2j * np.pi * np.arange(8) / 8)
 
 
 @dataclass(slots=True, eq=False)
-class Observed(Result):
+class Observed(Located):
     """A result, with each point, its sample, and how badly the samples round it fit: 1 if only by white noise.
 
     While the signal is lost, there is a point that is not finite for each mean cycle.
     """
 
-    points: Floats
-    index: Ints
     misfit: Floats
     joined: Bools  # whether it is the first of a later run
 

@@ -290,23 +290,31 @@ def test_joined_runs_are_separate_runs(tmp_path):
     )
 
 
-@pytest.mark.parametrize("r", [3.7, 3.9, 4.0])
-def test_a_maps_iterates_are_not_called_noise(r):
-    x = [0.3]
-    for _ in range(5000):
+def logistic(r, count=5000, start=0.3):
+    x = [start]
+    for _ in range(count):
         x.append(r * x[-1] * (1 - x[-1]))
-    with pytest.raises(RtencoderError, match="as a map's iterates do"):
-        offline.build_recording(x)
+    return np.array(x)
 
 
-def test_chaos_that_is_no_thin_map_is_not_denied_and_is_pointed_to_a_fit():
-    def thick(x, y, z):  # Thomas's flow
-        return np.sin(y) - 0.18 * x, np.sin(z) - 0.18 * y, np.sin(x) - 0.18 * z
+@pytest.mark.parametrize(("r", "noise"), [(3.7, 0), (3.9, 0), (3.9, 0.004), (4.0, 0)])
+def test_a_maps_iterates_are_a_recording(r, noise, tmp_path):
+    rng, fresh = np.random.default_rng(0), logistic(r, 3000, 0.41)
+    built = offline.build_recording(logistic(r)[100:] + noise * rng.standard_normal(4901))
+    rtencoder.save(built, tmp_path / "p")
+    found = rtencoder.Encoder(rtencoder.load(tmp_path / "p")).encode_samples(fresh + noise * rng.standard_normal(3001))
+    sure = found.flags == 0
+    assert (built.alphabet, built.warnings) == (2, [])
+    assert len(sure) > 2990
+    assert sure.mean() > 0.9
+    np.testing.assert_array_equal(found.symbols[sure], fresh[found.index[sure]] > 0.5)
 
-    flow = open_flow(rtencoder.Autonomous(field=thick, start=(0.1, 0.0, 0.0)))
-    try:
-        (said,) = offline.build_recording(flow.paths(np.array([[0.1, 0, 0]]), 0.1, 12_000, 4)[0, 2000:, 0]).warnings
-    except RtencoderError as refusal:
-        said = str(refusal)
-    assert "build SYSTEM --recording" in said
-    assert "chaos" not in said
+
+def test_iterates_that_no_map_of_one_number_describes_are_refused():
+    x = [0.1, 0.1]
+    for _ in range(5000):
+        x.append(1 - 1.4 * x[-1] ** 2 + 0.3 * x[-2])
+    with pytest.raises(RtencoderError, match="a map's iterates"):
+        offline.build_recording(x[100:])
+    with pytest.raises(RtencoderError, match="periodic, with period 3"):
+        offline.build_recording(logistic(3.83)[500:])

@@ -1,0 +1,1 @@
+"""The calls of `import rtencoder` that need the builder. The commands use them too."""

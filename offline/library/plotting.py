@@ -1,0 +1,104 @@
+"""`rtencoder.plot`, and a partition as a notebook shows it."""
+
+from base64 import b64encode
+from collections.abc import Callable, Sequence
+from html import escape
+from warnings import warn
+
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from offline.plots.fit import fit_figure
+from offline.plots.return_map import return_map_figure
+from offline.plots.section import section_figure
+from offline.plots.style import render
+from offline.plots.topology import braid_figure, template_figure, template_of
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.kernels.values import as_points
+from rtencoder.partition.model import Partition
+from rtencoder.partition.summary import rows_of
+from rtencoder.systems.catalogue import SystemLike
+from rtencoder.systems.free_run import attractor_points, has_equations
+
+KINDS = "section", "return map", "template", "braid", "link"
+
+
+def plot(
+    partition: Partition,
+    kind: str = "section",
+    *,
+    shift: int = 0,
+    points: ArrayLike | None = None,
+    orbits: Sequence[str] = (),
+    samples: float | None = None,
+    signal: str | None = None,
+    system: SystemLike | None = None,
+) -> Figure:
+    """One of `KINDS` of picture. A section takes a `shift` and `points`, a braid `orbits`, and a link the rest."""
+    if kind not in KINDS:
+        raise RtencoderError(
+            f"the kind of plot must be one of {', '.join(KINDS)}, not {kind!r:.60}; a system goes as system="
+        )
+    if kind == "template":
+        return template_figure(template_of(partition))
+    if kind == "braid":
+        names = [orbits] if isinstance(orbits, str) else orbits or [one.name for one in partition.periodic_orbits[:3]]
+        return braid_figure(partition, names)
+    if kind == "link":
+        return link_plot(partition, system, samples, signal, lambda note: warn(note, RuntimeWarning, stacklevel=4))
+    extra = None if points is None else as_points(points).astype(float)
+    if partition.fit and not shift:
+        model = attractor_points(partition, 20_000, system)
+        return fit_figure(partition, model, _runs(partition, system, extra), has_equations(partition, system))
+    if kind == "return map":
+        return return_map_figure(partition, _runs(partition, system, extra))
+    return section_figure(partition, attractor_points(partition, 100_000, system), shift, extra)
+
+
+def as_html(partition: Partition) -> str:
+    """Its summary as a table, and its section."""
+    cell = '<td style="text-align: left; white-space: pre-line">'
+    rows = "".join(
+        f"<tr><th>{escape(name)}</th>{cell}{escape(value)}</td></tr>" for name, value in rows_of(partition).items()
+    )
+    picture = b64encode(render(section_figure(partition, attractor_points(partition, 20_000)), "png")).decode()
+    return f'<table>{rows}</table><img alt="the section" width="600" src="data:image/png;base64,{picture}">'
+
+
+def _runs(partition: Partition, system: SystemLike | None, extra: Floats | None) -> dict[str, Floats]:
+    runs = {}
+    if partition.recorded:
+        runs = {"fitted": partition.recorded.fitted, "held out": partition.recorded.held_out}
+    elif has_equations(partition, system):
+        runs = {"a free run": attractor_points(partition, 20_000, system)}
+    elif extra is None:
+        raise RtencoderError("this partition holds no run of points; give one with --points, or give --system")
+    return {name: run for name, run in {**runs, "yours": extra}.items() if run is not None and len(run) > 1}
+
+
+def link_plot(
+    partition: Partition,
+    system: SystemLike | None,
+    waveform: float | None,
+    name: str | None,
+    say: Callable[[str], None],
+) -> Figure:
+    """With the signal's waveform if it has one that serves. Its modules are loaded only for this."""
+    from offline.plots.link import link_figure
+    from rtencoder.link.clearance import make_graph
+    from rtencoder.link.code import Code
+    from rtencoder.link.lessons import learn_steered_run
+    from rtencoder.systems.catalogue import flow_of
+    from rtencoder.systems.signals import signal_of
+
+    flow, code = flow_of(partition, system), Code(make_graph(partition))
+    try:
+        signal = signal_of(flow, name)
+        detected = signal, learn_steered_run(signal, partition, code, waveform or 32)
+    except RtencoderError as reason:
+        if waveform or name:
+            raise
+        say(f"only points are plotted: {reason}")
+        return link_figure(partition, flow)
+    return link_figure(partition, flow, detected)

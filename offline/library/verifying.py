@@ -1,0 +1,86 @@
+"""`rtencoder.verify`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from offline.progress import Progress, watched
+from offline.verify import checks
+from offline.verify.checks import Verdict
+from rtencoder.errors import RtencoderError
+from rtencoder.frontend.observation.observer import Observed
+from rtencoder.kernels.encoder import Encoder
+from rtencoder.kernels.values import Located
+from rtencoder.library.signals import read_samples
+from rtencoder.partition.model import Partition
+from rtencoder.systems.catalogue import SystemLike, flow_of
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The tests' verdicts. A figure is None where it cannot be measured: without equations, or in time for a map."""
+
+    tests: list[Verdict]
+
+    @property
+    def passed(self) -> bool:
+        """Whether no test failed. Some may have been skipped."""
+        return all(test.passed is not False for test in self.tests)
+
+    @property
+    def entropy(self) -> float | None:
+        """The symbols', in nats a cycle."""
+        return self._figure("entropy")
+
+    @property
+    def exponent(self) -> float | None:
+        """λ₁, in nats a cycle."""
+        return self._figure("lyapunov")
+
+    @property
+    def cycle(self) -> float | None:
+        """How long one lasts on average, in the equations' unit of time."""
+        return self._figure("cycle")
+
+    def _figure(self, name: str) -> float | None:
+        return next((test.figures.get(name) for test in self.tests if test.name == "entropy"), None)
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{test.status:<8}{test.name:<20}{test.summary}" for test in self.tests)
+
+
+def verify(
+    partition: Partition,
+    system: SystemLike | None = None,
+    *,
+    recording: ArrayLike | None = None,
+    thorough: bool = False,
+    seed: int = 0,
+) -> Report:
+    """Test that a partition is generating. One that was built from a recording can be tested on a second."""
+    if recording is not None and not partition.columns:
+        raise RtencoderError("a recording is for a partition that was built from one")
+    seen = None if recording is None else [read_samples(Encoder(partition, system=system), recording)]
+    with watched() as progress:
+        return examine(partition, system, seen, thorough, seed, progress)
+
+
+def examine(
+    partition: Partition,
+    system: SystemLike | None,
+    seen: Sequence[Located] | None,
+    thorough: bool,
+    seed: int,
+    progress: Progress,
+) -> Report:
+    """The same, with the cycles that were `seen` in the recording."""
+    if partition.front_end:
+        return Report(
+            checks.verify_recording(partition, np.concatenate([part.points for part in seen]) if seen else None)
+        )
+    flow = flow_of(partition, system) if system or partition.origin.kind in ("preset", "user") else None
+    verdicts = checks.verify(partition, flow, thorough, seed, progress)
+    observed = [part for part in seen or () if isinstance(part, Observed)]
+    return Report(verdicts + (checks.verify_fit(partition, observed) if partition.fit else []))

@@ -1,0 +1,59 @@
+"""`rtencoder.Modem`."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtencoder.arrays import Floats
+from rtencoder.errors import RtencoderError
+from rtencoder.frontend.points_to_samples import waveform
+from rtencoder.library.signals import as_columns
+from rtencoder.link.clearance import make_graph
+from rtencoder.link.code import Code
+from rtencoder.link.defaults import GAP, GUARD
+from rtencoder.link.diagnosis import Excerpt, cause_of_loss, outcome_of
+from rtencoder.link.listening import listen
+from rtencoder.link.rehearsal import Rehearsal
+from rtencoder.link.transmitter import Transmitter
+from rtencoder.partition.model import Partition
+from rtencoder.systems.catalogue import SystemLike
+from rtencoder.systems.signals import mean_cycle, open_signal
+
+
+class Modem:
+    """A message as one `signal` of the steered oscillator, at so many `samples` a cycle, and back.
+
+    It is the link of `transmit --waveform` and `receive --input`, so either end may be the command.
+    """
+
+    def __init__(
+        self,
+        partition: Partition,
+        samples: float = 32,
+        signal: str | None = None,
+        *,
+        system: SystemLike | None = None,
+        gap: float = GAP,
+        guard: float = GUARD,
+    ) -> None:
+        self._partition, sent = partition, open_signal(partition, signal, system)
+        self._link = Rehearsal(sent, partition, Code(make_graph(partition, gap, guard)), samples)
+        self._link.check()
+
+    def modulate(self, message: bytes, seed: int = 0) -> Floats:
+        """The samples, in the signal's own units. The `seed` chooses where the oscillator starts."""
+        if not isinstance(message, bytes | bytearray | memoryview):
+            raise RtencoderError(f"a message is bytes, not a {type(message).__name__}; for text, use text.encode()")
+        link, flow = self._link, self._link.signal.flow
+        points = Transmitter(flow, self._partition, link.code, seed).send(bytes(message))
+        parts = waveform(link.signal, points, link.cycle, mean_cycle(flow, self._partition))
+        return np.concatenate([samples for samples, _ in parts])
+
+    def demodulate(self, samples: ArrayLike) -> bytes:
+        """The first message in them, proved intact. Otherwise the error names the likely cause."""
+        link, heard = self._link, as_columns(samples, 1, "samples")[:, 0]
+        receiver, line = listen(self._partition, link.code, link.cylinders, [heard], ended_by=())
+        if receiver.complete and not (whole := receiver.message())[1]:
+            return whole[0]
+        excerpt = Excerpt(link.cycle)
+        excerpt.add(heard)
+        raise RtencoderError(f"no intact message came: {cause_of_loss(excerpt, link, 1.0, outcome_of(receiver), line)}")
