@@ -8,6 +8,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from rich.console import Console
 
+from rtencoder.shown import shown
+
 _QUIET = 10.0  # seconds without a report, after which one is made
 
 
@@ -46,7 +48,7 @@ class Progress:
             for stage, seconds in [*self.seconds.items(), ("in all", sum(self.seconds.values()))]
         ]
         rows = [*self.findings.items(), ("time", times[0]), *(("", time) for time in times[1:])]
-        return "\n".join(f"{name:<18}{value}" for name, value in rows)
+        return "\n".join(f"{name:<18}{shown(value)}" for name, value in rows)
 
 
 @contextmanager
@@ -62,7 +64,7 @@ def showing() -> Iterator[Progress]:
             latest = time.monotonic()
             status.update(stage)
             if detail or not console.is_terminal:
-                console.print(f"{stage}: {detail}" if detail else f"{stage} ...")
+                console.print(f"{stage}: {shown(detail)}" if detail else f"{stage} ...")
 
         def watch() -> None:
             while not finished.wait(_QUIET / 10):

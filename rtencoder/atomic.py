@@ -1,12 +1,18 @@
 """Writing a file so that it appears whole or not at all."""
 
 import os
+import re
+import secrets
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from rtencoder.errors import RtencoderError
+
+_DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d+)")
+_MOST_LINKS = 40
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
@@ -16,28 +22,67 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         raise RtencoderError(f"cannot write {path}: it is a folder")
     if not path.parent.is_dir():
         raise RtencoderError(f"cannot write {path}: there is no folder {path.parent}")
-    if not os.access(path if _is_special(path) else path.parent, os.W_OK):
+    if _descriptor(path) is None and not os.access(path if _is_special(path) else path.resolve().parent, os.W_OK):
         raise RtencoderError(f"cannot write {path}: permission denied")
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only if the block ends without an error."""
+    """A file that takes the place of `path`, and its permissions, only if the block ends without an error."""
     check_writable(path)
-    if _is_special(Path(path)):  # renaming onto /dev/null or a pipe would destroy it
-        with open(path, "wb") as file:
-            yield file
-        return
-    target = Path(path).resolve()
-    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    with naming(path):
+        # To rename onto /dev/null or a pipe would destroy it.
+        if _descriptor(Path(path)) is not None or _is_special(Path(path)):
+            with opened(Path(path)) as file:
+                yield file
+        else:
+            with _draft_for(Path(path).resolve()) as draft:
+                yield draft
+
+
+def opened(path: Path) -> BinaryIO:
+    """For writing in place. To open /dev/stdout anew would erase what a shell meant it to be added to."""
+    return open(path if (descriptor := _descriptor(path)) is None else os.dup(descriptor), "wb")
+
+
+@contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """An error of the system, such as a full disk, gets this file's name if it has none that a user would know."""
     try:
-        with open(draft, "wb") as file:
+        yield
+    except OSError as error:
+        if error.errno and (error.filename is None or Path(str(error.filename)).name.startswith(".rtencoder-")):
+            error.filename, error.filename2 = os.fspath(path), None
+        raise
+
+
+@contextmanager
+def _draft_for(target: Path) -> Iterator[BinaryIO]:
+    draft, old = target.with_name(f".rtencoder-{secrets.token_hex(6)}.tmp"), target.stat() if target.exists() else None
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if old:
+            with suppress(OSError, AttributeError):  # not everyone may, and not every system can
+                os.chown(draft, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
+            with suppress(OSError):
+                draft.chmod(stat.S_IMODE(old.st_mode))
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _descriptor(path: Path) -> int | None:
+    """This process's own, if that is what a name such as /dev/stdout leads to."""
+    for _ in range(_MOST_LINKS):
+        if found := _DESCRIPTOR.fullmatch(os.path.abspath(path)):
+            return int(found[1])
+        if not path.is_symlink():
+            break
+        path = path.parent / path.readlink()
+    return None
 
 
 def _is_special(path: Path) -> bool:

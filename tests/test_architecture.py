@@ -11,6 +11,7 @@ LAYERS = [
     "errors",
     "arrays",
     "lazy",
+    "shown",
     "atomic",
     "unpacking",
     "cores",

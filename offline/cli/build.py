@@ -1,12 +1,16 @@
 """`build`."""
 
 import gc
+import os
 from pathlib import Path
 from typing import Any
 
 import click
 
 from rtencoder.cli.options import FILE, POSITIVE, Real, examples, reading_options, say, taken
+from rtencoder.shown import shown
+
+_LONGEST_NAME = 240  # bytes, which leave room for a suffix
 
 
 def _parse_settings(context: click.Context, option: click.Parameter, settings: tuple[str, ...]) -> dict[str, float]:
@@ -106,11 +110,8 @@ def build(
             "--drive-period, and the options below it in the help, are for a recording with no SYSTEM."
         )
     check_writable(output)
-    inputs = [recording, Path(system) if system and system.endswith(".py") else None]
-    if output.exists() and any(path and path.resolve() == output.resolve() for path in inputs):
-        raise click.UsageError(f"{output} is the input, and would be overwritten.")
     gc.freeze()  # or every full collection would walk all of Numba and SciPy
-    journal = output.with_name(output.name + ".resume")
+    journal = output.with_name(os.fsdecode(os.fsencode(output.name)[:_LONGEST_NAME]) + ".resume")
     with showing() as progress:
         samples = None
         about: dict[str, Any] = {"signals": signals, "fixed": fixed, "journal": journal}
@@ -118,7 +119,7 @@ def build(
             table = Table(recording, reading, max(1, len(signals)), say=say)
             samples = table.read(finite=True)
             about |= {
-                "name": recording.name,
+                "name": shown(recording.name),
                 "columns": tuple(table.names),
                 "joins": table.joins.tolist(),
                 "rate": table.rate,
@@ -126,7 +127,8 @@ def build(
         partition = build_any(system, samples, parameters, Options(**options), choices, progress, **about)
     save(partition, output)
     journal.unlink(missing_ok=True)
-    click.echo(f"{describe(partition)}\n{progress.summary()}\nwrote {output} ({output.stat().st_size / 1000:.0f} kB)")
+    click.echo(f"{describe(partition)}\n{progress.summary()}")
+    click.echo(f"wrote {shown(str(output))} ({output.stat().st_size / 1000:.0f} kB)")
     for warning in partition.warnings:
         say(f"warning: {warning}")
     if system and partition.resolution > options["resolution"]:

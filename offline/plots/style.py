@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from rtencoder.atomic import replacing
 from rtencoder.errors import RtencoderError
+from rtencoder.shown import shown
 
 # Okabe and Ito's colours, which stay apart in every kind of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")
@@ -27,7 +28,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 def plain(text: str) -> str:
     """A user's text, safe from being read as mathematics."""
-    return text.replace("$", r"\$")
+    return shown(text).replace("$", r"\$")
 
 
 def check_format(path: Path) -> None:

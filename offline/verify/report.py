@@ -25,7 +25,8 @@ def page(partition: Partition, verdicts: list[Verdict], sample: Floats) -> str:
     failed, name = sum(verdict.passed is False for verdict in verdicts), escape(partition.origin.name)
     outcome = f"{failed} of {len(figures)} tests failed" if failed else f"{len(figures)} tests passed"
     outcome += f", {len(verdicts) - len(figures)} skipped" * (len(figures) < len(verdicts))
-    tangencies = np.array(figures.get("tangencies", {}).get("points", [])).reshape(-1, 2)
+    found = figures.get("tangencies", {})  # a recording's test of its folds has no places to show
+    tangencies = np.array(found["points"] if "found" in found else []).reshape(-1, 2)
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>rtencoder verify: {name}</title>',
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>',

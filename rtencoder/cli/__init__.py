@@ -2,14 +2,18 @@
 
 import io
 import os
+import signal
 import sys
 from importlib.metadata import entry_points
+from typing import Any
 
 import click
 
 from rtencoder import __version__
 from rtencoder.cli import bench, drive, export, files, monitor, receive, serve, transmit
+from rtencoder.cli.guard import refuse_overwriting
 from rtencoder.errors import RtencoderError
+from rtencoder.shown import shown_lines
 
 _EXAMPLES = """\b
 Examples:
@@ -23,6 +27,16 @@ Examples:
 
 class Commands(click.Group):
     """The runtime's commands, and those that other packages add through an entry point."""
+
+    def add_command(self, cmd: click.Command, name: str | None = None) -> None:
+        work = cmd.callback
+
+        def guarded(**given: Any) -> Any:
+            refuse_overwriting(given)
+            return work(**given) if work else None
+
+        cmd.callback = guarded
+        super().add_command(cmd, name)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return sorted({*self.commands, *entry_points(group="rtencoder.commands").names})
@@ -70,6 +84,9 @@ def main() -> None:
         os.environ.setdefault(name, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
+    for ending in (getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)):
+        if signal.getsignal(ending) is signal.SIG_DFL:  # an exit, unlike death, removes unfinished files
+            signal.signal(ending, lambda number, _: sys.exit(128 + number))
     try:
         sys.exit(cli.main(prog_name="rtencoder", standalone_mode=False))
     except click.UsageError as error:
@@ -87,5 +104,5 @@ def main() -> None:
 
 
 def _fail(cause: str, status: int) -> None:
-    click.echo(f"rtencoder: {cause}", err=True)
+    click.echo(f"rtencoder: {shown_lines(cause)}", err=True)
     sys.exit(status)

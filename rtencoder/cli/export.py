@@ -5,7 +5,6 @@ from pathlib import Path
 import click
 
 from rtencoder.cli.options import FILE, examples, load_and_warn, partition_argument, say
-from rtencoder.errors import RtencoderError
 
 
 @click.command(
@@ -22,8 +21,6 @@ def export(path: Path, output: Path, prefix: str, horizon: int | None) -> None:
 
     check_writable(output)
     partition = load_and_warn(path)
-    if output.exists() and output.samefile(path):
-        raise RtencoderError(f"{output} is the input, and would be overwritten")
     if partition.columns:
         say("note: the header takes section points; the front end that makes them from samples is not in it")
     text, size = make_header(partition, prefix, horizon)

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from rtencoder.arrays import Floats
-from rtencoder.atomic import check_writable, replacing
+from rtencoder.atomic import check_writable, naming, opened, replacing
 from rtencoder.cli import options
 from rtencoder.cli.options import say
 from rtencoder.client.receiving import Reception
 from rtencoder.errors import RtencoderError
 from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading
-from rtencoder.files.writing import STANDARD
+from rtencoder.files.writing.samples import STANDARD
 from rtencoder.link import diagnosis
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
@@ -54,13 +54,6 @@ class Messages:
 
     def read_file(self, file: Path) -> None:
         """From a file of samples, or standard input."""
-        if (
-            STANDARD not in (file, self._output)
-            and file.exists()
-            and self._output.exists()
-            and self._output.samefile(file)
-        ):
-            raise RtencoderError(f"{self._output} is the input, and would be overwritten")
         partition, given, live = self._partition, self._given, file == STANDARD or not file.is_file()
         reading = Reading(**options.taken(given, Reading))
         if given["waveform"]:
@@ -143,6 +136,7 @@ class Messages:
         return Follower(self._partition, self._code, self._deliver, say)
 
     def _deliver(self, message: bytes) -> None:
-        self._file = self._file or (sys.stdout.buffer if self._output == STANDARD else self._output.open("wb"))
-        self._file.write(message)
-        self._file.flush()
+        with naming(self._name):
+            self._file = self._file or (sys.stdout.buffer if self._output == STANDARD else opened(self._output))
+            self._file.write(message)
+            self._file.flush()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from rtencoder.link.defaults import GAP, GUARD
+from rtencoder.shown import shown_lines
 
 if TYPE_CHECKING:
     from rtencoder.files.table import Reading
@@ -109,7 +110,7 @@ def taken(values: dict[str, Any], kind: Any) -> dict[str, Any]:
 
 def say(text: str) -> None:
     """Tell the person, on standard error, and leave standard output to data."""
-    click.echo(text, err=True)
+    click.echo(shown_lines(text), err=True)
 
 
 def load_and_warn(path: Path) -> "Partition":

@@ -9,6 +9,7 @@ import click
 
 from rtencoder.cli import options
 from rtencoder.cli.options import FILE, examples, say
+from rtencoder.shown import shown
 from rtencoder.wire import defaults
 from rtencoder.wire.line import describe_line
 
@@ -122,4 +123,4 @@ def _print_file(partition: "Partition", file: Path, given: dict[str, Any]) -> No
 
 def _print(symbols: "Bytes", stream: str = "") -> None:
     if len(symbols):
-        click.echo((f"{stream}: " if stream else "") + symbols.tobytes().translate(_DIGITS).decode())
+        click.echo((f"{shown(stream)}: " if stream else "") + symbols.tobytes().translate(_DIGITS).decode())

@@ -58,7 +58,7 @@ def transmit(path: Path, output: Path | None, rate: float | None, batch: int | N
     from rtencoder.client.sending import Sender, rebatch
     from rtencoder.client.sources import Wanted, open_source
     from rtencoder.files.table import Reading
-    from rtencoder.files.writing import STANDARD, check_output, write_rows
+    from rtencoder.files.writing.samples import STANDARD, check_output, write_rows
     from rtencoder.link.channel import Channel
     from rtencoder.link.line import Line
 

@@ -12,7 +12,7 @@ from rtencoder.client.keyboard import typed
 from rtencoder.errors import RtencoderError
 from rtencoder.files.encoding import read_rows, read_table
 from rtencoder.files.table import Reading
-from rtencoder.files.writing import AUDIO_RATE
+from rtencoder.files.writing.samples import AUDIO_RATE
 from rtencoder.frontend.observation.playback import played
 from rtencoder.link.line import Line
 from rtencoder.partition.model import Partition

@@ -8,6 +8,7 @@ from rtencoder.arrays import Bools, Floats, Ints
 
 WIDE = 8  # even steps in one uneven step, from which that is a gap
 _GAP = 1.97  # steps; rounding can make one nearly twice as long
+_BURSTS, _LATE = 4, 4  # leaps from which stamps may be in bursts; and times the usual leap that is a gap even so
 _OFF, _OFTEN = 0.05, 0.05  # steps are uneven if this far from the usual one, this often
 
 
@@ -25,10 +26,14 @@ def is_straight(values: Floats) -> bool:
 
 
 class Clock:
-    """Follows the times. The `head`, the first of them, gives the usual step and shows whether steps are `uneven`."""
+    """Follows the times. The `head`, the first of them, gives the usual step and shows whether steps are `uneven`.
 
-    def __init__(self, head: Floats) -> None:
-        head = head[np.isfinite(head)]
+    If rows were stamped as a buffer gave them out, `burst` is the longest usual leap. The `signal` beside the head
+    tells that from real gaps.
+    """
+
+    def __init__(self, head: Floats, signal: Floats) -> None:
+        head, signal = head[np.isfinite(head)], signal[np.isfinite(head)]
         steps = np.diff(head)
         self.step = _usual_step(head)
         odd = self._odd(head) & (steps < 50 * self.step)
@@ -38,6 +43,13 @@ class Clock:
         self.jitters = bool(varied and centred[1:] @ centred[:-1] < -0.3 * centred @ centred)
         whole = np.abs(steps[odd] / self.step - np.round(steps[odd] / self.step)) < _OFF  # samples that were missed
         self.uneven = bool(varied and not self.jitters and not (whole & (steps[odd] > self.step)).all())
+        self.burst = 0.0
+        if len(leaps := _leaps_between_bursts(head, signal)):
+            self.step, self.burst = (
+                float(np.polyfit(leaps, head[leaps], 1)[0]),
+                float(np.quantile(steps[leaps - 1], 0.9)),
+            )
+            self.uneven = False
         self.gaps = self.restarts = self.odd = self.count = 0
         self.first_break, self.longest, self.elapsed = 0, 0.0, 0.0
         self._last: Floats = np.zeros(0)
@@ -54,7 +66,7 @@ class Clock:
         self.longest, self.elapsed = max(self.longest, high), self.elapsed + self.advances(steps).sum()
         if (1 - _OFF) * self.step < low and high < (1 + _OFF) * self.step:
             return np.zeros(0, np.int64)
-        gaps = self._gaps(steps) & (not self.uneven)
+        gaps = steps > _LATE * self.burst if self.burst else self._gaps(steps) & (not self.uneven)
         breaks = first + np.flatnonzero(gaps | (steps < 0))
         if len(breaks) and not self.gaps + self.restarts:
             self.first_break = int(breaks[0])
@@ -87,6 +99,20 @@ class Clock:
         """Which steps are further from the usual one than rounding could make them."""
         steps = np.diff(times)
         return np.asarray((steps > 0) & (np.abs(steps - self.step) > _OFF * self.step + 1.01 * _rounding(times)[1:]))
+
+
+def _leaps_between_bursts(times: Floats, signal: Floats) -> Ints:
+    """The rows that follow one, if time stands nearly still between leaps, across which the signal runs smoothly on."""
+    steps, bends = np.diff(times), np.abs(np.diff(signal, 2))
+    leaps = 1 + np.flatnonzero(steps > 1.5 * steps.mean()) if len(steps) and steps.min() >= 0 else np.zeros(0, np.int64)
+    inner = leaps[(leaps > 1) & (leaps < len(times) - 1)]
+    if len(inner) < _BURSTS or steps[leaps - 1].sum() < 0.6 * steps.sum() or not np.isfinite(bends).all():
+        return leaps[:0]
+    drift = times[leaps] - np.polyval(np.polyfit(leaps, times[leaps], 1), leaps)
+    across, within = np.maximum(bends[inner - 2], bends[inner - 1]), np.delete(bends, np.append(inner - 2, inner - 1))
+    smooth = len(within) and np.median(across) <= 2 * np.quantile(within, 0.75)
+    steady = np.abs(drift).max() < 2 * np.quantile(steps[leaps - 1], 0.9) and np.mean(np.diff(leaps) == 1) < 0.2
+    return leaps if smooth and steady else leaps[:0]
 
 
 def _usual_step(times: Floats) -> float:

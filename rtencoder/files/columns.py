@@ -6,10 +6,17 @@ import numpy as np
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import BinaryTable
+from rtencoder.files.binary.blocks import BinaryTable
 from rtencoder.files.clock import is_straight, rises_steadily
 from rtencoder.files.names import aliases, is_time, plain, without_unit
-from rtencoder.files.text import STAMPS, TextTable
+from rtencoder.files.text.table import STAMPS, TextTable
+from rtencoder.shown import shown
+
+
+def _counts_down(values: Floats) -> bool:
+    """By equal steps, as a signal that merely falls does not."""
+    steps = np.diff(values)
+    return len(steps) >= 16 and is_straight(-values) and bool(np.mean(np.abs(steps / steps.mean() - 1) < 0.1) > 0.9)
 
 
 class Columns:
@@ -43,7 +50,8 @@ class Columns:
     def name(self, column: int) -> str:
         """As it is shown."""
         names = self._source.names[column]
-        return (*(name for name in names if column in self.times and is_time([name])), *names, f"column {column}")[0]
+        timely = (name for name in names if column in self.times and is_time([name]))
+        return shown((*timely, *names, f"column {column}")[0])
 
     def __str__(self) -> str:
         names = self._source.names
@@ -98,7 +106,7 @@ class Columns:
             )
         if len(numeric) <= self._count:  # unnamed coordinates may well lie on a line
             return self._waveform and is_straight(values)
-        if is_straight(values):
+        if is_straight(values) or _counts_down(values):
             return True
         # A finely sampled signal can rise for long too, but not by equal steps, and it is seldom put first.
         return rises_steadily(values) and bool(

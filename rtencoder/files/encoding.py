@@ -8,9 +8,9 @@ import numpy as np
 
 from rtencoder.arrays import Bools, Floats, Ints
 from rtencoder.errors import RtencoderError
-from rtencoder.files.results import Columns, write_results
 from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading, Table
+from rtencoder.files.writing.results import Columns, write_results
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.detector import Detected, Detector
 from rtencoder.frontend.encoded import encode_crossings, encode_sampled
@@ -101,8 +101,6 @@ def encode_file(
     With a `plane`, the rows are states of a flow, and their crossings are encoded. A signal's samples come as the
     `cycles` that a detector or an observer finds in them.
     """
-    if output.exists() and source.exists() and output.samefile(source):
-        raise RtencoderError(f"{output} is the input, and would be overwritten")
     encoder, checker, memory, tally = Encoder(partition), Checker(partition), new_memory(), Tally()
 
     if plane:

@@ -8,20 +8,21 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from rtencoder.errors import RtencoderError
-from rtencoder.files import compression, containers, scopes, sigmf, workbook
-from rtencoder.files.binary import BinaryTable, Block, sliced
+from rtencoder.files import compression
+from rtencoder.files.binary import containers, isf, scopes, sigmf, sound
+from rtencoder.files.binary.blocks import BinaryTable, Block, sliced
+from rtencoder.files.binary.npy import npy_blocks, npz_blocks
+from rtencoder.files.binary.raw import raw_blocks
+from rtencoder.files.binary.wav import CodedWave, is_wav, wav_blocks
 from rtencoder.files.extra import INSTALL
-from rtencoder.files.lines import encoding_of
-from rtencoder.files.npy import npy_blocks, npz_blocks
-from rtencoder.files.raw import raw_blocks
-from rtencoder.files.text import TextTable
-from rtencoder.files.wav import CodedWave, is_wav, wav_blocks
+from rtencoder.files.text import workbook
+from rtencoder.files.text.lines import encoding_of
+from rtencoder.files.text.table import TextTable
 
 Say = Callable[[str], None]
 Reader = Callable[[Path, Say], list[Block]]
 
 _START = 1 << 16
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 _SOUNDS = {
     b"fLaC": "FLAC",
     b"FORM": "AIFF",
@@ -72,7 +73,11 @@ def open_file(path: Path, reading: Reading, say: Say, nested: bool = False) -> O
             return io.BufferedReader(compression.Salvaged(whole, say), _START)
 
         inner = _start(source)
-        if not reading.raw_type and encoding_of(inner) and not scopes.maker_of(path, inner, True):
+        if (
+            not reading.raw_type
+            and encoding_of(inner)
+            and not (isf.is_isf(inner) or scopes.maker_of(path, inner, True))
+        ):
             return Opened(f"text, in {method}", _text(source, inner, reading, say))
         scratch = TemporaryDirectory()
         compression.unpack(source, target := Path(scratch.name, f"unpacked{Path(name).suffix}"))
@@ -108,11 +113,10 @@ def _start(source: compression.Opener) -> bytes:
 
 def _text(source: compression.Opener, start: bytes, reading: Reading, say: Say) -> TextTable | BinaryTable:
     table = TextTable(source, encoding_of(start) or "utf-8", reading.decimal, say)
-    if not table.on_its_side:
+    if not table.sideways:
         return table
-    say(f"the values lie along {len(table.head)} row(s), which are read as columns")
-    blocks = [block for row in table.head for block in sliced(row[list(table.numeric)])]
-    return BinaryTable(blocks, (), say)
+    say(f"the values lie along {len(table.sideways)} row(s), which are read as columns")
+    return BinaryTable([block for row in table.sideways for block in sliced(row)], (), say)
 
 
 def _binary(path: Path, start: bytes, names: list[str], raw: bool) -> tuple[str, Reader] | None:
@@ -122,18 +126,20 @@ def _binary(path: Path, start: bytes, names: list[str], raw: bool) -> tuple[str,
         return "npz", npz_blocks
     if is_wav(start):
         return "WAV", _any_wav
-    if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
+    if containers.is_hdf5(path):
         return "MAT 7.3" if start.startswith(b"MATLAB") else "HDF5", containers.hdf5_blocks
     if start[124:128] in (b"\0\1IM", b"\1\0MI") or containers.is_mat4(start, path.stat().st_size):
         return "MAT", containers.mat_blocks
     if start.startswith(b"TDSm"):
         return "TDMS", containers.tdms_blocks
     if start[:4] in _SOUNDS and b"\0" in start[:64]:
-        return _SOUNDS[start[:4]], containers.sound_blocks
-    if not raw and containers.is_mp3(start):
-        return "MP3", containers.sound_blocks
+        return _SOUNDS[start[:4]], sound.sound_blocks
+    if not raw and sound.is_mp3(start):
+        return "MP3", sound.sound_blocks
     if sigmf.is_sigmf(path, start) and not (raw and path.suffix == sigmf.DATA):
         return "SigMF", sigmf.sigmf_blocks
+    if isf.is_isf(start):
+        return "Tektronix", isf.isf_blocks
     if maker := scopes.maker_of(path, start[:8192], raw):
         return maker, partial(scopes.scope_blocks, maker)
     return None
@@ -143,4 +149,4 @@ def _any_wav(path: Path, say: Say) -> list[Block]:
     try:
         return wav_blocks(path, say)
     except CodedWave:
-        return containers.sound_blocks(path, say)
+        return sound.sound_blocks(path, say)

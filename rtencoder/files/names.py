@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+from rtencoder.shown import shown
+
 _COUNT = r"index|idx|sequence|seq|n|cycle|#|year|month|day|hour|minute"
 _SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "seconds": 1.0, "ms": 1e-3, "millis": 1e-3, "micros": 1e-6}
 _SECONDS |= {
@@ -23,7 +25,7 @@ _KEY = re.compile(r".*(model|version|serial|date|length|segment|trig|interval|sc
 
 def plain(name: str) -> str:
     """Without case or spaces."""
-    return "".join(name.casefold().split())
+    return shown("".join(name.casefold().split()))
 
 
 def without_unit(name: str) -> str:

@@ -9,7 +9,7 @@ from rtencoder.errors import RtencoderError
 from rtencoder.files.encoding import read_rows, read_table
 from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading
-from rtencoder.files.writing import STANDARD
+from rtencoder.files.writing.samples import STANDARD
 from rtencoder.frontend.observation.observer import Observed, Observer, Oscillator
 from rtencoder.kernels.marks import NO_SYMBOL
 

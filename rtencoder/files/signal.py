@@ -8,11 +8,11 @@ from typing import cast
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import numbers
-from rtencoder.files.raw import sample_type
+from rtencoder.files.binary.blocks import numbers
+from rtencoder.files.binary.raw import sample_type
+from rtencoder.files.binary.wav import STALE, Wave, are_samples, is_wav, read_header
 from rtencoder.files.table import Reading, Table
-from rtencoder.files.wav import Wave, is_wav, read_header
-from rtencoder.files.writing import AUDIO_RATE, STANDARD
+from rtencoder.files.writing.samples import AUDIO_RATE, STANDARD
 
 
 def read_signal(path: Path, reading: Reading, name: str, say: Callable[[str], None]) -> tuple[Iterator[Floats], float]:
@@ -20,7 +20,7 @@ def read_signal(path: Path, reading: Reading, name: str, say: Callable[[str], No
     if path == STANDARD:
         pipe = cast(io.BufferedReader, sys.stdin.buffer)
         wave = _format_of(pipe, reading, say)
-        return _piped(pipe, wave, _column_of(wave, reading, say)), wave.rate / AUDIO_RATE
+        return _piped(pipe, wave, _column_of(wave, reading, say), say), wave.rate / AUDIO_RATE
     table = Table(path, reading, 1, [name], say=say)
     if len(table.columns) != 1:
         raise RtencoderError(f"a waveform is one column, not {len(table.columns)}")
@@ -47,7 +47,7 @@ def _column_of(wave: Wave, reading: Reading, say: Callable[[str], None]) -> int:
     return int(name)
 
 
-def _piped(pipe: io.BufferedReader, wave: Wave, column: int) -> Iterator[Floats]:
+def _piped(pipe: io.BufferedReader, wave: Wave, column: int, say: Callable[[str], None]) -> Iterator[Floats]:
     """Whatever has come, as soon as it has."""
     row, data, left = wave.channels * wave.dtype.itemsize, b"", wave.size or sys.maxsize
     while more := pipe.read1(min(left, 1 << 20)):
@@ -55,3 +55,6 @@ def _piped(pipe: io.BufferedReader, wave: Wave, column: int) -> Iterator[Floats]
         if rows := len(data) // row:
             yield numbers(data[: rows * row], wave.dtype).reshape(rows, -1)[:, column].astype(float)
             data = data[rows * row :]
+        if not left and are_samples(following := pipe.read(8)):
+            say(STALE.format(wave.size))
+            data, left = data + following, sys.maxsize

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rtencoder.files.table import Reading, Table
+from rtencoder.shown import shown
 
 _OVERRANGE = 1e37  # SCPI instruments write 9.9e37
 
@@ -48,4 +49,4 @@ def describe_recording(summary: dict[str, Any]) -> str:
         ("range", f"{low} to {high}"),
         *(("note", note) for note in summary["notes"]),
     ]
-    return "\n".join(f"{name:9}{value}" for name, value in rows)
+    return "\n".join(f"{name:9}{shown(value)}" for name, value in rows)

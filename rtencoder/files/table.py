@@ -9,11 +9,11 @@ import numpy as np
 from rtencoder.arrays import Bools, Floats, Ints
 from rtencoder.errors import RtencoderError
 from rtencoder.files import compression
-from rtencoder.files.clock import WIDE, Clock, resample
+from rtencoder.files.clock import WIDE, Clock, is_straight, resample
 from rtencoder.files.columns import Columns
 from rtencoder.files.formats import Reading, open_file
 from rtencoder.files.names import names_a_unit, seconds_in_unit
-from rtencoder.files.text import STAMPS, TextTable
+from rtencoder.files.text.table import STAMPS, TextTable
 
 __all__ = ["Reading", "Table"]
 
@@ -42,10 +42,17 @@ class Table:
             self._all = Columns(source, count, waveform)
             self.columns = self._all.choose(reading.columns, usual, self._say)
             self._doubt_the_first_row()
+            if len(rates := sorted({rate for column in self.columns if (rate := source.rate_of(column))})) > 1:
+                raise RtencoderError(
+                    f"the columns have {rates[0]:g} and {rates[-1]:g} samples a second, and cannot be read side by side"
+                )
         self.format, self.names = self._opened.format, [self._all.name(column) for column in self.columns]
         self.all_names = [self._all.name(column) for column in source.numeric]
         self._time = self._all.time_of(self.columns) if waveform or count == 3 else None
-        self.stated_rate = self.rate = source.rate  # rows a second; from the times, once they have been read
+        self.stated_rate = self.rate = (
+            rates[0] if rates else None
+        )  # rows a second; from the times, once they have been read
+        self._sign = 1.0  # of the times
         self._breaks: Ints = np.zeros(0, np.int64)
         self.joins: Ints = np.zeros(0, np.int64)  # the rows of the latest chunk, or of `read`, that begin a new run
 
@@ -75,17 +82,26 @@ class Table:
         return np.asarray(np.searchsorted(breaks, index - before) < np.searchsorted(breaks, index + after, "right"))
 
     def _timed(self, time: int, finite: bool, rate: float | None) -> Iterator[Floats]:
-        names = self._source.names[time]
-        clock, unit = Clock(self._source.head[:, time]), seconds_in_unit(names)
+        names, head = self._source.own_names(time), self._source.head
+        self._sign = -1.0 if is_straight(-head[np.isfinite(head[:, time]), time]) else 1.0
+        if self._sign < 0:
+            self._say(
+                f"warning: {self._all.name(time)} counts down; the rows are read in the file's order all the same"
+            )
+        clock, unit = Clock(self._sign * head[:, time], head[:, self.columns[0]]), seconds_in_unit(names)
+        if clock.burst and np.median(np.diff(head[:, time])):  # times that stand still may only be rounded
+            self._say("the time stamps come in bursts, as from a buffer; the samples are taken as evenly spaced")
         if clock.uneven and names != (STAMPS,):  # a stamp tells when a row arrived, not when it was taken
+            self.rate = self.stated_rate = None  # whatever the preamble says, the new rows have their own
             step = yield from self._resampled(clock, finite, rate and unit and 1 / (rate * unit))
         else:
             for rows in self._rows(finite):
                 self.joins = clock.add(rows[:, -1])
                 self._mark(self.joins)
                 yield np.ascontiguousarray(rows[:, :-1])
-            step = clock.step if clock.gaps or clock.restarts or clock.count < 2 else clock.elapsed / (clock.count - 1)
-            if clock.jitters or clock.odd > max(3, 0.05 * clock.count):
+            broken = clock.gaps or clock.restarts or clock.burst or clock.count < 2
+            step = clock.step if broken else clock.elapsed / (clock.count - 1)
+            if not clock.burst and (clock.jitters or clock.odd > max(3, 0.05 * clock.count)):
                 self._say(
                     f"warning: {clock.odd} steps in time are uneven; the samples are still taken as evenly spaced"
                 )
@@ -125,6 +141,7 @@ class Table:
                 self._mark(count + np.flatnonzero(over.any(axis=1)))
                 clipped += int(over.sum())
             count += len(rows)
+            rows[:, len(self.columns) :] *= self._sign
             yield rows
         if clipped:
             self._say(f"warning: {clipped} value(s) are overrange (∞), and are clipped to the range of the rest")

@@ -7,6 +7,9 @@ from typing import Any
 from rtencoder.partition.file import fingerprint, front_end_values
 from rtencoder.partition.fit import Fit, fit_values
 from rtencoder.partition.model import Partition
+from rtencoder.shown import shown, shown_lines
+
+_LISTS = "channels", "values"  # the rows with a line for each
 
 
 def summarise(partition: Partition) -> dict[str, Any]:
@@ -76,7 +79,7 @@ def rows_of(partition: Partition) -> dict[str, str]:
     if marks := partition.marks:
         rows["own check"] = f"{marks}, on {marks.cycles} fresh cycles"
     rows["warning"] = "; ".join(partition.warnings)
-    return {name: value for name, value in rows.items() if value}
+    return {name: (shown_lines if name in _LISTS else shown)(value) for name, value in rows.items() if value}
 
 
 def _fit_rows(fit: Fit, parameters: Mapping[str, float]) -> dict[str, str]:
@@ -86,11 +89,11 @@ def _fit_rows(fit: Fit, parameters: Mapping[str, float]) -> dict[str, str]:
         loose = "; the recording cannot fix it, so it leans on its starting value" * (name in fit.unfixed)
         return f"{name} = {value:.5g} ± {fit.errors[name]:.2g}{loose}"
 
-    channels = (f"{c.column} = {c.gain:.5g} × {c.signal} {c.offset:+.5g}, ± {c.noise:.2g}" for c in fit.channels)
+    channels = (shown(f"{c.column} = {c.gain:.5g} × {c.signal} {c.offset:+.5g}, ± {c.noise:.2g}") for c in fit.channels)
     return {
         "fitted to": f"{fit.recording}, at {fit.cycle:.5g} samples a cycle and a time of {fit.lapse:.5g} a sample",
         "channels": "\n".join(channels),
-        "values": "\n".join(stated(*pair) for pair in parameters.items()),
+        "values": "\n".join(shown(stated(*pair)) for pair in parameters.items()),
         "on unseen cycles": f"errors of {fit.innovations:.1%} a sample ahead, and {fit.forecast:.1%} a cycle ahead",
         "the fit's doubt": f"{fit.doubt:.2g} widths round the border, and {fit.caution:g} σ round each point",
     }

@@ -9,8 +9,8 @@ import msgpack
 import numpy as np
 
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import numbers
-from rtencoder.files.raw import sample_type
+from rtencoder.files.binary.blocks import numbers
+from rtencoder.files.binary.raw import sample_type
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.observation.observer import Oscillator
 from rtencoder.kernels.marks import NOT_FINITE, OFF_ATTRACTOR

@@ -17,6 +17,7 @@ from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
 from rtencoder.partition.model import Partition
 from rtencoder.partition.plane import Plane
+from rtencoder.shown import shown
 from rtencoder.systems.definition import ODE_FORM, RECORD_IT, Autonomous, Driven, Map, System
 from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow, MapFlow
 from rtencoder.systems.ode import in_the_plane
@@ -113,7 +114,7 @@ def _find(source: SystemLike) -> tuple[str, System, dict[str, float]]:
         raise RtencoderError(f"{path}: {cause_of(error, path.name)}") from error
     if not isinstance(system, System):
         raise RtencoderError(f"{path} must set `system` to an rtencoder.Driven, Autonomous or Map")
-    return path.name, system, {}
+    return shown(path.name), system, {}
 
 
 def _try_field(name: str, system: System, parameters: Mapping[str, float]) -> None:

@@ -3,11 +3,13 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import zmq
 import zmq.auth
 from zmq.utils import z85
 
+from rtencoder.atomic import check_writable, naming
 from rtencoder.errors import RtencoderError
 from rtencoder.wire.endpoints import Context, Socket
 
@@ -16,15 +18,17 @@ KeyFile = str | os.PathLike[str]
 
 def make_keys(stem: Path) -> tuple[str, str]:
     """Write STEM.key, which may be handed out, and STEM.key_secret, which only its owner can read."""
-    for path in (f"{stem}.key", f"{stem}.key_secret"):
+    public, secret = f"{stem}.key", f"{stem}.key_secret"
+    for path in (public, secret):
         if os.path.lexists(path):
             raise RtencoderError(f"{path} exists already, and a key is never overwritten")
-    mask = os.umask(0o077)
-    try:
-        public, secret = zmq.auth.create_certificates(stem.parent, stem.name)
-    finally:
-        os.umask(mask)
-    os.chmod(public, 0o644)
+        check_writable(path)
+    # Both are made apart, in a folder that only the owner can enter, so that a failure leaves no half of a pair.
+    with naming(secret), TemporaryDirectory(prefix=".rtencoder-", dir=stem.parent) as folder:
+        drafts = zmq.auth.create_certificates(folder, "new")
+        for draft, path, mode in zip(drafts, (public, secret), (0o644, 0o600), strict=True):
+            os.chmod(draft, mode)
+            os.replace(draft, path)
     return public, secret
 
 

@@ -13,7 +13,7 @@ from scipy.signal import resample_poly
 import rtencoder
 from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading
-from rtencoder.files.writing import write_rows
+from rtencoder.files.writing.samples import write_rows
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.listening import listen

@@ -117,7 +117,7 @@ def test_a_damaged_file_is_refused_or_its_loss_is_told(opened, tmp_path, write):
         assert values.tolist() == X[: len(values)].tolist()
 
 
-@pytest.mark.parametrize(("write", "module"), [(hdf5, "h5py"), (tdms, "nptdms"), (isf, "RigolWFM.wfm")])
+@pytest.mark.parametrize(("write", "module"), [(hdf5, "h5py"), (tdms, "nptdms")])
 def test_without_the_extra_the_error_gives_the_command(opened, tmp_path, monkeypatch, write, module):
     write(tmp_path / "data")
     monkeypatch.setitem(sys.modules, module, None)
@@ -147,7 +147,7 @@ def test_truncated_gzip_is_read_as_far_as_it_goes(opened):
 def test_a_sheet_with_a_far_cell_and_an_endless_line_are_refused(opened, tmp_path):
     xlsx(tmp_path / "a", '<row r="1000000"><c r="XFD1000000"><v>1</v></c></row>')
     for content in (tmp_path / "a", gzip.compress(b"1" * (34 << 20), 1)):
-        with pytest.raises(RtencoderError, match="limit"):
+        with pytest.raises(RtencoderError, match=r"stray cell|limit"):
             opened(content)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rtencoder.files import lines
+from rtencoder.files.text import lines
 
 X = np.round(500 + 399 * np.sin(np.arange(120) / 3))
 
@@ -47,7 +47,7 @@ LABVIEW = "LabVIEW Measurement\nTime\t10:00:00\n***End_of_Header***\n\t\n" + SEG
         ("t,a,b\n" + rows(PLAIN) + "t,b,a\n" + rows("{t},{y},{x}"), "a", "columns are others"),
         ("Index time v(1)\n----------\n" + rows("{i} {t} {x}.0D+00"), "v(1)", "reading v(1)"),
         ("year,day,x\n" + rows("2024,3,{x}"), "x", "reading x"),
-        ("time,x\n" + rows("-{t},{x}"), "x", "runs back"),
+        ("time,x\n" + rows("-{t},{x}"), "x", "counts down"),
         (rows("ADC:{x},{y},1,0;"), "ADC", "labels"),
         (rows("x:{x},y:{y}"), "x", "labels"),
         (rows("x={x} y={y}"), "x", "labels"),

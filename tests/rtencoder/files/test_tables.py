@@ -5,8 +5,8 @@ import pytest
 from scipy.io import wavfile
 
 from rtencoder import RtencoderError
-from rtencoder.files import lines
 from rtencoder.files.table import Reading, Table
+from rtencoder.files.text import lines
 
 VALUES = [0.5, -1.25, 0.0, 3.0, -0.75, 2.5]
 ROWS = "".join(f"{0.001 * i:.3f},{value}\n" for i, value in enumerate(VALUES))

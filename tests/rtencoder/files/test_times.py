@@ -3,7 +3,7 @@ import pytest
 from helpers import run
 
 import rtencoder
-from rtencoder.files import lines
+from rtencoder.files.text import lines
 
 COUNT = np.arange(9000)
 

@@ -16,7 +16,7 @@ from scipy.signal import butter, lfilter, welch
 from rtencoder import Client
 from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading, Table
-from rtencoder.files.writing import write_rows
+from rtencoder.files.writing.samples import write_rows
 from rtencoder.link.frames import PAYLOAD
 from rtencoder.link.line import Line
 from rtencoder.link.listening import listen

@@ -9,8 +9,8 @@ import numpy as np
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.files.dialect import STAMP
-from rtencoder.files.layout import Layout, key_of
+from rtencoder.files.text.dialect import STAMP
+from rtencoder.files.text.layout import Layout, key_of
 
 _LONGEST_FOOTER = 100  # lines that could also be rows
 _TELLING = 20  # rows that show how long a cell should be

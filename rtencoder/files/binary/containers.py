@@ -1,29 +1,29 @@
-"""Files of named arrays: MAT, HDF5 and TDMS; and sound that is coded."""
+"""Files of named arrays: MAT, HDF5 and TDMS."""
 
 import logging
 import math
 import struct
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rtencoder.arrays import Array
-from rtencoder.files.binary import Block, Sliced, sliced
+from rtencoder.files.binary.blocks import Block, Sliced, sliced
 from rtencoder.files.compression import check_size
 from rtencoder.files.extra import library
 
 _RATES, _STEPS = ("fs", "rate", "sample_rate", "samplerate"), ("dt", "tinterval", "xinc", "wf_increment")
-_MP3_SPEEDS = (  # kb/s, in MPEG-2 and in MPEG-1
-    (8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160),
-    (32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320),
-)
+_UNWRITTEN, _SQUEEZED = (
+    1 << 27,
+    1100,
+)  # values, and bytes for each stored, beyond which a dataset is empty: deflate gives 1032
+_ALIASES = 4  # names under which a group is looked through, since links may form a loop
 _COMPRESSED = 15  # the type of such an element of a MAT file
 
 
@@ -42,7 +42,7 @@ def mat_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
     with library("scipy.io", "a MAT file") as io:
         check_size(_expanded(path), "save it with -v7.3")
         content = io.loadmat(path, appendmat=False, simplify_cells=True)
-        return _with_rate([block for key, value in content.items() for block in _flattened(key, value)])
+        return _with_rate([block for key, value in content.items() for block in _flattened(key, value)], ".")
 
 
 def _expanded(path: Path) -> int:
@@ -68,25 +68,58 @@ def _flattened(name: str, value: Any) -> Iterator[Block]:
         yield from sliced(np.atleast_1d(value), name, name.rpartition(".")[2])
 
 
+def is_hdf5(path: Path) -> bool:
+    """Its signature may follow a user's block, of 512 bytes times any power of two."""
+    with open(path, "rb") as file:
+        places = (0, *(512 << k for k in range(path.stat().st_size.bit_length() - 9)))
+        return any(file.seek(place) == place and file.read(8) == b"\x89HDF\r\n\x1a\n" for place in places)
+
+
 def hdf5_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
-    """The datasets that the file itself holds."""
+    """The datasets that the file itself holds, each under every name that links give it."""
     blocks: list[Block] = []
     with library("h5py", "HDF5, or a MAT file of version 7.3") as h5py:
-
-        def visit(name: str, item: Any) -> None:
-            if not isinstance(item, h5py.Dataset) or not item.size or item.external or item.is_virtual:
-                return
-            if name.startswith("#") or item.attrs.get("MATLAB_class") in (b"char", b"logical"):
-                return
+        for item, paths in _datasets(h5py, h5py.File(path, "r")).items():
+            if (
+                not item.size
+                or item.external
+                or item.is_virtual
+                or item.attrs.get("MATLAB_class") in (b"char", b"logical")
+            ):
+                continue
             check_size(math.prod(item.chunks or ()) * item.dtype.itemsize, "save it in smaller chunks")
-            rate = _rate_among({**item.parent.attrs, **item.attrs})
+            if item.size > _UNWRITTEN and item.size * item.dtype.itemsize > _SQUEEZED * item.id.get_storage_size():
+                say(f"warning: {paths[0]} is left out: it claims {item.size} values, but next to none were written")
+                continue
+            holders = (
+                item.file[name] for name in ("/" + paths[0].rsplit("/", up)[0] for up in range(paths[0].count("/") + 1))
+            )
+            rate = next(filter(None, (_rate_among(dict(holder.attrs)) for holder in (*holders, item.file))), None)
             for field in item.dtype.names or ():
-                blocks.extend(sliced(_Field(item, field), f"{name}/{field}", field, name, rate=rate))
-            array = item if item.shape else np.atleast_1d(item[()])
-            blocks.extend(sliced(array, name, name.rpartition("/")[2], f"/{name}", rate=rate))
+                blocks += sliced(_Field(item, field), f"{paths[0]}/{field}", field, *paths, rate=rate)
+            names = (form for name in paths for form in (name, name.rpartition("/")[2], f"/{name}"))
+            blocks += sliced(item if item.shape else np.atleast_1d(item[()]), *names, rate=rate)
+        return _with_rate(blocks, "/")
 
-        h5py.File(path, "r").visititems(visit)
-        return _with_rate(blocks)
+
+def _datasets(h5py: Any, file: Any) -> dict[Any, list[str]]:
+    """With their paths, first those through no soft link. Links to other files are not followed."""
+    found: dict[Any, list[str]] = {}
+    waiting, visits = [(False, "", file)], Counter[Any]()
+    while waiting:
+        soft, prefix, group = waiting.pop(min(range(len(waiting)), key=lambda k: waiting[k][0]))
+        for name in (name for name in group if not name.startswith("#")):
+            link = group.get(name, getlink=True)
+            if isinstance(link, h5py.ExternalLink) or (item := group.get(name)) is None or item.file != file:
+                continue
+            linked = soft or isinstance(link, h5py.SoftLink)
+            if isinstance(item, h5py.Dataset):
+                paths = found.setdefault(item, [])
+                paths.insert(len(paths) * linked, prefix + name)
+            elif isinstance(item, h5py.Group) and visits[item] < _ALIASES and item != file:
+                visits[item] += 1
+                waiting.append((linked, f"{prefix}{name}/", item))
+    return found
 
 
 class _Field:
@@ -125,49 +158,18 @@ def tdms_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
         ]
 
 
-def is_mp3(start: bytes) -> bool:
-    """It has a tag, or else only its frames' headers to show for it, so three must follow each other."""
-    if start[:3] == b"ID3" and start[3:4] in (b"\2", b"\3", b"\4"):
-        return True
-    place = 0
-    for _ in range(3):
-        header = int.from_bytes(start[place : place + 4].ljust(4, b"\0"), "big")
-        version, speed, rate = header >> 19 & 3, header >> 12 & 15, header >> 10 & 3
-        if header & 0xFFE60000 != 0xFFE20000 or version == 1 or speed in (0, 15) or rate == 3:  # Layer III
-            return False
-        bits = 1000 * _MP3_SPEEDS[version == 3][speed - 1] * (144 if version == 3 else 72)
-        place += bits // ((44100, 48000, 32000)[rate] >> (2, 0, 1, 0)[version]) + (header >> 9 & 1)
-    return True
+def _with_rate(blocks: list[Block], separator: str) -> list[Block]:
+    """A lone number gives the rate of the arrays beside it and below it, unless they have a nearer one."""
+    scalars: dict[str, dict[str, Any]] = {}
+    for block in (block for block in blocks if block.rows == 1):
+        home, _, name = block.names[0].rpartition(separator)
+        scalars.setdefault(home, {})[name] = next(block.chunks(1))
 
+    def rate_for(name: str) -> float | None:
+        home = name.rpartition(separator)[0]
+        return _rate_among(scalars.get(home, {})) or (rate_for(home) if home else None)
 
-@dataclass(frozen=True, kw_only=True)
-class _Sound(Block):
-    """Coded sound, read straight through. To seek in it is inexact, or impossible."""
-
-    open: Callable[[], Any]
-
-    def chunks(self, size: int) -> Iterator[Array]:
-        with library("soundfile", "a file of coded sound"), self.open() as sound:
-            while len(rows := sound.read(size, always_2d=True)):
-                yield rows
-
-
-def sound_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
-    """The samples, with 1 as full scale."""
-    with library("soundfile", "a file of coded sound") as soundfile:
-
-        class Straight(soundfile.SoundFile):  # type: ignore[misc, name-defined]
-            def seekable(self) -> bool:  # or it would seek after each read
-                return False
-
-        about = soundfile.info(path)
-    opener = partial(Straight, path)
-    return [_Sound(dtype=np.dtype(float), rows=about.frames, width=about.channels, rate=about.samplerate, open=opener)]
-
-
-def _with_rate(blocks: list[Block]) -> list[Block]:
-    rate = _rate_among({block.names[1]: next(block.chunks(1)) for block in blocks if block.rows == 1})
-    return [replace(block, rate=block.rate or rate) for block in blocks]
+    return [replace(block, rate=block.rate or rate_for(block.names[0])) for block in blocks]
 
 
 def _rate_among(values: dict[str, Any]) -> float | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import Block, Stored
+from rtencoder.files.binary.blocks import Block, Stored
 
 # NumPy counts bytes, and takes Python's widths. Radio software counts bits, and takes C's.
 _ELSEWHERE = {

@@ -1,6 +1,7 @@
 """SigMF recordings: a pair of files, or an archive of the pair."""
 
 import json
+import posixpath
 import re
 import tarfile
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import Block, Stored
+from rtencoder.files.binary.blocks import Block, Stored
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 _DATATYPE = re.compile(r"([rc])(f32|f64|[iu](?:8|16|32))(?:_([lb])e)?")
@@ -23,7 +24,8 @@ def is_sigmf(path: Path, start: bytes) -> bool:
 def sigmf_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
     """The samples of the recording that `path` is, or is either half of. Complex ones give two columns."""
     if path.suffix in (META, DATA):
-        text, data = path.with_suffix(META).read_bytes(), path.with_suffix(DATA)
+        text = path.with_suffix(META).read_bytes()
+        data = path.with_name(_dataset(text) or path.with_suffix(DATA).name)
         start, size = 0, data.stat().st_size
     else:
         data, (text, start, size) = path, _unpack(path)
@@ -49,16 +51,32 @@ def sigmf_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
     return [Stored(dtype=dtype, rows=rows, width=width, rate=stated, source=lambda: open(data, "rb"), offset=offset)]
 
 
+def _dataset(text: bytes) -> str | None:
+    """The name that the metadata gives to the file of samples, which must lie beside it."""
+    try:
+        name = json.loads(text)["global"].get("core:dataset")
+    except (ValueError, LookupError, TypeError, AttributeError):  # the caller tells of that
+        return None
+    if name is not None and not (isinstance(name, str) and re.fullmatch(r"[^/\\\0]*[^/\\\0.]", name)):
+        raise RtencoderError(f"core:dataset must name a file in the metadata's own folder, not {name!r:.60}")
+    return name
+
+
 def _unpack(path: Path) -> tuple[bytes, int, int]:
     """An archive's metadata, and the offset and size of its samples."""
     try:
         with tarfile.open(path, "r:") as archive:
             members = {member.name: member for member in archive if member.isfile()}
             names = [name.removesuffix(META) for name in members if name.endswith(META)]
-            if len(names) != 1 or names[0] + DATA not in members:
+            if len(names) != 1:
                 raise RtencoderError(f"the archive must hold one SigMF recording, and holds {len(names)}; unpack it")
-            meta, data = archive.extractfile(members[names[0] + META]), members[names[0] + DATA]
+            meta = archive.extractfile(members[names[0] + META])
             assert meta is not None
-            return meta.read(), data.offset_data, data.size
+            named = _dataset(text := meta.read())
+            if not (
+                data := members.get(posixpath.join(posixpath.dirname(names[0]), named) if named else names[0] + DATA)
+            ):
+                raise RtencoderError("the archive must hold one SigMF recording, and holds no samples")
+            return text, data.offset_data, data.size
     except tarfile.TarError as error:
         raise RtencoderError(f"the SigMF archive is damaged: {error}") from None

@@ -8,8 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from rtencoder.files.binary import Block, sliced
+from rtencoder.files.binary.blocks import Block, sliced
 from rtencoder.files.extra import library
+
+_UNCHECKED = "Siglent", "Rohde & Schwarz", "Yokogawa"  # against any file whose values are known
 
 
 def maker_of(path: Path, start: bytes, raw: bool) -> str | None:
@@ -18,7 +20,7 @@ def maker_of(path: Path, start: bytes, raw: bool) -> str | None:
         return "Keysight"
     if b"WAVEDESC\0" in start[:64]:
         return "LeCroy"
-    if b"WFM#" in start[:12] or b"LLWFM" in start[:16] or (b":CURV" in start and b"BYT_N" in start):
+    if b"WFM#" in start[:12] or b"LLWFM" in start[:16]:
         return "Tektronix"
     if start.startswith(b"<?xml") and b'SaveItemType="Data"' in start:
         return "Rohde & Schwarz"
@@ -41,6 +43,8 @@ def scope_blocks(maker: str, path: Path, say: Callable[[str], None]) -> list[Blo
     printed = io.StringIO()
     with library("RigolWFM.wfm", f"a {maker} waveform") as wfm, redirect_stdout(printed), redirect_stderr(printed):
         capture = wfm.Wfm.from_file(str(path))
+    if maker in _UNCHECKED:
+        say(f"warning: the reader of {maker}'s files has not been checked; compare the values with the scope's screen")
     if getattr(capture, "frame_count", 1) > 1:
         say(f"warning: only the first of {capture.frame_count} frames is read")
     return [

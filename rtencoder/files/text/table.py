@@ -1,6 +1,7 @@
 """Reading a text table in chunks."""
 
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import pairwise
@@ -9,18 +10,39 @@ import numpy as np
 
 from rtencoder.arrays import Floats
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import HEAD, WIDEST
+from rtencoder.files.binary.blocks import HEAD, WIDEST
 from rtencoder.files.compression import Opener
-from rtencoder.files.dialect import COMMENTS, STAMP
-from rtencoder.files.layout import find_layout, key_of, stated_rate
-from rtencoder.files.lines import passages
 from rtencoder.files.names import is_unit
-from rtencoder.files.rows import Rows, time_of_day
+from rtencoder.files.text.dialect import COMMENTS, STAMP, find_dialects
+from rtencoder.files.text.layout import find_layout, key_of, stated_rate
+from rtencoder.files.text.lines import passages
+from rtencoder.files.text.rows import Rows, time_of_day
 
 STAMPS = "time of day"  # the name of a last column, which is made of the rows' stamps
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 _DIAL = 43_200  # seconds; a clock starts again after one turn or two
-_MOST_HEAD = 1 << 23  # characters
+_MOST_HEAD, _MOST_SIDEWAYS, _LONG = 1 << 19, 1 << 26, 1 << 13  # characters: that are examined; in all; and in a line
+_TOO_LONG = "its lines are too long; save it with one row for each sample"
+
+
+def _long_rows(lines: list[str], decimal: str | None, say: Callable[[str], None]) -> list[Floats]:
+    """The numbers of each long line, which may start with a label."""
+    long = [(number, line) for number, line in enumerate(lines, 1) if len(line) > _LONG]
+    dialect, rows = find_dialects([line[:1000] for _, line in long], decimal)[0], list[Floats]()
+    if skipped := sum(bool(line.strip()) for line in lines) - len(long):
+        say(f"{skipped} short line(s) are passed over")
+    for number, line in long:
+        separator = dialect.separator or " "
+        first, _, rest = line.strip().partition(separator)
+        text = (line if dialect.number(first) is not None else rest).strip().removesuffix(separator)
+        try:
+            with warnings.catch_warnings(action="error"):  # an older NumPy only warns, and stops short
+                rows.append(np.fromstring(text.replace(dialect.decimal, "."), sep=separator))
+        except (ValueError, DeprecationWarning):
+            rows.append(np.zeros(0))
+        if not len(rows[-1]) or (dialect.separator and len(rows[-1]) != text.count(separator) + 1):
+            raise RtencoderError(f"line {number} is a long row in which some cell is missing, or is no number")
+    return rows
 
 
 class TextTable:
@@ -33,13 +55,19 @@ class TextTable:
             lines, size = lines + text.removesuffix("\n").split("\n"), size + len(text)
             if len(lines) > HEAD or (size > _MOST_HEAD and len(lines) > WIDEST):
                 break
-            if size > 8 * _MOST_HEAD:
-                raise RtencoderError("its lines are too long; save it with one row for each sample")
+            if size > _MOST_SIDEWAYS:
+                raise RtencoderError(_TOO_LONG)
         else:
             whole = True
+        self.sideways: list[Floats] = []  # if each row is a signal
+        if size > _MOST_HEAD and size > _LONG * len(lines):  # to weigh each cell would take minutes
+            if not whole:
+                raise RtencoderError(_TOO_LONG)
+            self.sideways = _long_rows(lines, decimal, say)
+            return
         self._layout = layout = find_layout(lines[:HEAD], decimal)
         dialect, body = layout.dialect, lines[layout.first : HEAD]
-        self.rate, self.names, self.numeric = stated_rate(lines), layout.names, layout.numeric
+        self._preamble, self.names, self.numeric = lines[:40], layout.names, layout.numeric
         kept = [
             (line, cells)
             for line, cells in zip(body, map(dialect.cells, body), strict=True)
@@ -48,13 +76,21 @@ class TextTable:
         self._sample = [cells[: layout.width] for _, cells in kept]
         self.head: Floats = np.array([list(map(dialect.number, row)) for row in self._sample], dtype=float)
         self.head = self.head.reshape(-1, layout.width)
-        self.on_its_side = whole and len(layout.numeric) > max(WIDEST, len(body)) and len(kept) == sum(map(bool, body))
-        if self.on_its_side:
+        if whole and len(layout.numeric) > max(WIDEST, len(body)) and len(kept) == sum(map(bool, body)):
+            self.sideways = list(self.head[:, list(layout.numeric)])
             return
         if layout.stamped:
             self.names, self.numeric = (*self.names, (STAMPS,)), (*self.numeric, layout.width)
             self.head = np.column_stack([self.head, [time_of_day(line, dialect.decimal) for line, _ in kept]])
         self._remark(decimal)
+
+    def rate_of(self, column: int) -> float | None:
+        """Rows a second, if the preamble gives this column's step."""
+        return stated_rate(self._preamble, column)
+
+    def own_names(self, column: int) -> tuple[str, ...]:
+        """Those that are the column's alone."""
+        return self.names[column]
 
     def chunks(self, columns: list[int], finite: bool, time: int | None = None) -> Iterator[Floats]:
         """These columns, and then the `time`, some rows at once. With `finite`, a cell that spells NaN is an error."""

@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import WIDEST, Block, Stored, as_far_as_it_goes
+from rtencoder.files.binary.blocks import WIDEST, Block, Stored, as_far_as_it_goes
 
 
 def npy_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:

@@ -116,10 +116,18 @@ class BinaryTable:
             say(f"arrays of other lengths can be named with --column: {', '.join(others[:16])}")
         self._blocks = [block for block in blocks if block.rows == rows]
         self._places = [(k, c) for k, block in enumerate(self._blocks) for c in range(block.columns)]
-        self.rate = self._blocks[0].rate
         self.names = tuple(self._blocks[k].names for k, _ in self._places)
         self.numeric = tuple(range(len(self.names)))
         self.head: Floats = next(self._rows(list(self.numeric), HEAD), np.zeros((0, len(self.names))))
+
+    def rate_of(self, column: int) -> float | None:
+        """Rows a second, if the file states them for this column."""
+        return self._blocks[self._places[column][0]].rate
+
+    def own_names(self, column: int) -> tuple[str, ...]:
+        """None for a column of a matrix, whose name says nothing of it."""
+        block = self._blocks[self._places[column][0]]
+        return block.names if block.width == 1 else ()
 
     def chunks(self, columns: list[int], finite: bool, time: int | None = None) -> Iterator[Floats]:
         """These columns, and then the `time`, some rows at a time."""

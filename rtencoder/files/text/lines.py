@@ -27,7 +27,7 @@ def encoding_of(head: bytes) -> str | None:
     if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.02 * len(head):
         return "utf-16-le" if odd > even else "utf-16-be"
     controls = len(head.rstrip(b"\0")) - len(head.rstrip(b"\0").translate(None, bytes(range(9))))
-    if controls > 2 + 0.005 * len(head) or (head and not head.strip(b"\0")):
+    if controls > 2 + 0.005 * len(head.rstrip(b"\0")) or (head and not head.strip(b"\0")):
         return None
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)

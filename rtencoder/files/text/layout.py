@@ -5,8 +5,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 from rtencoder.errors import RtencoderError
-from rtencoder.files.dialect import STAMP, Dialect, Dress, find_dialects
 from rtencoder.files.names import by_fitness, is_time
+from rtencoder.files.text.dialect import STAMP, Dialect, Dress, find_dialects
 
 _STEP = re.compile(r"\W*(?:Delta_X|Sample Interval)\W[\s,;:\"]*(?:\w+:)?(\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?)")
 
@@ -32,9 +32,15 @@ def key_of(cell: str) -> str:
     return re.sub(r"\d+|[:=].*", "", cell).strip()
 
 
-def stated_rate(lines: list[str]) -> float | None:
-    """Rows a second, if an instrument's preamble gives the step."""
-    steps = [found[1].replace(",", ".") for found in map(_STEP.match, lines[:40]) if found]
+def stated_rate(lines: list[str], column: int) -> float | None:
+    """Rows a second, if an instrument's preamble gives the step. LabVIEW's gives one above each channel."""
+    steps = [found[1].replace(",", ".") for found in map(_STEP.match, lines) if found]
+    for line in (line for line in lines if line.startswith("Delta_X")):
+        cells = line.split(line[len("Delta_X") :][:1] or None)
+        if sum(bool(cell.strip()) for cell in cells) > 2:
+            own = cells[column] if 0 < column < len(cells) else ""
+            steps = [found[1].replace(",", ".")] if (found := _STEP.match(f"Delta_X {own}")) else []
+            break
     if lines[0].rstrip(",").endswith("Start,Increment") and len(lines) > 1:
         steps += re.findall(r",(\d+\.?\d*(?:e[+-]?\d+)?),?$", lines[1], re.IGNORECASE)
     return 1 / float(steps[0]) if steps and float(steps[0]) else None

@@ -1,5 +1,6 @@
 """WAV, from a file or a pipe. A sound library would need to seek, and is not in the base install."""
 
+import re
 import struct
 from collections.abc import Callable
 from functools import partial
@@ -9,10 +10,11 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from rtencoder.errors import RtencoderError
-from rtencoder.files.binary import Block, Stored, as_far_as_it_goes
+from rtencoder.files.binary.blocks import Block, Stored, as_far_as_it_goes
 
 # By format, and the bytes that a sample takes.
 _TYPES = {(1, 1): "u1", (1, 2): "<i2", (1, 3): "V3", (1, 4): "<i4", (1, 8): "<i8", (3, 4): "<f4", (3, 8): "<f8"}
+STALE = "warning: the WAV header ends the samples after {} bytes, as if the recorder had been stopped; all are read"
 _EXTENSIBLE = 0xFFFE
 _OPEN_ENDED = 0x7FFF0000  # a size from here up, or 0, is what a recorder puts when it cannot know
 
@@ -62,11 +64,20 @@ def _wave(form: bytes, size: int | None) -> Wave:
     return Wave(np.dtype("V4" if loose else _TYPES[kind, stored]), channels, rate, size)
 
 
+def are_samples(following: bytes) -> bool:
+    """Whether the 8 bytes after the stated end of the samples are more of them, and no chunk or tag."""
+    named = re.match(rb"[A-Za-z_][\w ]{3}...[\0-\x03]|ID3|TAG|APETAGEX", following, re.DOTALL)
+    return len(following) == 8 and not named
+
+
 def wav_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
     """The samples of a PCM or floating-point file, as they are stored."""
     with open(path, "rb") as file:
         file.seek(12)
         wave, start, end = read_header(file), file.tell(), path.stat().st_size
+        if wave.size and file.seek(start + wave.size + wave.size % 2) < end and are_samples(file.read(8)):
+            say(STALE.format(wave.size))
+            wave = wave._replace(size=None)
     rows = (wave.size or end - start) // (wave.channels * wave.dtype.itemsize)
     block = Stored(
         dtype=wave.dtype, rows=rows, width=wave.channels, rate=wave.rate, source=partial(open, path, "rb"), offset=start

@@ -1,0 +1,1 @@
+"""Formats that store numbers as such. Each gives the blocks of `blocks.py`."""

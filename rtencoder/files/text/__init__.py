@@ -1,0 +1,1 @@
+"""Tables that are text, or are read as if they were."""
