@@ -6,7 +6,7 @@ topology and border.
 
 from typing import TYPE_CHECKING
 
-from rtencoder.lazy import exporter
+from rtencoder.common.lazy import exporter
 
 if TYPE_CHECKING:
     from offline.chain import build

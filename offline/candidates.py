@@ -1,4 +1,8 @@
-"""The ways to name an attractor's orbits. Each gives a candidate, with a price for what is not plain about it."""
+"""The ways to name an attractor's orbits. Each gives a candidate, with a price for what is not plain about it.
+
+A braid gives the paper's method, and costs nothing. Otherwise a simple border stands in, and its price adds up, in
+reference points, what a user would mind: its size, its flags, and how far it is from generating.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,13 +21,13 @@ from offline.topology.lap_coordinates import PLACE
 from offline.topology.sample import Sample, centre_of_symmetry, sample_of
 from offline.topology.simple_border import polished, simple_borders
 from offline.topology.voronoi import Voronoi
-from offline.verify.generating import mark
-from rtencoder.arrays import Bytes, Floats
-from rtencoder.errors import RtencoderError
+from offline.verify.generating import self_check
+from rtencoder.common.arrays import Bytes, Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import FOLDS, LAPS, MAX_ALPHABET, Frame
 from rtencoder.systems.flow import Flow
 
-# Prices are in reference points. All were tuned on the catalogue.
+# Tuned on the flows of docs/catalogue.md. These are prices, in reference points.
 _SYMBOL, _PIECE = 3, 4  # for each symbol, and for each further piece of one
 _RISE = 2  # for each unit by which the cost of `simple_border.py` exceeds the least on that section
 _ASYMMETRY = 10  # on a section that has a symmetry
@@ -33,8 +37,9 @@ _ENTROPY, _LOST = (0.995, 1.06), 1000  # by which h / λ₁ lies outside this ra
 _KEPT = 0.985  # the h / λ₁ on a long sample below which the loss counts twice more
 _STRAYS = 5000
 _FAULTY = 100  # for failing the check, times the factor by which it fails
-_SMALL_SAMPLE = 0.03  # by which h(l) may run further over, since so few points support only short words
 
+# Tuned on the same, and on the presets.
+_SMALL_SAMPLE = 0.03  # by which h(l) may run further over, since so few points support only short words
 _POLISHED = 2  # borders from one guess that are tried on a long sample
 _RECODED = 1.085  # h / λ₁, above which a recoding is sought. Ikeda's plain partition has 1.07, and its others 1.09 up
 _WIDER = 1.5  # times the short sample's box, beyond which the long one's needs a border of its own
@@ -112,8 +117,8 @@ def _firm(
         for one in rough[:_POLISHED]:
             points = sample.frame.to_unit(frame.from_unit(one.border.points))
             border = polished(sample, Voronoi(points, one.border.symbols), one.symmetric)
-            marks = attractor.fresh.mark(border.read(sample.frame.to_unit(attractor.fresh.runs)))
-            rise = _FAULTY * marks.fault() * bool(marks.warning) + 2 * _LOST * max(0, _KEPT - marks.entropy_ratio)
+            check = attractor.fresh.self_check(border.read(sample.frame.to_unit(attractor.fresh.runs)))
+            rise = _FAULTY * check.violation() * bool(check.warning) + 2 * _LOST * max(0, _KEPT - check.entropy_ratio)
             firm.append(one._replace(price=one.price + rise, border=border))
             if not rise:
                 break
@@ -160,8 +165,8 @@ def _priced(sample: Sample, guess: Bytes, centre: Floats | None) -> list[_Priced
     """The simple borders from a guess, with what each costs in reference points, symbols, flags and faults."""
     borders, columns, priced = list(simple_borders(sample, guess, centre)), sample.searched, []
     for border, cost in borders:
-        marks = mark(sample.unit, border.read(sample.unit), sample.stretch)
-        fault, ratio = marks.fault(_SMALL_SAMPLE), marks.entropy_ratio
+        check = self_check(sample.unit, border.read(sample.unit), sample.stretch)
+        fault, ratio = check.violation(_SMALL_SAMPLE), check.entropy_ratio
         uncertain = (border.depth(columns[:, PLACE]) < _NEAR) | FoldSides(columns, border).overrule(columns)
         price = (
             len(border.points)
@@ -171,7 +176,7 @@ def _priced(sample: Sample, guess: Bytes, centre: Floats | None) -> list[_Priced
             + _PIECE * (border.pieces().max() + 1 - border.alphabet)
             + _UNCERTAIN * uncertain.mean()
             + _LOST * max(0, _ENTROPY[0] - ratio, ratio - _ENTROPY[1])
-            + _STRAYS * marks.strays
+            + _STRAYS * check.strays
             + _FAULTY * fault * (fault > 1)
         )
         priced.append(_Priced(float(price), border, centre is not None, ratio))

@@ -3,6 +3,9 @@
 On one section after another, each of `WAYS` offers a candidate for the names of the periodic orbits. `_picked` says
 which to build on next. Building sharpens the border with longer orbits, compacts it and its σⁿ shifts, and checks it
 on a fresh run. The first partition that passes gets its grammar.
+
+The method is that of J. Plumecoq and M. Lefranc, "From template analysis to generating partitions II", arXiv
+chao-dyn/9907030, which the modules call "the paper". docs/glossary.md defines the few words that are our own.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -23,9 +26,10 @@ from offline.options import Options
 from offline.progress import Progress
 from offline.sections import SectionedAttractor, sections
 from offline.topology.evidence import Evidence
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.checks import longest_word
-from rtencoder.partition.model import Marks, Origin, Partition
+from rtencoder.partition.model import Origin, Partition
+from rtencoder.partition.self_check import SelfCheck
 from rtencoder.systems.catalogue import SystemLike, open_flow
 from rtencoder.systems.flow import AutonomousFlow, Flow, MapFlow
 from rtencoder.systems.presets import PRESETS
@@ -33,8 +37,8 @@ from rtencoder.systems.signals import mean_cycle
 
 WAYS = (by_braid, by_laps, by_folds)  # the strongest evidence first
 
-# The price that is paid at once, and what is added to that for each offer that was dearer. Tuned on the catalogue.
-_PLAIN, _PATIENCE = 14.0, 5.0
+# Tuned on the flows of docs/catalogue.md.
+_PLAIN, _PATIENCE = 14.0, 5.0  # the price that is paid at once, and what is added to it for each offer that was dearer
 _ATTEMPTS = 2  # partitions that may fail their check
 
 
@@ -43,7 +47,7 @@ class _Draft(NamedTuple):
 
     attractor: SectionedAttractor
     partition: Partition
-    marks: Marks
+    check: SelfCheck
     flagged: float
     findings: dict[str, str]
 
@@ -89,12 +93,12 @@ def build_flow(
     for attractor, evidence in _picked(_offers(attractors, failures), failures):
         with _noting_failure(attractor, failures):
             drafts.append(_drafted(attractor, evidence, kind, journal))
-            passed = not drafts[-1].marks.warning and drafts[-1].flagged <= most_flagged
+            passed = not drafts[-1].check.warning and drafts[-1].flagged <= most_flagged
             if passed or len(drafts) >= _ATTEMPTS * effort(attractor.flow) + 1:
                 break
     if not drafts:
         raise RtencoderError(failures[-1] if failures else f"{flow.name} crosses no plane often enough for a section")
-    best = min(drafts, key=lambda draft: (draft.marks.fault() * bool(draft.marks.warning), draft.flagged))
+    best = min(drafts, key=lambda draft: (draft.check.violation() * bool(draft.check.warning), draft.flagged))
     return _finished(best), best.attractor.flow
 
 
@@ -136,18 +140,18 @@ def _drafted(attractor: SectionedAttractor, evidence: Evidence, kind: str, journ
         origin = replace(origin, plane=flow.plane, dt=float(flow.system.dt))
     partition = assemble(flow, origin, evidence, crossings, options, progress)
     with progress.stage("check"):
-        marks = attractor.fresh.mark(reader(partition)(attractor.fresh.runs))
-        progress.note(str(marks))
+        check = attractor.fresh.self_check(reader(partition)(attractor.fresh.runs))
+        progress.note(str(check))
     share = flagged(partition, survey)
     findings = {"flagged": f"{share:.3%} of {survey.runs[..., 0].size} points", **evidence.remarks}
     if not isinstance(flow, MapFlow):
         cycle = mean_cycle(flow, partition)
-        findings["λ₁"] = f"{marks.exponent / cycle:.4g} nats a unit of time, since a mean cycle lasts {cycle:.5g}"
+        findings["λ₁"] = f"{check.exponent / cycle:.4g} nats a unit of time, since a mean cycle lasts {cycle:.5g}"
     if survey.parted:
         findings["attractor"] = "has parts between which a run seldom passes, so one run may show only one"
     if not len(crossings.points):
         findings["border"] = "runs between the attractor's pieces, and crosses none"
-    return _Draft(attractor, replace(partition, marks=marks), marks, share, findings)
+    return _Draft(attractor, replace(partition, self_check=check), check, share, findings)
 
 
 def _finished(draft: _Draft) -> Partition:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import MAX_HORIZON
 
 

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from rich.console import Console
 
-from rtencoder.shown import shown
+from rtencoder.common.shown import shown
 
 _QUIET = 10.0  # seconds without a report, after which one is made
 

@@ -15,11 +15,12 @@ from offline.orbits.close_returns import adopt, find_orbits
 from offline.progress import Progress
 from offline.topology.sample import Sample, sample_of
 from offline.verify.generating import FreshRun
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Orbits
 from rtencoder.systems.definition import names_no_section
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
+# Budgets.
 _SAMPLES = 3  # of a section that is given
 _PLANES = 6  # the most that are tried. Each costs some seconds; Rikitake's dynamo needs the sixth
 

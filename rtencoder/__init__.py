@@ -5,7 +5,7 @@ The names in `__all__` are the public API; the modules behind them may change.
 
 from typing import TYPE_CHECKING
 
-from rtencoder.lazy import exporter
+from rtencoder.common.lazy import exporter
 
 if TYPE_CHECKING:
     from offline.library.building import build
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from offline.options import Options
     from offline.recordings.choices import Choices
     from rtencoder.client.client import Client
+    from rtencoder.common.errors import RtencoderError
     from rtencoder.drive.driver import Driver
-    from rtencoder.errors import RtencoderError
     from rtencoder.kernels.encoder import Encoder
     from rtencoder.kernels.values import Result
     from rtencoder.library.modem import Modem
@@ -55,7 +55,7 @@ if not TYPE_CHECKING:
     __getattr__ = exporter(
         __name__,
         {
-            "rtencoder.errors": ["RtencoderError"],
+            "rtencoder.common.errors": ["RtencoderError"],
             "rtencoder.kernels.encoder": ["Encoder"],
             "rtencoder.kernels.values": ["Result"],
             "rtencoder.link.controller": ["Controller"],

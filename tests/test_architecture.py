@@ -1,20 +1,16 @@
 import ast
 import os
+import re
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 from helpers import LASER, ROOT
 
 # Each part of the runtime may import only those before it.
 LAYERS = [
-    "errors",
-    "arrays",
-    "lazy",
-    "shown",
-    "atomic",
-    "unpacking",
-    "cores",
+    "common",
     "jit",
     "partition",
     "kernels",
@@ -31,6 +27,7 @@ LAYERS = [
     "bench",
     "cli",
 ]
+METHODS = "rtencoder/frontend", "rtencoder/link", "rtencoder/drive"
 
 
 def imports(path):
@@ -104,3 +101,29 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "kernel.py").write_text("from rtencoder.jit import compiled\nprint(compiled(lambda x: x + 1)(1))")
     environment = {**os.environ, "HOME": "/dev/null", "XDG_CACHE_HOME": "/dev/null", "NUMBA_CACHE_DIR": ""}
     assert subprocess.check_output([sys.executable, tmp_path / "kernel.py"], env=environment, text=True) == "2\n"
+
+
+def source_files(*folders):
+    return [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
+
+
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in source_files("rtencoder", "offline")]
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert len(names) > 100
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_each_constant_of_the_method_says_where_it_came_from():
+    """In the words of docs/architecture.md, anywhere in its paragraph."""
+    stages = "attractor", "orbits", "topology", "border", "verify", "fitting", "recordings"
+    paths = source_files(*(f"offline/{stage}" for stage in stages), *METHODS)
+    silent, count = [], 0
+    for path in [*paths, *(ROOT / "offline" / f"{name}.py" for name in ("chain", "candidates", "sections"))]:
+        for paragraph in path.read_text(encoding="utf-8").split("\n\n"):
+            if constant := re.search(r"^(_?[A-Z][A-Z_, ]+) = [-(]?\d", paragraph, re.M):
+                count += 1
+                if not re.search("tuned|derived|from the paper|chosen|budget|numerical|layout|format", paragraph, re.I):
+                    silent.append(f"{path.name}: {constant[1]}")
+    assert count > 100
+    assert silent == []

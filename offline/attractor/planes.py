@@ -1,8 +1,9 @@
 """Planes that make good Poincaré sections: never grazed, or with a return map that is a plain curve.
 
-Most attractors are so thin that, on some plane, one coordinate u foretells the next. The total variation of that map,
-the sum of |Δu′| over points in order of u, is least where it is a curve with few laps and tears. It is taken of
-the ranks of u, so that neither a void nor a rare excursion can make a map look smooth.
+Most attractors are so thin that, on some plane, one coordinate u foretells the next, u′. The total variation of that
+map, V = Σ |Δu′| over points in order of u, is least where it is a curve with few laps and tears. It is taken of the
+ranks of u, so that neither a void nor a rare excursion can make a map look smooth. A plane costs ln V, plus the
+penalties below. Lengths are in the attractor's standard deviations. The search is our own.
 """
 
 from collections.abc import Iterator
@@ -13,28 +14,33 @@ from typing import NamedTuple
 import numpy as np
 
 from offline.attractor.scouting import Scout
-from rtencoder.arrays import Floats
-from rtencoder.cores import on_all_cores
+from rtencoder.common.arrays import Floats
+from rtencoder.common.cores import on_all_cores
 from rtencoder.jit import compiled
 from rtencoder.partition.plane import UNIT_VECTORS, Plane, Vector, default_axes
 
-_DIRECTIONS = 400  # over half the sphere, so about 7 degrees apart
-_LEVELS = 2  # that are drawn for each; x, y and z get ten times as many
+# Budgets. A search takes a second or two.
+_DIRECTIONS = 400  # normals over half the sphere, so about 7 degrees apart
+_LEVELS = 2  # planes that are drawn for each; x, y and z get ten times as many
 _CROSSINGS = 1000  # by which a plane is judged
 _VIEWS = 4  # directions in the plane that are tried as u
-_NEAR = 0.03  # standard deviations within which a turn counts as grazing
-# These were tuned on the catalogue, in units of the logarithm of the total variation.
+
+# Tuned on the flows of docs/catalogue.md. These are the penalties, in units of ln V.
 _CROWDING = 0.6  # for each factor e by which points crowd together, since more of them then lie near a border
 _CURVE = (1.0, 0.15)  # the weights of the return map, by turns. No one suits every flow
 _NATS = 0.3  # for each nat beyond 1 by which the longest cycles stretch: they hold laps without end
-_SMALLEST = 0.1  # standard deviations; a section that is smaller is soon lost in noise
 _GRAZING = 0.1  # for each factor e of grazes
 _PLAIN = 0.15  # what a plane x, y or z = level is worth: it is easy to read, and often keeps the flow's symmetry
 _WORTHWHILE = 0.03  # the least gain for which a plane is tilted
+
+# Tuned on the same.
+_NEAR = 0.03  # the distance from the plane within which a turn counts as grazing
+_SMALLEST = 0.1  # a section that is smaller is soon lost in noise
 _ALIKE = 0.9  # the cosine between normals that give much the same section
 _SKEWED = 0.95  # the correlation at which two of x, y and z no longer make good axes
 _LEAST_TILTS, _TILTS = 7, 40  # nearest directions that must keep the count of crossings, and that are looked at
-_MOST_NATS = 1.3  # a cycle: about what four symbols carry
+
+_MOST_NATS = 1.3  # of stretching in a cycle. Derived: four symbols carry ln 4 = 1.39
 
 
 class _Choice(NamedTuple):

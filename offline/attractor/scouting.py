@@ -1,29 +1,38 @@
-"""A first run of an autonomous flow, which needs no section and finds its own step."""
+"""A first run of an autonomous flow, which needs no section and finds its own step.
+
+The step's error is the difference between one Runge-Kutta step and two of half the size. Over a turn it goes as dt⁴,
+which gives the next step to try. A turn is the time between maxima, and errors are in the attractor's standard
+deviations. The run also shows the flow's fixed points, and whether it dissipates.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import root
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.systems.flow import AutonomousFlow, Flow
 from rtencoder.systems.integrators import step_cost
 
+# Budgets.
 _STEPS = 100_000  # in each trial of a step
 _TRIALS = 24
 _FAILURES = 5  # each quarters the step; after so many, the step is not to blame
-_TURN_ERROR = 2e-5  # the error allowed over one turn, in standard deviations of the attractor
-_FINE_ERROR, _CHEAP = 1e-6, 192  # the error aimed for, as long as a turn costs less than this
-_WORST_ERROR = 1e-3  # and in any one step
 _STEPS_A_TURN = 48, 20_000  # fewer would step over a crossing; more would take hours
 _TURNS = 4000
 _SAMPLES_A_TURN = 48
+
+# Tuned on the flows of docs/catalogue.md.
+_TURN_ERROR = 2e-5  # the error allowed over one turn
+_FINE_ERROR, _CHEAP = 1e-6, 192  # the error aimed for, as long as a turn costs less than this
+_WORST_ERROR = 1e-3  # and in any one step
 _STARTS, _AMONG = 12, 4.0  # for fixed points, and the standard deviations within which they count
-# Volumes count as kept if they shrink by under so many nats a cycle, or by under this share of λ₁. The Kaplan-Yorke
-# dimension is then within 0.02 of the whole space's. Nosé-Hoover's figure is a tenth of the first.
-_LEAST_SHRINK, _CONSERVATIVE = 1e-3, 0.02
 _AT_REST = 1e-7  # a spread this small, beside the whole run's, is a fixed point
+
+# Volumes count as kept if they shrink by under so many nats a cycle, or by under this share of λ₁. The first is tuned:
+# it is ten times Nosé-Hoover's figure. With the second, the Kaplan-Yorke dimension is within 0.02 of the whole space's.
+_LEAST_SHRINK, _CONSERVATIVE = 1e-3, 0.02
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,8 @@
-"""A long sample of the attractor, checked to be chaotic."""
+"""A long sample of the attractor, checked to be chaotic.
+
+It is about 10⁶ section points, in a thousand runs side by side. Its bounding box gives the width, the unit of every
+later distance. Before it, the integrator's step is halved until the return map stops moving.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,20 +12,26 @@ from scipy.spatial import cKDTree
 
 from offline.attractor.scouting import scout
 from offline.attractor.tangents import lyapunov
-from rtencoder.arrays import Bools, Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bools, Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
 TRY_AUTO = '; try section="auto"'
 
+# Tuned on the paper's attractors.
 _SETTLE = 2000  # cycles left for transients
-_MIN_EXPONENT = 0.01
+_MIN_EXPONENT = 0.01  # λ₁ in nats a cycle, below which a short run cannot tell chaos from a torus
+_MAP_ERROR = 5e-5  # widths after one cycle: half the finest resolution that the paper reaches
+_ON_ATTRACTOR = 0.7  # the most that the nearest sample's distance may be, as a share of the 128th's
+
+# Tuned on the flows of docs/catalogue.md.
 _AFFORDABLE = 400  # the cost of a cycle up to which samples and searches have their full size
 _STEEP = 10  # where the map stretches more than this, so may its error
 _LOST_RUNS = 0.1  # the share of runs that may be lost to rare excursions, and left out
 _FAR_OUT = 10  # times as far as most runs go
-_MAP_ERROR = 5e-5  # in widths, after one cycle
+
+# Tuned on Moore and Spiegel's oscillator, just after its two attractors merge.
 _SQUARES, _SELDOM = 32, 0.2  # of a grid's side; and the share of runs below which a square is seldom reached
 _STAY = 256  # cycles
 
@@ -55,7 +65,7 @@ class Attractor:
         unit, held = self.frame.to_unit(points), np.zeros(len(points), dtype=bool)
         for rank in (6, 128):  # a nearer sample settles most of them, and is far sooner found
             distance, _ = self.tree.query(unit[~held], k=[1, rank], workers=-1)
-            held[~held] = distance[:, 0] < 0.7 * distance[:, 1]
+            held[~held] = distance[:, 0] < _ON_ATTRACTOR * distance[:, 1]
         return held
 
 

@@ -1,13 +1,20 @@
-"""Homoclinic tangencies, found from the stable and unstable directions alone: no orbit or name is used."""
+"""Homoclinic tangencies, found from the stable and unstable directions alone: no orbit or name is used.
+
+A tangency is a zero of the angle between the two, and the secant method finds it along an unstable leaf. A generating
+border runs through the principal tangencies, so they are an independent test of one that came from orbits (Plumecoq
+and Lefranc II, section V).
+"""
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import Flow
 
+# Tuned on the paper's attractors. The paper itself takes angles below 2·10⁻⁴.
 _AHEAD = 12  # cycles that settle the stable direction
-_PARALLEL = 1e-6
+_PARALLEL = 1e-6  # the angle that counts as zero
+_LINEAR = 0.3  # the share by which the angle's slope may change within 0.002 widths of a principal tangency
 
 
 def find_tangencies(flow: Flow, frame: Frame, starts: Floats, lag: int) -> Floats:
@@ -28,7 +35,7 @@ def find_tangencies(flow: Flow, frame: Frame, starts: Floats, lag: int) -> Float
         steep *= np.sign((sense * normal).sum(axis=1))
         slopes = [_angles(flow, frame, lag, starts + reach * lever, sense)[1] / reach for reach in (-2e-3, 2e-3)]
         return np.asarray(
-            run[:, (np.abs(angle) < _PARALLEL) & (np.abs(np.array(slopes) / steep - 1) < 0.3).all(axis=0)]
+            run[:, (np.abs(angle) < _PARALLEL) & (np.abs(np.array(slopes) / steep - 1) < _LINEAR).all(axis=0)]
         )
 
 

@@ -1,8 +1,12 @@
-"""The unstable direction, and how fast it grows."""
+"""The unstable direction, and how fast it grows.
+
+Any vector that is carried through the return map's Jacobians, v′ = J v / |J v|, turns towards the unstable direction.
+The mean of ln |J v| is the largest Lyapunov exponent λ₁, in nats a cycle.
+"""
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.partition.model import Frame, Orbits
 from rtencoder.systems.flow import Flow
 

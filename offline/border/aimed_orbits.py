@@ -1,7 +1,10 @@
 """Trajectories aimed at the border, and the long orbits that shadow them.
 
-A nudge some cycles in the past slides a point along its own leaf: by the time it arrives, all but the
-unstable part of the nudge has died away. So the point can be put anywhere and still be on the attractor.
+Plumecoq and Lefranc II, section II, locate the border finely by covering its neighbourhood with more orbits. The way to
+find those is our own. A nudge some cycles in the past slides a point along its own leaf, a piece of the unstable
+manifold: by the time it arrives, all but the unstable part of the nudge has died away. So the point can be put anywhere
+and still be on the attractor. Where a leaf crosses the border, the gap is the distance to the nearest periodic point of
+one symbol plus that to the nearest of the other. Orbits are sought that narrow the wide gaps.
 """
 
 from dataclasses import dataclass
@@ -13,25 +16,30 @@ from offline.attractor.survey import Attractor, effort
 from offline.attractor.tangencies import find_tangencies
 from offline.border.uncertain_region import Sides
 from offline.orbits.close_returns import Cover, least, settle
-from rtencoder.arrays import Floats, Ints
-from rtencoder.cores import on_all_cores
+from rtencoder.common.arrays import Floats, Ints
+from rtencoder.common.cores import on_all_cores
 from rtencoder.jit import compiled
 from rtencoder.systems.flow import Flow
 
-IMAGES = 4  # cycles either way within which a tangency's image may be the one that a simple border cuts
+# Tuned on the paper's attractors.
 _LAG = 14  # cycles from a nudge to the point that it moves
-_LAG_NATS = 8  # or fewer, if they would stretch it by more than this
 _HISTORY = 16  # cycles before the nudge from which a long orbit may start
-_CROSSINGS, _A_SQUARE = 6000, 12  # leaves that are followed to the border: in all, and from one place
-_GRID = 128  # squares to the width, in a first look for the points beside the border
 _PROBE = 1e-10  # widths: a nudge that is still small when it arrives
 _REACHES = (0.03, 0.005, 0.001)  # a leaf is curved, so each slide along its tangent needs a shorter one after it
+
+# Tuned on the flows of docs/catalogue.md.
+IMAGES = 4  # cycles either way within which a tangency's image may be the one that a simple border cuts
+_LAG_NATS = 8  # the lag is shorter, if it would stretch a nudge by more than this
 _ARRIVED = 1.05  # on the border, the nearest points of two symbols are as far as each other, within this factor
-_SHOTS, _SHOTS_A_PLACE = 3000, 200  # trajectories aimed at the wide gaps, each round
 _NARROWS = 0.6  # an orbit is worth its cost if it leaves less than this share of a gap
 _NEW_SQUARES = 3  # or if it fills this many holes in the cover
-_CLOSED = 1 / 6  # the share of the aimed trajectories that is made into orbits of each period
 _MISS = 0.05  # widths by which a stretch may fail to close
+
+# Budgets.
+_CROSSINGS, _A_SQUARE = 6000, 12  # leaves that are followed to the border: in all, and from one place
+_GRID = 128  # squares to the width, in a first look for the points beside the border
+_SHOTS, _SHOTS_A_PLACE = 3000, 200  # trajectories aimed at the wide gaps, each round
+_CLOSED = 1 / 6  # the share of the aimed trajectories that is made into orbits of each period
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from offline.border.uncertain_region import MARGIN, Sides, support
 from offline.options import Options
 from offline.progress import Progress
 from offline.topology.evidence import Evidence
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.partition.model import Origin, Partition
 from rtencoder.systems.flow import OVERHEAD, Flow
@@ -29,9 +29,9 @@ def assemble(
     attractor, (orbits, symbols, template) = evidence.attractor, evidence.named
     resolution, frame = max(crossings.resolution, evidence.blur), attractor.frame
     with progress.stage("border"):
-        doubts, tangencies = evidence.doubts(), _tangencies(flow, evidence, resolution)
+        unresolved, tangencies = evidence.unresolved(), _tangencies(flow, evidence, resolution)
     with progress.stage("compaction"):
-        shifts = make_shifts(evidence, crossings.points, doubts, tangencies, options.horizon, options.r_min)
+        shifts = make_shifts(evidence, crossings.points, unresolved, tangencies, options.horizon, options.r_min)
         kept = ", ".join(str(len(shift.points)) for shift in shifts)
         progress.note(f"from {len(orbits.points)} periodic points to {kept}")
         near = support(np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN)

@@ -1,4 +1,13 @@
-"""From thousands of periodic points to a few reference points. All in widths."""
+"""Compaction: a few reference points that give every periodic point its symbol. Distances are in attractor widths.
+
+Plumecoq and Lefranc II, section VIII. A point takes the symbol of its nearest reference point. Each periodic point
+counts its allies: the reference points of its own symbol that are nearer than any of another. r(p) is the least such
+count among the periodic points nearest to p, and p may go if r(p) > r_min. A larger r_min keeps more points, and leaves
+more room for noise.
+
+Two things are our own. Blurred samples keep the border away from the attractor's leaves. And a random search that
+exchanges one reference point for another goes on from where the paper's rule stops.
+"""
 
 from typing import NamedTuple
 
@@ -6,11 +15,13 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from offline.border.uncertain_region import MARGIN, Sides
-from rtencoder.arrays import Bools, Bytes, Floats, Ints
-from rtencoder.cores import on_all_cores
+from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
+from rtencoder.common.cores import on_all_cores
 from rtencoder.jit import compiled, folded, lean, widest_vectors
 
-_POOL = 300  # removal starts from this many points beside the border, and as many from anywhere
+# Removal starts from this many points beside the border, and as many from anywhere. It is a budget: any others that
+# are needed are added first, so the result is right with any number.
+_POOL = 300
 
 
 class _Sorted(NamedTuple):
@@ -56,8 +67,8 @@ def compact(points: Floats, symbols: Bytes, sample: Floats, r_min: int, moves: i
         pool = _Sorted(points[order, 0], points[order, 1], symbols[order], bounds, np.argsort(order))
 
         def search(seed: int) -> Ints:
-            dice = np.random.default_rng(seed).random((moves, 2))
-            return order[_exchange(pool, pool.places[index], kept, wanted, dice)]
+            draws = np.random.default_rng(seed).random((moves, 2))
+            return order[_exchange(pool, pool.places[index], kept, wanted, draws)]
 
         index = min(on_all_cores(search, range(2)), key=len)
     return np.sort(index)
@@ -79,8 +90,9 @@ def _completed(points: Floats, symbols: Bytes, chosen: Bools, kept: Floats, want
 def _remove(
     references: Floats, symbols: Bytes, kept: Floats, wanted: Bytes, owner: Ints, periodic: int, r_min: int
 ) -> Ints:
-    """The references that remain. The first `periodic` of `kept` need r_min friends; the others need one."""
-    alive, heir, squares = np.empty(len(references), np.int64), np.empty(len(kept), np.int64), np.empty(len(references))
+    """The references that remain. The first `periodic` of `kept` need r_min allies; the others need one."""
+    alive, squares = np.empty(len(references), np.int64), np.empty(len(references))
+    taker = np.empty(len(kept), np.int64)
     count, before = len(references), 0
     for p in range(count):
         alive[p] = p
@@ -91,13 +103,13 @@ def _remove(
             for i in range(len(kept)):
                 if owner[i] == p:
                     needed = r_min if i < periodic else 1
-                    heir[i] = _heir(references, symbols, alive[:count], p, kept[i], wanted[i], needed, squares)
-                    needless = heir[i] >= 0
+                    taker[i] = _taker(references, symbols, alive[:count], p, kept[i], wanted[i], needed, squares)
+                    needless = taker[i] >= 0
                     if not needless:
                         break
             if needless:
                 for i in range(len(kept)):
-                    owner[i] = heir[i] if owner[i] == p else owner[i]
+                    owner[i] = taker[i] if owner[i] == p else owner[i]
                 count = _without(alive, count, place, alive)
             else:
                 place += 1
@@ -105,23 +117,23 @@ def _remove(
 
 
 @lean
-def _heir(
+def _taker(
     references: Floats, symbols: Bytes, alive: Ints, gone: int, point: Floats, symbol: int, needed: int, squares: Floats
 ) -> int:
-    """The reference that takes over `point`; or -1 if fewer than the `needed` friends are nearer than any enemy."""
-    enemy, best, heir, friends = np.inf, np.inf, -1, 0
+    """The reference that takes over `point`; or -1 if fewer than the `needed` allies are nearer than any rival."""
+    rival, best, taker, allies = np.inf, np.inf, -1, 0
     for j in alive:
         squares[j] = np.inf if j == gone else (point[0] - references[j, 0]) ** 2 + (point[1] - references[j, 1]) ** 2
         if symbols[j] != symbol:
-            enemy = min(enemy, squares[j])
+            rival = min(rival, squares[j])
         elif squares[j] < best:
-            best, heir = squares[j], j
+            best, taker = squares[j], j
     for j in alive:
-        if squares[j] < enemy:
-            friends += 1
-            if needed == 1:  # any friend will do, and the last in line saves handing it on again and again
-                heir = j
-    return heir if friends >= needed else -1
+        if squares[j] < rival:
+            allies += 1
+            if needed == 1:  # any ally will do, and the last in line saves handing it on again and again
+                taker = j
+    return taker if allies >= needed else -1
 
 
 @lean
@@ -133,8 +145,8 @@ def _without(values: Ints, count: int, place: int, out: Ints) -> int:
 
 
 @compiled
-def _exchange(pool: _Sorted, index: Ints, kept: Floats, wanted: Bytes, dice: Floats) -> Ints:
-    """Drop a reference point, then exchange others until nothing is misread; and again, while `dice` last.
+def _exchange(pool: _Sorted, index: Ints, kept: Floats, wanted: Bytes, draws: Floats) -> Ints:
+    """Drop a reference point, then exchange others until nothing is misread; and again, while `draws` last.
 
     Only the points that have been misread before are watched. Each weighs more for as long as it stays
     misread, which drives the search out of local minima. `index` may be overwritten.
@@ -146,7 +158,7 @@ def _exchange(pool: _Sorted, index: Ints, kept: Floats, wanted: Bytes, dice: Flo
     weights, cost, count = np.empty(len(kept)), np.empty(len(xs)), 0
     for k in range(len(index)):
         best[k] = index[k]
-    for move in range(len(dice)):
+    for move in range(len(draws)):
         misread = 0
         for i in watched[:count]:
             if symbols[_nearest(xs, ys, index, kept[i])[0]] != wanted[i]:
@@ -156,7 +168,7 @@ def _exchange(pool: _Sorted, index: Ints, kept: Floats, wanted: Bytes, dice: Flo
             if misread < 3 and symbols[_nearest(xs, ys, index, kept[i])[0]] != wanted[i]:
                 watched[count], weights[i] = i, 1.0
                 count, misread = count + 1, misread + 1
-        out, rest = int(dice[move, 0] * len(index)), np.empty(len(index) - 1, np.int64)
+        out, rest = int(draws[move, 0] * len(index)), np.empty(len(index) - 1, np.int64)
         _without(index, len(index), out, rest)
         if misread == 0:
             if len(rest) < 2:
@@ -170,7 +182,7 @@ def _exchange(pool: _Sorted, index: Ints, kept: Floats, wanted: Bytes, dice: Flo
             x, y, right = kept[i, 0], kept[i, 1], symbols[owner] == wanted[i]
             change = weights[i] if right else -weights[i]
             for symbol in range(len(bounds) - 1):
-                if (symbol == wanted[i]) != right:  # only an enemy can spoil its reading, and only a friend mend it
+                if (symbol == wanted[i]) != right:  # only a rival can spoil its reading, or an ally mend it
                     for c in range(np.uint64(bounds[symbol]), np.uint64(bounds[symbol + 1])):
                         cost[c] += change if (xs[c] - x) ** 2 + (ys[c] - y) ** 2 < square else 0.0
         least, ties = np.inf, 0
@@ -178,7 +190,7 @@ def _exchange(pool: _Sorted, index: Ints, kept: Floats, wanted: Bytes, dice: Flo
             if cost[c] <= least:
                 ties = ties + 1 if cost[c] == least else 1
                 least, cheapest[ties - 1] = cost[c], c
-        index[out] = cheapest[int(dice[move, 1] * ties)]
+        index[out] = cheapest[int(draws[move, 1] * ties)]
     return best
 
 

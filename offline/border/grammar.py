@@ -1,4 +1,8 @@
-"""Irreducible forbidden words, told apart from words that are merely rare."""
+"""Irreducible forbidden words, told apart from words that are merely rare.
+
+A word is one if it never occurs, though it does without its first symbol and without its last (Plumecoq and Lefranc II,
+section VII). No run is long enough to show that, so each suspected word is sought with runs that are aimed at it.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -8,22 +12,27 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from offline.attractor.survey import Attractor, effort
-from rtencoder.arrays import Bytes, Floats, Ints
+from rtencoder.common.arrays import Bytes, Floats, Ints
 from rtencoder.partition.model import Partition, Word
 from rtencoder.partition.words import codes, digits
 from rtencoder.systems.flow import OVERHEAD, Flow
 
 Reader = Callable[[Floats], Bytes]  # points (..., 2) to symbols (...)
 
+# Tuned on the paper's attractors, whose three tables of forbidden words they reproduce.
 _LAG = 20  # cycles between a nudge and the word that it is meant to change
 _LAG_NATS = 11  # or fewer, if they would stretch it by more than this
-_CLONES = 1024  # for each doubtful word, each round
-_QUIET_ROUNDS = 3
+_CLONES = 1024  # for each suspected word, each round
+_QUIET_ROUNDS = 3  # that must fail to find a word, for it to be forbidden
+
+# Budgets.
 _ROUNDS = 10
 _TESTED = 16, 200  # the fewest and the most words in a round
 _WORK = 1.5e8  # of a round, in the units of `Flow.cost`: about half a second
 _WHOLE = 8  # times as much work is spent if a template's whole grammar can then be tested, as the paper's can
 _IN_ALL = 24  # times as much, after which no further round begins. The spiral laser's grammar takes 20
+
+_EXPECTED = 10  # times that a word should have been seen in a short run. Derived: chance hides it with odds of e⁻¹⁰
 
 
 @dataclass(frozen=True)
@@ -61,20 +70,20 @@ def find_grammar(flow: Flow, attractor: Attractor, read: Reader, partition: Part
     each = round(_CLONES * effort(flow))
     affordable = _WORK / (each * cycles * (flow.cost + OVERHEAD))
 
-    def harvest(runs: Floats) -> tuple[Ints, Floats]:
+    def words_in(runs: Floats) -> tuple[Ints, Floats]:
         found = codes(read(runs[lag:]), alphabet, length)
         return found.ravel(), runs[: len(found)].reshape(-1, 2)
 
-    seen, starts = harvest(attractor.runs)
-    doubtful, quiet = irreducible(seen, alphabet, length), 0
-    unseen = doubtful
-    is_whole = partition.template and len(doubtful) <= _WHOLE * affordable
+    seen, starts = words_in(attractor.runs)
+    suspected, quiet = irreducible(seen, alphabet, length), 0
+    unseen = suspected
+    is_whole = partition.template and len(suspected) <= _WHOLE * affordable
     most = int(np.clip(affordable * (_WHOLE if is_whole else 1), *_TESTED))
     tests: Counter[Word] = Counter()
     for done in range(_ROUNDS):
-        if not doubtful or quiet == _QUIET_ROUNDS or (done > _QUIET_ROUNDS and tests.total() > _IN_ALL * affordable):
+        if not suspected or quiet == _QUIET_ROUNDS or (done > _QUIET_ROUNDS and tests.total() > _IN_ALL * affordable):
             break
-        tested = doubtful[:most]
+        tested = suspected[:most]
         tests.update(tested)
         order = np.argsort(seen, kind="stable")
         seen, starts = seen[order], starts[order]
@@ -84,14 +93,14 @@ def find_grammar(flow: Flow, attractor: Attractor, read: Reader, partition: Part
         nudges = 10 ** rng.uniform(-10, -5, (len(parents), 1)) * rng.standard_normal((len(parents), 2))
         clones = starts[parents] + nudges * attractor.frame.width
         runs = np.concatenate([clones[None], flow.run(clones, cycles)])
-        more, their_starts = harvest(runs[:, np.isfinite(runs[-1]).all(axis=1)])
+        more, their_starts = words_in(runs[:, np.isfinite(runs[-1]).all(axis=1)])
         seen, starts = np.concatenate([more, seen]), np.concatenate([their_starts, starts])
-        doubtful = irreducible(seen, alphabet, length)
-        quiet = quiet + 1 if doubtful[:most] == tested else 0
+        suspected = irreducible(seen, alphabet, length)
+        quiet = quiet + 1 if suspected[:most] == tested else 0
     periodic = codes(partition.itineraries(0, length).T, alphabet, length)[0]
     unrefuted = set(irreducible(np.concatenate([seen, periodic]), alphabet, length))
-    unrefuted &= set(doubtful)
-    forbidden = (word for word in doubtful if word in unrefuted and tests[word] >= _QUIET_ROUNDS)
+    unrefuted &= set(suspected)
+    forbidden = (word for word in suspected if word in unrefuted and tests[word] >= _QUIET_ROUNDS)
     return Grammar(tuple(forbidden), tuple(word for word in unseen if word not in unrefuted))
 
 
@@ -102,10 +111,10 @@ def _beginning_with(word: Word, seen: Ints, alphabet: int, length: int, count: i
 
 
 def evident_words(symbols: Bytes, alphabet: int, length: int = 8) -> tuple[Word, ...]:
-    """The words that one short run lacks although its parts would lead one to expect ten or more."""
+    """The words that one short run lacks although its parts would lead one to expect it often."""
 
     def count(word: Word) -> int:
         return int((sliding_window_view(symbols, len(word)) == word).all(axis=1).sum()) if word else len(symbols)
 
     absent = irreducible(codes(symbols, alphabet, length), alphabet, length)
-    return tuple(word for word in absent if count(word[:-1]) * count(word[1:]) >= 10 * count(word[1:-1]))
+    return tuple(word for word in absent if count(word[:-1]) * count(word[1:]) >= _EXPECTED * count(word[1:-1]))

@@ -1,4 +1,8 @@
-"""Raising the resolution: rounds of ever longer orbits, aimed at the border."""
+"""Raising the resolution: rounds of ever longer orbits, aimed at the border.
+
+The resolution is the widest gap, in widths, between periodic points of different symbols along any leaf; see
+`aimed_orbits.py`. Each round adds orbits of the next periods, until that meets the target or stops falling.
+"""
 
 import hashlib
 import zipfile
@@ -13,20 +17,22 @@ from offline.border.uncertain_region import Sides
 from offline.orbits.close_returns import Cover, pack, some_of
 from offline.progress import Progress
 from offline.topology.evidence import Evidence
-from rtencoder.arrays import Floats
-from rtencoder.atomic import replacing
+from rtencoder.common.arrays import Floats
+from rtencoder.common.atomic import replacing
 from rtencoder.partition.model import Orbits
 from rtencoder.systems.flow import OVERHEAD, Flow
 
+# Tuned on the paper's attractors. The laser needs period 61 for a resolution of 10⁻⁴.
 _LONGEST = 120  # period
-_PROGRESS = 0.95
-# Without a braid there may be ever smaller folds, and no end to the search. This over the target bounds its work,
-# and that on a slow flow: about 10 s at the default.
-_BUDGET = 7e6
+_PATIENCE, _PROGRESS = 8, 0.95  # it stops unless so many rounds leave less than this share of the gaps
+
+# Tuned on the flows of docs/catalogue.md.
 _FLAGGED = 1.2  # times the target: the share of points that may lie in the gaps. About twice as many get flags
-_SAMPLED = 48  # cycles of each run, from which that share is found
 _NAMED = 0.1  # the least share of a round's orbits that must get names
-_PATIENCE = 8  # rounds without progress before it settles for what it has
+
+# Budgets. Without a braid there may be ever smaller folds, and no end to the search.
+_BUDGET = 7e6  # over the target, it bounds the work, in the units of `Flow.cost`: about 10 s at the default
+_SAMPLED = 48  # cycles of each run, from which the share in the gaps is found
 
 
 class _State(NamedTuple):

@@ -1,4 +1,8 @@
-"""The compact σⁿ partitions, each with its uncertain region. They need names only, and no integration."""
+"""The compact σⁿ partitions, each with its uncertain region. They need names only, and no integration.
+
+Under σⁿ each periodic point takes the symbol that stands n places later in its orbit. That partition is the nth
+preimage of the first (Plumecoq and Lefranc II, section III), so a point's symbol in it predicts the symbol n cycles on.
+"""
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -6,27 +10,30 @@ from scipy.spatial import cKDTree
 from offline.border.compaction import compact
 from offline.border.uncertain_region import circumcircles, inside, witnessed_edges
 from offline.topology.evidence import Evidence
-from rtencoder.arrays import Floats
-from rtencoder.cores import on_all_cores
+from rtencoder.common.arrays import Floats
+from rtencoder.common.cores import on_all_cores
 from rtencoder.partition.model import Frame, Shift
 
+# Tuned on the paper's attractors.
 _GUARDS = 20_000  # sampled points that keep the compact border from grazing the attractor
-_MOVES = 2000
-_MOVED = 1e-6  # widths: a hundredth of the finest resolution that a default build reaches
-_SLANT = 2.0
-# A circle round a tangency reaches so many others, since those on rare leaves between them were not sampled. It is
-# scaled down where the circles would add this share to the flags, unless those stay few. Tuned on Ikeda's map.
+_MOVES = 2000  # exchanges of one reference point for another
+_SLANT = 2.0  # times half its edge: how far a slim circle's centre may lie from that edge
+
+# Tuned on Ikeda's map. A circle round a tangency reaches so many others, since those on rare leaves between them were
+# not sampled. It is scaled down where the circles would add this share to the flags, unless those stay few.
 _NEIGHBOUR, _RADII = 6, (1e-4, 0.008)
 _SCALES, _ADDED, _FEW_FLAGS = (1, 1 / 4, 1 / 16, 1 / 64), 5e-4, 0.007
 _DEEP = 0.5  # of its circle's radius: how far within the region a tangency must lie, so that those beside it do too
 
+_MOVED = 1e-6  # widths. Derived: a hundredth of the finest resolution that the paper reaches
+
 
 def make_shifts(
-    evidence: Evidence, crossings: Floats, doubts: Floats, tangencies: Floats, horizon: int, r_min: int
+    evidence: Evidence, crossings: Floats, unresolved: Floats, tangencies: Floats, horizon: int, r_min: int
 ) -> tuple[Shift, ...]:
     """σ⁰ to σ^horizon, from places in widths.
 
-    The attractor crosses the border at `crossings`. The circles of `doubts` are uncertain too, and so is one point of
+    The attractor crosses the border at `crossings`. The `unresolved` circles are uncertain too, and so is one point of
     each run of `tangencies`.
     """
     attractor, (orbits, symbols, _) = evidence.attractor, evidence.named
@@ -41,12 +48,12 @@ def make_shifts(
     for n in range(horizon + 1):
         shifted = symbols[orbits.shift(n)]
         # A shift has many borders, and wide circles that graze the leaves would slow every prediction.
-        # Beside a simple border they are not needed, since the doubts and tangencies show where the fold is.
+        # Beside a simple border they are not needed, since the other circles show where the fold is.
         slant = _SLANT if n or evidence.border else np.inf
         circles = circumcircles(points, edges[shifted[edges[:, 0]] != shifted[edges[:, 1]]], slant)
         covered = inside(circles, attractor.tree).reshape(attractor.unit.shape[:2])
         if n == 0:
-            circles = _patched(circles, doubts)
+            circles = _patched(circles, unresolved)
             circles = _with_tangencies(circles, tangencies, attractor.tree)
             sure = ~inside(circles, attractor.tree).reshape(distance.shape)
         else:

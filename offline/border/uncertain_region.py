@@ -1,13 +1,21 @@
-"""The border of the full partition: its uncertain region, and where the attractor is. All in widths."""
+"""The border of the full partition: its uncertain region, and where the attractor is. Distances are in widths.
+
+The true border passes between periodic points of different symbols. So Plumecoq and Lefranc II, sections V and VIII,
+bound it by the Delaunay triangles whose corners differ in symbol, and we flag those triangles' circumcircles. The paper
+keeps the triangles within a polygon round the attractor. We keep only those whose piece of border meets the attractor,
+since the ones that span the void between leaves would flag a seventh of the laser's points.
+"""
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 from scipy.spatial import cKDTree
 
-from rtencoder.arrays import Bools, Bytes, Floats, Ints
+from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.partition.model import SUPPORT_PAD, SUPPORT_SCALE, SUPPORT_SIDE
 
-MARGIN = 0.03  # a point further than about this from every sample is off the attractor
+# A point further than about this from every sample is off the attractor. It is also the noise that a compact border
+# leaves room for. Tuned on the paper's attractors.
+MARGIN = 0.03
 
 
 class Sides:

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from rtencoder.cli.options import FILE, POSITIVE, Real, examples, reading_options, say, taken
-from rtencoder.shown import shown
+from rtencoder.common.shown import shown
 
 _LONGEST_NAME = 240  # bytes, which leave room for a suffix
 
@@ -95,7 +95,7 @@ def build(
     from offline.options import Options
     from offline.progress import showing
     from offline.recordings.choices import Choices
-    from rtencoder.atomic import check_writable
+    from rtencoder.common.atomic import check_writable
     from rtencoder.files.table import Reading, Table
     from rtencoder.partition.file import save
     from rtencoder.partition.summary import describe

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import click
 
 from rtencoder import __version__
-from rtencoder.errors import RtencoderError
-from rtencoder.kernels.marks import FLAG_NAMES, UNSURE
+from rtencoder.common.errors import RtencoderError
+from rtencoder.kernels.flags import FLAG_NAMES, UNSURE
 from rtencoder.server.launch import await_ready, child, local_server, starting_server
 from rtencoder.wire.line import describe_line
 
@@ -64,7 +64,7 @@ def _partition(path: Path) -> Partition:
         from offline.chain import build
         from offline.cli.stand_ins import compile_runtime
         from offline.progress import showing
-        from rtencoder.cores import meanwhile
+        from rtencoder.common.cores import meanwhile
         from rtencoder.jit import is_cached
         from rtencoder.kernels import lookup
 

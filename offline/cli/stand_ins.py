@@ -22,7 +22,7 @@ def compile_runtime() -> None:
     """Compile the encoder, the detector and the server, in the order in which they will be needed."""
     partition, cylinders = _partition(), _cylinders()
     Encoder(partition)
-    lock = Lock(own_shapes(cylinders), make_filter(1), start=0, spacing=1, gain=1, offset=0, noise=1, harm=1)
+    lock = Lock(own_shapes(cylinders), make_filter(1), start=0, spacing=1, gain=1, offset=0, noise=1, noise_along=1)
     lock.tracker(cylinders, 0, clocked=True).run(np.zeros(0), 0, 0)
     service = Service(partition)
     if libzmq.link():

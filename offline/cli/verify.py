@@ -18,7 +18,7 @@ from rtencoder.cli.options import (
     say,
     system_option,
 )
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 
 
 @click.command(
@@ -42,7 +42,7 @@ def verify(
     """Test that a partition is generating; exit with 1 if not."""
     from offline.library.verifying import examine
     from offline.progress import showing
-    from rtencoder.atomic import check_writable, replacing
+    from rtencoder.common.atomic import check_writable, replacing
     from rtencoder.files.encoding import sample_file
     from rtencoder.files.table import Reading
     from rtencoder.kernels.encoder import Encoder

@@ -1,4 +1,9 @@
-"""From a fit and the partition of its equations to a partition that reads samples, and knows how far to trust them."""
+"""From a fit and the partition of its equations to a partition that reads samples, and knows how far to trust them.
+
+Two margins are found. The oscillator's border may lie a little way from the equations', which the misses of the fitted
+return map show, and the uncertain region is widened by that. And each observed point has an error of its own. A
+simulation finds how many standard deviations of that must be clear of the border. The method is our own.
+"""
 
 from dataclasses import replace
 
@@ -8,24 +13,29 @@ from scipy.spatial import cKDTree
 from offline.attractor.survey import effort
 from offline.border.uncertain_region import support
 from offline.fitting.record import Record
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation.observer import Observed, Observer, Oscillator
 from rtencoder.frontend.observation.playback import played
-from rtencoder.kernels.marks import NOT_FINITE, OFF_ATTRACTOR
+from rtencoder.kernels.flags import NOT_FINITE, OFF_ATTRACTOR
 from rtencoder.partition.fit import Fit
 from rtencoder.partition.model import SUPPORT_PAD, SUPPORT_SCALE, Partition, Recorded
 from rtencoder.systems.flow import Flow
 
-_CAUTIONS = 2.0, 3.0, 5.0, 8.0  # standard deviations round a point, within which its symbol must not change
+# Tuned on the records of docs/fitting.md.
+_SIGMAS = 2.0, 3.0, 5.0, 8.0  # standard deviations round a point, within which its symbol must not change
 _RUNS, _CYCLES, _MIXING = 16, 800, 60  # of the simulation that chooses among them; and cycles that forget a start
 # Shares of that simulation's points that are wrong without a flag: aimed for, and warned of. The product's
 # promise is 0.2% on the real oscillator, which follows the equations less well.
 _AIM, _MOST_WRONG = 3e-4, 1e-3
-_MOST_FLAGGED, _MOST_LOST, _MOST_OFF = 0.25, 0.1, 0.1
-_CURVATURE = 8.0  # of a fold, in widths: the logistic map's. An error in the map's slope moves it by error / this
+_MOST_FLAGGED, _MOST_LOST, _MOST_OFF = 0.25, 0.1, 0.1  # shares of the points, beyond which the build warns
 _MOST_WIDENED = 0.05  # widths that are added round the attractor for the map's error. More would hide a poor fit
-_KEPT = 4000  # points of each kind that go into the file
+
+_CURVATURE = (
+    8.0  # of a fold, in widths. Derived: the logistic map's. An error in the slope moves a fold by error / this
+)
+
+_KEPT = 4000  # points of each kind that go into the file: a budget
 
 
 def trial_runs(flow: Flow, partition: Partition) -> Floats:
@@ -51,11 +61,14 @@ def calibrated(
     first = _observed(replace(partition, fit=replace(fit, misfit=1e9)), flow, record)
     if np.isfinite(first.misfit).any():
         fit = replace(fit, misfit=max(1.0, float(np.nanquantile(first.misfit, 0.75))))
-    error, doubt = _map_errors(partition, flow, first.points)
-    fit, near = replace(fit, doubt=doubt), (np.argwhere(partition.support) + 0.5 - SUPPORT_PAD) / SUPPORT_SCALE
-    shifts = tuple(replace(shift, circles=shift.circles + np.array([0, 0, doubt])) for shift in partition.shifts)
+    error, border_error = _map_errors(partition, flow, first.points)
+    fit, near = (
+        replace(fit, border_error=border_error),
+        (np.argwhere(partition.support) + 0.5 - SUPPORT_PAD) / SUPPORT_SCALE,
+    )
+    shifts = tuple(replace(shift, circles=shift.circles + np.array([0, 0, border_error])) for shift in partition.shifts)
     partition = replace(partition, shifts=shifts, support=support(near, min(_MOST_WIDENED, 2 * error)))
-    fit, wrong, flagged = _examined(partition, flow, fit, runs)
+    fit, wrong, flagged = _with_least_sigmas(partition, flow, fit, runs)
     seen = _observed(replace(partition, fit=fit), flow, record)
     lost = np.mean(seen.flags & NOT_FINITE > 0) if len(seen.flags) else 1.0
     off = np.mean((seen.flags & (OFF_ATTRACTOR | NOT_FINITE)) == OFF_ATTRACTOR) if len(seen.flags) else 0.0
@@ -64,7 +77,7 @@ def calibrated(
         f"{signals} does not tell the state well enough: in a simulation, {wrong:.1%} of the symbols came out wrong "
         "without a flag. A symmetry that leaves the signal unchanged does that; record another": wrong > _MOST_WRONG,
         "with this much noise the observer slips now and then, even in a simulation of its own equations": (
-            fit.caution > _CAUTIONS[-2] and wrong <= _MOST_WRONG
+            fit.sigmas > _SIGMAS[-2] and wrong <= _MOST_WRONG
         ),
         f"the noise and the fit's error leave {flagged:.0%} of the points flagged": flagged > _MOST_FLAGGED,
         f"the observer loses the recording for {lost:.0%} of its cycles": lost > _MOST_LOST,
@@ -75,7 +88,7 @@ def calibrated(
     late = seen.index >= (1 - held_out) * len(record.samples)
     warnings = tuple(f"this fit may be wrong: {fault}" for fault in faults)
     recorded = Recorded(seen.points[usable & ~late][:_KEPT], seen.points[usable & late][:_KEPT], warnings)
-    whole = replace(whole, misfit=fit.misfit, doubt=fit.doubt, caution=fit.caution)
+    whole = replace(whole, misfit=fit.misfit, border_error=fit.border_error, sigmas=fit.sigmas)
     return replace(partition, fit=whole, recorded=recorded)
 
 
@@ -105,16 +118,16 @@ def _map_errors(partition: Partition, flow: Flow, points: Floats) -> tuple[float
     return float(np.sqrt(whole)), float(min(1.0, 2 * np.sqrt(tilting + 4 * chance) / _CURVATURE))
 
 
-def _examined(partition: Partition, flow: Flow, fit: Fit, free: Floats) -> tuple[Fit, float, float]:
-    """The fit with the least caution that will do on simulated samples; and the shares wrong and flagged there."""
+def _with_least_sigmas(partition: Partition, flow: Flow, fit: Fit, free: Floats) -> tuple[Fit, float, float]:
+    """The fit with the fewest sigmas that will do on simulated samples; and the shares wrong and flagged there."""
     rng, noise = np.random.default_rng(0), [channel.noise for channel in fit.channels]
     runs = []
     for points in free:
         samples, lengths = map(np.concatenate, zip(*played(flow, fit, [points]), strict=True))
         runs.append((samples + noise * rng.standard_normal(samples.shape), points, np.cumsum(lengths) - lengths))
     tried = []
-    for caution in _CAUTIONS:
-        fit, wrong, flagged = replace(fit, caution=caution), [], []
+    for sigmas in _SIGMAS:
+        fit, wrong, flagged = replace(fit, sigmas=sigmas), [], []
         oscillator = Oscillator(replace(partition, fit=fit), flow, 0)
         for samples, points, times in runs:
             seen, truth = Observer(oscillator).feed(samples, last=True), oscillator.encoder.encode(points).symbols
@@ -126,5 +139,5 @@ def _examined(partition: Partition, flow: Flow, fit: Fit, free: Floats) -> tuple
         tried.append((fit, float(np.concatenate(wrong).mean()), float(np.concatenate(flagged).mean())))
         if tried[-1][1] <= _AIM:
             return tried[-1]
-    # What no caution mends, such as a point that a graze has lost, is no reason to flag more.
+    # What no margin mends, such as a point that a graze has lost, is no reason to flag more.
     return next(one for one in tried if one[1] <= tried[-1][1] + _AIM)

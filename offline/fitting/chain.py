@@ -20,8 +20,8 @@ from offline.fitting.verdict import faults_of
 from offline.options import Options
 from offline.progress import Progress
 from offline.recordings.signal import checked_samples
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation.kalman import run_free
 from rtencoder.partition.fit import Channel, Fit
 from rtencoder.partition.model import Partition
@@ -30,11 +30,10 @@ from rtencoder.systems.definition import Driven
 from rtencoder.systems.flow import AutonomousFlow, Flow
 from rtencoder.systems.stepper import STATE, signal_names, signal_rows
 
+# Tuned on the records of docs/fitting.md.
 _ATTEMPTS = 4  # sets of values on which a build is tried. One may lie in a periodic window too narrow to have shown
 _FLAGGED = 0.03  # of exact points, beyond which another partition is worth its time. Noise will add to the flags
-_UNFIXED = (
-    2.0  # times by which a value's error must grow, if the tolerance is ten times as wide, for it to lean on that
-)
+_UNFIXED = 2.0  # a value leans on its start if a tolerance ten times as wide makes its error this many times larger
 
 
 def build_fitted(
@@ -147,13 +146,13 @@ def _fit(best: Best, trial: Trial, record: Record, flow: Flow, runs: Floats) -> 
         longest=max(cycle, longest) / lapse,
         stride=record.stride,
         steps=model.steps,
-        wander=float(np.sqrt(model.wander * cycle / model.lapse)),
+        process_noise=float(np.sqrt(model.process_noise * cycle / model.lapse)),
         centre=tuple(model.centre.tolist()),
         spread=tuple(model.spread.ravel().tolist()),
         positive=tuple(map(bool, model.positive)),
         misfit=1.0,
-        caution=0.0,
-        doubt=0.0,
+        sigmas=0.0,
+        border_error=0.0,
         errors={key: float(errors[k] * abs(flow.parameters[key])) for k, key in enumerate(unknowns.free)},
         unfixed=tuple(key for k, key in enumerate(unknowns.free) if alone[k] > _UNFIXED**2 * variances[k]),
         innovations=forecasts.innovations,

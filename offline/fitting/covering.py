@@ -1,7 +1,9 @@
 """Among the values that fit about as well as the best, those whose own attractor covers the record.
 
 Periodic windows lie densely among chaotic parameters, and one cycle's forecast cannot tell a window from the chaos
-beside it. So the best fit often settles on a periodic orbit or a narrow band, though the record does not.
+beside it. So the best fit often settles on a periodic orbit or a narrow band, though the record does not. Values are
+therefore drawn from the fit's own error ellipsoid, ever wider, until their free runs are chaotic and pass near the
+record's states.
 """
 
 from bisect import insort
@@ -16,19 +18,24 @@ from offline.fitting.descent import pinning
 from offline.fitting.judging import Forecasts, embedded, simulated
 from offline.fitting.search import Best
 from offline.fitting.trial import Trial, surprise
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.kalman import run_free
 from rtencoder.systems.stepper import LANES, STATE
 
+# Tuned on the records of docs/fitting.md.
 _REACHES, _DRAWS = (1, 3, 6, 12, 24), (3, 8)  # in standard errors of the fit; and the fewest and most draws at each
 _MORE, _PARENTS = 10, 3  # times as many draws may follow, until so many are chaotic
 _WORST = 1.3  # times the least innovations, beyond which values no longer fit
-_CYCLES = 300  # in each of the free runs, after half as many for a transient
-_NUDGE, _PARTED = 1e-9, 1e-4  # between two runs at first; and at last, if they are chaotic
 _FARTHEST = 0.1  # the share of the record's states whose distance from the attractor counts
 _COVERED = 1.5  # times the distance that noise and the runs' sparseness explain
 _CHANCE = 2.0  # times what one short run misses of its attractor, which another may miss
 _PRICE = 4  # the power of the innovations that is weighed against that distance
+
+# Derived: two runs part so far within so many cycles if λ₁ is over ln(10⁵) / 300 = 0.04.
+_CYCLES = 300  # in each of the free runs, after half as many for a transient
+_NUDGE, _PARTED = 1e-9, 1e-4  # between two runs at first; and at last, if they are chaotic
+
+# Budgets.
 _ASKED = 3000  # states of the record
 _WORK = 1e8  # simple steps for the first draws: about 3 s
 

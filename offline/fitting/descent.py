@@ -1,6 +1,10 @@
-"""Least squares on the filter's innovations: the prediction-error method of L. Ljung, System Identification (1999).
+"""Least squares on the Kalman filter's innovations, its errors one sample ahead. With θ the unknowns, it minimises
 
-A pull towards the given values keeps in place those that the record cannot fix.
+    Σ innovation(θ)² / its variance + Σ (θ − θ₀)² / tolerance²
+
+That is the prediction-error method of L. Ljung, System Identification: Theory for the User (1999). Unlike a fit of one
+long trajectory, it stays smooth under chaos. The second sum, the pull towards the given values θ₀, keeps in place those
+that the record cannot fix.
 """
 
 from collections.abc import Sequence
@@ -12,21 +16,25 @@ from scipy.optimize import least_squares
 
 from offline.fitting.filtering import filtered
 from offline.fitting.trial import Trial, tamed
-from rtencoder.arrays import Floats
-from rtencoder.cores import on_all_cores
+from rtencoder.common.arrays import Floats
+from rtencoder.common.cores import on_all_cores
 from rtencoder.frontend.observation.kalman import run_free, samples_of
 from rtencoder.systems.flow import Flow
 from rtencoder.systems.stepper import values_of
 
-TOLERANCE = 0.1  # the standard deviation of a parameter's logarithm before the record is seen: that of cheap parts
-TRIES = 10  # steps downhill, at most
+# Chosen: standard deviations before the record is seen.
+TOLERANCE = 0.1  # of a parameter's logarithm: that of cheap parts
+_LOOSE = 3.0  # of the time scale, the gains and the offsets, of which nothing is known
 
-_LOOSE = 3.0  # the same for the time scale, the gains and the offsets, of which nothing is known
-_STEP = 1e-4  # of the differences that give slopes
-_SLIGHT = 1e-7  # the same where there is no noise, and a step across a kink would be all that shows
+# Tuned on the records of docs/fitting.md.
+TRIES = 10  # steps downhill, at most
 _SLIPPED = 4.0  # times a typical segment's mean square, beyond which one is left out: it has a click, or a join
 _BLIND = 4.0  # times the information in the tolerance, below which the record cannot fix a combination of values
 _PINNED = 10.0  # times the usual pull, along such a one, since the filter's gain would drag it
+
+# Numerical.
+_STEP = 1e-4  # of the differences that give slopes
+_SLIGHT = 1e-7  # the same where there is no noise, and a step across a kink would be all that shows
 
 
 @dataclass(frozen=True, eq=False)

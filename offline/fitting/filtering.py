@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.kalman import (
     Model,
     correct,
@@ -18,7 +18,7 @@ from rtencoder.frontend.observation.kalman import (
 from rtencoder.jit import compiled
 from rtencoder.systems.stepper import STATE
 
-_DIVERGED = 1e3  # times the noise: the innovation that stands for an estimate which has run away
+_DIVERGED = 1e3  # times the noise: the innovation of an estimate that has run away. Numerical: large, but finite
 
 
 class Filtered(NamedTuple):
@@ -42,7 +42,7 @@ def _follow(model: Model, segments: Floats, starts: Floats) -> tuple[Floats, Flo
     for s in range(count):
         restart(model, estimate, starts[s])
         for k in range(length):
-            disturb(model, estimate, model.wander)
+            disturb(model, estimate, model.process_noise)
             launch(model, estimate.mean, estimate.lanes, 1.0)
             predict(model, estimate)
             sound = True

@@ -9,12 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.link.clearance import make_graph
 from rtencoder.partition.model import Partition
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
+# Tuned on the oscillators of docs/driving.md.
 _MARGINS = 0.3, 0.15, 0.05  # standard deviations of the height above the plane. Few periodic points lie near a graze
 _KEPT = 0.85  # of the capacity, which a margin must leave
 _TRACED = 128  # samples of a cycle

@@ -13,25 +13,28 @@ from scipy.ndimage import median_filter
 from offline.attractor.scouting import first_turns
 from offline.fitting.record import Record, memory
 from offline.fitting.trial import PHASE, Trial, field_cost
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation.equations import bare_model, positive_in, with_spread
 from rtencoder.frontend.observation.kalman import Model, run_free, samples_of
 from rtencoder.systems.definition import Driven
 from rtencoder.systems.flow import AutonomousFlow, Flow
 from rtencoder.systems.stepper import LANES, STATE, values_of
 
-_DRAWS, _ALIVE = 200, (6, 32)  # at most; and how many that oscillate are wanted, at least and as a rule
+# Tuned on the records of docs/fitting.md.
 _WIDTHS = 0.1, 0.2  # of the draws, in the logarithm: first that of a part's tolerance, then twice that
+_QUANTILES = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])  # that describe a signal's shape
+_LAGS = 0.5, 2, 3, 5, 8  # times the signal's `memory`
+_LINE = 0.1  # cycles in the whole run, to which a line gives the drive's frequency
+_DRIVE_RANGE = 1.45  # the factor within which the drive's line is sought
+
+# Budgets.
+_DRAWS, _ALIVE = 200, (6, 32)  # at most; and how many that oscillate are wanted, at least and as a rule
 _SAMPLES, _TURNS = 32, 250  # a turn; and turns in a run, whose first two fifths are left to transients
 _WORK = 4e7  # simple steps for all the runs: a second or two. Three times that may go on finding the fewest
 _PACING = 1e6  # steps that it takes to find a flow's pace, roughly
 _MOST_STEPS = 64  # a sample. The runs need only be stable
-_QUANTILES = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
-_LAGS = 0.5, 2, 3, 5, 8  # times the signal's `memory`
 _LOOKED_AT = 1 << 16  # samples of the record
-_LINE = 0.1  # cycles in the whole run, to which a line gives the drive's frequency
-_DRIVE_RANGE = 1.45  # the factor within which the drive's line is sought
 
 
 class Guess(NamedTuple):

@@ -1,4 +1,8 @@
-"""Whether a fit is right, on cycles that it never saw. The chain's own check asks only the equations."""
+"""Whether a fit is right, on cycles that it never saw. The chain's own check asks only the equations.
+
+A filter can follow almost any smooth signal from one sample to the next. So the test is the forecast of a whole cycle,
+from the filter's state, beside that of a simulation in which the equations are exact and the noise is the same.
+"""
 
 from functools import cached_property
 
@@ -9,14 +13,13 @@ from offline.fitting.record import Record
 from offline.fitting.search import Best
 from offline.fitting.trial import Trial
 from offline.recordings.diagnosis import period_in
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.kalman import run_free, samples_of
 from rtencoder.systems.definition import Driven
 from rtencoder.systems.stepper import STATE
 
-_TYPICAL = (
-    0.75  # the quantile of the forecasts' errors that counts. The worst are those that pass a saddle, whatever the fit
-)
+# Tuned on the records of docs/fitting.md.
+_TYPICAL = 0.75  # the quantile of the forecasts' errors that counts. The worst pass a saddle, whatever the fit
 _LUCK = 1.5  # times what noise alone does to a forecast, which is allowed for before the equations are blamed
 _LOOKED_AT = 300  # cycles
 

@@ -6,16 +6,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from offline.recordings.signal import examine
-from rtencoder.arrays import Floats, Ints
-from rtencoder.errors import RtencoderError
+from offline.recordings.signal import measure_recording
+from rtencoder.common.arrays import Floats, Ints
+from rtencoder.common.errors import RtencoderError
 
+# Tuned on the records of docs/fitting.md.
 _CHANGE = 0.1  # of the signal's standard deviation, from one mean to the next. A sine then has 64 a cycle, or more
-_LOOKED_AT = 1 << 20  # samples
 _SEGMENT = 12, 4  # cycles, as a rule and at least. The filter starts anew in each, so one slip spoils little
 _SEGMENTS = 8  # at least, where the cycles allow
 _TRUSTED = 0.03  # of the signal's standard deviation: about how well equations describe a real circuit
-_CAUTIOUS = 1.18  # by which `examine` overstates white noise
+_LOOKED_AT = 1 << 20  # samples
+
+_CAUTIOUS = 1.18  # by which `measure_recording` overstates white noise. Derived: about √(0.7 × 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +55,13 @@ class Record:
 
 def read_record(samples: Floats, joins: Sequence[int]) -> Record:
     """Or say why the samples hold no oscillation. A new run begins at each of `joins`."""
-    signal, stride = examine(samples, None), min(map(_stride, samples.T))
+    signal, stride = measure_recording(samples, None), min(map(_stride, samples.T))
     runs = [
         run[: len(run) // stride * stride].reshape(-1, stride, run.shape[1]).mean(axis=1)
         for run in np.split(samples, list(joins))
     ]
     thinned = np.concatenate(runs)
-    noise = examine(thinned, max(8, signal.cycle / stride)).noise if stride > 1 else signal.noise
+    noise = measure_recording(thinned, max(8, signal.cycle / stride)).noise if stride > 1 else signal.noise
     return Record(
         thinned, np.maximum(noise / _CAUTIOUS, _TRUSTED * thinned.std(axis=0)), stride, np.cumsum([0, *map(len, runs)])
     )

@@ -17,27 +17,30 @@ from offline.fitting.guesses import Guess, guesses, trial_of
 from offline.fitting.record import Record
 from offline.fitting.trial import Trial, surprise, with_loose_phase
 from offline.progress import Progress
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation.kalman import run_free
 from rtencoder.systems.flow import Flow
 from rtencoder.systems.stepper import STATE
 
+# Tuned on the records of docs/fitting.md.
 # Process noise in a cycle, as a share of the attractor's spread; and the samples that a cycle counts for.
 _STAGES = (0.5, 4), (0.12, 16), (0.03, 64), (0.008, 64)
-_WANDERS = 0.002 * 2.0 ** np.arange(7)  # with less, the observer would lose an oscillator that is only a little warmer
+_PROCESS_NOISES = 0.002 * 2.0 ** np.arange(7)  # with less, the observer would lose an oscillator that warms a little
 _POLISHES, _STILL = 6, 0.01  # rounds of the last fit, until no value moves by this share. Its valleys may be curved
 _WORSE = 1.01  # times the innovations, which a round may cost
 _TIMED, _PHASE_ERROR = 2000, 0.003  # cycles over which a drive is timed; and periods to which its phase is known
-_RACED, _FITTED = 30, 400  # cycles, at most
-_HELD_OUT = 1 / 4
+_HELD_OUT = 1 / 4  # of the record
 _ROUGH, _FINE = 3e-3, 1e-4  # the integrator's error in a cycle, as a share of the spread
-_ROUNDS = 4  # guesses for each signal and sign
 _AT_NOISE = 1.25  # times the noise: innovations so small end the race, once each signal and sign has run
 _BEHIND = 2.0  # times the best innovations so far at the same stage, at which a guess is given up
 _SLIPPING = 3.0  # times those of the stage before, at which the filter has lost its hold
 _UNLIKE = 1.5  # how much further from the record than twice the nearest a guess may look, and still run
 _INVERTED = 1.02  # what a negative gain must win by. With a symmetric signal, both signs fit alike
+
+# Budgets.
+_RACED, _FITTED = 30, 400  # cycles, at most
+_ROUNDS = 4  # guesses for each signal and sign
 _WORK = 2.5e8  # simple steps, after which no further guess starts: about 10 s
 
 
@@ -60,8 +63,8 @@ def best_fit(
     fitted = _some(fitted, trial, _FITTED * min(1, 40 / trial.cost))
     if len(rows) > 1:
         trial = _with_all_channels(trial, channel, fitted, record, rows)
-        for wander, weight in _STAGES[1:]:
-            trial = roughly_fitted(Unknowns(flow, free, trial.with_wander(wander)), fitted, weight)
+        for process_noise, weight in _STAGES[1:]:
+            trial = roughly_fitted(Unknowns(flow, free, trial.with_process_noise(process_noise)), fitted, weight)
     trial = trial.settled_on(fitted).with_steps(_FINE)
     for _ in range(_POLISHES):
         unknowns = Unknowns(flow, free, _with_best_noises(_clocked(trial, record), fitted, record))
@@ -114,8 +117,8 @@ def _stages(flow: Flow, free: Sequence[str], record: Record, guess: Guess) -> It
     segments = segments[: len(segments) - max(1, round(_HELD_OUT * len(segments)))]
     halves = segments[:, : segments.shape[1] // 2] if segments.shape[1] > 8 * trial.cycle else segments
     segments = _some(halves, trial, _RACED)
-    for wander, weight in _STAGES:
-        unknowns = Unknowns(flow, free, trial.with_wander(wander))
+    for process_noise, weight in _STAGES:
+        unknowns = Unknowns(flow, free, trial.with_process_noise(process_noise))
         lapse, trial = trial.model.lapse, roughly_fitted(unknowns, segments, weight)
         size = surprise(trial.follow(segments)) / record.noise[guess.channel]
         cycle = trial.cycle * lapse / trial.model.lapse
@@ -155,7 +158,7 @@ def _clocked(trial: Trial, record: Record) -> Trial:
     if trial.clock is None:
         return trial
     run = max(record.runs, key=len)[: round(_TIMED * trial.cycle)]
-    loose = replace(trial, model=with_loose_phase(trial.model)).with_wander(_WANDERS[2])
+    loose = replace(trial, model=with_loose_phase(trial.model)).with_process_noise(_PROCESS_NOISES[2])
     phases, span = np.unwrap(loose.follow(run[None]).states[0, :, 2], period=1), len(run) // 3
     lapse = float(np.median(phases[span:] - phases[:-span])) / span
     if not abs(lapse / trial.model.lapse - 1) < 0.02:  # the filter has slipped
@@ -166,9 +169,12 @@ def _clocked(trial: Trial, record: Record) -> Trial:
 def _with_best_noises(trial: Trial, segments: Floats, record: Record) -> Trial:
     """With the process noise that foretells the next cycle best; and both noises scaled to match the innovations."""
     trial, some = replace(trial, model=trial.model._replace(variances=record.noise**2)), _some(segments, trial, 100)
-    wander = min(_WANDERS, key=lambda wander: np.mean(trial.with_wander(wander).forecast_errors(some)))
-    result = trial.with_wander(wander).follow(segments)
+    process_noise = min(
+        _PROCESS_NOISES,
+        key=lambda process_noise: np.mean(trial.with_process_noise(process_noise).forecast_errors(some)),
+    )
+    result = trial.with_process_noise(process_noise).follow(segments)
     squares = np.median(np.mean(result.innovations**2 / result.variances, axis=1), axis=0)
-    trial = trial.with_wander(max(_WANDERS[0], wander * np.sqrt(squares.mean())))
+    trial = trial.with_process_noise(max(_PROCESS_NOISES[0], process_noise * np.sqrt(squares.mean())))
     floor = (1e-3 * segments.std(axis=(0, 1))) ** 2  # a simulated record may have no noise at all
     return replace(trial, model=trial.model._replace(variances=np.maximum(trial.model.variances * squares, floor)))

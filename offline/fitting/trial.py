@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from offline.fitting.filtering import Filtered, filtered
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.equations import with_spread
 from rtencoder.frontend.observation.kalman import Model, run_free, samples_of
 from rtencoder.frontend.observation.matching import GUESSES, Matcher
@@ -15,13 +15,16 @@ from rtencoder.systems.flow import Flow
 from rtencoder.systems.integrators import step_cost
 from rtencoder.systems.stepper import LANES, STATE
 
+# Tuned on the records of docs/fitting.md.
 PHASE, _LOOSE_PHASE = 0.05, 0.3  # periods: what stands for the spread of a drive's phase
 _OUTLYING = 4.0  # standard deviations, beyond which an innovation counts only by its logarithm
 _TRIED = 4  # cycles over which guesses at a start are compared
-_ORIGINS = 6  # forecasts that start in each cycle
 _USELESS = 2.0  # standard deviations, beyond which one forecast's error counts no further
+
+# Budgets.
+_ORIGINS = 6  # forecasts that start in each cycle
 _OVERHEAD = 8  # what the filter's own sums cost for a sample, in simple steps
-_MOST_STEPS = 128
+_MOST_STEPS = 128  # of the integrator, for a sample
 _LOOKED_AT = 400  # states at which the step is tried
 
 
@@ -72,9 +75,9 @@ class Trial:
             errors = (samples_of(self.model, runs) - wanted) / segments.std(axis=(0, 1))
             return np.asarray(np.fmin(np.sqrt(np.mean(errors**2, axis=(1, 2))), _USELESS))
 
-    def with_wander(self, wander: float) -> "Trial":
+    def with_process_noise(self, process_noise: float) -> "Trial":
         """With process noise of this share of the attractor's spread in a cycle."""
-        return replace(self, model=self.model._replace(wander=float(wander**2 / self.cycle)))
+        return replace(self, model=self.model._replace(process_noise=float(process_noise**2 / self.cycle)))
 
     def settled_on(self, segments: Floats) -> "Trial":
         """With the record's own states as the known ones, and as the measure of the attractor."""

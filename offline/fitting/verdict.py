@@ -9,10 +9,11 @@ from offline.progress import Progress
 from offline.recordings.choices import Choices
 from offline.recordings.diagnosis import refuse_unless_chaotic, repeat_of
 from offline.recordings.section import sections
-from offline.recordings.signal import MIN_CYCLES, examine
-from rtencoder.errors import RtencoderError
+from offline.recordings.signal import MIN_CYCLES, measure_recording
+from rtencoder.common.errors import RtencoderError
 from rtencoder.systems.stepper import signal_names
 
+# Tuned on the measured circuits of docs/fitting.md.
 # A forecast's error beyond the noise's, in the signal's standard deviations, that earns a warning, and a refusal.
 # The measured circuits have 0.15 at worst with their own equations, and 0.6 at best with each other's.
 _ROUGH, _WRONG = 0.2, 0.45
@@ -74,7 +75,9 @@ def _other_signals(best: Best, record: Record, forecasts: Forecasts, progress: P
 
 def _refuse_unless_chaotic(record: Record, columns: tuple[str, ...]) -> None:
     """By the signal alone."""
-    signal = examine(record.samples[: round(_LOOKED_AT * examine(record.samples, None).cycle)], None)
+    signal = measure_recording(
+        record.samples[: round(_LOOKED_AT * measure_recording(record.samples, None).cycle)], None
+    )
     try:
         tried = [section for section in sections(signal, columns, Choices()) if len(section.points) >= MIN_CYCLES]
     except RtencoderError:  # too short to tell

@@ -11,7 +11,7 @@ from offline import chain
 from offline.options import Options
 from offline.progress import Progress, watched
 from offline.recordings.choices import Choices
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import SystemLike
 

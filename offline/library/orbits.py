@@ -7,8 +7,8 @@ import numpy as np
 from offline.topology.braid import braid_of
 from offline.topology.invariants import from_strands
 from offline.topology.linking import linking_numbers
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Orbits, Partition
 from rtencoder.partition.orbit import Orbit
 from rtencoder.systems.catalogue import SystemLike, flow_of

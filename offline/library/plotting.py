@@ -13,8 +13,8 @@ from offline.plots.return_map import return_map_figure
 from offline.plots.section import section_figure
 from offline.plots.style import render
 from offline.plots.topology import braid_figure, template_figure, template_of
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.values import as_points
 from rtencoder.partition.model import Partition
 from rtencoder.partition.summary import rows_of
@@ -88,7 +88,7 @@ def link_plot(
     from offline.plots.link import link_figure
     from rtencoder.link.clearance import make_graph
     from rtencoder.link.code import Code
-    from rtencoder.link.lessons import learn_steered_run
+    from rtencoder.link.training import learn_steered_run
     from rtencoder.systems.catalogue import flow_of
     from rtencoder.systems.signals import signal_of
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from offline.progress import Progress, watched
 from offline.verify import checks
 from offline.verify.checks import Verdict
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation.observer import Observed
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.values import Located

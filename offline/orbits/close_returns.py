@@ -1,4 +1,8 @@
-"""Periodic orbits that cover the attractor."""
+"""Periodic orbits that cover the attractor.
+
+A stretch of a run with |z[k + p] − z[k]| small, a close return, shadows an orbit of period p, which `shooting.py` then
+finds. As in Plumecoq and Lefranc II, section II, the aim is an even cover of the section, and not a complete list.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -10,21 +14,25 @@ from offline.attractor.survey import Attractor, effort
 from offline.attractor.tangents import unstable_directions
 from offline.orbits.shooting import close
 from offline.progress import Progress
-from rtencoder.arrays import Bools, Floats, Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bools, Floats, Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.jit import compiled
 from rtencoder.kernels.values import as_points
 from rtencoder.partition.model import Frame, Orbits
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
-_SEEDS = 1500  # for each period
-_HARDER, _CHEAP = 4, 50  # times as many seeds for a whole period, if a cycle costs less than this, as a map's does
+# Tuned on the paper's attractors.
+_SEEDS = 1500  # close returns for each period
 _ALWAYS_KEPT = 40  # the lowest orbits settle the template, so none of them is thinned out
 _ENOUGH = 8000  # points; higher periods then add more cost than detail, unless aimed at the border
-_WEAK, _WEAK_EXPONENT = 4, 0.25  # times `max_period` that may be searched, below this λ₁
-_BARREN = 12  # periods with no orbit, after which it is given up
 _CLOSE = 0.04  # widths by which a close return may miss
-_SAME = 1e-7  # in widths
+
+# Tuned on the flows of docs/catalogue.md, and on Hénon's and Ikeda's maps.
+_HARDER, _CHEAP = 4, 50  # times as many seeds for a whole period, if a cycle costs less than this, as a map's does
+_WEAK, _WEAK_EXPONENT = 4, 0.25  # times `max_period` that may be searched, below this λ₁
+_EMPTY_PERIODS = 12  # in a row with no orbit, after which that is given up
+
+_SAME = 1e-7  # widths. Numerical: well above the residual to which an orbit is closed
 
 
 class Cover:
@@ -59,8 +67,8 @@ def find_orbits(
     for period in range(1, _WEAK * max_period + 1):
         progress.doing = f"period {period}, with {len(kept)} orbits so far"
         keep_all = sum(map(len, kept)) < whole
-        is_barren = not kept or period > len(kept[-1]) + _BARREN
-        if period > max_period and (is_barren or not keep_all or attractor.exponent >= _WEAK_EXPONENT):
+        is_exhausted = not kept or period > len(kept[-1]) + _EMPTY_PERIODS
+        if period > max_period and (is_exhausted or not keep_all or attractor.exponent >= _WEAK_EXPONENT):
             break
         seeds = round(_SEEDS * effort(flow) * (_HARDER if keep_all and flow.cost < _CHEAP else 1))
         stretches = close_returns(attractor, period, seeds, keep_all)
@@ -151,8 +159,8 @@ def distinct(cycles: Floats, frame: Frame) -> Floats:
     order = (cycles[..., 0].argmin(axis=1)[:, None] + np.arange(period)) % period
     cycles = np.take_along_axis(cycles, order[..., None], axis=1)
     unit = frame.to_unit(cycles)
-    marks = np.hstack([unit.mean(axis=1), (unit**2).mean(axis=1)])
-    repeats = cKDTree(marks).query_pairs(_SAME / period, output_type="ndarray")[:, 1]
+    moments = np.hstack([unit.mean(axis=1), (unit**2).mean(axis=1)])
+    repeats = cKDTree(moments).query_pairs(_SAME / period, output_type="ndarray")[:, 1]
     return np.delete(cycles, repeats, axis=0)
 
 

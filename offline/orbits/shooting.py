@@ -1,15 +1,23 @@
-"""Newton's method with multiple shooting: from a close return to the periodic orbit that shadows it."""
+"""Newton's method with multiple shooting: from a close return to the periodic orbit that shadows it.
+
+All p points are unknowns, and the residuals are r[k] = F(z[k]) − z[k + 1], round the cycle, with F the return map. So
+no step multiplies the stretching of a whole period, which would leave no digit of a long orbit.
+"""
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.jit import compiled
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import Flow
 
-_CLOSED = 1e-11  # residual, in widths
+# Numerical: residuals, in widths.
+_CLOSED = 1e-11  # about the rounding error of one integrated cycle
 _SETTLED = 1e-7  # below this, the Jacobians of the step before will do
 _STALLED = 1e-8  # what serves if none gets so far, since rounding in a very thin attractor can exceed that
+
+# Tuned on the paper's attractors, in widths.
+_LONGEST_STEP, _DIVERGED = 0.05, 0.5  # of Newton's method; and the residual at which a seed is given up
 
 
 def close(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> Floats:
@@ -25,12 +33,12 @@ def close(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> Floa
             worst = np.abs(residuals).reshape(len(seeds), -1).max(axis=1)
             closed.append(seeds[worst < _CLOSED])
             stalled = seeds[worst < _STALLED]
-            going = (worst >= _CLOSED) & (worst < 0.5)
+            going = (worst >= _CLOSED) & (worst < _DIVERGED)
             seeds, jacobians, moved = seeds[going], jacobians[going], worst[going] > _SETTLED
             moved |= np.isnan(jacobians[:, 0, 0, 0])
             jacobians[moved] = flow.jacobians(seeds[moved], images[going][moved], frame.width)
             step = newton_step(jacobians, np.ascontiguousarray(residuals[going]))
-            damping = np.minimum(1, 0.05 / np.abs(step).max(axis=(1, 2), keepdims=True))
+            damping = np.minimum(1, _LONGEST_STEP / np.abs(step).max(axis=(1, 2), keepdims=True))
             seeds = seeds + damping * step * frame.width
         finite = np.isfinite(seeds).all(axis=(1, 2))
         seeds, jacobians = seeds[finite], jacobians[finite]

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from offline.plots.style import COLOURS, new_figure, plain
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.partition.model import Partition
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from offline.plots.style import COLOURS, new_figure
 from offline.plots.waveform_link import Sent, draw_waveform_link
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.clearance import make_graph

@@ -10,8 +10,8 @@ from scipy.spatial import cKDTree
 
 from offline.border.uncertain_region import Sides
 from offline.plots.style import COLOURS, new_figure, plain
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Partition
 
 _UNCERTAIN = "#D0D0D0"
@@ -43,13 +43,13 @@ def section_figure(
     whole.set_title(plain(partition.origin.name) + (f": the symbol {shift} ahead" if shift else ""))
     close.set_title(f"the border, {2 * half:.2g} widths across")
     handles = [Patch(color=COLOURS[s], label=f"symbol {s}") for s in range(partition.alphabet)]
-    marks = [
+    markers = [
         Line2D([], [], color="k", lw=1, label="border"),
         Line2D([], [], marker="*", ms=11, ls="", mfc="w", mec="k", label="reference point"),
     ]
-    marks += [Line2D([], [], marker="x", color="k", ls="", label=label)] * (extra is not None)
+    markers += [Line2D([], [], marker="x", color="k", ls="", label=label)] * (extra is not None)
     figure.legend(
-        handles=[*handles, Patch(color=_UNCERTAIN, label="uncertain region"), *marks],
+        handles=[*handles, Patch(color=_UNCERTAIN, label="uncertain region"), *markers],
         loc="outside lower center",
         ncols=7,
         frameon=False,

@@ -6,9 +6,9 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
-from rtencoder.atomic import replacing
-from rtencoder.errors import RtencoderError
-from rtencoder.shown import shown
+from rtencoder.common.atomic import replacing
+from rtencoder.common.errors import RtencoderError
+from rtencoder.common.shown import shown
 
 # Okabe and Ito's colours, which stay apart in every kind of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999")

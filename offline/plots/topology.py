@@ -10,8 +10,8 @@ from matplotlib.patches import Patch
 
 from offline.plots.style import COLOURS, new_figure
 from offline.topology.orbit_names import least_rotation
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Partition, Template, spell
 
 _EASE = (1 - np.cos(np.linspace(0, np.pi, 24))) / 2

@@ -9,7 +9,7 @@ from scipy.signal import welch
 from scipy.stats import binomtest, norm
 
 from offline.plots.style import COLOURS, plain
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.detector import Detector
 from rtencoder.frontend.points_to_samples import waveform

@@ -1,20 +1,24 @@
-"""Where one lap of a measured return map ends and the next begins, and how well that is known. All in widths."""
+"""Where one lap of a measured return map ends and the next begins, and how well that is known. All in widths.
+
+At a fold it is the top of a cubic that is fitted to the hump, with an error from resampling the residuals. At a tear it
+lies between the last pair of one side and the first of the other. The method is our own.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from offline.topology.laps import MAD, Lap, Pairs
-from rtencoder.arrays import Floats, Ints
+from rtencoder.common.arrays import Floats, Ints
 
+# Tuned on the recordings of docs/recordings.md.
 VOID = 0.15  # a gap in x this wide parts two pieces of the attractor
-
-_TEAR, _TEAR_SCATTERS = 0.2, 6.0  # the least jump that is a tear
+_TEAR, _TEAR_SCATTERS = 0.2, 6.0  # the least jump that is a tear, and the same in the images' standard deviations
 _REACHES = 0.04 * 1.4 ** np.arange(8)  # of the fits on either side of a fold
 _FEWEST = 12  # pairs in a fit
-_BESIDE = 0.1
+_BESIDE = 0.1  # the distance from a fold within which the map counts as flat
 _RESAMPLES = 200
-_SURE = 2.5  # standard errors
+_SURE = 2.5  # standard errors of a fold's place that are uncertain: 99% of a normal distribution
 
 
 class Border(NamedTuple):
@@ -89,9 +93,9 @@ def _fold(x: Floats, image: Floats, scatter: Floats, guess: float) -> Border | N
         return None
     # The widest fit's bias may be as large as its distance from the one before.
     (place, error, top), earlier = fits[-1], fits[-2:][0]
-    doubt = _SURE * error + abs(place - earlier[0])
+    reach = _SURE * error + abs(place - earlier[0])
     middle = (place + earlier[0]) / 2
-    return Border(middle, middle - doubt, middle + doubt, (top + earlier[2]) / 2)
+    return Border(middle, middle - reach, middle + reach, (top + earlier[2]) / 2)
 
 
 def _top(x: Floats, image: Floats, scatter: Floats) -> tuple[float, float, float]:
@@ -102,6 +106,6 @@ def _top(x: Floats, image: Floats, scatter: Floats) -> tuple[float, float, float
     fit = inverse @ image
     leverage = np.einsum("ij,ji->i", terms, inverse).clip(max=0.9)
     residuals = np.maximum(np.abs(image - terms @ fit) / np.sqrt(1 - leverage), scatter / 2)
-    shaken = fit[:, None] + (inverse * residuals) @ np.random.default_rng(0).standard_normal((len(x), _RESAMPLES))
-    best, places = (curve @ fit).argmax(), grid[(curve @ shaken).argmax(axis=0)]
+    resampled = fit[:, None] + (inverse * residuals) @ np.random.default_rng(0).standard_normal((len(x), _RESAMPLES))
+    best, places = (curve @ fit).argmax(), grid[(curve @ resampled).argmax(axis=0)]
     return float(grid[best]), float(np.sqrt(np.mean((places - grid[best]) ** 2))) + 1e-4, float(curve[best] @ fit)

@@ -16,14 +16,16 @@ from offline.recordings.fitted_orbits import fitted_orbits
 from offline.recordings.iterates import as_signal, iterated
 from offline.recordings.measuring import check_with_orbits
 from offline.recordings.regions import make_shifts
-from offline.recordings.search import Candidate, best_candidate
-from offline.recordings.signal import Iterates, checked_samples, examine
-from rtencoder.arrays import Floats
+from offline.recordings.search import MappedSection, best_candidate
+from offline.recordings.signal import Iterates, checked_samples, measure_recording
+from rtencoder.common.arrays import Floats
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.partition.model import RETURN_MAP, Orbits, Origin, Partition, Recorded
 
-_HELD_OUT, _AFFORDABLE = 1 / 6, 72  # the share of cycles that is left for `verify`, from a recording of so many
-_KEPT = 4000  # points of each kind that go into the file
+# Chosen: the share of cycles that is left for `verify`, from a recording of so many that 60 remain.
+_HELD_OUT, _AFFORDABLE = 1 / 6, 72
+
+_KEPT = 4000  # points of each kind that go into the file: a budget
 
 
 def build_recording(
@@ -44,7 +46,7 @@ def build_recording(
     array, columns = checked_samples(samples, columns, joins)
     with progress.stage("section"):
         try:
-            signal = replace(examine(array, choices.drive_period or choices.cycle), joins=tuple(joins))
+            signal = replace(measure_recording(array, choices.drive_period or choices.cycle), joins=tuple(joins))
         except Iterates:
             signal = as_signal(array, tuple(joins))
         progress.note(f"{len(array)} samples, {signal.cycle:.4g} a cycle; noise {signal.noise[0]:.2g}")
@@ -69,7 +71,7 @@ def build_recording(
     )
 
 
-def _partition(best: Candidate, name: str, options: Options, progress: Progress) -> Partition:
+def _partition(best: MappedSection, name: str, options: Options, progress: Progress) -> Partition:
     section, frame = best.section, best.section.frame
     with progress.stage("invariants"):
         fitted, template, agreement = check_with_orbits(section, best.fitted)
@@ -78,7 +80,9 @@ def _partition(best: Candidate, name: str, options: Options, progress: Progress)
     with progress.stage("borders"):
         near = support(_filled_in(best.run), MARGIN + 2 * float(section.noise.max()))
         shifts = tuple(make_shifts(fitted, orbits, frame, near, options.horizon))
-    resolution = max(high - low for low, high in fitted.doubts if any(low < cut.place < high for cut in fitted.cuts))
+    resolution = max(
+        high - low for low, high in fitted.uncertain_spans if any(low < cut.place < high for cut in fitted.cuts)
+    )
     borders = ", ".join(f"{frame.low[0] + cut.place * frame.width[0]:.4g}" for cut in fitted.cuts)
     weak = sum(branch.weak for branch in fitted.branches)
     progress.findings |= {

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 
 KINDS = ("max", "min", "rise", "fall", "lobes")
 

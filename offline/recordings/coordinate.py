@@ -1,19 +1,21 @@
 """The one number that says most about a cycle's state: the mix of its samples that best foretells the next cycle.
 
 Where the flow contracts strongly, that number obeys a map of the line. Its level sets lie along the stable direction,
-so the leaves of the attractor fall on top of each other, and a fold is an extremum.
+so the leaves of the attractor fall on top of each other, and a fold is an extremum. With s a cycle's samples, the
+weights w make Σ |s[k + 1] − g(w · s[k])| least, where g is a broken line that is fitted too. The method is our own.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Floats, Ints
+from rtencoder.common.arrays import Floats, Ints
 
-_COMPONENTS = 4
-_STEPS = 8
+# Tuned on the recordings of docs/recordings.md.
+_COMPONENTS = 4  # principal ones of the samples, among which the weights are sought
+_STEPS = 8  # of Gauss and Newton's method
 _SEARCHED = 400  # points on which starting directions are tried
-_MOST_KNOTS = 24
+_MOST_KNOTS = 24  # of the broken line
 
 
 class _Forecast(NamedTuple):

@@ -1,16 +1,21 @@
-"""Why a recording has no partition."""
+"""Why a recording has no partition.
+
+A signal is periodic if the cycle one period earlier foretells each as well as its nearest neighbour's successor does.
+It is quasi-periodic if a linear forecast from many cycles before does so. Under chaos, neither can.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import cKDTree
 
 from offline.recordings.section import Section
-from offline.recordings.signal import MIN_CYCLES, Signal
-from rtencoder.arrays import Floats, Ints
-from rtencoder.errors import RtencoderError
+from offline.recordings.signal import MIN_CYCLES, Recording
+from rtencoder.common.arrays import Floats, Ints
+from rtencoder.common.errors import RtencoderError
 
 NAME_THE_EQUATIONS = "If you know its equations, name them too, and they are fitted: build SYSTEM --recording FILE"
 
+# Tuned on the recordings of docs/recordings.md, as are the factors in the tests below.
 _LONGEST = 32  # period
 _LOOKED_AT = 500  # cycles
 _WELL_SAMPLED = 10  # samples a cycle
@@ -63,7 +68,7 @@ def refuse_unless_chaotic(tried: list[Section], repeats: list[tuple[int, float] 
         raise RtencoderError("the signal is quasi-periodic, a sum of steady tones. A partition needs chaos")
 
 
-def likeliest_cause(signal: Signal, tried: list[Section], nearest_miss: str) -> RtencoderError:
+def likeliest_cause(signal: Recording, tried: list[Section], nearest_miss: str) -> RtencoderError:
     """For a recording on which no section has served."""
     first = signal.samples[:, 0]
     low, middle, high = np.quantile(first, [0.002, 0.5, 0.998])

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.optimize import minimize_scalar
 
-from offline.recordings.signal import MIN_CYCLES, Signal
-from rtencoder.arrays import Floats
+from offline.recordings.signal import MIN_CYCLES, Recording
+from rtencoder.common.arrays import Floats
 
+# Tuned on the recordings of docs/recordings.md.
 MEMORY = 32.0  # cycles over which the front end averages the drive's phase
-
 _SHARP = 25  # times the power round it
 _BLOCK = 16  # cycles
 _STEADY = 0.22  # the most by which the line, as a complex number, differs from one block to the next
@@ -26,7 +26,7 @@ class Drive(NamedTuple):
     steady: bool
 
 
-def find_drives(signal: Signal) -> list[Drive]:
+def find_drives(signal: Recording) -> list[Drive]:
     """The strongest sharp line if it is steady, and those of which it could be a harmonic."""
     x = signal.samples[: round(_LOOKED_AT * signal.cycle), 0]
     power = np.abs(np.fft.rfft((x - x.mean()) * np.hanning(len(x)))[: len(x) // 5]) ** 2
@@ -39,7 +39,7 @@ def find_drives(signal: Signal) -> list[Drive]:
     return [drive for drive in (measure_drive(signal, period, refine=True) for period in periods) if drive.steady]
 
 
-def measure_drive(signal: Signal, period: float, refine: bool = False) -> Drive:
+def measure_drive(signal: Recording, period: float, refine: bool = False) -> Drive:
     """The line at this period, or with `refine` at the strongest one close by."""
     x = signal.samples[: round(_LOOKED_AT * period), 0]
     x, cycles = x - x.mean(), len(x) / period

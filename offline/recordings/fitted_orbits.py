@@ -1,4 +1,7 @@
-"""The periodic orbits of a fitted return map, of which there are as many as one likes. All in widths."""
+"""The periodic orbits of a fitted return map, of which there are as many as one likes. All in widths.
+
+The inverse of each branch contracts. So iterating the inverses, in the order that a word gives, leads to its orbit.
+"""
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -6,13 +9,15 @@ from scipy.spatial import cKDTree
 from offline.orbits.close_returns import pack
 from offline.recordings.return_map import SURE, ReturnMap
 from offline.topology.orbit_names import least_rotation
-from rtencoder.arrays import Floats, Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats, Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Orbits
 
-_STARTS = 600
+_STARTS = 600  # places whose itineraries are tried: a budget
+
+# Numerical.
 _STEPS = 60  # backwards, at least; each shrinks the error by the map's slope
-_CLOSED = 1e-4
+_CLOSED = 1e-4  # the residual of an orbit
 
 
 def fitted_orbits(fitted: ReturnMap, run: Floats, max_period: int, cover: float) -> Orbits:

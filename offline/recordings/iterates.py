@@ -3,26 +3,26 @@
 import numpy as np
 
 from offline.recordings.diagnosis import period_in
-from offline.recordings.search import Candidate
+from offline.recordings.search import MappedSection
 from offline.recordings.section import Section
-from offline.recordings.signal import Signal
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from offline.recordings.signal import Recording
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import FrontEnd
 from rtencoder.systems.ode import ITERATES
 
-_TRUSTED = 1e-3  # of the range: as for a waveform, no value is trusted beyond 10 bits
+_TRUSTED = 1e-3  # of the range. Chosen: as for a waveform, no value is trusted beyond 10 bits
 
 
-def as_signal(samples: Floats, joins: tuple[int, ...]) -> Signal:
+def as_signal(samples: Floats, joins: tuple[int, ...]) -> Recording:
     """Its noise shows in the successors of neighbours, where the map is flattest."""
     x = samples[:, 0]
     differences = np.abs(np.diff(x[1:][np.argsort(x[:-1])]))
     noise = min(np.median(part) for part in np.array_split(differences, 8))
-    return Signal(samples, np.full(samples.shape[1], max(noise, _TRUSTED * np.ptp(x))), 1.0, joins)
+    return Recording(samples, np.full(samples.shape[1], max(noise, _TRUSTED * np.ptp(x))), 1.0, joins)
 
 
-def iterated(signal: Signal, columns: tuple[str, ...]) -> Candidate:
+def iterated(signal: Recording, columns: tuple[str, ...]) -> MappedSection:
     """With the map that fits the first channel."""
     if period := period_in(signal.samples[:500, :1] / signal.samples[:, 0].std(), 0.003):
         raise RtencoderError(f"the iterates are periodic, with period {period}. A partition needs chaos")
@@ -30,7 +30,7 @@ def iterated(signal: Signal, columns: tuple[str, ...]) -> Candidate:
     taps[1, 1, 0] = taps[2, 0, 0] = 1
     section = Section(signal, "iterates", {"cycle": 1.0}, ITERATES, FrontEnd(taps, 0, columns, period=1.0))
     try:
-        return Candidate.as_it_is(section)
+        return MappedSection.as_it_is(section)
     except RtencoderError as failure:
         raise RtencoderError(
             f"these are a map's iterates, but {failure}. For a map of the plane, give its equations as an rtencoder.Map"

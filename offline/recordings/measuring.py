@@ -1,4 +1,8 @@
-"""The recording's own close returns and their invariants: a check on the fitted map, and the source of a template."""
+"""The recording's own close returns and their invariants: a check on the fitted map, and the source of a template.
+
+This is the template analysis of Plumecoq and Lefranc II, section I, on measured orbits. Noise leaves too few sure
+invariants to place a border by, so here they only test the names that the map gives.
+"""
 
 from dataclasses import replace
 from itertools import compress
@@ -14,19 +18,20 @@ from offline.recordings.signal import MIN_CYCLES
 from offline.recordings.strands import cycle_strands, twist
 from offline.topology.invariants import Invariants, from_strands
 from offline.topology.template import as_arrays, candidates, crossings, fold
-from rtencoder.arrays import Bytes, Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bytes, Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Orbits, Template
 
+# Tuned on the recordings of docs/recordings.md.
 _MAX_PERIOD = 8  # each strand is a chance of an error
-_CYCLES = 5000
+_CYCLES = 5000  # that are searched
 _BLUR = 3.0  # strands nearer than this, in units of their noise, may cross either way
 _NEAR = 0.08  # widths from a border, within which a point may explain its orbit's wrong parity
 _AGREEING = 2 / 3  # the least share of the invariants that a template must give
 
 
 class Measured(NamedTuple):
-    """The map, perhaps renumbered and with more doubts; its template, if there is evidence for one; and a summary."""
+    """The map, perhaps renumbered and less certain; its template, if there is evidence for one; and a summary."""
 
     fitted: ReturnMap
     template: Template | None
@@ -44,9 +49,11 @@ def check_with_orbits(section: Section, fitted: ReturnMap) -> Measured:
     paths = [section.frame.to_unit(orbits.points[orbits.span(i)])[:, 0] for i in range(len(orbits))]
     falling = np.array([not branch.rising for branch in fitted.branches])
     wrong = [x for i, x in enumerate(paths) if falling[fitted.branch_at(x)].sum() % 2 != invariants.own(i)[2]]
-    doubts = [span for x in wrong if not fitted.in_doubt(x, x).any() for span in _reach_of_border(fitted, x)]
-    fitted = replace(fitted, doubts=doubts + fitted.doubts)
-    sure = np.array([i for i, x in enumerate(paths) if not fitted.in_doubt(x, x).any()], dtype=np.int64)
+    uncertain_spans = [
+        span for x in wrong if not fitted.is_uncertain(x, x).any() for span in _reach_of_border(fitted, x)
+    ]
+    fitted = replace(fitted, uncertain_spans=uncertain_spans + fitted.uncertain_spans)
+    sure = np.array([i for i, x in enumerate(paths) if not fitted.is_uncertain(x, x).any()], dtype=np.int64)
     fits = []
     for numbered in (fitted, fitted.reversed()):
         reversing = {branch.symbol: not branch.rising for branch in numbered.branches if not branch.weak}

@@ -1,13 +1,17 @@
-"""A return map's σⁿ partitions, as the runtime takes them. Every border is a line of constant x."""
+"""A return map's σⁿ partitions, as the runtime takes them. Every border is a line of constant x.
+
+The range of x that noise allows is carried n times through the map. A prediction is uncertain if its ends then differ.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from offline.recordings.return_map import SURE, ReturnMap, Span
-from rtencoder.arrays import Bools, Bytes, Floats
+from rtencoder.common.arrays import Bools, Bytes, Floats
 from rtencoder.partition.model import SUPPORT_PAD, SUPPORT_SCALE, SUPPORT_SIDE, Frame, Orbits, Shift
 
+# Chosen, in widths, to keep the circles few. They change the uncertain region only by their bulge.
 _GRID: Floats = np.linspace(-0.25, 1.25, 3001)
 _THINNEST, _THICKEST = 0.002, 0.03  # half-widths of a row of circles
 _BULGE = 1.08  # a circle's radius over that half-width
@@ -23,13 +27,13 @@ def make_shifts(fitted: ReturnMap, orbits: Orbits, frame: Frame, support: Bools,
             tried = np.linspace(low, high, 17)
             images, spread = fitted(tried), SURE * fitted.scatter(likeliest)
             low, high, likeliest = images.min(axis=0) - spread, images.max(axis=0) + spread, fitted(likeliest)
-            unsure = fitted.in_doubt(np.minimum(low + spread, likeliest), np.maximum(high - spread, likeliest))
+            unsure = fitted.is_uncertain(np.minimum(low + spread, likeliest), np.maximum(high - spread, likeliest))
             unsure |= fitted.symbols(low) != fitted.symbols(high)
-            spans = _spans(unsure) + fitted.doubts[-2:]
+            spans = _spans(unsure) + fitted.uncertain_spans[-2:]
             x = np.concatenate([orbits.points[:, 0], _GRID[~unsure]])
             borders, symbols = _changes(x, np.concatenate([own[orbits.shift(n)], fitted.symbols(likeliest)[~unsure]]))
         else:
-            spans, borders = fitted.doubts, np.array([cut.place for cut in fitted.cuts])
+            spans, borders = fitted.uncertain_spans, np.array([cut.place for cut in fitted.cuts])
             symbols = fitted.symbols(np.append(borders, np.inf) - 1e-9)
         circles = _circles(spans, support)
         if not n:  # a border that runs through a void has no support to go by

@@ -1,4 +1,8 @@
-"""A map of the line, fitted to all of a recording's cycles, with its symbols and its doubts. All in widths."""
+"""A map of the line, fitted to all of a recording's cycles, with its symbols and where they are uncertain.
+
+For a map of the line, the laps are a generating partition. Each lap from `topology/laps.py` is fitted by isotonic
+regression, and laps share a symbol where their images do not overlap. Distances are in widths.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,19 +14,19 @@ from scipy.optimize import isotonic_regression
 
 from offline.recordings.borders import VOID, Border, blur_at, locate
 from offline.topology.laps import PROVED, Lap, Pairs
-from rtencoder.arrays import Bools, Bytes, Floats, Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
+from rtencoder.common.errors import RtencoderError
 
 Span = tuple[float, float]
 
+# Tuned on the recordings of docs/recordings.md.
 SURE = 2.5  # deviations of the noise, by which a point must be clear of a border
-
-_SUSPECT = 8.0  # the χ² by which a lap is suspected
+_SUSPECT = 8.0  # the χ² by which a lap is suspected, and flagged
 _SMALL, _MANY, _TINY = 0.05, 40, 0.015  # a lap with a smaller share than the first needs the other two for a symbol
 _MOST_LAPS, _MOST_SYMBOLS = 8, 5
-_CLEAR = 4.0
-_SHUFFLED = 0.02
-_KNOTS = 60
+_CLEAR = 4.0  # times its scatter, by which a branch must rise or fall
+_SHUFFLED = 0.02  # the distance from a tear within which noise may put a pair on the wrong side
+_KNOTS = 60  # of the broken line, in all
 _FLAT, _STRETCH, _HUMP = 0.35, 0.1, 0.15  # a slope; over this far each way; and how far a fold's own top may reach
 
 
@@ -48,12 +52,12 @@ class Branch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ReturnMap:
-    """`borders` lie between the `branches`. No x within one of the `doubts` has a sure symbol."""
+    """`borders` lie between the `branches`. No x within one of the `uncertain_spans` has a sure symbol."""
 
     pairs: Pairs
     branches: list[Branch]
     borders: list[Border]
-    doubts: list[Span]
+    uncertain_spans: list[Span]
     noise: float  # on a measured x
 
     @property
@@ -108,9 +112,9 @@ class ReturnMap:
         """The standard deviation of the next measured x."""
         return np.asarray(np.interp(x, self.pairs.x, self.pairs.scatter))
 
-    def in_doubt(self, low: Floats, high: Floats) -> Bools:
-        """Whether each of these ranges meets a doubt."""
-        return np.asarray(np.any([(low <= end) & (high >= start) for start, end in self.doubts], axis=0))
+    def is_uncertain(self, low: Floats, high: Floats) -> Bools:
+        """Whether each of these ranges meets an uncertain span."""
+        return np.asarray(np.any([(low <= end) & (high >= start) for start, end in self.uncertain_spans], axis=0))
 
     def reversed(self) -> "ReturnMap":
         """With its symbols numbered from the other end."""
@@ -151,7 +155,9 @@ def fit_return_map(run: Floats, noise: float, led: Ints | None = None) -> Return
     spans += [span for span in unproved if not any(np.abs(np.subtract(span, jump)).max() < _SHUFFLED for jump in jumps)]
     # Beyond the ends, a branch could turn unseen.
     spans += [(-1.0, pairs.x[0] - 2 * SURE * fitted.noise - 0.01), (pairs.x[-1] + 2 * SURE * fitted.noise + 0.01, 2.0)]
-    return replace(fitted, doubts=[(low - SURE * fitted.noise, high + SURE * fitted.noise) for low, high in spans])
+    return replace(
+        fitted, uncertain_spans=[(low - SURE * fitted.noise, high + SURE * fitted.noise) for low, high in spans]
+    )
 
 
 def _to_neighbours(pairs: Pairs, border: Border, slant: float) -> Span:

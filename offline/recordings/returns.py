@@ -1,9 +1,13 @@
-"""Periodic orbits from close returns alone, with no equations to polish them."""
+"""Periodic orbits from close returns alone, with no equations to polish them.
+
+A stretch that nearly closes shadows an orbit. The mean of all the stretches that shadow one stands in for it.
+"""
 
 import numpy as np
 
-from rtencoder.arrays import Floats, Ints
+from rtencoder.common.arrays import Floats, Ints
 
+# Tuned on the recordings of docs/recordings.md.
 _CLOSE = 0.04  # widths, beyond the noise
 _ALIKE = 0.08  # stretches that stay this near each other shadow one orbit
 _CANDIDATES = 400  # for each period

@@ -12,27 +12,29 @@ from offline.recordings.choices import Choices
 from offline.recordings.diagnosis import likeliest_cause, refuse_unless_chaotic, repeat_of
 from offline.recordings.return_map import ReturnMap, fit_return_map
 from offline.recordings.section import Section, sections
-from offline.recordings.signal import MIN_CYCLES, Signal
-from rtencoder.arrays import Bools, Floats
-from rtencoder.errors import RtencoderError
+from offline.recordings.signal import MIN_CYCLES, Recording
+from rtencoder.common.arrays import Bools, Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.words import codes
 
-_SEARCHED = 1200  # cycles
+_SEARCHED = 1200  # cycles: a budget
 _FEWEST = MIN_CYCLES - 4  # the filters cost a cycle or two at each end
+
+# Tuned on the recordings of docs/recordings.md, as are the weights in `score`.
 # Beyond the first of each pair a build warns, and beyond the second it refuses.
-_ERROR = 0.055, 0.08
-_STRAYS = 0.03, 0.08
+_ERROR = 0.055, 0.08  # of the fitted map, as a share of the attractor's length
+_OUTLIERS = 0.03, 0.08  # the share of cycles that lie far from it
 _FLAGGED = 0.25, 0.5
-_ERROR_A_CYCLE = 0.0032  # times the root of their number
-_LONG = 0.025
-_PLATEAU = 0.04
+_ERROR_A_CYCLE = 0.0032  # times the root of the cycles: the error beyond which they could hide a branch
+_LONG = 0.025  # the share of cycles that may be far longer than the rest
+_PLATEAU = 0.04  # and that may lie where the map is flat
 _COMMON = 0.02  # the share of cycles from which a word counts as seen
-_WITNESSES = 3
+_WITNESSES = 3  # sections that must show a fold, for the chosen one to need it too
 _DISCORD = 0.02  # the share of sure points on which two sections may disagree
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class MappedSection:
     """A section with its fitted map."""
 
     section: Section
@@ -40,12 +42,12 @@ class Candidate:
     run: Floats  # the points, in widths
 
     @classmethod
-    def on(cls, section: Section) -> "Candidate":
+    def on(cls, section: Section) -> "MappedSection":
         """Fit a map to this section, or refuse it."""
         return cls.as_it_is(section.straightened())
 
     @classmethod
-    def as_it_is(cls, section: Section) -> "Candidate":
+    def as_it_is(cls, section: Section) -> "MappedSection":
         """The same with the section's own x."""
         if not (section.frame.width > 0).all():
             raise RtencoderError("the signal meets its section always at one point")
@@ -57,8 +59,8 @@ class Candidate:
 
     @cached_property
     def flagged(self) -> Bools:
-        """Which points are in doubt."""
-        return self.fitted.in_doubt(self.run[:, 0], self.run[:, 0])
+        """Which points are uncertain."""
+        return self.fitted.is_uncertain(self.run[:, 0], self.run[:, 0])
 
     @cached_property
     def missed(self) -> float:
@@ -94,15 +96,15 @@ class Candidate:
         """Lower is better. Maxima are favoured, since they are what users plot."""
         fitted = self.fitted
         sharpness = math.log(fitted.error + 0.003) + 0.7 * math.log(self.flagged.mean() + 0.05)
-        plainness = 0.2 * fitted.alphabet + 0.3 * fitted.tears + 10 * fitted.pairs.strays + 3 * len(self.faults)
+        plainness = 0.2 * fitted.alphabet + 0.3 * fitted.tears + 10 * fitted.pairs.outliers + 3 * len(self.faults)
         plainness += 15 * self.missed
         return sharpness + plainness - 0.4 * (self.section.kind == "max")
 
     def _faults(self, level: int) -> list[str]:
-        error, strays, flagged = self.fitted.error, self.fitted.pairs.strays, self.flagged.mean()
+        error, outliers, flagged = self.fitted.error, self.fitted.pairs.outliers, self.flagged.mean()
         causes = {
             f"one cycle does not determine the next to better than {error:.0%}": error > _ERROR[level],
-            f"{strays:.0%} of the cycles lie far from the return map": strays > _STRAYS[level],
+            f"{outliers:.0%} of the cycles lie far from the return map": outliers > _OUTLIERS[level],
             f"{flagged:.0%} of the points are uncertain": flagged > _FLAGGED[level],
         }
         if not level and self.section.kind != "lobes":
@@ -116,8 +118,8 @@ class Candidate:
 
 
 def best_candidate(
-    signal: Signal, columns: tuple[str, ...], choices: Choices, progress: Progress
-) -> tuple[Candidate, list[str]]:
+    signal: Recording, columns: tuple[str, ...], choices: Choices, progress: Progress
+) -> tuple[MappedSection, list[str]]:
     """The best section, fitted to the whole signal; and the reasons to distrust it."""
     start = replace(signal, samples=signal.samples[: round(_SEARCHED * signal.cycle)])
     tried = [section for section in sections(start, columns, choices) if len(section.led) + 1 >= _FEWEST]
@@ -126,7 +128,7 @@ def best_candidate(
     found, failures = [], []
     for section in (section for section, repeat in zip(tried, repeats, strict=True) if not repeat):
         try:
-            found.append(Candidate.on(section))
+            found.append(MappedSection.on(section))
         except RtencoderError as failure:
             failures.append(str(failure))
     found = _ranked(found)
@@ -135,7 +137,7 @@ def best_candidate(
         whole = []
         for one in found[:4]:
             try:
-                whole.append(Candidate.on(replace(one.section, signal=signal)))
+                whole.append(MappedSection.on(replace(one.section, signal=signal)))
             except RtencoderError as failure:
                 failures.insert(0, str(failure))
         found = _ranked(whole, _folds_seen(found)) + found[4:] * bool(whole)
@@ -153,7 +155,7 @@ def best_candidate(
     return best, best.faults + [cause for cause, holds in causes.items() if holds]
 
 
-def _folds_seen(found: list[Candidate]) -> int:
+def _folds_seen(found: list[MappedSection]) -> int:
     """The most folds that several plain sections show. On others, a small branch may be flattened into the noise."""
     most: dict[object, int] = {}  # sections that differ only in their filters are one witness
     for one in (one for one in found if one.plain):
@@ -163,7 +165,7 @@ def _folds_seen(found: list[Candidate]) -> int:
     return counts[-_WITNESSES] if len(counts) >= _WITNESSES else 0
 
 
-def _ranked(found: list[Candidate], folds: int = 0) -> list[Candidate]:
+def _ranked(found: list[MappedSection], folds: int = 0) -> list[MappedSection]:
     """First those that show all the folds, and of those the sound ones that give each branch a symbol.
 
     With several folds, sections may differ by a cycle on one border. Keeping to the maxima then lets two recordings
@@ -171,7 +173,7 @@ def _ranked(found: list[Candidate], folds: int = 0) -> list[Candidate]:
     """
     folds = max(folds, _folds_seen(found))
 
-    def rank(one: Candidate) -> tuple[bool, bool, bool, float]:
+    def rank(one: MappedSection) -> tuple[bool, bool, bool, float]:
         sound = one.fitted.alphabet > folds and not one.faults
         usual = sound and folds > 1 and one.section.kind == "max"
         return len(one.fitted.folds) < folds, not sound, not usual, one.score
@@ -179,7 +181,7 @@ def _ranked(found: list[Candidate], folds: int = 0) -> list[Candidate]:
     return sorted(found, key=rank)
 
 
-def _discord(one: Candidate, other: Candidate) -> float:
+def _discord(one: MappedSection, other: MappedSection) -> float:
     """The share of points for which both are sure, yet the richer alphabet's symbol does not tell the other's."""
     one, other = sorted((one, other), key=lambda candidate: -candidate.fitted.alphabet)
     times, least = one.section.times, 1.0

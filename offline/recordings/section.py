@@ -12,16 +12,17 @@ from scipy.signal import oaconvolve, savgol_coeffs
 from offline.recordings.choices import KINDS, Choices
 from offline.recordings.coordinate import state_coordinate
 from offline.recordings.drive import MEMORY, Drive, drive_filter, find_drives, measure_drive
-from offline.recordings.signal import Signal
-from rtencoder.arrays import Floats, Ints
-from rtencoder.errors import RtencoderError
+from offline.recordings.signal import Recording
+from rtencoder.common.arrays import Floats, Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.partition.model import Frame, FrontEnd
 
+# Tuned on the recordings of docs/recordings.md.
 _WINDOWS = (0.25, 0.15), (0.25, 0.5), (0.5, 0.15), (0.5, 0.5)  # `smooth` and `lag`, in cycles
-_STROBED = (0.5, 0.15), (0.5, 0.5), (0.5, 1.0)
+_STROBED = (0.5, 0.15), (0.5, 0.5), (0.5, 1.0)  # the same with a drive
 _LEVELS = 0.25, 0.5, 0.75  # quantiles of the signal
-_PHASES = 8
+_PHASES = 8  # of a drive
 _SHAPES = 12  # cosines that describe one channel's window
 _SWINGS = 0.05, 0.4  # the hysteresis, in the trigger's standard deviations
 
@@ -30,7 +31,7 @@ _SWINGS = 0.05, 0.4  # the hysteresis, in the trigger's standard deviations
 class Section:
     """A recording cut by a front end. `parameters` are the choices that made it."""
 
-    signal: Signal
+    signal: Recording
     kind: str
     parameters: dict[str, float]
     labels: tuple[str, str]
@@ -110,7 +111,7 @@ class Section:
         return replace(self, front=replace(self.front, taps=taps))
 
 
-def sections(signal: Signal, columns: tuple[str, ...], choices: Choices) -> Iterator[Section]:
+def sections(signal: Recording, columns: tuple[str, ...], choices: Choices) -> Iterator[Section]:
     """All that the choices leave open, the plainest first."""
     cycle, first = signal.cycle, signal.samples[:, 0]
     kinds = [choices.section] if choices.section else KINDS[2:4] if choices.level is not None else KINDS
@@ -129,13 +130,13 @@ def sections(signal: Signal, columns: tuple[str, ...], choices: Choices) -> Iter
             yield _strobed(signal, columns, drive, float(phase % drive.period), smooth, lag)
 
 
-def filtered(signal: Signal, taps: Floats, delay: int) -> Floats:
+def filtered(signal: Recording, taps: Floats, delay: int) -> Floats:
     """The whole recording through filters [filter, sample, channel], as (sample, filter), with the delay taken out."""
     padded = np.pad(signal.samples, ((taps.shape[1] - 1 - delay, delay), (0, 0)), mode="edge")
     return np.stack([oaconvolve(padded, one[::-1], "valid", axes=0).sum(axis=1) for one in taps], axis=1)
 
 
-def tap(signal: Signal, smooth: int, length: int, channel: int = 0, lag: int = 0, order: int = 0) -> Floats:
+def tap(signal: Recording, smooth: int, length: int, channel: int = 0, lag: int = 0, order: int = 0) -> Floats:
     """The filter for a channel's smoothed value, or slope, `lag` samples before the point's own time."""
     taps = np.zeros((length, signal.samples.shape[1]))
     taps[length - lag - smooth : length - lag, channel] = savgol_coeffs(smooth, 3 - order, deriv=order, use="dot")
@@ -143,7 +144,7 @@ def tap(signal: Signal, smooth: int, length: int, channel: int = 0, lag: int = 0
 
 
 def _windows(
-    signal: Signal, cycle: float, choices: Choices, usual: Sequence[tuple[float, float]]
+    signal: Recording, cycle: float, choices: Choices, usual: Sequence[tuple[float, float]]
 ) -> list[tuple[int, int]]:
     windows = {
         (max(5, (choices.smooth or round(smooth * cycle)) | 1), choices.lag or max(1, round(lag * cycle)))
@@ -161,7 +162,9 @@ def _has_two_lobes(section: Section) -> bool:
     return len(high) > 1 and all(np.mean(side[1:] & side[:-1]) > 0.08 for side in (high, ~high))
 
 
-def _axes(signal: Signal, columns: tuple[str, ...], smooth: int, lag: int, length: int) -> tuple[str, Floats, Floats]:
+def _axes(
+    signal: Recording, columns: tuple[str, ...], smooth: int, lag: int, length: int
+) -> tuple[str, Floats, Floats]:
     """The name of y; and the filters for the first channel's value, and for y."""
     now = tap(signal, smooth, length)
     if len(columns) > 1:
@@ -170,7 +173,7 @@ def _axes(signal: Signal, columns: tuple[str, ...], smooth: int, lag: int, lengt
 
 
 def _triggered(
-    signal: Signal, columns: tuple[str, ...], kind: str, level: float, smooth: int, lag: int, swing: float
+    signal: Recording, columns: tuple[str, ...], kind: str, level: float, smooth: int, lag: int, swing: float
 ) -> Section:
     crossing, length = kind in ("rise", "fall"), smooth + lag
     name, now, y = _axes(signal, columns, smooth, lag, length)
@@ -194,7 +197,7 @@ def _triggered(
     return Section(signal, kind, parameters, (f"{columns[0]}, filtered", name), front)
 
 
-def _strobed(signal: Signal, columns: tuple[str, ...], drive: Drive, phase: float, smooth: int, lag: int) -> Section:
+def _strobed(signal: Recording, columns: tuple[str, ...], drive: Drive, phase: float, smooth: int, lag: int) -> Section:
     length = max(smooth + lag, int(2 * drive.period) + 1 if drive.steady else 0)
     name, now, y = _axes(signal, columns, smooth, lag, length)
     trigger = np.zeros_like(now)

@@ -1,4 +1,7 @@
-"""A first look at a waveform: its noise and its cycle, or the reason that it has none."""
+"""A first look at a waveform: its noise and its cycle, or the reason that it has none.
+
+The noise is the floor of the upper half of Welch's spectrum, and the cycle is its peak.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,13 +11,14 @@ from numpy.typing import ArrayLike
 from scipy.signal import welch
 from scipy.spatial import cKDTree
 
-from rtencoder.arrays import Floats, Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats, Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.values import as_numbers
 
+# Tuned on the recordings of docs/recordings.md.
 MIN_CYCLES = 40
 _MIN_SAMPLES = 5  # a cycle
-_WILD = 100  # times the usual range
+_WILD = 100  # times the usual range, beyond which a sample is an overrange reading
 
 
 class Iterates(RtencoderError):
@@ -27,7 +31,7 @@ class Iterates(RtencoderError):
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class Recording:
     """Samples (n, channels), each channel's white noise, and the length of a cycle in samples."""
 
     samples: Floats
@@ -55,7 +59,7 @@ def checked_samples(
     return array, columns or tuple(f"column {c}" for c in range(array.shape[1]))
 
 
-def examine(samples: Floats, cycle: float | None) -> Signal:
+def measure_recording(samples: Floats, cycle: float | None) -> Recording:
     """Measure the noise, and the cycle unless it is given."""
     if len(samples) < _MIN_SAMPLES * 16:
         raise RtencoderError(f"the recording is too short: {len(samples)} samples cannot hold {MIN_CYCLES} cycles")
@@ -87,7 +91,7 @@ def examine(samples: Floats, cycle: float | None) -> Signal:
         raise RtencoderError(
             f"the recording is too short: about {len(samples) / cycle:.0f} cycles, where {MIN_CYCLES} are needed"
         )
-    return Signal(samples, noise, float(cycle))
+    return Recording(samples, noise, float(cycle))
 
 
 def _follows_a_map(values: Floats) -> bool:

@@ -5,12 +5,13 @@ from scipy.spatial import cKDTree
 
 from offline.recordings.section import Section, filtered, tap
 from offline.topology.braid import find_axis
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 
-_PHASES = 32
+# Tuned on the measured circuits of docs/recordings.md.
+_PHASES = 32  # samples of a strand
 _FEWEST, _RADIUS = 9, 0.05  # the neighbours that a fit takes: at least so many, and all within so many widths
 _FLAT = 0.1  # a parabola is only roughly right, so a slope this small tells nothing
-_STRAYS = 0.1  # noise can carry a cycle that passes close to the axis round its wrong side
+_MISS_THE_AXIS = 0.1  # of the cycles. Noise can carry one that passes close to the axis round its wrong side
 _SURE = 2.5  # standard errors by which a tangent must differ from zero
 
 
@@ -32,7 +33,7 @@ def cycle_strands(section: Section) -> Floats:
     paths = np.stack([np.interp(times, np.arange(len(states)), state) for state in states.T], axis=-1)
     if section.kind == "drive":
         return np.asarray(paths / np.linalg.norm(noise, axis=1))
-    axis = find_axis(paths, 0, section.parameters.get("level", 0.0), section.kind in ("min", "rise"), _STRAYS)
+    axis = find_axis(paths, 0, section.parameters.get("level", 0.0), section.kind in ("min", "rise"), _MISS_THE_AXIS)
     across, up, along = np.linalg.norm(axis.matrix.T @ noise, axis=1)
     return np.asarray(axis.unwind(paths, _PHASES) / [max(across, up), along])
 

@@ -4,6 +4,8 @@ An orbit takes the word that the border gives it, if that passes three tests: no
 the orbit's multiplier, and none of its points lies on the far side of the fold or tear that the border stands for. For
 one that fails, the border is bent a little, as long as all lower orbits have names. Any other is left out, so that no
 reference point is spent on it, and the uncertain region covers the place.
+
+The method is our own. The paper's needs a braid.
 """
 
 from collections.abc import Iterator
@@ -24,18 +26,21 @@ from offline.topology.sample import Sample
 from offline.topology.template_fit import fit_template
 from offline.topology.template_search import MAX_BRANCHES
 from offline.topology.voronoi import Voronoi
-from rtencoder.arrays import Bytes, Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bytes, Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import DISTINCT_NAMES, LINKING, MULTIPLIERS, Orbits, Template
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
-_OUT_OF_REACH = 10.0
+# Tuned on the flows of docs/catalogue.md, and on Ikeda's map.
 _TRIES = 4  # words for each orbit
 # Bends are for a border that all but tells the orbits apart, as Ikeda's does. They cost Chua's 4% of its entropy.
 _APART, _BENT = 0.97, 0.01  # the share of orbits with a word of their own, and of points whose symbols may change
-_ON_BORDER = 1e-6  # widths within which rounding could change a point's symbol
 _LEAST_RADIUS = 4e-4  # widths; smaller circles would be too many
 _LINKED = 24  # the orbits whose linking numbers must fit the template
+
+# Numerical.
+_OUT_OF_REACH = 10.0  # widths: a distance that rules a symbol out
+_ON_BORDER = 1e-6  # widths within which rounding could change a point's symbol
 
 
 class BorderEvidence:
@@ -89,7 +94,7 @@ class BorderEvidence:
         """Name further orbits too."""
         self._name(orbits, may_bend=False)
 
-    def doubts(self) -> Floats:
+    def unresolved(self) -> Floats:
         """Circles round the sampled points between the border and its fold or tear, out to the nearest that is not."""
         unit, between = self._columns[:, PLACE], self._folds.overrule(self._columns)
         radii = cKDTree(unit[~between], balanced_tree=False).query(unit[between])[0]

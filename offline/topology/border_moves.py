@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline.topology.cylinder_spread import Cylinders, Scratch, cylinders_of, rename
+from offline.topology.cylinder_spread import CylinderTable, Scratch, cylinders_of, rename
 from offline.topology.lap_coordinates import PLACE
 from offline.topology.sample import Sample
-from rtencoder.arrays import Array, Floats, Ints
+from rtencoder.common.arrays import Array, Floats, Ints
 from rtencoder.jit import compiled
 
 # Every fourth point has a copy, thrown up to this far, and it costs this if the two differ in symbol. So a border
-# is short, and keeps to the middle of a void. Both were tuned on the catalogue.
+# is short, and keeps to the middle of a void. Tuned on the flows of docs/catalogue.md.
 _NOISE, _CROSSED = 0.02, 0.004
 
 
@@ -22,7 +22,7 @@ class Sampled(NamedTuple):
     ys: Array
     symbols: Ints
     partners: Ints  # each copy's original, and the reverse; a point with none is its own
-    cylinders: Cylinders
+    cylinders: CylinderTable
     scratch: Scratch
 
 

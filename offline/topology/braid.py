@@ -1,4 +1,9 @@
-"""Orbits as strands of a braid: paths in a plane, sampled at phases that all of them share."""
+"""Orbits as strands of a braid: paths in a plane, sampled at phases that all of them share.
+
+If every trajectory advances in one phase, then periodic orbits are closed braids, and their invariants can be counted
+from how the strands turn round each other. A driven flow has such a phase. An autonomous flow has one if it winds round
+an axis, which is found here.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linprog, minimize
 
-from rtencoder.arrays import Floats
-from rtencoder.cores import on_all_cores
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.cores import on_all_cores
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import PHASES, AutonomousFlow, DrivenFlow, Flow
 
@@ -79,12 +84,12 @@ class Axis:
         return np.where(astray[:, None, None], np.nan, np.array(strands).swapaxes(1, 2))
 
 
-def find_axis(paths: Floats, normal: int, level: float, rising: bool, strays: float = 0.0) -> Axis:
+def find_axis(paths: Floats, normal: int, level: float, rising: bool, tolerated: float = 0.0) -> Axis:
     """The axis round which cycles (n, samples, 3) turn most steadily.
 
     The angle grows where h dg - g dh > 0, with g the height above the section and h the distance out from
     the axis. That is linear in h's coefficients, so the best axis solves a linear programme.
-    A share `strays` of the cycles may fail to go round it.
+    A share `tolerated` of the cycles may fail to go round it.
     """
     plane = [i for i in range(3) if i != normal]
     mean, spread = paths.mean(axis=(0, 1)), paths.std(axis=(0, 1))
@@ -110,6 +115,6 @@ def find_axis(paths: Floats, normal: int, level: float, rising: bool, strays: fl
         matrix[:, 2] *= -1
     offset[:2] = c / scale - mean @ matrix[:, 0], -sense * level
     axis = Axis(matrix, offset)
-    if np.isnan(axis.unwind(paths, 1)).mean() > strays:
+    if np.isnan(axis.unwind(paths, 1)).mean() > tolerated:
         raise RtencoderError("the flow does not wind once round an axis between crossings, so its orbits form no braid")
     return axis

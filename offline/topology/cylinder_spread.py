@@ -1,7 +1,12 @@
 """How loosely words pin points down, kept up to date while a partition is changed a piece at a time.
 
-The spread is the sum of the squared distances of points from the middle of their cylinder. Under a generating
-partition it is almost nothing. A border in the wrong place, or a symbol too few, puts far points in one cylinder.
+A cylinder is the set of points that share a word of past and future symbols. Under a generating partition cylinders
+shrink to points (Plumecoq and Lefranc II, section VI). We make that a cost to lower, the spread:
+
+    S = Σ |z − the mean of z's cylinder|², over the sampled points z in lap coordinates, plus a price for each word
+
+A border in the wrong place, or a symbol too few, puts far points in one cylinder. As in the paper, a word's past and
+future are split so that contraction and stretching pin a point down equally well.
 """
 
 import math
@@ -11,16 +16,19 @@ import numpy as np
 
 from offline.topology.lap_coordinates import IMAGE, emphasised
 from offline.topology.sample import Sample
-from rtencoder.arrays import Array, Floats, Ints
+from rtencoder.common.arrays import Array, Floats, Ints
 from rtencoder.jit import compiled
 
-_POINTS_A_WORD, _LONGEST = 25, 40  # which set the length of a word
-_SLOT_BITS = 18
+# Tuned on the flows of docs/catalogue.md.
+_POINTS_A_WORD, _LONGEST = 25, 40  # a word is as long as leaves so many points in a cylinder, up to so many symbols
 _WORD_COST = 0.002  # or else a partition could win by giving every point a word of its own
+
+# Layout.
+_SLOT_BITS = 18  # of the table of words
 _COLUMNS = 8  # of a row: a count of points, and then the sums of their places. Eight fill a vector register
 
 
-class Cylinders(NamedTuple):
+class CylinderTable(NamedTuple):
     """A sample's words, and what is known of each. Runs stand one after another, `run` points each."""
 
     places: Floats  # each point as a row: 1, and what the words should pin down
@@ -47,7 +55,7 @@ class Scratch(NamedTuple):
     listed: Ints  # and as a list
 
 
-def cylinders_of(sample: Sample) -> tuple[Cylinders, Scratch, float]:
+def cylinders_of(sample: Sample) -> tuple[CylinderTable, Scratch, float]:
     """`new_cylinders` for `sample.searched`, with words whose past and future pin a point down equally well."""
     places = emphasised(sample.searched)
     length = int(np.clip(math.log(len(places) / _POINTS_A_WORD) / sample.stretch, 4, _LONGEST))
@@ -55,14 +63,14 @@ def cylinders_of(sample: Sample) -> tuple[Cylinders, Scratch, float]:
     return new_cylinders(np.delete(places, IMAGE, axis=1), len(sample.columns), past, length)
 
 
-def new_cylinders(places: Floats, run: int, past: int, length: int) -> tuple[Cylinders, Scratch, float]:
+def new_cylinders(places: Floats, run: int, past: int, length: int) -> tuple[CylinderTable, Scratch, float]:
     """Up to 2¹⁶ points (n, up to 7), all with symbol 0; and their spread."""
     count, room = len(places), 1 << _SLOT_BITS
     padded = np.zeros((count, _COLUMNS))
     padded[:, 0], padded[:, 1 : 1 + places.shape[1]] = 1, places - places.mean(axis=0)
     along = np.arange(count) % run
     whole = (past <= along) & (along <= run + past - length)
-    cylinders = Cylinders(
+    cylinders = CylinderTable(
         places=padded,
         symbols=np.zeros(count, np.int64),
         run=run,
@@ -83,7 +91,7 @@ def new_cylinders(places: Floats, run: int, past: int, length: int) -> tuple[Cyl
 
 
 @compiled
-def _look_up(cylinders: Cylinders, hashes: Array, words: Ints) -> None:
+def _look_up(cylinders: CylinderTable, hashes: Array, words: Ints) -> None:
     """Write the row of each of `hashes` to `words`, giving new words empty rows."""
     keys, slots, used = cylinders.keys, cylinders.slots, cylinders.used
     for i, key in enumerate(hashes):
@@ -98,7 +106,7 @@ def _look_up(cylinders: Cylinders, hashes: Array, words: Ints) -> None:
 
 
 @compiled
-def _refill(cylinders: Cylinders) -> None:
+def _refill(cylinders: CylinderTable) -> None:
     """Forget the words that no longer occur."""
     places, words, rows = cylinders.places, cylinders.words, cylinders.rows
     cylinders.keys[:] = 0
@@ -114,7 +122,7 @@ def _refill(cylinders: Cylinders) -> None:
 
 
 @compiled
-def rename(cylinders: Cylinders, scratch: Scratch, points: Ints, symbols: Ints, limit: float) -> float:
+def rename(cylinders: CylinderTable, scratch: Scratch, points: Ints, symbols: Ints, limit: float) -> float:
     """The change in the spread if `points` had these symbols. They get them only if that is below `limit`."""
     places, current, run, past, weights, hashes, words, keys, _, rows, used = cylinders
     shifts, moved, touched, new_words, marked, listed = scratch

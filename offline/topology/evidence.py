@@ -12,7 +12,7 @@ from offline.topology.invariants import measure
 from offline.topology.orbit_names import Named, NoNameError, insert
 from offline.topology.template_search import find_naming
 from offline.topology.voronoi import Voronoi
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.partition.model import BRAID, Orbits
 from rtencoder.systems.flow import Flow
 
@@ -34,7 +34,7 @@ class Evidence(Protocol):
     def add(self, orbits: Orbits) -> None:
         """Name further orbits too."""
 
-    def doubts(self) -> Floats:
+    def unresolved(self) -> Floats:
         """Circles (x, y, radius), in widths, in which the periodic points may give the wrong symbol."""
 
     @property
@@ -71,5 +71,5 @@ class BraidEvidence:
             self._naming = find_naming(orbits, unit, self._invariants)
         self.named = Named(orbits, self._naming.symbols, self._naming.template)
 
-    def doubts(self) -> Floats:
+    def unresolved(self) -> Floats:
         return np.zeros((0, 3))  # only a periodic orbit has invariants

@@ -1,15 +1,22 @@
-"""Which side of a fold or a tear a point is on, where a simple border only runs near it."""
+"""Which side of a fold or a tear a point is on, where a simple border only runs near it.
+
+In the coordinates of `lap_coordinates.py` a fold is a gap. So a point beside the border is on the side of the nearest
+point that is well clear of it.
+"""
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from offline.topology.lap_coordinates import PLACE
 from offline.topology.voronoi import Voronoi
-from rtencoder.arrays import Bools, Floats
+from rtencoder.common.arrays import Bools, Floats
 
-UNSURE = 0.02  # widths from the border, within which a point may be on the wrong side. Tuned on the catalogue
-_MARGIN, _FAR = 0.05, 0.3  # in lap coordinates: half the gap that a fold makes, and as far as it matters
+# Tuned on the flows of docs/catalogue.md.
+UNSURE = 0.02  # widths from the border, within which a point may be on the wrong side
+_FAR = 0.3  # in lap coordinates: as far as a distance matters
 _SURE = 2000  # points that are kept of each symbol, the nearest to the border
+
+_MARGIN = 0.05  # in favour of the border's own symbol. Derived: half the gap that a fold makes
 
 
 class FoldSides:

@@ -1,4 +1,7 @@
-"""First guesses at the symbols of `sample.searched`. They may have too many, since `simple_border.py` joins them."""
+"""First guesses at the symbols of `sample.searched`. They may have too many, since `simple_border.py` joins them.
+
+A generating partition cuts the return map where it folds or tears, so each guess looks for the pieces in between.
+"""
 
 import warnings
 
@@ -11,13 +14,14 @@ from offline.topology.lap_coordinates import PLACE, emphasised
 from offline.topology.laps import PROVED, Pairs
 from offline.topology.sample import Sample
 from offline.topology.simple_border import MOST_SYMBOLS
-from rtencoder.arrays import Bytes
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bytes
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import MAX_ALPHABET
 
+# Tuned on the flows of docs/catalogue.md.
 _VIEWS, _VIEWED = 36, 4096  # coordinates that are tried, and the points that each is tried on
 _THICKEST = 0.01  # the median scatter about the map, in widths, beyond which it is no curve
-_CELLS, _PIECES = 150, 12
+_CELLS, _PIECES = 150, 12  # clusters from k-means, and those that Ward's method leaves of them
 
 
 def guess_from_laps(sample: Sample) -> Bytes:
@@ -25,7 +29,7 @@ def guess_from_laps(sample: Sample) -> Bytes:
     unit = sample.searched[:, PLACE]
     u = unit @ best_view(unit[:_VIEWED], _VIEWS)[1]
     u = (u - u.min()) / np.ptp(u)
-    pairs = Pairs.of(u)  # which leaves out the joins between runs, as strays
+    pairs = Pairs.of(u)  # which leaves out the joins between runs, as outliers
     if np.median(pairs.scatter) > _THICKEST or not 2 <= len(laps := pairs.laps(PROVED)) <= MOST_SYMBOLS:
         raise RtencoderError("the return map is no curve of a few laps")
     return np.asarray(np.searchsorted([pairs.x[lap.first] for lap in laps[1:]], u), dtype=np.uint8)

@@ -1,4 +1,9 @@
-"""Self-linking, torsion and linking numbers. Clockwise half-turns count as positive."""
+"""The invariants of periodic orbits, from which template analysis names them (Plumecoq and Lefranc II, section I).
+
+Over one cycle, the vector between two strands of the braid makes a number of half-turns; clockwise ones are positive.
+Summed over the pairs of strands from two orbits, that is twice their linking number. Summed over the pairs within one
+orbit, it is the self-linking number. The torsion is the half-turns of the unstable direction.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,14 +14,16 @@ from scipy.spatial import cKDTree
 from offline.attractor.tangents import unstable_directions
 from offline.orbits.close_returns import describe
 from offline.topology.braid import Braid
-from rtencoder.arrays import Floats, Ints
-from rtencoder.cores import on_all_cores
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats, Ints
+from rtencoder.common.cores import on_all_cores
+from rtencoder.common.errors import RtencoderError
 from rtencoder.jit import lean, widest_vectors
 from rtencoder.partition.model import Frame, Orbits
 from rtencoder.systems.flow import Flow
 
-_BUNDLE = 64  # strands
+_BUNDLE = 64  # strands that are passed over together. A budget, which changes no count
+
+_WHOLE = 0.2  # half-turns by which a torsion may miss a whole number. Tuned on the paper's attractors
 
 
 class _Bundles(NamedTuple):
@@ -55,7 +62,7 @@ def measure(flow: Flow, frame: Frame, braid: Braid, orbits: Orbits, known: Invar
     done = 0 if known is None else len(known.torsion)
     new = Orbits(orbits.points[orbits.bounds[done] :], orbits.periods[done:])
     torsion = _half_turns_of_tangent(flow, frame, braid, new)
-    if (odd := np.flatnonzero(np.abs(torsion - np.rint(torsion)) > 0.2)).size:
+    if (odd := np.flatnonzero(np.abs(torsion - np.rint(torsion)) > _WHOLE)).size:
         raise RtencoderError(
             f"the torsion of {describe(orbits, done + odd[0])} is {torsion[odd[0]]:.2f}, not a whole number"
         )

@@ -3,17 +3,19 @@
 Across a tear, near points have far images. Across a fold, the image of the unstable direction u turns from one
 side of the stable manifold to the other. With n that manifold's normal at the image, signed so that u's image
 runs along it, the matrix u nᵀ does not depend on the sign chosen for u. It varies smoothly along a lap, and
-jumps to its negative exactly at a homoclinic tangency.
+jumps to its negative exactly at a homoclinic tangency. The construction is our own.
 """
 
 import numpy as np
 
 from offline.attractor.tangents import carry_tangent
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.partition.model import Orbits
 
+PLACE, IMAGE, TURN = slice(0, 2), slice(2, 4), slice(4, 8)  # the layout of the columns: z, F(z) and u nᵀ
+
+# Tuned on the flows of docs/catalogue.md.
 SETTLING = 16  # cycles at each end of a run in which the two directions are still settling
-PLACE, IMAGE, TURN = slice(0, 2), slice(2, 4), slice(4, 8)  # the columns
 _IMAGE_WEIGHT = 0.5  # the map spreads images out, and they are only there to show tears
 _TURN_WEIGHT = 0.05  # so a fold is a gap of 0.1 widths
 _FOLD_EMPHASIS = 2.0  # twins across a small fold lie close together, and must still count as far apart

@@ -1,6 +1,7 @@
 """The laps of a return map, measured or simulated: the stretches on which it only rises, or only falls.
 
-Recordings and flows share it. All is in widths.
+The pairs (x, next x) are sorted by x. Isotonic regression gives each stretch's χ² as one lap, and dynamic programming
+finds the cut with the least Σ χ² + price × laps. Recordings and flows share it. Distances are in widths.
 """
 
 from dataclasses import dataclass
@@ -11,16 +12,19 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import median_filter, percentile_filter
 
-from rtencoder.arrays import Floats, Ints
+from rtencoder.common.arrays import Floats, Ints
 from rtencoder.jit import compiled
 
-PROVED = 25.0  # the χ² by which a lap is proved
-_GROUPS = 250
-MAD = 1.4826  # standard deviations in a median absolute deviation
-_QUARTILE = 1.15  # of the size of a normal deviation, the upper one
-_STRAY, _LEAST_STRAY = 8.0, 0.15  # how far from its neighbours a stray lies: in deviations, and at least
+# Tuned on the recordings of docs/recordings.md.
+PROVED = 25.0  # the price of a lap, in χ²: as for one point that misses by 5 standard deviations
+_GROUPS = 250  # of neighbouring pairs, whose medians are fitted
+_OUTLYING, _LEAST_OUTLYING = 8.0, 0.15  # how far from its neighbours an outlier lies: in deviations, and at least
 _SYSTEMATIC = 0.3  # of the scatter, taken not to average out, since leaves are part of it
-_FLOOR = 0.001
+_FLOOR = 0.001  # of the scatter, so that an exact map's χ² stays finite
+
+# Derived from the normal distribution.
+MAD = 1.4826  # standard deviations in a median absolute deviation
+_QUARTILE = 1.15  # of the size of a deviation, the upper one
 
 
 @dataclass(frozen=True)
@@ -34,11 +38,11 @@ class Lap:
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Each cycle's x, sorted, with the next cycle's; without the share of `strays`, which lie far from the rest."""
+    """Each cycle's x, sorted, with the next cycle's; without the share of `outliers`, which lie far from the rest."""
 
     x: Floats
     image: Floats
-    strays: float
+    outliers: float
 
     @classmethod
     def of(cls, run: Floats, led: Ints | None = None) -> "Pairs":
@@ -49,8 +53,8 @@ class Pairs:
         scatter = MAD * np.median(_roughness(x, image))
         misses = np.abs(image - median_filter(image, 5, mode="nearest"))
         others = sliding_window_view(np.pad(image, 2, mode="edge"), 5)[:, [0, 1, 3, 4]]
-        far = misses > max(_STRAY * scatter, _LEAST_STRAY)
-        lone = misses > np.maximum(_STRAY * scatter / 2, 1.5 * np.ptp(others, axis=1))  # it must not make a lap
+        far = misses > max(_OUTLYING * scatter, _LEAST_OUTLYING)
+        lone = misses > np.maximum(_OUTLYING * scatter / 2, 1.5 * np.ptp(others, axis=1))  # it must not make a lap
         return cls(x[~far & ~lone], image[~far & ~lone], float(far.mean()))
 
     @cached_property

@@ -1,13 +1,18 @@
-"""Linking numbers of an autonomous flow's orbits, from their crossings in a projection. No axis is needed."""
+"""Linking numbers of an autonomous flow's orbits, from their crossings in a projection. No axis is needed.
+
+The linking number of a and b is the sum of the signs of the crossings at which a passes over b. It must be the same
+with b over a, and in another projection; where it is not, it is unknown.
+"""
 
 import numpy as np
 
 from offline.attractor.scouting import whiten
-from rtencoder.arrays import Floats, Ints
+from rtencoder.common.arrays import Floats, Ints
 from rtencoder.jit import compiled
 from rtencoder.partition.model import Orbits
 from rtencoder.systems.flow import AutonomousFlow
 
+# Budgets.
 _PIECE = 32  # segments that share a bounding box
 _SAMPLES = (16 * _PIECE, 24 * _PIECE)  # of a cycle, in two counts that must agree
 

@@ -1,4 +1,9 @@
-"""Names for the orbits: words that have their invariants and make a continuous partition."""
+"""Names for the orbits: words that have their invariants and make a continuous partition.
+
+Plumecoq and Lefranc II, section I. Orbits are inserted by rising period, each under a name that its invariants allow
+and that keeps the partition simple. A long orbit has too many words to list. So they are tried in order of how far they
+depart from the partition so far: Σ ln (a point's distance to its symbol / its distance to the nearest symbol).
+"""
 
 import heapq
 from collections.abc import Iterator
@@ -11,14 +16,15 @@ import numpy as np
 from offline.orbits.close_returns import describe
 from offline.topology.invariants import Invariants
 from offline.topology.template import as_arrays, has_invariants
-from rtencoder.arrays import Bytes, Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bytes, Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.jit import compiled
 from rtencoder.partition.model import Orbits, Template
 
+# Tuned on the paper's attractors.
 _TRIES = 3000  # words for each orbit
 _REACH = 0.15  # widths by which a point may lie further from its own symbol than twice its nearest
-_NEW_SYMBOL = 3.0  # the cost of a symbol that no point has yet
+_NEW_SYMBOL = 3.0  # the departure of a symbol that no point has yet
 
 
 class NoNameError(RtencoderError):

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtencoder.arrays import Bytes
+from rtencoder.common.arrays import Bytes
 from rtencoder.partition.model import MAX_ALPHABET
 
-_AGREEING = 0.9  # a rule that fewer orbits obey is no rule: some symbol spans a fold
+# A rule that a smaller share of the orbits obeys is no rule: some symbol spans a fold.
+_AGREEING = 0.9  # Tuned on the flows of docs/catalogue.md
 
 
 class ParityRule:

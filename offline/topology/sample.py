@@ -9,12 +9,14 @@ from offline.attractor.scouting import refuse_if_conservative
 from offline.attractor.survey import Attractor, effort, free_runs, refuse_unless_stretching
 from offline.attractor.tangents import carry_tangent, linearised
 from offline.topology.lap_coordinates import PLACE, SETTLING, lap_coordinates
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import Flow
 
-_CYCLES, _RUNS = 512, 128
+_CYCLES, _RUNS = 512, 128  # a budget
+
+# Numerical.
 _FLATTEST = 20.0  # nats a cycle; finite differences cannot see more contraction
 _MIRRORED = 1e-4  # widths by which a symmetric map may miss, as the integrator's error makes it
 

@@ -1,8 +1,13 @@
-"""A border of a few reference points, made from a first guess at a sample's symbols. All in widths.
+"""A border of a few reference points, made from a first guess at a sample's symbols. Distances are in widths.
 
-A point has the symbol of its nearest reference point. Those are moved, removed and given other symbols for as long as
-that lowers a cost: the spread of the cylinders, which `cylinder_spread.py` defines, plus a price for each reference
-point, for each symbol, and for each sampled point that a little noise would carry across the border.
+It stands in for the paper's method where orbits form no braid, and is our own. A point has the symbol of its nearest
+reference point. Those are moved, removed and given other symbols for as long as that lowers
+
+    cost + price × (reference points + 3 × symbols)
+
+The cost is the spread of the cylinders, from `cylinder_spread.py`, plus a charge, from `border_moves.py`, for each
+sampled point that a little noise would carry across the border. The price rises from round to round, so each border is
+simpler than the last. The first reference points come from P. E. Hart, "The condensed nearest neighbor rule" (1968).
 """
 
 from collections.abc import Iterator
@@ -14,13 +19,13 @@ from offline.topology.border_moves import move, relabel, sampled_points
 from offline.topology.lap_coordinates import PLACE
 from offline.topology.sample import Sample
 from offline.topology.voronoi import Voronoi, nearest
-from rtencoder.arrays import Bytes, Floats, Ints
+from rtencoder.common.arrays import Bytes, Floats, Ints
 from rtencoder.partition.model import MAX_ALPHABET
 
-# All were tuned on the catalogue. Prices are in the units of the spread, which is about 5 for a good partition.
+# Tuned on the flows of docs/catalogue.md. Prices are in the units of the cost, which is about 5 for a good partition.
 _PRICES = (0.015, 0.08, 0.3, 1.0)  # of a reference point, in one round after another
 _SYMBOL = 3.0  # reference points that a symbol is worth
-_HOPELESS = 2.5  # times the least cost, beyond which no simpler border is sought
+_MOST_COST = 2.5  # times the least cost, beyond which no simpler border is sought
 _MISREAD, _MOST_POINTS = 0.003, 160  # the first reference points stop at this share of the guess, or at so many
 MOST_SYMBOLS = 14  # in a guess
 _FEW = 12  # reference points, with which no higher price is tried
@@ -49,9 +54,9 @@ def simple_borders(sample: Sample, guess: Bytes, centre: Floats | None = None) -
             continue
         least = min(least, search.cost)
         yield search.border, search.cost
-        if len(search.border.points) <= _FEW or search.cost > _HOPELESS * least:
+        if len(search.border.points) <= _FEW or search.cost > _MOST_COST * least:
             break
-    while search.cost < _HOPELESS * least and search.join_cheapest(2 * _HOPELESS * least - search.cost):
+    while search.cost < _MOST_COST * least and search.join_cheapest(2 * _MOST_COST * least - search.cost):
         search.sweep(_PRICES[1])
         search.grow(2 * _PRICES[1])
         if search.border.alphabet <= MAX_ALPHABET:
@@ -182,7 +187,7 @@ class _Search:
 
 
 def _condensed(unit: Floats, symbols: Bytes) -> Ints:
-    """A few of the points, by which nearly all get their symbols: Hart's (1968) condensed nearest neighbour rule."""
+    """A few of the points, by which nearly all get their symbols: Hart's rule."""
     chosen, rng = np.unique(symbols, return_index=True)[1], np.random.default_rng(0)
     while len(chosen) < _MOST_POINTS:
         wrong = np.flatnonzero(Voronoi(unit[chosen], symbols[chosen]).read(unit) != symbols)

@@ -1,4 +1,10 @@
-"""The templates that a folded band can form, and the invariants of the orbits on them."""
+"""The templates that a folded band can form, and the invariants of the orbits on them.
+
+A template is a branched surface on which all of a flow's orbits can be laid without changing their invariants (Plumecoq
+and Lefranc II, sections I and IV). Strands on branches a and b cross t[a][b] times, and t[a][a] is a branch's
+half-twists. They cross once more if their images lie in the opposite order to the branches, with a sign that the layers
+give.
+"""
 
 from collections.abc import Iterator
 from functools import cache
@@ -7,7 +13,7 @@ from itertools import combinations, permutations, product
 import numpy as np
 
 from offline.topology.invariants import Invariants
-from rtencoder.arrays import Bytes, Floats, Ints
+from rtencoder.common.arrays import Bytes, Floats, Ints
 from rtencoder.jit import compiled, lean
 from rtencoder.partition.model import Orbits, Template
 

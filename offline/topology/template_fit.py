@@ -1,4 +1,8 @@
-"""The template of orbits that have their names already. Its band may be torn as well as folded, as Lorenz's is."""
+"""The template of orbits that have their names already. Its band may be torn as well as folded, as Lorenz's is.
+
+For given layers, linking numbers are linear in the matrix t of `template.py`. So t is found by least squares, rounded,
+and kept only if it gives every one of them exactly.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations_with_replacement, permutations, product
@@ -7,9 +11,10 @@ import numpy as np
 
 from offline.topology.template import crossings
 from offline.topology.template_search import MAX_BRANCHES
-from rtencoder.arrays import Bools, Bytes, Floats, Ints
+from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.partition.model import Template
 
+# Tuned on the flows of docs/catalogue.md.
 _SURPLUS = 5  # known linking numbers for each entry of the matrix, so that a fit is no accident
 _KNOWN = 0.9  # the least share of them that must be known
 

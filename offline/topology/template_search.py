@@ -1,4 +1,9 @@
-"""The search for the template, and for the first names on it."""
+"""The search for the template, and for the first names on it.
+
+Each template of 2, then 3, then 4 branches is tried, until one names every orbit. The lowest orbits' names make an
+initial partition. Different ones lead to images or preimages of one partition, or to a contradiction (Plumecoq and
+Lefranc II, section III), so several are tried, and the smoothest result is kept.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,16 +17,21 @@ from offline.orbits.close_returns import describe
 from offline.topology.invariants import Invariants
 from offline.topology.orbit_names import Naming, NoNameError, insert
 from offline.topology.template import as_arrays, candidates, has_invariants, linking_numbers, necklaces
-from rtencoder.arrays import Bytes, Floats, Ints
-from rtencoder.cores import on_all_cores
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bytes, Floats, Ints
+from rtencoder.common.cores import on_all_cores
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Orbits, Template
 
+# Budgets. The paper's attractors need 3 branches at most, and Rössler's funnel 4.
 MAX_BRANCHES = 4
-_FIRST_ORBITS = 30
+_FIRST_ORBITS = 30  # that make an initial partition
 _WORDS = 7000  # an orbit is among the first only while all words of its period can be listed
-_BEAM = 400
-_STARTS = 4  # initial partitions tried on each template
+_BEAM = 400  # initial partitions that are kept at each step of their search
+_STARTS = 4  # and that are tried on each template
+
+# Tuned on the paper's attractors, in widths.
+_ROOM = 0.03  # from a point to another symbol, beyond which it adds little to the roughness
+_SOFTENING = 0.01  # added to a distance, so that one close pair cannot outweigh all others
 
 
 def find_naming(orbits: Orbits, unit: Floats, invariants: Invariants) -> Naming:
@@ -84,7 +94,7 @@ def roughness(unit: Floats, symbols: Bytes) -> float:
     for symbol in np.unique(symbols):
         mine = symbols == symbol
         distance, _ = cKDTree(unit[~mine]).query(unit[mine])
-        total += float(np.exp(-distance / 0.03).sum())
+        total += float(np.exp(-distance / _ROOM).sum())
     return total / len(symbols)
 
 
@@ -147,7 +157,7 @@ def _options(template: Template, period: int, own: tuple[float, float, float]) -
 
 def _strain(points: Floats, words: Bytes, other_points: Floats, other_words: Bytes) -> Floats:
     """For each pair of words, the sum of 1 / distance² over the pairs of points whose symbols differ."""
-    weight = 1 / (cdist(points, other_points) + 0.01) ** 2
+    weight = 1 / (cdist(points, other_points) + _SOFTENING) ** 2
     strain = np.zeros((len(words), len(other_words)))
     for symbol in np.unique(words):
         strain += (words == symbol) @ weight @ (other_words != symbol).T

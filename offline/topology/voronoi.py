@@ -1,4 +1,7 @@
-"""A partition in which each point has the symbol of its nearest reference point. All in widths."""
+"""A partition in which each point has the symbol of its nearest reference point, as in Plumecoq and Lefranc II.
+
+Distances are in widths.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,9 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from rtencoder.arrays import Array, Bools, Bytes, Floats, Ints
+from rtencoder.common.arrays import Array, Bools, Bytes, Floats, Ints
 from rtencoder.jit import compiled, widest_vectors
 
+# Budgets.
 _BENDS = 600  # that are tried at random, the smallest first
 _GRID = 128  # squares to the width, on which cells are seen to touch
 

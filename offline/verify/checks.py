@@ -1,4 +1,7 @@
-"""Each test, and the rule by which it passes."""
+"""The tests of `rtencoder verify`, each with the rule by which it passes.
+
+Those of initial partitions, tangencies, cylinders and entropy are Plumecoq and Lefranc II, sections III, V, VI and VII.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,20 +18,25 @@ from offline.progress import Progress
 from offline.topology.orbit_names import least_rotation
 from offline.verify.cylinders import diameters
 from offline.verify.entropy import conditional_entropies, topological_entropy
-from offline.verify.generating import FAR, stray_share
+from offline.verify.generating import stray_share
 from offline.verify.names import against_braid, check_names
 from offline.verify.recorded import CHECKS, FIT_CHECKS, Fresh
 from offline.verify.restarts import check_restarts
-from offline.verify.trial import Outcome, Trial
-from rtencoder.arrays import Floats
+from offline.verify.subject import Outcome, Subject
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.observer import Observed
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.marks import NO_SYMBOL, UNCERTAIN, UNSURE
+from rtencoder.kernels.flags import NO_SYMBOL, UNCERTAIN, UNSURE
 from rtencoder.partition.model import Partition, spell
+from rtencoder.partition.self_check import MOST_STRAYS, STRAY_DISTANCE
 from rtencoder.systems.flow import Flow, MapFlow
 from rtencoder.systems.signals import mean_cycle
 
-_MOST_STRAYS = 0.002
+# The paper states results, and no limits. These are tuned: they leave room round what the presets reach.
+_MOST_UNMARKED = 1e-3  # the share of predictions that are wrong without a mark
+_ENTROPY_ERROR = 0.05, 0.02  # |h / λ₁ − 1|, in the quick and the thorough mode. The paper has 0.003, at l = 30
+_TOPOLOGICAL = 0.99  # of λ₁, which the topological entropy cannot be below, but for the error of λ₁
+_CYLINDER, _RESOLUTIONS = 0.003, 5  # ρ(70) must be under so many widths, plus so many resolutions. The paper has 3
 
 
 @dataclass(frozen=True)
@@ -56,10 +64,10 @@ def check_compaction(partition: Partition) -> Outcome:
     return wrong == shared == 0, summary, {"misread": wrong, "shared_names": shared}
 
 
-def check_predictions(trial: Trial) -> Outcome:
-    """Fewer than 1 in 1000 predictions are wrong without a mark."""
-    runs = trial.attractor.runs
-    result = Encoder(trial.partition).encode(runs.reshape(-1, 2))
+def check_predictions(subject: Subject) -> Outcome:
+    """Few predictions are wrong without a mark."""
+    runs = subject.attractor.runs
+    result = Encoder(subject.partition).encode(runs.reshape(-1, 2))
     symbols, rows = result.symbols.reshape(runs.shape[:2]), []
     for n, column in enumerate(result.ahead.T, 1):
         ahead = column.reshape(symbols.shape)[:-n]
@@ -69,23 +77,23 @@ def check_predictions(trial: Trial) -> Outcome:
         )
     worst, flagged = max((row["unmarked"] for row in rows), default=0.0), float(np.mean(result.flags != 0))
     summary = f"{flagged:.3%} of points flagged; at most {worst:.1e} of predictions wrong without a mark"
-    return worst < 1e-3, summary, {"flagged": flagged, "horizons": rows}
+    return worst < _MOST_UNMARKED, summary, {"flagged": flagged, "horizons": rows}
 
 
-def check_grammar(trial: Trial, aimed: bool = False) -> Outcome:
+def check_grammar(subject: Subject, aimed: bool = False) -> Outcome:
     """No word that the file forbids occurs, and the grammar leaves room for the metric entropy.
 
     Words count if they are sure ones of a free run, or if `aimed`, any that aimed runs make.
     """
-    partition = trial.partition
+    partition = subject.partition
     length = 17 if partition.alphabet == 2 else 8
-    grammar = find_grammar(trial.flow, trial.attractor, trial.read, partition, length)
+    grammar = find_grammar(subject.flow, subject.attractor, subject.read, partition, length)
     words, entropy = list(map(spell, grammar.forbidden)), topological_entropy(grammar.forbidden, partition.alphabet)
     seen = [w for w in map(spell, partition.forbidden) if len(w) <= length and not any(word in w for word in words)]
     if not aimed:
-        result = Encoder(partition, 0).encode(trial.attractor.runs.swapaxes(0, 1).reshape(-1, 2))
+        result = Encoder(partition, 0).encode(subject.attractor.runs.swapaxes(0, 1).reshape(-1, 2))
         sure = np.where(result.flags == 0, result.symbols, NO_SYMBOL).astype(np.uint8)
-        text = b"\xff".join(map(bytes, sure.reshape(trial.attractor.runs.shape[1], -1)))
+        text = b"\xff".join(map(bytes, sure.reshape(subject.attractor.runs.shape[1], -1)))
         seen = [spell(word) for word in partition.forbidden if bytes(word) in text]
     summary = (
         f"{len(words)} up to length {length}, and {len(grammar.rare)} only rare; h_top = {entropy:.4f} nats a cycle"
@@ -96,38 +104,42 @@ def check_grammar(trial: Trial, aimed: bool = False) -> Outcome:
         "rare": list(map(spell, grammar.rare)),
         "topological_entropy": entropy,
     }
-    return not seen and entropy > 0.99 * trial.exponent, summary + (f"; but {seen[0]} occurs" if seen else ""), figures
+    return (
+        not seen and entropy > _TOPOLOGICAL * subject.exponent,
+        summary + (f"; but {seen[0]} occurs" if seen else ""),
+        figures,
+    )
 
 
-def check_entropy(trial: Trial) -> Outcome:
-    """The symbols' entropy equals λ₁: within 2%, or 5% in the quick mode, whose words are short."""
-    stretches = 50 if trial.thorough else 4
-    count = stretches * trial.attractor.runs[..., 0].size
-    length = min(30, int(62 / math.log2(trial.partition.alphabet)), int(math.log(count / 50) / trial.exponent))
-    entropies = conditional_entropies(map(trial.read, trial.runs(stretches)), trial.partition.alphabet, length)
-    length, excess = len(entropies), entropies[-1] / trial.exponent - 1
-    cycle = None if isinstance(trial.flow, MapFlow) else mean_cycle(trial.flow, trial.partition)
+def check_entropy(subject: Subject) -> Outcome:
+    """The symbols' entropy equals λ₁; less closely in the quick mode, whose words are short."""
+    stretches = 50 if subject.thorough else 4
+    count = stretches * subject.attractor.runs[..., 0].size
+    length = min(30, int(62 / math.log2(subject.partition.alphabet)), int(math.log(count / 50) / subject.exponent))
+    entropies = conditional_entropies(map(subject.read, subject.runs(stretches)), subject.partition.alphabet, length)
+    length, excess = len(entropies), entropies[-1] / subject.exponent - 1
+    cycle = None if isinstance(subject.flow, MapFlow) else mean_cycle(subject.flow, subject.partition)
     summary = f"h({length}) = {entropies[-1]:.4f} on {count:.0e} symbols; "
-    summary += f"λ₁ = {trial.exponent:.4f} ({excess:+.2%}), in nats a cycle"
-    summary += f"; {entropies[-1] / cycle:.4g} and {trial.exponent / cycle:.4g} a unit of time" if cycle else ""
-    figures = {"h": entropies, "entropy": entropies[-1], "lyapunov": trial.exponent, "symbols": count, "cycle": cycle}
-    return abs(excess) < (0.02 if trial.thorough else 0.05), summary, figures
+    summary += f"λ₁ = {subject.exponent:.4f} ({excess:+.2%}), in nats a cycle"
+    summary += f"; {entropies[-1] / cycle:.4g} and {subject.exponent / cycle:.4g} a unit of time" if cycle else ""
+    figures = {"h": entropies, "entropy": entropies[-1], "lyapunov": subject.exponent, "symbols": count, "cycle": cycle}
+    return abs(excess) < _ENTROPY_ERROR[bool(subject.thorough)], summary, figures
 
 
-def check_tangencies(trial: Trial, images: int = IMAGES, fewest: int = 0) -> Outcome:
+def check_tangencies(subject: Subject, images: int = IMAGES, fewest: int = 0) -> Outcome:
     """Each tangency beside the border lies in the uncertain region, or one of so many `images` on either side does.
 
     Where lines of tangencies crowd, one beside the border may be an image of one on it. A tear needs none at all.
     """
-    if trial.attractor.ripple:
+    if subject.attractor.ripple:
         return None, "needs a smooth field: kinks make the stable and unstable directions jump", {}
-    partition, frame = trial.partition, trial.partition.frame
+    partition, frame = subject.partition, subject.partition.frame
     if not partition.resolution:
         return None, "the border crosses no piece of the attractor", {}
     compact = Sides(frame.to_unit(partition.reference_points), partition.reference_symbols)
-    sides, middle = Sides(frame.to_unit(partition.orbits.points), partition.symbols), lag(trial.attractor)
-    histories = near_border(trial.attractor, compact)[:, :: 1 if trial.thorough else 6]
-    runs = tangencies_beside(trial.flow, trial.attractor, sides, histories, MARGIN + partition.resolution)
+    sides, middle = Sides(frame.to_unit(partition.orbits.points), partition.symbols), lag(subject.attractor)
+    histories = near_border(subject.attractor, compact)[:, :: 1 if subject.thorough else 6]
+    runs = tangencies_beside(subject.flow, subject.attractor, sides, histories, MARGIN + partition.resolution)
     reach = min(images, middle)
     points, near = runs[middle], runs[middle - reach : middle + reach + 1]
     flags = Encoder(partition, 0).encode(near.reshape(-1, 2)).flags.reshape(near.shape[:2])
@@ -140,31 +152,31 @@ def check_tangencies(trial: Trial, images: int = IMAGES, fewest: int = 0) -> Out
     )
 
 
-def check_cylinders(trial: Trial) -> Outcome:
+def check_cylinders(subject: Subject) -> Outcome:
     """The largest cylinder shrinks to about the resolution."""
-    frame = trial.partition.frame
-    runs = np.concatenate(list(trial.runs(8 if trial.thorough else 1)))
-    symbols, points = trial.read(runs).T.copy(), frame.to_unit(runs).astype(np.float32).swapaxes(0, 1).copy()
-    area = np.log(np.abs(np.linalg.det(trial.flow.linearise(runs[:20], frame.width)[1])) + 1e-30).mean()
-    share = trial.exponent / (2 * trial.exponent - min(area, 0))  # λ₁ / (λ₁ + |λ₂|)
-    lengths = [4, 8, 12, 16, 20, 24, 28, 31, 34, 40, 50, 60, 70] if trial.thorough else [4, 12, 20, 31, 45, 70]
+    frame = subject.partition.frame
+    runs = np.concatenate(list(subject.runs(8 if subject.thorough else 1)))
+    symbols, points = subject.read(runs).T.copy(), frame.to_unit(runs).astype(np.float32).swapaxes(0, 1).copy()
+    area = np.log(np.abs(np.linalg.det(subject.flow.linearise(runs[:20], frame.width)[1])) + 1e-30).mean()
+    share = subject.exponent / (2 * subject.exponent - min(area, 0))  # λ₁ / (λ₁ + |λ₂|)
+    lengths = [4, 8, 12, 16, 20, 24, 28, 31, 34, 40, 50, 60, 70] if subject.thorough else [4, 12, 20, 31, 45, 70]
     largest, mean = zip(*(diameters(points, symbols, length, share) for length in lengths), strict=True)
     summary = ", ".join(
         f"ρ({length}) = {rho:.2g}" for length, rho in zip(lengths, largest, strict=True) if length in (12, 31, 70)
     )
     figures = {"lengths": lengths, "largest": largest, "geometric_mean": [None if math.isnan(m) else m for m in mean]}
-    return largest[-1] < 0.003 + 5 * trial.partition.resolution, summary, figures
+    return largest[-1] < _CYLINDER + _RESOLUTIONS * subject.partition.resolution, summary, figures
 
 
-def check_strays(trial: Trial) -> Outcome:
+def check_strays(subject: Subject) -> Outcome:
     """Points with the same symbols before and after lie together. Entropy cannot tell mirror images apart."""
-    runs = trial.attractor.runs
-    share = stray_share(trial.attractor.unit, trial.read(runs), trial.exponent)
-    summary = f"{share:.3%} of points lie over {FAR} widths from the last with the same symbols"
-    return share < _MOST_STRAYS, summary, {"share": share}
+    runs = subject.attractor.runs
+    share = stray_share(subject.attractor.unit, subject.read(runs), subject.exponent)
+    summary = f"{share:.3%} of points lie over {STRAY_DISTANCE} widths from the last with the same symbols"
+    return share < MOST_STRAYS, summary, {"share": share}
 
 
-_NEEDING_EQUATIONS: dict[str, Callable[[Trial], Outcome]] = {
+_NEEDING_EQUATIONS: dict[str, Callable[[Subject], Outcome]] = {
     "names": check_names,
     "predictions": check_predictions,
     "forbidden words": check_grammar,
@@ -175,7 +187,7 @@ _NEEDING_EQUATIONS: dict[str, Callable[[Trial], Outcome]] = {
     "strays": check_strays,
 }
 # A braid's names promise more. Its border is short, and is exactly a line of tangencies.
-_OF_A_BRAID: dict[str, Callable[[Trial], Outcome]] = {
+_OF_A_BRAID: dict[str, Callable[[Subject], Outcome]] = {
     "names": partial(check_names, on_template=against_braid),
     "forbidden words": partial(check_grammar, aimed=True),
     "tangencies": partial(check_tangencies, images=0, fewest=1),
@@ -191,10 +203,10 @@ def verify(
     if flow is None:
         return verdicts + [Verdict(name, None, "needs the equations") for name in _NEEDING_EQUATIONS]
     with progress.stage("fresh trajectory"):
-        trial = Trial(partition, flow, thorough, seed, progress)
+        subject = Subject(partition, flow, thorough, seed, progress)
     for name, check in (_NEEDING_EQUATIONS | (_OF_A_BRAID if partition.has_braid else {})).items():
         with progress.stage(name):
-            passed, summary, figures = check(trial)
+            passed, summary, figures = check(subject)
             verdicts.append(Verdict(name, None if passed is None else bool(passed), summary, figures))
     return verdicts
 

@@ -1,13 +1,17 @@
-"""Diameters of cylinders: the sets of points that share some past and future symbols."""
+"""Diameters of cylinders: the sets of points that share some past and future symbols.
+
+Plumecoq and Lefranc II, section VI. ρ(l) is the largest diameter among the cylinders of l symbols, at the best split
+into past and future. It falls to 0 for a generating partition, and otherwise levels off near twice the border's error.
+"""
 
 import numpy as np
 
-from rtencoder.arrays import Array, Bytes, Floats
-from rtencoder.cores import on_all_cores
+from rtencoder.common.arrays import Array, Bytes, Floats
+from rtencoder.common.cores import on_all_cores
 from rtencoder.jit import compiled
 
-_ENOUGH = 10  # points in a cylinder, for its diameter to count towards the mean
-_DIRECTIONS = np.array([[np.cos(a), np.sin(a)] for a in np.arange(8) * np.pi / 8])  # good to 2%
+_ENOUGH = 10  # points in a cylinder, for its diameter to count towards the mean. Chosen; it decides no verdict
+_DIRECTIONS = np.array([[np.cos(a), np.sin(a)] for a in np.arange(8) * np.pi / 8])  # derived: cos(π/16) is within 2%
 
 
 def diameters(points: Floats, symbols: Bytes, length: int, share_past: float) -> tuple[float, float]:

@@ -1,11 +1,17 @@
-"""Metric and topological entropy from symbols."""
+"""Metric and topological entropy from symbols, in nats a cycle (Plumecoq and Lefranc II, section VII).
+
+    h(l) = H(l) − H(l − 1),    H(l) = −Σ p(w) ln p(w), over the words w of length l
+
+For a generating partition, h(l) falls to λ₁. As in the paper, H takes the correction of P. Grassberger, "Finite sample
+corrections to entropy and dimension estimates", Phys. Lett. A 128, 369 (1988).
+"""
 
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.special import digamma
 
-from rtencoder.arrays import Bytes, Ints
+from rtencoder.common.arrays import Bytes, Ints
 from rtencoder.partition.model import Word, spell
 from rtencoder.partition.words import codes
 

@@ -1,4 +1,7 @@
-"""The two marks of a generating partition, on runs of points with their symbols."""
+"""The build's own check: the entropy and the strays of runs of points with their symbols.
+
+`rtencoder/partition/self_check.py` says what they show, and has their limits.
+"""
 
 import math
 
@@ -8,25 +11,26 @@ from offline.attractor.survey import Attractor, effort, without_lost
 from offline.attractor.tangents import carry_tangent, linearised
 from offline.verify.cylinders import word_hashes
 from offline.verify.entropy import conditional_entropies
-from rtencoder.arrays import Bytes, Floats
-from rtencoder.cores import side_by_side
-from rtencoder.partition.model import Frame, Marks
+from rtencoder.common.arrays import Bytes, Floats
+from rtencoder.common.cores import side_by_side
+from rtencoder.partition.model import Frame
+from rtencoder.partition.self_check import STRAY_DISTANCE, STRAY_NATS, SelfCheck
 from rtencoder.systems.flow import Flow
 
-_CYCLES, _RUNS = 2048, 128  # of the fresh run
-FAR = 0.1  # widths
-_NATS = 5  # of symbols on each side, for a stray
+_CYCLES, _RUNS = 2048, 128  # of the fresh run: a budget
+
+# Tuned on the flows of docs/catalogue.md.
 _WORDS_SEEN = 20  # times on average, for their length to count as supported
-_SHORT_RUN = 90_000  # a little under 10⁵
+_SHORT_RUN = 90_000  # a little under the 10⁵ cycles on which the catalogue is judged
 
 
-def mark(unit: Floats, symbols: Bytes, exponent: float) -> Marks:
+def self_check(unit: Floats, symbols: Bytes, exponent: float) -> SelfCheck:
     """Both, for runs (cycle, run, 2) in widths."""
     alphabet = max(2, int(symbols.max()) + 1)
     both = side_by_side(
         lambda: entropy_ratio(symbols, alphabet, exponent), lambda: stray_share(unit, symbols, exponent)
     )
-    return Marks(symbols.size, exponent, *both)
+    return SelfCheck(symbols.size, exponent, *both)
 
 
 def entropy_ratio(symbols: Bytes, alphabet: int, exponent: float) -> float:
@@ -37,17 +41,17 @@ def entropy_ratio(symbols: Bytes, alphabet: int, exponent: float) -> float:
     longest = min(int(62 / math.log2(alphabet)), len(symbols) // 4, int(math.log(symbols.size) / exponent) + 1)
     times = {_WORDS_SEEN, max(_WORDS_SEEN, round(_WORDS_SEEN * symbols.size / _SHORT_RUN))}
     ratios = (conditional_entropies([symbols], alphabet, max(2, longest), n)[-1] / exponent for n in sorted(times))
-    return max(ratios, key=lambda ratio: Marks(symbols.size, exponent, ratio, 0.0).fault())
+    return max(ratios, key=lambda ratio: SelfCheck(symbols.size, exponent, ratio, 0.0).violation())
 
 
 def stray_share(unit: Floats, symbols: Bytes, exponent: float) -> float:
-    """The share of points (cycle, run, 2) that lie FAR from the last one with the same symbols before and after."""
-    side = min(math.ceil(_NATS / exponent), len(symbols) // 4)
+    """The share of points (cycle, run, 2) that lie far from the last one with the same symbols before and after."""
+    side = min(math.ceil(STRAY_NATS / exponent), len(symbols) // 4)
     hashes = word_hashes(np.ascontiguousarray(symbols.T), 2 * side).ravel()
     order = np.argsort(hashes, kind="stable")
     points = unit[side : len(unit) - side + 1].swapaxes(0, 1).reshape(-1, 2)[order]
     repeats = np.diff(hashes[order]) == 0
-    return float(np.mean(np.hypot(*np.diff(points, axis=0)[repeats].T) > FAR)) if repeats.any() else 1.0
+    return float(np.mean(np.hypot(*np.diff(points, axis=0)[repeats].T) > STRAY_DISTANCE)) if repeats.any() else 1.0
 
 
 class FreshRun:
@@ -59,6 +63,6 @@ class FreshRun:
         jacobians = linearised(flow, self.runs[:, : max(32, round(_RUNS * effort(flow)))], self._frame)[1]
         self._exponent = float(np.log(carry_tangent(jacobians)[1][_CYCLES // 32 :]).mean())
 
-    def mark(self, symbols: Bytes) -> Marks:
-        """The marks of a partition that gives the runs these symbols."""
-        return mark(self._frame.to_unit(self.runs), symbols, self._exponent)
+    def self_check(self, symbols: Bytes) -> SelfCheck:
+        """The check of a partition that gives the runs these symbols."""
+        return self_check(self._frame.to_unit(self.runs), symbols, self._exponent)

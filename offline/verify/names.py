@@ -9,41 +9,41 @@ from offline.orbits.close_returns import some_of
 from offline.topology.linking import linking_numbers
 from offline.topology.parity import ParityRule
 from offline.topology.template import as_arrays, crossings, has_invariants
-from offline.verify.trial import Outcome, Trial
-from rtencoder.arrays import Bools, Bytes
+from offline.verify.subject import Outcome, Subject
+from rtencoder.common.arrays import Bools, Bytes
 from rtencoder.partition.model import MULTIPLIERS, Template
 from rtencoder.systems.flow import AutonomousFlow
 
-_LINKED = 40  # orbits, which is more than the template was fitted to
+_LINKED = 40  # orbits. Derived: more than the 24 that the template was fitted to
 
 
-def against_braid(trial: Trial, template: Template, words: list[Bytes]) -> dict[str, Bools]:
+def against_braid(subject: Subject, template: Template, words: list[Bytes]) -> dict[str, Bools]:
     """Which names contradict their orbit's invariants."""
-    symbols, bounds, known = np.concatenate(words), trial.partition.orbits.bounds, trial.invariants
+    symbols, bounds, known = np.concatenate(words), subject.partition.orbits.bounds, subject.invariants
     own = ((word, known.own(i), known.linking[i, :i]) for i, word in enumerate(words))
     return {"invariants": ~np.array([has_invariants(*orbit, symbols, bounds, *as_arrays(template)) for orbit in own])}
 
 
-def against_linking(trial: Trial, template: Template, words: list[Bytes]) -> dict[str, Bools]:
+def against_linking(subject: Subject, template: Template, words: list[Bytes]) -> dict[str, Bools]:
     """Which names contradict their orbit's linking numbers with lower ones."""
-    if not isinstance(trial.flow, AutonomousFlow):
+    if not isinstance(subject.flow, AutonomousFlow):
         return {}
-    orbits, wrong = trial.partition.orbits, np.zeros(len(words), dtype=bool)
-    measured = linking_numbers(trial.flow, some_of(orbits, np.arange(len(orbits)) < _LINKED))
+    orbits, wrong = subject.partition.orbits, np.zeros(len(words), dtype=bool)
+    measured = linking_numbers(subject.flow, some_of(orbits, np.arange(len(orbits)) < _LINKED))
     for i, j in np.argwhere(np.tril(np.isfinite(measured), -1)):
         wrong[i] |= crossings(words[i], words[j], False, *as_arrays(template)) != 2 * measured[i, j]
     return {"linking numbers": wrong}
 
 
 def check_names(
-    trial: Trial, on_template: Callable[[Trial, Template, list[Bytes]], dict[str, Bools]] = against_linking
+    subject: Subject, on_template: Callable[[Subject, Template, list[Bytes]], dict[str, Bools]] = against_linking
 ) -> Outcome:
     """Every name has its orbit's invariants on the template, and the sign of its multiplier, if it claims to."""
-    partition, orbits = trial.partition, trial.partition.orbits
+    partition, orbits = subject.partition, subject.partition.orbits
     words = [np.array(partition.symbols[orbits.span(i)]) for i in range(len(orbits))]
-    tests = on_template(trial, partition.template, words) if partition.template else {}
+    tests = on_template(subject, partition.template, words) if partition.template else {}
     if MULTIPLIERS in partition.evidence:
-        jacobians = trial.flow.linearise(orbits.points, partition.frame.width)[1]
+        jacobians = subject.flow.linearise(orbits.points, partition.frame.width)[1]
         odd = (multiplier_signs(orbits, jacobians) < 0).tolist()
         tests["multiplier"] = ~np.array(list(map(ParityRule(words, odd).allows, words, odd)))
     if not tests:

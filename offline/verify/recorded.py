@@ -6,16 +6,17 @@ import numpy as np
 
 from offline.recordings.return_map import fit_return_map
 from offline.recordings.signal import MIN_CYCLES
-from offline.verify.trial import Outcome
-from rtencoder.arrays import Bools, Floats
-from rtencoder.errors import RtencoderError
+from offline.verify.subject import Outcome
+from rtencoder.common.arrays import Bools, Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation.observer import Observed
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.marks import CONTRADICTED, FORBIDDEN, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN
+from rtencoder.kernels.flags import CONTRADICTED, FORBIDDEN, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN
 from rtencoder.partition.model import RETURN_MAP, Partition
 
-_MOST_OFF, _MOST_WRONG, _MOST_LOST = 0.15, 0.02, 0.05
+# Tuned on the recordings of docs/recordings.md, as shares of the fresh points.
+_MOST_OFF, _MOST_WRONG, _MOST_LOST = 0.15, 0.02, 0.05  # off the attractor; contradicted; and lost by the observer
 _CHANCE = 1  # of a few cycles, so many may fail whatever the share
 
 
@@ -65,7 +66,7 @@ def _check_folds(fresh: Fresh) -> Outcome:
         fitted = fit_return_map(run, 0.0)
     except RtencoderError as failure:
         return False, f"on the fresh cycles, {failure}", {}
-    both = fresh.sure[~fresh.flagged(NOT_FINITE)] & ~fitted.in_doubt(x, x)
+    both = fresh.sure[~fresh.flagged(NOT_FINITE)] & ~fitted.is_uncertain(x, x)
     counts = np.zeros((fresh.partition.alphabet, fitted.alphabet), dtype=int)
     np.add.at(counts, (fresh.result.symbols[~fresh.flagged(NOT_FINITE)][both], fitted.symbols(x[both])), 1)
     return fresh.at_most(

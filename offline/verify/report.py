@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from offline.plots.section import section_figure
 from offline.plots.style import COLOURS, new_figure, render
 from offline.verify.checks import Verdict
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.partition.model import Partition
 from rtencoder.partition.summary import describe
 

@@ -1,4 +1,7 @@
-"""Naming the orbits again, from other initial partitions."""
+"""Naming the orbits again, from other initial partitions.
+
+Plumecoq and Lefranc II, section III: those from the orbits of periods 1, 2 and 4 must end in shifts of each other.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,19 +14,19 @@ from offline.orbits.close_returns import pack
 from offline.topology.invariants import Invariants
 from offline.topology.orbit_names import Naming, NoNameError, insert
 from offline.topology.template_search import initial_partitions, roughness
-from offline.verify.trial import Outcome, Trial
-from rtencoder.arrays import Bytes
+from offline.verify.subject import Outcome, Subject
+from rtencoder.common.arrays import Bytes
 from rtencoder.partition.model import Partition, spell
 
 
-def check_restarts(trial: Trial) -> Outcome:
+def check_restarts(subject: Subject) -> Outcome:
     """Every other initial partition that leads to a partition as simple leads to a shift of this one."""
-    partition = trial.partition
+    partition = subject.partition
     rows: list[dict[str, Any]] = []
-    unit, sample = partition.frame.to_unit(partition.orbits.points), trial.attractor.unit[:, :256]
+    unit, sample = partition.frame.to_unit(partition.orbits.points), subject.attractor.unit[:, :256]
     own = Sides(unit, partition.symbols).read(sample)
     shifted = {n: partition.symbols[partition.orbits.shift(n)] for n in range(-4, 5)}
-    for label, ends in _other_namings(partition, trial.invariants):
+    for label, ends in _other_namings(partition, subject.invariants):
         n = next((n for symbols in ends for n in shifted if (symbols == shifted[n]).all()), None)
         # The paper, too, meets starts that end in a tangle. Only a simpler partition would tell against this one.
         simpler = any(roughness(unit, symbols) < roughness(unit, partition.symbols) for symbols in ends)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rtencoder.arrays import Floats
 from rtencoder.bench.peers import PEERS
+from rtencoder.common.arrays import Floats
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.partition.model import Partition
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 
 Search = Callable[[], Any]  # gives the index of each point's nearest reference point
 

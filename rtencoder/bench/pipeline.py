@@ -14,8 +14,8 @@ import msgpack
 import numpy as np
 import zmq
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.server.launch import ANY_PORT, await_ready, child, local_server
 from rtencoder.wire.endpoints import Socket
 from rtencoder.wire.latency import percentiles

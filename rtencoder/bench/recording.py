@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.partition.file import save
 from rtencoder.partition.model import FrontEnd, Partition
 

@@ -12,8 +12,8 @@ import click
 from rtencoder import __version__
 from rtencoder.cli import bench, drive, export, files, monitor, receive, serve, transmit
 from rtencoder.cli.guard import refuse_overwriting
-from rtencoder.errors import RtencoderError
-from rtencoder.shown import shown_lines
+from rtencoder.common.errors import RtencoderError
+from rtencoder.common.shown import shown_lines
 
 _EXAMPLES = """\b
 Examples:

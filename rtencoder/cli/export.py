@@ -16,7 +16,7 @@ from rtencoder.cli.options import FILE, examples, load_and_warn, partition_argum
 @click.option("--horizon", type=int, help="Predict fewer symbols than the partition can, with less data.")
 def export(path: Path, output: Path, prefix: str, horizon: int | None) -> None:
     """Write the encoder as one C header, for a microcontroller or a control loop."""
-    from rtencoder.atomic import check_writable, replacing
+    from rtencoder.common.atomic import check_writable, replacing
     from rtencoder.export.header import make_header
 
     check_writable(output)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 
 _OUTPUTS = "output", "report"  # the names of the options that are written to; any other file is read
 _PAIR = ".sigmf-meta", ".sigmf-data"

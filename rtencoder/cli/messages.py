@@ -7,22 +7,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from rtencoder.arrays import Floats
-from rtencoder.atomic import check_writable, naming, opened, replacing
 from rtencoder.cli import options
 from rtencoder.cli.options import say
 from rtencoder.client.receiving import Reception
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.atomic import check_writable, naming, opened, replacing
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading
 from rtencoder.files.writing.samples import STANDARD
 from rtencoder.link import diagnosis
+from rtencoder.link.budget import LinkBudget
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.follower import Follower
 from rtencoder.link.listening import follow, listen, listen_to_observer
 from rtencoder.link.receiver import Receiver
-from rtencoder.link.rehearsal import Rehearsal
 from rtencoder.partition.model import Partition
 from rtencoder.systems.signals import open_signal
 from rtencoder.wire.line import describe_line
@@ -73,8 +73,8 @@ class Messages:
         partition, given = self._partition, self._given
         signal = open_signal(partition, given["signal"], given["system"])
         chunks, resampled = read_signal(file, reading, signal.name, say)
-        rehearsal, excerpt = (
-            Rehearsal(signal, partition, self._code, given["waveform"]),
+        budget, excerpt = (
+            LinkBudget(signal, partition, self._code, given["waveform"]),
             diagnosis.Excerpt(given["waveform"]),
         )
 
@@ -83,8 +83,8 @@ class Messages:
                 excerpt.add(chunk)
                 yield chunk
 
-        self._cause = partial(diagnosis.cause_of_loss, excerpt, rehearsal, resampled)
-        cylinders = rehearsal.cylinders
+        self._cause = partial(diagnosis.cause_of_loss, excerpt, budget, resampled)
+        cylinders = budget.cylinders
         if given["follow"]:
             say("listening")
             self._followers, self._line = follow(partition, cylinders, kept(), resampled, self._new_follower)

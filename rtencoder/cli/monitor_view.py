@@ -9,7 +9,7 @@ from rich.panel import Panel
 from rich.table import Table
 from rich.text import Text
 
-from rtencoder.kernels.marks import FLAG_NAMES, OFF_ATTRACTOR, UNCERTAIN, UNSURE
+from rtencoder.kernels.flags import FLAG_NAMES, OFF_ATTRACTOR, UNCERTAIN, UNSURE
 
 _COLOURS = ("#56B4E9", "#E69F00", "#009E73", "#CC79A7", "#0072B2", "#D55E00", "#F0E442", "#999999")
 _DOTS = ((0x40, 0x04, 0x02, 0x01), (0x80, 0x20, 0x10, 0x08))  # a braille cell's bits, by column and from the bottom

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from rtencoder.common.shown import shown_lines
 from rtencoder.link.defaults import GAP, GUARD
-from rtencoder.shown import shown_lines
 
 if TYPE_CHECKING:
     from rtencoder.files.table import Reading
@@ -131,7 +131,7 @@ def open_detection(
         if signal:
             raise click.UsageError("--signal needs --waveform.")
         return None
-    from rtencoder.link.lessons import learn_any_run
+    from rtencoder.link.training import learn_any_run
     from rtencoder.systems.signals import open_signal
 
     cylinders = learn_any_run(open_signal(partition, signal, system), partition, waveform)

@@ -9,13 +9,13 @@ import click
 
 from rtencoder.cli import options
 from rtencoder.cli.options import FILE, examples, say
-from rtencoder.shown import shown
+from rtencoder.common.shown import shown
 from rtencoder.wire import defaults
 from rtencoder.wire.line import describe_line
 
 if TYPE_CHECKING:
-    from rtencoder.arrays import Bytes
     from rtencoder.client.receiving import Reception
+    from rtencoder.common.arrays import Bytes
     from rtencoder.partition.model import Partition
 
 _DIGITS = b"0123456789".ljust(256, b"?")

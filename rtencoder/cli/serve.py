@@ -15,7 +15,7 @@ import click
 
 from rtencoder.cli import options
 from rtencoder.cli.options import FILE, examples, load_and_warn, partition_argument, say
-from rtencoder.cores import CORES
+from rtencoder.common.cores import CORES
 from rtencoder.wire import defaults
 from rtencoder.wire.protocol import MAX_FRAME
 

@@ -59,7 +59,7 @@ def transmit(path: Path, output: Path | None, rate: float | None, batch: int | N
     from rtencoder.client.sources import Wanted, open_source
     from rtencoder.files.table import Reading
     from rtencoder.files.writing.samples import STANDARD, check_output, write_rows
-    from rtencoder.link.channel import Channel
+    from rtencoder.link.channel import PointChannel
     from rtencoder.link.line import Line
 
     options.end_on_sigterm()
@@ -67,7 +67,7 @@ def transmit(path: Path, output: Path | None, rate: float | None, batch: int | N
     if live and not message:
         raise click.UsageError("--lines needs --message; - is standard input.")
     rest["message"], rest["lines"] = (None, message.fileno()) if live else (message and message.read(), None)
-    channel, reading = Channel(**options.taken(rest, Channel)), Reading(**options.taken(rest, Reading))
+    channel, reading = PointChannel(**options.taken(rest, PointChannel)), Reading(**options.taken(rest, Reading))
     wanted = Wanted(line=Line(**options.taken(rest, Line)), **options.taken(rest, Wanted))
     partition = options.load_and_warn(path)
     if output:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rtencoder.arrays import Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.values import Result
 from rtencoder.wire.protocol import Message
 from rtencoder.wire.sequence import Arrival, Run, Runs, place

@@ -11,7 +11,7 @@ import zmq
 from numpy.typing import ArrayLike
 
 from rtencoder.client.accounts import Accounts, Reply
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.values import as_numbers, as_points
 from rtencoder.wire import defaults, refusals
 from rtencoder.wire.endpoints import Context, Socket, attach, close_all
@@ -164,19 +164,19 @@ class Client:
         try:
             message = refusals.unpack(self._socket(kind).recv())
         except zmq.Again:
-            doubt = "is anything being sent, or does another consumer take the results"
-            raise self._timed_out(kind, "nothing came from", doubt if kind == zmq.PULL else "is it busy") from None
+            question = "is anything being sent, or does another consumer take the results"
+            raise self._timed_out(kind, "nothing came from", question if kind == zmq.PULL else "is it busy") from None
         if "error" in message:
             refusal = Refusal(message["error"], f"the server refused a message: {message.get('message')}")
             refusal.ended = message.get("stream", "") if message.get("end") else None
             raise refusal
         return message
 
-    def _timed_out(self, kind: int, what: str, doubt: str) -> TimeoutError:
+    def _timed_out(self, kind: int, what: str, question: str) -> TimeoutError:
         peers = self._peers[kind]
         peers.update()
         if peers.count:
-            cause = f"The server is connected; {doubt}?"
+            cause = f"The server is connected; {question}?"
         elif peers.denials:
             cause = "The server refuses this client's key; is it among the server's --allow?"
         elif peers.failures:

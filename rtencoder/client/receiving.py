@@ -10,7 +10,7 @@ import numpy as np
 
 from rtencoder.client.accounts import RENUMBERED, SHARED_NAME, SHARED_OUTPUT, Reply
 from rtencoder.client.client import Client
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.tally import Tally
 from rtencoder.kernels.values import Result
 from rtencoder.partition.model import Partition

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import zmq
 
-from rtencoder.arrays import Floats
 from rtencoder.client.client import Client
+from rtencoder.common.arrays import Floats
 from rtencoder.wire.endpoints import Socket
 
 _QUEUED = 1 << 17  # bytes that may wait in ZeroMQ's queue
@@ -63,8 +63,8 @@ class Sender(Client):
         """What became of the stream."""
         text = f"sent {self.count} {unit} in {self.seconds:.2f} s"
         text += f"; the channel dropped {self.dropped}" * bool(self.dropped)
-        doubtful = min(self.count, (self._depth + 2) * self._size + _QUEUED // 4)
-        return text + f"; up to {doubtful} of the last never left, nor did the end of the stream" * (not self._flushed)
+        unsent = min(self.count, (self._depth + 2) * self._size + _QUEUED // 4)
+        return text + f"; up to {unsent} of the last never left, nor did the end of the stream" * (not self._flushed)
 
     def _send_each(self, source: Iterator[tuple[int, Floats, bool]], rate: float | None) -> bool:
         """True if the end has been sent."""

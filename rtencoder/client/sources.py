@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rtencoder.arrays import Floats
 from rtencoder.client.keyboard import typed
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.encoding import read_rows, read_table
 from rtencoder.files.table import Reading
 from rtencoder.files.writing.samples import AUDIO_RATE
@@ -93,15 +93,15 @@ def open_source(
     if not wanted.steered:
         chunks = run_free(flow, partition, seed, wanted.count)
     else:  # these bring SciPy with them
+        from rtencoder.link.budget import LinkBudget
         from rtencoder.link.clearance import make_graph
         from rtencoder.link.code import BLOCK_BYTES, Code
         from rtencoder.link.modem import message_cycles
-        from rtencoder.link.rehearsal import Rehearsal
         from rtencoder.link.transmitter import Transmitter
 
         code = Code(make_graph(partition, wanted.gap, wanted.guard))
         if signal and wanted.waveform:
-            Rehearsal(signal, partition, code, wanted.waveform).check()
+            LinkBudget(signal, partition, code, wanted.waveform).check()
         steered = Transmitter(flow, partition, code, seed, wanted.dynamic_noise)
         if wanted.lines is None:
             chunks, length = steered.send(wanted.message or b""), len(wanted.message or b"")
@@ -109,7 +109,7 @@ def open_source(
         else:
             rows = wanted.waveform or (partition.fit.cycle if partition.fit else 1)  # a cycle
             pause = code.length * rows / (rate or (AUDIO_RATE if rows > 1 else _IDLE_RATE))
-            typical, cycles_a_bit = steered.rehearse(_TYPICAL), code.length / (8 * BLOCK_BYTES)
+            typical, cycles_a_bit = steered.random_run(_TYPICAL), code.length / (8 * BLOCK_BYTES)
             chunks = steered.converse(typed(wanted.lines, pause))
         report = steered.summary
 

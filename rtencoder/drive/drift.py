@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.drive import loop as at
 from rtencoder.drive.plant import Plant
 from rtencoder.frontend.observation.kalman import Estimate, new_estimate, restart
 from rtencoder.systems.stepper import values_of
 
-_SEGMENT, _SETTLING = 12, 2  # cycles
+# Tuned on the oscillators of docs/driving.md.
+_SEGMENT, _SETTLING = 12, 2  # cycles that are filtered at a time, and those at first that do not count
 _SINCE, _IN_ALL = 0.002, 0.03  # how far a value is expected to have moved since the last look; and since the fit
-_LEAST_DOUBT = 0.05  # the same for the input's gain
-_STEP, _STEPS = 1e-5, 3
+_LEAST_GAIN_ERROR = 0.05  # the same for the input's gain
+_STEP, _STEPS = 1e-5, 3  # of the differences that give slopes; and steps downhill
 _OUTLYING = 4.0  # standard deviations, beyond which an innovation counts only by its logarithm
 _STALE = 2.0  # times today's innovations, at which the fitted values no longer describe the oscillator
 
@@ -71,7 +72,7 @@ class Drift:
             return np.nan_to_num(np.array(errors)[:, settling:], nan=1e100)
 
         vector, moved = self._vector, len(self._vector) - 1
-        recent = 1 / np.append(np.full(moved, _SINCE), max(self.plant.gain_error, _LEAST_DOUBT)) ** 2
+        recent = 1 / np.append(np.full(moved, _SINCE), max(self.plant.gain_error, _LEAST_GAIN_ERROR)) ** 2
         ever = np.append(np.full(moved, _IN_ALL**-2), 0)
         for _ in range(_STEPS):
             errors = self._standard(here := innovations(vector), here)

@@ -1,4 +1,8 @@
-"""The driver. It catches the oscillator on a runway of idle symbols, and then holds it to one plan after another.
+"""The driver. It catches the oscillator on a plan of idle symbols, and then holds it to one plan after another.
+
+A plan is a true run of the equations that has the wanted symbols. Steering an oscillator to carry symbols is due to S.
+Hayes, C. Grebogi and E. Ott, "Communicating with chaos", Phys. Rev. Lett. 70, 3031 (1993). Here the input acts all the
+time, through the regulator of `regulator.py`, on the state that a Kalman filter estimates.
 
 Plans come from a second thread. They are taken up at fixed samples, so that the same samples always give the same
 inputs.
@@ -14,14 +18,14 @@ from typing import Any
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.drive import loop as at
 from rtencoder.drive.drift import Drift, followed, stretch_of
-from rtencoder.drive.planning import RUNWAY, Planned, Planning
+from rtencoder.drive.planning import IDLE_PLAN, Planned, Planning
 from rtencoder.drive.plans import Plan, Planner
 from rtencoder.drive.plant import exact_fit, open_plant
 from rtencoder.drive.script import Script
-from rtencoder.errors import RtencoderError
 from rtencoder.frontend.observation.following import Limits, new_memory
 from rtencoder.frontend.observation.kalman import new_estimate
 from rtencoder.frontend.observation.observer import Oscillator
@@ -32,8 +36,8 @@ from rtencoder.link.defaults import GAP, GUARD
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import SystemLike, flow_of
 
-# All in cycles.
-_RUN_OUT = 96  # at the runway's end, which are not entered, so that there is time to plan what follows
+# Tuned on the oscillators of docs/driving.md. Times are in cycles.
+_RUN_OUT = 96  # at the idle plan's end, which are not entered, so that there is time to plan what follows
 _LOGGED, _LOCK, _PROVED = 128, 4, 12  # that are learned from; from which the state is found; and that prove a catch
 _LOOK = 64  # between looks at the log, while it is not holding
 _PATIENCE = 4000  # without one whole plan followed, after which it gives up
@@ -91,9 +95,9 @@ class Driver:
         self._learned = self._progress = self._finite = 0  # the samples of the last look, plan's end and one not finite
         self._told: set[str] = set()
         self._coming: Future[Planned] | None = None
-        self._runway = self._planning.first_runway
+        self._idle_plan = self._planning.first_idle_plan
         followed(plant, stretch_of(self._log, 0, 1, 2))  # so that nothing compiles once it runs
-        self._take_up(self._runway, math.nan)
+        self._take_up(self._idle_plan, math.nan)
         self._wait(_LOCK)
 
     @property
@@ -131,7 +135,7 @@ class Driver:
         plant, self._plan, self._loop[at.ROW] = plan.plant, plan, row
         setting = at.Setting(
             plant.control, plant.model.values[plant.control], plant.gain, self.rest, self._limit, self._delay,
-            plan.pace, plan.price, RUNWAY - _RUN_OUT, plant.metric, plant.wraps,
+            plan.pace, plan.price, IDLE_PLAN - _RUN_OUT, plant.metric, plant.wraps,
         )  # fmt: skip
         filtering = plant.own_model(), self._oscillator.section, self._limits, self._estimate, self._memory
         arguments = *filtering, setting, plan.rows, plan.entries, self._loop, self._log
@@ -179,7 +183,7 @@ class Driver:
         plan, finishing = self._coming.result()
         self._spoilt *= self._finishing == self._gone and self.busy
         self._gone, self._finishing = max(self._gone, self._finishing), finishing
-        self._progress = self._clock if self._plan is not self._runway else self._progress
+        self._progress = self._clock if self._plan is not self._idle_plan else self._progress
         self._take_up(plan, self._loop[at.ROW] - self._plan.entries[-1] + plan.entries[0])
         self._tell(self._drift.advice, "drift")
         self._coming = self._planning.following(self._news(), self._gone, False)
@@ -192,25 +196,25 @@ class Driver:
             )
         if self.status == "holding":
             self.losses, self._spoilt, self._coming = self.losses + 1, self._spoilt + 1, None
-            self._take_up(self._runway, math.nan)
+            self._take_up(self._idle_plan, math.nan)
         self.status, self._finishing = "lost", self._gone
         self._wait(_LOCK if not self._loop[at.LOCKED] else 0)
 
     def _look(self) -> None:
-        """While the oscillator runs free: find its state, and now and then take up a runway that is up to date."""
+        """While the oscillator runs free: find its state, and now and then take up an idle plan that is up to date."""
         if not self._loop[at.LOCKED]:
             self._lock()
         if self._clock - self._learned >= _LOOK * self._cycle:
             if self._coming:
-                self._runway = self._coming.result()[0]
-                self._take_up(self._runway, math.nan)
-            self._coming = self._planning.runway(self._news())
+                self._idle_plan = self._coming.result()[0]
+                self._take_up(self._idle_plan, math.nan)
+            self._coming = self._planning.idle_plan(self._news())
         self._wait(_LOCK)
 
     def _lock(self) -> None:
         size, plant, stride = round(_LOCK * self._cycle), self._plan.plant, self._oscillator.fit.stride
         latest = stretch_of(self._lines(size + self._delay + 1), self._delay, self._delay + 1, size + self._delay + 1)
-        loose = replace(plant, model=plant.model._replace(wander=16 * plant.model.wander))
+        loose = replace(plant, model=plant.model._replace(process_noise=16 * plant.model.process_noise))
         guesses = self._oscillator.matcher.states_before(latest.samples[stride - 1 :: stride])
         trials = [followed(loose, latest._replace(start=guess)) for guess in guesses]
         sizes = np.nan_to_num(
@@ -219,7 +223,7 @@ class Driver:
         if sizes.min() < _FOLLOWED:
             self._estimate, self._memory = trials[int(sizes.argmin())][1], new_memory(plant.model, 0)
             self._loop[at.LOCKED] = 1
-            self._take_up(self._runway, math.nan)
+            self._take_up(self._idle_plan, math.nan)
 
     def _lines(self, count: int) -> Floats:
         """The latest of the log, in order."""

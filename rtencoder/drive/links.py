@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import zmq
 
+from rtencoder.common.errors import RtencoderError
 from rtencoder.drive.driver import Driver
-from rtencoder.errors import RtencoderError
 from rtencoder.wire.endpoints import attach, is_local
 
 _MOST = 1 << 20  # bytes in a frame, or in one read

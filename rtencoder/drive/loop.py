@@ -4,22 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.drive import regulator as at
 from rtencoder.drive.regulator import apart, placed
-from rtencoder.frontend.observation.following import Limits, Section, leeway, listen
+from rtencoder.frontend.observation.following import Limits, SectionChart, leeway, listen
 from rtencoder.frontend.observation.kalman import Estimate, Model, correct, disturb, is_sound, launch, predict
 from rtencoder.jit import compiled, folded, lean
 from rtencoder.systems.stepper import STATE
 
-# The loop's state, with the estimate's place and its deviation from the run at the end.
+# The layout of the loop's state, with the estimate's place and its deviation from the run at the end.
 CLOCK, DUE, EVENT, INPUT, LOCKED, ROW, SQUARES, DEMAND, _PLACE, _DEVIATION, _NEXT, SIZE = *range(9), 11, 14, 17
 # Events.
 TIME, CAUGHT, ENDED, STRAYED, UNLOCKED, NOT_FINITE = range(1, 7)
 # A row of the log: the input that was returned, 1 if the filter held, its state, and then the sample's channels.
 RETURNED, HELD, ESTIMATE, SAMPLE = 0, 1, 2, 5
 
-# Deviations, in standard deviations of the attractor.
+# Tuned on the oscillators of docs/driving.md. Deviations are in standard deviations of the attractor.
 _NEAR, _CATCH, _ASTRAY = 0.6, 0.15, 0.4  # worth a closer look; near enough for the linear regulator; and beyond it
 _EASY = 0.25  # of the limit: the rms input over one cycle that a catch may be expected to take
 _SLIDE = 0.5  # of a sample: the most by which the place on the run moves beyond its pace
@@ -45,7 +45,7 @@ class Setting(NamedTuple):
 
 def _step(
     model: Model,
-    section: Section,
+    section: SectionChart,
     limits: Limits,
     estimate: Estimate,
     memory: Floats,
@@ -67,7 +67,7 @@ def _step(
         model.values[setting.control] = (
             setting.value + setting.gain * log[(clock - 1 - setting.delay) % len(log), RETURNED]
         )
-        disturb(model, estimate, model.wander * leeway(limits, memory))
+        disturb(model, estimate, model.process_noise * leeway(limits, memory))
         launch(model, estimate.mean, estimate.lanes, 1.0)
         predict(model, estimate)
         if not (listen(model, limits, estimate, memory, line[SAMPLE:]) and is_sound(model, estimate.mean)):
@@ -98,7 +98,7 @@ step = compiled(_step, nogil=False, _nrt=False)
 
 
 @folded
-def _height(section: Section, state: Floats) -> float:
+def _height(section: SectionChart, state: Floats) -> float:
     """It rises through 0 on the section."""
     if section.driven:
         return float(state[2] - np.rint(state[2]))
@@ -185,7 +185,7 @@ def replay(model: Model, control: int, estimate: Estimate, values: Floats, sampl
     """Take the filter through logged `samples`, before each of which the control had one of `values`."""
     for k in range(len(samples)):
         model.values[control] = values[k]
-        disturb(model, estimate, model.wander)
+        disturb(model, estimate, model.process_noise)
         launch(model, estimate.mean, estimate.lanes, 1.0)
         predict(model, estimate)
         for c in range(samples.shape[1]):

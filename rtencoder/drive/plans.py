@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Bytes, Floats
+from rtencoder.common.arrays import Bytes, Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.drive import regulator as at
 from rtencoder.drive.plant import Plant
-from rtencoder.errors import RtencoderError
 from rtencoder.frontend.observation.equations import states_at
 from rtencoder.frontend.observation.kalman import Model
 from rtencoder.frontend.observation.playback import along, durations_of
@@ -19,6 +19,7 @@ from rtencoder.partition.model import Partition
 from rtencoder.partition.words import codes
 from rtencoder.systems.stepper import LANES, STATE
 
+# Tuned on the oscillators of docs/driving.md.
 _BEHIND, _AHEAD = 16, 48  # cycles planned on either side, over which a run's loose ends die away
 _LEAD, _TAIL = 2, 16  # those of them that get rows. The lead is even, to keep a half turn's sign
 _FINEST = 4  # rows for each sample at which the signal changes, at most. A cubic through them must follow a spike

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation.equations import bare_model, fitted_model, positive_in, states_at, with_spread
 from rtencoder.frontend.observation.kalman import Model, run_free
 from rtencoder.partition.fit import Channel, Fit
@@ -16,9 +16,8 @@ from rtencoder.systems.definition import Driven
 from rtencoder.systems.flow import AutonomousFlow, Flow, period_of
 from rtencoder.systems.stepper import STATE, signal_rows
 
-_WANDER = (
-    0.008  # the least process noise in a cycle. It is above a fit's, so that a drift is followed until it is learned
-)
+# Tuned on the oscillators of docs/driving.md.
+_PROCESS_NOISE = 0.008  # the least in a cycle. It is above a fit's, so that a drift is followed until it is learned
 _NOISE = 0.003  # of an exact signal's standard deviation: where the filter starts from. It measures any more
 _FEWEST = 8  # samples a cycle
 _PHASE = 0.15  # periods: what stands for the spread of a drive's phase
@@ -60,7 +59,7 @@ def open_plant(flow: Flow, fit: Fit, control: str) -> Plant:
         )
     channels = tuple(replace(channel, noise=channel.noise * math.sqrt(fit.stride)) for channel in fit.channels)
     single = replace(fit, channels=channels, stride=1, steps=math.ceil(fit.steps / fit.stride))
-    model = fitted_model(flow, replace(single, wander=max(fit.wander, _WANDER)))
+    model = fitted_model(flow, replace(single, process_noise=max(fit.process_noise, _PROCESS_NOISE)))
     return Plant(flow, model, fit.cycle, fit.stride, list(flow.parameters).index(control))
 
 
@@ -94,13 +93,13 @@ def exact_fit(partition: Partition, flow: Flow, signal: str, dt: float) -> Fit:
         longest=float(lengths.max()),
         stride=stride,
         steps=model.steps,
-        wander=0.0,
+        process_noise=0.0,
         centre=tuple(model.centre),
         spread=tuple(model.spread.ravel()),
         positive=tuple(model.positive > 0),
         misfit=1.0,
-        caution=0.0,
-        doubt=0.0,
+        sigmas=0.0,
+        border_error=0.0,
         errors={},
         unfixed=(),
         innovations=0.0,

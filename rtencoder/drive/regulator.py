@@ -7,12 +7,12 @@ oscillator keeps its own time. A coordinate that must stay positive is taken by 
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.kalman import Model, launch, nudge
 from rtencoder.jit import folded, lean
 from rtencoder.systems.stepper import LANES, STATE
 
-# A row: the run's place; the covector that gives a deviation's share along the flow, in rows; and the rest as above.
+# The layout of a row: the run's place; a covector for a deviation's share along the flow; and the rest as above.
 PLACE, ALONG, K, U0, B, D, A, P, COLUMNS = 0, 3, 6, 9, 10, 13, 16, 25, 34
 
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rtencoder.arrays import Bytes
+from rtencoder.common.arrays import Bytes
 from rtencoder.link.code import BLOCK_BYTES, Code
 from rtencoder.link.frames import Header, make_frames
 
-_TRAILING = 128  # symbols after a frame, which a receiver needs in order to settle its last ones
+_TRAILING = 128  # symbols after a frame. Derived: the receiver's repair needs 96 to settle the frame's last ones
 
 
 class Script:

@@ -8,8 +8,8 @@ from string import Template
 import numpy as np
 
 from rtencoder import __version__
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.export.trees import SEARCH, grow_forest
 from rtencoder.kernels.layout import PAD, SCALE, SIDE
 from rtencoder.kernels.search import FAR

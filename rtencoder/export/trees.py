@@ -9,7 +9,8 @@ from itertools import count
 
 import numpy as np
 
-from rtencoder.arrays import Ints
+from rtencoder.common.arrays import Ints
+from rtencoder.kernels.flags import UNSURE
 from rtencoder.kernels.layout import (
     END,
     FIELD,
@@ -24,7 +25,6 @@ from rtencoder.kernels.layout import (
     SYMBOL_SHIFT,
     VALUE_SHIFT,
 )
-from rtencoder.kernels.marks import UNSURE
 from rtencoder.kernels.probes import likely_places
 from rtencoder.kernels.squares import ROOT, Squares, items_of
 from rtencoder.partition.model import Partition
@@ -79,10 +79,10 @@ def grow_forest(partition: Partition, horizon: int, room: int) -> Forest:
         words = trees[k].split(np.array([[i, j]]), np.array([start]), size, size := size // 2).ravel().tolist()
         quarters = 2 * (places[0] & size > 0) + (places[1] & size > 0)
         for quarter, word in enumerate(words):
-            leaf, doubts = _leaf(trees[k].lists, word, first=not k)
+            leaf, unsettled = _leaf(trees[k].lists, word, first=not k)
             square.quarters.append(_Square(leaf))
             inside, corner = places[:, quarters == quarter], (i + size * (quarter // 2), j + size * (quarter % 2))
-            if (gain := inside.shape[1] * doubts * (1 if k else _FLAG)) >= _WORTH and size > 1:
+            if (gain := inside.shape[1] * unsettled * (1 if k else _FLAG)) >= _WORTH and size > 1:
                 heapq.heappush(
                     waiting, (-gain, next(turns), k, square.quarters[-1], corner, size, word & INDEX, inside)
                 )
@@ -95,14 +95,14 @@ def _leaf(lists: Ints, word: int, first: bool) -> tuple[int, int]:
         start = word & INDEX
         word, entries = int(lists[start + 1]), lists[start + HEAD : start + lists[start]].tolist()
     leaf = word >> SYMBOL_SHIFT & FIELD | UNSURE * bool(word >> FLAGS_SHIFT & FIELD) if first else word & PREDICTIONS
-    symbols, doubts = set[int](), 0
+    symbols, unsettled = set[int](), 0
     for entry in entries:
         if entry >> KIND_SHIFT == REFERENCE:
             symbols.add(entry >> VALUE_SHIFT & FIELD)
         elif entry >> KIND_SHIFT == END:
             leaf |= (UNSURE | (SEARCH if len(symbols) > 1 else min(symbols))) << 8 * (max(0, (entry & ROW) - 1) % 4)
-            symbols, doubts = set(), doubts + (_SEARCHED if len(symbols) > 1 else 1)
-    return leaf, doubts
+            symbols, unsettled = set(), unsettled + (_SEARCHED if len(symbols) > 1 else 1)
+    return leaf, unsettled
 
 
 def _leaves(squares: list[_Square]) -> set[int]:

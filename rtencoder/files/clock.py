@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rtencoder.arrays import Bools, Floats, Ints
+from rtencoder.common.arrays import Bools, Floats, Ints
 
 WIDE = 8  # even steps in one uneven step, from which that is a gap
 _GAP = 1.97  # steps; rounding can make one nearly twice as long

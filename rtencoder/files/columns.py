@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
+from rtencoder.common.shown import shown
 from rtencoder.files.binary.blocks import BinaryTable
 from rtencoder.files.clock import is_straight, rises_steadily
 from rtencoder.files.names import aliases, is_time, plain, without_unit
 from rtencoder.files.text.table import STAMPS, TextTable
-from rtencoder.shown import shown
 
 
 def _counts_down(values: Floats) -> bool:

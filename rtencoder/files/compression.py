@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 
 LIMIT = 512 << 20  # bytes, once expanded
 FAULTS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError)

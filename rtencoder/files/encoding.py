@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rtencoder.arrays import Bools, Floats, Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bools, Floats, Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading, Table
 from rtencoder.files.writing.results import Columns, write_results

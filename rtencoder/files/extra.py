@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 
 INSTALL = "pip install 'rtencoder[instruments]'"
 

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files import compression
 from rtencoder.files.binary import containers, isf, scopes, sigmf, sound
 from rtencoder.files.binary.blocks import BinaryTable, Block, sliced

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from rtencoder.shown import shown
+from rtencoder.common.shown import shown
 
 _COUNT = r"index|idx|sequence|seq|n|cycle|#|year|month|day|hour|minute"
 _SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "seconds": 1.0, "ms": 1e-3, "millis": 1e-3, "micros": 1e-6}

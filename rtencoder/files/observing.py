@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.encoding import read_rows, read_table
 from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading
 from rtencoder.files.writing.samples import STANDARD
 from rtencoder.frontend.observation.observer import Observed, Observer, Oscillator
-from rtencoder.kernels.marks import NO_SYMBOL
+from rtencoder.kernels.flags import NO_SYMBOL
 
 NOT_FOLLOWED = (
     "Is it the fitted oscillator's signal, from the same channel, in the recording's units and at its rate? "

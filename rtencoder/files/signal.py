@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import cast
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.binary.blocks import numbers
 from rtencoder.files.binary.raw import sample_type
 from rtencoder.files.binary.wav import STALE, Wave, are_samples, is_wav, read_header

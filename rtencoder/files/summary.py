@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from rtencoder.common.shown import shown
 from rtencoder.files.table import Reading, Table
-from rtencoder.shown import shown
 
 _OVERRANGE = 1e37  # SCPI instruments write 9.9e37
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rtencoder.arrays import Bools, Floats, Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bools, Floats, Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files import compression
 from rtencoder.files.clock import WIDE, Clock, is_straight, resample
 from rtencoder.files.columns import Columns

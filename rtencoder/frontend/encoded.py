@@ -5,15 +5,16 @@ from itertools import chain, product
 
 import numpy as np
 
-from rtencoder.arrays import Bools, Floats, Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bools, Floats, Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.states_to_points import CrossingFinder, Found
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.marks import UNCERTAIN, UNSURE
+from rtencoder.kernels.flags import UNCERTAIN, UNSURE
 from rtencoder.kernels.values import Located, Result
 from rtencoder.partition.plane import Plane
 
-_CAUTION = 2  # times a crossing's estimated error
+# Tuned on sampled runs of Lorenz's flow.
+_MARGIN = 2  # times a crossing's estimated error, within which its symbol must not change
 _COARSE = 0.01  # widths of error that earn a warning
 
 
@@ -49,10 +50,10 @@ def encode_sampled(encoder: Encoder, chunks: Iterable[tuple[Floats, Ints, Bools]
 def _encode_roughly_known(encoder: Encoder, found: Found) -> Result:
     """Flag each symbol, and mark each prediction, that is not the same all round the point's box of error."""
     result, width = encoder.encode(found.points), encoder.partition.frame.width
-    reach = _CAUTION * np.minimum(found.errors, width)
+    reach = _MARGIN * np.minimum(found.errors, width)
     for corner in product((-1, 1), repeat=2):
         other = encoder.encode(found.points + corner * reach)
-        doubtful = (other.symbols != result.symbols) | (other.flags != 0)
-        result.flags[doubtful & (result.flags == 0)] = UNCERTAIN
+        uncertain = (other.symbols != result.symbols) | (other.flags != 0)
+        result.flags[uncertain & (result.flags == 0)] = UNCERTAIN
         result.ahead[other.ahead != result.ahead] |= UNSURE
     return result

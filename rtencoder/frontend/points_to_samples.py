@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.jit import compiled, inlined
 from rtencoder.systems.signals import Signal
 
-_CYCLES = 1024  # traced at a time
+_CYCLES = 1024  # traced at a time: a budget
 
 
 def waveform(

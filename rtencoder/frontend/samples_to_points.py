@@ -6,19 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.arrays import Floats, Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats, Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.jit import compiled, inlined
 from rtencoder.kernels.values import as_numbers
 from rtencoder.partition.model import FrontEnd
 
+# Tuned on the recordings of docs/recordings.md.
 SETTLING = 16  # cycles in which a drive's phase is found, and whose points are not finite
+_ASTRAY = 0.65  # how far the means of its cosine and sine may be from 1 and 0, before it is sought anew
 
+# Layout.
 _BLOCK = 1 << 14  # samples converted at a time, so that they are filtered while still in cache
 _LOW, _BLIND, _HIGH = 1, 2, 3  # where the trigger has been; or it is not finite, and that has been reported
 # A stream's state. First a drive's loop, whose last two are recent means; the samples that are held come last.
 _NEXT, _PERIOD, _COUNT, _COSINE, _SINE, _POSITION, _START, _BEEN, _HELD, _HISTORY = range(10)
-_ASTRAY = 0.65  # how far those may be from 1 and 0 before the phase is sought anew
 
 
 class Timing(NamedTuple):

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.detection.acquisition import SOUGHT
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.detector import Detected, Detector
 from rtencoder.frontend.observation.observer import Observed, Observer, Oscillator
 from rtencoder.kernels.encoder import Encoder
 
-_LONGEST_HOLE = 4 * SOUGHT  # cycles of lost samples that are counted out; by then any lock has been given up
+_LONGEST_HOLE = 4 * SOUGHT  # cycles of lost samples that are counted out. Derived: no lock outlasts them
 
 
 class DetectedStream:

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Floats, Ints
+from rtencoder.common.arrays import Floats, Ints
 from rtencoder.partition.plane import Plane
 
+# Numerical.
 _STENCIL = 8  # samples through which a polynomial is laid. One through two fewer gives the error
-_HALVINGS = 40
+_HALVINGS = 40  # of the step in which the polynomial crosses the plane
 
 
 class Found(NamedTuple):

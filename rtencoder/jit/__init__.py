@@ -11,7 +11,7 @@ import numba
 from numba import types
 from numba.extending import intrinsic
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 
 F = TypeVar("F", bound=Callable[..., Any])
 

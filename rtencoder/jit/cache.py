@@ -20,8 +20,8 @@ import numpy as np
 from numba.core import config, serialize
 from numba.core.caching import FunctionCache
 
-from rtencoder.atomic import replacing
-from rtencoder.errors import RtencoderError
+from rtencoder.common.atomic import replacing
+from rtencoder.common.errors import RtencoderError
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from ((?:rtencoder|offline)[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)

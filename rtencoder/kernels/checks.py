@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Bytes, Ints
+from rtencoder.common.arrays import Bytes, Ints
 from rtencoder.jit import lean
+from rtencoder.kernels.flags import CONTRADICTED, FLAG_NAMES, FORBIDDEN, NO_SYMBOL, UNSURE
 from rtencoder.kernels.instructions import load_word
 from rtencoder.kernels.layout import Answers
-from rtencoder.kernels.marks import CONTRADICTED, FLAG_NAMES, FORBIDDEN, NO_SYMBOL, UNSURE
 from rtencoder.kernels.values import Result
 from rtencoder.partition.model import MAX_HORIZON, Partition
 

@@ -5,15 +5,15 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.arrays import Bytes
-from rtencoder.cores import meanwhile
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bytes
+from rtencoder.common.cores import meanwhile
+from rtencoder.common.errors import RtencoderError
+from rtencoder.common.lazy import later
 from rtencoder.jit import is_cached
 from rtencoder.kernels import lookup
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.grid import make_grid
 from rtencoder.kernels.values import Located, Result, as_points
-from rtencoder.lazy import later
 from rtencoder.partition.model import Partition
 
 

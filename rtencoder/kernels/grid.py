@@ -6,7 +6,7 @@ of the cells that need a list, it splits those in which most points are likely t
 
 import numpy as np
 
-from rtencoder.arrays import Array, Ints
+from rtencoder.common.arrays import Array, Ints
 from rtencoder.kernels.layout import (
     BAND,
     FAN_BITS,
@@ -17,7 +17,7 @@ from rtencoder.kernels.layout import (
     SIDE,
     SPLIT,
     STRICT,
-    Table,
+    LookupTable,
     shifts_of,
 )
 from rtencoder.kernels.probes import likely_places
@@ -33,7 +33,7 @@ _SPENT = 0.7  # the share of the remaining words that one round of splitting may
 _LIST_WORDS = 0.75  # for each new cell, at most
 
 
-def make_grid(partition: Partition, horizon: int) -> Table:
+def make_grid(partition: Partition, horizon: int) -> LookupTable:
     """The table for predictions up to `horizon`."""
     (items, entries), places = items_of(partition, horizon), likely_places(partition, _PROBES)
     pages, count = list[Array](), max(1, (horizon + 3) // 4)
@@ -43,7 +43,7 @@ def make_grid(partition: Partition, horizon: int) -> Table:
         words, bits = _page(squares, places, ((_BYTES - items.nbytes) // 4 - start) // (count - page))
         items[PAGE_ROW + page, :2] = bits, start
         pages.append(words)
-    return Table(np.concatenate(pages), items, horizon)
+    return LookupTable(np.concatenate(pages), items, horizon)
 
 
 def _page(squares: Squares, places: Ints, room: int) -> tuple[Array, int]:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from rtencoder.arrays import Array, Bytes, Floats
+from rtencoder.common.arrays import Array, Bytes, Floats
 
 # A place is a pair of whole numbers, which cover the square from -1/4 to 5/4 widths.
 SCALE = 1 << 19  # to the width
@@ -49,7 +49,7 @@ PAGE_ROW = 2  # and the next ones, with the columns below
 COARSE_BITS, START = range(2)  # log₂ of a coarse cell's side; and where the page starts
 
 
-class Table(NamedTuple):
+class LookupTable(NamedTuple):
     """A partition, ready for look-up.
 
     Attributes:

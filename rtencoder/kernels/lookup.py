@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import carray, types
 
-from rtencoder.arrays import Array, Bytes, Floats
+from rtencoder.common.arrays import Array, Bytes, Floats
 from rtencoder.jit import admit_only, compiled, folded, lean
 from rtencoder.kernels.instructions import load_word, on_stack, prefetch, store_word, trailing_zeros
 from rtencoder.kernels.layout import (
@@ -24,7 +24,7 @@ from rtencoder.kernels.layout import (
     START,
     STRICT,
     Answers,
-    Table,
+    LookupTable,
     X,
     Y,
 )
@@ -130,7 +130,7 @@ def _page(items: Floats, number: int) -> tuple[int, int]:
 
 
 @compiled
-def _in_blocks(table: Table, points: Floats, count: int, out: Answers) -> None:
+def _in_blocks(table: LookupTable, points: Floats, count: int, out: Answers) -> None:
     """Encode the first `count` points, a multiple of LANES, in passes that each have few branches to mispredict."""
     cells, items, horizon = table
     scratch = _Scratch(
@@ -160,7 +160,7 @@ def _in_blocks(table: Table, points: Floats, count: int, out: Answers) -> None:
 
 
 @folded
-def _encode_one(table: Table, points: Floats, p: int, out: Answers) -> None:
+def _encode_one(table: LookupTable, points: Floats, p: int, out: Answers) -> None:
     x, y = np.float64(points[p, 0]), np.float64(points[p, 1])
     for number in range(max(table.horizon - 1, 0) // 4, -1, -1):
         start, bits = _page(table.items, number)
@@ -175,7 +175,7 @@ def encode(
 ) -> bool:
     """Encode `points`; false, with nothing written, if the arrays' shapes do not agree.
 
-    It takes a `Table` and `Answers` spread out: a named tuple from Python costs more than encoding a point.
+    It takes a `LookupTable` and `Answers` spread out: a named tuple from Python costs more than encoding a point.
     """
     n = len(points)
     if points.shape[1] != 2 or len(symbols) != n or len(flags) != n or ahead.shape != (n, horizon):
@@ -183,7 +183,7 @@ def encode(
     # Predictions are stored four at a time. A row's last word may spill into the next rows, which are written
     # later, so the blocks stop short of the end.
     whole = max(0, n - (3 if horizon % 4 else 0)) // LANES * LANES
-    table, out = Table(cells, items, horizon), Answers(symbols, flags, ahead)
+    table, out = LookupTable(cells, items, horizon), Answers(symbols, flags, ahead)
     if whole:
         _in_blocks(table, points, whole, out)
     for p in range(whole, n):

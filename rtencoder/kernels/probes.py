@@ -1,12 +1,12 @@
 """Places at which a stream's points are likely to fall. They decide only where a table is fine, and never an answer.
 
 A partition's file holds no sample of its attractor, but its periodic points lie densely on it, and so, nearly, do the
-lines between neighbours. Those are found along the Z-shaped curve of G. M. Morton (1966).
+lines between neighbours. Those are found along the Z-order curve.
 """
 
 import numpy as np
 
-from rtencoder.arrays import Floats, Ints
+from rtencoder.common.arrays import Floats, Ints
 from rtencoder.kernels.layout import PAD, SCALE, SIDE
 from rtencoder.partition.model import Partition
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rtencoder.arrays import Array, Floats
+from rtencoder.common.arrays import Array, Floats
 from rtencoder.jit import folded
+from rtencoder.kernels.flags import NO_SYMBOL, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN, UNSURE
 from rtencoder.kernels.instructions import chosen
 from rtencoder.kernels.layout import (
     BAND,
@@ -34,7 +35,6 @@ from rtencoder.kernels.layout import (
     X,
     Y,
 )
-from rtencoder.kernels.marks import NO_SYMBOL, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN, UNSURE
 
 FAR = 1e6  # widths; further points are drawn in, so that their squared distances stay finite
 _NONE_YET = (1 << 63) - 1

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Array, Bools, Floats, Ints
+from rtencoder.common.arrays import Array, Bools, Floats, Ints
 from rtencoder.jit import folded, lean
 from rtencoder.kernels.layout import (
     CIRCLE,
@@ -43,7 +43,7 @@ _DEPTH = ROOT.bit_length() + 1
 _ROOM = 1 << 21  # entries that there is room for at first; untouched, they cost nothing
 _RECALLED = 1 << 17  # lists, so that most squares which have the same one can share it
 _WIDEST_OVERLAP = 1e-6  # widths
-_SLACK = 1e-12  # far above the rounding of a squared distance, so a doubtful item is always kept
+_SLACK = 1e-12  # far above the rounding of a squared distance, so a borderline item is always kept
 
 
 class _Store(NamedTuple):

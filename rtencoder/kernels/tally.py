@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtencoder.kernels.marks import CONTRADICTED, FLAG_NAMES, NO_SYMBOL, OFF_ATTRACTOR
+from rtencoder.kernels.flags import CONTRADICTED, FLAG_NAMES, NO_SYMBOL, OFF_ATTRACTOR
 from rtencoder.kernels.values import Result
 
 

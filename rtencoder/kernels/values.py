@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.arrays import Array, Bytes, Floats, Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Array, Bytes, Floats, Ints
+from rtencoder.common.errors import RtencoderError
 
 
 @dataclass(slots=True, eq=False)

@@ -3,16 +3,16 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.library.signals import as_columns
+from rtencoder.link.budget import LinkBudget
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.defaults import GAP, GUARD
 from rtencoder.link.diagnosis import Excerpt, cause_of_loss, outcome_of
 from rtencoder.link.listening import listen
-from rtencoder.link.rehearsal import Rehearsal
 from rtencoder.link.transmitter import Transmitter
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import SystemLike
@@ -36,7 +36,7 @@ class Modem:
         guard: float = GUARD,
     ) -> None:
         self._partition, sent = partition, open_signal(partition, signal, system)
-        self._link = Rehearsal(sent, partition, Code(make_graph(partition, gap, guard)), samples)
+        self._link = LinkBudget(sent, partition, Code(make_graph(partition, gap, guard)), samples)
         self._link.check()
 
     def modulate(self, message: bytes, seed: int = 0) -> Floats:

@@ -8,8 +8,8 @@ from warnings import warn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.observing import followed
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.detector import Detector
@@ -19,7 +19,7 @@ from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.values import Located, as_numbers
-from rtencoder.link.lessons import learn_any_run
+from rtencoder.link.training import learn_any_run
 from rtencoder.systems.catalogue import flow_of, plane_of
 from rtencoder.systems.ode import ITERATES
 from rtencoder.systems.signals import open_signal

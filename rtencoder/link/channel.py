@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
-class Channel:
+class PointChannel:
     """Seeded impairments. For one seed, noise and bursts do not depend on the size of the batches.
 
     Attributes:

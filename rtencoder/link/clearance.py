@@ -2,6 +2,8 @@
 
 Both ends derive them from the partition file alone, by exact arithmetic, and so agree on any machine. They
 are part of the format of messages: a change here would break the link between releases.
+
+The paper notes that a link would keep such a gap (Plumecoq and Lefranc II, section VIII). The rule of twins is our own.
 """
 
 import math
@@ -9,14 +11,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rtencoder.arrays import Bools, Floats, Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bools, Floats, Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.link.defaults import GAP, GUARD
 from rtencoder.link.families import by_example, by_grammar, own_words
 from rtencoder.link.graph import Graph, core, find_codes
 from rtencoder.partition.model import Partition
 
-_SAME_PLACE = 0.02  # widths
+# Part of the format. Tuned on the presets.
+_SAME_PLACE = 0.02  # widths, within which points with one future count as one place
 _LEAST_CAPACITY = 0.05  # bits a cycle; with less, a block would be a thousand cycles long
 
 

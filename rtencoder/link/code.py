@@ -1,17 +1,19 @@
 """A constrained block code: 48 bits to a path in the graph, and back.
 
-Paths are numbered in lexical order (enumerative coding). A block depends only on the word before it, so one
-wrong symbol spoils its own block, and at most the next.
+Paths are numbered in lexical order, as in T. M. Cover, "Enumerative source encoding", IEEE Trans. Inf. Theory 19, 73
+(1973): a path's number is the count of those that branch off before it. A block depends only on the word before it, so
+one wrong symbol spoils its own block, and at most the next.
 """
 
 from collections import deque
 
 import numpy as np
 
-from rtencoder.arrays import Bytes
+from rtencoder.common.arrays import Bytes
 from rtencoder.link.graph import Graph
 from rtencoder.partition.words import codes
 
+# Part of the format. The counts of paths then fit in 64 bits.
 BLOCK_BYTES = 6
 _VALUES = 1 << 8 * BLOCK_BYTES
 
@@ -28,7 +30,7 @@ class Code:
         self._next = graph.following.tolist()
 
     def _principal_words(self) -> np.typing.NDArray[np.bool_]:
-        """Franaszek's recursion: drop the words with too few paths to those that remain, until none is dropped."""
+        """Drop the words with too few paths to those that remain, until none is dropped."""
         ends = np.ones(len(self.graph.words), dtype=bool)
         while True:
             paths = [np.append(ends, False).astype(np.int64)]  # the extra entry answers for -1

@@ -1,4 +1,9 @@
-"""Steering, one cycle at a time, for those who can set an oscillator's whole state."""
+"""Steering, one cycle at a time, for those who can set an oscillator's whole state.
+
+Periodic points with the wanted symbols make a rough path, `shadowing.py` makes that a true trajectory, and the kick
+puts the state on its stable manifold. The idea is from S. Hayes, C. Grebogi and E. Ott, "Communicating with chaos"
+(1993).
+"""
 
 import math
 import warnings
@@ -6,8 +11,8 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.arrays import Bytes, Floats, Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bytes, Floats, Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.values import as_numbers, as_points
 from rtencoder.link.clearance import make_graph
@@ -19,6 +24,7 @@ from rtencoder.partition.model import Partition, spell
 from rtencoder.partition.words import codes
 from rtencoder.systems.catalogue import SystemLike, flow_of
 
+# Tuned on the presets.
 _LOOK_AHEAD = 32  # symbols; more would change the kick by less than the integrator's error
 _SLIDES = 4  # along the stable manifold, which is curved, towards the state
 _URGENT = 4  # symbols that a kick must get right, since later kicks are too late for them

@@ -1,4 +1,8 @@
-"""Why a message did not come over one wire."""
+"""Why a message did not come over one wire.
+
+The signal's spectrum is matched to the oscillator's own plus white noise, at many cycle rates. That shows a wrong rate,
+and the noise, even where the detector never locked.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import welch
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
+from rtencoder.link.budget import DENSE, LinkBudget
 from rtencoder.link.frames import FULL_BLOCKS, PAYLOAD
 from rtencoder.link.receiver import Receiver
-from rtencoder.link.rehearsal import DENSE, Rehearsal
 from rtencoder.wire.line import NO_SIGNAL
 from rtencoder.wire.protocol import Message
 
@@ -22,7 +26,7 @@ BROKEN = "the signal broke off or slipped within a frame, as when a recorder dro
 
 # Tuned on the laser and Lorenz, with the faults of tests/support/faults.py.
 _EXCERPT, _LEAST = 4096, 64  # cycles
-_FLAT, _CLIPPED = 2e-3, 0.01  # of the range, within which a sample is at an end of it; and a share of them that is harm
+_FLAT, _CLIPPED = 2e-3, 0.01  # of the range, within which a sample is at its end; and the share that is clipping
 _BANDS = np.geomspace(0.03, 8, 97)  # their edges, in multiples of the cycle rate
 _LIKE = 0.42  # the mean misfit of the bands' logarithms, up to which a spectrum is the oscillator's
 _FAINTEST = -8  # Ec/N0 in dB, below which the spectrum shows nothing
@@ -90,38 +94,38 @@ class _Match(NamedTuple):
 
 
 def cause_of_loss(
-    excerpt: Excerpt, rehearsal: Rehearsal, resampled: float, outcome: Outcome, line: Message | None
+    excerpt: Excerpt, budget: LinkBudget, resampled: float, outcome: Outcome, line: Message | None
 ) -> str:
     """From what the receiver and its detector have met, and an excerpt of the samples."""
     assert line
-    if len(samples := excerpt.samples) < _LEAST * rehearsal.cycle or not np.ptp(samples):
+    if len(samples := excerpt.samples) < _LEAST * budget.cycle or not np.ptp(samples):
         return NO_SIGNAL
-    nominal = min(_match(samples, rehearsal, [rehearsal.cycle * factor]) for factor in {1, resampled})
-    best = _match(samples, rehearsal, list(rehearsal.cycle * np.geomspace(1 / 8, 8, 417)))
+    nominal = min(_match(samples, budget, [budget.cycle * factor]) for factor in {1, resampled})
+    best = _match(samples, budget, list(budget.cycle * np.geomspace(1 / 8, 8, 417)))
     off_rate = best.misfit < min(_LIKE, _BETTER * nominal.misfit) and abs(best.cycle / nominal.cycle - 1) > _OFF_RATE
     if off_rate and not outcome.framed and best.ecn0 > _FAINTEST + _AMPLE:
         return f"the settings differ: the signal has about {best.cycle:.3g} samples a cycle. Check --waveform"
     if not line["cycles"] and nominal.ecn0 < _FAINTEST:
-        return f"{NO_SIGNAL} If so, it is drowned in noise; this link needs an Ec/N0 of {rehearsal.needed} dB"
+        return f"{NO_SIGNAL} If so, it is drowned in noise; this link needs an Ec/N0 of {budget.needed} dB"
     not_the_line = CUT_SHORT if outcome.cut_short else BROKEN if outcome.framed else OTHER_CODE
-    level, clipped = line.get("ecn0_db", nominal.ecn0), _clipped(samples, rehearsal.dense)
-    if line["cycles"] and level > rehearsal.needed + _AMPLE and (not_the_line != BROKEN or clipped < _CLIPPED):
+    level, clipped = line.get("ecn0_db", nominal.ecn0), _clipped(samples, budget.dense)
+    if line["cycles"] and level > budget.needed + _AMPLE and (not_the_line != BROKEN or clipped < _CLIPPED):
         return not_the_line
     if clipped > _CLIPPED:
         return f"the signal is clipping: {clipped:.0%} of its samples are at a limit. Turn the volume or the gain down"
     if not line["cycles"] and nominal.misfit > _LIKE:
         return f"the settings differ, or this is something else: {NO_SIGNAL}"
-    if nominal.ecn0 > rehearsal.needed + _AMPLE:  # so what harms it has its own spectrum
+    if nominal.ecn0 > budget.needed + _AMPLE:  # so what harms it has its own spectrum
         return (
             "strong reverberation: the signal has little noise, but its shape is smeared. Bring the microphone "
             "nearer, or use a cable; echoes may last 3 cycles"
         )
-    if level > rehearsal.needed + 1:
+    if level > budget.needed + 1:
         return not_the_line
-    per_bit = 10 * math.log10(outcome.cycles_a_bit or rehearsal.code.length / _LONG_MESSAGE)
+    per_bit = 10 * math.log10(outcome.cycles_a_bit or budget.code.length / _LONG_MESSAGE)
     return (
-        f"too much noise: Ec/N0 is {level:.0f} dB, and this link needs {rehearsal.needed} dB, which is an Eb/N0 of "
-        f"{rehearsal.needed + per_bit:.0f} dB. A larger --guard at both ends needs less"
+        f"too much noise: Ec/N0 is {level:.0f} dB, and this link needs {budget.needed} dB, which is an Eb/N0 of "
+        f"{budget.needed + per_bit:.0f} dB. A larger --guard at both ends needs less"
     )
 
 
@@ -133,13 +137,13 @@ def _clipped(samples: Floats, clean: Floats) -> float:
     return float(min((heard - 3 * ends).clip(0).sum() for ends in (own, own[::-1])))
 
 
-def _match(samples: Floats, rehearsal: Rehearsal, cycles: list[float]) -> _Match:
+def _match(samples: Floats, budget: LinkBudget, cycles: list[float]) -> _Match:
     """The best of these lengths of a cycle, with any gain and noise, by the bands' logarithms."""
     (frequencies, heard), (own_frequencies, own) = (
-        _spectrum(samples, 1, rehearsal.cycle),
-        _spectrum(rehearsal.dense, DENSE, DENSE),
+        _spectrum(samples, 1, budget.cycle),
+        _spectrum(budget.dense, DENSE, DENSE),
     )
-    edges = _BANDS[0.4 * rehearsal.cycle > _BANDS] / rehearsal.cycle
+    edges = _BANDS[0.4 * budget.cycle > _BANDS] / budget.cycle
     logarithms = np.log(np.diff(np.interp(edges, frequencies, heard)) + 1e-300)
     levels, matches = np.arange(_FAINTEST - 4.0, 50), []
     for cycle in cycles:

@@ -5,12 +5,13 @@ from itertools import product
 
 import numpy as np
 
-from rtencoder.arrays import Ints
+from rtencoder.common.arrays import Ints
 from rtencoder.kernels.checks import longest_word
 from rtencoder.link.graph import Graph
 from rtencoder.partition.model import Partition, spell
 from rtencoder.partition.words import codes
 
+# Part of the format. Tuned on the presets.
 _PAST = 2  # symbols of a word that lie behind its points: they tell the leaves apart, and the rest place along one
 _PASTS = 2, 3  # without a braid, a symbol may have many pieces, and both are tried
 _WIDEST = 0.05  # widths, for a cylinder without a braid

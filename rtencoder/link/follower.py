@@ -5,10 +5,10 @@ from collections.abc import Callable
 from rtencoder.link.code import Code
 from rtencoder.link.receiver import Assembly, Demodulator
 from rtencoder.link.repair import warm_up
-from rtencoder.link.scanner import Beacon, Damaged, Found, Frame
+from rtencoder.link.scanner import Beacon, Damaged, Found, IntactFrame
 from rtencoder.partition.model import Partition
 
-_WRAP = 1 << 16  # of a beacon's count
+_WRAP = 1 << 16  # of a beacon's count, by the format
 
 
 class Follower(Demodulator):
@@ -23,30 +23,30 @@ class Follower(Demodulator):
         self.heard = False  # whether any frame or beacon has been intact
         self._deliver, self._say = deliver, say
         self._assembly: Assembly | None = None
-        self._troubled = False  # by a damaged frame that has not been accounted for
+        self._damaged = False  # by a damaged frame that has not been accounted for
         self._beacon: Beacon | None = None
         self._accounted = 0  # messages, intact or lost, as of that beacon
 
     def flush(self) -> None:
         """At the end of a stream."""
         super().flush()
-        self._lose(bool(self._assembly or self._troubled))
+        self._lose(bool(self._assembly or self._damaged))
 
     def _take(self, found: Found) -> None:
         self.heard |= not isinstance(found, Damaged)
-        if isinstance(found, Frame):
+        if isinstance(found, IntactFrame):
             self._take_frame(found)
         elif isinstance(found, Beacon):
             self._take_beacon(found)
         elif found.header and found.header.frames == 1:
             self._lose(1 + bool(self._assembly))
         else:
-            self._troubled = True
+            self._damaged = True
 
-    def _take_frame(self, frame: Frame) -> None:
+    def _take_frame(self, frame: IntactFrame) -> None:
         header, assembly = frame.header, self._assembly
         if not (assembly and assembly.owns(header) and header.number > max(assembly.payloads)):
-            self._lose(bool(assembly or (self._troubled and not header.number)))
+            self._lose(bool(assembly or (self._damaged and not header.number)))
             assembly = self._assembly = Assembly(header)
         assembly.payloads[header.number] = frame.payload
         if header.number + 1 == header.frames:
@@ -61,7 +61,7 @@ class Follower(Demodulator):
         if last and last.run == beacon.run:
             self._lose(max(0, (beacon.sent - last.sent) % _WRAP - since))
         else:
-            pending = int(bool(self._assembly or self._troubled))
+            pending = int(bool(self._assembly or self._damaged))
             self._lose(max(pending, beacon.sent - since) if last else pending)
             earlier = 0 if last else max(0, beacon.sent - since - pending)
             self._say("a transmitter is on the line" + f"; it sent {earlier} message(s) before this" * bool(earlier))
@@ -69,6 +69,6 @@ class Follower(Demodulator):
 
     def _lose(self, count: int) -> None:
         """Close whatever was in hand."""
-        self._assembly, self._troubled, self.lost = None, False, self.lost + count
+        self._assembly, self._damaged, self.lost = None, False, self.lost + count
         if count:
             self._say(f"warning: {count:d} message(s) lost")

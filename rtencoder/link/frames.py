@@ -10,9 +10,10 @@ from functools import cache
 import numpy as np
 from reedsolo import ReedSolomonError, RSCodec
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.link.code import BLOCK_BYTES
 
+# The format.
 SYNC = bytes.fromhex("1acffc1d5a93")
 BEACON = bytes.fromhex("d4b2906e7c35")  # in place of SYNC, it opens one block that counts a live link's messages
 PARITY = 10  # blocks

@@ -1,4 +1,7 @@
-"""A graph of words, whose paths are the sequences that a message may use."""
+"""A graph of words, whose paths are the sequences that a message may use.
+
+Its capacity, in bits a cycle, is log₂ of the factor by which the number of paths grows with each symbol.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,10 +10,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from rtencoder.arrays import Ints
+from rtencoder.common.arrays import Ints
 from rtencoder.partition.words import digits
 
-_COUNTED = 120  # the length of the paths whose number measures capacity
+_COUNTED = 120  # the length of the paths whose number measures capacity. Part of the format
 
 
 @dataclass(frozen=True, eq=False)

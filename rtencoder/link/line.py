@@ -6,12 +6,12 @@ from itertools import chain
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.systems.signals import Signal
 
-_MEASURED = 16384  # cycles from which the signal's power is taken
+_MEASURED = 16384  # cycles from which the signal's power is taken: a budget
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,10 +53,10 @@ class Line:
             return
         first: list[Floats] = []
         cycles, heard = 0, self._distortion(rate)
-        rehearsed = (
+        sampled = (
             (heard(x), lengths) for x, lengths in waveform(signal, [] if typical is None else [typical], rate, cycle)
         )
-        for samples, lengths in parts if typical is None else rehearsed:
+        for samples, lengths in parts if typical is None else sampled:
             first.append(samples)
             if (cycles := cycles + len(lengths)) >= _MEASURED:
                 break

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.detector import Detector
 from rtencoder.kernels.encoder import Encoder

@@ -6,10 +6,11 @@ from itertools import chain
 
 import numpy as np
 
-from rtencoder.arrays import Bytes
+from rtencoder.common.arrays import Bytes
 from rtencoder.link.code import BLOCK_BYTES, Code
 from rtencoder.link.frames import FULL_BLOCKS, Header, make_beacon, make_frames
 
+# The format.
 _TRAILER = bytes.fromhex("9e3779b97f4a")
 _TRAILING = 128  # symbols at least, for the steering and the repair to see past the last frame
 _BEACONS = 12  # blocks of filler to each beacon

@@ -8,10 +8,10 @@ from rtencoder.link.code import Code
 from rtencoder.link.frames import Header
 from rtencoder.link.modem import message_cycles
 from rtencoder.link.repair import Repairer, SequenceRepairer
-from rtencoder.link.scanner import Damaged, Found, Frame, Scanner
+from rtencoder.link.scanner import Damaged, Found, IntactFrame, Scanner
 from rtencoder.partition.model import Partition
 
-_LONGEST_HOLE = 32  # blocks; no frame outlasts a longer hole, so it need not be counted out
+_LONGEST_HOLE = 32  # blocks. Derived: the parity mends 10, so a longer hole need not be counted out
 
 
 class Demodulator:
@@ -117,7 +117,7 @@ class Receiver(Demodulator):
     def _take(self, found: Found) -> None:
         if isinstance(found, Damaged):
             self.damaged, self.cut_short = self.damaged + (not found.cut), found.cut
-        elif isinstance(found, Frame):
+        elif isinstance(found, IntactFrame):
             self._assembly = self._assembly or Assembly(found.header)
             if self._assembly.owns(found.header):
                 self._assembly.payloads[found.header.number] = found.payload

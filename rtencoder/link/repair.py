@@ -6,15 +6,16 @@ Markov model on the graph's words weighs them all, and Viterbi's algorithm picks
 
 import numpy as np
 
-from rtencoder.arrays import Bytes, Floats, Ints
+from rtencoder.common.arrays import Bytes, Floats, Ints
 from rtencoder.jit import compiled
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.marks import NO_SYMBOL, OFF_ATTRACTOR, UNCERTAIN
+from rtencoder.kernels.flags import NO_SYMBOL, OFF_ATTRACTOR, UNCERTAIN
 from rtencoder.kernels.values import Result
 from rtencoder.link.graph import Graph
 from rtencoder.partition.model import Partition
 from rtencoder.partition.words import codes, digits
 
+# Tuned on the laser's link. Noises are in widths.
 _NOISES = (0.003, 0.01, 0.02, 0.03, 0.045, 0.07)  # the model that best explains what arrives is used
 _TRIALS = 600  # for each word and noise
 _HORIZON = 4  # further predictions are too noisy to help

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rtencoder.arrays import Bytes
-from rtencoder.kernels.marks import NO_SYMBOL
+from rtencoder.common.arrays import Bytes
+from rtencoder.kernels.flags import NO_SYMBOL
 from rtencoder.link import frames
 from rtencoder.link.code import Code
 from rtencoder.link.frames import BEACON, FULL_BLOCKS, HEADER_BLOCKS, PARITY, SHORTEST, SYNC, Blocks, Header
 
-_PIECE = 4096  # symbols looked through at a time
-_SYNC_SLACK = 8  # one symbol in this many of a SYNC may be wrong
+_PIECE = 4096  # symbols looked through at a time: a budget
+_SYNC_SLACK = 8  # one symbol in this many of a SYNC may be wrong. Tuned on the laser's link
 
 
-class Frame(NamedTuple):
+class IntactFrame(NamedTuple):
     """An intact one, and how many of its blocks the parity has made good."""
 
     header: Header
@@ -38,7 +38,7 @@ class Damaged(NamedTuple):
     cut: bool
 
 
-Found = Frame | Beacon | Damaged
+Found = IntactFrame | Beacon | Damaged
 
 
 @dataclass(eq=False)
@@ -56,7 +56,9 @@ class Scanner:
 
     def __init__(self, code: Code, eager: bool = False) -> None:
         self._code, self._eager = code, eager
-        self._marks = [np.array(code.encode(mark, code.anchor)[0], dtype=np.uint8) for mark in (SYNC, BEACON)]
+        self._preambles = [
+            np.array(code.encode(preamble, code.anchor)[0], dtype=np.uint8) for preamble in (SYNC, BEACON)
+        ]
         self._symbols: Bytes = np.zeros(0, dtype=np.uint8)
         self._origin = self._searched = 0  # the places in the stream of the first symbol, and of the next to look at
         self._openings: list[_Opening] = []
@@ -74,7 +76,9 @@ class Scanner:
         self._symbols, block, found = np.concatenate([self._symbols, symbols]), self._code.length, list[Found]()
         if len(fresh := self._symbols[self._searched - self._origin :]) >= block:
             windows = sliding_window_view(fresh, block)
-            near = np.stack([(windows != mark).sum(axis=1) <= block // _SYNC_SLACK for mark in self._marks], axis=1)
+            near = np.stack(
+                [(windows != preamble).sum(axis=1) <= block // _SYNC_SLACK for preamble in self._preambles], axis=1
+            )
             self._openings += [
                 _Opening(self._searched + place, bool(kind)) for place, kind in np.argwhere(near).tolist()
             ]
@@ -90,7 +94,7 @@ class Scanner:
                 found.append(read)
                 waiting = []
                 if isinstance(
-                    read, Frame
+                    read, IntactFrame
                 ):  # not up to its end: a slip that the parity mends brings the next one nearer
                     end, self._latest = opening.start + (1 + read.header.blocks - PARITY) * block, read.header
                     self._openings = [later for later in self._openings if later.start >= end]
@@ -107,7 +111,7 @@ class Scanner:
         said = frames.read_beacon(self._blocks(opening, 1)[0])
         return Beacon(*said) if said else False
 
-    def _frame(self, opening: _Opening) -> Frame | bool:
+    def _frame(self, opening: _Opening) -> IntactFrame | bool:
         """The same for a frame."""
         if (arrived := self._arrived(opening)) < HEADER_BLOCKS:
             return True
@@ -123,10 +127,10 @@ class Scanner:
             opening.tried.add(size)
             early = claimed and self._eager and size == claimed.blocks - PARITY
             if frame := (frames.read_unspoiled if early else frames.read_frame)(self._blocks(opening, size)):
-                return Frame(*frame)
+                return IntactFrame(*frame)
         return False
 
-    def _last_try(self, opening: _Opening, end: int) -> Frame | Damaged:
+    def _last_try(self, opening: _Opening, end: int) -> IntactFrame | Damaged:
         """A short frame whose header is damaged could have any size that ends by `end`."""
         block = self._code.length
         blocks = self._blocks(opening, min(FULL_BLOCKS, (end - opening.start) // block - 1))
@@ -135,7 +139,7 @@ class Scanner:
             if blocks[:size].count(None) > PARITY:
                 break
             if frame := frames.read_frame(blocks[:size]):
-                return Frame(*frame)
+                return IntactFrame(*frame)
         stop = opening.start - self._origin + (1 + (claimed.blocks if claimed else FULL_BLOCKS)) * block
         return Damaged(claimed, bool(claimed and (self._symbols[stop - PARITY * block : stop] == NO_SYMBOL).all()))
 
@@ -144,7 +148,9 @@ class Scanner:
 
     def _blocks(self, opening: _Opening, count: int) -> Blocks:
         code, first = self._code, opening.start - self._origin + self._code.length
-        known = np.concatenate([code.graph.spelled[code.anchor], self._marks[opening.is_beacon]])[-code.graph.length :]
+        known = np.concatenate([code.graph.spelled[code.anchor], self._preambles[opening.is_beacon]])[
+            -code.graph.length :
+        ]
         return code.decode(
             np.concatenate([known.astype(np.uint8), self._symbols[first:][: max(0, count) * code.length]])
         )

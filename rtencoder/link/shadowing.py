@@ -1,10 +1,13 @@
-"""From a rough sequence of points to the true trajectory that shadows it."""
+"""From a rough sequence of points to the true trajectory that shadows it.
+
+It is Newton's method on all the points at once, with the least change at each step.
+"""
 
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.jit import compiled
 from rtencoder.link.graph import Graph
 from rtencoder.partition.model import Partition

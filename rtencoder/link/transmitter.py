@@ -5,8 +5,8 @@ from itertools import chain
 
 import numpy as np
 
-from rtencoder.arrays import Bytes, Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bytes, Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.code import BLOCK_BYTES, Code
 from rtencoder.link.modem import converse, modulate
@@ -16,7 +16,8 @@ from rtencoder.partition.words import codes
 from rtencoder.systems.flow import Flow
 from rtencoder.systems.free_run import settled
 
-_CHUNK = 4096
+# Tuned on the laser.
+_CHUNK = 4096  # cycles
 _BEHIND, _AHEAD = 16, 64  # cycles planned on either side of a chunk, over which a plan's loose ends die away
 
 
@@ -63,7 +64,7 @@ class Transmitter:
             self._account(wanted, points, np.hypot(*(kicks / width).T))
             yield points
 
-    def rehearse(self, cycles: int) -> Floats:
+    def random_run(self, cycles: int) -> Floats:
         """About so many points of the trajectory that random bytes would be steered along."""
         code = self._code
         symbols = code.encode(self._rng.bytes(BLOCK_BYTES * (1 + cycles // code.length)), code.anchor)[0]

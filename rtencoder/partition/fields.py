@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rtencoder.arrays import Array
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Array
+from rtencoder.common.errors import RtencoderError
 
 T = TypeVar("T")
 

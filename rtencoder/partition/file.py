@@ -8,10 +8,10 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from rtencoder import unpacking
-from rtencoder.arrays import Array, Bytes, Floats
-from rtencoder.atomic import replacing
-from rtencoder.errors import RtencoderError
+from rtencoder.common import unpacking
+from rtencoder.common.arrays import Array, Bytes, Floats
+from rtencoder.common.atomic import replacing
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.fields import Fields
 from rtencoder.partition.fit import fit_values, read_fit
 from rtencoder.partition.model import (
@@ -20,7 +20,6 @@ from rtencoder.partition.model import (
     SUPPORT_SIDE,
     Frame,
     FrontEnd,
-    Marks,
     Orbits,
     Origin,
     Partition,
@@ -30,6 +29,7 @@ from rtencoder.partition.model import (
     spell,
 )
 from rtencoder.partition.plane import Plane, Vector
+from rtencoder.partition.self_check import SelfCheck
 
 FORMAT = "rtencoder-partition"
 VERSION = 4
@@ -63,10 +63,10 @@ def fingerprint(partition: Partition) -> str:
 
 def dumps(partition: Partition) -> bytes:
     """The bytes of the file."""
-    origin, front, template, marks = partition.origin, partition.front_end, partition.template, partition.marks
+    origin, front, template, check = partition.origin, partition.front_end, partition.template, partition.self_check
     plane = {"plane": asdict(origin.plane), "dt": float(origin.dt)} if origin.plane else {}
     findings: dict[str, Any] = {"evidence": partition.evidence} if partition.evidence else {}
-    findings |= {"marks": asdict(marks), "warnings": partition.warnings} if marks else {}
+    findings |= {"marks": asdict(check), "warnings": partition.warnings} if check else {}
     version = 2 if plane or findings or not template else 1  # the lowest that will do, so that an old file stays one
     if recorded := partition.recorded:
         points = {"fitted": _bin(recorded.fitted, "<f8"), "held_out": _bin(recorded.held_out, "<f8")}
@@ -185,7 +185,7 @@ def _partition(top: Fields) -> Partition:
         resolution=top.number("resolution", 0),
         front_end=_front_end(top.map("front_end")) if "front_end" in top.values else None,
         evidence=tuple(top.items("evidence", str)) if "evidence" in top.values else (),
-        marks=_marks(top.map("marks")) if "marks" in top.values else None,
+        self_check=_self_check(top.map("marks")) if "marks" in top.values else None,
         recorded=_recorded(top, frame) if "recorded" in top.values else None,
         fit=read_fit(top.map("fit"), len(points)) if "fit" in top.values else None,
     )
@@ -200,9 +200,9 @@ def _recorded(top: Fields, frame: Frame) -> Recorded:
     return Recorded(runs["fitted"], runs["held_out"], tuple(top.items("warnings", str)))
 
 
-def _marks(marks: Fields) -> Marks:
-    exponent, ratio = marks.number("exponent", 0), marks.number("entropy_ratio")
-    return Marks(marks.count("cycles", 1, 1 << 62), exponent, ratio, marks.number("strays", 0, 1))
+def _self_check(check: Fields) -> SelfCheck:
+    exponent, ratio = check.number("exponent", 0), check.number("entropy_ratio")
+    return SelfCheck(check.count("cycles", 1, 1 << 62), exponent, ratio, check.number("strays", 0, 1))
 
 
 def _plane(plane: Fields) -> Plane:

@@ -9,6 +9,7 @@ import numpy as np
 from rtencoder.partition.fields import Fields
 
 _MOST = 1 << 20  # of a stride, or of the means in a cycle; more would only exhaust memory or time
+_KEYS = {"process_noise": "wander", "sigmas": "caution", "border_error": "doubt"}  # in a file
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,13 @@ class Fit:
     longest: float  # and at most
     stride: int  # samples whose mean the observer takes as one
     steps: int  # of the integrator, for each mean
-    wander: float
+    process_noise: float  # in a cycle, as a share of the spread's root
     centre: tuple[float, ...]
     spread: tuple[float, ...]
     positive: tuple[bool, ...]
     misfit: float
-    caution: float
-    doubt: float
+    sigmas: float  # standard deviations round a point, within which its symbol must not change
+    border_error: float  # widths by which the oscillator's border may lie from the equations'
     errors: Mapping[str, float]
     unfixed: tuple[str, ...]
     innovations: float
@@ -56,7 +57,7 @@ class Fit:
 def fit_values(fit: Fit) -> dict[str, Any]:
     """As plain values."""
     values = {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(fit).items()}
-    return {key: value for key, value in values.items() if key != "grazing" or value}
+    return {_KEYS.get(key, key): value for key, value in values.items() if key != "grazing" or value}
 
 
 def read_fit(fit: Fields, points: int) -> Fit:
@@ -84,13 +85,13 @@ def read_fit(fit: Fields, points: int) -> Fit:
         longest=fit.number("longest", cycle, cycle * _MOST),
         stride=stride,
         steps=fit.count("steps", 1, 4096),
-        wander=fit.number("wander", 0, 100),
+        process_noise=fit.number("wander", 0, 100),
         centre=tuple(centre),
         spread=tuple(spread),
         positive=tuple(fit.items("positive", bool, 3)),
         misfit=fit.number("misfit", 1),
-        caution=fit.number("caution", 0, 100),
-        doubt=fit.number("doubt", 0, 1),
+        sigmas=fit.number("caution", 0, 100),
+        border_error=fit.number("doubt", 0, 1),
         errors={name: errors.number(name, 0) for name in errors.values},
         unfixed=tuple(fit.items("unfixed", str)),
         innovations=fit.number("innovations", 0),

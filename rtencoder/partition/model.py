@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from rtencoder.arrays import Bools, Bytes, Floats, Ints
-from rtencoder.errors import RtencoderError
-from rtencoder.lazy import later
+from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
+from rtencoder.common.errors import RtencoderError
+from rtencoder.common.lazy import later
 from rtencoder.partition.fit import Fit
 from rtencoder.partition.orbit import Orbit
 from rtencoder.partition.plane import Plane
+from rtencoder.partition.self_check import SelfCheck
 
 MAX_HORIZON = 16
 MAX_ALPHABET = 8  # a symbol takes three bits of the look-up table
@@ -34,10 +35,6 @@ DISTINCT_NAMES = "distinct names"
 MULTIPLIERS = "signs of multipliers"
 LINKING = "linking numbers"
 RETURN_MAP = "a fitted return map"
-
-# A partition is taken to be generating if h(l) / λ₁ is from 0.95 to 1.10, and under 0.2% of points stray.
-# These are a little narrower, so that another sample will agree.
-_LEAST_ENTROPY, _MOST_ENTROPY, _MOST_STRAYS = 0.96, 1.09, 0.0015
 
 Word = tuple[int, ...]
 
@@ -143,43 +140,6 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class Marks:
-    """How a partition did on a run of so many `cycles`.
-
-    Attributes:
-        exponent: λ₁, from the equations.
-        entropy_ratio: h(l) / λ₁, at the longest l that the run supports, or that a run of 10⁵ would.
-        strays: The share of points that lie over 0.1 widths from the last with the same 5 / λ₁ symbols on each side.
-    """
-
-    cycles: int
-    exponent: float
-    entropy_ratio: float
-    strays: float
-
-    def __str__(self) -> str:
-        return (
-            f"h/λ₁ = {self.entropy_ratio:.3f} with λ₁ = {self.exponent:.3f} nats a cycle, and {self.strays:.3%} strays"
-        )
-
-    def fault(self, slack: float = 0.0) -> float:
-        """Above 1 if it is not generating, and the more so the worse. `slack` allows more entropy."""
-        lack, excess = 1 - self.entropy_ratio, self.entropy_ratio - 1
-        return max(lack / (1 - _LEAST_ENTROPY), excess / (_MOST_ENTROPY + slack - 1), self.strays / _MOST_STRAYS)
-
-    @property
-    def warning(self) -> str:
-        """What is wrong, or nothing."""
-        causes = {
-            f"its symbols carry only {self.entropy_ratio:.0%} of the entropy": self.entropy_ratio < _LEAST_ENTROPY,
-            f"its words' entropy stays {self.entropy_ratio - 1:.0%} above λ₁": self.entropy_ratio > _MOST_ENTROPY,
-            f"{self.strays:.2%} of points lie far from others with the same symbols": self.strays > _MOST_STRAYS,
-        }
-        found = ", and ".join(cause for cause, holds in causes.items() if holds)
-        return found and f"this partition failed its own check, and may not be generating: {found}"
-
-
-@dataclass(frozen=True, eq=False)
 class FrontEnd:
     """How a waveform's samples become section points.
 
@@ -233,7 +193,7 @@ class Partition:
     resolution: float  # how precisely the border is located, in widths
     front_end: FrontEnd | None = None  # if it came from a recording
     evidence: tuple[str, ...] = ()  # what the names rest on; not known of a version 1 file
-    marks: Marks | None = None  # from the build's own check
+    self_check: SelfCheck | None = None  # not in files before version 2
     recorded: Recorded | None = None  # not in files before version 3
     fit: Fit | None = None  # if its equations were fitted to a recording
     system: Any = None  # what `rtencoder.build` was given. No file keeps it
@@ -248,9 +208,8 @@ class Partition:
         return str(later("offline.library.plotting", "as_html")(self))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__} | {
-            "system": None
-        }  # it may be a lambda
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return fields | {"system": None}  # which may be a lambda
 
     @cached_property
     def periodic_orbits(self) -> list[Orbit]:
@@ -288,8 +247,14 @@ class Partition:
     @property
     def warnings(self) -> list[str]:
         """Why it should not be trusted, if its build found a reason."""
-        warnings = [*(self.recorded.warnings if self.recorded else ()), self.marks.warning if self.marks else ""]
+        failed = self.self_check.warning if self.self_check else ""
+        warnings = [*(self.recorded.warnings if self.recorded else ()), failed]
         return list(dict.fromkeys(filter(None, warnings)))
+
+    @property
+    def marks(self) -> SelfCheck | None:
+        """`self_check`, under the name that it has in a file."""
+        return self.self_check
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.lazy import later
+from rtencoder.common.arrays import Floats
+from rtencoder.common.lazy import later
 
 if TYPE_CHECKING:
     from rtencoder.partition.model import Partition

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 
 Vector = tuple[float, float, float]
 UNIT_VECTORS: dict[str, Vector] = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from rtencoder.common.shown import shown, shown_lines
 from rtencoder.partition.file import fingerprint, front_end_values
 from rtencoder.partition.fit import Fit, fit_values
 from rtencoder.partition.model import Partition
-from rtencoder.shown import shown, shown_lines
 
 _LISTS = "channels", "values"  # the rows with a line for each
 
@@ -26,7 +26,7 @@ def summarise(partition: Partition) -> dict[str, Any]:
         "horizon": partition.horizon,
         "template": template and {"matrix": [list(row) for row in template.matrix], "layers": list(template.layers)},
         "evidence": list(partition.evidence),
-        "marks": partition.marks and asdict(partition.marks),
+        "marks": partition.self_check and asdict(partition.self_check),
         "warnings": partition.warnings,
         "plane": origin.plane and {**asdict(origin.plane), "dt": origin.dt},
         "resolution": partition.resolution,
@@ -76,8 +76,8 @@ def rows_of(partition: Partition) -> dict[str, str]:
         )
     if partition.fit:
         rows |= {"system": origin.name} | _fit_rows(partition.fit, origin.parameters)
-    if marks := partition.marks:
-        rows["own check"] = f"{marks}, on {marks.cycles} fresh cycles"
+    if check := partition.self_check:
+        rows["own check"] = f"{check}, on {check.cycles} fresh cycles"
     rows["warning"] = "; ".join(partition.warnings)
     return {name: (shown_lines if name in _LISTS else shown)(value) for name, value in rows.items() if value}
 
@@ -95,5 +95,5 @@ def _fit_rows(fit: Fit, parameters: Mapping[str, float]) -> dict[str, str]:
         "channels": "\n".join(channels),
         "values": "\n".join(shown(stated(*pair)) for pair in parameters.items()),
         "on unseen cycles": f"errors of {fit.innovations:.1%} a sample ahead, and {fit.forecast:.1%} a cycle ahead",
-        "the fit's doubt": f"{fit.doubt:.2g} widths round the border, and {fit.caution:g} σ round each point",
+        "error margins": f"{fit.border_error:.2g} widths round the border, and {fit.sigmas:g} σ round each point",
     }

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtencoder.arrays import Bytes, Ints
+from rtencoder.common.arrays import Bytes, Ints
 
 
 def codes(symbols: Bytes, alphabet: int, length: int) -> Ints:

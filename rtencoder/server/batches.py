@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Bytes, Floats, Ints
+from rtencoder.common.arrays import Bytes, Floats, Ints
 from rtencoder.frontend.samples_to_points import Timing, begin, filters_of, take
 from rtencoder.jit import compiled, lean
 from rtencoder.kernels.checks import Rules, check_batch

@@ -14,7 +14,7 @@ import numba
 import numpy as np
 import zmq
 
-from rtencoder.arrays import Bytes, Floats, Ints
+from rtencoder.common.arrays import Bytes, Floats, Ints
 from rtencoder.jit import compiled
 from rtencoder.server import ledger as at
 from rtencoder.server import libzmq

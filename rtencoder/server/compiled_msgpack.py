@@ -8,7 +8,7 @@ from typing import NamedTuple
 import msgpack
 import numpy as np
 
-from rtencoder.arrays import Bytes
+from rtencoder.common.arrays import Bytes
 from rtencoder.jit import compiled, lean
 from rtencoder.server.ledger import NO_RUN, NO_SEQ
 from rtencoder.wire.protocol import MAX_FRAME, MAX_SEQ, VERSION
@@ -35,7 +35,7 @@ _V, _POINTS, _SAMPLES, _DTYPE, _STREAM, _SEQ = map(_word, ("v", "points", "sampl
 _RUN, _TAG, _END, _F8, _F4, _I2 = map(_word, ("run", "tag", "end", "f8", "f4", "i2"))
 
 
-class Header(NamedTuple):
+class BatchHeader(NamedTuple):
     """What a plain batch says. Any other frame has a `size` of 0."""
 
     name: Bytes
@@ -100,7 +100,7 @@ def put(out: Bytes, place: int, key: int, kind: int, number: int) -> int:
 
 
 @compiled
-def read_batch(frame: Bytes, out: Bytes) -> Header:
+def read_batch(frame: Bytes, out: Bytes) -> BatchHeader:
     """Read `frame`, and open its result in `out`."""
     name, data, run, seq, size = frame[:0], frame[:0], NO_RUN, NO_SEQ, 8
     plain = 0 < len(frame) <= MAX_FRAME and _FIXMAP <= frame[0] <= _FIXMAP + 8
@@ -136,5 +136,5 @@ def read_batch(frame: Bytes, out: Bytes) -> Header:
             written, out[ENTRIES] = copy(out, written, frame[entry:stop]), out[ENTRIES] + 1
     else:
         if plain and versioned and payload and stop == len(frame):
-            return Header(name, run, seq, data, size, payload == _SAMPLES, written)
-    return Header(name, run, seq, data, 0, False, written)
+            return BatchHeader(name, run, seq, data, size, payload == _SAMPLES, written)
+    return BatchHeader(name, run, seq, data, 0, False, written)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import msgpack
 import numpy as np
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.binary.blocks import numbers
 from rtencoder.files.binary.raw import sample_type
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.observation.observer import Oscillator
-from rtencoder.kernels.marks import NOT_FINITE, OFF_ATTRACTOR
+from rtencoder.kernels.flags import NOT_FINITE, OFF_ATTRACTOR
 from rtencoder.partition.model import Partition
 from rtencoder.server.service import Service
 from rtencoder.wire.protocol import Message

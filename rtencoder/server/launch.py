@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 
 ANY_PORT = "tcp://127.0.0.1:*"
 

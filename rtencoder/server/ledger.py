@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Array, Bytes, Floats, Ints
+from rtencoder.common.arrays import Array, Bytes, Floats, Ints
 from rtencoder.jit import lean
 from rtencoder.kernels.checks import Rules, new_memory
-from rtencoder.kernels.layout import Table
+from rtencoder.kernels.layout import LookupTable
 from rtencoder.wire.protocol import MAX_NAME, MAX_SAMPLES
 from rtencoder.wire.sequence import MAX_DISPLACED
 
@@ -32,7 +32,7 @@ _ROOM = 1 << 12  # bytes of a result, apart from its bins
 class Ledger(NamedTuple):
     """It is flat, so that Python can pass it as a plain tuple, whose type Numba works out far sooner."""
 
-    cells: Array  # these three are a `Table`
+    cells: Array  # these three are a `LookupTable`
     items: Floats
     horizon: int
     lengths: Bytes  # and these its `Rules`
@@ -48,7 +48,7 @@ class Ledger(NamedTuple):
     out: Bytes  # the result that is being made
 
 
-def new_ledger(table: Table, rules: Rules) -> Ledger:
+def new_ledger(table: LookupTable, rules: Rules) -> Ledger:
     """With no stream. Its large arrays cost nothing until they are touched."""
     return Ledger(
         *table,

@@ -9,7 +9,7 @@ from typing import Any
 
 import zmq
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.server import libzmq
 from rtencoder.server.compiled_loop import CompiledLoop
 from rtencoder.server.control import Control

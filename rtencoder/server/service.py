@@ -10,7 +10,7 @@ import msgpack
 import numpy as np
 
 from rtencoder import __version__
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.observation.observer import Oscillator
 from rtencoder.frontend.signal_stream import DetectedStream, ObservedStream, SignalStream

@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from typing import Any
 
-from rtencoder.kernels.marks import FLAG_NAMES
+from rtencoder.kernels.flags import FLAG_NAMES
 from rtencoder.server import ledger as at
 from rtencoder.server.ledger import Ledger
 from rtencoder.wire.latency import percentiles

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from rtencoder.arrays import Bytes
+from rtencoder.common.arrays import Bytes
 from rtencoder.frontend.signal_stream import SignalStream
 from rtencoder.server.ledger import (
     EPOCH,

@@ -5,10 +5,10 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
-from rtencoder.cores import meanwhile
+from rtencoder.common.cores import meanwhile
 from rtencoder.jit import is_cached
 from rtencoder.kernels.checks import Checker
-from rtencoder.kernels.layout import Table
+from rtencoder.kernels.layout import LookupTable
 from rtencoder.partition.model import Partition
 from rtencoder.server import compiled_loop, libzmq
 from rtencoder.server.batches import answer_points, answer_samples, front_of
@@ -22,5 +22,5 @@ def warming(partition: Partition, with_loop: bool, say: Callable[[str], None]) -
         say(f"compiling the kernels, {'which no folder can keep' if cached is None else 'this first time only'} ...")
     if cached is not False or not with_loop or not libzmq.link():
         return nullcontext()
-    ledger = new_ledger(Table(np.zeros(2, np.uint32), np.zeros((2, 4)), 0), Checker(partition).rules)
+    ledger = new_ledger(LookupTable(np.zeros(2, np.uint32), np.zeros((2, 4)), 0), Checker(partition).rules)
     return meanwhile(lambda: compiled_loop.prepare(ledger, front_of(partition)))

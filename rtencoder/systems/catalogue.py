@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from numba.core.errors import NumbaError
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
+from rtencoder.common.shown import shown
 from rtencoder.partition.model import Partition
 from rtencoder.partition.plane import Plane
-from rtencoder.shown import shown
 from rtencoder.systems.definition import ODE_FORM, RECORD_IT, Autonomous, Driven, Map, System
 from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow, MapFlow
 from rtencoder.systems.ode import in_the_plane

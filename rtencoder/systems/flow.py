@@ -11,9 +11,9 @@ from typing import Self
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.cores import on_all_cores
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.cores import on_all_cores
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.plane import UNIT_VECTORS, Plane, default_axes
 from rtencoder.systems.definition import Autonomous, Driven, Map, System
 from rtencoder.systems.integrators import (

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import SystemLike, flow_of
 from rtencoder.systems.flow import Flow

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numba.extending import register_jitable
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.jit import F, compiled, inlined, widest_vectors
 from rtencoder.jit.editions import edition_of
 from rtencoder.systems.definition import Chart

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.values import as_numbers
 from rtencoder.systems.definition import ODE_FORM, RECORD_IT, Autonomous, Driven, Map
-from rtencoder.systems.tracing import Path, Symbol, Untraceable, traced
+from rtencoder.systems.tracing import CodePath, Symbol, Untraceable, traced
 
 ITERATES = "x", "previous x"  # the section of a map of one variable
 
@@ -82,7 +82,7 @@ def _field(f: Callable[..., Any], name: str, state: Any, names: list[str], value
             key: float(v) for key, v in zip(names, values, strict=True) if isinstance(v, kinds) and type(v) is not bool
         }
 
-        def run(function: Callable[..., Any], path: Path, free: dict[str, float] = free) -> list[Any]:
+        def run(function: Callable[..., Any], path: CodePath, free: dict[str, float] = free) -> list[Any]:
             y = np.array([Symbol(path, letter) for letter in "xyz"[: len(state)]])
             rest = (Symbol(path, key) if key in free else value for key, value in zip(names, values, strict=True))
             slopes = list(np.ravel(np.array(function(Symbol(path, "t"), y, *rest), dtype=object)))

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import SystemLike, cause_of, flow_of
 from rtencoder.systems.definition import Autonomous, Driven

@@ -14,8 +14,8 @@ from numba import carray, types
 from numba.extending import intrinsic
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.jit import callback
 from rtencoder.jit.editions import edition_of
 from rtencoder.systems.catalogue import cause_of

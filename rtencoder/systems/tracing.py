@@ -30,7 +30,7 @@ class Untraceable(Exception):
     """The function does something with a symbol that only a number allows."""
 
 
-class Path:
+class CodePath:
     """One run of the function: its lines, and its answers to questions, of which the first are `given`."""
 
     def __init__(self, given: Sequence[bool]) -> None:
@@ -59,7 +59,7 @@ class Path:
 class Symbol:
     """A number that is not known yet."""
 
-    def __init__(self, path: Path, name: str) -> None:
+    def __init__(self, path: CodePath, name: str) -> None:
         self.path, self.name = path, name
 
     def __neg__(self) -> "Symbol":
@@ -191,7 +191,7 @@ def _for_symbols(value: Any, done: dict[int, Any], own: bool = False) -> Any:
     return done[id(value)]
 
 
-def traced(function: Callable[..., Any], run: Callable[[Callable[..., Any], Path], Sequence[Any]]) -> list[str]:
+def traced(function: Callable[..., Any], run: Callable[[Callable[..., Any], CodePath], Sequence[Any]]) -> list[str]:
     """The lines of a body that returns what `run(function, path)` does, on every path."""
     copy, count = _for_symbols(function, {}, own=True), 0
 
@@ -199,7 +199,7 @@ def traced(function: Callable[..., Any], run: Callable[[Callable[..., Any], Path
         nonlocal count
         if (count := count + 1) > _MOST_PATHS:
             raise Untraceable(f"it has more than {_MOST_PATHS} cases")
-        path = Path(given)
+        path = CodePath(given)
         values = [written(value if isinstance(value, Symbol) else value * 1.0) for value in run(copy, path)]
         body = [f"return {', '.join(values)}"]
         asked = len(path.answers)

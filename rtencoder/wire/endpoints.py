@@ -8,7 +8,7 @@ import time
 
 import zmq
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.wire import ipc
 
 Socket = zmq.Socket[bytes]

@@ -9,8 +9,8 @@ import zmq
 import zmq.auth
 from zmq.utils import z85
 
-from rtencoder.atomic import check_writable, naming
-from rtencoder.errors import RtencoderError
+from rtencoder.common.atomic import check_writable, naming
+from rtencoder.common.errors import RtencoderError
 from rtencoder.wire.endpoints import Context, Socket
 
 KeyFile = str | os.PathLike[str]

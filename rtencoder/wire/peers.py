@@ -10,7 +10,7 @@ from rtencoder.wire.endpoints import Socket
 
 _OPENED = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED
 _WATCHED = _OPENED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-_RETRIED_WITHIN, _SHAKEN_WITHIN = 0.5, 2.0  # seconds
+_RETRIED_WITHIN, _HANDSHAKE_WITHIN = 0.5, 2.0  # seconds
 
 
 class Peers:
@@ -25,7 +25,7 @@ class Peers:
         self.descriptors: dict[int, float] = {}  # with the time at which each opened
         self.count = 0  # of those whose handshake is done
         self.denials = 0  # of the `failures`, those for a key that is not allowed
-        self._unshaken = 0  # connections, open or closed, that have had no handshake
+        self._without_handshake = 0  # connections, open or closed, that have had no handshake
         self._sock, self._seen, self._dropped = sock, seen, 0.0
         address = f"inproc://events-{id(self)}-{time.monotonic_ns()}"
         self.events = sock.context.socket(zmq.PAIR)
@@ -44,19 +44,19 @@ class Peers:
             elif event == zmq.EVENT_DISCONNECTED:
                 self.descriptors.pop(fd, None)
                 self._seen(fd, False)
-            self._unshaken += bool(event & _OPENED) - (event == zmq.EVENT_HANDSHAKE_SUCCEEDED)
+            self._without_handshake += bool(event & _OPENED) - (event == zmq.EVENT_HANDSHAKE_SUCCEEDED)
             self.denials += event == zmq.EVENT_HANDSHAKE_FAILED_AUTH
             self.count = min(self.count + (event == zmq.EVENT_HANDSHAKE_SUCCEEDED), len(self.descriptors))
 
     @property
     def failures(self) -> int:
         """Handshakes that have failed for certain. No event says whose succeeded, so a new peer's may be under way."""
-        recently = time.monotonic() - _SHAKEN_WITHIN
-        return max(0, self._unshaken - sum(opened > recently for opened in self.descriptors.values()))
+        recently = time.monotonic() - _HANDSHAKE_WITHIN
+        return max(0, self._without_handshake - sum(opened > recently for opened in self.descriptors.values()))
 
     def forgive(self) -> None:
         """Count failures anew."""
-        self._unshaken, self.denials = self._unshaken - self.failures, 0
+        self._without_handshake, self.denials = self._without_handshake - self.failures, 0
 
     def gave_up(self) -> bool:
         """For a tended socket that connects: true once, if its peer broke a rule, so that ZeroMQ does not retry."""

@@ -6,9 +6,9 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from rtencoder import unpacking
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common import unpacking
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.wire import long_arrays
 from rtencoder.wire.protocol import MAX_FRAME, MAX_NAME, MAX_POINTS, MAX_SAMPLES, MAX_SEQ, VERSION, Message
 

@@ -67,7 +67,7 @@ def test_it_has_two_symbols_on_lorenzs_template_and_every_short_orbit(lorenz):
     assert Counter(period for period in lorenz.orbits.periods.tolist() if period <= 9) == LORENZ_ORBITS
     assert spell(least_rotation(lorenz.symbols[:2])) == "01"
     assert periods(lorenz)[0] == pytest.approx(LORENZ_SHORTEST, abs=1e-6)
-    assert lorenz.marks.exponent == pytest.approx(0.9056 * 0.751, rel=0.01)
+    assert lorenz.self_check.exponent == pytest.approx(0.9056 * 0.751, rel=0.01)
 
 
 @needs_tables

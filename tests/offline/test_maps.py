@@ -12,8 +12,8 @@ import rtencoder
 from offline.attractor.tangencies import find_tangencies
 from offline.progress import Progress
 from offline.verify.names import check_names
-from offline.verify.trial import Trial
-from rtencoder.kernels.marks import UNCERTAIN
+from offline.verify.subject import Subject
+from rtencoder.kernels.flags import UNCERTAIN
 from rtencoder.partition.model import spell
 from rtencoder.systems.catalogue import flow_of
 
@@ -66,7 +66,7 @@ def test_henon_verifies_carries_a_message_and_says_what_it_lacks(henon, tmp_path
 def test_a_changed_symbol_contradicts_its_orbits_multiplier(henon):
     symbols = henon.symbols.copy()
     symbols[henon.orbits.bounds[100]] ^= 1
-    passed, _, figures = check_names(Trial(replace(henon, symbols=symbols), flow_of(henon), False, 0, Progress()))
+    passed, _, figures = check_names(Subject(replace(henon, symbols=symbols), flow_of(henon), False, 0, Progress()))
     assert (passed, figures) == (False, {"contradicted": 1})
 
 
@@ -83,4 +83,6 @@ def lozi(x, y, a=1.7, b=0.5):
 def test_a_users_map_may_have_a_corner():
     partition = offline.build(rtencoder.Map(step=lozi, start=(0.1, 0.1)), options=offline.Options(horizon=0))
     assert (partition.alphabet, partition.warnings) == (2, [])
-    assert partition.marks.exponent * partition.marks.entropy_ratio == pytest.approx(0.47, abs=0.01)  # Lozi's λ₁
+    assert partition.self_check.exponent * partition.self_check.entropy_ratio == pytest.approx(
+        0.47, abs=0.01
+    )  # Lozi's λ₁

@@ -121,7 +121,7 @@ def test_too_much_chaos_for_any_alphabet_is_warned_of_wherever_the_partition_goe
     options = offline.Options(horizon=0, max_period=4, resolution=1)
     partition = offline.build(rtencoder.Map(step=kicked, start=(1.0, 0.0)), options=options, progress=progress)
     assert "check" in notes
-    assert partition.marks.exponent > math.log(8)
+    assert partition.self_check.exponent > math.log(8)
     assert "of the entropy" in partition.warnings[0]
     rtencoder.save(partition, path := tmp_path / "p")
     np.save(tmp_path / "points.npy", partition.orbits.points)

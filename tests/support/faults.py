@@ -71,8 +71,8 @@ HARSHER = {
 
 def heard(sent, fault, seed, ebn0=None):
     """A `Run` after a fault, and then noise, in 16 bits."""
-    (harm, *sizes), rng = fault, np.random.default_rng([seed, 7])
-    x = harm(levelled(sent.samples), rng, *sizes)
+    (distort, *sizes), rng = fault, np.random.default_rng([seed, 7])
+    x = distort(levelled(sent.samples), rng, *sizes)
     if ebn0 is not None:
         x = x + np.sqrt(x.var() * len(x) / (2 * sent.bits * 10 ** (ebn0 / 10))) * rng.standard_normal(len(x))
     return np.round(x * 32767)

@@ -14,8 +14,8 @@ from rtencoder.frontend.detection.detector import Detector
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
-from rtencoder.link.lessons import learn_any_run, learn_steered_run
 from rtencoder.link.listening import listen
+from rtencoder.link.training import learn_any_run, learn_steered_run
 from rtencoder.link.transmitter import Transmitter
 from rtencoder.systems.free_run import run_free
 from rtencoder.systems.signals import mean_cycle, open_signal

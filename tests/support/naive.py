@@ -116,7 +116,7 @@ def kalman(field, model, samples, start):
 
     state, covariance, innovations, states = start, 0.15**2 * spread(start), [], []
     for sample in samples:
-        covariance = covariance + model.wander * spread(state)
+        covariance = covariance + model.process_noise * spread(state)
         nudges, ahead = 1e-4 * np.sqrt(np.diagonal(spread(state))), step(state)
         jacobian = np.column_stack([step(state + nudge) - ahead for nudge in np.diag(nudges)]) / nudges
         state, covariance = ahead, jacobian @ covariance @ jacobian.T

@@ -10,10 +10,10 @@ import numpy as np
 
 import rtencoder
 from rtencoder.frontend.states_to_points import CrossingFinder
+from rtencoder.partition.self_check import ENTROPY_RANGE, MOST_STRAYS, STRAY_DISTANCE, STRAY_NATS
 from rtencoder.systems.catalogue import flow_of
 
 RUNS, CYCLES = 64, 1700
-ENTROPY, STRAYS, FAR = (0.95, 1.10), 0.002, 0.1
 
 
 def trajectories(flow, partition):
@@ -61,12 +61,12 @@ def entropy(symbols):
 
 
 def strays(points, symbols, exponent):
-    side, width = math.ceil(5 / exponent), np.ptp(np.concatenate(points), axis=0)
+    side, width = math.ceil(STRAY_NATS / exponent), np.ptp(np.concatenate(points), axis=0)
     middles = np.concatenate([run[side : len(run) - side + 1] for run in points]) / width
     last, far = {}, []
     for word, point in zip(words(symbols, 2 * side).tolist(), middles.tolist(), strict=True):
         if word in last:
-            far.append(math.dist(last[word], point) > FAR)
+            far.append(math.dist(last[word], point) > STRAY_DISTANCE)
         last[word] = point
     return float(np.mean(far))
 
@@ -83,5 +83,5 @@ def judge(partition, system=None):
         "entropy": float(ratio),
         "strays": share,
         "flagged": float(np.mean(np.concatenate([result.flags for result in results]) != 0)),
-        "right": bool(ENTROPY[0] <= ratio <= ENTROPY[1] and share < STRAYS),
+        "right": bool(ENTROPY_RANGE[0] <= ratio <= ENTROPY_RANGE[1] and share < MOST_STRAYS),
     }

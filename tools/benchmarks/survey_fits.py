@@ -10,7 +10,7 @@ from pathlib import Path
 
 import catalogue
 import numpy as np
-from judge import ENTROPY, STRAYS, entropy, strays
+from judge import entropy, strays
 from scipy.spatial import cKDTree
 
 import offline
@@ -18,6 +18,7 @@ import rtencoder
 from offline.progress import showing
 from rtencoder.frontend.observation.observer import Observer, Oscillator
 from rtencoder.frontend.states_to_points import CrossingFinder
+from rtencoder.partition.self_check import ENTROPY_RANGE, MOST_STRAYS
 from rtencoder.partition.summary import describe
 from rtencoder.systems.catalogue import flow_of
 from rtencoder.systems.flow import AutonomousFlow
@@ -90,7 +91,7 @@ def judge(partition, system, flow, truth, scope):
     symbols, points = ([getattr(r, key)[k] for r, k in zip(clean, read, strict=True)] for key in ("symbols", "points"))
     # From the true section's cycles to this one's. A run that leaves for another attractor must not count.
     crossings = np.median([len(times) / len(run.flags) for (*_, times), run in zip(runs, clean, strict=True)])
-    exponent = truth.marks.exponent * crossings
+    exponent = truth.self_check.exponent * crossings
     encoder = rtencoder.Encoder(truth, 0)
     differs = differing(seen, [(encoder.encode(points), times) for _, points, times in runs])
     alike = differs < ALIKE and truth.resolution < FINE
@@ -101,7 +102,7 @@ def judge(partition, system, flow, truth, scope):
         "wrong": max(float(wrong.mean()), differs * alike),
         "alike": bool(alike),
     }
-    generating = ENTROPY[0] <= row["entropy"] <= ENTROPY[1] and row["strays"] < STRAYS
+    generating = ENTROPY_RANGE[0] <= row["entropy"] <= ENTROPY_RANGE[1] and row["strays"] < MOST_STRAYS
     return row | {"right": bool(generating and row["wrong"] <= MOST_WRONG)}
 
 

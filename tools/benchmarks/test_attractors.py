@@ -17,10 +17,10 @@ from rtencoder.systems.presets import PRESETS
 def built(name, system, parameters=None):
     progress = Progress()
     partition = offline.build(system, parameters, progress=progress)
-    marks = partition.marks
+    check = partition.self_check
     print(
         f"\n{name}: {partition.alphabet} symbols, {len(partition.reference_points)} reference points, "
-        f"h/λ₁ = {marks.entropy_ratio:.3f}, {marks.strays:.3%} strays, flagged {progress.findings['flagged']}, "
+        f"h/λ₁ = {check.entropy_ratio:.3f}, {check.strays:.3%} strays, flagged {progress.findings['flagged']}, "
         f"{sum(progress.seconds.values()):.0f} s; {', '.join(partition.evidence)}; {partition.warnings}"
     )
     return partition

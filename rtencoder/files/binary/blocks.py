@@ -7,8 +7,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from rtencoder.arrays import Array, Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Array, Floats
+from rtencoder.common.errors import RtencoderError
 
 HEAD = 2000  # rows from which a file's kind of columns is judged
 WIDEST = 64  # an array with more columns than this, and than rows, lies on its side

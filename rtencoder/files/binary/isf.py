@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rtencoder.arrays import Array
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Array
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.binary.blocks import Block, Sliced
 
 _CURVE = re.compile(rb":CURVE?\s*(?:#(\d))?", re.IGNORECASE)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.binary.blocks import Block, Stored
 
 # NumPy counts bytes, and takes Python's widths. Radio software counts bits, and takes C's.

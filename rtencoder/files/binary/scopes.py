@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.binary.blocks import Block, sliced
 from rtencoder.files.extra import library
 

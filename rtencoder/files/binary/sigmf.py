@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.binary.blocks import Block, Stored
 
 META, DATA = ".sigmf-meta", ".sigmf-data"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rtencoder.arrays import Array
+from rtencoder.common.arrays import Array
 from rtencoder.files.binary.blocks import Block
 from rtencoder.files.extra import library
 

@@ -9,7 +9,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.binary.blocks import Block, Stored, as_far_as_it_goes
 
 # By format, and the bytes that a sample takes.

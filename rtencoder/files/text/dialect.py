@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 
 COMMENTS = ("#", "%", "//", ";;", "!")
 STAMP = re.compile(r"(?<![\d:])(\d\d?):(\d\d):(\d\d(?:\.\d+)?)(?![\d:])")  # a time of day

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.names import by_fitness, is_time
 from rtencoder.files.text.dialect import STAMP, Dialect, Dress, find_dialects
 

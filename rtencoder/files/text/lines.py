@@ -4,7 +4,7 @@ import codecs
 import io
 from collections.abc import Iterator
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.compression import Opener
 
 _CHUNK = 1 << 22  # characters

@@ -7,8 +7,8 @@ from statistics import median_low
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.text.dialect import STAMP
 from rtencoder.files.text.layout import Layout, key_of
 
@@ -37,7 +37,7 @@ class Rows:
         self._begun = False
         self._before, self._amid, self._since = _Lines(), _Lines(), _Lines()
         self._fault = ""  # among the lines since the last row, one that cannot be passed over
-        self._doubtful: list[list[float]] = []  # and those that are rows unless they are a footer
+        self._pending: list[list[float]] = []  # and those that are rows unless they are a footer
         self._notes: list[str] = []
         self.ended = False  # by another table
 
@@ -45,10 +45,10 @@ class Rows:
         """A sound row has come. Returns the rows that it confirms."""
         if self._fault and self._begun:
             raise RtencoderError(self._fault)
-        rows, passed = self._doubtful, self._amid if self._begun else self._before
+        rows, passed = self._pending, self._amid if self._begun else self._before
         if self._since.count > len(rows):
             passed.add(self._since.first, self._since.count - len(rows))
-        self._begun, self._since, self._fault, self._doubtful = True, _Lines(), "", []
+        self._begun, self._since, self._fault, self._pending = True, _Lines(), "", []
         return rows
 
     def read(self, lines: list[str], first: int, cut: bool = False) -> Floats:
@@ -98,14 +98,11 @@ class Rows:
         else:
             row += [] if self._time is None else [self._when(cells, line, self._time)]
             if not (
-                (wordy or not cells[0])
-                and 0 in layout.numeric
-                and len(self._doubtful) < _LONGEST_FOOTER
-                and self._begun
+                (wordy or not cells[0]) and 0 in layout.numeric and len(self._pending) < _LONGEST_FOOTER and self._begun
             ):
                 return row
             self._since.add(quoted)
-            self._doubtful.append(row)
+            self._pending.append(row)
         return None
 
     def _heads_other_columns(self, cells: list[str]) -> bool:

@@ -8,8 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.files.binary.blocks import HEAD, WIDEST
 from rtencoder.files.compression import Opener
 from rtencoder.files.names import is_unit

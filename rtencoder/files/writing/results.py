@@ -10,10 +10,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from rtencoder.arrays import Array
-from rtencoder.atomic import replacing
-from rtencoder.errors import RtencoderError
-from rtencoder.kernels.marks import UNSURE
+from rtencoder.common.arrays import Array
+from rtencoder.common.atomic import replacing
+from rtencoder.common.errors import RtencoderError
+from rtencoder.kernels.flags import UNSURE
 
 Columns = dict[
     str, Array

@@ -15,9 +15,9 @@ from typing import BinaryIO
 import numpy as np
 
 from rtencoder import __version__
-from rtencoder.arrays import Floats
-from rtencoder.atomic import check_writable, replacing
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.atomic import check_writable, replacing
+from rtencoder.common.errors import RtencoderError
 
 if sys.platform == "linux":
     import fcntl

@@ -1,20 +1,24 @@
-"""Finding the oscillator in a stretch of samples, with nothing known but its rough rate."""
+"""Finding the oscillator in a stretch of samples, with nothing known but its rough rate.
+
+The gain and the noise are guessed from the autocorrelation. Then, by turns, the cycles are decided, and the clock, the
+levels and the line's response are fitted to those decisions. It is a lock if few cycles are left uncertain.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtencoder.arrays import Array, Floats
+from rtencoder.common.arrays import Array, Floats
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.equaliser import Equaliser
 from rtencoder.frontend.detection.resampling import make_filter
 from rtencoder.frontend.detection.tracking import Tracker
 from rtencoder.frontend.detection.trellis import own_shapes
 
+# Tuned on the laser's and Lorenz's links.
 SOUGHT = 256  # cycles in which a signal is looked for
-
-# Each round must leave fewer than this share of the cycles in doubt. Noise and other oscillators leave most.
-_DOUBTS = 1.0, 0.7, 0.7, 0.5, 0.35
+# Each round must leave fewer than this share of the cycles uncertain. Noise and other oscillators leave most.
+_MOST_UNCERTAIN = 1.0, 0.7, 0.7, 0.5, 0.35
 _FAINTEST = 1.5  # a cycle's power over a sample's noise
 _OFF_RATE = 0.1, 0.03  # how far from nominal a cycle's length may be, without a drive and with one
 _UNEVEN = 0.3  # the most by which a quarter's gain may differ from the whole's
@@ -32,7 +36,7 @@ class Lock:
     gain: float
     offset: float
     noise: float
-    harm: float
+    noise_along: float
     fit: float = 0.0  # a cycle's power over a sample's noise
 
     def moved(self, by: int) -> "Lock":
@@ -43,7 +47,7 @@ class Lock:
         """A tracker that starts between one and two cycles before `since`."""
         cycle = self.spacing * cylinders.rate
         place = self.start + (np.floor((since - self.start) / cycle) - 1) * cycle + self.spacing / 2
-        levels = {"gain": self.gain, "offset": self.offset, "noise": self.noise, "harm": self.harm}
+        levels = {"gain": self.gain, "offset": self.offset, "noise": self.noise, "noise_along": self.noise_along}
         return Tracker(cylinders, self.shapes, clocked, self.taps, place=place, spacing=self.spacing, **levels, **state)
 
 
@@ -91,17 +95,17 @@ def _first_guess(cylinders: Cylinders, centred: Floats, cycle: float, offset: fl
 
 def _refined(cylinders: Cylinders, samples: Floats, lock: Lock) -> Lock | None:
     """Decide the cycles, fit the lock to them, and again. At first the cycles may start anywhere, even with a drive."""
-    for turn, doubts in enumerate(_DOUBTS):
+    for turn, most_uncertain in enumerate(_MOST_UNCERTAIN):
         clocked = cylinders.clocked and turn > 0
-        tracker = lock.tracker(cylinders, 0, clocked, patient_until=np.inf)
+        tracker = lock.tracker(cylinders, 0, clocked, kept_until=np.inf)
         cycles = tracker.run(samples, 0, 16 * SOUGHT, last=True)
         cycles = cycles[np.isfinite(cycles["residue"])]
-        if len(cycles) < 32 or cycles["doubtful"].mean() > doubts:
+        if len(cycles) < 32 or cycles["uncertain"].mean() > most_uncertain:
             return None
         lock = _levelled(tracker, cycles, _timed(cylinders, cycles, lock, clocked))
         if lock.fit < _FAINTEST:
             return None
-        if 1 < turn < len(_DOUBTS) - 1:
+        if 1 < turn < len(_MOST_UNCERTAIN) - 1:
             lock = replace(lock, shapes=Equaliser(cylinders).measure(tracker))
     return lock if _is_steady_chaos(cylinders, cycles) else None
 
@@ -127,9 +131,16 @@ def _levelled(tracker: Tracker, cycles: Array, lock: Lock) -> Lock:
     spread = max(energy - expected**2 / size, 1e-9)
     gain = max((match - total * expected / size) / spread, 1e-3)
     residue -= (gain - 1) ** 2 * spread + (total - expected) ** 2 / size
-    noise, harm = max(residue / size, 1e-9) / gain**2, float(cycles["along"].mean()) / gain**2
+    noise, noise_along = max(residue / size, 1e-9) / gain**2, float(cycles["along"].mean()) / gain**2
     offset = lock.offset + lock.gain * (total - gain * expected) / size
-    return replace(lock, gain=lock.gain * gain, offset=offset, noise=noise, harm=harm, fit=tracker.model.power / noise)
+    return replace(
+        lock,
+        gain=lock.gain * gain,
+        offset=offset,
+        noise=noise,
+        noise_along=noise_along,
+        fit=tracker.model.power / noise,
+    )
 
 
 def _is_steady_chaos(cylinders: Cylinders, cycles: Array) -> bool:

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.jit import folded
 
-WIDEST = 4  # samples
-
 # Tuned on the laser and Lorenz, with clicks of up to 3 samples. A signal's own steps reach 1.4 times the usual.
+WIDEST = 4  # samples
 _STEEP = 0.05  # the share of cycles in which a step between samples exceeds the usual steepest
 _CLICK = 1.6  # times that, from which a step may be a click's edge
-_LEARNING = 0.02
+_LEARNING = 0.02  # the share by which one steep step raises the usual
 
 
 def usual_step(samples: Floats, cycle: float) -> float:

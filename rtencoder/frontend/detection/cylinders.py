@@ -1,31 +1,38 @@
-"""What the detector knows of an oscillator: the mean waveform of each small cylinder, learnt from a run."""
+"""What the detector knows of an oscillator: the mean waveform of each small cylinder, learnt from a run.
+
+A cylinder is the set of section points that share a word of past and future symbols. Under a generating partition its
+points lie together (Plumecoq and Lefranc II, section VI), so their cycles look alike. The words therefore act as a
+code, and each one's mean waveform as its matched filter.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Bools, Bytes, Floats, Ints
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.detection.readout import Readout, learn_readout
 from rtencoder.frontend.detection.resampling import make_filter
 from rtencoder.frontend.detection.words import choose_words, transitions
 from rtencoder.frontend.points_to_samples import cubic, waveform
 from rtencoder.jit import compiled
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.marks import UNCERTAIN
+from rtencoder.kernels.flags import UNCERTAIN
 from rtencoder.partition.model import Partition
 from rtencoder.partition.words import codes
 from rtencoder.systems.flow import DrivenFlow, Flow
 from rtencoder.systems.signals import Signal, mean_cycle
 
+# Chosen: the limits that docs/one-wire.md states.
 BEHIND, AHEAD = 3, 1  # cycles round a cylinder's own, from which a channel may bring something into it
 FEWEST_SAMPLES, MOST_SAMPLES = 4, 4096  # a cycle
 FINEST = 64  # of the detector's rates
 
+# Tuned on the presets' signals.
 _PASTS = 12  # the most that the symbols before a point are split into
 _DENSE = FINEST  # samples a cycle of the run
-_RATES = 8, 12, 16, 24, 32
+_RATES = 8, 12, 16, 24, 32  # samples a cycle at which the detector may work
 _UNCLOCKED_RATE = 16  # at least, since a cycle can end only between two samples
 _CUT_OFF = 0.003  # the share of the signal's power that the detector's rate may leave out
 _LONGEST = 8  # mean cycles
@@ -64,7 +71,7 @@ class Cylinders:
         return self.mirror is not None and bool((self.mirror != np.arange(len(self.mirror))).any())
 
 
-class Lesson(NamedTuple):
+class TrainingSet(NamedTuple):
     """What cylinders are learnt from, and for."""
 
     signal: Signal
@@ -75,9 +82,9 @@ class Lesson(NamedTuple):
     least_rate: int = 0  # whatever the signal's band; at most FINEST
 
 
-def learn(lesson: Lesson) -> Cylinders:
-    """The cylinders that a lesson's runs pass through."""
-    signal, partition, runs, samples_a_cycle = lesson[:4]
+def learn(training: TrainingSet) -> Cylinders:
+    """The cylinders that the training runs pass through."""
+    signal, partition, runs, samples_a_cycle = training[:4]
     points = np.concatenate(runs)
     parts = waveform(signal, [points], _DENSE, mean_cycle(signal.flow, partition))
     dense, lengths = map(np.concatenate, zip(*parts, strict=True))
@@ -87,7 +94,7 @@ def learn(lesson: Lesson) -> Cylinders:
     dense -= dense.mean()
     dense /= deviation
     clocked = isinstance(signal.flow, DrivenFlow)
-    rate = max(_rate_for(dense, samples_a_cycle), lesson.least_rate, 0 if clocked else _UNCLOCKED_RATE)
+    rate = max(_rate_for(dense, samples_a_cycle), training.least_rate, 0 if clocked else _UNCLOCKED_RATE)
     band, step = min(rate, samples_a_cycle), _DENSE / rate
     taps = make_filter(_DENSE / band)[0, :-1]
     dense, ends = np.convolve(dense, taps, "same"), np.cumsum(lengths)
@@ -98,7 +105,7 @@ def learn(lesson: Lesson) -> Cylinders:
     past = _past(symbols, partition.alphabet)
     cycles = np.arange(_EDGE, len(points) - _EDGE)
     own = _sampled_back(dense, ends[cycles], 2 * step, 3 * rate // 4)  # a cycle and a half, so that lengths count
-    words, run = choose_words(letters[cycles - past], own[:, : rate // 2] if clocked else own, past + 2, lesson.words)
+    words, run = choose_words(letters[cycles - past], own[:, : rate // 2] if clocked else own, past + 2, training.words)
     cycles = cycles[: len(run)]
     durations = np.minimum(lengths[cycles] / step, _LONGEST * rate)
     counts = np.bincount(run)

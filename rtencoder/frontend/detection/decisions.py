@@ -1,26 +1,30 @@
-"""The best path through the trellis, and the symbols on it that a path almost as good would change."""
+"""The best path through the trellis, and the symbols on it that a path almost as good would change.
+
+The second is the soft output of J. Hagenauer and P. Hoeher, "A Viterbi algorithm with soft-decision outputs and its
+applications" (GLOBECOM 1989), reduced to one bit: whether any rival within the margin has another symbol.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Bools, Bytes, Floats, Ints
+from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.frontend.detection.trellis import Scores, Trellis, at, best_way_in, signed, way_in
 from rtencoder.jit import compiled, folded
 
 
-class Path(NamedTuple):
+class Survivor(NamedTuple):
     """Cycles from the latest back. Cycle i runs from steps[i + 1] to steps[i]."""
 
     steps: Ints
     words: Ints
-    doubtful: Bools
+    uncertain: Bools
     slipped: Bools
 
 
-def new_path(longest: int) -> Path:
+def new_path(longest: int) -> Survivor:
     """Room for so many cycles."""
-    return Path(*(np.zeros(longest + 1, kind) for kind in (np.int64, np.int64, bool, bool)))
+    return Survivor(*(np.zeros(longest + 1, kind) for kind in (np.int64, np.int64, bool, bool)))
 
 
 def _best_node(trellis: Trellis, scores: Scores, now: int, noise: float) -> tuple[int, int]:
@@ -43,14 +47,14 @@ def _best_node(trellis: Trellis, scores: Scores, now: int, noise: float) -> tupl
 best_node = compiled(_best_node, fastmath=True, _nrt=False)
 
 
-def _trace_back(trellis: Trellis, scores: Scores, path: Path, oldest: int, nat: float) -> int:
+def _trace_back(trellis: Trellis, scores: Scores, path: Survivor, oldest: int, nat: float) -> int:
     """Follow the path from its first node until a cycle starts at or before step `oldest`. Returns its length."""
     count = 0
     while path.steps[count] > oldest and count + 1 < len(path.steps):
         _, path.steps[count + 1], path.words[count + 1] = best_way_in(
             trellis, scores, path.steps[count], path.words[count], nat
         )
-        path.doubtful[count] = path.slipped[count] = False
+        path.uncertain[count] = path.slipped[count] = False
         count += 1
     return count
 
@@ -58,10 +62,10 @@ def _trace_back(trellis: Trellis, scores: Scores, path: Path, oldest: int, nat: 
 trace_back = compiled(_trace_back, _nrt=False)
 
 
-def _mark_doubts(
-    trellis: Trellis, scores: Scores, path: Path, count: int, symbols: Bytes, margins: Floats, nat: float
+def _mark_uncertain(
+    trellis: Trellis, scores: Scores, path: Survivor, count: int, symbols: Bytes, margins: Floats, nat: float
 ) -> None:
-    """Mark where a rival differs that joins the path within its word's margin: Hagenauer and Hoeher's soft output."""
+    """Mark where a rival differs that joins the path within its word's margin."""
     for i in range(count):
         step, word = path.steps[i], path.words[i]
         limit = best_way_in(trellis, scores, step, word, nat)[0] + margins[word] + SURE * nat
@@ -76,12 +80,12 @@ def _mark_doubts(
                 j = nearest
                 if j == count or (start == path.steps[j] and earlier == path.words[j]):
                     break
-                path.doubtful[j] |= symbols[earlier] != symbols[path.words[j]]
+                path.uncertain[j] |= symbols[earlier] != symbols[path.words[j]]
                 _, start, earlier = best_way_in(trellis, scores, start, earlier, nat)
 
 
-SURE = 9.0  # nats by which the path must beat a rival: odds of 8000 to 1
-mark_doubts = compiled(_mark_doubts, _nrt=False)
+SURE = 9.0  # nats by which the path must beat a rival: odds of 8000 to 1. Tuned on the laser's and Lorenz's links
+mark_uncertain = compiled(_mark_uncertain, _nrt=False)
 
 
 @folded

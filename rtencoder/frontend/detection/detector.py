@@ -1,11 +1,14 @@
-"""One stream of a signal, in; a point for each cycle, out. Nothing depends on how the stream is cut."""
+"""One stream of a signal, in; a point for each cycle, out. Nothing depends on how the stream is cut.
+
+It searches for a lock with `acquisition.py`, follows it with `tracking.py`, and searches again when that is lost.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from rtencoder.arrays import Array, Floats, Ints
+from rtencoder.common.arrays import Array, Floats, Ints
 from rtencoder.frontend.detection.acquisition import SOUGHT, acquire
 from rtencoder.frontend.detection.clicks import usual_step
 from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders
@@ -15,15 +18,17 @@ from rtencoder.frontend.detection.placing import Placer
 from rtencoder.frontend.detection.tracked import CYCLE
 from rtencoder.frontend.detection.tracking import Tracker
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.marks import UNCERTAIN, UNSURE
+from rtencoder.kernels.flags import UNCERTAIN, UNSURE
 from rtencoder.kernels.values import Located
 
-LOOK_BACK = 2 * SOUGHT  # cycles before a lock that are still decoded
+# Tuned on the laser's and Lorenz's links, in cycles.
+LOOK_BACK = 2 * SOUGHT  # before a lock, that are still decoded
+_HELD_IN_FAULT = 128  # that are held while the fit is bad, since a new lock may read them better
+_LOSS_DELAY = 12  # that it may take to notice that the signal has gone
+_BESIDE_FAULT = 4  # on each side of a poor fit, that are uncertain too
+_MEASURED = 512, 8192  # before the channel is first measured again, and at most between two measurements
 
-_TROUBLED = 128  # cycles that are held while the fit is bad, since a new lock may read them better
-_WARNED = 12  # cycles that it may take to notice that the signal has gone
-_SHAKEN = 4  # cycles on each side of a poor fit that are in doubt too
-_MEASURED = 512, 8192  # cycles before the channel is first measured again, and at most between two measurements
+# Layout.
 _PIECE = 1 << 18  # samples taken in at a time
 _BLANK = -1  # the word of a cycle that could not be read
 
@@ -47,13 +52,13 @@ class Detector:
         self._cylinders, self._cycles, self._signs = cylinders, cycles, signs
         self._points = np.vstack([cylinders.points, [np.nan, np.nan]])
         self._encoder, self._encoded = encoder, encoder.encode(self._points)
-        self._hold = max(_WARNED, encoder.horizon)
+        self._hold = max(_LOSS_DELAY, encoder.horizon)
         self._samples, self._origin = np.zeros(0), 0
         self._cycle = cycles[0]
         self._given = 0.0  # the place up to which cycles have been given out
         self._sought = 0  # where the next search starts
         self._tracker: Tracker | None = None
-        self._held, self._shaken = np.zeros(0, CYCLE), 0
+        self._held, self._still_suspect = np.zeros(0, CYCLE), 0
         self._parts: list[tuple[Array, ...]] = []
 
     def feed(self, samples: Floats, last: bool = False) -> Detected:
@@ -90,10 +95,10 @@ class Detector:
             self._leave_blank(self._sought - LOOK_BACK * self._cycle)
             return True
         self._cycle = lock.spacing * self._cylinders.rate
-        state = {"adapt": 1, "patient_until": first + size / 2, "usual_step": usual_step(window, self._cycle)}
+        state = {"adapt": 1, "kept_until": first + size / 2, "usual_step": usual_step(window, self._cycle)}
         self._tracker = lock.moved(first).tracker(self._cylinders, self._given, self._cylinders.clocked, **state)
         self._equaliser, self._due = Equaliser(self._cylinders), _MEASURED[0]
-        self._placer, self._shaken = Placer(self._cylinders, self._encoder), 0
+        self._placer, self._still_suspect = Placer(self._cylinders, self._encoder), 0
         self.meter.locked(min(self._cycles, key=lambda cycle: abs(cycle - self._cycle)), lock.taps, lock.gain < 0)
         return True
 
@@ -106,7 +111,7 @@ class Detector:
         misfit = self._held["misfit"]
         due = tracker.state["cycles"] >= self._due and not tracker.lost
         calm = np.flatnonzero(_count_within(misfit, 0, self._hold)[: -self._hold] == 0)
-        settled = max(calm[-1] + 1 if len(calm) else 0, len(misfit) - self._hold - _TROUBLED)
+        settled = max(calm[-1] + 1 if len(calm) else 0, len(misfit) - self._hold - _HELD_IN_FAULT)
         if tracker.lost:
             self._give(settled + int(np.append(misfit[settled:], True).argmax()))
             self._tracker, self._held = None, self._held[:0]
@@ -124,25 +129,27 @@ class Detector:
             return
         cycles, misfit = self._held, self._held["misfit"]
         words = np.where(misfit, _BLANK, cycles["word"])
-        shaky = misfit | cycles["strained"]
-        doubtful = cycles["doubtful"] | (_count_within(shaky, _SHAKEN, 0) > 0)
-        doubtful[: self._shaken] = True
+        suspect = misfit | cycles["poor_fit"]
+        uncertain = cycles["uncertain"] | (_count_within(suspect, _BESIDE_FAULT, 0) > 0)
+        uncertain[: self._still_suspect] = True
         # A word fixes only so much of the future, so its point's predictions are held against what was read next.
         # That is taken without the warning below, which looks further on than is held, and would depend on the cuts.
-        read = self._encoded.symbols[words] | doubtful * np.uint8(UNSURE)
+        read = self._encoded.symbols[words] | uncertain * np.uint8(UNSURE)
         read = np.append(read, [np.uint8(UNSURE)] * self._hold)
-        doubtful |= _count_within(cycles["unproved"], 0, _WARNED) + _count_within(shaky, 0, _SHAKEN) > 0
-        flags = np.where(misfit, self._encoded.flags[_BLANK], doubtful * np.uint8(UNCERTAIN))
+        uncertain |= _count_within(cycles["unproved"], 0, _LOSS_DELAY) + _count_within(suspect, 0, _BESIDE_FAULT) > 0
+        flags = np.where(misfit, self._encoded.flags[_BLANK], uncertain * np.uint8(UNCERTAIN))
         ahead = self._encoded.ahead[words[:count]]
-        unsure = doubtful[:count].copy()
+        unsure = uncertain[:count].copy()
         for k, column in enumerate(ahead.T, 1):
             unsure |= read[k : k + count] >= UNSURE  # a cycle may have been missed there
             column |= (unsure | (column != read[k : k + count])) * np.uint8(UNSURE)
         points = np.where(misfit[:count, None], np.nan, cycles["point"][:count])
         self._parts.append((words[:count], cycles["start"][:count], flags[:count], ahead, points))
         self.meter.add(cycles[:count])
-        recent = np.flatnonzero(shaky[:count])
-        self._shaken = max(0, self._shaken - count, recent[-1] + 1 + _SHAKEN - count if len(recent) else 0)
+        recent = np.flatnonzero(suspect[:count])
+        self._still_suspect = max(
+            0, self._still_suspect - count, recent[-1] + 1 + _BESIDE_FAULT - count if len(recent) else 0
+        )
         self._given, self._held = float(cycles["end"][count - 1]), cycles[count:]
 
     def _leave_blank(self, until: float) -> None:
@@ -156,7 +163,7 @@ class Detector:
         return words, starts, self._encoded.flags[words], self._encoded.ahead[words], self._points[words]
 
 
-def _count_within(marks: Array, before: int, after: int) -> Ints:
+def _count_within(mask: Array, before: int, after: int) -> Ints:
     """For each place, how many are marked from so many `before` it to so many `after`."""
-    sums = np.cumsum(np.concatenate([np.zeros(before + 1, bool), marks, np.zeros(after, bool)]))
-    return np.asarray(sums[before + after + 1 :] - sums[: len(marks)])
+    sums = np.cumsum(np.concatenate([np.zeros(before + 1, bool), mask, np.zeros(after, bool)]))
+    return np.asarray(sums[before + after + 1 :] - sums[: len(mask)])

@@ -1,16 +1,19 @@
 """The channel's linear distortion: band limits, echoes and AC coupling.
 
-Undoing it would colour the noise. So the detector is given its waveforms as they would come through the channel.
+Undoing it would colour the noise. So the detector is given its waveforms as they would come through the channel, as in
+G. D. Forney, "Maximum-likelihood sequence estimation of digital sequences in the presence of intersymbol interference",
+IEEE Trans. Inf. Theory 18, 363 (1972). The response h makes |signal − h ∗ decided waveform|² least, with a pull to 1.
 """
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.detection.cylinders import AHEAD, BEHIND, Cylinders
 from rtencoder.frontend.detection.tracking import KEPT, Tracker
 
-_FORGETTING = 0.7  # at each measurement
+# Tuned on the laser's and Lorenz's links.
+_FORGETTING = 0.7  # the weight that earlier measurements keep, at each new one
 _EXPECTED = 0.01  # the variance of a tap before any is measured
 
 

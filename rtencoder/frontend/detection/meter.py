@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rtencoder.arrays import Array, Floats
+from rtencoder.common.arrays import Array, Floats
 from rtencoder.frontend.detection.cylinders import Cylinders
 
 

@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from rtencoder.arrays import Array, Bools, Bytes, Floats
+from rtencoder.common.arrays import Array, Bools, Bytes, Floats
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.readout import placed
 from rtencoder.kernels.encoder import Encoder
 
-_RIM = np.array([(0, 0), *((np.cos(angle), np.sin(angle)) for angle in np.arange(8) * np.pi / 4)])  # and its centre
+# Layout: the places on a circle whose symbols are compared, and its centre.
+_RIM = np.array([(0, 0), *((np.cos(angle), np.sin(angle)) for angle in np.arange(8) * np.pi / 4)])
 
 # What makes up the radius within which the symbol must not change. Tuned on free runs of the presets.
 _MISSED = 0.3  # times the readout's worst miss
 _APART = 2.0  # times the distance from the last point's image
-_ERRORS = 7.0  # standard errors, where the word is in doubt
+_ERRORS = 7.0  # standard errors, where the word is uncertain
 _EXCUSED = 0.4  # of them, by which noise may part the two, where it is not
-_QUIET = 1 / 2000  # noise for each sample of a cycle: an Ec/N0 of 30 dB. With more, a word in doubt stays so
+_QUIET = 1 / 2000  # noise for each sample of a cycle: an Ec/N0 of 30 dB. With more, an uncertain word stays so
 
 
 class Placer:
@@ -26,7 +27,7 @@ class Placer:
         self._image: Floats = np.full((1, 2), np.nan)
 
     def place(self, cycles: Array) -> Array:
-        """Give each CYCLE its point. From now on it is `doubtful` if its symbol is, for whatever reason."""
+        """Give each CYCLE its point. From now on it is `uncertain` if its symbol is, for whatever reason."""
         if not len(cycles):
             return cycles
         cylinders, words, frame = self._cylinders, cycles["word"], self._frame
@@ -34,11 +35,11 @@ class Placer:
         points = cylinders.flow.wrapped(frame.from_unit(found.points))
         images, self._image = np.split(np.vstack([self._image, cylinders.flow.step(points)]), [len(points)])
         apart, missed = np.hypot(*((images - points) / frame.width).T), _MISSED * cylinders.readout.misses[words]
-        plain = ~(cycles["doubtful"] | self._rough[words]) & found.usual
+        plain = ~(cycles["uncertain"] | self._rough[words]) & found.usual
         plain &= self._is_clear(found.points, missed + _APART * (apart - _EXCUSED * found.errors).clip(0), symbols)
         quiet = cycles["noise"] < _QUIET * cylinders.rate
         sure = plain | quiet & self._is_clear(found.loose, missed + _APART * apart + _ERRORS * found.errors, symbols)
-        cycles["doubtful"] = ~sure | cycles["slipped"]
+        cycles["uncertain"] = ~sure | cycles["slipped"]
         cycles["point"] = np.where(plain[:, None], points, cylinders.flow.wrapped(frame.from_unit(found.loose)))
         cycles["point"][~sure] = cylinders.points[words[~sure]]
         return cycles

@@ -8,15 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Array, Bools, Floats
-
-COMPONENTS = 8
-MAIN = 3  # of them stand for the state and the timing. What is left shows the noise
+from rtencoder.common.arrays import Array, Bools, Floats
 
 # Tuned on free runs of the presets, for no wrong symbol and few flags.
+COMPONENTS = 8
+MAIN = 3  # of them stand for the state and the timing. What is left shows the noise
 _FEWEST, _EACH = 12, 3  # cycles from which a word's readout is learnt, and for each of its terms
 _UNLEVEL = 0.005  # the error of the gain and the offset, to which it is made blind
-_WIDER = 16.0  # times its variances that a word is taken to have, where it is in doubt itself
+_WIDER = 16.0  # times its variances that a word is taken to have, where it is uncertain itself
 _STRANGE = 3.0  # times the furthest of those cycles, in squares, from which one is not of its word's kind
 
 
@@ -32,8 +31,8 @@ class Readout(NamedTuple):
     furthest: Floats  # [word, 2]: the most energy beyond all components, and the most within them, in variances
 
 
-class Placed(NamedTuple):
-    """Each cycle's point if its word is right; and if that is in doubt, with the standard error that noise adds."""
+class PointEstimates(NamedTuple):
+    """Each cycle's point if its word is right; and if that is uncertain, with the standard error that noise adds."""
 
     points: Floats
     loose: Floats
@@ -65,7 +64,7 @@ def learn_readout(waveforms: Floats, shape: Floats, points: Floats, longest: int
     )
 
 
-def placed(readout: Readout, cycles: Array) -> Placed:
+def placed(readout: Readout, cycles: Array) -> PointEstimates:
     """The points of CYCLEs."""
     words, noise = cycles["word"], cycles["noise"][:, None]
     parts = np.nan_to_num(cycles["parts"], posinf=0, neginf=0).astype(float)
@@ -74,4 +73,4 @@ def placed(readout: Readout, cycles: Array) -> Placed:
     points, loose = readout.centres[words] + ((kept * parts)[..., None] * slopes).sum(axis=2)
     usual = cycles["unexplained"] < furthest[:, 0] + (2 * cycles["samples"] + 20) * noise[:, 0]
     usual &= (parts**2 / (variances + noise)).sum(axis=1) < furthest[:, 1]
-    return Placed(points, loose, np.sqrt((kept[1] * noise * (slopes**2).sum(axis=2)).sum(axis=1)), usual)
+    return PointEstimates(points, loose, np.sqrt((kept[1] * noise * (slopes**2).sum(axis=2)).sum(axis=1)), usual)

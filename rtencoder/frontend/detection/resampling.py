@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.jit import compiled
 
+# Chosen for speed: the detector learns its waveforms through the same filter.
 _LOBES = 4  # on each side
 _PHASES = 64  # instants between two samples
 

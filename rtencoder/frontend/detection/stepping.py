@@ -8,18 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.detection.resampling import filtered_at
-from rtencoder.frontend.detection.tracked import Memory, Model, one_nat
+from rtencoder.frontend.detection.tracked import Memory, Reference, one_nat
 from rtencoder.frontend.detection.trellis import Scores, Trellis, advance, at
 from rtencoder.jit import folded, lean
 
 # Tuned on the laser, with jumps of up to 12 samples in 32.
 _JUDGED = 8  # latest cycles, on which a jump is sought
 _QUIET = 1 / 200  # of a cycle's power: the least noise of a sample that is reckoned with
-_LEFT = (
-    0.3  # of the misfit, at most. More is left if the jump lies among those cycles, and the next look will do better
-)
+_LEFT = 0.3  # of the misfit, at most. More is left if the jump lies among those cycles; the next look will do better
 _PROVED = 20.0  # nats that a jump must gain
 _SHIFTS = 48  # that are tried, across a cycle
 
@@ -33,7 +31,7 @@ class Heard(NamedTuple):
 
 
 @lean
-def take_step(heard: Heard, trellis: Trellis, model: Model, scores: Scores, memory: Memory) -> None:
+def take_step(heard: Heard, trellis: Trellis, model: Reference, scores: Scores, memory: Memory) -> None:
     """Score the next step."""
     state, stride, signal = memory.state[0], trellis.stride, scores.signal
     scale, limit = 1 / state.gain, 2 * model.peak + 6 * math.sqrt(state.noise)
@@ -50,7 +48,7 @@ def take_step(heard: Heard, trellis: Trellis, model: Model, scores: Scores, memo
 
 
 @lean
-def follow_jump(heard: Heard, trellis: Trellis, model: Model, scores: Scores, memory: Memory) -> None:
+def follow_jump(heard: Heard, trellis: Trellis, model: Reference, scores: Scores, memory: Memory) -> None:
     """With a drive: if the undecided cycles fit far better with a jump among them, take them again so."""
     state, rate = memory.state[0], model.rate
     now, place, first = state.step, state.place, state.step - _JUDGED
@@ -80,7 +78,7 @@ def follow_jump(heard: Heard, trellis: Trellis, model: Model, scores: Scores, me
 
 @lean
 def _again(
-    heard: Heard, trellis: Trellis, model: Model, scores: Scores, memory: Memory, first: int, stop: int, end: float
+    heard: Heard, trellis: Trellis, model: Reference, scores: Scores, memory: Memory, first: int, stop: int, end: float
 ) -> None:
     """Take the steps from `first` to `stop` again, so that the next sample will lie at `end`."""
     state = memory.state[0]

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Array, Bools, Bytes, Floats
-from rtencoder.frontend.detection.decisions import Path
+from rtencoder.common.arrays import Array, Bools, Bytes, Floats
+from rtencoder.frontend.detection.decisions import Survivor
 from rtencoder.frontend.detection.readout import COMPONENTS
 from rtencoder.frontend.detection.trellis import Singles
 from rtencoder.jit import lean
 
-FLOOR = 1e-4  # of the noise: waveforms are not known any better
+FLOOR = 1e-4  # of the noise: waveforms are not known any better. Tuned on the presets' signals
 
 # Times are in samples of the input, and levels in the signal's standard deviations.
 STATE = np.dtype(
@@ -22,20 +22,22 @@ STATE = np.dtype(
             "gain",  # the input is offset + gain × signal
             "offset",
             "noise",  # the residue's variance
-            "harm",  # its variance along the waveforms, which is more if it is not white
+            "noise_along",  # its variance along the waveforms, which is more if it is not white
             "rest",  # its variance beyond what a word's own cycles have, for the readout
             "base",  # what has been taken off the scores
-            "trouble",
+            "bad_cycles",  # that have lately fitted badly, less half of those that fitted
             "level",  # the recent mean
             "evidence",  # nats that the waveforms lately explain better than that level alone
             "adapt",  # 1 if the loops run, else 0
             "first_spacing",
             "usual_step",  # see `clicks.py`; 0 if they are left alone
-            "patient_until",  # before this place, the lock is not given up
+            "kept_until",  # before this place, the lock is not given up
         )
     ]
     + [(name, "i8") for name in ("step", "decided", "word", "cycles", "cleared")]  # the last, of clicks
 )
+
+# The layout of a decided cycle.
 CYCLE = np.dtype(
     [
         ("start", "f8"),
@@ -53,17 +55,17 @@ CYCLE = np.dtype(
         ("unexplained", "f8"),  # the residue's energy beyond those
         ("noise", "f8"),  # the state's `rest`
         ("point", "f8", 2),  # for the detector to fill in
-        ("doubtful", "?"),  # another path was nearly as good
+        ("uncertain", "?"),  # another path was nearly as good
         ("slipped", "?"),  # one with a cycle more or less; or this path does not follow from the last
         ("unproved", "?"),  # noise alone might have looked like the cycles up to it
-        ("strained", "?"),  # it fits worse than the line's noise explains, or something in it was mended
+        ("poor_fit", "?"),  # it fits worse than the line's noise explains, or something in it was mended
         ("misfit", "?"),  # it, or the window that it ends, is not this oscillator's signal
     ],
     align=True,
 )
 
 
-class Model(NamedTuple):
+class Reference(NamedTuple):
     """What a decided cycle is measured against. Waveforms are [word, sample], as in `Trellis`."""
 
     symbols: Bytes
@@ -72,7 +74,7 @@ class Model(NamedTuple):
     margins: Floats
     sent: Singles
     slopes: Singles
-    telling: Singles  # what sets a word's waveform apart from the others', of length 1
+    contrasts: Singles  # what sets a word's waveform apart from the others', of length 1
     axes: Singles  # these two are the readout's
     rests: Floats
     spread: float  # the mean of `spreads`
@@ -86,7 +88,7 @@ class Memory(NamedTuple):
     """A stream's arrays, beside its scores."""
 
     state: Array  # one STATE
-    path: Path
+    path: Survivor
     places: Floats  # [step]: where it ends in the input
     raw: Singles  # as `Scores.signal`, but neither clipped nor made finite
     sent: Singles  # the decided waveform beside it; 0 where it is unproved
@@ -97,4 +99,4 @@ class Memory(NamedTuple):
 @lean
 def one_nat(state: Any) -> float:
     """The squared distance that is worth so much."""
-    return float(2 * max(state.noise, state.harm, FLOOR))
+    return float(2 * max(state.noise, state.noise_along, FLOOR))

@@ -1,17 +1,22 @@
-"""The locked detector: it decides cycles, and follows the clock, gain, offset and noise by how they fit."""
+"""The locked detector: it decides cycles, and follows the clock, gain, offset and noise by how they fit.
+
+The loops are directed by decisions. With e a cycle's samples less its decided waveform w, the cycle was sampled late by
+e · w′ / |w′|², and the gain is off by e · w / |w|². A running sum of the log-likelihood ratio against a constant level
+shows whether there is a signal at all.
+"""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from rtencoder.arrays import Array, Floats
+from rtencoder.common.arrays import Array, Floats
 from rtencoder.frontend.detection.clicks import WIDEST, mend
 from rtencoder.frontend.detection.cylinders import Cylinders
-from rtencoder.frontend.detection.decisions import best_node, mark_doubts, new_path, trace_back
+from rtencoder.frontend.detection.decisions import best_node, mark_uncertain, new_path, trace_back
 from rtencoder.frontend.detection.readout import COMPONENTS, MAIN
 from rtencoder.frontend.detection.stepping import Heard, follow_jump, take_step
-from rtencoder.frontend.detection.tracked import CYCLE, FLOOR, STATE, Memory, Model, one_nat
+from rtencoder.frontend.detection.tracked import CYCLE, FLOOR, STATE, Memory, Reference, one_nat
 from rtencoder.frontend.detection.trellis import (
     Scores,
     Trellis,
@@ -24,21 +29,21 @@ from rtencoder.frontend.detection.trellis import (
 )
 from rtencoder.jit import compiled, lean
 
+# Tuned on the laser's and Lorenz's links.
 LAG, HOP = 16, 16  # cycles that must follow one before it is decided, and that are decided together
 WINDOW = 8  # cycles whose fit is judged together
 KEPT = 1000  # cycles of the signal that stay in hand, to measure the channel by
-
 _TIMING = 1 / 96  # the loops' gains, for each cycle. They act up to 32 cycles late, which bounds this one
 _LEVELS = 1 / 256
-_RESTS, _OUTLYING = 1 / 32, 30.0  # and times the usual that one cycle counts for at most
+_FREE_CLOCK = 1 / 1024  # without a drive, where each cycle's length only hints at the clock
+_RESTS, _OUTLYING = 1 / 32, 30.0  # for the readout's noise; and times the usual that one cycle counts for at most
 _LEAST_REST = 0.4 * FLOOR  # with less, the readout would trust the filter and the timing too far
-_FREE_CLOCK = 1 / 1024
 _WANDER = 0.1  # the clock's furthest excursion from where it was found
 _LOST = 24  # about the cycles that fit badly, less half of those that fit, at which the lock is given up
-_PROVED, _SATED = 16.0, 30.0  # nats of evidence that show a signal, and the most that is kept
+_PROVED, _MOST_EVIDENCE = 16.0, 30.0  # nats that show a signal; and the most that is kept, so that its end shows soon
 _CHOICE = 1.0  # nats a cycle that noise gains by being free to choose its path
 _MARGIN = 4.0  # times a word's spread, by which the path must beat a rival even without noise
-_OWN_MISFIT = 20.0  # times a word's spread
+_OWN_MISFIT = 20.0  # times a word's spread, by which a cycle may miss its waveform without noise
 _WORST = 1 / 14  # of a cycle's power: a sample's noise at an Ec/N0 of 8.5 dB, where the laser's messages end
 
 
@@ -73,7 +78,7 @@ class Tracker:
     @property
     def lost(self) -> bool:
         """Whether the signal has stopped fitting."""
-        return bool(self.state["trouble"] > _LOST)
+        return bool(self.state["bad_cycles"] > _LOST)
 
     def hear(self, shapes: Floats) -> None:
         """From now on, expect these waveforms."""
@@ -88,19 +93,19 @@ class Tracker:
         return out[: _track(heard, self.trellis, self.model, self.scores, self.memory, out, until, last)]
 
 
-def _model(cylinders: Cylinders, shapes: Floats) -> Model:
+def _model(cylinders: Cylinders, shapes: Floats) -> Reference:
     inside = np.arange(shapes.shape[1]) < np.maximum(1, np.round(cylinders.durations))[:, None]
     shares, slopes = cylinders.shares, -np.gradient(shapes, axis=1)
-    telling = (shapes - shares @ (shapes * inside) / np.maximum(shares @ inside, 1e-9)) * inside
-    sizes = (telling**2).sum(axis=1)
-    return Model(
+    contrasts = (shapes - shares @ (shapes * inside) / np.maximum(shares @ inside, 1e-9)) * inside
+    sizes = (contrasts**2).sum(axis=1)
+    return Reference(
         cylinders.symbols,
         cylinders.durations,
         cylinders.spreads,
         np.full(len(shares), _MARGIN * float(shares @ cylinders.spreads)) + _MARGIN * cylinders.spreads,
         singles(own_shapes(cylinders)),
         singles(slopes),
-        singles(telling / np.sqrt(sizes + 1e-12)[:, None]),
+        singles(contrasts / np.sqrt(sizes + 1e-12)[:, None]),
         singles(cylinders.readout.axes),
         cylinders.readout.rests,
         float(shares @ cylinders.spreads),
@@ -113,11 +118,11 @@ def _model(cylinders: Cylinders, shapes: Floats) -> Model:
 
 @lean
 def _track(
-    heard: Heard, trellis: Trellis, model: Model, scores: Scores, memory: Memory, out: Array, until: int, last: bool
+    heard: Heard, trellis: Trellis, model: Reference, scores: Scores, memory: Memory, out: Array, until: int, last: bool
 ) -> int:
     (samples, origin, taps), state, stride, count = heard, memory.state[0], trellis.stride, 0
     hop, reach = HOP * model.rate // stride, taps.shape[1] // 2 + 1
-    while state.cycles < until and state.trouble <= _LOST:
+    while state.cycles < until and state.bad_cycles <= _LOST:
         # Half a cycle more must be in hand, in case the clock has jumped.
         end, cycle = state.place + (stride - 1) * state.spacing, model.rate * state.spacing
         needed = int(end + cycle / 2) + reach + 1
@@ -139,7 +144,9 @@ def _track(
 
 
 @lean
-def _decide(trellis: Trellis, model: Model, scores: Scores, memory: Memory, out: Array, count: int, lag: int) -> int:
+def _decide(
+    trellis: Trellis, model: Reference, scores: Scores, memory: Memory, out: Array, count: int, lag: int
+) -> int:
     """Add to `out` the cycles that end `lag` steps ago or earlier, and return its new count."""
     state, path = memory.state[0], memory.path
     nat = one_nat(state)
@@ -148,7 +155,7 @@ def _decide(trellis: Trellis, model: Model, scores: Scores, memory: Memory, out:
     lower(scores, least)
     state.base += least
     length = trace_back(trellis, scores, path, state.decided, nat)
-    mark_doubts(trellis, scores, path, length, model.symbols, model.margins, nat)
+    mark_uncertain(trellis, scores, path, length, model.symbols, model.margins, nat)
     for i in range(length - 1, -1, -1):
         start, end = path.steps[i + 1], path.steps[i]
         if end > state.step - lag:
@@ -164,7 +171,7 @@ def _decide(trellis: Trellis, model: Model, scores: Scores, memory: Memory, out:
         follows = state.word < 0 or model.symbols[path.words[i + 1]] == model.symbols[state.word]
         follows &= 4 * abs(start - state.decided) * trellis.stride < model.rate or state.word < 0
         cycle.slipped = path.slipped[i] or not follows or i < LAG // 2 - lag
-        cycle.doubtful = path.doubtful[i] or cycle.slipped
+        cycle.uncertain = path.uncertain[i] or cycle.slipped
         _read_out(trellis, model, memory, cycle, end * trellis.stride)
         _measure(trellis, model, memory, cycle, end * trellis.stride)
         state.decided, state.word = end, path.words[i]
@@ -173,7 +180,7 @@ def _decide(trellis: Trellis, model: Model, scores: Scores, memory: Memory, out:
     return count
 
 
-def _read_out_cycle(trellis: Trellis, model: Model, memory: Memory, cycle: Any, end: int) -> None:
+def _read_out_cycle(trellis: Trellis, model: Reference, memory: Memory, cycle: Any, end: int) -> None:
     """Take apart the residue of the cycle that ends at sample `end`, over its word's mean length."""
     state, word, raw = memory.state[0], cycle.word, memory.raw
     size, rest = max(1, round(model.durations[word])), 0.0
@@ -197,7 +204,7 @@ def _read_out_cycle(trellis: Trellis, model: Model, memory: Memory, cycle: Any, 
 _read_out = compiled(_read_out_cycle, fastmath={"reassoc", "contract"}, _nrt=False)
 
 
-def _measure_cycle(trellis: Trellis, model: Model, memory: Memory, cycle: Any, end: int) -> None:
+def _measure_cycle(trellis: Trellis, model: Reference, memory: Memory, cycle: Any, end: int) -> None:
     """Judge the cycle that ends at sample `end`, and learn from it if it fits."""
     state, word, size, raw = memory.state[0], cycle.word, cycle.samples, memory.raw
     total = expected = match = energy = residue = along = slope = np.float32(0)
@@ -205,7 +212,7 @@ def _measure_cycle(trellis: Trellis, model: Model, memory: Memory, cycle: Any, e
         value, wanted = raw[at(end - 1 - k, len(raw))], trellis.heard[word, k]
         error = value - wanted
         total, expected, match, energy = total + value, expected + wanted, match + value * wanted, energy + wanted**2
-        residue, along = residue + error**2, along + error * model.telling[word, k]
+        residue, along = residue + error**2, along + error * model.contrasts[word, k]
         slope += error * model.slopes[word, k]
     cycle.residue, cycle.along, cycle.match, cycle.energy = residue, along**2, match, energy
     cycle.total, cycle.expected = total, expected
@@ -214,33 +221,33 @@ def _measure_cycle(trellis: Trellis, model: Model, memory: Memory, cycle: Any, e
     row[0], row[1], row[2], row[3], row[4] = size, total, expected, match, energy
     # A quiet line shows small faults that noise would hide. They earn a flag, but only what no usable line could do
     # costs the symbol or the lock. So less noise never does worse.
-    own, clicked = 25 * state.harm + _OWN_MISFIT * model.spreads[word], False
+    own, clicked = 25 * state.noise_along + _OWN_MISFIT * model.spreads[word], False
     for k in range(size):
         clicked |= memory.mended[at(end - 1 - k, len(raw))]
     fits, worst = _window_fits(memory.recent, one_nat(state) / 2), max(one_nat(state) / 2, _WORST * model.power)
-    cycle.strained = clicked or not (fits and residue < (3 * size + 30) * max(state.noise, FLOOR) + own)
+    cycle.poor_fit = clicked or not (fits and residue < (3 * size + 30) * max(state.noise, FLOOR) + own)
     cycle.misfit = not (fits and residue < (3 * size + 30) * worst + own)
     gained = (2 * match - energy - state.level * (2 * total - size * state.level)) / one_nat(state) - _CHOICE
-    state.evidence = 0.0 if cycle.misfit else min(max(state.evidence + gained, 0.0), _SATED)
+    state.evidence = 0.0 if cycle.misfit else min(max(state.evidence + gained, 0.0), _MOST_EVIDENCE)
     state.level += (total / size - state.level) / 16 if abs(total) < 4 * size * model.peak else 0.0
     cycle.unproved = state.evidence < _PROVED
     for k in range(size):
         memory.sent[at(end - 1 - k, len(raw))] = 0.0 if cycle.unproved else model.sent[word, k]
-    if cycle.end > state.patient_until:
-        state.trouble = max(0.0, state.trouble + (1 if cycle.misfit else 0.25 if cycle.unproved else -0.5))
+    if cycle.end > state.kept_until:
+        state.bad_cycles = max(0.0, state.bad_cycles + (1 if cycle.misfit else 0.25 if cycle.unproved else -0.5))
     if cycle.unproved or not state.adapt:
         return
     state.offset += _LEVELS * state.gain * (total - expected) / model.rate
     state.gain *= 1 + _LEVELS * (match - energy) / model.power
     state.noise += _LEVELS * (residue - size * state.noise) / model.rate
-    state.harm += _LEVELS * (cycle.along - state.harm)
+    state.noise_along += _LEVELS * (cycle.along - state.noise_along)
     if trellis.stride > 1:  # a phase-locked loop of the second order, critically damped
         state.place -= _TIMING * cycle.late * state.spacing
         state.spacing *= 1 - _TIMING**2 / 4 * cycle.late / model.rate
     else:
         state.spacing *= 1 + _FREE_CLOCK * (size - model.durations[word]) / model.rate
     if abs(state.spacing / state.first_spacing - 1) > _WANDER:
-        state.trouble = 2 * _LOST
+        state.bad_cycles = 2 * _LOST
 
 
 _measure = compiled(_measure_cycle, fastmath={"reassoc", "contract"}, _nrt=False)

@@ -3,6 +3,9 @@
 A node is a word whose cycle ends at a given step. Its score is the least squared distance between the signal and
 any path of words that leads to it. With a clock, a step is a whole cycle. Without one it is a sample, and a cycle
 may be a sample shorter or longer than its word's mean. Only scores are stored: the way back is found from them again.
+
+See G. D. Forney, "The Viterbi algorithm", Proc. IEEE 61, 268 (1973). In white noise of variance σ², a path's
+log-likelihood is −score / 2σ². So a step's surprise, −ln of its chance, is added to the score at 2σ² a nat.
 """
 
 from collections.abc import Callable
@@ -11,16 +14,16 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.detection.cylinders import AHEAD, Cylinders
 from rtencoder.jit import compiled, folded, inlined, lean, widest_vectors
 
 Singles = NDArray[np.float32]
 Indices = NDArray[np.uint32]
 
-NEVER = 1e12  # the surprise of what cannot happen; finite, so that scores can still be subtracted
+NEVER = 1e12  # the surprise of what cannot happen; numerical: finite, so that scores can be subtracted
 signed = cast(Callable[[Any], int], np.int64)  # to Numba, int() of an unsigned number stays unsigned
-_ROUNDING = 1 / 6  # the variance of a length between two rounded instants
+_ROUNDING = 1 / 6  # derived: the variance of a length between two rounded instants, 2 × 1/12
 
 
 class Trellis(NamedTuple):

@@ -9,9 +9,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from rtencoder.arrays import Bytes, Floats, Ints
+from rtencoder.common.arrays import Bytes, Floats, Ints
 
-_LONGEST = 28
+# Tuned on the presets' signals.
+_LONGEST = 28  # symbols
 _FEWEST = 48  # occurrences of a word that is split; with fewer, a likely ending might never have been seen
 _UNSEEN = 0.01  # how often a step is taken to have occurred that the words allow, but the run never made
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
-from rtencoder.frontend.observation.following import Section
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
+from rtencoder.frontend.observation.following import SectionChart
 from rtencoder.frontend.observation.kalman import Model, run_free
 from rtencoder.partition.fit import Fit
 from rtencoder.systems.definition import Driven
@@ -12,8 +12,10 @@ from rtencoder.systems.flow import AutonomousFlow, Flow
 from rtencoder.systems.integrators import same
 from rtencoder.systems.stepper import NAMED, STATE, signal_rows, stepper_of, values_of
 
-_SPIKY = 0.2  # of its mean, below which a coordinate that cannot be negative must fall for its noise to scale with it
-_DRIVE_WRAP = 2.0  # periods after which a drive's time starts again; two, since a period may be a half turn
+# A coordinate that cannot be negative has noise that scales with it, if it falls below this share of its mean.
+_SPIKY = 0.2  # Tuned on the records of docs/fitting.md
+
+_DRIVE_WRAP = 2.0  # periods after which a drive's time starts again. Derived: a period may be a half turn
 
 
 def bare_model(flow: Flow, lapse: float, steps: int) -> Model:
@@ -31,7 +33,7 @@ def bare_model(flow: Flow, lapse: float, steps: int) -> Model:
         gains=none,
         offsets=none,
         variances=none,
-        wander=0.0,
+        process_noise=0.0,
         centre=np.zeros(STATE),
         spread=np.eye(STATE),
         positive=np.zeros(STATE),
@@ -69,22 +71,22 @@ def fitted_model(flow: Flow, fit: Fit) -> Model:
         gains=np.array([channel.gain for channel in fit.channels]),
         offsets=np.array([channel.offset for channel in fit.channels]),
         variances=np.array([channel.noise**2 for channel in fit.channels]),
-        wander=fit.wander**2 * fit.stride / fit.cycle,
+        process_noise=fit.process_noise**2 * fit.stride / fit.cycle,
         centre=np.array(fit.centre),
         spread=np.reshape(fit.spread, (STATE, STATE)),
         positive=np.array(fit.positive, dtype=float),
     )
 
 
-def section_of(flow: Flow) -> Section:
+def section_of(flow: Flow) -> SectionChart:
     """Where its points are taken."""
     chart = np.zeros((3, NAMED))
     if isinstance(flow, AutonomousFlow):
         chart[:, :STATE] = flow.plane.chart
-        return Section(chart, float(flow.plane.height), False, False)
+        return SectionChart(chart, float(flow.plane.height), False, False)
     assert isinstance(flow.system, Driven)
     chart[0, STATE] = chart[1, STATE + 1] = chart[2, 2] = 1
-    return Section(chart, 0.0, True, bool(flow.system.half_turn))
+    return SectionChart(chart, 0.0, True, bool(flow.system.half_turn))
 
 
 def states_at(flow: Flow, points: Floats, first: int = 0) -> Floats:

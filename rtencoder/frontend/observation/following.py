@@ -8,23 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.kalman import Estimate, Model, correct, disturb, is_sound, launch, nudge, predict
 from rtencoder.jit import folded, lean
 from rtencoder.systems.stepper import NAMED, STATE
 
-# A row of the output: the point, its covariance, its time in samples, the misfit, and 1 if it may not be the next.
-X, Y, XX, XY, YY, TIME, MISFIT, SHAKY = range(8)
+# The layout of a row of the output: the point, its covariance, its sample, the misfit, and 1 if it may not be the next.
+X, Y, XX, XY, YY, TIME, MISFIT, SUSPECT = range(8)
 COLUMNS = 8
 # A stream's memory. For each channel, the noise's variance, the last error and the errors' recent mean come after it.
-CLOCK, PENDING, SQUARES, _COUNT, _CROSSED, _ARMED, _RISING, _GRAZED, _WAS_SHAKY, _MISFIT, _STRAINED, _CHANNELS = range(
-    12
-)
+CLOCK, PENDING, SQUARES, _COUNT, _CROSSED, _ARMED, _RISING = range(7)
+_GRAZED, _WAS_SUSPECT, _MISFIT, _MISFIT_FOR, _CHANNELS = range(7, 12)
 
-LAG = (
-    0.5  # cycles for which a point is improved. The next half cycle sees its unstable direction; later ones add little
-)
-
+# Tuned on the records of docs/fitting.md.
+LAG = 0.5  # cycles for which a point is improved. Half a cycle sees its unstable direction; more adds little
 _NOISE_MEMORY, _BIAS_MEMORY, _MISFIT_MEMORY = 4.0, 0.15, 1.0  # cycles
 _LEEWAY = 3.0  # times below a lost signal's, the misfit gets no more leeway; or the filter would follow anything
 # A misfit beyond the limit flags the points at first. To let go would cost the count of cycles, and a message with it.
@@ -32,10 +29,11 @@ _GRACE, _GROSS, _PROBATION = 6.0, 10.0, 8.0  # cycles for which it may last; tim
 _CLICK = 25.0  # the most that one sample counts for in the noise's variance, as a multiple
 _GRAZE = 3.0  # standard deviations from the plane, within which a turn may hide a crossing
 _UNSETTLED = 1.0, 4.0  # cycles after a start in which the covariance understates the error; and with a phase to find
-_INSTANT = 1e-3  # of a sample, over which the velocity is taken
+
+_INSTANT = 1e-3  # numerical: the share of a sample over which the velocity is taken
 
 
-class Section(NamedTuple):
+class SectionChart(NamedTuple):
     """`chart` takes a lane to a point's two coordinates and its height, which rises through `level`.
 
     The height of a `driven` flow is its time, and each whole number is a level.
@@ -67,12 +65,18 @@ def new_memory(model: Model, clock: float) -> Floats:
 
 @lean
 def follow(
-    model: Model, section: Section, limits: Limits, estimate: Estimate, memory: Floats, samples: Floats, out: Floats
+    model: Model,
+    section: SectionChart,
+    limits: Limits,
+    estimate: Estimate,
+    memory: Floats,
+    samples: Floats,
+    out: Floats,
 ) -> tuple[int, bool]:
     """Take `samples` until they end or the signal is lost. Returns the rows of `out` filled, and whether it is."""
     mean, lanes, count = estimate.mean, estimate.lanes, 0
     for k in range(len(samples)):
-        disturb(model, estimate, model.wander * leeway(limits, memory))
+        disturb(model, estimate, model.process_noise * leeway(limits, memory))
         launch(model, mean, lanes, 1.0)
         before = section.chart[2, 0] * mean[0] + section.chart[2, 1] * mean[1] + section.chart[2, 2] * mean[2]
         after = _charted(section, lanes, 2, 0)
@@ -80,7 +84,7 @@ def follow(
         if not np.isnan(level):
             count += release(estimate, memory, out[count])
             memory[PENDING] = memory[CLOCK] - 1 + _cross(model, section, estimate, level, before, after)
-            memory[_WAS_SHAKY] = memory[_GRAZED] or memory[_COUNT] < _UNSETTLED[int(section.driven)] * limits.cycle
+            memory[_WAS_SUSPECT] = memory[_GRAZED] or memory[_COUNT] < _UNSETTLED[int(section.driven)] * limits.cycle
             memory[_CROSSED], memory[_GRAZED] = memory[CLOCK], 0
             launch(model, mean, lanes, 1.0)
         predict(model, estimate)
@@ -108,12 +112,12 @@ def release(estimate: Estimate, memory: Floats, row: Floats) -> int:
     scale = max(1.0, memory[_MISFIT])  # errors that do not average out are larger than the filter thinks
     row[X], row[Y], row[TIME], row[MISFIT] = mean[at], mean[at + 1], memory[PENDING], memory[_MISFIT]
     row[XX], row[XY] = scale * covariance[at, at], scale * covariance[at, at + 1]
-    row[YY], row[SHAKY], memory[PENDING] = scale * covariance[at + 1, at + 1], memory[_WAS_SHAKY], np.nan
+    row[YY], row[SUSPECT], memory[PENDING] = scale * covariance[at + 1, at + 1], memory[_WAS_SUSPECT], np.nan
     return 1
 
 
 @folded
-def _charted(section: Section, lanes: Floats, axis: int, lane: int) -> float:
+def _charted(section: SectionChart, lanes: Floats, axis: int, lane: int) -> float:
     total = 0.0
     for i in range(NAMED if section.driven else STATE):
         total += section.chart[axis, i] * lanes[i, lane]
@@ -121,7 +125,7 @@ def _charted(section: Section, lanes: Floats, axis: int, lane: int) -> float:
 
 
 @folded
-def _crossed(section: Section, estimate: Estimate, memory: Floats, before: float, after: float) -> float:
+def _crossed(section: SectionChart, estimate: Estimate, memory: Floats, before: float, after: float) -> float:
     """The level that this step crosses, or NaN. A correction may jump the level, but only the flow can rearm it."""
     if section.driven:
         level = np.floor(after)
@@ -136,7 +140,7 @@ def _crossed(section: Section, estimate: Estimate, memory: Floats, before: float
                 for j in range(STATE):
                     variance += section.chart[2, i] * estimate.covariance[i, j] * section.chart[2, j]
             if (before - level) ** 2 < _GRAZE**2 * variance:
-                memory[_GRAZED] = memory[_WAS_SHAKY] = 1
+                memory[_GRAZED] = memory[_WAS_SUSPECT] = 1
         memory[_RISING] = rising
         if after < level and not (rising and memory[_COUNT]):
             memory[_ARMED] = 1
@@ -148,7 +152,7 @@ def _crossed(section: Section, estimate: Estimate, memory: Floats, before: float
 
 
 @folded
-def _cross(model: Model, section: Section, estimate: Estimate, level: float, before: float, after: float) -> float:
+def _cross(model: Model, section: SectionChart, estimate: Estimate, level: float, before: float, after: float) -> float:
     """Append the point at which this step reaches the level, by Newton's method. Returns the share of the step."""
     mean, covariance, lanes, slopes, work = estimate
     share, late, at = (level - before) / (after - before), 0.0, len(mean) - 2
@@ -203,10 +207,10 @@ def listen(model: Model, limits: Limits, estimate: Estimate, memory: Floats, sam
         bias = memory[at + 2] ** 2 * (2 - smoothing) / smoothing  # 1 on average, for white errors
         memory[_MISFIT] += (bias - memory[_MISFIT]) / (_MISFIT_MEMORY * limits.cycle * len(sample))
         held &= variance < limits.variances[c]
-    strained = not memory[_MISFIT] < limits.misfit
-    memory[_STRAINED] = (memory[_STRAINED] + 1) * strained
-    if strained:
-        memory[_GRAZED] = memory[_WAS_SHAKY] = 1
+    misfits = not memory[_MISFIT] < limits.misfit
+    memory[_MISFIT_FOR] = (memory[_MISFIT_FOR] + 1) * misfits
+    if misfits:
+        memory[_GRAZED] = memory[_WAS_SUSPECT] = 1
     # A new lock gets no grace, and nor does a gross misfit.
     grace = _GRACE * limits.cycle * (memory[_COUNT] > _PROBATION * limits.cycle)
-    return bool(held and memory[_STRAINED] <= grace and memory[_MISFIT] < _GROSS * limits.misfit)
+    return bool(held and memory[_MISFIT_FOR] <= grace and memory[_MISFIT] < _GROSS * limits.misfit)

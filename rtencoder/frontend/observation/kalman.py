@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.arrays import Floats, Ints
+from rtencoder.common.arrays import Floats, Ints
 from rtencoder.jit import compiled, folded
 from rtencoder.systems.stepper import LANES, STATE, advance
 
+# Tuned on the records of docs/fitting.md.
 _NUDGE = 1e-4  # of a coordinate's spread: large enough to smooth the kinks of a diode's law
 _LEAST = 0.2  # of its predicted value, to which one sample may pull a coordinate that must stay positive
 _UNKNOWN = 0.15  # of the attractor's spread: about the error of a start that was matched by its waveform
@@ -32,7 +33,7 @@ class Model(NamedTuple):
     gains: Floats
     offsets: Floats
     variances: Floats  # of each channel's noise
-    wander: float  # the process noise's variance for a sample, as a share of `spread`
+    process_noise: float  # the process noise's variance for a sample, as a share of `spread`
     centre: Floats  # of the attractor
     spread: Floats  # its covariance; of the logarithm, where a coordinate is `positive`
     positive: Floats  # 1 or 0

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 
+# Tuned on the records of docs/fitting.md.
 GUESSES = 4  # one signal may look alike from states that are far apart
-
 _NEAREST, _APART = 96, 0.4  # stretches among which they are sought; and how many standard deviations they differ by
+
+# Budgets.
 _TAPS = 32  # samples of a stretch that are compared
 _MOST = 8192  # stretches
 

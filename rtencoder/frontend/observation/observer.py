@@ -1,4 +1,8 @@
-"""A fitted oscillator's samples in; its section points, encoded, out. Nothing depends on how the stream is cut."""
+"""A fitted oscillator's samples in; its section points, encoded, out. Nothing depends on how the stream is cut.
+
+`matching.py` guesses the state, and the Kalman filter of `following.py` holds it. The misfit is the square of the
+innovations' running mean, scaled to be 1 if they are white. Where it grows too large, the lock is sought anew.
+"""
 
 import math
 from collections.abc import Iterable
@@ -7,27 +11,30 @@ from operator import itemgetter
 
 import numpy as np
 
-from rtencoder.arrays import Bools, Floats
+from rtencoder.common.arrays import Bools, Floats
 from rtencoder.frontend.observation import following as at
 from rtencoder.frontend.observation.equations import fitted_model, section_of, states_at
 from rtencoder.frontend.observation.kalman import new_estimate, restart, run_free, samples_of
 from rtencoder.frontend.observation.matching import Matcher
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.marks import UNCERTAIN, UNSURE
+from rtencoder.kernels.flags import UNCERTAIN, UNSURE
 from rtencoder.kernels.values import Located
 from rtencoder.partition.model import Partition
 from rtencoder.systems.flow import Flow
 from rtencoder.systems.stepper import STATE
 
+# Tuned on the records of docs/fitting.md.
 _EAGER = 8  # failures after which a lock is sought once a trial, and not once a cycle
 _TRIAL = 4.0  # cycles that a new lock must hold before any of its points is given
 _MATCHED, _KNOWN = 1.5, (32, 8)  # cycles that are matched; and the runs, of so many cycles, that they are sought in
 _LOST = 12.0  # times the recording's usual misfit. On the measured circuits, the largest is 4 times the usual
 _DROWNED = 0.5  # of a channel's standard deviation: noise at which the signal counts as gone
-_PATIENCE = 2.0  # times the longest cycle
+_PATIENCE = 2.0  # times the longest cycle, with no crossing, after which the lock is lost
+
+# Layout.
 _PIECE = 1 << 14  # means taken at a time
-_JOINED = 2  # in place of 1, for a shaky point that begins a later run
-_ROUND = np.exp(2j * np.pi * np.arange(8) / 8)
+_JOINED = 2  # in place of 1, for a suspect point that begins a later run
+_ROUND = np.exp(2j * np.pi * np.arange(8) / 8)  # the places on an ellipse whose symbols are compared
 
 
 @dataclass(slots=True, eq=False)
@@ -67,10 +74,10 @@ class Oscillator:
         at.release(estimate, memory, out[0])
 
     def encode(self, rows: Floats) -> Observed:
-        """Flag each symbol, and mark each prediction, that is not the same all round its point's ellipse of doubt."""
+        """Flag each symbol, and mark each prediction, that is not the same all round its point's error ellipse."""
         fit, width = self.fit, self.encoder.partition.frame.width
-        xx, yy = (fit.caution**2 * rows[:, [at.XX, at.YY]].clip(0) + (fit.doubt * width) ** 2 + 1e-300).T
-        slant = fit.caution**2 * rows[:, at.XY] / np.sqrt(xx)
+        xx, yy = (fit.sigmas**2 * rows[:, [at.XX, at.YY]].clip(0) + (fit.border_error * width) ** 2 + 1e-300).T
+        slant = fit.sigmas**2 * rows[:, at.XY] / np.sqrt(xx)
         rest = np.sqrt((yy - slant**2).clip(0))
         rim = np.dstack(
             [np.outer(_ROUND.real, np.sqrt(xx)), np.outer(_ROUND.real, slant) + np.outer(_ROUND.imag, rest)]
@@ -78,11 +85,13 @@ class Oscillator:
         places = self.flow.wrapped(rows[:, :2] + np.concatenate([0 * rim[:1], rim]))
         found, shape = self.encoder.encode(places.reshape(-1, 2)), places.shape[:2]
         symbols, flags = found.symbols.reshape(shape), found.flags[: len(rows)]
-        ahead, shaky = found.ahead.reshape(*shape, self.encoder.horizon), rows[:, at.SHAKY] > 0
-        flags[(symbols != symbols[0]).any(axis=0) | shaky] |= UNCERTAIN
-        ahead[0, ((ahead ^ ahead[0]) & (UNSURE - 1)).any(axis=0) | shaky[:, None]] |= UNSURE
+        ahead, suspect = found.ahead.reshape(*shape, self.encoder.horizon), rows[:, at.SUSPECT] > 0
+        flags[(symbols != symbols[0]).any(axis=0) | suspect] |= UNCERTAIN
+        ahead[0, ((ahead ^ ahead[0]) & (UNSURE - 1)).any(axis=0) | suspect[:, None]] |= UNSURE
         index = np.rint(rows[:, at.TIME]).astype(np.int64)
-        return Observed(symbols[0], flags, ahead[0], places[0], index, rows[:, at.MISFIT], rows[:, at.SHAKY] == _JOINED)
+        return Observed(
+            symbols[0], flags, ahead[0], places[0], index, rows[:, at.MISFIT], rows[:, at.SUSPECT] == _JOINED
+        )
 
 
 class Observer:
@@ -173,7 +182,7 @@ class Observer:
         self._given = float(rows[-1, at.TIME]) if len(rows) else self._given
         rows[:, at.TIME] = self._first + np.maximum(0, (rows[:, at.TIME] + 0.5) * self._of.fit.stride - 0.5)
         if self._joined and len(rows):  # it does not follow from the one before
-            rows[0, at.SHAKY], self._joined = _JOINED, False
+            rows[0, at.SUSPECT], self._joined = _JOINED, False
         return rows
 
     def _blanks(self, times: Floats) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from rtencoder.arrays import Floats, Ints
+from rtencoder.common.arrays import Floats, Ints
 from rtencoder.frontend.observation.equations import fitted_model, states_at
 from rtencoder.frontend.observation.kalman import Model
 from rtencoder.jit import compiled
@@ -13,7 +13,7 @@ from rtencoder.partition.fit import Fit
 from rtencoder.systems.flow import AutonomousFlow, Flow
 from rtencoder.systems.stepper import LANES, STATE, advance
 
-_SAMPLES = 1 << 18  # made at a time, roughly
+_SAMPLES = 1 << 18  # made at a time, roughly: a budget
 
 
 def played(flow: Flow, fit: Fit, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:

@@ -15,7 +15,7 @@ import offline
 import rtencoder
 from offline.progress import Progress
 from offline.recordings.return_map import fit_return_map
-from offline.recordings.search import Candidate
+from offline.recordings.search import MappedSection
 from offline.topology.laps import monotone_misfits
 from offline.verify.checks import verify_recording
 from rtencoder import RtencoderError
@@ -183,7 +183,7 @@ def test_a_gap_among_the_maxima_is_not_taken_for_the_only_border():
         x = past[-1]
         past.append((1 - x) / 1.2 if x > 0.5 and rng.random() < 0.6 else 1 - x / 2.4)
     run = np.array(past[:20:-1])[:, None] + 0.004 * rng.standard_normal((200, 2))
-    gapped = Candidate(SimpleNamespace(kind="max"), fit_return_map(run, 0.004), run)
+    gapped = MappedSection(SimpleNamespace(kind="max"), fit_return_map(run, 0.004), run)
     assert [cut.void for cut in gapped.fitted.cuts] == [True]
     assert not gapped.plain
 
@@ -232,8 +232,8 @@ def test_a_skewed_humps_top_lies_in_the_doubt(seed):
     run = (np.array(x) + 0.005 * rng.standard_normal(len(x)))[:, None] * [0.4, 0]
     fitted = fit_return_map(run, 0.002)
     assert fitted.alphabet == 2
-    assert fitted.in_doubt(np.array([0.4 / 3]), np.array([0.4 / 3])).all()
-    assert fitted.in_doubt(run[:, 0], run[:, 0]).mean() < 0.3
+    assert fitted.is_uncertain(np.array([0.4 / 3]), np.array([0.4 / 3])).all()
+    assert fitted.is_uncertain(run[:, 0], run[:, 0]).mean() < 0.3
 
 
 def test_the_kernel_of_monotone_fits_equals_scipys():

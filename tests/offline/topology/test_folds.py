@@ -13,7 +13,7 @@ from offline.topology.linking import linking_numbers
 from offline.topology.parity import ParityRule
 from offline.topology.template_fit import fit_template
 from offline.topology.template_search import find_naming
-from offline.verify.generating import mark
+from offline.verify.generating import self_check
 
 
 def naive_spread(places, symbols, run, past, length):
@@ -78,7 +78,7 @@ def test_mirror_images_with_one_name_have_the_right_entropy_and_still_fail():
     for k in range(1499):
         x[k + 1], side[k + 1] = 3.9999 * x[k] * (1 - x[k]), np.where(x[k] > 0.5, -side[k], side[k])
     symbols = (x > 0.5).astype(np.uint8)
-    assert not mark(np.dstack([x, 0 * x]), symbols, np.log(2)).warning
-    doubled = mark(np.dstack([x, side / 2]), symbols, np.log(2))
+    assert not self_check(np.dstack([x, 0 * x]), symbols, np.log(2)).warning
+    doubled = self_check(np.dstack([x, side / 2]), symbols, np.log(2))
     assert doubled.entropy_ratio == pytest.approx(1, abs=0.02)
     assert "far from others" in doubled.warning

@@ -10,7 +10,7 @@ from offline.topology.guesses import guess_from_folds, guess_from_laps
 from offline.topology.sample import centre_of_symmetry, sample_of
 from offline.topology.simple_border import simple_borders
 from offline.topology.voronoi import Voronoi, nearest
-from offline.verify.generating import mark
+from offline.verify.generating import self_check
 from rtencoder.systems.catalogue import open_flow
 
 
@@ -63,7 +63,9 @@ def test_a_symmetric_map_gets_a_symmetric_border_in_few_pieces(symmetric):
     sample, centre = symmetric
     np.testing.assert_allclose(sample.frame.from_unit(centre), 0, atol=1e-4)
     borders = [border for border, _ in simple_borders(sample, guess_from_folds(sample), centre)]
-    sound = [one for one in borders if mark(sample.unit, one.read(sample.unit), sample.stretch).fault(0.03) < 1]
+    sound = [
+        one for one in borders if self_check(sample.unit, one.read(sample.unit), sample.stretch).violation(0.03) < 1
+    ]
     border = min(sound, key=lambda one: len(one.points))
     assert len(border.points) <= 12
     assert border.pieces().max() + 1 == border.alphabet
@@ -71,7 +73,7 @@ def test_a_symmetric_map_gets_a_symmetric_border_in_few_pieces(symmetric):
     assert pairs.shape[1] == border.alphabet  # each symbol has one mirror image
 
 
-@pytest.mark.parametrize("mirrored", [False, True])
+@pytest.self_check.parametrize("mirrored", [False, True])
 def test_the_running_cost_of_a_border_equals_one_worked_out_afresh(symmetric, mirrored):
     sample, centre = symmetric
     borders = list(simple_borders(sample, guess_from_folds(sample), centre if mirrored else None))

@@ -12,7 +12,7 @@ from offline.verify import checks
 from offline.verify.entropy import conditional_entropies, topological_entropy
 from offline.verify.names import against_braid
 from offline.verify.report import page
-from offline.verify.trial import Trial
+from offline.verify.subject import Subject
 from rtencoder.systems.catalogue import flow_of
 
 
@@ -40,7 +40,7 @@ def moved(partition, widths):
 
 
 def test_a_moved_border_fails_on_independent_grounds(laser):
-    trial = Trial(moved(laser, 0.02), flow_of(laser), False, 0, Progress())
+    trial = Subject(moved(laser, 0.02), flow_of(laser), False, 0, Progress())
     assert not checks.check_names(trial, against_braid)[0]
     assert not checks.check_tangencies(trial, images=0)[0]
     assert not checks.check_cylinders(trial)[0]

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import rtencoder
 from rtencoder.frontend.states_to_points import CrossingFinder
-from rtencoder.kernels.marks import NOT_FINITE
+from rtencoder.kernels.flags import NOT_FINITE
 from rtencoder.partition.plane import Plane
 from rtencoder.systems.catalogue import flow_of
 

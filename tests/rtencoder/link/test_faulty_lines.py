@@ -12,11 +12,11 @@ from lines import Link
 from rtencoder import RtencoderError
 from rtencoder.files.table import Reading, Table
 from rtencoder.frontend.detection.clicks import mend, usual_step
+from rtencoder.link.budget import LinkBudget
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.diagnosis import Excerpt, Outcome, cause_of_loss, outcome_of
 from rtencoder.link.listening import listen
-from rtencoder.link.rehearsal import Rehearsal
 
 MESSAGE = np.random.default_rng(1).bytes(400)
 INTENSITY = "--waveform", 32, "--signal", "I"
@@ -64,8 +64,8 @@ def test_a_click_is_bridged_and_a_pulse_is_left(laser_link):
 
 
 @pytest.fixture(scope="module")
-def rehearsal(laser_link):
-    return Rehearsal(laser_link.signal, laser_link.partition, laser_link.code, 32)
+def budget(laser_link):
+    return LinkBudget(laser_link.signal, laser_link.partition, laser_link.code, 32)
 
 
 def with_guard(link, guard):
@@ -90,7 +90,7 @@ def with_guard(link, guard):
         ("only noise", "no signal"),
     ],
 )
-def test_the_cause_of_a_loss_is_named(laser_link, rehearsal, fault, cause):
+def test_the_cause_of_a_loss_is_named(laser_link, budget, fault, cause):
     sent, rng = laser_link.send(2 * MESSAGE), np.random.default_rng(0)
     x = faults.levelled(sent.samples)
     samples = {
@@ -107,28 +107,28 @@ def test_the_cause_of_a_loss_is_named(laser_link, rehearsal, fault, cause):
         "only noise": lambda: rng.standard_normal(200_000),
     }[fault]()
     (receiver, line), excerpt = (
-        listen(laser_link.partition, laser_link.code, rehearsal.cylinders, [samples]),
+        listen(laser_link.partition, laser_link.code, budget.cylinders, [samples]),
         Excerpt(32),
     )
     excerpt.add(samples)
     assert not receiver.complete
-    assert re.search(cause, cause_of_loss(excerpt, rehearsal, 1.0, outcome_of(receiver), line))
+    assert re.search(cause, cause_of_loss(excerpt, budget, 1.0, outcome_of(receiver), line))
 
 
-def test_an_empty_input_has_no_signal(rehearsal):
-    assert "no signal" in cause_of_loss(Excerpt(32), rehearsal, 1.0, Outcome(False), {"cycles": 0})
+def test_an_empty_input_has_no_signal(budget):
+    assert "no signal" in cause_of_loss(Excerpt(32), budget, 1.0, Outcome(False), {"cycles": 0})
 
 
 @pytest.mark.parametrize(("rate", "cause"), [(3, "from 4 to 4096"), (4, "too coarse.*--waveform 16"), (8, None)])
 def test_a_rate_works_on_a_clean_line_or_is_refused_by_the_sender(laser, rate, cause):
     link = Link(laser, "I", rate)
-    rehearsal = Rehearsal(link.signal, laser, link.code, rate)
+    budget = LinkBudget(link.signal, laser, link.code, rate)
     if cause:
         with pytest.raises(RtencoderError, match=cause):
-            rehearsal.check()
+            budget.check()
     else:
-        rehearsal.check()
-        link.steered = rehearsal.cylinders
+        budget.check()
+        link.steered = budget.cylinders
         assert link.receive(link.send(MESSAGE).samples)[:2] == (MESSAGE, [])
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from rtencoder import Controller, RtencoderError
 from rtencoder.client.sending import rebatch
-from rtencoder.link.channel import Channel
+from rtencoder.link.channel import PointChannel
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.frames import PAYLOAD
@@ -25,7 +25,7 @@ def sent(flow, laser, code):
 def deliver(laser, encoder, code):
     def deliver(points, size=256, skip=range(0), **channel):
         receiver, due = Receiver(laser, code), 0
-        for seq, batch, arrives in Channel(**channel).carry(rebatch([points], size), laser.frame.width):
+        for seq, batch, arrives in PointChannel(**channel).carry(rebatch([points], size), laser.frame.width):
             if arrives and seq not in skip:
                 receiver.feed(encoder.encode(batch), seq - due)
                 due = seq + len(batch)
@@ -96,7 +96,7 @@ def test_damage_is_never_passed_off_as_intact(deliver, sent, points):
 
 def test_the_channel_is_seeded_and_independent_of_batching(points):
     def through(size, seed):
-        batches = Channel(noise=0.01, bursts=0.01, seed=seed).carry(rebatch([points[:2000]], size), np.ones(2))
+        batches = PointChannel(noise=0.01, bursts=0.01, seed=seed).carry(rebatch([points[:2000]], size), np.ones(2))
         return np.concatenate([batch for _, batch, _ in batches])
 
     np.testing.assert_array_equal(through(3, 1), through(500, 1))

@@ -4,10 +4,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
-from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders, Lesson
-from rtencoder.frontend.detection.exam import examined_cylinders
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
+from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders, TrainingSet
+from rtencoder.frontend.detection.validation import validated_cylinders
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.transmitter import Transmitter
@@ -16,14 +16,17 @@ from rtencoder.systems.flow import DrivenFlow
 from rtencoder.systems.free_run import run_free
 from rtencoder.systems.signals import Signal
 
-_SEED = 1 << 40  # which no transmitter is likely to repeat
-_WORDS = 384
+_SEED = 1 << 40  # chosen so that no transmitter is likely to repeat it
+
+# Budgets: the detector's time is in proportion to its words.
+_WORDS = 384  # with a drive
+_STEERED_WORDS, _FREE_WORDS = 128, 256  # without
 
 
 def learn_steered_run(signal: Signal, partition: Partition, code: Code, samples_a_cycle: float) -> Cylinders:
     """For messages only. Knowing that they avoid most of the attractor makes a better detector."""
     _check_rate(samples_a_cycle)
-    return _learnt(signal, partition, [_steered(signal, partition, code)], samples_a_cycle, 128)
+    return _learnt(signal, partition, [_steered(signal, partition, code)], samples_a_cycle, _STEERED_WORDS)
 
 
 def learn_any_run(signal: Signal, partition: Partition, samples_a_cycle: float) -> Cylinders:
@@ -32,17 +35,17 @@ def learn_any_run(signal: Signal, partition: Partition, samples_a_cycle: float) 
     runs = [np.concatenate(list(run_free(signal.flow, partition, _SEED, _length(signal))))]
     with suppress(RtencoderError):  # not every attractor can carry a message
         runs.append(_steered(signal, partition, Code(make_graph(partition))))
-    return _learnt(signal, partition, runs, samples_a_cycle, 256)
+    return _learnt(signal, partition, runs, samples_a_cycle, _FREE_WORDS)
 
 
 def _learnt(signal: Signal, partition: Partition, runs: list[Floats], cycle: float, unclocked_words: int) -> Cylinders:
     """Without a drive's clock each word is scored at every sample, not once a cycle, so fewer can be afforded."""
     words = _WORDS if isinstance(signal.flow, DrivenFlow) else unclocked_words
-    return examined_cylinders(Lesson(signal, partition, runs, cycle, words))
+    return validated_cylinders(TrainingSet(signal, partition, runs, cycle, words))
 
 
 def _steered(signal: Signal, partition: Partition, code: Code) -> Floats:
-    return Transmitter(signal.flow, partition, code, _SEED).rehearse(_length(signal) // 2)
+    return Transmitter(signal.flow, partition, code, _SEED).random_run(_length(signal) // 2)
 
 
 def _length(signal: Signal) -> int:

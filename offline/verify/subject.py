@@ -13,14 +13,14 @@ from offline.border.assembly import reader
 from offline.progress import Progress
 from offline.topology.braid import braid_of
 from offline.topology.invariants import Invariants, measure
-from rtencoder.arrays import Floats
+from rtencoder.common.arrays import Floats
 from rtencoder.partition.model import Partition
 from rtencoder.systems.flow import Flow
 
 Outcome = tuple[bool | None, str, dict[str, Any]]  # passed, or None if it could not be run; a summary; the figures
 
 
-class Trial:
+class Subject:
     """A partition, its flow, and a fresh sample of its attractor."""
 
     def __init__(self, partition: Partition, flow: Flow, thorough: bool, seed: int, progress: Progress) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import msgpack
 
-from rtencoder.errors import RtencoderError
+from rtencoder.common.errors import RtencoderError
 
 MAX_VALUES = 1 << 18
 _HARMLESS = 512  # bytes

@@ -1,33 +1,37 @@
-"""Trying a link over one wire on a simulated message, to learn what it needs of its line."""
+"""The link budget: the samples a cycle and the Ec/N0 that a link over one wire needs, from a simulated message."""
 
 from functools import cached_property
 
 import numpy as np
 
-from rtencoder.arrays import Floats
-from rtencoder.errors import RtencoderError
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders
 from rtencoder.frontend.detection.detector import Detector
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.code import Code
-from rtencoder.link.lessons import learn_steered_run
 from rtencoder.link.repair import SequenceRepairer
+from rtencoder.link.training import learn_steered_run
 from rtencoder.link.transmitter import Transmitter
 from rtencoder.partition.model import Partition
 from rtencoder.systems.signals import Signal, mean_cycle
 
+# Budgets.
 DENSE = 64  # samples a cycle
-
-_SEED = 1 << 41  # neither a transmitter's nor the detector's
 _CYCLES, _GLANCE, _EDGE = 12_000, 1500, 64  # that are tried; that show the spectrum; and at each end that do not count
-_SLIDING = 1.0007  # of the clock, so that samples fall at every phase
-_ALIASED = 0.002  # of the power, below which no trial is needed. The laser has this at 11 samples a cycle
-_SPOILED = 0.008  # of the blocks. A full frame bears 2%, and an error may spoil two
 _LOUDEST, _QUIETEST = 0, 32  # Ec/N0 in dB, between which the need is sought
 
+# Chosen.
+_SEED = 1 << 41  # neither a transmitter's nor the detector's
+_SLIDING = 1.0007  # of the clock, so that samples fall at every phase
 
-class Rehearsal:
+_ALIASED = 0.002  # of the power, below which no trial is needed. Tuned on the laser, which has it at 11 samples a cycle
+
+_SPOILED = 0.008  # of the blocks. Derived: a full frame bears 2%, and an error may spoil two
+
+
+class LinkBudget:
     """For messages in this `code`, at so many samples a `cycle`."""
 
     def __init__(self, signal: Signal, partition: Partition, code: Code, cycle: float) -> None:
@@ -42,7 +46,7 @@ class Rehearsal:
     @cached_property
     def dense(self) -> Floats:
         """A stretch of the signal, at DENSE samples a cycle."""
-        return self._sampled(self._transmitter.rehearse(_GLANCE), DENSE)[0]
+        return self._sampled(self._transmitter.random_run(_GLANCE), DENSE)[0]
 
     def check(self) -> None:
         """Refuse a rate at which even a clean line would lose messages. Samples are taken with no filter."""
@@ -71,7 +75,7 @@ class Rehearsal:
 
     @cached_property
     def _trial(self) -> tuple[Floats, Floats, Floats]:
-        points = self._transmitter.rehearse(_CYCLES)
+        points = self._transmitter.random_run(_CYCLES)
         return points, *self._sampled(points, self.cycle * _SLIDING)
 
     def _carries(self, ecn0: float | None) -> bool:

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from rtencoder.cores import on_all_cores
+from rtencoder.common.cores import on_all_cores
 
 
 def test_results_keep_their_order_when_calls_are_nested():
@@ -32,7 +32,7 @@ def test_an_error_in_any_thread_is_raised_and_spares_the_rest(bad):
 
 def test_a_helper_is_waited_for_where_children_are_ignored(tmp_path):
     script = f"""import pathlib, signal, time
-from rtencoder import cores
+from rtencoder.common import cores
 signal.signal(signal.SIGCHLD, signal.SIG_IGN)
 cores.CORES, done = 2, pathlib.Path({str(tmp_path / "done")!r})
 with cores.meanwhile(lambda: (time.sleep(0.2), done.touch())):

@@ -1,0 +1,1 @@
+"""Small helpers that know nothing of chaos. Every other part may use them."""

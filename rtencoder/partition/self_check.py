@@ -1,0 +1,55 @@
+"""When a partition counts as generating, and how one did in its build's own check.
+
+Two things must hold on a fresh run. The symbols carry all the entropy: h(l) ≈ λ₁ (Plumecoq and Lefranc II, section
+VII). And points with the same symbols lie together (section VI). The paper takes the largest cylinder for that. We
+count strays, the points that lie far from their cylinder's last visitor, since a short run can estimate a share.
+"""
+
+from dataclasses import dataclass
+
+# Tuned on the catalogue; the paper states no limits. Every test of a partition takes these.
+ENTROPY_RANGE = 0.95, 1.10  # of h(l) / λ₁. It is wider above, since h(l) falls slowly with l
+MOST_STRAYS = 0.002  # as a share of the points
+STRAY_DISTANCE = 0.1  # widths
+STRAY_NATS = 5  # the symbols on each side that must agree, times λ₁. A cylinder is then about e⁻⁵ = 0.007 widths long
+
+# Derived from those: a build is a little stricter, so that another sample will agree.
+_LEAST_ENTROPY, _MOST_ENTROPY = round(ENTROPY_RANGE[0] + 0.01, 2), round(ENTROPY_RANGE[1] - 0.01, 2)
+_BUILD_STRAYS = 0.75 * MOST_STRAYS
+
+
+@dataclass(frozen=True)
+class SelfCheck:
+    """How a partition did on a run of so many `cycles`.
+
+    Attributes:
+        exponent: λ₁, from the equations.
+        entropy_ratio: h(l) / λ₁, at the longest l that the run supports, or that a run of 10⁵ would.
+        strays: Their share of the points.
+    """
+
+    cycles: int
+    exponent: float
+    entropy_ratio: float
+    strays: float
+
+    def __str__(self) -> str:
+        return (
+            f"h/λ₁ = {self.entropy_ratio:.3f} with λ₁ = {self.exponent:.3f} nats a cycle, and {self.strays:.3%} strays"
+        )
+
+    def violation(self, slack: float = 0.0) -> float:
+        """Above 1 if it is not generating, and the more so the worse. `slack` allows more entropy."""
+        lack, excess = 1 - self.entropy_ratio, self.entropy_ratio - 1
+        return max(lack / (1 - _LEAST_ENTROPY), excess / (_MOST_ENTROPY + slack - 1), self.strays / _BUILD_STRAYS)
+
+    @property
+    def warning(self) -> str:
+        """What is wrong, or nothing."""
+        causes = {
+            f"its symbols carry only {self.entropy_ratio:.0%} of the entropy": self.entropy_ratio < _LEAST_ENTROPY,
+            f"its words' entropy stays {self.entropy_ratio - 1:.0%} above λ₁": self.entropy_ratio > _MOST_ENTROPY,
+            f"{self.strays:.2%} of points lie far from others with the same symbols": self.strays > _BUILD_STRAYS,
+        }
+        found = ", and ".join(cause for cause, holds in causes.items() if holds)
+        return found and f"this partition failed its own check, and may not be generating: {found}"
