@@ -1,16 +1,22 @@
+import os
 import signal
-from functools import cache
+from functools import cache, partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
-from helpers import LASER
+from filelock import FileLock
+from helpers import LASER, call
 from hypothesis import HealthCheck, settings
 from lines import Link
 
 import offline
 import rtencoder
+from offline.attractor.survey import survey
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.kernels.grid import make_grid
+from rtencoder.link import training
+from rtencoder.partition.file import dumps
 from rtencoder.server.launch import local_server
 from rtencoder.systems.catalogue import flow_of, open_flow
 from rtencoder.systems.signals import signal_of
@@ -80,10 +86,48 @@ def laser_link(laser):
 
 
 @pytest.fixture(scope="session")
-def lorenz_path(tmp_path_factory):
-    path = tmp_path_factory.mktemp("lorenz") / "lorenz.msgpack"
-    rtencoder.save(offline.build("lorenz"), path)
-    return path
+def built(tmp_path_factory):
+    """The file of `rtencoder build PRESET OPTIONS`, made once for all workers. What that printed lies beside it."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+
+    def built(*arguments):
+        path = folder / ("".join(map(str, arguments)) + ".msgpack")
+        with FileLock(path.with_suffix(".lock")):
+            if not path.exists():
+                done = call("build", *arguments, "-o", path)
+                assert done.returncode == 0, done.stderr
+                path.with_suffix(".txt").write_text(done.stdout + done.stderr, encoding="utf-8")
+        return path
+
+    return built
+
+
+@pytest.fixture(scope="session", autouse=True)
+def trained_once():
+    """A detector's training repeats exactly, so the links of one process share it."""
+    train, kept = training.validated_cylinders, {}
+
+    def remembered(given):
+        runs = hash(tuple(run.tobytes() for run in given.runs))
+        key = dumps(given.partition), given.signal.name, runs, *given[3:]
+        if key not in kept:
+            kept[key] = train(given)
+        return kept[key]
+
+    with patch.object(training, "validated_cylinders", remembered):
+        yield
+
+
+@pytest.fixture
+def short_verify(monkeypatch):
+    """An eighth of the runs, for tests of how `verify` is called and not of its figures."""
+    monkeypatch.setattr("offline.verify.subject.survey", partial(survey, runs=128))
+
+
+@pytest.fixture(scope="session")
+def lorenz_path(built):
+    return built("lorenz")
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,7 @@ from rtencoder.cli import cli
 from rtencoder.server.launch import child, local_server
 
 TUTORIAL = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
-OF_TOOLS = {"--help", "--oldest", "--git", "--disguise", "--jobs", "--move", "--recordings", "--fits"}
+OF_TOOLS = {"--help", "--oldest", "--git", "--disguise", "--jobs", "--move", "--recordings", "--fits", "--quick"}
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
 

@@ -40,7 +40,7 @@ def verify(
     path: Path, thorough: bool, seed: int, report: Path | None, system: Path | None, as_json: bool, **more: Any
 ) -> None:
     """Test that a partition is generating; exit with 1 if not."""
-    from offline.library.verifying import examine
+    from offline.library.verifying import run_tests
     from offline.progress import showing
     from rtencoder.common.atomic import check_writable, replacing
     from rtencoder.files.encoding import sample_file
@@ -59,7 +59,7 @@ def verify(
         )
         seen = list(cycles or sample_file(Encoder(partition), recording, Reading(**more), say))
     with showing() as progress:
-        outcome = examine(partition, system, seen, thorough, seed, progress)
+        outcome = run_tests(partition, system, seen, thorough, seed, progress)
     tests = [asdict(verdict) for verdict in outcome.tests]
     click.echo(json.dumps({"passed": outcome.passed, "tests": tests}, indent=2) if as_json else repr(outcome))
     if report:

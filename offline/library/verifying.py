@@ -64,10 +64,10 @@ def verify(
         raise RtencoderError("a recording is for a partition that was built from one")
     seen = None if recording is None else [read_samples(Encoder(partition, system=system), recording)]
     with watched() as progress:
-        return examine(partition, system, seen, thorough, seed, progress)
+        return run_tests(partition, system, seen, thorough, seed, progress)
 
 
-def examine(
+def run_tests(
     partition: Partition,
     system: SystemLike | None,
     seen: Sequence[Located] | None,

@@ -10,7 +10,7 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.drive.driver import Driver
 from rtencoder.wire.endpoints import attach, is_local
 
-_MOST = 1 << 20  # bytes in a frame, or in one read
+_MOST = 1 << 20  # bytes in a frame, or in one read, by the format
 
 
 class Relay:

@@ -3,9 +3,10 @@
 import shutil
 from dataclasses import replace
 
+import helpers
 import numpy as np
 import pytest
-from helpers import ROOT, assert_refused, carries_a_message, run
+from helpers import ROOT, assert_refused, call, carries_a_message
 from paper import FORBIDDEN, TEMPLATES
 
 import offline
@@ -21,24 +22,23 @@ ROUGH = offline.Options(horizon=1, max_period=12, resolution=0.012)
 
 
 @pytest.mark.parametrize("name", ["spiral-laser", "duffing"])
-def test_three_symbol_attractors_have_the_papers_grammar_and_carry_messages(tmp_path, name):
-    partition = offline.build(name, options=ROUGH)
+def test_three_symbol_attractors_have_the_papers_grammar_and_carry_messages(built, tmp_path, name):
+    partition = rtencoder.load(path := built(name, *helpers.ROUGH))
     assert (partition.template.matrix, partition.template.layers) == TEMPLATES[name]
     assert {spell(word) for word in partition.forbidden if len(word) <= 7} == FORBIDDEN[name]
-    rtencoder.save(partition, tmp_path / "p")
-    assert carries_a_message(tmp_path / "p", tmp_path)
+    assert carries_a_message(path, tmp_path)
 
 
 def test_a_users_file_is_named_again_and_never_run_from_the_partition(tmp_path):
     shutil.copy(ROOT / "examples" / "jerk.py", tmp_path)
-    done = run("build", "jerk.py", "-o", "p", "--max-period", 14, "--resolution", 0.01, "--horizon", 8, cwd=tmp_path)
+    done = call("build", "jerk.py", "-o", "p", "--max-period", 14, "--resolution", 0.01, "--horizon", 8, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert_refused(run("transmit", "p", cwd=tmp_path), "--system")
+    assert_refused(call("transmit", "p", cwd=tmp_path), "--system")
     assert carries_a_message(tmp_path / "p", tmp_path, "--system", tmp_path / "jerk.py")
     # Its two symbols look so alike near the fold that the detector needs its finest timing.
     wire = "p", "--system", "jerk.py", "--waveform", 32
-    assert run("transmit", *wire, "--message", "jerk.py", "-o", "wire.wav", cwd=tmp_path).returncode == 0
-    done = run("receive", *wire, "--input", "wire.wav", "-o", "copy", cwd=tmp_path)
+    assert call("transmit", *wire, "--message", "jerk.py", "-o", "wire.wav", cwd=tmp_path).returncode == 0
+    done = call("receive", *wire, "--input", "wire.wav", "-o", "copy", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "copy").read_bytes() == (tmp_path / "jerk.py").read_bytes()
 
@@ -65,9 +65,13 @@ def test_kinks_in_a_field_make_no_false_branch():
     assert partition.resolution > 0.02  # no orbit inside the ripple narrows the gap
 
 
-def test_the_driven_example_is_chaotic():
-    flow = open_flow(ROOT / "examples" / "brusselator.py")
-    assert len(np.unique(flow.run(flow.start()[None], 1000)[500:, 0, 0].round(9))) == 500
+@pytest.mark.parametrize(("force", "chaotic"), [(0.05, True), (0.005, False)])  # a weak drive leaves a torus
+def test_the_driven_example_is_chaotic(force, chaotic):
+    flow = open_flow(ROOT / "examples" / "brusselator.py", {"force": force})
+    start = flow.run(flow.start()[None], 500)[-1]
+    one, other = flow.run(np.vstack([start, start + 1e-10]), 500).swapaxes(0, 1)
+    assert len(np.unique(one[:, 0].round(9))) == 500
+    assert (np.abs(one - other).max() > 1e-3) == chaotic
 
 
 def test_another_system_is_not_taken_for_the_partitions(laser):
@@ -95,7 +99,7 @@ def test_another_system_is_not_taken_for_the_partitions(laser):
         (
             "import os, rtencoder\n"
             "system = rtencoder.Driven(field=lambda t, x, y: (os.getpid(), y), period=1, start=(0, 0))",
-            "Unknown attribute 'getpid'",
+            "uses `getpid`",
         ),
     ],
 )

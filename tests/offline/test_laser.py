@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import run
+from helpers import call
 from paper import FORBIDDEN, TEMPLATES
 from scipy.spatial import cKDTree
 
@@ -17,7 +17,7 @@ from rtencoder.systems.catalogue import flow_of
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
     path = tmp_path_factory.mktemp("build") / "laser.msgpack"
-    done = run("build", "laser", "-o", path)
+    done = call("build", "laser", "-o", path)
     assert done.returncode == 0, done.stderr
     for line in ("orbits", "template", "reference points", "flagged", "time"):
         assert f"\n{line} " in done.stdout

@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from helpers import ORBITS, carries_a_message, run
+from helpers import ORBITS, call, carries_a_message
 from published import LORENZ_ORBITS, LORENZ_SHORTEST
 from scipy.integrate import solve_ivp
 
@@ -20,13 +20,8 @@ needs_tables = pytest.mark.skipif(not ORBITS.is_dir(), reason="no published orbi
 
 
 @pytest.fixture(scope="module")
-def path(tmp_path_factory):
-    path = tmp_path_factory.mktemp("lorenz") / "lorenz.msgpack"
-    done = run("build", "lorenz", "-o", path)
-    assert done.returncode == 0, done.stderr
-    assert 'section="z", level=' in done.stdout
-    assert "warning" not in done.stdout + done.stderr
-    return path
+def path(lorenz_path):
+    return lorenz_path
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +57,12 @@ def periods(partition):
     return np.add.reduceat(flow_of(partition).trace(partition.orbits.points, 1)[1], partition.orbits.bounds[:-1])
 
 
+def test_the_build_finds_a_section_and_has_no_warning(path):
+    printed = path.with_suffix(".txt").read_text(encoding="utf-8")
+    assert 'section="z", level=' in printed
+    assert "warning" not in printed
+
+
 def test_it_has_two_symbols_on_lorenzs_template_and_every_short_orbit(lorenz):
     assert lorenz.template.matrix == ((0, 0), (0, 0))
     assert Counter(period for period in lorenz.orbits.periods.tolist() if period <= 9) == LORENZ_ORBITS
@@ -78,7 +79,7 @@ def test_each_published_orbit_gets_its_word_and_has_its_period(lorenz, path, tmp
     # Each is traced for two turns, and a row of NaN parts it from the next.
     turns = [trajectory([float(row[k]) for k in "xyz"], np.arange(800) * float(row["T"]) / 800) for row in rows]
     np.save(tmp_path / "states.npy", np.concatenate([np.vstack([turn, turn, [[np.nan] * 3]]) for turn in turns]))
-    assert run("encode", path, tmp_path / "states.npy", "--states", "-o", tmp_path / "out.npz").returncode == 0
+    assert call("encode", path, tmp_path / "states.npy", "--states", "-o", tmp_path / "out.npz").returncode == 0
     result = np.load(tmp_path / "out.npz")
     orbit, sample = np.divmod(result["index"], 1601)
     for i, row in enumerate(rows):
@@ -103,17 +104,17 @@ def test_linking_numbers_equal_the_published_ones(lorenz):
 def test_an_outside_trajectory_gets_the_side_that_each_turn_is_on(lorenz, path, tmp_path):
     states = trajectory([1.0, 2.0, 20.0], np.arange(0, 420, 0.02))[1000:]
     np.savetxt(tmp_path / "states.csv", states, delimiter=",", header="x,y,z", comments="")
-    assert run("encode", path, tmp_path / "states.csv", "--states", "-o", tmp_path / "out.npz").returncode == 0
+    assert call("encode", path, tmp_path / "states.csv", "--states", "-o", tmp_path / "out.npz").returncode == 0
     result = np.load(tmp_path / "out.npz")
     assert len(result["symbols"]) == pytest.approx(400 / 0.751, rel=0.03)
     assert np.mean(result["flags"] != 0) <= 0.005
     np.testing.assert_array_equal(result["symbols"], states[result["index"], 0] > 0)
 
 
-def test_it_verifies_is_drawn_and_carries_a_message(path, tmp_path):
-    done = run("verify", path, "--report", tmp_path / "report.html")
+def test_it_verifies_is_drawn_and_carries_a_message(path, tmp_path, short_verify):
+    done = call("verify", path, "--report", tmp_path / "report.html")
     assert done.returncode == 0, done.stdout
     assert "0 of" in next(line for line in done.stdout.splitlines() if "linking numbers" in line)
     for options in ([], ["--template"]):
-        assert run("plot", path, *options, "-o", tmp_path / "figure.png").returncode == 0
+        assert call("plot", path, *options, "-o", tmp_path / "figure.png").returncode == 0
     assert carries_a_message(path, tmp_path)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import assert_refused, carries_a_message, run
+from helpers import assert_refused, call, carries_a_message, run
 from published import HENON_FORBIDDEN, HENON_TANGENCIES, PERIODIC_POINTS
 
 import offline
@@ -19,8 +19,8 @@ from rtencoder.systems.catalogue import flow_of
 
 
 @pytest.fixture(scope="module")
-def henon():
-    return offline.build("henon")
+def henon(built):
+    return rtencoder.load(built("henon"))
 
 
 def periodic_points(partition, longest):
@@ -53,14 +53,14 @@ def test_henons_primary_tangencies_are_uncertain(henon):
 
 def test_henon_verifies_carries_a_message_and_says_what_it_lacks(henon, tmp_path):
     rtencoder.save(henon, path := tmp_path / "p")
-    done = run("verify", path)
+    done = call("verify", path)
     assert done.returncode == 0, done.stdout
     assert carries_a_message(path, tmp_path)
-    assert "none found" in run("inspect", path).stdout
-    assert_refused(run("plot", path, "--template", "-o", tmp_path / "t.png"), "no template")
+    assert "none found" in call("inspect", path).stdout
+    assert_refused(call("plot", path, "--template", "-o", tmp_path / "t.png"), "no template")
     assert_refused(run("transmit", path, "--waveform", 20, "--to", "tcp://127.0.0.1:*", "--bind"), "no waveform")
     np.save(tmp_path / "states.npy", np.ones((50, 3)))
-    assert_refused(run("encode", path, tmp_path / "states.npy", "--states", "-o", tmp_path / "o.npz"), "no plane")
+    assert_refused(call("encode", path, tmp_path / "states.npy", "--states", "-o", tmp_path / "o.npz"), "no plane")
 
 
 def test_a_changed_symbol_contradicts_its_orbits_multiplier(henon):
@@ -83,6 +83,5 @@ def lozi(x, y, a=1.7, b=0.5):
 def test_a_users_map_may_have_a_corner():
     partition = offline.build(rtencoder.Map(step=lozi, start=(0.1, 0.1)), options=offline.Options(horizon=0))
     assert (partition.alphabet, partition.warnings) == (2, [])
-    assert partition.self_check.exponent * partition.self_check.entropy_ratio == pytest.approx(
-        0.47, abs=0.01
-    )  # Lozi's λ₁
+    check = partition.self_check
+    assert check.exponent * check.entropy_ratio == pytest.approx(0.47, abs=0.01)  # Lozi's λ₁

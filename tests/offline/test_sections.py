@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import run
+from helpers import call
 
 import offline
 import rtencoder
@@ -125,5 +125,5 @@ def test_too_much_chaos_for_any_alphabet_is_warned_of_wherever_the_partition_goe
     assert "of the entropy" in partition.warnings[0]
     rtencoder.save(partition, path := tmp_path / "p")
     np.save(tmp_path / "points.npy", partition.orbits.points)
-    assert "may not be generating" in run("inspect", path).stdout
-    assert "may not be generating" in run("encode", path, tmp_path / "points.npy", "-o", tmp_path / "o.npz").stderr
+    assert "may not be generating" in call("inspect", path).stdout
+    assert "may not be generating" in call("encode", path, tmp_path / "points.npy", "-o", tmp_path / "o.npz").stderr

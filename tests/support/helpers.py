@@ -1,17 +1,22 @@
 """Small tools that many tests share."""
 
+import io
 import os
+import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import msgpack
 import numpy as np
+import pytest
 import zmq
 from hypothesis import strategies as st
 
 from offline.verify.cylinders import diameters
+from rtencoder.cli import main
 from rtencoder.partition.model import SUPPORT_SIDE, Frame, Orbits, Origin, Partition, Shift, Template
 from rtencoder.server.launch import child, local_server
 
@@ -23,6 +28,8 @@ CHUA = ROOT / "tests" / "data" / "chua-v2.msgpack"
 DRIVEN = ROOT / "tests" / "data" / "driven-v3.msgpack"
 FITTED = ROOT / "tests" / "data" / "fitted-v4.msgpack"
 
+ROUGH = "--horizon", 1, "--max-period", 12, "--resolution", 0.012
+
 anything = st.recursive(
     st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text(max_size=4) | st.binary(),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
@@ -31,8 +38,24 @@ anything = st.recursive(
 
 
 def run(*arguments, **options):
+    """A command, as a process of its own."""
     command = [sys.executable, "-m", "rtencoder", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+def call(*arguments, cwd="."):
+    """The same in this process, which saves a second. It is for commands that only read and write files."""
+    line, out, err = ["rtencoder", *map(str, arguments)], *(io.TextIOWrapper(io.BytesIO(), "utf-8") for _ in range(2))
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGHUP)}
+    try:
+        with chdir(cwd), patch.multiple(sys, argv=line, stdout=out, stderr=err), pytest.raises(SystemExit) as ending:
+            main()
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    return subprocess.CompletedProcess(
+        line, ending.value.code or 0, *(text.detach().getvalue().decode() for text in (out, err))
+    )
 
 
 def assert_refused(done, cause):

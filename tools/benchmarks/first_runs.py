@@ -1,4 +1,4 @@
-"""First runs with an empty cache, and a build with a full one, beside an earlier commit. They take turns."""
+"""First runs with an empty cache, and a build with a full one; beside another commit, if one is named."""
 
 import argparse
 import os
@@ -37,13 +37,14 @@ def timed_demo(tree, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit")
+    parser.add_argument("--beside", metavar="COMMIT", help="take turns with this one")
     parser.add_argument("cases", nargs="*", default=["serve", "encode", "build", "demo"])
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         old, point = Path(folder, "old"), Path(folder, "point.csv")
-        subprocess.run(["git", "clone", "-q", ROOT, old], check=True)
-        subprocess.run(["git", "-C", old, "checkout", "-q", options.commit], check=True)
+        if options.beside:
+            subprocess.run(["git", "clone", "-q", ROOT, old], check=True)
+            subprocess.run(["git", "-C", old, "checkout", "-q", options.beside], check=True)
         point.write_text("x,y\n-4.0,0.9\n")
         commands = {
             "serve": ["serve", LASER, "--in", ANY, "--out", ANY, "--control", ANY],
@@ -51,13 +52,13 @@ def main():
             "build": ["build", "laser", "-o", f"{folder}/p.msgpack"],
         }
         for case in options.cases:
-            times = {old: [], ROOT: []}
+            times = {old: [], ROOT: []} if options.beside else {ROOT: []}
             for _ in range(3 if case == "build" else 2):
                 for tree, taken in times.items():
                     cache = Path(folder, f"warm-{tree.name}") if case == "build" else tempfile.mkdtemp(dir=folder)
                     taken.append(timed_demo(tree, folder) if case == "demo" else timed(tree, cache, commands[case]))
-            before, now = (min(taken) for taken in times.values())
-            print(f"{case}: {now:.1f} s, against {before:.1f} s: {before / now:.1f} times as fast", flush=True)
+            beside = f", against {min(times[old]):.1f} s" if options.beside else ""
+            print(f"{case}: {min(times[ROOT]):.1f} s{beside}", flush=True)
 
 
 if __name__ == "__main__":

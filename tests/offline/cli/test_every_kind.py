@@ -5,7 +5,6 @@ import pytest
 from click.testing import CliRunner
 from helpers import CHUA, DRIVEN, FITTED, LASER
 
-import offline
 import rtencoder
 from rtencoder import RtencoderError
 from rtencoder.cli import cli
@@ -28,17 +27,17 @@ LINES = {
     "transmit --count 50 --noise 0.01 -o run.npy": UNRUN,
     "transmit --count 50 --waveform 16 -o run.wav": {*UNRUN, "map"},
     "verify --recording rows.npy --report p.html": {"braid-v1", "map", "folds-v2"},
+    "verify --report p.html --json": set(),
 }
 
 
 @pytest.fixture(scope="module")
-def henon(tmp_path_factory):
-    rtencoder.save(offline.build("henon"), path := tmp_path_factory.mktemp("henon") / "p")
-    return path
+def henon(built):
+    return built("henon")
 
 
 @pytest.mark.parametrize("kind", ["braid-v1", "folds-v2", "map", "fitted-v4", *sorted(UNRUN)])
-def test_every_command(kind, request, trace, tmp_path, monkeypatch):
+def test_every_command(kind, request, trace, tmp_path, monkeypatch, short_verify):
     monkeypatch.chdir(tmp_path)
     released = {"braid-v1": LASER, "folds-v2": CHUA, "driven-v3": DRIVEN, "fitted-v4": FITTED}
     released["recording-v1"] = LASER.with_name("recording-v1.msgpack")
@@ -46,7 +45,7 @@ def test_every_command(kind, request, trace, tmp_path, monkeypatch):
     samples = np.load(path.with_suffix(".npy")) if path.with_suffix(".npy").exists() else trace
     np.save("rows.npy", samples if kind in SAMPLED else rtencoder.load(path).orbits.points[:500])
     refused = {}
-    for line in [*LINES, *["verify --report p.html --json"] * (kind not in ("fitted-v4", "braid-v1"))]:  # both are slow
+    for line in LINES:
         command, *options = line.split()
         outcome = CliRunner().invoke(cli, [command, str(path), *options])
         if outcome.exception and not isinstance(outcome.exception, RtencoderError | SystemExit):
@@ -54,4 +53,4 @@ def test_every_command(kind, request, trace, tmp_path, monkeypatch):
         if outcome.exception and " failed: " not in str(outcome.exception):  # a verdict is no refusal
             refused[line] = str(outcome.exception)
     assert set(refused) == {line for line, kinds in LINES.items() if kind in kinds}, refused
-    assert kind == "braid-v1" or (tmp_path / "p.html").read_text().endswith("</html>\n")  # test_verify.py has its page
+    assert (tmp_path / "p.html").read_text().endswith("</html>\n")

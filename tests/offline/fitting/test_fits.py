@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 from circuits import JERK, LAPSE, measured, states
-from helpers import RECORDINGS, assert_refused, run
+from helpers import RECORDINGS, assert_refused, call
 from scipy.signal import find_peaks, savgol_filter
 
 import offline
@@ -147,9 +147,9 @@ def test_bad_requests_name_their_cause(system, options, cause):
 
 def test_options_that_do_not_apply_are_refused(tmp_path):
     output = tmp_path / "p"
-    assert_refused(run("build", "rossler", "--signal", "x", "-o", output), "needs both SYSTEM and --recording")
-    assert_refused(run("build", "rossler", "--recording", "r.csv", "--lag", 3, "-o", output), "with no SYSTEM")
-    assert_refused(run("build", "--recording", "r.csv", "--set", "a=1", "-o", output), "name one")
+    assert_refused(call("build", "rossler", "--signal", "x", "-o", output), "needs both SYSTEM and --recording")
+    assert_refused(call("build", "rossler", "--recording", "r.csv", "--lag", 3, "-o", output), "with no SYSTEM")
+    assert_refused(call("build", "--recording", "r.csv", "--set", "a=1", "-o", output), "name one")
 
 
 def test_a_symmetry_that_hides_the_state_is_warned_of(lorenz_link, monkeypatch):
@@ -178,7 +178,8 @@ def test_a_driven_oscillator_is_fitted_and_read_from_any_phase(name, signal, sta
     assert np.abs(cycles - cycles.round())[seen.flags == 0].max() < 0.05
     assert (np.diff(cycles.round()) == 1).all()
     # The fit may scale the coordinates, and Duffing's signal may be read either way up.
-    likeness = np.corrcoef(seen.points[:, 1], run[cycles.round().astype(int), 1])[0, 1]
+    # From an unlucky phase the first lock fails, which leaves one flagged point that is not finite.
+    likeness = np.corrcoef(seen.points[1:, 1], run[cycles[1:].round().astype(int), 1])[0, 1]
     assert abs(likeness) > 0.995
     assert np.mean(seen.flags != 0) < 0.1
     first = next(run_free(flow_of(partition), partition, 0, 1000))
@@ -208,13 +209,13 @@ def test_measured_records_that_are_refused(system, name, cause):
 @recorded
 def test_the_measured_rossler_circuits_border_is_at_the_top_of_its_hump(tmp_path):
     path, source = tmp_path / "p.msgpack", RECORDINGS / "rossler_circuit.csv"
-    built = run("build", "rossler", "--recording", source, "--column", "x", "--horizon", 1, "-o", path)
+    built = call("build", "rossler", "--recording", source, "--column", "x", "--horizon", 1, "-o", path)
     assert built.returncode == 0, built.stderr
     assert "±" in built.stdout
-    summary = json.loads(run("inspect", path, "--json").stdout)
+    summary = json.loads(call("inspect", path, "--json").stdout)
     assert (summary["alphabet"], summary["warnings"]) == (2, [])
     assert summary["parameters"]["a"] == pytest.approx(0.19, abs=0.02)
-    assert run("encode", path, source, "-o", tmp_path / "out.npz").returncode == 0
+    assert call("encode", path, source, "-o", tmp_path / "out.npz").returncode == 0
     result, x = np.load(tmp_path / "out.npz"), Table(source, Reading(columns=("x",)), 1).read()[:, 0]
     peaks, sure = find_peaks(savgol_filter(x, 41, 3), prominence=0.1, distance=70)[0], result["flags"][:-1] == 0
     heights, symbols = x[peaks[np.searchsorted(peaks, result["index"][:-1])]][sure], result["symbols"][:-1][sure]

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import LASER, assert_refused, run
+from helpers import LASER, assert_refused, call
 
 from offline.plots.topology import _stages
 from offline.topology.template import as_arrays, crossings, fold
@@ -16,13 +16,13 @@ from offline.topology.template import as_arrays, crossings, fold
 )
 def test_plot(tmp_path, noisy, name, options, start):
     np.save(tmp_path / "mine.npy", noisy[:20])
-    done = run("plot", LASER, "-o", name, *options, cwd=tmp_path)
+    done = call("plot", LASER, "-o", name, *options, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / name).read_bytes().startswith(start)
 
 
 def test_plot_refuses_an_unknown_orbit(tmp_path):
-    assert_refused(run("plot", LASER, "--braid", "001", "-o", tmp_path / "a.png"), "no orbit is named '001'")
+    assert_refused(call("plot", LASER, "--braid", "001", "-o", tmp_path / "a.png"), "no orbit is named '001'")
 
 
 def test_the_drawn_braid_has_the_templates_crossings():

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import circuits
 import numpy as np
 import pytest
-from helpers import LASER, RECORDINGS, assert_refused, run
+from helpers import LASER, RECORDINGS, ROUGH, assert_refused, call
 from paper import TEMPLATES
 from scipy.optimize import isotonic_regression
 from scipy.signal import find_peaks, savgol_filter
@@ -82,7 +82,7 @@ def test_a_circuits_borders_are_where_the_map_of_its_maxima_turns(name, column, 
     ],
 )
 def test_measured_signals_that_are_refused(tmp_path, name, cause):
-    assert_refused(run("build", "--recording", RECORDINGS / name, "-o", tmp_path / "p"), cause)
+    assert_refused(call("build", "--recording", RECORDINGS / name, "-o", tmp_path / "p"), cause)
 
 
 @pytest.mark.parametrize(
@@ -146,10 +146,15 @@ def test_a_lost_drive_is_flagged_and_found_again_however_the_stream_is_cut(laser
     np.testing.assert_array_equal(np.concatenate(parts), points)
 
 
-def test_the_spiral_laser_gets_three_symbols_unaided(digitise):
-    partition = offline.build_recording(digitise(*free_run("spiral-laser", 1000), 50.3, 0.005))
-    assert partition.alphabet == 3
-    assert partition.template is None or np.abs(np.diagonal(partition.template.matrix)).tolist() == [0, 1, 2]
+def test_the_spiral_laser_gets_the_models_three_symbols_unaided(built):
+    model = rtencoder.load(built("spiral-laser", *ROUGH))
+    whole = Trace.of(flow_of(model), model, 3001).digitised(0.005)
+    partition = offline.build_recording(whole.part(0, 1000).samples)
+    wrong, flagged = whole.part(1000, 2000).judge(partition)
+    print(wrong, flagged, whole.part(1000, 2000).judge(partition, 1), partition.warnings)
+    assert (partition.alphabet, partition.template) == (3, None)  # its knots are too unclear to claim one
+    assert wrong < 0.01
+    assert flagged < 0.3
 
 
 def test_three_branches_from_66_cycles_of_one_channel(digitise):
@@ -225,7 +230,7 @@ def test_predictions_hold_or_are_marked(scope, digitise):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_skewed_humps_top_lies_in_the_doubt(seed):
+def test_a_skewed_humps_top_lies_in_the_uncertain_span(seed):
     rng, x = np.random.default_rng(seed), [0.2 + seed / 10]
     for _ in range(200):
         x.append(x[-1] * np.exp(3.0 * (1 - x[-1])))  # Ricker's map, whose top is at 1/3
@@ -251,7 +256,7 @@ def test_choices_can_be_overridden(trace):
 
 
 def test_verify_uses_the_cycles_that_were_held_out(scope):
-    done = run("verify", scope, "--json")
+    done = call("verify", scope, "--json")
     assert done.returncode == 0
     passed = [test["name"] for test in json.loads(done.stdout)["tests"] if test["passed"]]
     assert passed == ["compaction", "predictions", "forbidden words", "tangencies", "strays"]
@@ -267,14 +272,14 @@ def test_verify_fails_a_border_that_is_off_the_hump(scope):
 
 def test_verify_takes_a_second_file(scope, trace, digitise, tmp_path):
     np.save(tmp_path / "same.npy", trace[1234:])
-    assert run("verify", scope, "--recording", tmp_path / "same.npy").returncode == 0
+    assert call("verify", scope, "--recording", tmp_path / "same.npy").returncode == 0
     np.save(tmp_path / "other.npy", digitise(*free_run("rossler", 300, a=0.3), 80, 0.004))
-    assert_refused(run("verify", scope, "--recording", tmp_path / "other.npy"), "failed")
-    assert_refused(run("verify", LASER, "--recording", tmp_path / "other.npy"), "built from one")
+    assert_refused(call("verify", scope, "--recording", tmp_path / "other.npy"), "failed")
+    assert_refused(call("verify", LASER, "--recording", tmp_path / "other.npy"), "built from one")
 
 
 def test_the_return_map_is_drawn(scope, tmp_path):
-    assert run("plot", scope, "--return-map", "-o", tmp_path / "map.svg").returncode == 0
+    assert call("plot", scope, "--return-map", "-o", tmp_path / "map.svg").returncode == 0
     assert all(label in (tmp_path / "map.svg").read_text() for label in ("symbol 1, held out", "flagged, fitted"))
 
 
@@ -282,7 +287,7 @@ def test_joined_runs_are_separate_runs(tmp_path):
     runs = [circuits.states("rossler", 10, seed)[:, 0] for seed in range(60)]
     rows = np.column_stack([np.tile(np.arange(480) * 1e-4, 60), circuits.measured(np.concatenate(runs))])
     np.savetxt(tmp_path / "runs.csv", rows, delimiter=",", header="Time (s),CH1", comments="")
-    assert run("build", "--recording", tmp_path / "runs.csv", "-o", tmp_path / "p").returncode == 0
+    assert call("build", "--recording", tmp_path / "runs.csv", "-o", tmp_path / "p").returncode == 0
     partition = rtencoder.load(tmp_path / "p")
     assert (partition.alphabet, partition.warnings) == (2, [])
     assert (

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import LASER, logistic_level, run
+from helpers import LASER, call, logistic_level
 from paper import FORBIDDEN
 
 import rtencoder
@@ -17,7 +17,7 @@ from rtencoder.systems.catalogue import flow_of
 
 
 def test_the_laser_passes_with_the_papers_figures(tmp_path):
-    done = run("verify", LASER, "--json", "--report", tmp_path / "report.html")
+    done = call("verify", LASER, "--json", "--report", tmp_path / "report.html")
     assert done.returncode == 0, done.stderr
     figures = {test["name"]: test["figures"] for test in json.loads(done.stdout)["tests"]}
     assert set(figures["forbidden words"]["forbidden"]) == FORBIDDEN["laser"]
@@ -49,7 +49,7 @@ def test_a_moved_border_fails_on_independent_grounds(laser):
 def test_a_failure_sets_the_exit_status(laser, tmp_path):
     origin = replace(laser.origin, kind="orbits")
     rtencoder.save(replace(moved(laser, 0.02), symbols=laser.symbols, origin=origin), tmp_path / "p")
-    done = run("verify", tmp_path / "p")
+    done = call("verify", tmp_path / "p")
     assert done.returncode == 1
     assert done.stdout.startswith("FAIL    compaction")
 

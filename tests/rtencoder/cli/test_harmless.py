@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from helpers import LASER, assert_refused, run
+from helpers import LASER, assert_refused, call, run
 
 import rtencoder
 from rtencoder.server.launch import child
@@ -92,10 +92,10 @@ def test_odd_names_stay_text(trace, tmp_path):
     source = tmp_path / os.fsdecode(b"caf\xe9.csv")
     np.savetxt(source, trace, "%d", header="CH\x1b[2J\x07", comments="")
     outputs = [
-        run("build", "--recording", source, "-o", tmp_path / "p"),
-        run("inspect", "--recording", source),
-        run("encode", tmp_path / "p", source, "-o", tmp_path / "s.npz"),
-        run("plot", tmp_path / "p", "-o", tmp_path / "p.svg"),
+        call("build", "--recording", source, "-o", tmp_path / "p"),
+        call("inspect", "--recording", source),
+        call("encode", tmp_path / "p", source, "-o", tmp_path / "s.npz"),
+        call("plot", tmp_path / "p", "-o", tmp_path / "p.svg"),
     ]
     assert [done.returncode for done in outputs] == [0] * 4
     assert "caf\\xe9.csv" in outputs[0].stdout

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from exported import Exported, compile_with
-from helpers import CHUA, DRIVEN, LASER, assert_refused, random_partition, run
+from helpers import CHUA, DRIVEN, LASER, assert_refused, call, random_partition
 
 import rtencoder
 from rtencoder.export.header import make_header
@@ -48,7 +48,7 @@ def test_names_stay_inert_and_it_is_valid_as_cpp(laser, tmp_path):
 
 @pytest.mark.parametrize("processor", ["cortex-m0", "cortex-m4"])
 def test_it_cross_compiles_with_no_library(tmp_path, processor):
-    done = run("export", LASER, "-o", tmp_path / "p.h")
+    done = call("export", LASER, "-o", tmp_path / "p.h")
     compile_with("arm-none-eabi-gcc", tmp_path, "-std=c99", f"-mcpu={processor}", "-mthumb", "-ffreestanding", "-c")
     listing = subprocess.check_output(["arm-none-eabi-nm", "-S", tmp_path / "caller.o"], text=True)
     assert all(name.startswith("__aeabi_") for name in re.findall(r" U (\S+)", listing))  # the compiler's arithmetic
@@ -57,9 +57,9 @@ def test_it_cross_compiles_with_no_library(tmp_path, processor):
 
 
 def test_a_prefix_replaces_every_name(tmp_path):
-    assert run("export", LASER, "-o", tmp_path / "p.h", "--prefix", "my_laser", "--horizon", 1).returncode == 0
+    assert call("export", LASER, "-o", tmp_path / "p.h", "--prefix", "my_laser", "--horizon", 1).returncode == 0
     text = (tmp_path / "p.h").read_text()
     assert "#define MY_LASER_HORIZON 1" in text
     assert "uint8_t my_laser_encode(" in text
     assert "rte_" not in text.lower()
-    assert_refused(run("export", LASER, "-o", tmp_path / "p.h", "--prefix", "a;b"), "prefix")
+    assert_refused(call("export", LASER, "-o", tmp_path / "p.h", "--prefix", "a;b"), "prefix")

@@ -11,7 +11,7 @@ import nptdms
 import numpy as np
 import pytest
 import soundfile
-from helpers import RECORDINGS, assert_refused, run
+from helpers import RECORDINGS, assert_refused, call
 from scipy.io import savemat
 
 from rtencoder import RtencoderError
@@ -187,12 +187,12 @@ def test_raw_types_keep_their_meaning_with_a_warning(opened):
 
 def test_inspect_shows_what_was_read(tmp_path):
     (tmp_path / "a.csv").write_text("Time (ms),CH1\n0,5\n2,-1\n4,3\nEND\n")
-    shown = json.loads(run("inspect", "--recording", tmp_path / "a.csv", "--column", "ch1", "--json").stdout)
+    shown = json.loads(call("inspect", "--recording", tmp_path / "a.csv", "--column", "ch1", "--json").stdout)
     assert "END" in shown.pop("notes")[0]
     figures = {"rate": 500, "samples": 3, "first": 5, "last": 3, "min": -1, "max": 5}
     assert shown == {"format": "text", "columns": ["Time (ms)", "CH1"], "column": "CH1", **figures}
-    assert "-1 to 5" in run("inspect", "--recording", tmp_path / "a.csv").stdout
-    assert_refused(run("inspect"), "--recording")
+    assert "-1 to 5" in call("inspect", "--recording", tmp_path / "a.csv").stdout
+    assert_refused(call("inspect"), "--recording")
 
 
 @pytest.mark.skipif(not (RECORDINGS.parent / "instruments").is_dir(), reason="no measured recordings of instruments")

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import run
+from helpers import call
 
 import rtencoder
 from rtencoder.files.text import lines
@@ -79,11 +79,11 @@ def test_a_solvers_steps_are_resampled(opened):
 def test_symbols_across_a_gap_are_flagged_and_another_rate_is_told(trace, tmp_path):
     times, path = np.arange(len(trace)) / 1e3, tmp_path / "p.msgpack"
     np.save(tmp_path / "a.npy", np.c_[times, trace])
-    assert run("build", "--recording", tmp_path / "a.npy", "-o", path).returncode == 0
+    assert call("build", "--recording", tmp_path / "a.npy", "-o", path).returncode == 0
     assert rtencoder.load(path).origin.parameters["rate"] == 1000
     lost = np.concatenate([np.arange(first, first + 37) for first in range(500, len(trace) - 100, 500)])
     np.save(tmp_path / "b.npy", np.delete(np.c_[times / 2, trace], lost, axis=0))
-    assert "built for 1000" in run("encode", path, tmp_path / "b.npy", "-o", tmp_path / "b.npz").stderr
+    assert "built for 1000" in call("encode", path, tmp_path / "b.npy", "-o", tmp_path / "b.npz").stderr
     result = np.load(tmp_path / "b.npz")
     near = (result["index"] > 500) & ((result["index"] - 500) % 463 < 12)
     assert near.any()

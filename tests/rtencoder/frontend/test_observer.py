@@ -7,7 +7,7 @@ import naive
 import numpy as np
 import pytest
 from circuits import measured, states
-from helpers import FITTED, assert_refused, run, send_message
+from helpers import FITTED, assert_refused, call, send_message
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -120,7 +120,7 @@ def test_nothing_depends_on_how_the_stream_is_cut(averaging, sizes):
 def test_the_server_gives_what_encode_does_and_bridges_no_gap(path, tmp_path):
     samples = measured(path[:9000, 0])
     np.save(tmp_path / "in.npy", samples)
-    assert run("encode", FITTED, tmp_path / "in.npy", "-o", tmp_path / "out.npz").returncode == 0
+    assert call("encode", FITTED, tmp_path / "in.npy", "-o", tmp_path / "out.npz").returncode == 0
     with local_server(FITTED) as (_, ends), rtencoder.Client(ends["in"], ends["out"], ends["control"]) as client:
         replies = []
         for first in range(0, 9000, 500):
@@ -142,7 +142,7 @@ def test_joined_runs_in_a_file_are_read_apart(oscillator, tmp_path):
     runs = [states("rossler", 12, seed) for seed in range(20)]
     rows = np.column_stack([np.tile(np.arange(576) * 1e-4, 20), measured(np.concatenate(runs)[:, 0])])
     np.savetxt(tmp_path / "runs.csv", rows, delimiter=",", header="Time (s),CH1", comments="")
-    assert run("encode", FITTED, tmp_path / "runs.csv", "-o", tmp_path / "out.npz").returncode == 0
+    assert call("encode", FITTED, tmp_path / "runs.csv", "-o", tmp_path / "out.npz").returncode == 0
     result = np.load(tmp_path / "out.npz")
     assert len(result["index"]) > 200
     assert (result["symbols"] != 255).all()
@@ -153,9 +153,9 @@ def test_joined_runs_in_a_file_are_read_apart(oscillator, tmp_path):
 @pytest.mark.parametrize("name", ["wire.wav", "wire.npy"])
 def test_a_message_goes_through_a_file_of_samples_like_the_recordings(tmp_path, name):
     (tmp_path / "sent").write_bytes(b"from a real oscillator")
-    sent = run("transmit", FITTED, "--message", tmp_path / "sent", "--noise", 0.01, "-o", tmp_path / name)
+    sent = call("transmit", FITTED, "--message", tmp_path / "sent", "--noise", 0.01, "-o", tmp_path / name)
     assert sent.returncode == 0, sent.stderr
-    done = run("receive", FITTED, "--input", tmp_path / name, "-o", tmp_path / "copy")
+    done = call("receive", FITTED, "--input", tmp_path / name, "-o", tmp_path / "copy")
     assert (tmp_path / "copy").read_bytes() == b"from a real oscillator"
     assert "warning" not in done.stderr
 
@@ -169,15 +169,15 @@ def test_a_message_goes_through_the_server(tmp_path):
 
 def test_another_oscillator_is_refused_by_encode(tmp_path):
     np.save(tmp_path / "other.npy", measured(states("lorenz", 100)[:, 0]))
-    assert_refused(run("encode", FITTED, tmp_path / "other.npy", "-o", tmp_path / "out.npz"), "no cycle in it follows")
+    assert_refused(call("encode", FITTED, tmp_path / "other.npy", "-o", tmp_path / "out.npz"), "no cycle in it follows")
     assert not (tmp_path / "out.npz").exists()
 
 
-def test_verify_tests_a_second_recording_too(path, tmp_path):
+def test_verify_tests_a_second_recording_too(path, tmp_path, short_verify):
     samples = measured(path[:20_000, 0])
     samples[15_000:] *= 1.3
     np.save(tmp_path / "later.npy", samples)
-    done = run("verify", FITTED, "--recording", tmp_path / "later.npy", "--json", "--report", tmp_path / "report.html")
+    done = call("verify", FITTED, "--recording", tmp_path / "later.npy", "--json", "--report", tmp_path / "report.html")
     tests = {test["name"]: test["passed"] for test in json.loads(done.stdout)["tests"]}
     assert [name for name, passed in tests.items() if passed is False] == ["observer"]
     assert all(tests[name] for name in ("fit", "coverage", "observed forecasts", "observed words", "entropy"))
@@ -185,6 +185,6 @@ def test_verify_tests_a_second_recording_too(path, tmp_path):
 
 def test_the_plot_has_the_record_over_the_equations(path, tmp_path):
     np.save(tmp_path / "later.npy", measured(path[:5000, 0]))
-    assert run("plot", FITTED, "--points", tmp_path / "later.npy", "-o", tmp_path / "fit.svg").returncode == 0
+    assert call("plot", FITTED, "--points", tmp_path / "later.npy", "-o", tmp_path / "fit.svg").returncode == 0
     labels = "both return maps", "equations: symbol 1", "recording: held out", "recording: yours"
     assert all(label in (tmp_path / "fit.svg").read_text() for label in labels)

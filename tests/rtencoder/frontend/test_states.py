@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import CHUA, assert_refused, run
+from helpers import CHUA, assert_refused, call
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -49,7 +49,7 @@ def states():
 
 def encoded(states, folder):
     np.save(folder / "states.npy", states)
-    done = run("encode", CHUA, folder / "states.npy", "--states", "-o", folder / "out.npz")
+    done = call("encode", CHUA, folder / "states.npy", "--states", "-o", folder / "out.npz")
     return done, dict(np.load(folder / "out.npz")) if done.returncode == 0 else None
 
 

@@ -2,7 +2,7 @@ import naive
 import numpy as np
 import pytest
 import zmq
-from helpers import LASER, run, wire
+from helpers import LASER, call, run, wire
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -50,7 +50,7 @@ def test_a_version_1_file_with_a_front_end_opens_whole():
 
 def test_served_samples_equal_the_encoded_file(scope, trace, tmp_path):
     np.save(tmp_path / "trace.npy", trace)
-    assert run("encode", scope, tmp_path / "trace.npy", "-o", tmp_path / "out.npz").returncode == 0
+    assert call("encode", scope, tmp_path / "trace.npy", "-o", tmp_path / "out.npz").returncode == 0
     with (
         local_server(scope) as (_, ends),
         Client(ends["in"], ends["out"]) as client,

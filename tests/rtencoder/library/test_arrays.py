@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import DRIVEN, FITTED, LASER, run
+from helpers import DRIVEN, FITTED, LASER, call
 
 import rtencoder
 from rtencoder import RtencoderError
@@ -15,7 +15,7 @@ def test_a_modem_carries_a_message_and_the_command_reads_it(laser, tmp_path):
     samples = modem.modulate(b"hello")
     assert modem.demodulate(samples) == b"hello"
     np.save(tmp_path / "s.npy", samples)
-    done = run("receive", LASER, "--waveform", 32, "--signal", "I", "--input", tmp_path / "s.npy", "-o", "-")
+    done = call("receive", LASER, "--waveform", 32, "--signal", "I", "--input", tmp_path / "s.npy", "-o", "-")
     assert done.stdout == "hello"
     with pytest.raises(RtencoderError, match="cut short"):
         modem.demodulate(samples[: len(samples) // 4])
@@ -25,7 +25,7 @@ def test_a_modem_carries_a_message_and_the_command_reads_it(laser, tmp_path):
 
 @pytest.mark.parametrize("path", [DRIVEN, FITTED], ids=lambda path: path.stem)
 def test_samples_give_what_the_command_writes(path, tmp_path):
-    assert run("encode", path, path.with_suffix(".npy"), "-o", tmp_path / "out.npz").returncode == 0
+    assert call("encode", path, path.with_suffix(".npy"), "-o", tmp_path / "out.npz").returncode == 0
     found = rtencoder.Encoder(rtencoder.load(path)).encode_samples(np.load(path.with_suffix(".npy")))
     assert len(found.index) > 10
     for name in ("symbols", "flags", "ahead", "index"):

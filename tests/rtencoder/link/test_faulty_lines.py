@@ -6,7 +6,7 @@ import faults
 import numpy as np
 import pytest
 import soundfile
-from helpers import LASER, assert_refused, run
+from helpers import LASER, assert_refused, call
 from lines import Link
 
 from rtencoder import RtencoderError
@@ -144,7 +144,7 @@ def test_coded_sound_is_read_straight_through(tmp_path, name, subtype, kind, rat
 def test_the_commands_read_opus_and_name_a_cause(laser_link, tmp_path):
     x = np.append(faults.levelled(laser_link.send(b"through a codec").samples), np.zeros(2000))
     soundfile.write(tmp_path / "a.ogg", x, 48_000, "OPUS")
-    done = run("receive", LASER, *INTENSITY, "--input", "a.ogg", "-o", "-", cwd=tmp_path)
+    done = call("receive", LASER, *INTENSITY, "--input", "a.ogg", "-o", "-", cwd=tmp_path)
     assert (done.returncode, done.stdout, len(list(tmp_path.iterdir()))) == (0, "through a codec", 1)
     soundfile.write(tmp_path / "a.wav", x[: len(x) // 3], 48_000)
-    assert_refused(run("receive", LASER, *INTENSITY, "--input", "a.wav", "-o", "b", cwd=tmp_path), "cut short")
+    assert_refused(call("receive", LASER, *INTENSITY, "--input", "a.wav", "-o", "b", cwd=tmp_path), "cut short")

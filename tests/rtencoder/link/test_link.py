@@ -122,14 +122,16 @@ def test_the_controller_keeps_to_its_limit_and_warns_of_large_kicks(flow, laser,
 
 @pytest.mark.filterwarnings("error:the kicks")
 def test_the_controller_steers_an_oscillator_cycle_by_cycle(flow, laser, points, deliver):
+    """The oscillator is not quite its equations, and the receiver sees it as it arrives, before each kick."""
     controller, rng = Controller(laser), np.random.default_rng(0)
-    wanted, state, emitted, kicks = controller.symbols_for(b"hi"), points[0], [], []
+    plant = flow.with_parameters(flow.parameters | {"m": 1.001 * flow.parameters["m"]})
+    wanted, states, kicks = controller.symbols_for(b"hi"), [points[0]], []
     for cycle in range(len(wanted)):
-        kicks.append(controller.kick(state, wanted[cycle:]))
-        emitted.append(state + kicks[-1])
-        state = flow.step(emitted[-1]) + 1e-4 * laser.frame.width * rng.standard_normal(2)
-    assert deliver(np.array(emitted)) == (b"hi", [])
-    assert np.abs(kicks / laser.frame.width)[20:-32].max() < 1e-3
+        kicks.append(controller.kick(states[-1], wanted[cycle:]))
+        states.append(plant.step(states[-1] + kicks[-1]) + 1e-4 * laser.frame.width * rng.standard_normal(2))
+    assert deliver(np.array(states)) == (b"hi", [])
+    assert 1e-4 < np.abs(kicks / laser.frame.width)[20:-32].max() < 3e-3
+    assert deliver(plant.run(states[20][None], len(wanted))[:, 0]) is None  # left alone, it carries nothing
 
 
 @pytest.mark.parametrize(("wanted", "cause"), [([1, 0, 0], "forbidden"), ([2], "from 0 to 1"), ([], "one or more")])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import sigmf
 import zmq
-from helpers import LASER, assert_refused, run, send_message, wire
+from helpers import LASER, assert_refused, call, run, send_message, wire
 from lines import through_gnu_radio, through_sox
 from scipy.io import wavfile
 from scipy.signal import butter, lfilter, welch
@@ -125,20 +125,20 @@ def test_others_read_what_is_written_and_so_do_we(tmp_path, name):
 def test_a_file_there_and_back(lorenz_path, tmp_path):
     (tmp_path / "message").write_bytes(b"over one wire")
     options = lorenz_path, "--waveform", 24
-    done = run("transmit", *options, "--message", tmp_path / "message", "--ebn0", 24, "-o", tmp_path / "s.wav")
+    done = call("transmit", *options, "--message", tmp_path / "message", "--ebn0", 24, "-o", tmp_path / "s.wav")
     assert done.returncode == 0, done.stderr
-    done = run("receive", *options, "--input", tmp_path / "s.wav", "-o", tmp_path / "copy")
+    done = call("receive", *options, "--input", tmp_path / "s.wav", "-o", tmp_path / "copy")
     assert (tmp_path / "copy").read_bytes() == b"over one wire"
     assert float(re.search(r"Eb/N0 ([\d.]+)", done.stderr)[1]) == pytest.approx(24, abs=1)
     wavfile.write(tmp_path / "s.wav", 48000, np.random.default_rng(0).standard_normal(50_000))
-    assert_refused(run("receive", *options, "--input", tmp_path / "s.wav", "-o", tmp_path / "none"), "no signal")
+    assert_refused(call("receive", *options, "--input", tmp_path / "s.wav", "-o", tmp_path / "none"), "no signal")
     assert not (tmp_path / "none").exists()
 
 
 def test_a_second_message_in_a_file_is_named(laser_link, tmp_path):
     parts = laser_link.send(b"first").samples, np.zeros(300_000), laser_link.send(b"the second", 1).samples
     np.save(tmp_path / "two.npy", np.concatenate(parts))
-    done = run("receive", LASER, *INTENSITY, "--input", tmp_path / "two.npy", "-o", tmp_path / "copy")
+    done = call("receive", LASER, *INTENSITY, "--input", tmp_path / "two.npy", "-o", tmp_path / "copy")
     assert (tmp_path / "copy").read_bytes() == b"first"
     assert "1 more came, of 10 bytes" in done.stderr
 
@@ -154,7 +154,7 @@ def test_a_pipe(tmp_path):
 def test_encode_reads_a_signal(laser_link, tmp_path):
     sent = laser_link.run_free(1000)
     np.save(tmp_path / "in.npy", sent.samples)
-    done = run("encode", LASER, tmp_path / "in.npy", *INTENSITY, "-o", tmp_path / "out.npz")
+    done = call("encode", LASER, tmp_path / "in.npy", *INTENSITY, "-o", tmp_path / "out.npz")
     assert done.returncode == 0, done.stderr
     saved, found = np.load(tmp_path / "out.npz"), laser_link.detect(sent.samples)
     for name in ("symbols", "flags", "ahead", "index", "points"):
@@ -177,7 +177,7 @@ def test_encode_reads_a_signal(laser_link, tmp_path):
     ],
 )
 def test_wrong_options_are_named(tmp_path, arguments, cause):
-    assert_refused(run(arguments[0], LASER, *arguments[1:], cwd=tmp_path), cause)
+    assert_refused(call(arguments[0], LASER, *arguments[1:], cwd=tmp_path), cause)
     assert not list(tmp_path.iterdir())
 
 
