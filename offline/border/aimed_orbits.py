@@ -5,6 +5,8 @@ find those is our own. A nudge some cycles in the past slides a point along its 
 manifold: by the time it arrives, all but the unstable part of the nudge has died away. So the point can be put anywhere
 and still be on the attractor. Where a leaf crosses the border, the gap is the distance to the nearest periodic point of
 one symbol plus that to the nearest of the other. Orbits are sought that narrow the wide gaps.
+
+Distances are in widths: each coordinate is divided by the attractor's range. A cycle is one step of the return map.
 """
 
 from dataclasses import dataclass
@@ -21,25 +23,30 @@ from rtencoder.common.cores import on_all_cores
 from rtencoder.jit import compiled
 from rtencoder.systems.flow import Flow
 
-# Tuned on the paper's attractors.
-_LAG = 14  # cycles from a nudge to the point that it moves
+# Tuned on the paper's attractors, for a fine resolution in few rounds.
+_LAG = 14  # cycles from a nudge to the point that it moves: enough for the stable part to die away
 _HISTORY = 16  # cycles before the nudge from which a long orbit may start
 _PROBE = 1e-10  # widths: a nudge that is still small when it arrives
 _REACHES = (0.03, 0.005, 0.001)  # a leaf is curved, so each slide along its tangent needs a shorter one after it
+_HALVINGS = 10  # of a reach, so that the last slide is good to 10⁻⁶
+_SCATTER = 0.4  # of a gap: how far to either side of the border a trajectory is aimed, so that it stays in the gap
+_REGION = 4  # times the target: the side of the squares among which the aimed trajectories are shared equally
 
-# Tuned on the flows of docs/catalogue.md.
-IMAGES = 4  # cycles either way within which a tangency's image may be the one that a simple border cuts
-_LAG_NATS = 8  # the lag is shorter, if it would stretch a nudge by more than this
+# Tuned on the flows of docs/catalogue.md, to the same end.
+_LAG_NATS = 8  # the lag is shorter, if it would stretch a nudge by more than e⁸
 _ARRIVED = 1.05  # on the border, the nearest points of two symbols are as far as each other, within this factor
 _NARROWS = 0.6  # an orbit is worth its cost if it leaves less than this share of a gap
-_NEW_SQUARES = 3  # or if it fills this many holes in the cover
-_MISS = 0.05  # widths by which a stretch may fail to close
+_NEW_SQUARES = 3  # or if it visits this many squares of `Options.cover` that no orbit has
+_MISS = 0.05  # widths by which a stretch may fail to close, for Newton's method still to find its orbit
+# A tangency's iterates are tangencies too. A simple border may cut one this many cycles away from the one that
+# `tangencies_beside` finds, which its callers allow for.
+IMAGES = 4
 
 # Budgets.
-_CROSSINGS, _A_SQUARE = 6000, 12  # leaves that are followed to the border: in all, and from one place
+_CROSSINGS, _A_SQUARE = 6000, 12  # leaves that are followed to the border: in all, and from one small square
 _GRID = 128  # squares to the width, in a first look for the points beside the border
-_SHOTS, _SHOTS_A_PLACE = 3000, 200  # trajectories aimed at the wide gaps, each round
-_CLOSED = 1 / 6  # the share of the aimed trajectories that is made into orbits of each period
+_SHOTS, _SHOTS_A_REGION = 3000, 200  # trajectories aimed at the wide gaps, each round
+_CLOSED = 1 / 6  # the share of those, the nearest to closing, on which Newton's method is spent for each period
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,23 +78,25 @@ class _Leaves(NamedTuple):
     levers: Floats
 
 
-def near_border(attractor: Attractor, sides: Sides, side: float = 0.0, count: int = _CROSSINGS) -> Floats:
-    """The histories of the sampled points that come nearest the border; of only a few in each square of this `side`."""
+def near_border(attractor: Attractor, sides: Sides, square: float = 0.0, count: int = _CROSSINGS) -> Floats:
+    """The histories of the sampled points that come nearest the border; of only a few in each `square` so wide."""
     first = _HISTORY + lag(attractor)
     unit = attractor.unit[first:]
     points = unit.reshape(-1, 2)
 
     def depth(places: Floats) -> Floats:
+        """How much further the nearest periodic point of another symbol is than the nearest of all."""
         return np.diff(sides.nearest_two(places)[0])[:, 0]
 
     # Depth changes at most twice as fast as a point moves, so a grid's corners rule out most points unasked.
+    # Two points may each lie √2 / 2 squares from their corners, which makes the margin 2√2, or about 3.
     corners = np.indices((_GRID + 1, _GRID + 1)).reshape(2, -1).T / _GRID
     i, j = np.rint(np.clip(points, 0, 1) * _GRID).astype(np.int32).T
     rough = depth(corners)[i * (_GRID + 1) + j]
     likely = np.flatnonzero(rough <= rough[least(rough, count)[-1]] + 3 / _GRID)
     nearest = likely[least(depth(points[likely]), count)]
-    if side:  # where the attractor is thin, thousands of them stand for one leaf
-        squares = np.floor(points[nearest] / side) @ [1, 1j]
+    if square:  # where the attractor is thin, thousands of them stand for one leaf
+        squares = np.floor(points[nearest] / square) @ [1, 1j]
         order, each = np.argsort(squares, kind="stable"), max(1, _A_SQUARE * _CROSSINGS // count)
         nearest = nearest[order[np.arange(len(order)) - np.searchsorted(squares[order], squares[order]) < each]]
     cycle, run = np.unravel_index(nearest, unit.shape[:2])
@@ -95,7 +104,7 @@ def near_border(attractor: Attractor, sides: Sides, side: float = 0.0, count: in
 
 
 def tangencies_beside(flow: Flow, attractor: Attractor, sides: Sides, histories: Floats, reach: float) -> Floats:
-    """Runs (cycle, n, 2) through the tangencies on the leaves of these histories. Those stand at `lag`."""
+    """Runs (cycle, n, 2) through the homoclinic tangencies on these histories' leaves, which are in row `lag`."""
     middle = lag(attractor)
     runs = find_tangencies(flow, attractor.frame, histories[-1], middle)
     if not runs.size:
@@ -127,7 +136,7 @@ class Slider:
         return Crossings(histories[:, arrived], points[arrived], distances[arrived].sum(axis=1), levers[arrived])
 
     def _follow(self, histories: Floats) -> _Leaves:
-        """Their leaves, without those that are lost, or that no nudge moves."""
+        """Their leaves, without those that are lost, or along which a nudge has not grown."""
         ends = self._probed(histories[-1])
         points, gains = ends[:, 0], (ends[:, 1:] - ends[:, :1]) / _PROBE  # (n, nudged coordinate, 2)
         strongest = np.linalg.norm(gains, axis=2).argmax(axis=1)
@@ -156,7 +165,7 @@ def _slide_to_border(sides: Sides, points: Floats, tangents: Floats, reach: floa
     changes = changes[np.argsort(points[changes, 1])]  # neighbours in turn are found sooner
     points, tangents, own = points[changes], tangents[changes], own[changes]
     near, far = np.zeros(len(points)), np.where(ahead[changes], reach, -reach)
-    for _ in range(10):
+    for _ in range(_HALVINGS):
         middle = (near + far) / 2
         same = sides.read(points + middle[:, None] * tangents) == own
         near, far = np.where(same, middle, near), np.where(same, far, middle)
@@ -169,17 +178,17 @@ def orbits_through(
 ) -> list[Floats]:
     """Orbits with these periods that narrow the gaps wider than `target`, shortest first.
 
-    Those that fill a hole in the `cover` are kept too: they locate the border's preimages, for σⁿ.
+    Those that visit new squares of the `cover` are kept too: they locate the preimages that predictions need.
     """
     rng = np.random.default_rng(periods.start)
     wide = np.flatnonzero(crossings.gaps > target)
-    # Wide gaps are on rare leaves, which few crossings stand for; each place gets an equal share.
+    # Wide gaps are on rare leaves, which few crossings stand for; each region gets an equal share.
     _, place, size = np.unique(
-        np.floor(crossings.points[wide] / (4 * target)), axis=0, return_inverse=True, return_counts=True
+        np.floor(crossings.points[wide] / (_REGION * target)), axis=0, return_inverse=True, return_counts=True
     )
     weight = 1 / size[place.ravel()]
-    chosen = rng.choice(wide, min(round(_SHOTS * effort(flow)), _SHOTS_A_PLACE * len(size)), p=weight / weight.sum())
-    slide = rng.uniform(-0.4, 0.4, len(chosen)) * crossings.gaps[chosen]
+    chosen = rng.choice(wide, min(round(_SHOTS * effort(flow)), _SHOTS_A_REGION * len(size)), p=weight / weight.sum())
+    slide = rng.uniform(-_SCATTER, _SCATTER, len(chosen)) * crossings.gaps[chosen]
     starts = crossings.histories[-1, chosen] + slide[:, None] * crossings.levers[chosen]
     runs = np.concatenate(
         [crossings.histories[:-1, chosen], starts[None], flow.run(starts, lag(attractor) + periods.stop)]
@@ -190,30 +199,33 @@ def orbits_through(
     def closed(period: int) -> Floats:
         return settle(flow, attractor, _best_closures(attractor, runs, period)[: round(_CLOSED * len(chosen))])
 
-    for cycles in on_all_cores(closed, periods):
-        for cycle in cycles:
-            apart = _nearest(xs, ys, attractor.frame.to_unit(cycle))
+    for orbits in on_all_cores(closed, periods):
+        for orbit in orbits:
+            apart = _nearest(xs, ys, attractor.frame.to_unit(orbit))
             narrows = ((2 * apart < _NARROWS * gaps) & (gaps > target)).any()
-            if narrows or ((apart < first_gaps).any() and cover.gains(cycle, _NEW_SQUARES)):
-                cover.add(cycle)
+            if narrows or ((apart < first_gaps).any() and cover.gains(orbit, _NEW_SQUARES)):
+                cover.add(orbit)
                 gaps = np.minimum(gaps, 2 * apart)
-                found.append(cycle)
+                found.append(orbit)
     return found
 
 
 @compiled
-def _nearest(xs: Floats, ys: Floats, cycle: Floats) -> Floats:
-    """How near the cycle comes to each of the places."""
+def _nearest(xs: Floats, ys: Floats, orbit: Floats) -> Floats:
+    """How near the orbit comes to each of the places."""
     squares = np.full(len(xs), np.inf)
-    for k in range(len(cycle)):
-        x, y = cycle[k, 0], cycle[k, 1]
+    for k in range(len(orbit)):
+        x, y = orbit[k, 0], orbit[k, 1]
         for i in range(len(xs)):
             squares[i] = min(squares[i], (xs[i] - x) ** 2 + (ys[i] - y) ** 2)
     return np.asarray(np.sqrt(squares))
 
 
 def _best_closures(attractor: Attractor, runs: Floats, period: int) -> Floats:
-    """The stretches of this period that come nearest to closing, and do so well away from the crossing."""
+    """The stretches of this period that come nearest to closing.
+
+    Each starts a fifth to a half of the period before the crossing, so that closing it hardly moves the crossing.
+    """
     crossing = _HISTORY + lag(attractor)
     firsts: Ints = crossing - np.arange(min(period // 5, crossing), min(period // 2, crossing) + 1)
     misses = np.nan_to_num(np.abs((runs[firsts + period] - runs[firsts]) / attractor.frame.width).max(axis=2), nan=1.0)

@@ -1,13 +1,16 @@
-"""A border of a few reference points, made from a first guess at a sample's symbols. Distances are in widths.
+"""A border of a few reference points, made from a first guess at a sample's symbols.
 
-It stands in for the paper's method where orbits form no braid, and is our own. A point has the symbol of its nearest
-reference point. Those are moved, removed and given other symbols for as long as that lowers
+Plumecoq and Lefranc's method needs orbits that wind round one axis, as a braid. For maps, and for flows such as the
+double scroll, this method of our own stands in. A section point has the symbol of its nearest reference point. Those
+are moved, removed and given other symbols for as long as that lowers
 
     cost + price × (reference points + 3 × symbols)
 
-The cost is the spread of the cylinders, from `cylinder_spread.py`, plus a charge, from `border_moves.py`, for each
-sampled point that a little noise would carry across the border. The price rises from round to round, so each border is
-simpler than the last. The first reference points come from P. E. Hart, "The condensed nearest neighbor rule" (1968).
+The cost is mostly the cylinders' spread: the sum of the squared distances of sampled points from the mean of those with
+the same past and future symbols, which a generating partition makes small (`cylinder_spread.py`). To it comes a charge
+for each point that a little noise would carry across the border (`border_moves.py`). The price rises from round to
+round, so each border is simpler than the last. The first reference points come from P. E. Hart, "The condensed nearest
+neighbor rule" (1968). Points called `unit` are in widths: each coordinate is divided by the attractor's range.
 """
 
 from collections.abc import Iterator
@@ -22,25 +25,30 @@ from offline.topology.voronoi import Voronoi, nearest
 from rtencoder.common.arrays import Bytes, Floats, Ints
 from rtencoder.partition.model import MAX_ALPHABET
 
-# Tuned on the flows of docs/catalogue.md. Prices are in the units of the cost, which is about 5 for a good partition.
-_PRICES = (0.015, 0.08, 0.3, 1.0)  # of a reference point, in one round after another
+# Tuned on the flows of docs/catalogue.md, for the fewest reference points that still pass the build's check.
+# Prices are in the units of the cost, which is about 5 for a good partition of 16,000 points.
+_PRICES = (0.015, 0.08, 0.3, 1.0)  # of a reference point, in one round after another. The first only thins the guess
 _SYMBOL = 3.0  # reference points that a symbol is worth
-_MOST_COST = 2.5  # times the least cost, beyond which no simpler border is sought
-_MISREAD, _MOST_POINTS = 0.003, 160  # the first reference points stop at this share of the guess, or at so many
-MOST_SYMBOLS = 14  # in a guess
-_FEW = 12  # reference points, with which no higher price is tried
+_MOST_COST = 2.5  # times the least cost, at which the search ends. One last joining of symbols may lead to twice that
+_MISREAD, _MOST_POINTS = 0.003, 160  # Hart's rule stops when it misreads this share of the guess, or has so many points
+MOST_SYMBOLS = 14  # while searching. A border is offered only once it is down to MAX_ALPHABET, which a file can hold
+_FEW = 12  # reference points. With so few, no higher price is tried, and adding one is
 _FEWEST, _MANY = 6, 56  # reference points, between which the neighbours of one are moved to make up for its loss
+_REACH = 0.12  # widths: the longest move
+
+# Budgets.
 _SWEEPS = 6  # the most, in polishing
-_REACH = 0.12  # the longest move
+_NEIGHBOURS = 3  # reference points that are moved to make up for a change, or whose symbols one may take
+_SCALES, _TRIES = np.array([1, 1 / 6, 1 / 36]), 5  # of a move, as shares of the reach; and random steps at each
 
 
 def simple_borders(sample: Sample, guess: Bytes, centre: Floats | None = None) -> Iterator[tuple[Voronoi, float]]:
-    """Ever simpler borders with their costs, from a `guess` at the symbols of `sample.searched`.
+    """Ever simpler borders with their costs, from a `guess` at the symbol of each point in `sample.searched`.
 
-    With a `centre`, each is symmetric about it.
+    With a `centre`, each is symmetric under a half-turn about it.
     """
     unit = sample.searched[:, PLACE]
-    if centre is not None:  # one half of the section is guessed, and the other is its mirror image
+    if centre is not None:  # one half of the section is guessed, and the half-turn gives the other
         side = (unit - centre) @ np.linalg.eigh(np.cov(unit.T))[1][:, 1] > 0
         unit, guess = unit[side], guess[side]
     chosen = _condensed(unit, guess)
@@ -65,19 +73,22 @@ def simple_borders(sample: Sample, guess: Bytes, centre: Floats | None = None) -
 
 def polished(sample: Sample, border: Voronoi, symmetric: bool) -> Voronoi:
     """One of those borders, fitted more closely to a longer sample."""
-    images = 1 + symmetric
-    search = _Search(sample, border.points.reshape(-1, images, 2), border.symbols.reshape(-1, images))
+    copies = 1 + symmetric
+    search = _Search(sample, border.points.reshape(-1, copies, 2), border.symbols.reshape(-1, copies))
     for _ in range(_SWEEPS):
         before = search.cost
         search.sweep(0.0)
-        if before - search.cost < _PRICES[1]:
+        if before - search.cost < _PRICES[1]:  # the sweep gained less than a reference point is worth
             break
     search.grow(_PRICES[-1])
     return search.border
 
 
 class _Search:
-    """Reference points (n, images, 2) and their symbols (n, images). With a symmetry, each has two images."""
+    """Reference points (n, copies, 2) and their symbols (n, copies).
+
+    With a symmetry each has two copies, a half-turn apart. In the flattened arrays, the partner of i is i ^ 1.
+    """
 
     def __init__(self, sample: Sample, points: Floats, symbols: Bytes) -> None:
         self._rng = np.random.default_rng(0)
@@ -91,7 +102,7 @@ class _Search:
         return Voronoi(self._points.reshape(-1, 2).copy(), symbols.astype(np.uint8))
 
     def simplify(self, price: float) -> None:
-        """Do away with what is not worth its price, and give each piece of a symbol one of its own."""
+        """Do away with what is not worth its price, and give each connected piece of a symbol one of its own."""
         self.sweep(price)
         self._join(_SYMBOL * price)
         self.sweep(price)
@@ -140,23 +151,27 @@ class _Search:
             if (touches[one, other] or not touching) and joined.min() < joined.max():
                 table = np.zeros(symbols.max() + 1, np.int32)
                 table[symbols] = joined.ravel()
+                # With a limit that nothing meets, this only prices the change.
                 rises[first[one], first[other]] = relabel(self._sampled, table[self._sampled.symbols], -np.inf)
         return sorted(rises, key=lambda pair: rises[pair])
 
     def _joined(self, one: int, other: int) -> Ints:
-        """The symbols, with those of these two reference points made one, and their mirror images too."""
+        """The symbols, with those of these two reference points made one, and their partners' too."""
         symbols = self._symbols
-        for mirrored in range(symbols.shape[1]):
-            symbols = np.where(symbols == symbols.flat[other ^ mirrored], symbols.flat[one ^ mirrored], symbols)
+        for partner in range(symbols.shape[1]):
+            symbols = np.where(symbols == symbols.flat[other ^ partner], symbols.flat[one ^ partner], symbols)
         return symbols
 
     def _try(self, points: Floats, symbols: Ints, place: Floats, price: float) -> None:
-        """Take a reference point more or less at this `place`, if that pays once those near it have been moved."""
+        """Take these reference points, which gain or lose one at `place`, if that pays once those near have moved."""
         if len(np.unique(symbols)) < len(np.unique(self._symbols)):
             return
         present, allowed = (self._points, self._symbols), self.cost + price * (self._symbols.size - symbols.size)
         self._change(points, symbols)
-        near, before = np.argsort(np.linalg.norm(points - place, axis=2).min(axis=1), kind="stable")[:3], np.inf
+        near, before = (
+            np.argsort(np.linalg.norm(points - place, axis=2).min(axis=1), kind="stable")[:_NEIGHBOURS],
+            np.inf,
+        )
         while 0 < self.cost - allowed < before - self.cost:
             before = self.cost
             for index in near:
@@ -167,15 +182,15 @@ class _Search:
     def _move(self, index: int, with_symbols: bool = False) -> None:
         points, symbols = np.delete(self._points, index, axis=0), np.delete(self._symbols, index, axis=0)
         apart = np.linalg.norm(points - self._points[index, 0], axis=2).ravel()
-        near = np.argsort(apart, kind="stable")[:3]
+        near = np.argsort(apart, kind="stable")[:_NEIGHBOURS]
         for other in {symbols.flat[other]: other for other in near}.values() if with_symbols else ():
             changed = self._symbols.copy()
-            changed[index] = [symbols.flat[other ^ mirrored] for mirrored in range(symbols.shape[1])]
+            changed[index] = [symbols.flat[other ^ partner] for partner in range(symbols.shape[1])]
             if changed[index, 0] != self._symbols[index, 0] and changed.min() < changed.max():
                 self._change(self._points, changed, 0.0)
         others = nearest(self._sampled.xs, self._sampled.ys, points.reshape(-1, 2), symbols.ravel())
-        for reach in min(_REACH, apart[near].max(initial=0)) * np.array([1, 1 / 6, 1 / 36]):
-            steps = reach / 3 * self._rng.standard_normal((5, 2))
+        for reach in min(_REACH, apart[near].max(initial=0)) * _SCALES:
+            steps = reach / 3 * self._rng.standard_normal((_TRIES, 2))
             self.cost += move(self._sampled, *others, self._points[index], self._symbols[index], steps, reach)
 
     def _change(self, points: Floats, symbols: Ints, limit: float = np.inf) -> bool:

@@ -27,7 +27,7 @@ class Readout(NamedTuple):
     slopes: Floats  # [word, component, 2]
     centres: Floats
     misses: Floats  # the worst, each as if its cycle had been left out
-    rests: Floats  # the mean energy beyond the MAIN components
+    leftovers: Floats  # the mean energy beyond the MAIN components
     furthest: Floats  # [word, 2]: the most energy beyond all components, and the most within them, in variances
 
 

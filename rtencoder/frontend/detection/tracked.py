@@ -23,7 +23,7 @@ STATE = np.dtype(
             "offset",
             "noise",  # the residue's variance
             "noise_along",  # its variance along the waveforms, which is more if it is not white
-            "rest",  # its variance beyond what a word's own cycles have, for the readout
+            "readout_noise",  # its variance beyond what a word's own cycles have
             "base",  # what has been taken off the scores
             "bad_cycles",  # that have lately fitted badly, less half of those that fitted
             "level",  # the recent mean
@@ -53,7 +53,7 @@ CYCLE = np.dtype(
         ("expected", "f8"),  # and of the waveform
         ("parts", "f4", COMPONENTS),  # of the residue, along the readout's axes
         ("unexplained", "f8"),  # the residue's energy beyond those
-        ("noise", "f8"),  # the state's `rest`
+        ("noise", "f8"),  # the state's `readout_noise`
         ("point", "f8", 2),  # for the detector to fill in
         ("uncertain", "?"),  # another path was nearly as good
         ("slipped", "?"),  # one with a cycle more or less; or this path does not follow from the last
@@ -76,7 +76,7 @@ class Reference(NamedTuple):
     slopes: Singles
     contrasts: Singles  # what sets a word's waveform apart from the others', of length 1
     axes: Singles  # these two are the readout's
-    rests: Floats
+    leftovers: Floats
     spread: float  # the mean of `spreads`
     power: float  # of the waveforms in a cycle
     slope_power: float

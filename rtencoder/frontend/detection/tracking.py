@@ -1,8 +1,15 @@
 """The locked detector: it decides cycles, and follows the clock, gain, offset and noise by how they fit.
 
-The loops are directed by decisions. With e a cycle's samples less its decided waveform w, the cycle was sampled late by
+A word is a few symbols round a cycle's own. It has a mean waveform: as `sent`, and as `heard` through the line. Its
+spread is the mean squared distance of its noiseless cycles from that. `trellis.py` picks the words. The detector takes
+`rate` samples a cycle, `spacing` of the input's apart; a step is a whole cycle with a drive, and else one sample.
+
+The loops are directed by decisions. With e a cycle's samples less its word's waveform w, the cycle was sampled late by
 e · w′ / |w′|², and the gain is off by e · w / |w|². A running sum of the log-likelihood ratio against a constant level
-shows whether there is a signal at all.
+shows whether there is a signal at all. In noise of variance σ², a nat is worth a squared distance of 2σ².
+
+A cycle that is `uncertain`, `slipped`, `unproved` or a `poor_fit` is flagged. A `misfit` loses its symbol, and many of
+them the lock. `tracked.py` describes each field.
 """
 
 import math
@@ -29,22 +36,34 @@ from rtencoder.frontend.detection.trellis import (
 )
 from rtencoder.jit import compiled, lean
 
-# Tuned on the laser's and Lorenz's links.
+# Tuned on the laser's and Lorenz's links, for the least Eb/N0 at which messages arrive, with no wrong symbol unflagged.
 LAG, HOP = 16, 16  # cycles that must follow one before it is decided, and that are decided together
 WINDOW = 8  # cycles whose fit is judged together
 KEPT = 1000  # cycles of the signal that stay in hand, to measure the channel by
-_TIMING = 1 / 96  # the loops' gains, for each cycle. They act up to 32 cycles late, which bounds this one
-_LEVELS = 1 / 256
-_FREE_CLOCK = 1 / 1024  # without a drive, where each cycle's length only hints at the clock
-_RESTS, _OUTLYING = 1 / 32, 30.0  # for the readout's noise; and times the usual that one cycle counts for at most
-_LEAST_REST = 0.4 * FLOOR  # with less, the readout would trust the filter and the timing too far
-_WANDER = 0.1  # the clock's furthest excursion from where it was found
-_LOST = 24  # about the cycles that fit badly, less half of those that fit, at which the lock is given up
+
+# The loops' gains, for each cycle. Tuned on the same.
+_TIMING = 1 / 96  # with a drive. The loop acts up to 32 cycles late, and would ring with more
+_FREE_CLOCK = 1 / 1024  # without one, where each cycle's length only hints at the clock
+_LEVELS = 1 / 256  # for the gain, the offset and the noise
+_RECENT_LEVEL = 1 / 16  # for the constant level against which the signal is proved
+_READOUT = 1 / 32  # for the noise that `readout.py` allows for in placing a point within its cylinder
+
+# Limits. Tuned on the same.
+_OUTLYING = 30.0  # times the readout's noise, that one cycle counts for at most
+_LEAST_READOUT_NOISE = 0.4 * FLOOR  # with less, the readout would trust the filter and the timing too far
+_WANDER = 0.1  # the clock's furthest excursion from where it was found, as a share
+_LOST = 24  # `bad_cycles` at which the lock is given up
+_MISFIT, _UNPROVED, _GOOD = 1, 0.25, -0.5  # what each kind of cycle adds to those
 _PROVED, _MOST_EVIDENCE = 16.0, 30.0  # nats that show a signal; and the most that is kept, so that its end shows soon
 _CHOICE = 1.0  # nats a cycle that noise gains by being free to choose its path
 _MARGIN = 4.0  # times a word's spread, by which the path must beat a rival even without noise
 _OWN_MISFIT = 20.0  # times a word's spread, by which a cycle may miss its waveform without noise
 _WORST = 1 / 14  # of a cycle's power: a sample's noise at an Ec/N0 of 8.5 dB, where the laser's messages end
+_WINDOW_GAIN, _WINDOW_SIGMAS = 0.4, 4  # a window's gain may be off by this share, or by so many standard errors
+
+# Derived. White noise on n samples exceeds (3 n + 30) σ² with a chance under 10⁻⁸, for any n from 8 up.
+_NOISE_A_SAMPLE, _NOISE_A_CYCLE = 3, 30
+_ALONG = 25  # times the noise along the word's own contrast with the others: 5 standard deviations
 
 
 class Tracker:
@@ -69,7 +88,7 @@ class Tracker:
         for name, value in {
             **state,
             "first_spacing": state["spacing"],
-            "rest": max(state["noise"], _LEAST_REST),
+            "readout_noise": max(state["noise"], _LEAST_READOUT_NOISE),
             "word": -1,
         }.items():
             self.state[name] = value
@@ -107,7 +126,7 @@ def _model(cylinders: Cylinders, shapes: Floats) -> Reference:
         singles(slopes),
         singles(contrasts / np.sqrt(sizes + 1e-12)[:, None]),
         singles(cylinders.readout.axes),
-        cylinders.readout.rests,
+        cylinders.readout.leftovers,
         float(shares @ cylinders.spreads),
         float(shares @ (shapes**2 * inside).sum(axis=1)),
         float(shares @ (slopes**2 * inside).sum(axis=1)),
@@ -129,7 +148,7 @@ def _track(
         if (end - 1 if last else needed + WIDEST) >= origin + len(samples):
             return _decide(trellis, model, scores, memory, out, count, 0) if last else count
         clicked = False
-        if state.usual_step:
+        if state.usual_step:  # the steepest between two samples, by which a click is known
             first = max(state.cleared, int(state.place) - reach) - origin
             state.usual_step, clicked = mend(samples, first, needed - origin, state.usual_step, cycle)
             state.cleared = max(state.cleared, needed)
@@ -181,24 +200,27 @@ def _decide(
 
 
 def _read_out_cycle(trellis: Trellis, model: Reference, memory: Memory, cycle: Any, end: int) -> None:
-    """Take apart the residue of the cycle that ends at sample `end`, over its word's mean length."""
+    """Project the residue of the cycle that ends at sample `end` on its word's principal components.
+
+    Those place its point. What lies beyond the main ones measures the noise.
+    """
     state, word, raw = memory.state[0], cycle.word, memory.raw
-    size, rest = max(1, round(model.durations[word])), 0.0
+    size, beyond_main = max(1, round(model.durations[word])), 0.0
     cycle.parts[:] = 0
     for k in range(size):
         error = raw[at(end - 1 - k, len(raw))] - trellis.heard[word, k]
-        rest += error**2
+        beyond_main += error**2
         for axis in range(COMPONENTS):
             cycle.parts[axis] += error * model.axes[word, axis, k]
-    cycle.unexplained = rest
+    cycle.unexplained = beyond_main
     for axis in range(COMPONENTS):
         cycle.unexplained -= cycle.parts[axis] ** 2
-        rest -= cycle.parts[axis] ** 2 * (axis < MAIN)
-    seen = (rest - model.rests[word]) / max(1, size - MAIN)
+        beyond_main -= cycle.parts[axis] ** 2 * (axis < MAIN)
+    seen = (beyond_main - model.leftovers[word]) / max(1, size - MAIN)
     if abs(seen) < np.inf:  # one strange cycle must not blind it for long
-        state.rest += _RESTS * (min(seen, _OUTLYING * state.rest) - state.rest)
-        state.rest = max(state.rest, _LEAST_REST)
-    cycle.noise = state.rest
+        state.readout_noise += _READOUT * (min(seen, _OUTLYING * state.readout_noise) - state.readout_noise)
+        state.readout_noise = max(state.readout_noise, _LEAST_READOUT_NOISE)
+    cycle.noise = state.readout_noise
 
 
 _read_out = compiled(_read_out_cycle, fastmath={"reassoc", "contract"}, _nrt=False)
@@ -219,29 +241,32 @@ def _measure_cycle(trellis: Trellis, model: Reference, memory: Memory, cycle: An
     cycle.late = slope / model.slope_power
     row = memory.recent[state.cycles % WINDOW]
     row[0], row[1], row[2], row[3], row[4] = size, total, expected, match, energy
-    # A quiet line shows small faults that noise would hide. They earn a flag, but only what no usable line could do
-    # costs the symbol or the lock. So less noise never does worse.
-    own, clicked = 25 * state.noise_along + _OWN_MISFIT * model.spreads[word], False
+    # `poor_fit` is judged by this line's own noise, and `misfit` by the worst usable line's. So a small fault that only
+    # a quiet line shows earns a flag and no more, and less noise never does worse.
+    own, clicked = _ALONG * state.noise_along + _OWN_MISFIT * model.spreads[word], False
     for k in range(size):
         clicked |= memory.mended[at(end - 1 - k, len(raw))]
     fits, worst = _window_fits(memory.recent, one_nat(state) / 2), max(one_nat(state) / 2, _WORST * model.power)
-    cycle.poor_fit = clicked or not (fits and residue < (3 * size + 30) * max(state.noise, FLOOR) + own)
-    cycle.misfit = not (fits and residue < (3 * size + 30) * worst + own)
+    allowed = _NOISE_A_SAMPLE * size + _NOISE_A_CYCLE
+    cycle.poor_fit = clicked or not (fits and residue < allowed * max(state.noise, FLOOR) + own)
+    cycle.misfit = not (fits and residue < allowed * worst + own)
     gained = (2 * match - energy - state.level * (2 * total - size * state.level)) / one_nat(state) - _CHOICE
     state.evidence = 0.0 if cycle.misfit else min(max(state.evidence + gained, 0.0), _MOST_EVIDENCE)
-    state.level += (total / size - state.level) / 16 if abs(total) < 4 * size * model.peak else 0.0
+    state.level += (total / size - state.level) * _RECENT_LEVEL if abs(total) < 4 * size * model.peak else 0.0
     cycle.unproved = state.evidence < _PROVED
     for k in range(size):
         memory.sent[at(end - 1 - k, len(raw))] = 0.0 if cycle.unproved else model.sent[word, k]
-    if cycle.end > state.kept_until:
-        state.bad_cycles = max(0.0, state.bad_cycles + (1 if cycle.misfit else 0.25 if cycle.unproved else -0.5))
+    if cycle.end > state.kept_until:  # a new lock is spared until then
+        state.bad_cycles = max(
+            0.0, state.bad_cycles + (_MISFIT if cycle.misfit else _UNPROVED if cycle.unproved else _GOOD)
+        )
     if cycle.unproved or not state.adapt:
         return
     state.offset += _LEVELS * state.gain * (total - expected) / model.rate
     state.gain *= 1 + _LEVELS * (match - energy) / model.power
     state.noise += _LEVELS * (residue - size * state.noise) / model.rate
     state.noise_along += _LEVELS * (cycle.along - state.noise_along)
-    if trellis.stride > 1:  # a phase-locked loop of the second order, critically damped
+    if trellis.stride > 1:  # with a drive: a phase-locked loop of the second order, critically damped
         state.place -= _TIMING * cycle.late * state.spacing
         state.spacing *= 1 - _TIMING**2 / 4 * cycle.late / model.rate
     else:
@@ -261,4 +286,4 @@ def _window_fits(recent: Floats, noise: float) -> bool:
         size, total, expected = size + recent[i, 0], total + recent[i, 1], expected + recent[i, 2]
         match, energy = match + recent[i, 3], energy + recent[i, 4]
     match, energy = match - total * expected / size, energy - expected**2 / size
-    return abs(match - energy) < max(0.4 * energy, 4 * math.sqrt(abs(energy) * noise))
+    return abs(match - energy) < max(_WINDOW_GAIN * energy, _WINDOW_SIGMAS * math.sqrt(abs(energy) * noise))
