@@ -26,7 +26,6 @@ _SAMPLES_A_TURN = 48
 # Tuned on the flows of docs/catalogue.md.
 _TURN_ERROR = 2e-5  # the error allowed over one turn
 _FINE_ERROR, _CHEAP = 1e-6, 192  # the error aimed for, as long as a turn costs less than this
-_WORST_ERROR = 1e-3  # and in any one step
 _STARTS, _AMONG = 12, 4.0  # for fixed points, and the standard deviations within which they count
 _AT_REST = 1e-7  # a spread this small, beside the whole run's, is a fixed point
 
@@ -66,6 +65,8 @@ def first_turns(flow: AutonomousFlow) -> tuple[Floats, float, float]:
             tail = _settled(flow, flow.paths(state[None], dt, _STEPS)[0], _STEPS // 2)
             wanted = min(_better_step(flow, tail, dt), ceiling)
             if 0.7 * dt < wanted < 1.5 * dt:
+                if _steps_a_turn(tail) == len(tail):  # it only creeps, and a larger step has already failed
+                    raise _no_oscillation(flow)
                 return tail, dt, float(f"{wanted:.2g}")
             # Too large a step may have thrown the run into another attractor's basin.
             state, dt = tail[-1] if wanted > dt else start, wanted
@@ -73,7 +74,11 @@ def first_turns(flow: AutonomousFlow) -> tuple[Floats, float, float]:
             if (failures := failures + 1) == _FAILURES:
                 raise
             state, dt, ceiling = start, dt / 4, dt / 2
-    raise RtencoderError(f"{flow.name} does not settle into an oscillation; try another start, or other parameters")
+    raise _no_oscillation(flow)
+
+
+def _no_oscillation(flow: AutonomousFlow) -> RtencoderError:
+    return RtencoderError(f"{flow.name} does not settle into an oscillation; try another start, or other parameters")
 
 
 def _long_run(flow: AutonomousFlow, tail: Floats, tail_dt: float, dt: float) -> Scout:
@@ -172,7 +177,7 @@ def _better_step(flow: AutonomousFlow, tail: Floats, dt: float) -> float:
     starts = tail[::7]
     error = flow.paths(starts, dt, 1)[:, 1] - flow.paths(starts, dt / 2, 1, 2)[:, 1]
     sizes = np.linalg.norm(error @ whiten(tail), axis=1) + 1e-300
-    factor = min((_TURN_ERROR / (steps * sizes.mean())) ** (1 / 4), (_WORST_ERROR / sizes.max()) ** (1 / 5), 4)
+    factor = min((_TURN_ERROR / (steps * sizes.mean())) ** (1 / 4), 4)
     fine = max((_FINE_ERROR / (steps * sizes.mean())) ** (1 / 4), steps * step_cost(flow.system.field) / _CHEAP)
     return float(dt * np.clip(min(factor, fine), steps / _STEPS_A_TURN[1], steps / _STEPS_A_TURN[0]))
 

@@ -30,7 +30,6 @@ _CLOSE = 0.04  # widths by which a close return may miss
 # Tuned on the flows of docs/catalogue.md, and on Hénon's and Ikeda's maps.
 _HARDER, _CHEAP = 4, 50  # times as many seeds for a whole period, if a cycle costs less than this, as a map's does
 _WEAK, _WEAK_EXPONENT = 4, 0.25  # times `max_period` that may be searched, below this λ₁
-_EMPTY_PERIODS = 12  # in a row with no orbit, after which that is given up
 
 _SAME = 1e-7  # widths. Numerical: well above the residual to which an orbit is closed
 
@@ -67,8 +66,7 @@ def find_orbits(
     for period in range(1, _WEAK * max_period + 1):
         progress.doing = f"period {period}, with {len(kept)} orbits so far"
         keep_all = sum(map(len, kept)) < whole
-        is_exhausted = not kept or period > len(kept[-1]) + _EMPTY_PERIODS
-        if period > max_period and (is_exhausted or not keep_all or attractor.exponent >= _WEAK_EXPONENT):
+        if period > max_period and (not kept or not keep_all or attractor.exponent >= _WEAK_EXPONENT):
             break
         seeds = round(_SEEDS * effort(flow) * (_HARDER if keep_all and flow.cost < _CHEAP else 1))
         stretches = close_returns(attractor, period, seeds, keep_all)

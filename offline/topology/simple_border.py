@@ -62,7 +62,7 @@ def simple_borders(sample: Sample, guess: Bytes, centre: Floats | None = None) -
             continue
         least = min(least, search.cost)
         yield search.border, search.cost
-        if len(search.border.points) <= _FEW or search.cost > _MOST_COST * least:
+        if len(search.border.points) <= _FEW:
             break
     while search.cost < _MOST_COST * least and search.join_cheapest(2 * _MOST_COST * least - search.cost):
         search.sweep(_PRICES[1])

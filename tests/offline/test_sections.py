@@ -8,6 +8,7 @@ from helpers import call
 
 import offline
 import rtencoder
+from offline.attractor import scouting
 from offline.progress import Progress
 from rtencoder import Autonomous, RtencoderError
 from rtencoder.systems.catalogue import flow_of, open_flow
@@ -59,6 +60,23 @@ def test_a_system_that_names_no_section_keeps_x_only_where_that_gives_a_braid():
 def test_a_refusal_names_the_true_cause(choices, rho, cause):
     with pytest.raises(RtencoderError, match=cause):
         offline.build(Autonomous(field=lorenz, start=(1.0, 1.0, 1.0), **choices), {"rho": rho})
+
+
+def test_a_step_that_throws_the_run_off_its_attractor_is_not_kept(monkeypatch):
+    """With too large a step this run creeps towards rest, as that of the Belousov-Zhabotinsky reaction can."""
+    flow = open_flow("lorenz")
+    paths, largest = flow.paths, 0.005
+
+    def fragile(states, dt, count, *more):
+        if dt < largest or count == 1:
+            return paths(states, dt, count, *more)
+        return 1 + np.exp(-0.01 * dt * np.arange(count + 1) * [[[1.0]], [[1.1]], [[1.3]]]).transpose(1, 2, 0)
+
+    monkeypatch.setattr(type(flow), "paths", lambda _, *arguments: fragile(*arguments))
+    monkeypatch.setattr(scouting, "_first_step", lambda *_: 2 * largest)
+    tail, dt, _ = scouting.first_turns(flow)
+    assert dt < largest
+    assert np.ptp(tail[:, 0]) > 30
 
 
 def nose_hoover(x, y, z):
