@@ -133,7 +133,8 @@ def kicked(x, y):
     return (x + y) % (2 * math.pi), y
 
 
-def test_too_much_chaos_for_any_alphabet_is_warned_of_wherever_the_partition_goes(tmp_path):
+def test_too_much_chaos_for_any_alphabet_is_warned_of_wherever_the_partition_goes(tmp_path, monkeypatch):
+    monkeypatch.setattr("offline.sections._SAMPLES", 1)  # further tries only fail alike
     notes = []
     progress = Progress(lambda stage, detail: notes.append(stage))
     options = offline.Options(horizon=0, max_period=4, resolution=1)

@@ -26,7 +26,8 @@ def test_the_driven_van_der_pol_oscillator():
     def field(t, y, mu, force, omega):
         return [y[1], mu * (1 - y[0] ** 2) * y[1] - y[0] + force * np.sin(omega * t)]
 
-    built = rtencoder.build(rtencoder.ode(field, [1, 0], args=(3, 5, 1.788), period=2 * np.pi / 1.788))
+    system = rtencoder.ode(field, [1, 0], args=(3, 5, 1.788), period=2 * np.pi / 1.788)
+    built = rtencoder.build(system, options=rtencoder.Options(horizon=0, resolution=0.03))
     assert built.warnings == []
     assert built.marks.exponent == pytest.approx(0.676, rel=0.02)
 

@@ -73,7 +73,7 @@ def test_a_symmetric_map_gets_a_symmetric_border_in_few_pieces(symmetric):
     assert pairs.shape[1] == border.alphabet  # each symbol has one mirror image
 
 
-@pytest.self_check.parametrize("mirrored", [False, True])
+@pytest.mark.parametrize("mirrored", [False, True])
 def test_the_running_cost_of_a_border_equals_one_worked_out_afresh(symmetric, mirrored):
     sample, centre = symmetric
     borders = list(simple_borders(sample, guess_from_folds(sample), centre if mirrored else None))

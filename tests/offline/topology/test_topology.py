@@ -38,7 +38,7 @@ def test_strands_that_pass_within_the_blur_give_an_unknown():
     assert from_strands(strands, Orbits(strands[:, 0], np.ones(3, int)), 0.02, np.zeros(3)).linking[2, 0] == 1
 
 
-@pytest.self_check.parametrize("name", TEMPLATES)
+@pytest.mark.parametrize("name", TEMPLATES)
 def test_the_search_finds_the_published_template(stages, name):
     found = stages(name)
     template = find_naming(found.orbits, found.unit, found.invariants).template
@@ -57,7 +57,7 @@ def test_the_laser_has_the_horseshoe_invariants(stages):
         assert found.invariants.linking[order[row], order[:row]].tolist() == links
 
 
-@pytest.self_check.parametrize(("one", "other", "change"), [(2, 1, 1), (9, 4, -1), (60, 33, 1)])
+@pytest.mark.parametrize(("one", "other", "change"), [(2, 1, 1), (9, 4, -1), (60, 33, 1)])
 def test_a_changed_linking_number_stops_the_build_and_names_the_orbit(stages, one, other, change):
     found = stages("laser")
     linking = found.invariants.linking.copy()

@@ -39,6 +39,11 @@ def test_the_rate_counts_all_overhead(sent):
     assert 8 * len(MESSAGE) / len(sent) >= 0.55
 
 
+@pytest.mark.parametrize("message", [bytes(2000), b"\xff" * 2000, "Хаос, 混沌 and σⁿ\n".encode()], ids=range(3))
+def test_any_bytes_arrive(flow, laser, code, deliver, message):
+    assert deliver(np.concatenate(list(Transmitter(flow, laser, code).send(message))), noise=0.01) == (message, [])
+
+
 def test_each_point_is_nearly_the_free_image_of_the_last_and_none_is_flagged(flow, laser, encoder, sent):
     assert np.hypot(*((flow.step(sent[:-1]) - sent[1:]) / laser.frame.width).T).max() < 1e-3
     assert not encoder.encode(sent).flags.any()

@@ -4,25 +4,19 @@ from helpers import CHUA, LASER, assert_refused, carries_a_message, run, send_me
 
 from rtencoder import Client
 
-MESSAGES = {
-    "random": np.random.default_rng(5).bytes(10_000),
-    "empty": b"",
-    "zeros": bytes(2000),
-    "ones": b"\xff" * 2000,
-    "text": "Хаос, 混沌 and σⁿ\n".encode(),
-}
+MESSAGE = np.random.default_rng(5).bytes(10_000)
 
 
-@pytest.mark.parametrize("name", MESSAGES)
-def test_a_message_arrives_intact(server, tmp_path, name):
-    done, report = send_message(LASER, server[1], tmp_path, MESSAGES[name], "--noise", 0.01)
+@pytest.mark.parametrize("message", [MESSAGE, b""], ids=["random", "empty"])
+def test_a_message_arrives_intact(server, tmp_path, message):
+    done, report = send_message(LASER, server[1], tmp_path, message, "--noise", 0.01)
     assert done.returncode == 0, done.stderr
-    assert (tmp_path / "received").read_bytes() == MESSAGES[name]
+    assert (tmp_path / "received").read_bytes() == message
     assert "kicks" in report
 
 
 def test_missing_bytes_are_named_and_the_rest_kept(server, tmp_path):
-    message = MESSAGES["random"][:6000]
+    message = MESSAGE[:6000]
     done, _ = send_message(LASER, server[1], tmp_path, message, "--batch", 4000, "--drop", 0.1)
     assert_refused(done, "bytes are missing")
     expected = bytearray(message)

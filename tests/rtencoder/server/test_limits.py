@@ -14,7 +14,8 @@ from helpers import LASER, anything, batch, wire
 from hypothesis import given
 
 import rtencoder
-from rtencoder import RtencoderError, unpacking
+from rtencoder import RtencoderError
+from rtencoder.common import unpacking
 from rtencoder.server.launch import ANY_PORT, await_ready, local_server
 from rtencoder.wire.endpoints import attach
 from rtencoder.wire.peers import Peers
