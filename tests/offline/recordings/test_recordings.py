@@ -151,7 +151,6 @@ def test_the_spiral_laser_gets_the_models_three_symbols_unaided(built):
     whole = Trace.of(flow_of(model), model, 3001).digitised(0.005)
     partition = offline.build_recording(whole.part(0, 1000).samples)
     wrong, flagged = whole.part(1000, 2000).judge(partition)
-    print(wrong, flagged, whole.part(1000, 2000).judge(partition, 1), partition.warnings)
     assert (partition.alphabet, partition.template) == (3, None)  # its knots are too unclear to claim one
     assert wrong < 0.01
     assert flagged < 0.3
