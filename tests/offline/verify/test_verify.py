@@ -39,7 +39,7 @@ def moved(partition, widths):
     return replace(compact_only, symbols=rtencoder.Encoder(compact_only).encode(partition.orbits.points).symbols)
 
 
-def test_a_moved_border_fails_on_independent_grounds(laser, short_verify):
+def test_a_moved_border_fails_on_independent_grounds(laser):
     subject = Subject(moved(laser, 0.02), flow_of(laser), False, 0, Progress())
     assert not checks.check_names(subject, against_braid)[0]
     assert not checks.check_tangencies(subject, images=0)[0]
