@@ -8,6 +8,8 @@ from collections import Counter
 import pytest
 from helpers import LASER, ROOT
 
+pytestmark = pytest.mark.quick
+
 # Each part of the runtime may import only those before it.
 LAYERS = [
     "common",

@@ -11,6 +11,8 @@ from offline.border.uncertain_region import circumcircles
 from rtencoder.partition.model import spell
 from rtencoder.partition.words import codes
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("r_min", [1, 3])
 def test_every_point_keeps_its_symbol(r_min):

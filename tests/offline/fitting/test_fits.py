@@ -41,6 +41,7 @@ def misses(best, truth):
     return np.log([values[name] / truth[name] for name in values]), np.sqrt(errors[: len(values)])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("row", "gain"), [(0, 0.05), (1, -300.0)])
 def test_sixty_cycles_give_the_values_the_signal_and_its_scale(row, gain):
     best, faults = fit("rossler", measured(states("rossler", 60)[:, row], 0.02, gain=gain), OFF)

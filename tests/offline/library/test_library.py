@@ -32,6 +32,7 @@ def test_the_driven_van_der_pol_oscillator():
     assert built.marks.exponent == pytest.approx(0.676, rel=0.02)
 
 
+@pytest.mark.quick
 def test_the_logistic_map():
     system = rtencoder.Map(step=lambda x, r=3.9: r * x * (1 - x), start=0.3)
     built, x = rtencoder.build(system), [0.123]
@@ -99,6 +100,7 @@ def test_each_plot_is_a_figure_that_a_notebook_shows(partition, kind):
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
+@pytest.mark.quick
 def test_a_recording_alone_is_built_and_verified_on_another(trace):
     built = rtencoder.build(recording=trace[:14_000])
     report = rtencoder.verify(built, recording=trace[14_000:])

@@ -12,6 +12,8 @@ from offline.orbits.close_returns import distinct, least
 from offline.orbits.shooting import close, newton_step
 from rtencoder.systems.catalogue import open_flow
 
+pytestmark = pytest.mark.quick
+
 
 def test_the_laser_map_follows_its_equations(laser, points):
     def field(t, state):

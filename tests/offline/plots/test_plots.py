@@ -5,6 +5,8 @@ from helpers import LASER, assert_refused, call
 from offline.plots.topology import _stages
 from offline.topology.template import as_arrays, crossings, fold
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("name", "options", "start"),

@@ -85,6 +85,7 @@ def test_measured_signals_that_are_refused(tmp_path, name, cause):
     assert_refused(call("build", "--recording", RECORDINGS / name, "-o", tmp_path / "p"), cause)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
@@ -219,6 +220,7 @@ def test_the_uncertain_region_shrinks_with_data(digitise):
     assert 0.002 < shares[-1] < min(0.015, np.mean(shares[:-1]) / 2)
 
 
+@pytest.mark.quick
 def test_predictions_hold_or_are_marked(scope, digitise):
     samples = digitise(*free_run("rossler", 3000), 80, 0.004)
     result = encoded(rtencoder.load(scope), samples)[0]
@@ -254,6 +256,7 @@ def test_choices_can_be_overridden(trace):
     assert (trace[Sampler(partition.front_end).feed(trace)[1]] < trace.mean()).all()
 
 
+@pytest.mark.quick
 def test_verify_uses_the_cycles_that_were_held_out(scope):
     done = call("verify", scope, "--json")
     assert done.returncode == 0

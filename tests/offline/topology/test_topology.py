@@ -13,6 +13,8 @@ from offline.topology.template_search import find_naming, name_on
 from rtencoder import RtencoderError
 from rtencoder.partition.model import Orbits, spell
 
+pytestmark = pytest.mark.quick
+
 
 def test_crossing_counts_equal_summed_angles(stages):
     found = stages("duffing")

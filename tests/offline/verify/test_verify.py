@@ -61,6 +61,7 @@ def test_a_users_text_stays_text_in_the_report(laser):
     assert not any(tag in html for tag in ("<script>", "<b>", "<i>", "<u>"))
 
 
+@pytest.mark.quick
 def test_entropies_of_known_sources():
     tosses = (np.random.default_rng(seed).random((1000, 100)) < 0.1 for seed in range(3))
     assert conditional_entropies(tosses, 2, 10)[-1] == pytest.approx(-0.1 * np.log(0.1) - 0.9 * np.log(0.9), rel=0.01)

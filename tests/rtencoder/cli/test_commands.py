@@ -15,6 +15,7 @@ from rtencoder.server.launch import child
 from rtencoder.systems.catalogue import flow_of
 
 
+@pytest.mark.quick
 def test_symbols_go_from_transmit_through_serve_to_receive(server):
     _, endpoints = server
     with child("transmit", LASER, "--to", endpoints["in"], "--count", 100_000) as transmitter:
@@ -82,6 +83,7 @@ def test_a_stream_gives_the_same_bytes_as_its_file(server, noisy, tmp_path, size
             assert b"".join(result[key] for result in results) == saved[key].tobytes()
 
 
+@pytest.mark.quick
 def test_encode_reads_and_writes_csv(encoder, points, tmp_path):
     rows = np.vstack([points[:50], [np.nan, 0]])
     np.savetxt(tmp_path / "in.csv", rows, delimiter=",", header="x,y", comments="")
@@ -106,6 +108,7 @@ def test_bench_gives_every_figure():
         assert list(row["closed_loop_us"]) == list(row["paced_us"]) == ["p50", "p99", "p99.9", "max"]
 
 
+@pytest.mark.quick
 def test_inspect(laser):
     summary = json.loads(run("inspect", LASER, "--json").stdout)
     assert (summary["alphabet"], summary["horizon"]) == (2, 4)

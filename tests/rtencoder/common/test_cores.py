@@ -6,6 +6,8 @@ import pytest
 
 from rtencoder.common.cores import on_all_cores
 
+pytestmark = pytest.mark.quick
+
 
 def test_results_keep_their_order_when_calls_are_nested():
     def row(i):

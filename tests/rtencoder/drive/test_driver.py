@@ -48,6 +48,7 @@ def test_a_message_arrives(delay, gain):
     assert received(PARTITION, plant.noisy(sent.samples, 0.05)) == TEXT
 
 
+@pytest.mark.quick
 def test_the_same_samples_give_the_same_inputs():
     first, second = (drive(sending(), rossler(), 50_000).inputs for _ in range(2))
     assert first.any()
@@ -168,6 +169,7 @@ def test_bad_arguments_name_their_cause(laser, call, cause):
         call(laser)
 
 
+@pytest.mark.quick
 def test_the_regulator_is_the_least_squares_solution():
     rng, count, metric, price = np.random.default_rng(0), 12, np.array([1.0, 2.0, 0.5]), 0.7
     rows = np.zeros((count + 1, regulator.COLUMNS))

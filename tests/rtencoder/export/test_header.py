@@ -11,6 +11,7 @@ import rtencoder
 from rtencoder.export.header import make_header
 
 
+@pytest.mark.quick
 def test_the_lasers_header_is_small_and_flags_little(laser, points, tmp_path):
     exported = Exported(laser, tmp_path)
     exported.check_everywhere()

@@ -17,6 +17,8 @@ from scipy.io import savemat
 from rtencoder import RtencoderError
 from rtencoder.files import compression
 
+pytestmark = pytest.mark.quick
+
 X = np.round(900 * np.sin(np.arange(300) / 3))
 TEXT = "".join(f"{i},{x}\n" for i, x in enumerate(X)).encode()
 

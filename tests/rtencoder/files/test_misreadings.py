@@ -19,6 +19,8 @@ from rtencoder.files.signal import read_signal
 from rtencoder.files.table import Reading, Table
 from rtencoder.files.writing.samples import STANDARD
 
+pytestmark = pytest.mark.quick
+
 K = np.arange(400)
 X = np.sin(0.4 + 0.21 * K)
 PCM = np.round(9000 * X).astype(np.int16)

@@ -3,6 +3,8 @@ import pytest
 
 from rtencoder.files.text import lines
 
+pytestmark = pytest.mark.quick
+
 X = np.round(500 + 399 * np.sin(np.arange(120) / 3))
 
 

@@ -8,6 +8,8 @@ from rtencoder import RtencoderError
 from rtencoder.files.table import Reading, Table
 from rtencoder.files.text import lines
 
+pytestmark = pytest.mark.quick
+
 VALUES = [0.5, -1.25, 0.0, 3.0, -0.75, 2.5]
 ROWS = "".join(f"{0.001 * i:.3f},{value}\n" for i, value in enumerate(VALUES))
 CLEAN = "Time (s),Channel 1 (V)\n" + ROWS

@@ -45,6 +45,7 @@ def judged(oscillator, seen, path):
     return (seen.flags == 0) & (seen.symbols != symbols), true._make(part[nearest] for part in true)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("rows", [[0], [1, 0]])
 def test_the_filter_equals_a_textbooks(oscillator, path, rows):
     ones = np.ones(len(rows))

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import naive
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -9,6 +10,8 @@ from rtencoder import Result
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.tally import Tally
 from rtencoder.partition.model import Template
+
+pytestmark = pytest.mark.quick
 
 
 @given(

@@ -17,6 +17,8 @@ from rtencoder.kernels.search import _word_at
 from rtencoder.partition.model import Frame, Orbits, Shift
 from rtencoder.systems.free_run import attractor_points
 
+pytestmark = pytest.mark.quick
+
 
 def arrays(result):
     return result.symbols, result.flags, result.ahead

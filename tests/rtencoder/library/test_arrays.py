@@ -9,6 +9,8 @@ from helpers import DRIVEN, FITTED, LASER, call
 import rtencoder
 from rtencoder import RtencoderError
 
+pytestmark = pytest.mark.quick
+
 
 def test_a_modem_carries_a_message_and_the_command_reads_it(laser, tmp_path):
     modem = rtencoder.Modem(laser, samples=32, signal="I")

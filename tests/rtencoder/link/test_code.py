@@ -14,6 +14,8 @@ from rtencoder.link.frames import PAYLOAD, make_frames, read_frame
 from rtencoder.link.graph import Graph
 from rtencoder.link.repair import viterbi
 
+pytestmark = pytest.mark.quick
+
 RANDOM = np.random.default_rng(0).bytes(20 * BLOCK_BYTES)
 
 

@@ -39,6 +39,7 @@ def test_the_rate_counts_all_overhead(sent):
     assert 8 * len(MESSAGE) / len(sent) >= 0.55
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("message", [bytes(2000), b"\xff" * 2000, "Хаос, 混沌 and σⁿ\n".encode()], ids=range(3))
 def test_any_bytes_arrive(flow, laser, code, deliver, message):
     assert deliver(np.concatenate(list(Transmitter(flow, laser, code).send(message))), noise=0.01) == (message, [])

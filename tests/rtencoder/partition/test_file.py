@@ -15,6 +15,8 @@ from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.partition.file import dumps, loads, seal
 from rtencoder.systems.catalogue import flow_of
 
+pytestmark = pytest.mark.quick
+
 DATA = LASER.read_bytes()
 
 

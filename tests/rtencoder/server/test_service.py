@@ -11,6 +11,8 @@ from rtencoder.server import ledger, streams
 from rtencoder.server.service import Service
 from rtencoder.wire.protocol import MAX_FRAME, MAX_POINTS
 
+pytestmark = pytest.mark.quick
+
 POINT = [[-3.5843, 0.8971]]
 
 
