@@ -82,6 +82,7 @@ def test_a_name_wins_over_an_index(opened):
     assert "taken as an index" in opened(content, columns=("1",))[2]
 
 
+@pytest.mark.filterwarnings("error")
 def test_overrange_is_clipped(opened):
     _, values, said = opened("t,v\n0,1\n1,∞\n2,3\n3,-∞\n4,-2\n")
     assert values.tolist() == [1, 3, 3, -2, -2]
