@@ -5,8 +5,6 @@ from helpers import call
 import rtencoder
 from rtencoder.files.text import lines
 
-pytestmark = pytest.mark.quick
-
 COUNT = np.arange(9000)
 
 

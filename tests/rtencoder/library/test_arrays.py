@@ -9,8 +9,6 @@ from helpers import DRIVEN, FITTED, LASER, call
 import rtencoder
 from rtencoder import RtencoderError
 
-pytestmark = pytest.mark.quick
-
 
 def test_a_modem_carries_a_message_and_the_command_reads_it(laser, tmp_path):
     modem = rtencoder.Modem(laser, samples=32, signal="I")
@@ -43,6 +41,7 @@ def test_a_waveform_needs_its_samples_a_cycle(encoder, laser_link):
     assert not (sent.wrong(found) & (found.flags == 0)).any()
 
 
+@pytest.mark.quick
 def test_a_partition_is_brief_and_shows_itself(laser):
     assert repr(laser) == f"<Partition of laser: 2 symbols, 4 reference points, {len(laser.orbits)} orbits>"
     assert "<th>forbidden words</th>" in (page := laser._repr_html_())
@@ -50,6 +49,7 @@ def test_a_partition_is_brief_and_shows_itself(laser):
     assert pickle.loads(pickle.dumps(laser)).forbidden_words == laser.forbidden_words != []
 
 
+@pytest.mark.quick
 def test_an_orbit_is_found_by_any_spelling(laser, encoder):
     orbit = laser.orbit("1101")
     assert (orbit.name, orbit.period) == ("0111", 4)
