@@ -1,6 +1,6 @@
 import os
 import signal
-from functools import cache, partial
+from functools import lru_cache, partial
 from unittest.mock import patch
 
 import numpy as np
@@ -19,6 +19,7 @@ from rtencoder.link import training
 from rtencoder.partition.file import dumps
 from rtencoder.server.launch import local_server
 from rtencoder.systems.catalogue import flow_of, open_flow
+from rtencoder.systems.free_run import attractor_points
 from rtencoder.systems.signals import signal_of
 
 settings.register_profile(
@@ -119,9 +120,23 @@ def trained_once():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def tables_made_once():
+    """The encoders and services of one partition share its look-up table, which takes half a second to make."""
+    kept = lru_cache(8)(make_grid)
+    with patch("rtencoder.server.service.make_grid", kept), patch("rtencoder.kernels.encoder.make_grid", kept):
+        yield
+
+
 @pytest.fixture
 def short_verify(monkeypatch):
-    """An eighth of the runs, for tests of how `verify` is called and not of its figures."""
+    """Fewer runs and sparser pictures, for tests of how `verify` and `plot` are called and not of their figures."""
+
+    def sparse(partition, count, system=None):
+        return attractor_points(partition, count // 20, system)
+
+    monkeypatch.setattr("offline.library.plotting.attractor_points", sparse)
+    monkeypatch.setattr("rtencoder.systems.free_run.attractor_points", sparse)
     monkeypatch.setattr("offline.verify.subject.survey", partial(survey, runs=128))
 
 
@@ -171,9 +186,3 @@ def scope(trace, tmp_path_factory):
     path = tmp_path_factory.mktemp("scope") / "scope.msgpack"
     rtencoder.save(offline.build_recording(trace, columns=("CH1",)), path)
     return path
-
-
-@pytest.fixture
-def shared_tables(monkeypatch):
-    """For tests that start hundreds of services."""
-    monkeypatch.setattr("rtencoder.server.service.make_grid", cache(make_grid))

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import welch
 
 from rtencoder.common.arrays import Floats
 from rtencoder.link.budget import DENSE, LinkBudget
@@ -156,5 +155,7 @@ def _match(samples: Floats, budget: LinkBudget, cycles: list[float]) -> _Match:
 
 def _spectrum(samples: Floats, rate: float, cycle: float) -> tuple[Floats, Floats]:
     """Frequencies, and the share of the power below each. Its resolution is 1 / 64 of the cycle rate."""
+    from scipy.signal import welch  # slow to import, and wanted only after a loss
+
     frequencies, power = welch(samples, rate, nperseg=round(_LEAST * cycle))
     return frequencies + frequencies[1] / 2, np.cumsum(power) / power.sum()

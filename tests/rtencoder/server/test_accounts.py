@@ -117,7 +117,7 @@ class Link(RuleBasedStateMachine):
             assert sender.delivered == sorted(set(sender.delivered))
 
 
-def test_any_history(shared_tables):
+def test_any_history():
     run_state_machine_as_test(Link, settings=settings(max_examples=80, stateful_step_count=50))
 
 

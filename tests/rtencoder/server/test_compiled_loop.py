@@ -144,7 +144,6 @@ fields = st.fixed_dictionaries(
 edits = st.lists(st.tuples(st.integers(0, 200), st.integers(0, 2), st.binary(max_size=2)), max_size=2)
 
 
-@pytest.mark.usefixtures("shared_tables")
 @settings(max_examples=300)
 @given(st.lists(st.tuples(fields, edits), min_size=2, max_size=6))
 def test_any_frames_get_the_same_answers(encoder, points, steps):
