@@ -103,12 +103,11 @@ class Clock:
 
 def _leaps_between_bursts(times: Floats, signal: Floats) -> Ints:
     """The rows that follow one, if time stands nearly still between leaps, across which the signal runs smoothly on."""
-    if not np.isfinite(signal).all():
-        return np.zeros(0, np.int64)
-    steps, bends = np.diff(times), np.abs(np.diff(signal, 2))
+    with np.errstate(invalid="ignore"):  # an overrange sample is infinite
+        steps, bends = np.diff(times), np.abs(np.diff(signal, 2))
     leaps = 1 + np.flatnonzero(steps > 1.5 * steps.mean()) if len(steps) and steps.min() >= 0 else np.zeros(0, np.int64)
     inner = leaps[(leaps > 1) & (leaps < len(times) - 1)]
-    if len(inner) < _BURSTS or steps[leaps - 1].sum() < 0.6 * steps.sum():
+    if len(inner) < _BURSTS or steps[leaps - 1].sum() < 0.6 * steps.sum() or not np.isfinite(bends).all():
         return leaps[:0]
     drift = times[leaps] - np.polyval(np.polyfit(leaps, times[leaps], 1), leaps)
     across, within = np.maximum(bends[inner - 2], bends[inner - 1]), np.delete(bends, np.append(inner - 2, inner - 1))
