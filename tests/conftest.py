@@ -122,7 +122,7 @@ def trained_once():
 
 @pytest.fixture(scope="session", autouse=True)
 def tables_made_once():
-    """The encoders and services of one partition share its look-up table, which takes half a second to make."""
+    """The encoders and services of one partition share its look-up table, which takes up to half a second to make."""
     kept = lru_cache(8)(make_grid)
     with patch("rtencoder.server.service.make_grid", kept), patch("rtencoder.kernels.encoder.make_grid", kept):
         yield

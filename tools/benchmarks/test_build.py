@@ -36,5 +36,5 @@ def test_a_field_in_scipys_form():
         began = time.perf_counter()
         rtencoder.build(systems[form])
         seconds[form].append(round(time.perf_counter() - began, 1))
-    print(f"\nLorenz's field, seconds for each build; the first compiles it: {seconds}")
+    print(f"\nLorenz's field, seconds for each build: {seconds}")
     assert min(seconds["SciPy's"]) < 1.3 * min(seconds["own"])
