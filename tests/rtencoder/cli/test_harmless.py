@@ -88,6 +88,7 @@ def test_a_full_disk_names_the_file_and_leaves_nothing(tmp_path, arguments, name
     assert run(*arguments, cwd=tmp_path).returncode == 0
 
 
+@pytest.mark.quick
 def test_odd_names_stay_text(trace, tmp_path):
     source = tmp_path / os.fsdecode(b"caf\xe9.csv")
     np.savetxt(source, trace, "%d", header="CH\x1b[2J\x07", comments="")

@@ -33,6 +33,7 @@ def test_the_kernel_scores_paths_as_a_plain_search_does(link):
     np.testing.assert_allclose(scores.ends[first : steps + 1], expected[first:], rtol=1e-4, atol=1e-2)
 
 
+@pytest.mark.quick
 def test_the_filter_finds_a_tone_between_samples():
     samples, taps = np.sin(0.2 * np.arange(200)), make_filter(2.5)
     for place in (50.0, 77.3, 120.99):
