@@ -63,7 +63,7 @@ class Candidate(NamedTuple):
 def by_braid(attractor: SectionedAttractor) -> Candidate:
     """The paper's way. It costs nothing, since invariants fix the names, and leave no choice of border."""
     with attractor.progress.stage("invariants"):
-        few = free_runs(attractor.given, 128, 8).reshape(-1, 2)
+        few = free_runs(attractor.given, 128, 8).reshape(-1, attractor.given.size)
         braid_of(attractor.given, few, Frame.around(few))
 
     if attractor.automatic:  # most false braids show in a few orbits of the short sample

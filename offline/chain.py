@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
+from offline.attractor.picture import confusion
 from offline.attractor.survey import TRY_AUTO, effort
 from offline.border.assembly import assemble, flagged, reader
 from offline.border.grammar import find_grammar
@@ -27,11 +28,14 @@ from offline.progress import Progress
 from offline.sections import SectionedAttractor, sections
 from offline.topology.evidence import Evidence
 from rtencoder.common.errors import RtencoderError
+from rtencoder.equations.traced_system import notes_on
 from rtencoder.kernels.checks import longest_word
+from rtencoder.partition.equations_file import why_not_data
 from rtencoder.partition.model import Origin, Partition
 from rtencoder.partition.self_check import SelfCheck
 from rtencoder.systems.catalogue import SystemLike, open_flow
-from rtencoder.systems.flow import AutonomousFlow, Flow, MapFlow
+from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow, MapFlow
+from rtencoder.systems.periodicity import refuse_unless_periodic
 from rtencoder.systems.presets import PRESETS
 from rtencoder.systems.signals import mean_cycle
 
@@ -68,8 +72,18 @@ def build(
     """
     progress = progress or Progress()
     with progress.stage("attractor"):
-        flow = open_flow(system, parameters)
+        flow = opened(system, parameters, progress)
     return build_flow(flow, kind_of(system), options, orbits, progress, journal)[0]
+
+
+def opened(system: SystemLike, parameters: Mapping[str, float] | None, progress: Progress) -> Flow:
+    """The flow to build on. What the user should know of its equations goes into the progress's `notes`."""
+    flow = open_flow(system, parameters)
+    refuse_unless_periodic(flow)
+    progress.notes += notes_on(flow.system)
+    if (cause := why_not_data(flow.system)) and not any("--system" in note for note in progress.notes):
+        progress.notes.append(f"a file cannot carry these equations, since {cause}: give --system with the file")
+    return flow
 
 
 def kind_of(system: SystemLike) -> str:
@@ -138,9 +152,12 @@ def _drafted(attractor: SectionedAttractor, evidence: Evidence, kind: str, journ
     origin = Origin(kind, flow.name, flow.parameters, flow.labels, flow.refinement)
     if isinstance(flow, AutonomousFlow):
         origin = replace(origin, plane=flow.plane, dt=float(flow.system.dt))
-    partition = assemble(flow, origin, evidence, crossings, options, progress)
+    elif isinstance(flow, DrivenFlow) and flow.system.axes:
+        origin = replace(origin, axes=flow.axes)
+    confused, circles = confusion(flow, survey)
+    partition = assemble(flow, origin, evidence, crossings, circles, options, progress)
     with progress.stage("check"):
-        check = attractor.fresh.self_check(reader(partition)(attractor.fresh.runs))
+        check = replace(attractor.fresh.self_check(reader(partition)(attractor.fresh.runs)), confused=confused)
         progress.note(str(check))
     share = flagged(partition, survey)
     findings = {"flagged": f"{share:.3%} of {survey.runs[..., 0].size} points", **evidence.remarks}

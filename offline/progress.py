@@ -19,6 +19,7 @@ class Progress:
     def __init__(self, show: Callable[[str, str], None] = lambda stage, detail: None) -> None:
         self.seconds: dict[str, float] = {}
         self.findings: dict[str, str] = {}  # for the summary
+        self.notes: list[str] = []  # what the user should know, though it is no fault of the result
         self._show = show
         self._stage = self.doing = ""  # `doing` is shown only if the stage goes quiet for long
 

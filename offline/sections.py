@@ -7,6 +7,7 @@ from itertools import chain, islice
 
 from numpy.typing import ArrayLike
 
+from offline.attractor.picture import with_picture
 from offline.attractor.planes import focal_planes, thin_planes
 from offline.attractor.scouting import fixed_points, scout
 from offline.attractor.survey import Attractor, accurate, survey
@@ -16,8 +17,8 @@ from offline.progress import Progress
 from offline.topology.sample import Sample, sample_of
 from offline.verify.generating import FreshRun
 from rtencoder.common.errors import RtencoderError
+from rtencoder.equations.definition import names_no_section
 from rtencoder.partition.model import Orbits
-from rtencoder.systems.definition import names_no_section
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
 # Budgets.
@@ -29,13 +30,19 @@ _PLANES = 6  # the most that are tried. Each costs some seconds; Rikitake's dyna
 class SectionedAttractor:
     """An attractor on one section. Each thing is measured when it is first needed, since most sections lose early."""
 
-    given: Flow
+    unpictured: Flow  # with over three dimensions, its section may have no axes yet
     options: Options
     own_orbits: Sequence[ArrayLike] | None
     progress: Progress
     ways: range = range(8)  # the numbers of the ways to name orbits that are tried on it
     seed: int = 0  # of its short sample
     automatic: bool = False  # the build chose it
+
+    @cached_property
+    def given(self) -> Flow:
+        """The flow, with its section's picture."""
+        with self.progress.stage("attractor"):
+            return with_picture(self.unpictured)
 
     @cached_property
     def flow(self) -> Flow:
@@ -77,12 +84,15 @@ class SectionedAttractor:
 
 def sections(first: SectionedAttractor) -> Iterator[SectionedAttractor]:
     """The system's own section; or, where it leaves the choice to the build, the most promising planes in turn."""
-    flow, progress = first.given, first.progress
+    flow, progress = first.unpictured, first.progress
     is_auto = isinstance(flow, AutonomousFlow) and flow.system.section == "auto"
     if is_auto and first.own_orbits is not None:
         raise RtencoderError('orbits are points of a section, so name the section in place of "auto"')
+    if flow.size > 2:  # there is no braid to look for
+        first = replace(first, ways=range(1, 8))
     if names_no_section(flow.system) and first.own_orbits is None:
-        yield replace(first, ways=range(1), automatic=True)  # "x" stands only if the orbits form a braid there
+        if flow.size == 2:
+            yield replace(first, ways=range(1), automatic=True)  # "x" stands only if the orbits form a braid there
     elif not is_auto:
         yield first
         # The search for a border is a random one, so it gets further tries. A braid needs none.
@@ -97,4 +107,5 @@ def sections(first: SectionedAttractor) -> Iterator[SectionedAttractor]:
             if (plane := next(planes, None)) is None:
                 return
             progress.note(str(plane))
-        yield replace(first, given=flow.on(plane, run.dt), automatic=True)
+        on_plane = flow.on(plane, run.dt)
+        yield replace(first, unpictured=on_plane if flow.size == 2 else on_plane.changed(axes=None), automatic=True)

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from rtencoder.client.client import Client
     from rtencoder.common.errors import RtencoderError
     from rtencoder.drive.driver import Driver
+    from rtencoder.equations.definition import Autonomous, Driven, Map
+    from rtencoder.equations.ode import ode
     from rtencoder.kernels.encoder import Encoder
     from rtencoder.kernels.values import Result
     from rtencoder.library.modem import Modem
@@ -23,8 +25,6 @@ if TYPE_CHECKING:
     from rtencoder.partition.file import load, save
     from rtencoder.partition.model import Partition
     from rtencoder.partition.orbit import Orbit
-    from rtencoder.systems.definition import Autonomous, Driven, Map
-    from rtencoder.systems.ode import ode
 
 __version__ = "0.1.0"
 __all__ = [
@@ -63,8 +63,8 @@ if not TYPE_CHECKING:
             "rtencoder.partition.model": ["Partition"],
             "rtencoder.drive.driver": ["Driver"],
             "rtencoder.client.client": ["Client"],
-            "rtencoder.systems.definition": ["Autonomous", "Driven", "Map"],
-            "rtencoder.systems.ode": ["ode"],
+            "rtencoder.equations.definition": ["Autonomous", "Driven", "Map"],
+            "rtencoder.equations.ode": ["ode"],
             "rtencoder.partition.orbit": ["Orbit"],
             "rtencoder.library.modem": ["Modem"],
             "offline.library.building": ["build"],

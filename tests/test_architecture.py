@@ -14,6 +14,7 @@ pytestmark = pytest.mark.quick
 LAYERS = [
     "common",
     "jit",
+    "equations",
     "partition",
     "kernels",
     "export",

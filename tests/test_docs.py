@@ -14,7 +14,18 @@ from rtencoder.cli import cli
 from rtencoder.server.launch import child, local_server
 
 TUTORIAL = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
-OF_TOOLS = {"--help", "--oldest", "--git", "--disguise", "--jobs", "--move", "--recordings", "--fits", "--quick"}
+OF_TOOLS = {
+    "--help",
+    "--oldest",
+    "--git",
+    "--disguise",
+    "--jobs",
+    "--move",
+    "--recordings",
+    "--fits",
+    "--quick",
+    "--higher",
+}
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
 

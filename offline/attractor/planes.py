@@ -17,10 +17,11 @@ from offline.attractor.scouting import Scout
 from rtencoder.common.arrays import Floats
 from rtencoder.common.cores import on_all_cores
 from rtencoder.jit import compiled
-from rtencoder.partition.plane import UNIT_VECTORS, Plane, Vector, default_axes
+from rtencoder.partition.plane import Plane, Vector, default_axes, unit_vectors
 
 # Budgets. A search takes a second or two.
 _DIRECTIONS = 400  # normals over half the sphere, so about 7 degrees apart
+_FURTHER = 200  # drawn at random, with over three variables
 _LEVELS = 2  # planes that are drawn for each; x, y and z get ten times as many
 _CROSSINGS = 1000  # by which a plane is judged
 _VIEWS = 4  # directions in the plane that are tried as u
@@ -68,7 +69,7 @@ def focal_planes(run: Scout, fixed_points: Floats) -> list[Plane]:
         counts = np.array([_crossings(direction @ white - direction @ centre) for direction in directions])
         steady = np.cumprod(np.abs(counts[nearest] - counts[:, None]) <= 1, axis=1).sum(axis=1)
         for i in np.flatnonzero((steady >= _LEAST_TILTS) & (run.stretching < _MOST_NATS * counts)):
-            choices.append((steady[i] + _TILTS * (i < 3), directions[i], float(directions[i] @ centre)))
+            choices.append((steady[i] + _TILTS * (i < len(white)), directions[i], float(directions[i] @ centre)))
     if not choices:
         return []
     _, direction, level = max(choices, key=lambda choice: choice[0])
@@ -79,7 +80,8 @@ def focal_planes(run: Scout, fixed_points: Floats) -> list[Plane]:
 def thin_planes(run: Scout) -> Iterator[Plane]:
     """Different planes: by turns, the one with the plainest return map, and the one that is crossed most evenly."""
     white, directions, rng = _whitened(run), _directions(run), np.random.default_rng(0)
-    rows = [*np.repeat(directions[:3], 10 * _LEVELS, axis=0), *np.repeat(directions[3:], _LEVELS, axis=0)]
+    size = len(white)
+    rows = [*np.repeat(directions[:size], 10 * _LEVELS, axis=0), *np.repeat(directions[size:], _LEVELS, axis=0)]
     # Each plane goes through a state of the run, so that none misses the attractor.
     planes = [(sign * row, sign * row @ white[:, rng.integers(white.shape[1])]) for row in rows for sign in (1, -1)]
     choices = [one for one in on_all_cores(lambda plane: _judged(run, white, *plane), planes) if one.cost(1) < np.inf]
@@ -88,7 +90,7 @@ def thin_planes(run: Scout) -> Iterator[Plane]:
             return
         best = first = min(choices, key=methodcaller("cost", weight))
         for step in np.geomspace(0.15, 0.02, 80):
-            direction = best.direction + step * rng.standard_normal(3) * rng.integers(2)
+            direction = best.direction + step * rng.standard_normal(size) * rng.integers(2)
             moved = _judged(run, white, direction / np.linalg.norm(direction), best.level + step * rng.normal())
             best = moved if moved.cost(weight) < best.cost(weight) - _WORTHWHILE else best
         yield _plane(run, best)
@@ -105,10 +107,10 @@ def _judged(run: Scout, white: Floats, direction: Floats, level: float) -> _Choi
     uneven = (
         _GRAZING * np.log1p(grazes)
         + _NATS * max(0, np.quantile(nats, 0.99) - 1)
-        + max(0, np.log(_SMALLEST / np.sqrt(variances[2] + 1e-300)))
+        + max(0, np.log(_SMALLEST / np.sqrt(variances[-1] + 1e-300)))
         - _PLAIN * is_plain
     )
-    return _Choice(direction, level, best_view(points @ axes[:, :0:-1], _VIEWS)[0], uneven)
+    return _Choice(direction, level, best_view(points @ axes[:, :-3:-1], _VIEWS)[0], uneven)
 
 
 def best_view(run: Floats, views: int) -> tuple[float, Floats]:
@@ -127,24 +129,26 @@ def best_view(run: Floats, views: int) -> tuple[float, Floats]:
 
 @compiled
 def _cut(white: Floats, direction: Floats, level: float) -> tuple[Floats, Floats, float]:
-    """The first crossings (n, 3), on the cubic through the four states round each; their times, in states; and how
+    """The first crossings, on the cubic through the four states round each; their times, in states; and how
     many times the run turned back beside the plane, which tears the return map."""
-    points, times, count, i = np.empty((_CROSSINGS, 3)), np.empty(_CROSSINGS), 0, 0
-    a, b, c = direction
+    points, times, count, i = np.empty((_CROSSINGS, len(white))), np.empty(_CROSSINGS), 0, 0
     before = after = grazes = 0.0
     while count < _CROSSINGS and (i := i + 1) < white.shape[1] - 1:
-        earlier, before, after = before, after, a * white[0, i] + b * white[1, i] + c * white[2, i] - level
+        earlier, before, after = before, after, -level
+        for k in range(len(white)):
+            after += direction[k] * white[k, i]
         if i > 2 and (before - earlier) * (after - before) < 0:
             grazes += np.exp(-abs(before) / _NEAR)
         if i > 1 and before < 0 <= after:
             t = before / (before - after)
             for _ in range(3):
-                for k in range(3):
+                height = -level
+                for k in range(len(white)):
                     p, q, r, s = white[k, i - 2], white[k, i - 1], white[k, i], white[k, i + 1]
                     points[count, k] = (
                         q + t * (r - q) + t * (t - 1) / 6 * ((2 - t) * (p - 2 * q + r) + (1 + t) * (q - 2 * r + s))
                     )
-                height = a * points[count, 0] + b * points[count, 1] + c * points[count, 2] - level
+                    height += direction[k] * points[count, k]
                 t = min(max(t - height / (after - before), 0.0), 1.0)
             times[count], count = i + t, count + 1
     return points[:count], times[:count], grazes
@@ -155,9 +159,14 @@ def _whitened(run: Scout) -> Floats:
 
 
 def _directions(run: Scout) -> Floats:
-    """Unit normals in whitened coordinates: those of x, y and z = level, and then many more."""
-    plain = np.linalg.inv(run.whitening).T
-    return np.concatenate([plain / np.linalg.norm(plain, axis=1, keepdims=True), _hemisphere(_DIRECTIONS)])
+    """Unit normals in whitened coordinates: those of x, y and z = level, and then many more.
+
+    With over three variables, the even ones lie among the three leading principal components, which `whiten` puts last.
+    """
+    plain, size = np.linalg.inv(run.whitening).T, len(run.whitening)
+    further = np.random.default_rng(0).standard_normal((_FURTHER * (size > 3), size))
+    rows = np.concatenate([plain, np.pad(_hemisphere(_DIRECTIONS), ((0, 0), (size - 3, 0))), further])
+    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
 
 def _crossings(heights: Floats) -> int:
@@ -181,23 +190,21 @@ def _plane(run: Scout, choice: _Choice) -> Plane:
     spread, inverse = run.states.std(axis=0), np.linalg.inv(run.whitening)
     exact = run.whitening @ choice.direction
     leading = int(np.abs(exact * spread).argmax())
-    normal = _rounded(exact / exact[leading], run)
+    normal = rounded(exact / exact[leading], run.states)
     on_plane = run.states.mean(axis=0) + choice.level * choice.direction @ inverse
     digits = 3 - int(np.floor(np.log10((run.states @ normal).std())))
     level = round(float(on_plane @ normal), digits) + 0.0
 
     in_plane = np.linalg.svd(choice.direction[None])[2][1:]
-    axes = default_axes(list(UNIT_VECTORS.values())[leading])
-    one, other = (in_plane @ inverse @ np.array(axis) for axis in axes)
-    if abs(one @ other) > _SKEWED * np.linalg.norm(one) * np.linalg.norm(other):
-        axes = _rounded(run.whitening @ in_plane[0], run), _rounded(run.whitening @ in_plane[1], run)
+    axes = default_axes(unit_vectors(len(normal))[leading])
+    one, other = (in_plane @ inverse @ np.array(axis) for axis in axes[:2])
+    if len(axes) == 2 and abs(one @ other) > _SKEWED * np.linalg.norm(one) * np.linalg.norm(other):
+        axes = tuple(rounded(run.whitening @ row, run.states) for row in in_plane)
     return Plane(normal, level, bool(exact[leading] > 0), axes)
 
 
-def _rounded(row: Floats, run: Scout) -> Vector:
-    """A linear form, with no more digits than keep it the same on the attractor to a part in a thousand."""
-    allowed = 1e-3 * (run.states @ row).std() / run.states.std(axis=0)
-    a, b, c = (
-        round(float(value), -int(np.floor(np.log10(slack)))) + 0.0 for value, slack in zip(row, allowed, strict=True)
-    )
-    return a, b, c
+def rounded(row: Floats, states: Floats) -> Vector:
+    """A linear form, with no more digits than keep it the same on these states to a part in a thousand."""
+    allowed = 1e-3 * (states @ row).std() / np.maximum(states.std(axis=0), 1e-100)
+    digits = -np.floor(np.log10(allowed)).astype(int)
+    return tuple(round(value, count) + 0.0 for value, count in zip(row.tolist(), digits.tolist(), strict=True))

@@ -13,7 +13,6 @@ from scipy.optimize import root
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.systems.flow import AutonomousFlow, Flow
-from rtencoder.systems.integrators import step_cost
 
 # Budgets.
 _STEPS = 100_000  # in each trial of a step
@@ -33,13 +32,19 @@ _AT_REST = 1e-7  # a spread this small, beside the whole run's, is a fixed point
 # it is ten times Nosé-Hoover's figure. With the second, the Kaplan-Yorke dimension is within 0.02 of the whole space's.
 _LEAST_SHRINK, _CONSERVATIVE = 1e-3, 0.02
 
+# With over three variables, one may merely follow the others. Whitening widens no direction that is thinner than this
+# share of the attractor, or such a variable's slight lag would count as much as the chaos. Chosen.
+_THINNEST = 0.03
+# A second exponent is positive above so many nats a cycle. Chosen: below it, a short run cannot tell one from 0.
+_POSITIVE = 0.005
+
 
 @dataclass(frozen=True, eq=False)
 class Scout:
     """A trajectory on the attractor.
 
     Attributes:
-        states: (n, 3), at equal times.
+        states: (n, variables), at equal times.
         dt: A step that follows the flow closely.
         whitening: `(states - mean) @ whitening` is spread alike in all directions, whatever the flow's coordinates.
         stretching: The largest Lyapunov exponent times the length of the trajectory, in nats.
@@ -86,9 +91,12 @@ def _long_run(flow: AutonomousFlow, tail: Floats, tail_dt: float, dt: float) -> 
     count = _TURNS * _SAMPLES_A_TURN
     states = _settled(flow, flow.paths(tail[-1:], dt, count + count // 4, stride)[0], count)
     whitening = whiten(states)
-    stretching = _stretching(flow, states, dt, stride, whitening)
+    exponents = _exponents(flow, states, dt, stride, whitening)
+    stretching = float(exponents[0] * len(states) / _SAMPLES_A_TURN)
     shrinking = _shrinking(flow, states, dt, whitening) * stride * len(states)
     refuse_if_conservative(flow, stretching / _TURNS, shrinking / _TURNS)
+    if len(exponents) > 1:  # one of the next two is the flow's own, which is 0
+        refuse_if_hyperchaotic(flow, exponents[0], exponents[1] + exponents[2])
     return Scout(states, dt, whitening, stretching)
 
 
@@ -101,6 +109,15 @@ def refuse_if_conservative(flow: Flow, stretch: float, shrink: float) -> None:
         )
 
 
+def refuse_if_hyperchaotic(flow: Flow, first: float, second: float) -> None:
+    """Raise if both of these Lyapunov exponents are positive."""
+    if min(first, second) > _POSITIVE:
+        raise RtencoderError(
+            f"{flow.name} is hyperchaotic: it has two positive Lyapunov exponents, {first:.3f} and {second:.3f} nats a "
+            "cycle. The method needs an attractor that stretches in one direction only"
+        )
+
+
 def _shrinking(flow: AutonomousFlow, states: Floats, dt: float, whitening: Floats) -> float:
     """The mean nats by which one step shrinks a volume."""
     nudges = 1e-6 * np.linalg.inv(whitening)
@@ -110,7 +127,7 @@ def _shrinking(flow: AutonomousFlow, states: Floats, dt: float, whitening: Float
 
 
 def fixed_points(flow: AutonomousFlow, run: Scout) -> Floats:
-    """Those (n, 3) in among the attractor that Newton's method finds from its slowest states, and some others."""
+    """Those in among the attractor that Newton's method finds from its slowest states, and some others."""
     mean, inverse = run.states.mean(axis=0), np.linalg.inv(run.whitening)
     white = (run.states - mean) @ run.whitening
 
@@ -121,27 +138,29 @@ def fixed_points(flow: AutonomousFlow, run: Scout) -> Floats:
     parts = np.array_split(white, _STARTS)
     found: list[Floats] = []
     slowest = [part[np.linalg.norm(np.diff(part, axis=0), axis=1).argmin()] for part in parts]
-    for start in (np.zeros(3), *slowest, *(part[0] for part in parts)):
+    for start in (np.zeros(len(mean)), *slowest, *(part[0] for part in parts)):
         # MINPACK scales its steps by the unknowns, so they are kept away from 0.
         place = root(lambda shifted: drift(shifted - 10), start + 10).x - 10
         is_near = np.linalg.norm(place) < _AMONG and np.linalg.norm(drift(place)) < 1e-8
         if is_near and all(np.linalg.norm(place - old) > 1e-3 for old in found):
             found.append(place)
-    return np.asarray(mean + np.reshape(found[:3], (-1, 3)) @ inverse)
+    return np.asarray(mean + np.reshape(found[:3], (-1, len(mean))) @ inverse)
 
 
 def whiten(states: Floats) -> Floats:
-    """The matrix that gives `states` (n, 3) unit covariance."""
-    spread = states.std(axis=0) + 1e-300
+    """The matrix that gives `states` (n, variables) unit covariance."""
+    spread = states.std(axis=0)
+    spread[spread <= 1e-100 + 1e-12 * np.abs(states).max(axis=0)] = 1.0  # a variable may stand still, or die away
     variances, directions = np.linalg.eigh(np.cov(states / spread, rowvar=False))
-    return np.asarray(directions / np.sqrt(np.maximum(variances, 1e-15)) / spread[:, None])
+    least = 1e-15 if len(spread) == 3 else _THINNEST**2
+    return np.asarray(directions / np.sqrt(np.maximum(variances, least)) / spread[:, None])
 
 
 def _first_step(flow: AutonomousFlow, state: Floats) -> float:
     """A tenth of the shortest time scale at the start, which no change of coordinates alters."""
     nudges = np.diag(1e-6 * np.where(state == 0, np.abs(state).max() or 1.0, np.abs(state)))
     with np.errstate(all="ignore"):
-        slopes = np.array([flow.system.field(*near, *flow.parameters.values()) for near in (state, *(state + nudges))])
+        slopes = np.array([flow.field(*near, **flow.parameters) for near in (state, *(state + nudges))])
         jacobian = (slopes[1:] - slopes[0]).T / np.diagonal(nudges)
     rate = np.abs(np.linalg.eigvals(jacobian)).max() if np.isfinite(jacobian).all() else 0.0
     return float(0.1 / rate) if rate > 0 else flow.dt
@@ -178,22 +197,24 @@ def _better_step(flow: AutonomousFlow, tail: Floats, dt: float) -> float:
     error = flow.paths(starts, dt, 1)[:, 1] - flow.paths(starts, dt / 2, 1, 2)[:, 1]
     sizes = np.linalg.norm(error @ whiten(tail), axis=1) + 1e-300
     factor = min((_TURN_ERROR / (steps * sizes.mean())) ** (1 / 4), 4)
-    fine = max((_FINE_ERROR / (steps * sizes.mean())) ** (1 / 4), steps * step_cost(flow.system.field) / _CHEAP)
+    fine = max((_FINE_ERROR / (steps * sizes.mean())) ** (1 / 4), steps * flow.step_cost / _CHEAP)
     return float(dt * np.clip(min(factor, fine), steps / _STEPS_A_TURN[1], steps / _STEPS_A_TURN[0]))
 
 
-def _stretching(flow: AutonomousFlow, states: Floats, dt: float, stride: int, whitening: Floats) -> float:
-    """From pairs of runs that are drawn together again after every turn."""
-    apart, turns, runs = 1e-7, 120, 32
-    here = states[:: len(states) // runs][:runs]
-    offset = np.tile(apart * np.linalg.inv(whitening).sum(axis=0), (runs, 1))
+def _exponents(flow: AutonomousFlow, states: Floats, dt: float, stride: int, whitening: Floats) -> Floats:
+    """The largest Lyapunov exponent, in nats a turn; with over three variables, the largest three.
+
+    Runs beside each run are drawn back to it, and set at right angles, after every turn (Benettin and others, 1980).
+    """
+    apart, turns, runs, size = 1e-7, 120, 32, len(whitening)
+    here, inverse = states[:: len(states) // runs][:runs], np.linalg.inv(whitening)
+    frames = np.linalg.qr(np.random.default_rng(0).standard_normal((runs, size, 1 if size == 3 else 3)))[0]
     growths = []
     for _ in range(turns):
-        here, beside = np.split(
-            flow.paths(np.concatenate([here, here + offset]), dt, 1, stride * _SAMPLES_A_TURN)[:, 1], 2
-        )
+        beside = here + apart * frames.transpose(2, 0, 1) @ inverse
+        ends = flow.paths(np.vstack([here, *beside]), dt, 1, stride * _SAMPLES_A_TURN)[:, 1].reshape(-1, runs, size)
         with np.errstate(all="ignore"):
-            growth = np.linalg.norm((beside - here) @ whitening, axis=1) / apart
-            offset = (beside - here) / growth[:, None]
-            growths.append(np.log(growth))
-    return float(np.ma.masked_invalid(growths[turns // 6 :]).mean() * len(states) / _SAMPLES_A_TURN)
+            here, offsets = ends[0], np.nan_to_num((ends[1:] - ends[0]) @ whitening / apart, posinf=0, neginf=0)
+            frames, triangles = np.linalg.qr(offsets.transpose(1, 2, 0))
+            growths.append(np.log(np.abs(np.diagonal(triangles, axis1=1, axis2=2))))
+    return np.asarray(np.ma.masked_invalid(growths[turns // 6 :]).mean(axis=(0, 1)).filled(-np.inf))

@@ -38,7 +38,7 @@ _STAY = 256  # cycles
 
 @dataclass(frozen=True, eq=False)
 class Attractor:
-    """Section points of free runs, as (cycle, run, 2), their bounding box, and the map's `ripple`."""
+    """Section states of free runs, as (cycle, run, coordinate), their bounding box, and the map's `ripple`."""
 
     runs: Floats
     frame: Frame
@@ -48,7 +48,7 @@ class Attractor:
 
     @cached_property
     def unit(self) -> Floats:
-        """The same runs in attractor widths."""
+        """Their points, in attractor widths."""
         return self.frame.to_unit(self.runs)
 
     @cached_property
@@ -56,8 +56,13 @@ class Attractor:
         """All the points in widths, for searches."""
         return cKDTree(self.unit.reshape(-1, 2), 64, balanced_tree=False, compact_nodes=True)
 
+    def states_near(self, points: Floats) -> Floats:
+        """`points` (n, 2), each with the hidden coordinates of the nearest sample."""
+        nearest = self.tree.query(self.frame.to_unit(points))[1]
+        return np.hstack([points, self.runs.reshape(self.tree.n, -1)[nearest, 2:]])
+
     def holds(self, points: Floats) -> Bools:
-        """Which of `points` (n, 2) lie on the attractor.
+        """Which of these points, or section states, lie on the attractor.
 
         On it, the nearest sample is much nearer than the 128th, however sparse the place. Off it, both are
         about as far. So no threshold in widths is needed, and none could serve near a crisis.
@@ -75,7 +80,7 @@ def effort(flow: Flow) -> float:
 
 
 def free_runs(flow: Flow, cycles: int, runs: int, seed: int = 0) -> Floats:
-    """Runs (cycle, run, 2) on the attractor that the flow's start leads to. A few may be lost."""
+    """Runs (cycle, run, coordinate) on the attractor that the flow's start leads to. A few may be lost."""
     lead = flow.run(flow.start()[None], _SETTLE + runs)[_SETTLE:, 0]
     _refuse_unless_chaotic(flow, without_lost(flow, lead[:, None]))
     return _runs_from(flow, lead, cycles, seed)
@@ -121,7 +126,7 @@ def accurate(flow: Flow) -> Flow:
         points = flow.run(flow.start()[None], 400)[:, 0]
         finer = flow.refined()
         if np.isfinite(points).all():
-            width = np.ptp(points, axis=0) + 1e-9 * np.abs(points).max() / _MAP_ERROR + 1e-300
+            width = Frame.around(points).scale + 1e-9 * np.abs(points).max() / _MAP_ERROR + 1e-300
             images, jacobians = flow.linearise(points, width)
             slack = np.maximum(1, np.abs(jacobians).max(axis=2) / _STEEP)
             # Beside a tear, any error at all may carry a point across it.
@@ -144,7 +149,7 @@ def ripple(flow: Flow, points: Floats, frame: Frame) -> float:
     depends on where in a step it is met, and falls only twofold.
     """
     flows = flow, flow.refined(), flow.refined().refined()
-    coarse, fine = np.abs(np.diff([f.linearise(points, frame.width)[1] for f in flows], axis=0)).max(axis=(1, 2, 3))
+    coarse, fine = np.abs(np.diff([f.linearise(points, frame.scale)[1] for f in flows], axis=0)).max(axis=(1, 2, 3))
     return float(coarse) if fine > max(coarse / 4, _MAP_ERROR) else 0.0
 
 

@@ -20,7 +20,7 @@ _LINEAR = 0.3  # the share by which the angle's slope may change within 0.002 wi
 def find_tangencies(flow: Flow, frame: Frame, starts: Floats, lag: int) -> Floats:
     """Slide the point that each of `starts` reaches after `lag` cycles along its leaf, to the nearest tangency.
 
-    Gives the runs (cycle, n, 2) that lead from the slid starts through the tangencies, which stand at `lag`.
+    Gives the runs (cycle, n, coordinate) that lead from the slid starts through the tangencies, which stand at `lag`.
 
     Every tangency has images and preimages everywhere, but the angle passes through those far more steeply.
     They are left out: only tangencies at which the angle is still linear over a wider stretch are kept.
@@ -48,18 +48,18 @@ def _angles(
     It vanishes with the true angle, and stays smooth in a flow so damped that the true one jumps.
     """
     run = np.concatenate([starts[None], flow.run(starts, lag + _AHEAD - 1)])
-    jacobians = flow.linearise(run, frame.width)[1]
-    past = future = np.broadcast_to(np.eye(2), jacobians.shape[1:])
+    jacobians = flow.linearise(run, frame.scale)[1]
+    past = future = np.broadcast_to(np.eye(flow.size), jacobians.shape[1:])
     for jacobian in jacobians[:lag]:
         past = jacobian @ past
     for jacobian in jacobians[lag + 1 :]:
         future = jacobian @ future
-    # Both products have all but lost a rank: columns of the first are unstable, and rows of the second normal.
-    rows, column = np.arange(len(starts)), np.linalg.norm(past, axis=1).argmax(axis=1)
+    # Both products have a rank of all but one: columns of the first are unstable, and rows of the second normal.
+    rows, column = np.arange(len(starts)), np.linalg.norm(past[:, :2], axis=1).argmax(axis=1)
     tangent, normal = past[rows, :, column], future[rows, np.linalg.norm(future, axis=2).argmax(axis=1)]
-    gain = np.linalg.norm(tangent, axis=1, keepdims=True)
+    gain = np.linalg.norm(tangent[:, :2], axis=1, keepdims=True)
     normal = normal / np.linalg.norm(normal, axis=1, keepdims=True)
     if like is not None:
         normal = normal * np.sign((normal * like).sum(axis=1, keepdims=True))
     image = np.einsum("nij,nj->ni", jacobians[lag], tangent / gain)
-    return run, (normal * image).sum(axis=1), np.eye(2)[column] * frame.width / gain, normal
+    return run, (normal * image).sum(axis=1), np.eye(flow.size)[column] * frame.scale / gain, normal

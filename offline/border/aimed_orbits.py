@@ -53,10 +53,10 @@ _CLOSED = 1 / 6  # the share of those, the nearest to closing, on which Newton's
 class Crossings:
     """Places where the attractor crosses the border, each with the trajectory that leads to it."""
 
-    histories: Floats  # (cycle, n, 2), ending `lag` cycles before the crossing
+    histories: Floats  # (cycle, n, size), ending `lag` cycles before the crossing
     points: Floats  # (n, 2) in widths
     gaps: Floats  # between the periodic points on either side
-    levers: Floats  # (n, 2): the nudge that slides the point by one width
+    levers: Floats  # (n, size): the nudge that slides the point by one width
 
     @property
     def resolution(self) -> float:
@@ -104,7 +104,7 @@ def near_border(attractor: Attractor, sides: Sides, square: float = 0.0, count: 
 
 
 def tangencies_beside(flow: Flow, attractor: Attractor, sides: Sides, histories: Floats, reach: float) -> Floats:
-    """Runs (cycle, n, 2) through the homoclinic tangencies on these histories' leaves, which are in row `lag`."""
+    """Runs (cycle, n, size) through the homoclinic tangencies on these histories' leaves, which are in row `lag`."""
     middle = lag(attractor)
     runs = find_tangencies(flow, attractor.frame, histories[-1], middle)
     if not runs.size:
@@ -143,15 +143,17 @@ class Slider:
         tangents = gains[np.arange(len(gains)), strongest]
         sound = np.isfinite(points + tangents).all(axis=1) & (np.linalg.norm(tangents, axis=1) > 1)
         gain = np.linalg.norm(tangents[sound], axis=1, keepdims=True)
-        levers = np.eye(2)[strongest[sound]] * self._attractor.frame.width / gain
+        levers = np.eye(self._flow.size)[strongest[sound]] * self._attractor.frame.scale / gain
         return _Leaves(histories[:, sound], points[sound], tangents[sound] / gain, levers)
 
     def _probed(self, starts: Floats) -> Floats:
         """Where each start and its two nudges lead. Much of the border stays put, so earlier answers are kept."""
-        frame, keys = self._attractor.frame, starts @ np.array([1, 1j])
+        frame, keys = self._attractor.frame, starts[:, :2] @ np.array([1, 1j])
         new = np.searchsorted(self._starts, keys) == np.searchsorted(self._starts, keys, side="right")
-        probes = starts[new, None] + _PROBE * frame.width * np.eye(3, 2, -1)
-        ends = frame.to_unit(self._flow.run(probes.reshape(-1, 2), lag(self._attractor))[-1]).reshape(-1, 3, 2)
+        probes = starts[new, None] + _PROBE * frame.scale * np.eye(3, self._flow.size, -1)
+        ends = frame.to_unit(self._flow.run(probes.reshape(-1, self._flow.size), lag(self._attractor))[-1]).reshape(
+            -1, 3, 2
+        )
         order = np.argsort(known := np.concatenate([self._starts, keys[new]]), kind="stable")
         self._starts, self._ends = known[order], np.concatenate([self._ends, ends]).take(order, axis=0)
         return np.asarray(self._ends[np.searchsorted(self._starts, keys)])
@@ -228,7 +230,7 @@ def _best_closures(attractor: Attractor, runs: Floats, period: int) -> Floats:
     """
     crossing = _HISTORY + lag(attractor)
     firsts: Ints = crossing - np.arange(min(period // 5, crossing), min(period // 2, crossing) + 1)
-    misses = np.nan_to_num(np.abs((runs[firsts + period] - runs[firsts]) / attractor.frame.width).max(axis=2), nan=1.0)
+    misses = np.nan_to_num(np.abs((runs[firsts + period] - runs[firsts]) / attractor.frame.scale).max(axis=2), nan=1.0)
     run = np.argsort(misses.min(axis=0), kind="stable")
     run = run[misses.min(axis=0)[run] < _MISS]
     return np.asarray(runs[firsts[misses.argmin(axis=0)[run], None] + np.arange(period), run[:, None]])

@@ -14,7 +14,7 @@ from offline.progress import Progress
 from offline.topology.evidence import Evidence
 from rtencoder.common.arrays import Floats
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.partition.model import Origin, Partition
+from rtencoder.partition.model import Origin, Partition, points_of
 from rtencoder.systems.flow import OVERHEAD, Flow
 
 # Tuned on Ikeda's map, whose leaves are many and whose line of tangencies is jagged.
@@ -23,19 +23,39 @@ _WORK = 4e5  # those that are followed, times the cost of a cycle: about two sec
 
 
 def assemble(
-    flow: Flow, origin: Origin, evidence: Evidence, crossings: Crossings, options: Options, progress: Progress
+    flow: Flow,
+    origin: Origin,
+    evidence: Evidence,
+    crossings: Crossings,
+    confused: Floats,
+    options: Options,
+    progress: Progress,
 ) -> Partition:
-    """Compact the named orbits into a partition, which has no grammar yet."""
+    """Compact the named orbits into a partition, which has no grammar yet. The `confused` circles are uncertain."""
     attractor, (orbits, symbols, template) = evidence.attractor, evidence.named
     resolution, frame = max(crossings.resolution, evidence.blur), attractor.frame
     with progress.stage("border"):
         unresolved, tangencies = evidence.unresolved(), _tangencies(flow, evidence, resolution)
     with progress.stage("compaction"):
-        shifts = make_shifts(evidence, crossings.points, unresolved, tangencies, options.horizon, options.r_min)
+        shifts = make_shifts(
+            evidence, crossings.points, unresolved, confused, tangencies, options.horizon, options.r_min
+        )
         kept = ", ".join(str(len(shift.points)) for shift in shifts)
         progress.note(f"from {len(orbits.points)} periodic points to {kept}")
         near = support(np.concatenate([attractor.unit.reshape(-1, 2), attractor.frame.to_unit(orbits.points)]), MARGIN)
-    return Partition(origin, frame, template, orbits, symbols, shifts, near, (), resolution, evidence=evidence.grounds)
+    return Partition(
+        origin,
+        frame,
+        template,
+        orbits,
+        symbols,
+        shifts,
+        near,
+        (),
+        resolution,
+        evidence=evidence.grounds,
+        equations=flow.system,
+    )
 
 
 def _tangencies(flow: Flow, evidence: Evidence, resolution: float) -> Floats:
@@ -52,10 +72,10 @@ def _tangencies(flow: Flow, evidence: Evidence, resolution: float) -> Floats:
 
 def flagged(partition: Partition, attractor: Attractor) -> float:
     """The share of the sample that gets a flag."""
-    return float(np.mean(Encoder(partition, horizon=0).encode(attractor.runs.reshape(-1, 2)).flags != 0))
+    return float(np.mean(Encoder(partition, horizon=0).encode(points_of(attractor.runs).reshape(-1, 2)).flags != 0))
 
 
 def reader(partition: Partition) -> Reader:
-    """The function from points (..., 2) to their symbols."""
+    """The function from points, or section states, to their symbols."""
     encoder = Encoder(partition, horizon=0)
-    return lambda points: encoder.encode(points.reshape(-1, 2)).symbols.reshape(points.shape[:-1])
+    return lambda points: encoder.encode(points_of(points).reshape(-1, 2)).symbols.reshape(points.shape[:-1])

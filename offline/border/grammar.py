@@ -17,7 +17,7 @@ from rtencoder.partition.model import Partition, Word
 from rtencoder.partition.words import codes, digits
 from rtencoder.systems.flow import OVERHEAD, Flow
 
-Reader = Callable[[Floats], Bytes]  # points (..., 2) to symbols (...)
+Reader = Callable[[Floats], Bytes]  # section states (..., size) to symbols (...)
 
 # Tuned on the paper's attractors, whose three tables of forbidden words they reproduce.
 _LAG = 20  # cycles between a nudge and the word that it is meant to change
@@ -72,7 +72,7 @@ def find_grammar(flow: Flow, attractor: Attractor, read: Reader, partition: Part
 
     def words_in(runs: Floats) -> tuple[Ints, Floats]:
         found = codes(read(runs[lag:]), alphabet, length)
-        return found.ravel(), runs[: len(found)].reshape(-1, 2)
+        return found.ravel(), runs[: len(found)].reshape(-1, flow.size)
 
     seen, starts = words_in(attractor.runs)
     suspected, quiet = irreducible(seen, alphabet, length), 0
@@ -90,8 +90,8 @@ def find_grammar(flow: Flow, attractor: Attractor, read: Reader, partition: Part
         plenty = np.concatenate([np.zeros(256, dtype=bool), seen[256:] == seen[:-256]])[: len(seen)]
         seen, starts = seen[~plenty], starts[~plenty]
         parents = np.concatenate([_beginning_with(word[:-1], seen, alphabet, length, each, rng) for word in tested])
-        nudges = 10 ** rng.uniform(-10, -5, (len(parents), 1)) * rng.standard_normal((len(parents), 2))
-        clones = starts[parents] + nudges * attractor.frame.width
+        nudges = 10 ** rng.uniform(-10, -5, (len(parents), 1)) * rng.standard_normal((len(parents), flow.size))
+        clones = starts[parents] + nudges * attractor.frame.scale
         runs = np.concatenate([clones[None], flow.run(clones, cycles)])
         more, their_starts = words_in(runs[:, np.isfinite(runs[-1]).all(axis=1)])
         seen, starts = np.concatenate([more, seen]), np.concatenate([their_starts, starts])

@@ -109,7 +109,7 @@ def _gaps_round(points: Floats, crossings: Crossings) -> Floats:
 def _write_journal(journal: Path, key: str, state: _State) -> None:
     orbits, period, reached, work = state
     with replacing(journal) as file:
-        np.savez(file, key=key, points=orbits.points, periods=orbits.periods, period=period, reached=reached, work=work)
+        np.savez(file, key=key, points=orbits.states, periods=orbits.periods, period=period, reached=reached, work=work)
 
 
 def _read_journal(journal: Path | None, key: str) -> _State | None:

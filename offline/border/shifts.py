@@ -29,12 +29,18 @@ _MOVED = 1e-6  # widths. Derived: a hundredth of the finest resolution that the 
 
 
 def make_shifts(
-    evidence: Evidence, crossings: Floats, unresolved: Floats, tangencies: Floats, horizon: int, r_min: int
+    evidence: Evidence,
+    crossings: Floats,
+    unresolved: Floats,
+    confused: Floats,
+    tangencies: Floats,
+    horizon: int,
+    r_min: int,
 ) -> tuple[Shift, ...]:
     """σ⁰ to σ^horizon, from places in widths.
 
     The attractor crosses the border at `crossings`. The `unresolved` circles are uncertain too, and so is one point of
-    each run of `tangencies`.
+    each run of `tangencies`. The circles in which the picture is `confused` are so under every shift.
     """
     attractor, (orbits, symbols, _) = evidence.attractor, evidence.named
     points, sample = attractor.frame.to_unit(orbits.points), attractor.unit.reshape(-1, 2)
@@ -51,6 +57,7 @@ def make_shifts(
         # Beside a simple border they are not needed, since the other circles show where the fold is.
         slant = _SLANT if n or evidence.border else np.inf
         circles = circumcircles(points, edges[shifted[edges[:, 0]] != shifted[edges[:, 1]]], slant)
+        circles = _patched(circles, confused)
         covered = inside(circles, attractor.tree).reshape(attractor.unit.shape[:2])
         if n == 0:
             circles = _patched(circles, unresolved)

@@ -129,6 +129,8 @@ def build(
     journal.unlink(missing_ok=True)
     click.echo(f"{describe(partition)}\n{progress.summary()}")
     click.echo(f"wrote {shown(str(output))} ({output.stat().st_size / 1000:.0f} kB)")
+    for note in progress.notes:
+        say(f"note: {note}")
     for warning in partition.warnings:
         say(f"warning: {warning}")
     if system and partition.resolution > options["resolution"]:

@@ -55,17 +55,15 @@ def plot(
     from offline.library import plotting
     from offline.plots import style
     from rtencoder.files.encoding import read_points
-    from rtencoder.files.observing import observe_file
     from rtencoder.files.table import Reading
     from rtencoder.partition.file import load
 
     style.check_format(output)
     partition, extra = load(path), None
-    if points and partition.fit:
-        seen = observe_file(options.open_oscillator(partition, system), points, Reading(**reading), options.say)
-        extra = np.concatenate([part.points for part in seen])
+    if points and (cycles := options.file_cycles(partition, points, reading | {"system": system})):
+        extra = np.concatenate([part.points for part in cycles])
     elif points:
-        extra = np.concatenate([p for p, *_ in read_points(partition, points, Reading(**reading), options.say)])
+        extra = np.concatenate(list(read_points(partition, points, Reading(**reading), options.say)))
     if link:
         figure = plotting.link_plot(partition, system, waveform, signal, options.say)
     else:

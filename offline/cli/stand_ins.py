@@ -65,4 +65,5 @@ def _cylinders() -> Cylinders:
         shapes=np.zeros((1, (AHEAD + BEHIND + 2) * _RATE)),
         spreads=np.zeros(1),
         readout=Readout(*(np.array([part]) for part in learn_readout(waveforms, waveforms[0], np.eye(2), _RATE))),
+        hidden=np.zeros((1, 3, 0)),
     )

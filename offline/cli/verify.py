@@ -15,7 +15,6 @@ from rtencoder.cli.options import (
     load_and_warn,
     partition_argument,
     reading_options,
-    say,
     system_option,
 )
 from rtencoder.common.errors import RtencoderError
@@ -43,9 +42,7 @@ def verify(
     from offline.library.verifying import run_tests
     from offline.progress import showing
     from rtencoder.common.atomic import check_writable, replacing
-    from rtencoder.files.encoding import sample_file
-    from rtencoder.files.table import Reading
-    from rtencoder.kernels.encoder import Encoder
+    from rtencoder.kernels.values import concatenated
     from rtencoder.systems.free_run import attractor_points
 
     if report:
@@ -54,10 +51,7 @@ def verify(
     if recording := more.pop("recording"):
         if not partition.columns:
             raise click.UsageError("--recording is for a partition that was built from one.")
-        cycles = file_cycles(
-            partition, recording, Reading(**more), {"waveform": None, "signal": None, "system": system}
-        )
-        seen = list(cycles or sample_file(Encoder(partition), recording, Reading(**more), say))
+        seen = concatenated(file_cycles(partition, recording, more | {"system": system}) or ())
     with showing() as progress:
         outcome = run_tests(partition, system, seen, thorough, seed, progress)
     tests = [asdict(verdict) for verdict in outcome.tests]

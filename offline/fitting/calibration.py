@@ -15,11 +15,14 @@ from offline.border.uncertain_region import support
 from offline.fitting.record import Record
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
-from rtencoder.frontend.observation.observer import Observed, Observer, Oscillator
+from rtencoder.frontend.observation.following import MISFIT, STATE
+from rtencoder.frontend.observation.observer import Observer, Oscillator
 from rtencoder.frontend.observation.playback import played
+from rtencoder.frontend.stream import Breaks
+from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.flags import NOT_FINITE, OFF_ATTRACTOR
 from rtencoder.partition.fit import Fit
-from rtencoder.partition.model import SUPPORT_PAD, SUPPORT_SCALE, Partition, Recorded
+from rtencoder.partition.model import SUPPORT_PAD, SUPPORT_SCALE, Partition, Recorded, points_of
 from rtencoder.systems.flow import Flow
 
 # Tuned on the records of docs/fitting.md.
@@ -39,9 +42,11 @@ _KEPT = 4000  # points of each kind that go into the file: a budget
 
 
 def trial_runs(flow: Flow, partition: Partition) -> Floats:
-    """Free runs [run, cycle, 2], on which the observer is tried."""
+    """Free runs [run, cycle, coordinate], on which the observer is tried."""
     rng = np.random.default_rng(0)
-    starts = rng.choice(partition.orbits.points, _RUNS) + 1e-6 * partition.frame.width * rng.normal(size=(_RUNS, 2))
+    starts = rng.choice(partition.orbits.states, _RUNS) + 1e-6 * partition.frame.scale * rng.normal(
+        size=(_RUNS, flow.size)
+    )
     cycles = round(_CYCLES * max(effort(flow), 1 / 4))
     runs = flow.run(starts, 2 * _MIXING + cycles)[_MIXING:].swapaxes(0, 1)
     if not (kept := np.isfinite(runs).all(axis=(1, 2))).any():
@@ -58,18 +63,22 @@ def calibrated(
     # Both the record and the simulation are taken as means already.
     fit = replace(whole, lapse=whole.lapse * whole.stride, stride=1)
     fit = replace(fit, cycle=whole.cycle / whole.stride, longest=whole.longest / whole.stride)
-    first = _observed(replace(partition, fit=replace(fit, misfit=1e9)), flow, record)
-    if np.isfinite(first.misfit).any():
-        fit = replace(fit, misfit=max(1.0, float(np.nanquantile(first.misfit, 0.75))))
-    error, border_error = _map_errors(partition, flow, first.points)
+    breaks = Breaks(joins=record.bounds[1:-1])
+    first = Observer(Oscillator(Encoder(partition, 0), flow, replace(fit, misfit=1e9))).rows(
+        record.samples, True, breaks
+    )
+    if np.isfinite(first[:, MISFIT]).any():
+        fit = replace(fit, misfit=max(1.0, float(np.nanquantile(first[:, MISFIT], 0.75))))
+    error, border_error = _map_errors(partition, flow, flow.wrapped(first[:, STATE:]))
     fit, near = (
         replace(fit, border_error=border_error),
         (np.argwhere(partition.support) + 0.5 - SUPPORT_PAD) / SUPPORT_SCALE,
     )
     shifts = tuple(replace(shift, circles=shift.circles + np.array([0, 0, border_error])) for shift in partition.shifts)
     partition = replace(partition, shifts=shifts, support=support(near, min(_MOST_WIDENED, 2 * error)))
-    fit, wrong, flagged = _with_least_sigmas(partition, flow, fit, runs)
-    seen = _observed(replace(partition, fit=fit), flow, record)
+    encoder = Encoder(partition, 0)
+    fit, wrong, flagged = _with_least_sigmas(encoder, flow, fit, runs)
+    seen = Observer(Oscillator(encoder, flow, fit)).feed(record.samples, True, breaks)
     lost = np.mean(seen.flags & NOT_FINITE > 0) if len(seen.flags) else 1.0
     off = np.mean((seen.flags & (OFF_ATTRACTOR | NOT_FINITE)) == OFF_ATTRACTOR) if len(seen.flags) else 0.0
     signals = " and ".join(channel.signal for channel in fit.channels)
@@ -90,11 +99,6 @@ def calibrated(
     recorded = Recorded(seen.points[usable & ~late][:_KEPT], seen.points[usable & late][:_KEPT], warnings)
     whole = replace(whole, misfit=fit.misfit, border_error=fit.border_error, sigmas=fit.sigmas)
     return replace(partition, fit=whole, recorded=recorded)
-
-
-def _observed(partition: Partition, flow: Flow, record: Record) -> Observed:
-    observer = Observer(Oscillator(partition, flow, 0))
-    return observer.feed(record.samples, last=True, joins=record.bounds[1:-1])
 
 
 def _map_errors(partition: Partition, flow: Flow, points: Floats) -> tuple[float, float]:
@@ -118,7 +122,7 @@ def _map_errors(partition: Partition, flow: Flow, points: Floats) -> tuple[float
     return float(np.sqrt(whole)), float(min(1.0, 2 * np.sqrt(tilting + 4 * chance) / _CURVATURE))
 
 
-def _with_least_sigmas(partition: Partition, flow: Flow, fit: Fit, free: Floats) -> tuple[Fit, float, float]:
+def _with_least_sigmas(encoder: Encoder, flow: Flow, fit: Fit, free: Floats) -> tuple[Fit, float, float]:
     """The fit with the fewest sigmas that will do on simulated samples; and the shares wrong and flagged there."""
     rng, noise = np.random.default_rng(0), [channel.noise for channel in fit.channels]
     runs = []
@@ -128,9 +132,12 @@ def _with_least_sigmas(partition: Partition, flow: Flow, fit: Fit, free: Floats)
     tried = []
     for sigmas in _SIGMAS:
         fit, wrong, flagged = replace(fit, sigmas=sigmas), [], []
-        oscillator = Oscillator(replace(partition, fit=fit), flow, 0)
+        oscillator = Oscillator(encoder, flow, fit)
         for samples, points, times in runs:
-            seen, truth = Observer(oscillator).feed(samples, last=True), oscillator.encoder.encode(points).symbols
+            seen, truth = (
+                Observer(oscillator).feed(samples, last=True),
+                encoder.encode(points_of(points)).symbols,
+            )
             cycles = cKDTree(times[:, None]).query(seen.index[:, None])[1]
             slipped = np.diff(cycles, prepend=cycles[:1] - 1) != 1  # a point too many, or too few
             unannounced = slipped & (np.roll(seen.flags, 1) == 0)

@@ -8,27 +8,29 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from offline.chain import build_flow, kind_of
+from offline.chain import build_flow, kind_of, opened
 from offline.fitting.calibration import calibrated, trial_runs
 from offline.fitting.covering import covering
 from offline.fitting.grazing import with_grazing
 from offline.fitting.judging import Forecasts
 from offline.fitting.record import Record, read_record
 from offline.fitting.search import Best, best_fit
-from offline.fitting.trial import Trial, with_loose_phase
+from offline.fitting.trial import Trial, rows_of, with_loose_phase
 from offline.fitting.verdict import faults_of
 from offline.options import Options
 from offline.progress import Progress
 from offline.recordings.signal import checked_samples
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
+from rtencoder.equations.definition import Driven
 from rtencoder.frontend.observation.kalman import run_free
 from rtencoder.partition.fit import Channel, Fit
 from rtencoder.partition.model import Partition
-from rtencoder.systems.catalogue import SystemLike, open_flow, started_at
-from rtencoder.systems.definition import Driven
-from rtencoder.systems.flow import AutonomousFlow, Flow
-from rtencoder.systems.stepper import STATE, signal_names, signal_rows
+from rtencoder.systems.catalogue import SystemLike, started_at
+from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
+from rtencoder.systems.periodicity import keeping_the_period
+from rtencoder.systems.signals import signal_names, signal_of
+from rtencoder.systems.stepper import coordinate_rows, row_names, signal_rows
 
 # Tuned on the records of docs/fitting.md.
 _ATTEMPTS = 4  # sets of values on which a build is tried. One may lie in a periodic window too narrow to have shown
@@ -59,20 +61,20 @@ def build_fitted(
     progress = progress or Progress()
     array, columns = checked_samples(samples, columns, joins)
     with progress.stage("fit"):
-        flow = open_flow(system, parameters)
+        flow = opened(system, parameters, progress)
         rows = _rows(flow, signals, len(columns))
         if unknown := set(fixed) - set(flow.parameters):
             raise RtencoderError(
                 f"{flow.name} has no parameter {min(unknown)!r} to fix; it has: {', '.join(flow.parameters) or 'none'}"
             )
-        free = [key for key, value in flow.parameters.items() if value and key not in fixed]
+        free = keeping_the_period(flow, [key for key, value in flow.parameters.items() if value and key not in fixed])
         record = read_record(array, joins)
         best = best_fit(flow, free, record, rows, progress)
         faults = faults_of(best, record, columns, bool(signals), progress)
     trial, partition, flow = _built(best, kind_of(system), options, progress, journal)
     with progress.stage("observer"):
         runs = trial_runs(flow, partition)
-        names = [*signals, *map(signal_names(flow).__getitem__, trial.model.rows[len(signals) :])]
+        names = [*signals, *map(row_names(flow).__getitem__, trial.model.rows[len(signals) :])]
         fit = replace(_fit(best, trial, record, flow, runs), recording=name, rate=float(rate or 0))
         channels = zip(fit.channels, columns, names, strict=True)
         fit = replace(fit, channels=tuple(replace(old, column=column, signal=its) for old, column, its in channels))
@@ -83,6 +85,8 @@ def build_fitted(
 def _rows(flow: Flow, signals: Sequence[str], channels: int) -> list[list[int]]:
     """What each channel may show."""
     rows = signal_rows(flow)
+    for name in set(signals) & set(signal_names(flow)):
+        signal_of(flow, name)  # which says so, if it cannot be compiled
     if unknown := [signal for signal in signals if signal not in rows]:
         angle = isinstance(flow.system, Driven) and unknown[0] in flow.system.labels
         cause = "is an angle, which jumps where it wraps" if angle else f"is no signal of {flow.name}"
@@ -115,11 +119,11 @@ def _built(
 
 def _on_attractor(trial: Trial) -> Flow:
     """The trial's flow, with a start among the record's states, since the given one may lead elsewhere."""
-    state, system = trial.known[0][-1, -1], trial.flow.system
-    if not isinstance(system, Driven):
-        return started_at(trial.flow, state)
-    model = trial.model._replace(lapse=float(-state[2] % 2), steps=2 * system.steps)
-    return started_at(trial.flow, run_free(model, state[None].copy(), 1)[0, 0, STATE : STATE + 2])
+    state, flow = trial.known[0][-1, -1], trial.flow
+    if not isinstance(flow, DrivenFlow):
+        return started_at(flow, state)
+    model = trial.model._replace(lapse=float(-state[-1] % 2), steps=2 * flow.system.steps)
+    return started_at(flow, run_free(model, state[None], 1)[0, 0, coordinate_rows(flow)])
 
 
 def _fit(best: Best, trial: Trial, record: Record, flow: Flow, runs: Floats) -> Fit:
@@ -127,7 +131,7 @@ def _fit(best: Best, trial: Trial, record: Record, flow: Flow, runs: Floats) -> 
     model, unknowns, forecasts = trial.model, best.unknowns, Forecasts(trial, best.held_out)
     lapse, cycle, longest = model.lapse / record.stride, 1.0, 1.0
     if isinstance(flow, AutonomousFlow):
-        durations = flow.trace(runs.reshape(-1, 2), 1)[1]
+        durations = flow.trace(rows_of(runs), 1)[1]
         cycle, longest = float(durations.mean()), float(durations.max())
     else:
         model = with_loose_phase(model)

@@ -19,8 +19,7 @@ from offline.fitting.judging import Forecasts, embedded, simulated
 from offline.fitting.search import Best
 from offline.fitting.trial import Trial, surprise
 from rtencoder.common.arrays import Floats
-from rtencoder.frontend.observation.kalman import run_free
-from rtencoder.systems.stepper import LANES, STATE
+from rtencoder.frontend.observation.kalman import run_free, states_of
 
 # Tuned on the records of docs/fitting.md.
 _REACHES, _DRAWS = (1, 3, 6, 12, 24), (3, 8)  # in standard errors of the fit; and the fewest and most draws at each
@@ -97,11 +96,12 @@ def _gaps(trial: Trial, states: Floats) -> tuple[float, float]:
 
     The first is infinite unless the runs are bounded and chaotic.
     """
-    starts = np.ascontiguousarray(np.resize(states[:, -1], (LANES, STATE)))
+    starts = np.ascontiguousarray(np.resize(states[:, -1], (4, states.shape[2])))
     count = round(_CYCLES * trial.cycle)
-    starts = run_free(trial.model, starts, count // 2)[:, -1, :STATE].copy()
-    starts[1::2] = starts[::2] * (1 + _NUDGE * np.array([1, 1, 0]))
-    runs = embedded(trial, run_free(trial.model, starts, count)[..., :STATE])
+    starts = states_of(trial.model, run_free(trial.model, starts, count // 2)[:, -1]).copy()
+    starts[1::2] = starts[::2]
+    starts[1::2, :-1] *= 1 + _NUDGE  # the last coordinate may be a drive's time
+    runs = embedded(trial, states_of(trial.model, run_free(trial.model, starts, count)))
     parted = np.linalg.norm(runs[1::2, -count // 8 :] - runs[::2, -count // 8 :], axis=2).max(axis=1) > _PARTED
     if not ((np.abs(runs) < 1e100).all() and parted.all()):
         return np.inf, 0.0

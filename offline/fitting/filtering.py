@@ -6,17 +6,17 @@ import numpy as np
 
 from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.kalman import (
+    Estimate,
     Model,
+    add_process_noise,
     correct,
-    disturb,
     is_sound,
-    launch,
     new_estimate,
     predict,
+    propagate,
     restart,
 )
 from rtencoder.jit import compiled
-from rtencoder.systems.stepper import STATE
 
 _DIVERGED = 1e3  # times the noise: the innovation of an estimate that has run away. Numerical: large, but finite
 
@@ -31,19 +31,21 @@ class Filtered(NamedTuple):
 
 def filtered(model: Model, segments: Floats, starts: Floats) -> Filtered:
     """Follow each segment from a rough guess at the state before it."""
-    return Filtered(*_follow(model, np.ascontiguousarray(segments), np.ascontiguousarray(starts)))
+    return Filtered(
+        *_follow(model, new_estimate(model, 0), np.ascontiguousarray(segments), np.ascontiguousarray(starts))
+    )
 
 
 @compiled
-def _follow(model: Model, segments: Floats, starts: Floats) -> tuple[Floats, Floats, Floats]:
+def _follow(model: Model, estimate: Estimate, segments: Floats, starts: Floats) -> tuple[Floats, Floats, Floats]:
     count, length, channels = segments.shape
     innovations, variances = np.empty(segments.shape), np.empty(segments.shape)
-    states, estimate = np.empty((count, length, STATE)), new_estimate(model, 0)
+    states = np.empty((count, length, len(model.wraps)))
     for s in range(count):
         restart(model, estimate, starts[s])
         for k in range(length):
-            disturb(model, estimate, model.process_noise)
-            launch(model, estimate.mean, estimate.lanes, 1.0)
+            add_process_noise(model, estimate, model.process_noise)
+            propagate(model, estimate.mean, estimate, 1.0)
             predict(model, estimate)
             sound = True
             for c in range(channels):
@@ -55,6 +57,6 @@ def _follow(model: Model, segments: Floats, starts: Floats) -> tuple[Floats, Flo
                 for c in range(channels):
                     innovations[s, k, c] = _DIVERGED * np.sqrt(model.variances[c])
                     variances[s, k, c] = model.variances[c]
-            for i in range(STATE):
+            for i in range(len(model.wraps)):
                 states[s, k, i] = estimate.mean[i]
     return innovations, variances, states

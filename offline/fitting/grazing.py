@@ -25,7 +25,7 @@ def with_grazing(partition: Partition, flow: Flow) -> Partition:
     """The fitted partition, with the widest margin that it can afford."""
     assert partition.fit
     if isinstance(flow, AutonomousFlow):
-        margins = _margins(flow, partition.orbits.points)
+        margins = _margins(flow, partition.orbits.states)
         for wanted in _MARGINS if margins.min() < _MARGINS[0] else ():
             grazing = tuple(np.flatnonzero(margins < wanted).tolist())
             wary = replace(partition, fit=replace(partition.fit, grazing=grazing))
@@ -37,7 +37,7 @@ def with_grazing(partition: Partition, flow: Flow) -> Partition:
 
 def _margins(flow: AutonomousFlow, points: Floats) -> Floats:
     """For each point, how near the plane its cycle comes where it turns."""
-    heights = flow.trace(points, _TRACED)[0] @ flow.plane.chart[2] - flow.plane.height
+    heights = flow.trace(points, _TRACED)[0] @ flow.plane.chart[-1] - flow.plane.height
     turns = np.diff(np.diff(heights, axis=1) > 0, axis=1)
     nearest = np.abs(heights[:, 1:-1]).min(axis=1, where=turns, initial=np.inf)
     return np.asarray(np.where(turns.sum(axis=1) < 2, 0, nearest) / heights.std())

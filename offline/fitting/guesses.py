@@ -12,14 +12,14 @@ from scipy.ndimage import median_filter
 
 from offline.attractor.scouting import first_turns
 from offline.fitting.record import Record, memory
-from offline.fitting.trial import PHASE, Trial, field_cost
+from offline.fitting.trial import PHASE, Trial, filter_step_cost
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
-from rtencoder.frontend.observation.equations import bare_model, positive_in, with_spread
-from rtencoder.frontend.observation.kalman import Model, run_free, samples_of
-from rtencoder.systems.definition import Driven
+from rtencoder.equations.definition import Driven
+from rtencoder.frontend.observation.equations import bare_model, positive_in, states_at, with_spread
+from rtencoder.frontend.observation.kalman import Model, run_free, samples_of, states_of
 from rtencoder.systems.flow import AutonomousFlow, Flow
-from rtencoder.systems.stepper import LANES, STATE, values_of
+from rtencoder.systems.stepper import values_of
 
 # Tuned on the records of docs/fitting.md.
 _WIDTHS = 0.1, 0.2  # of the draws, in the logarithm: first that of a part's tolerance, then twice that
@@ -75,13 +75,13 @@ def trial_of(guess: Guess, record: Record) -> Trial:
     """The guess, for its one channel, with the gain, offset and time scale that match the record's."""
     measured, signal, model = record.samples[:_LOOKED_AT, guess.channel], guess.run[:, guess.row], guess.model
     pace = memory(signal) / memory(measured)  # the run's samples in one of the record's
-    cycle, clock = _turn(guess.run[:, :STATE]) / pace, None
+    cycle, clock = _turn(states_of(model, guess.run)) / pace, None
     if isinstance(system := guess.flow.system, Driven):
         longest = max(record.runs, key=len)[:_LOOKED_AT, guess.channel]
         cycle = _drive_period(longest, _SAMPLES / pace * (1 + system.half_turn)) / (1 + system.half_turn)
         pace, clock = _SAMPLES / cycle, _LINE * cycle / len(longest)
     gain = guess.sign * measured.std() / signal.std()
-    model = with_spread(model, guess.run[:, :STATE], PHASE)._replace(
+    model = with_spread(model, states_of(model, guess.run), PHASE)._replace(
         lapse=model.lapse * pace,
         steps=int(np.ceil(model.steps * pace)),
         rows=np.array([guess.row]),
@@ -89,9 +89,9 @@ def trial_of(guess: Guess, record: Record) -> Trial:
         offsets=np.array([measured.mean() - gain * signal.mean()]),
         variances=record.noise[[guess.channel]] ** 2,
     )
-    starts = np.ascontiguousarray(guess.run[:: len(guess.run) // 7, :STATE])
+    starts = states_of(model, guess.run[:: len(guess.run) // 7])
     runs = run_free(model, starts, round(12 * cycle))
-    return Trial(guess.flow, model, cycle, (runs[..., :STATE], samples_of(model, runs)), clock)
+    return Trial(guess.flow, model, cycle, (states_of(model, runs), samples_of(model, runs)), clock)
 
 
 def _shape(signal: Floats) -> Floats:
@@ -126,22 +126,22 @@ def _draws(flow: Flow, free: Sequence[str]) -> Iterator[Flow]:
 
 def _oscillating(flow: Flow, free: Sequence[str]) -> Iterator[tuple[Flow, Model, Floats]]:
     """Draws that keep oscillating, each with a model that takes `_SAMPLES` a turn, and its run [sample, row]."""
-    model, alive, work, cost = None, 0, 0.0, field_cost(flow)
+    model, alive, work, cost = None, 0, 0.0, filter_step_cost(flow)
     for drawn in _draws(flow, free):
         if alive >= _ALIVE[1] or work > _WORK * (1 if alive >= _ALIVE[0] else 3):
             return
         if model is None:
-            work += _PACING * cost
+            work += _PACING * flow.step_cost
             try:
                 model, starts = _pace(drawn)
             except RtencoderError:
                 continue
         own = model._replace(values=values_of(drawn))
         runs = run_free(own, starts, _SAMPLES * _TURNS)[:, 2 * _SAMPLES * _TURNS // 5 :]
-        work += LANES * _SAMPLES * _TURNS * model.steps * cost
-        if (run := next(filter(_keeps_going, runs), None)) is not None:
+        work += _SAMPLES * _TURNS * model.steps * cost
+        if (run := next((run for run in runs if _keeps_going(states_of(own, run))), None)) is not None:
             alive += 1
-            yield drawn, own._replace(positive=positive_in(own, run[:, :STATE])), run
+            yield drawn, own._replace(positive=positive_in(own, states_of(own, run))), run
         elif not alive:  # the pace was that of a transient
             model = None
 
@@ -149,8 +149,7 @@ def _oscillating(flow: Flow, free: Sequence[str]) -> Iterator[tuple[Flow, Model,
 def _pace(flow: Flow) -> tuple[Model, Floats]:
     """A model for free runs, and two states to start them from."""
     if isinstance(system := flow.system, Driven):
-        start = (*(system.from_section(*system.start) if system.from_section else system.start), 0.0)
-        return bare_model(flow, 1 / _SAMPLES, -(-system.steps // _SAMPLES)), np.array([start], dtype=float)
+        return bare_model(flow, 1 / _SAMPLES, -(-system.steps // _SAMPLES)), states_at(flow, flow.start()[None])
     assert isinstance(flow, AutonomousFlow)
     tail, tail_dt, dt = first_turns(flow)
     lapse = _turn(tail) * tail_dt / _SAMPLES
@@ -166,7 +165,7 @@ def _turn(states: Floats) -> float:
 
 def _keeps_going(run: Floats) -> bool:
     """Whether it is bounded, neither dies away nor grows, and turns often."""
-    if not (np.abs(run[:, :STATE]) < 1e100).all():
+    if not (np.abs(run) < 1e100).all():
         return False
     early, late = (half[:, :2].std(axis=0) for half in np.array_split(run, 2))
     alive = (late > 1e-6 * np.abs(run[:, :2]).max(axis=0)).all()

@@ -14,9 +14,9 @@ from offline.fitting.search import Best
 from offline.fitting.trial import Trial
 from offline.recordings.diagnosis import period_in
 from rtencoder.common.arrays import Floats
-from rtencoder.frontend.observation.kalman import run_free, samples_of
-from rtencoder.systems.definition import Driven
-from rtencoder.systems.stepper import STATE
+from rtencoder.equations.definition import Driven
+from rtencoder.frontend.observation.kalman import run_free, samples_of, states_of
+from rtencoder.systems.stepper import true_periods
 
 # Tuned on the records of docs/fitting.md.
 _TYPICAL = 0.75  # the quantile of the forecasts' errors that counts. The worst pass a saddle, whatever the fit
@@ -59,7 +59,9 @@ def simulated(trial: Trial, segments: Floats) -> tuple[Floats, Floats]:
     runs = run_free(model, np.ascontiguousarray(trial.follow(segments).states[:, -1]), segments.shape[1])
     runs = runs[(np.abs(samples_of(model, runs) - segments.mean(axis=(0, 1))) < 3 * np.ptp(segments)).all(axis=(1, 2))]
     samples = samples_of(model, runs)
-    return runs[..., :STATE], samples + np.sqrt(model.variances) * np.random.default_rng(0).normal(size=samples.shape)
+    return states_of(model, runs), samples + np.sqrt(model.variances) * np.random.default_rng(0).normal(
+        size=samples.shape
+    )
 
 
 def drift(best: Best) -> tuple[float, float, str]:
@@ -74,9 +76,8 @@ def drift(best: Best) -> tuple[float, float, str]:
 
 
 def embedded(trial: Trial, states: Floats) -> Floats:
-    """States (..., 3) in coordinates in which the attractor is about as wide each way, and an angle is a circle."""
-    model, system = trial.model, trial.flow.system
-    wraps = model.wraps / ([1, 1, 2] if isinstance(system, Driven) and not system.half_turn else 1)
+    """States in coordinates in which the attractor is about as wide each way, and an angle is a circle."""
+    model, wraps = trial.model, true_periods(trial.flow)
     plain, angles = wraps == 0, 2 * np.pi * states[..., wraps > 0] / wraps[wraps > 0]
     with np.errstate(all="ignore"):
         values = np.where(model.positive, np.log(states), states)[..., plain]
@@ -92,7 +93,7 @@ def period_of_states(trial: Trial, record: Record) -> int | None:
     run = max(record.runs, key=len)[: round(_LOOKED_AT * trial.cycle)]
     states = trial.follow(run[None]).states[0]
     places, periods = embedded(trial, states), []
-    triggers = [np.sin(2 * np.pi * states[:, 2])] if isinstance(trial.flow.system, Driven) else list(states.T)
+    triggers = [np.sin(2 * np.pi * states[:, -1])] if isinstance(trial.flow.system, Driven) else list(states.T)
     for trigger in triggers:
         height = trigger - trigger.mean()
         clear = np.flatnonzero(np.abs(height) > 0.2 * height.std())  # so that noise makes no crossing of its own

@@ -15,13 +15,12 @@ import numpy as np
 from offline.fitting.descent import TRIES, Unknowns, finely_fitted, information, pinning, roughly_fitted
 from offline.fitting.guesses import Guess, guesses, trial_of
 from offline.fitting.record import Record
-from offline.fitting.trial import Trial, surprise, with_loose_phase
+from offline.fitting.trial import Trial, rows_of, surprise, with_loose_phase
 from offline.progress import Progress
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation.kalman import run_free
 from rtencoder.systems.flow import Flow
-from rtencoder.systems.stepper import STATE
 
 # Tuned on the records of docs/fitting.md.
 # Process noise in a cycle, as a share of the attractor's spread; and the samples that a cycle counts for.
@@ -142,7 +141,7 @@ def _with_all_channels(
 ) -> Trial:
     """Each other channel gets the signal that, along the states which the `leader` gives, is most like it."""
     states, samples = trial.follow(segments[..., [leader]]).states, segments[:, trial.settling :]
-    signals = run_free(trial.model._replace(lapse=0.0), np.ascontiguousarray(states.reshape(-1, STATE)), 1)[:, 0]
+    signals = run_free(trial.model._replace(lapse=0.0), rows_of(states), 1)[:, 0]
     chosen = []
     for channel, measured in enumerate(samples.reshape(len(signals), -1).T):
         likeness = {row: abs(np.corrcoef(signals[:, row], measured)[0, 1]) for row in rows[channel]}
@@ -159,7 +158,7 @@ def _clocked(trial: Trial, record: Record) -> Trial:
         return trial
     run = max(record.runs, key=len)[: round(_TIMED * trial.cycle)]
     loose = replace(trial, model=with_loose_phase(trial.model)).with_process_noise(_PROCESS_NOISES[2])
-    phases, span = np.unwrap(loose.follow(run[None]).states[0, :, 2], period=1), len(run) // 3
+    phases, span = np.unwrap(loose.follow(run[None]).states[0, :, -1], period=1), len(run) // 3
     lapse = float(np.median(phases[span:] - phases[:-span])) / span
     if not abs(lapse / trial.model.lapse - 1) < 0.02:  # the filter has slipped
         return trial

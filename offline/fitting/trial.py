@@ -7,13 +7,10 @@ import numpy as np
 
 from offline.fitting.filtering import Filtered, filtered
 from rtencoder.common.arrays import Floats
-from rtencoder.frontend.observation.equations import with_spread
+from rtencoder.frontend.observation.equations import fewest_steps, with_spread
 from rtencoder.frontend.observation.kalman import Model, run_free, samples_of
 from rtencoder.frontend.observation.matching import GUESSES, Matcher
-from rtencoder.systems.definition import Map
 from rtencoder.systems.flow import Flow
-from rtencoder.systems.integrators import step_cost
-from rtencoder.systems.stepper import LANES, STATE
 
 # Tuned on the records of docs/fitting.md.
 PHASE, _LOOSE_PHASE = 0.05, 0.3  # periods: what stands for the spread of a drive's phase
@@ -24,7 +21,6 @@ _USELESS = 2.0  # standard deviations, beyond which one forecast's error counts 
 # Budgets.
 _ORIGINS = 6  # forecasts that start in each cycle
 _OVERHEAD = 8  # what the filter's own sums cost for a sample, in simple steps
-_MOST_STEPS = 128  # of the integrator, for a sample
 _LOOKED_AT = 400  # states at which the step is tried
 
 
@@ -51,13 +47,13 @@ class Trial:
     @property
     def cost(self) -> float:
         """Of filtering one sample, in simple steps."""
-        return float(_OVERHEAD + LANES * self.model.steps * field_cost(self.flow))
+        return float(_OVERHEAD + self.model.steps * filter_step_cost(self.flow))
 
     def starts(self, segments: Floats) -> Floats:
         """A rough state for each: the guess from which the filter does best at first."""
         guesses = np.array([self.matcher.states_before(segment) for segment in segments])
         heads = np.repeat(segments[:, : round(_TRIED * self.cycle)], GUESSES, axis=0)
-        misses, variances, _ = filtered(self.model, heads, guesses.reshape(-1, STATE))
+        misses, variances, _ = filtered(self.model, heads, rows_of(guesses))
         costs = (tamed(misses / np.sqrt(variances)) ** 2 + np.log(variances)).sum(axis=(1, 2))
         return np.asarray(guesses[np.arange(len(segments)), costs.reshape(-1, GUESSES).argmin(axis=1)])
 
@@ -69,7 +65,7 @@ class Trial:
         """Over one cycle from many places, each as a root mean square, in the signal's standard deviations."""
         states, samples, ahead = self.follow(segments).states, segments[:, self.settling :], round(self.cycle)
         origins = np.arange(0, states.shape[1] - ahead, max(1, ahead // _ORIGINS))
-        runs = run_free(self.model, np.ascontiguousarray(states[:, origins].reshape(-1, STATE)), ahead)
+        runs = run_free(self.model, rows_of(states[:, origins]), ahead)
         wanted = samples[:, origins[:, None] + 1 + np.arange(ahead)].reshape(len(runs), ahead, -1)
         with np.errstate(all="ignore"):
             errors = (samples_of(self.model, runs) - wanted) / segments.std(axis=(0, 1))
@@ -83,32 +79,29 @@ class Trial:
         """With the record's own states as the known ones, and as the measure of the attractor."""
         states = self.follow(segments).states
         known = states, segments[:, self.settling :]
-        return replace(self, model=with_spread(self.model, states.reshape(-1, STATE), PHASE), known=known)
+        return replace(self, model=with_spread(self.model, rows_of(states), PHASE), known=known)
 
     def with_steps(self, error: float) -> "Trial":
         """With the fewest steps a sample that add up to this error in a cycle, as a share of the spread."""
-        model, steps, states = self.model, 1, self.known[0].reshape(-1, STATE)
-        states = np.ascontiguousarray(states[:: 1 + len(states) // _LOOKED_AT])
-        unit = np.sqrt(np.diagonal(model.spread)) * np.where(model.positive, states, 1)
-        while steps < _MOST_STEPS:
-            coarse, fine = (run_free(model._replace(steps=n), states, 1)[:, 0, :STATE] for n in (steps, 2 * steps))
-            with np.errstate(all="ignore"):
-                if np.mean(np.minimum(np.abs((coarse - fine) / unit), 1)) * STATE * self.cycle < error:
-                    break
-            steps += (steps + 1) // 2
-        return replace(self, model=model._replace(steps=steps))
+        states = rows_of(self.known[0])
+        steps = fewest_steps(self.model, states[:: 1 + len(states) // _LOOKED_AT], error / self.cycle)
+        return replace(self, model=self.model._replace(steps=steps))
 
 
-def field_cost(flow: Flow) -> int:
-    """Of one Runge-Kutta step, beside one of Lorenz's."""
-    assert not isinstance(flow.system, Map)
-    return step_cost(flow.system.field)
+def rows_of(states: Floats) -> Floats:
+    """States (..., coordinate) as one array of rows."""
+    return states.reshape(-1, states.shape[-1])
+
+
+def filter_step_cost(flow: Flow) -> int:
+    """Of a Runge-Kutta step with its slopes, in simple steps. Unlike lanes, filters do not share a drive's cost."""
+    return (1 + len(flow.field.variables)) * flow.field.cost(range(len(flow.field.variables)))
 
 
 def with_loose_phase(model: Model) -> Model:
     """A driven model that follows a drive some hundred parts in a million off, as another day's clock may be."""
     spread = model.spread.copy()
-    spread[2, 2] = _LOOSE_PHASE**2
+    spread[-1, -1] = _LOOSE_PHASE**2
     return model._replace(spread=spread)
 
 

@@ -11,7 +11,7 @@ from offline.recordings.diagnosis import refuse_unless_chaotic, repeat_of
 from offline.recordings.section import sections
 from offline.recordings.signal import MIN_CYCLES, measure_recording
 from rtencoder.common.errors import RtencoderError
-from rtencoder.systems.stepper import signal_names
+from rtencoder.systems.stepper import row_names
 
 # Tuned on the measured circuits of docs/fitting.md.
 # A forecast's error beyond the noise's, in the signal's standard deviations, that earns a warning, and a refusal.
@@ -36,7 +36,7 @@ def faults_of(best: Best, record: Record, columns: tuple[str, ...], named: bool,
         if _blame(forecasts) > _WRONG:
             raise RtencoderError(cause)
         return [cause]
-    names = signal_names(trial.flow)
+    names = row_names(trial.flow)
     shown = ", ".join(f"{column} as {names[row]}" for column, row in zip(columns, trial.model.rows, strict=True))
     misses = f"the best fit, with {shown}, misses the next cycle by {forecasts.error:.0%} of the signal"
     if _blame(forecasts) > _ROUGH and named and (other := _other_signals(best, record, forecasts, progress)):
@@ -63,7 +63,7 @@ def _blame(forecasts: Forecasts) -> float:
 
 def _other_signals(best: Best, record: Record, forecasts: Forecasts, progress: Progress) -> list[str]:
     """Those with which the equations do fit, if there are any."""
-    flow, names = best.unknowns.given, signal_names(best.unknowns.given)
+    flow, names = best.unknowns.given, row_names(best.unknowns.given)
     with suppress(RtencoderError):
         other = best_fit(flow, best.unknowns.free, record, [list(names)] * record.samples.shape[1], progress)
         rows, better = other.unknowns.base.model.rows, Forecasts(other.unknowns.base, other.held_out)

@@ -30,7 +30,7 @@ def build(
 ) -> Partition:
     """The partition of a system, of a recording's samples, or of the system fitted to those.
 
-    It shows its progress in a notebook or a terminal. The partition remembers the system until it is saved.
+    It shows its progress in a notebook or a terminal. The partition carries the system's equations.
     """
     with watched() as progress:
         partition = build_any(
@@ -45,7 +45,7 @@ def build(
             joins=joins,
             orbits=orbits,
         )
-    for warning in partition.warnings:
+    for warning in (*progress.notes, *partition.warnings):
         warn(warning, RuntimeWarning, stacklevel=2)
     return replace(partition, system=system)
 

@@ -18,8 +18,8 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.values import as_points
 from rtencoder.partition.model import Partition
 from rtencoder.partition.summary import rows_of
-from rtencoder.systems.catalogue import SystemLike
-from rtencoder.systems.free_run import attractor_points, has_equations
+from rtencoder.systems.catalogue import SystemLike, has_equations
+from rtencoder.systems.free_run import attractor_points
 
 KINDS = "section", "return map", "template", "braid", "link"
 

@@ -1,21 +1,19 @@
 """`rtencoder.verify`."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from offline.progress import Progress, watched
 from offline.verify import checks
 from offline.verify.checks import Verdict
 from rtencoder.common.errors import RtencoderError
-from rtencoder.frontend.observation.observer import Observed
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.values import Located
-from rtencoder.library.signals import read_samples
+from rtencoder.library.readers import open_reader
+from rtencoder.library.signals import read_array
 from rtencoder.partition.model import Partition
-from rtencoder.systems.catalogue import SystemLike, flow_of
+from rtencoder.systems.catalogue import SystemLike, flow_of, has_equations
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,7 +60,7 @@ def verify(
     """Test that a partition is generating. One that was built from a recording can be tested on a second."""
     if recording is not None and not partition.columns:
         raise RtencoderError("a recording is for a partition that was built from one")
-    seen = None if recording is None else [read_samples(Encoder(partition, system=system), recording)]
+    seen = None if recording is None else read_array(open_reader(Encoder(partition, system=system)), recording)
     with watched() as progress:
         return run_tests(partition, system, seen, thorough, seed, progress)
 
@@ -70,17 +68,14 @@ def verify(
 def run_tests(
     partition: Partition,
     system: SystemLike | None,
-    seen: Sequence[Located] | None,
+    seen: Located | None,
     thorough: bool,
     seed: int,
     progress: Progress,
 ) -> Report:
     """The same, with the cycles that were `seen` in the recording."""
     if partition.front_end:
-        return Report(
-            checks.verify_recording(partition, np.concatenate([part.points for part in seen]) if seen else None)
-        )
-    flow = flow_of(partition, system) if system or partition.origin.kind in ("preset", "user") else None
+        return Report(checks.verify_recording(partition, seen.points if seen else None))
+    flow = flow_of(partition, system) if has_equations(partition, system) or partition.origin.kind == "user" else None
     verdicts = checks.verify(partition, flow, thorough, seed, progress)
-    observed = [part for part in seen or () if isinstance(part, Observed)]
-    return Report(verdicts + (checks.verify_fit(partition, observed) if partition.fit else []))
+    return Report(verdicts + (checks.verify_fit(partition, seen) if partition.fit else []))

@@ -88,11 +88,11 @@ def adopt(flow: Flow, attractor: Attractor, cycles: Sequence[ArrayLike]) -> Orbi
     """A user's own orbits, polished and put in order of period."""
     kept: list[Floats] = []
     for number, cycle in sorted(enumerate(map(as_points, cycles)), key=lambda item: len(item[1])):
-        found = settle(flow, attractor, cycle[None].astype(float)) if len(cycle) else cycle
+        found = settle(flow, attractor, attractor.states_near(cycle.astype(float))[None]) if len(cycle) else cycle
         if not len(found):
             raise RtencoderError(f"orbit {number} is not near an orbit of just period {len(cycle)} on the attractor")
         if any(
-            len(old) == len(cycle) and np.abs((old - found[0]) / attractor.frame.width).max() < _SAME for old in kept
+            len(old) == len(cycle) and np.abs((old - found[0]) / attractor.frame.scale).max() < _SAME for old in kept
         ):
             raise RtencoderError(f"orbit {number} repeats an earlier one")
         kept.append(found[0])
@@ -102,7 +102,7 @@ def adopt(flow: Flow, attractor: Attractor, cycles: Sequence[ArrayLike]) -> Orbi
 
 
 def close_returns(attractor: Attractor, period: int, seeds: int, finely: bool = False) -> Floats:
-    """Stretches (n, period, 2) of the runs that nearly close, the best one for each likely orbit."""
+    """Stretches (n, period, size) of the runs that nearly close, the best one for each likely orbit."""
     unit = attractor.unit
     gap = _gaps(unit[period:].reshape(-1, 2), unit[:-period].reshape(-1, 2))
     near = np.flatnonzero(gap < _CLOSE)
@@ -116,7 +116,7 @@ def close_returns(attractor: Attractor, period: int, seeds: int, finely: bool = 
         moments = np.column_stack([moments, (points**2).mean(axis=(1, 2)), (steps * points[..., 0]).mean(axis=1)])
     keys = np.floor(moments * period / 0.01).astype(np.int64) @ (1 << 16 * np.arange(moments.shape[1]))
     first = np.unique(keys, return_index=True)[1]
-    return np.asarray(attractor.runs.reshape(-1, 2)[flat[np.sort(first)[:seeds]]])
+    return np.asarray(attractor.runs.reshape(-1, attractor.runs.shape[2])[flat[np.sort(first)[:seeds]]])
 
 
 @compiled
@@ -136,22 +136,22 @@ def least(values: Floats, count: int) -> Ints:
 
 
 def settle(flow: Flow, attractor: Attractor, seeds: Floats) -> Floats:
-    """The distinct orbits on the attractor, of just this period, that `seeds` (n, period, 2) lead to."""
+    """The distinct orbits on the attractor, of just this period, that `seeds` (n, period, size) lead to."""
     cycles = distinct(close(flow, attractor.frame, seeds), attractor.frame)
     if len(cycles) and attractor.ripple:
         # Where a fold is flatter than the ripple, the map has false folds, and its orbits have false invariants.
-        growth = unstable_directions(flow.linearise(cycles.swapaxes(0, 1), attractor.frame.width)[1])[1]
+        growth = unstable_directions(flow.linearise(cycles.swapaxes(0, 1), attractor.frame.scale)[1])[1]
         cycles = cycles[growth.min(axis=0) > 1.5 * attractor.ripple]
     if not len(cycles):
         return cycles
-    return cycles[attractor.holds(cycles.reshape(-1, 2)).reshape(len(cycles), -1).all(axis=1)]
+    return cycles[attractor.holds(cycles.reshape(-1, flow.size)).reshape(len(cycles), -1).all(axis=1)]
 
 
 def distinct(cycles: Floats, frame: Frame) -> Floats:
-    """`cycles` (n, period, 2) without repeats and multiples of shorter orbits, each from its leftmost point."""
+    """`cycles` (n, period, size) without repeats and multiples of shorter orbits, each from its leftmost point."""
     period = cycles.shape[1]
     for shorter in (d for d in range(1, period) if period % d == 0):
-        cycles = cycles[np.abs((np.roll(cycles, shorter, axis=1) - cycles) / frame.width).max(axis=(1, 2)) > _SAME]
+        cycles = cycles[np.abs((np.roll(cycles, shorter, axis=1) - cycles) / frame.scale).max(axis=(1, 2)) > _SAME]
     if not len(cycles):
         return cycles
     order = (cycles[..., 0].argmin(axis=1)[:, None] + np.arange(period)) % period
@@ -163,19 +163,19 @@ def distinct(cycles: Floats, frame: Frame) -> Floats:
 
 
 def pack(cycles: Iterable[Floats]) -> Orbits:
-    """Orbits from a list of (period, 2) arrays."""
+    """Orbits from a list of (period, size) arrays."""
     cycles = list(cycles)
     return Orbits(np.concatenate(cycles), np.array([len(cycle) for cycle in cycles], dtype=np.int64))
 
 
 def extended(orbits: Orbits, more: Orbits) -> Orbits:
     """`orbits`, and then `more`."""
-    return Orbits(np.concatenate([orbits.points, more.points]), np.concatenate([orbits.periods, more.periods]))
+    return Orbits(np.concatenate([orbits.states, more.states]), np.concatenate([orbits.periods, more.periods]))
 
 
 def some_of(orbits: Orbits, chosen: Bools) -> Orbits:
     """The orbits that are `chosen`."""
-    return Orbits(orbits.points[chosen[orbits.owner]], orbits.periods[chosen])
+    return Orbits(orbits.states[chosen[orbits.owner]], orbits.periods[chosen])
 
 
 def describe(orbits: Orbits, orbit: int) -> str:

@@ -15,7 +15,7 @@ from rtencoder.link.code import Code
 from rtencoder.link.defaults import GUARD
 from rtencoder.link.repair import Repairer
 from rtencoder.link.transmitter import Transmitter
-from rtencoder.partition.model import Partition
+from rtencoder.partition.model import Partition, points_of
 from rtencoder.systems.flow import Flow
 from rtencoder.systems.signals import Signal
 
@@ -24,7 +24,8 @@ def link_figure(partition: Partition, flow: Flow, detected: tuple[Signal, Cylind
     """Measured on 20 kB of random bytes, sent with the default settings."""
     rng, encoder, graph = np.random.default_rng(0), Encoder(partition), make_graph(partition)
     message, code = rng.bytes(20_000), Code(graph)
-    points = np.concatenate(list(Transmitter(flow, partition, code).send(message)))
+    states = np.concatenate(list(Transmitter(flow, partition, code).send(message)))
+    points = points_of(states)
     sent, noises, rates = encoder.encode(points).symbols, np.arange(0.01, 0.061, 0.005), []
     for noise in noises:
         result = encoder.encode(points + noise * partition.frame.width * rng.standard_normal(points.shape))
@@ -39,7 +40,7 @@ def link_figure(partition: Partition, flow: Flow, detected: tuple[Signal, Cylind
     panels = figure.subplots(2 if detected else 1, 2, squeeze=False)
     errors, capacity = panels[-1]
     if detected:
-        draw_waveform_link(panels[0], Sent(partition, code, message, points), *detected)
+        draw_waveform_link(panels[0], Sent(partition, code, message, states), *detected)
     for rate, label, marker, colour in zip(
         np.array(rates).T, ("nearest point", "repaired"), "os", COLOURS, strict=False
     ):

@@ -17,7 +17,7 @@ from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.code import Code
 from rtencoder.link.frames import PAYLOAD
 from rtencoder.link.receiver import Receiver
-from rtencoder.partition.model import Partition
+from rtencoder.partition.model import Partition, points_of
 from rtencoder.systems.signals import Signal, mean_cycle
 
 _ENDS = 16  # cycles at each end of the signal that carry nothing, and that the detector reads only in part
@@ -26,17 +26,17 @@ _PASSES = 3  # at each level
 
 
 class Sent(NamedTuple):
-    """A message, and the section points that carry it."""
+    """A message, and the section states that carry it."""
 
     partition: Partition
     code: Code
     message: bytes
-    points: Floats
+    states: Floats
 
 
 def draw_waveform_link(panels: Sequence[Axes], sent: Sent, signal: Signal, cylinders: Cylinders) -> None:
     """Errors in white noise on the first panel, and the spectrum on the second."""
-    parts = waveform(signal, [sent.points], cylinders.cycle, mean_cycle(signal.flow, sent.partition))
+    parts = waveform(signal, [sent.states], cylinders.cycle, mean_cycle(signal.flow, sent.partition))
     samples, lengths = map(np.concatenate, zip(*parts, strict=True))
     counts, (errors, spectrum) = {}, panels
     for level in _LEVELS:
@@ -59,7 +59,7 @@ def draw_waveform_link(panels: Sequence[Axes], sent: Sent, signal: Signal, cylin
 def _count_errors(sent: Sent, cylinders: Cylinders, samples: Floats, middles: Floats, ebn0: float) -> list[int]:
     """Symbols wrong and sent, and frames lost and sent. A cycle that is missed counts as wrong."""
     encoder, rng = Encoder(sent.partition, horizon=0), np.random.default_rng(round(ebn0))
-    symbols, frames = encoder.encode(sent.points).symbols, -(-len(sent.message) // PAYLOAD)
+    symbols, frames = encoder.encode(points_of(sent.states)).symbols, -(-len(sent.message) // PAYLOAD)
     deviation = np.sqrt(samples.var() * len(samples) / (16 * len(sent.message) * 10 ** (ebn0 / 10)))
     wrong = lost = 0
     for _ in range(_PASSES):

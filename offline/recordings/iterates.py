@@ -8,8 +8,8 @@ from offline.recordings.section import Section
 from offline.recordings.signal import Recording
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
+from rtencoder.equations.definition import ITERATES
 from rtencoder.partition.model import FrontEnd
-from rtencoder.systems.ode import ITERATES
 
 _TRUSTED = 1e-3  # of the range. Chosen: as for a waveform, no value is trusted beyond 10 bits
 

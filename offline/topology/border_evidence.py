@@ -65,7 +65,7 @@ class BorderEvidence:
         self.blur = _widest_twins(orbits, unit, self._border.read(unit)) / 2
         if len(self._orbits) < 3 or len(np.unique(self._symbols)) < 2:
             raise RtencoderError(f"only {len(self._orbits)} periodic orbits could be named; raise --max-period")
-        if isinstance(flow, AutonomousFlow) and len(self._branch) <= MAX_BRANCHES:
+        if isinstance(flow, AutonomousFlow) and flow.size == 2 and len(self._branch) <= MAX_BRANCHES:
             self._fit_template(flow)
 
     @property
@@ -102,7 +102,7 @@ class BorderEvidence:
 
     def _name(self, orbits: Orbits, may_bend: bool) -> None:
         frame = self.attractor.frame
-        unit, jacobians = frame.to_unit(orbits.points), self._flow.linearise(orbits.points, frame.width)[1]
+        unit, jacobians = frame.to_unit(orbits.points), self._flow.linearise(orbits.states, frame.scale)[1]
         columns, odd = of_orbits(orbits, unit, jacobians), (multiplier_signs(orbits, jacobians) < 0).tolist()
         symbols, depth = self._border.read(unit), self._border.depth(unit)
         rule = self._rule = self._rule or _learnt(orbits, symbols, depth, odd)

@@ -34,6 +34,8 @@ def braid_of(flow: Flow, sample: Floats, frame: Frame) -> Braid:
 
     A driven flow's phase is its drive's; an autonomous flow's is the angle round an axis.
     """
+    if flow.size > 2:
+        raise RtencoderError("in over three dimensions orbits are not knotted, and form no braid")
     if isinstance(flow, DrivenFlow):
         if flow.system.wrap_x or flow.system.wrap_y:
             raise RtencoderError("the orbits wind round a cylinder, and form no braid in a plane")

@@ -32,6 +32,10 @@ def lap_coordinates(unit: Floats, jacobians: Floats) -> Floats:
     # Carried backwards, any covector turns normal to the stable direction. Entry k is the one at point k + 1.
     normal = carry_tangent(jacobians[::-1].swapaxes(-1, -2))[0][::-1]
     side = np.sign(np.einsum("kni,knij,knj->kn", normal, jacobians, unstable))
+    if jacobians.shape[-1] > 2:  # the side has been found in the whole state, and only their pictures are kept
+        unstable, normal = (
+            one[..., :2] / np.linalg.norm(one[..., :2], axis=-1, keepdims=True) for one in (unstable, normal)
+        )
     turn = (side[..., None, None] * unstable[..., :, None] * normal[..., None, :]).reshape(*side.shape, 4)
     columns = np.concatenate([unit, _IMAGE_WEIGHT * np.roll(unit, -1, axis=0), _TURN_WEIGHT * turn], axis=-1)
     return columns[SETTLING:-SETTLING]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from offline.attractor.scouting import refuse_if_conservative
+from offline.attractor.scouting import refuse_if_conservative, refuse_if_hyperchaotic
 from offline.attractor.survey import Attractor, effort, free_runs, refuse_unless_stretching
-from offline.attractor.tangents import carry_tangent, linearised
+from offline.attractor.tangents import area_growth, carry_tangent, linearised
 from offline.topology.lap_coordinates import PLACE, SETTLING, lap_coordinates
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
@@ -30,6 +30,7 @@ class Sample:
     stretch: float
     squeeze: float
     fitted: int  # the first runs, to which borders are fitted
+    states: Floats  # (cycle, run, size): the section states, before the ends of the runs were cut off
 
     @property
     def unit(self) -> Floats:
@@ -51,23 +52,26 @@ def sample_of(flow: Flow, attractor: Attractor | None = None, seed: int = 0) -> 
         raise RtencoderError(f"one coordinate of {flow.name} is constant on the section; both must vary")
     unit, jacobians = linearised(flow, points, frame)
     stretch = float(np.log(carry_tangent(jacobians)[1][SETTLING:]).mean())
-    shrink = -float(np.log(np.abs(np.linalg.det(jacobians)) + np.exp(-_FLATTEST)).mean())
-    refuse_if_conservative(flow, stretch, shrink)
+    shrink = -area_growth(jacobians, np.exp(-_FLATTEST))
+    refuse_if_conservative(flow, stretch, -float(np.log(np.abs(np.linalg.det(jacobians)) + np.exp(-_FLATTEST)).mean()))
     refuse_unless_stretching(flow, stretch)
+    refuse_if_hyperchaotic(flow, stretch, -stretch - shrink)
     if stretch + shrink < 0:
-        raise RtencoderError(f"{flow.name} stretches in both directions, and the method needs one that contracts")
-    return Sample(frame, lap_coordinates(unit, jacobians), stretch, stretch + shrink, _RUNS // (1 if attractor else 4))
+        raise RtencoderError(f"{flow.name} stretches in two directions, and the method needs one that contracts")
+    return Sample(
+        frame, lap_coordinates(unit, jacobians), stretch, stretch + shrink, _RUNS // (1 if attractor else 4), points
+    )
 
 
 def centre_of_symmetry(flow: Flow, sample: Sample) -> Floats | None:
     """The point, in widths, about which a half-turn of the section commutes with the return map; if there is one."""
-    before, after, frame = sample.unit[0], sample.unit[1], sample.frame
+    (before, after), scale = sample.states[SETTLING : SETTLING + 2], sample.frame.scale
+    middle = sample.states.mean(axis=(0, 1))
 
-    def misses(centre: Floats) -> Floats:
-        mirrored = frame.to_unit(flow.step(frame.from_unit(2 * centre - before)))
-        return np.asarray(np.nan_to_num(mirrored + after - 2 * centre).clip(-1, 1).ravel())
+    def misses(shift: Floats) -> Floats:
+        twice = 2 * (middle + (shift - 1) * scale)
+        return np.asarray(np.nan_to_num((flow.step(twice - before) + after - twice) / scale).clip(-1, 1).ravel())
 
-    middle = sample.unit.mean(axis=(0, 1))
-    fit = least_squares(misses, middle, loss="cauchy", f_scale=0.01, max_nfev=12)
-    is_symmetric = np.median(np.abs(fit.fun)) < _MIRRORED and np.abs(fit.x - middle).max() < 0.1
-    return np.asarray(fit.x) if is_symmetric else None
+    fit = least_squares(misses, np.ones(flow.size), loss="cauchy", f_scale=0.01, max_nfev=12)
+    is_symmetric = np.median(np.abs(fit.fun)) < _MIRRORED and np.abs(fit.x[:2] - 1).max() < 0.1
+    return sample.frame.to_unit(middle + (fit.x - 1) * scale) if is_symmetric else None

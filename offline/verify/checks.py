@@ -5,12 +5,13 @@ Those of initial partitions, tangencies, cylinders and entropy are Plumecoq and 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from offline.attractor.tangents import area_growth
 from offline.border.aimed_orbits import IMAGES, lag, near_border, tangencies_beside
 from offline.border.grammar import find_grammar
 from offline.border.uncertain_region import MARGIN, Sides
@@ -24,10 +25,10 @@ from offline.verify.recorded import CHECKS, FIT_CHECKS, Fresh
 from offline.verify.restarts import check_restarts
 from offline.verify.subject import Outcome, Subject
 from rtencoder.common.arrays import Floats
-from rtencoder.frontend.observation.observer import Observed
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.flags import NO_SYMBOL, UNCERTAIN, UNSURE
-from rtencoder.partition.model import Partition, spell
+from rtencoder.kernels.values import Located
+from rtencoder.partition.model import Partition, points_of, spell
 from rtencoder.partition.self_check import MOST_STRAYS, STRAY_DISTANCE
 from rtencoder.systems.flow import Flow, MapFlow
 from rtencoder.systems.signals import mean_cycle
@@ -67,7 +68,7 @@ def check_compaction(partition: Partition) -> Outcome:
 def check_predictions(subject: Subject) -> Outcome:
     """Few predictions are wrong without a mark."""
     runs = subject.attractor.runs
-    result = Encoder(subject.partition).encode(runs.reshape(-1, 2))
+    result = Encoder(subject.partition).encode(points_of(runs).reshape(-1, 2))
     symbols, rows = result.symbols.reshape(runs.shape[:2]), []
     for n, column in enumerate(result.ahead.T, 1):
         ahead = column.reshape(symbols.shape)[:-n]
@@ -91,7 +92,7 @@ def check_grammar(subject: Subject, aimed: bool = False) -> Outcome:
     words, entropy = list(map(spell, grammar.forbidden)), topological_entropy(grammar.forbidden, partition.alphabet)
     seen = [w for w in map(spell, partition.forbidden) if len(w) <= length and not any(word in w for word in words)]
     if not aimed:
-        result = Encoder(partition, 0).encode(subject.attractor.runs.swapaxes(0, 1).reshape(-1, 2))
+        result = Encoder(partition, 0).encode(points_of(subject.attractor.runs).swapaxes(0, 1).reshape(-1, 2))
         sure = np.where(result.flags == 0, result.symbols, NO_SYMBOL).astype(np.uint8)
         text = b"\xff".join(map(bytes, sure.reshape(subject.attractor.runs.shape[1], -1)))
         seen = [spell(word) for word in partition.forbidden if bytes(word) in text]
@@ -141,7 +142,7 @@ def check_tangencies(subject: Subject, images: int = IMAGES, fewest: int = 0) ->
     histories = near_border(subject.attractor, compact)[:, :: 1 if subject.thorough else 6]
     runs = tangencies_beside(subject.flow, subject.attractor, sides, histories, MARGIN + partition.resolution)
     reach = min(images, middle)
-    points, near = runs[middle], runs[middle - reach : middle + reach + 1]
+    points, near = points_of(runs[middle]), points_of(runs[middle - reach : middle + reach + 1])
     flags = Encoder(partition, 0).encode(near.reshape(-1, 2)).flags.reshape(near.shape[:2])
     outside = int(np.count_nonzero((flags != UNCERTAIN).all(axis=0)))
     summary = f"{len(points)} found beside the border, {outside} outside the uncertain region"
@@ -157,7 +158,7 @@ def check_cylinders(subject: Subject) -> Outcome:
     frame = subject.partition.frame
     runs = np.concatenate(list(subject.runs(8 if subject.thorough else 1)))
     symbols, points = subject.read(runs).T.copy(), frame.to_unit(runs).astype(np.float32).swapaxes(0, 1).copy()
-    area = np.log(np.abs(np.linalg.det(subject.flow.linearise(runs[:20], frame.width)[1])) + 1e-30).mean()
+    area = area_growth(subject.flow.linearise(runs[:20], frame.scale)[1], 1e-30)
     share = subject.exponent / (2 * subject.exponent - min(area, 0))  # λ₁ / (λ₁ + |λ₂|)
     lengths = [4, 8, 12, 16, 20, 24, 28, 31, 34, 40, 50, 60, 70] if subject.thorough else [4, 12, 20, 31, 45, 70]
     largest, mean = zip(*(diameters(points, symbols, length, share) for length in lengths), strict=True)
@@ -223,13 +224,12 @@ def verify_recording(partition: Partition, points: Floats | None = None) -> list
     return verdicts
 
 
-def verify_fit(partition: Partition, seen: list[Observed] | None = None) -> list[Verdict]:
+def verify_fit(partition: Partition, seen: Located | None = None) -> list[Verdict]:
     """Test a fitted partition on what its observer has `seen` in a recording; by default, on the held-out points."""
     faults = "; ".join(partition.recorded.warnings) if partition.recorded else ""
     verdicts = [Verdict("fit", not faults, faults or "its build found no fault, on cycles that it held out")]
     if seen:
-        whole = Observed(*(np.concatenate([getattr(part, key.name) for part in seen]) for key in fields(Observed)))
-        fresh = Fresh(partition, whole.points, whole)
+        fresh = Fresh(partition, seen.points, seen)
     elif partition.recorded and len(partition.recorded.held_out):
         fresh = Fresh(partition, partition.recorded.held_out)
     else:

@@ -43,7 +43,7 @@ def check_names(
     words = [np.array(partition.symbols[orbits.span(i)]) for i in range(len(orbits))]
     tests = on_template(subject, partition.template, words) if partition.template else {}
     if MULTIPLIERS in partition.evidence:
-        jacobians = subject.flow.linearise(orbits.points, partition.frame.width)[1]
+        jacobians = subject.flow.linearise(orbits.states, partition.frame.scale)[1]
         odd = (multiplier_signs(orbits, jacobians) < 0).tolist()
         tests["multiplier"] = ~np.array(list(map(ParityRule(words, odd).allows, words, odd)))
     if not tests:

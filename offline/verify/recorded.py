@@ -9,10 +9,10 @@ from offline.recordings.signal import MIN_CYCLES
 from offline.verify.subject import Outcome
 from rtencoder.common.arrays import Bools, Floats
 from rtencoder.common.errors import RtencoderError
-from rtencoder.frontend.observation.observer import Observed
 from rtencoder.kernels.checks import Checker, new_memory
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.flags import CONTRADICTED, FORBIDDEN, NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN
+from rtencoder.kernels.values import Located
 from rtencoder.partition.model import RETURN_MAP, Partition
 
 # Tuned on the recordings of docs/recordings.md, as shares of the fresh points.
@@ -23,7 +23,7 @@ _CHANCE = 1  # of a few cycles, so many may fail whatever the share
 class Fresh:
     """A run of section points, encoded."""
 
-    def __init__(self, partition: Partition, points: Floats, result: Observed | None = None) -> None:
+    def __init__(self, partition: Partition, points: Floats, result: Located | None = None) -> None:
         self.partition, self.points = partition, points
         self.result = Encoder(partition).encode(points) if result is None else result
         self.sure = self.result.flags == 0

@@ -29,7 +29,7 @@ class Subject:
         self.attractor = replace(survey(flow, 2048, seed=1 + seed), frame=partition.frame)
 
     def runs(self, count: int) -> Iterator[Floats]:
-        """Further stretches (cycle, run, 2) of the same runs, each of up to 2 million points."""
+        """Further stretches (cycle, run, size) of the same runs, each of up to 2 million points."""
         stretch = self.attractor.runs
         for number in range(count):
             if number % 10 == 9:

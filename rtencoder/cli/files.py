@@ -60,22 +60,24 @@ def inspect(path: Path | None, recording: Path | None, as_json: bool, **given: A
 @click.argument("source", metavar="INPUT", type=FILE)
 @click.option("-o", "--output", type=FILE, required=True, help="A .csv or .npz file.")
 @click.option(
-    "--states", is_flag=True, help="INPUT is a flow's trajectory: x, y, z at even times. Its crossings are encoded."
+    "--states", is_flag=True, help="INPUT is a flow's trajectory: each variable at even times. Encode its crossings."
 )
 @waveform_options
 @system_option
 @reading_options
 def encode(path: Path, source: Path, output: Path, states: bool, **given: Any) -> None:
     """Encode a file of points, of samples, or of a flow's states."""
-    from rtencoder.files.encoding import encode_file
+    from rtencoder.files.encoding import read_points, write_encoding
     from rtencoder.files.table import Reading
-    from rtencoder.kernels.encoder import warm_up
-    from rtencoder.systems.catalogue import plane_of
+    from rtencoder.kernels.encoder import Encoder, warm_up
 
     if states and (given["waveform"] or given["signal"]):
         raise click.UsageError("Choose one of --states and --waveform; --signal needs --waveform.")
-    partition, reading = load_and_warn(path), Reading(**taken(given, Reading))
+    partition = load_and_warn(path)
     warm_up(partition)
-    cycles = None if states else file_cycles(partition, source, reading, given)
-    plane = plane_of(partition, given["system"]) if states else None
-    say(encode_file(partition, source, reading, output, say, plane, cycles).summary())
+    if cycles := file_cycles(partition, source, given, states=states):
+        tally = write_encoding(partition, cycles, output)
+    else:
+        points = read_points(partition, source, Reading(**taken(given, Reading)), say)
+        tally = write_encoding(partition, map(Encoder(partition).encode, points), output)
+    say(tally.summary())

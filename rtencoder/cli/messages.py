@@ -55,11 +55,10 @@ class Messages:
     def read_file(self, file: Path) -> None:
         """From a file of samples, or standard input."""
         partition, given, live = self._partition, self._given, file == STANDARD or not file.is_file()
-        reading = Reading(**options.taken(given, Reading))
         if given["waveform"]:
-            self._read_waveform(file, reading, live)
+            self._read_waveform(file, Reading(**options.taken(given, Reading)), live)
             return
-        cycles = options.file_cycles(partition, file, reading, given) or ()
+        cycles = options.file_cycles(partition, file, given) or ()
         if not given["follow"]:
             self._receiver = listen_to_observer(partition, self._code, cycles, live)
             return

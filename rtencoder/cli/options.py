@@ -12,10 +12,8 @@ from rtencoder.common.shown import shown_lines
 from rtencoder.link.defaults import GAP, GUARD
 
 if TYPE_CHECKING:
-    from rtencoder.files.table import Reading
-    from rtencoder.frontend.detection.cylinders import Cylinders
-    from rtencoder.frontend.detection.detector import Detected
-    from rtencoder.frontend.observation.observer import Observed, Oscillator
+    from rtencoder.frontend.stream import SampleReader
+    from rtencoder.kernels.values import Located
     from rtencoder.partition.model import Partition
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -59,7 +57,9 @@ def examples(*lines: str) -> str:
 
 partition_argument = click.argument("path", metavar="PARTITION", type=FILE)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-system_option = click.option("--system", type=FILE, help="The Python file that a user's partition was built from.")
+system_option = click.option(
+    "--system", type=FILE, help="The Python file of the equations, if the partition does not carry them."
+)
 
 # These go to `Client` under their own names.
 client_options = together(
@@ -123,44 +123,33 @@ def load_and_warn(path: Path) -> "Partition":
     return partition
 
 
-def open_detection(
-    partition: "Partition", waveform: float | None, signal: str | None, system: Path | None
-) -> "Cylinders | None":
-    """What a detector needs in order to read the waveform that the options name, if they name one."""
-    if waveform is None:
-        if signal:
-            raise click.UsageError("--signal needs --waveform.")
+def reader_for(
+    partition: "Partition", given: dict[str, Any], horizon: int | None = None, states: bool = False
+) -> "SampleReader | None":
+    """For the samples that a command's options name, or that the partition reads. None where the rows are points."""
+    from rtencoder.kernels.encoder import Encoder
+    from rtencoder.library.readers import open_reader, takes_samples
+
+    waveform, signal = given.get("waveform"), given.get("signal")
+    if signal and waveform is None:
+        raise click.UsageError("--signal needs --waveform.")
+    if not (states or takes_samples(partition, waveform)):
         return None
-    from rtencoder.link.training import learn_any_run
-    from rtencoder.systems.signals import open_signal
-
-    cylinders = learn_any_run(open_signal(partition, signal, system), partition, waveform)
-    if cylinders.ambiguous:
-        say(f"note: {cylinders.signal} is symmetric, and read as upright; an inverting line mirrors the symbols")
-    return cylinders
-
-
-def open_oscillator(partition: "Partition", system: Path | None, horizon: int | None = None) -> "Oscillator":
-    """What an observer needs in order to read the samples of a fitted partition's oscillator."""
-    from rtencoder.frontend.observation.observer import Oscillator
-    from rtencoder.systems.catalogue import flow_of
-
-    return Oscillator(partition, flow_of(partition, system), horizon)
+    reader = open_reader(Encoder(partition, horizon, system=given["system"]), waveform, signal, states)
+    for note in reader.notes:
+        say(note)
+    return reader
 
 
 def file_cycles(
-    partition: "Partition", source: Path, reading: "Reading", given: dict[str, Any], horizon: int | None = None
-) -> "Iterator[Detected | Observed] | None":
-    """The cycles in a file of samples, if the options `given` name a waveform, or else if the partition is fitted."""
-    from rtencoder.files.encoding import detect_file
-    from rtencoder.files.observing import observe_file
-    from rtencoder.kernels.encoder import Encoder
+    partition: "Partition", source: Path, given: dict[str, Any], horizon: int | None = None, states: bool = False
+) -> "Iterator[Located] | None":
+    """The cycles in a file of such samples."""
+    from rtencoder.files.encoding import read_cycles
+    from rtencoder.files.table import Reading
 
-    if cylinders := open_detection(partition, given["waveform"], given["signal"], given["system"]):
-        return detect_file(cylinders, Encoder(partition, horizon), source, reading, say)
-    if partition.fit:
-        return observe_file(open_oscillator(partition, given["system"], horizon), source, reading, say)
-    return None
+    reader = reader_for(partition, given, horizon, states)
+    return read_cycles(partition, reader, source, Reading(**taken(dict(given), Reading)), say) if reader else None
 
 
 def end_on_sigterm() -> None:

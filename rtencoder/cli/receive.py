@@ -108,11 +108,10 @@ def _print_replies(reception: "Reception", given: dict[str, Any]) -> None:
 
 
 def _print_file(partition: "Partition", file: Path, given: dict[str, Any]) -> None:
-    from rtencoder.files.table import Reading
     from rtencoder.kernels.tally import Tally
 
-    tally, reading = Tally(), Reading(**options.taken(given, Reading))
-    for found in options.file_cycles(partition, file, reading, given, horizon=0) or ():
+    tally = Tally()
+    for found in options.file_cycles(partition, file, given, horizon=0) or ():
         tally.add(found)
         if not given["quiet"]:
             _print(found.symbols)

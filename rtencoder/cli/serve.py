@@ -83,9 +83,10 @@ def serve(
         with warming(partition, not raw, say):
             if settings["waveform"]:
                 say("learning the signal's waveforms ...")
-            waveform, name, system = map(settings.pop, ("waveform", "signal", "system"))
-            cylinders = options.open_detection(partition, waveform, name, system)
-            reader = cylinders or (options.open_oscillator(partition, system, horizon) if partition.fit else None)
+            given = {name: settings.pop(name) for name in ("waveform", "signal", "system")}
+            # A recording's filters are run by the compiled loop itself, and points need no front end.
+            needs_reader = given["waveform"] or given["signal"] or partition.fit
+            reader = options.reader_for(partition, given, horizon) if needs_reader else None
             service = (
                 RawService(partition, horizon, reader, Raw(raw_type, fields, pass_tags), say)
                 if raw

@@ -15,7 +15,7 @@ from rtencoder.files.table import Reading
 from rtencoder.files.writing.samples import AUDIO_RATE
 from rtencoder.frontend.observation.playback import played
 from rtencoder.link.line import Line
-from rtencoder.partition.model import Partition
+from rtencoder.partition.model import Partition, points_of
 from rtencoder.systems.catalogue import flow_of
 from rtencoder.systems.free_run import run_free
 from rtencoder.systems.signals import mean_cycle, signal_of
@@ -123,7 +123,7 @@ def open_source(
         return (samples for samples, _ in played(flow, partition.fit, points))
 
     if not (signal or partition.fit):
-        return Source(chunks, partition.frame.width, False, report)
+        return Source(map(points_of, chunks), partition.frame.width, False, report)
     if typical is None:
         return _of_samples(sampled(chunks), report, ("",) if signal else partition.columns)
     like = np.concatenate(list(sampled([typical])))

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.common.arrays import Floats
+from rtencoder.common.arrays import Array, Floats
 from rtencoder.drive import loop as at
 from rtencoder.drive.plant import Plant
 from rtencoder.frontend.observation.kalman import Estimate, new_estimate, restart
+from rtencoder.systems.periodicity import keeping_the_period
 from rtencoder.systems.stepper import values_of
 
 # Tuned on the oscillators of docs/driving.md.
@@ -31,10 +32,10 @@ class Stretch(NamedTuple):
     samples: Floats
 
 
-def stretch_of(log: Floats, delay: int, first: int, stop: int) -> Stretch:
+def stretch_of(log: Array, delay: int, first: int, stop: int) -> Stretch:
     """Of lines in order, of which `first` is more than `delay`."""
-    inputs, samples = log[first - 1 - delay : stop - 1 - delay, at.RETURNED], log[first:stop, at.SAMPLE :]
-    return Stretch(log[first - 1, at.ESTIMATE : at.SAMPLE].copy(), inputs.copy(), samples.copy())
+    inputs, samples = log["returned"][first - 1 - delay : stop - 1 - delay], log["sample"][first:stop]
+    return Stretch(log["estimate"][first - 1].copy(), inputs.copy(), samples.copy())
 
 
 def followed(plant: Plant, stretch: Stretch) -> tuple[Floats, Estimate]:
@@ -52,17 +53,17 @@ class Drift:
     def __init__(self, fitted: Plant, delay: int, scales: Floats) -> None:
         self.plant, self.advice = fitted, ""
         self._fitted, self._delay, self._scales = fitted, delay, scales
-        self._names = [name for name, value in fitted.flow.parameters.items() if value]
+        self._names = keeping_the_period(fitted.flow, [name for name, value in fitted.flow.parameters.items() if value])
         self._vector = np.append(np.zeros(len(self._names) + 1 + len(scales)), fitted.gain)
 
-    def update(self, log: Floats, telling: float) -> Plant:
+    def update(self, log: Array, telling: float) -> Plant:
         """Learn from the lines of a log, in order, which no earlier call has seen.
 
         Only inputs whose rms is `telling` show the gain. Smaller ones answer the filter's own noise, and mislead.
         """
         size, settling = round(_SEGMENT * self.plant.cycle), round(_SETTLING * self.plant.cycle)
         firsts = range(self._delay + 1, len(log) - size + 1, size)
-        held = (first for first in firsts if log[first - 1 : first + size, at.HELD].all())
+        held = (first for first in firsts if log["held"][first - 1 : first + size].all())
         if not (stretches := [stretch_of(log, self._delay, first, first + size) for first in held]):
             return self.plant
 

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from rtencoder.common.arrays import Floats
+from rtencoder.common.arrays import Array
 from rtencoder.common.errors import RtencoderError
 from rtencoder.drive import loop as at
 from rtencoder.drive.drift import Drift, followed, stretch_of
@@ -30,6 +30,7 @@ from rtencoder.frontend.observation.following import Limits, new_memory
 from rtencoder.frontend.observation.kalman import new_estimate
 from rtencoder.frontend.observation.observer import Oscillator
 from rtencoder.jit import entry_point
+from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.defaults import GAP, GUARD
@@ -55,7 +56,7 @@ class Driver:
         control: The parameter of the equations that the input moves.
         limit: How far it may move from its own value, `rest`.
         delay: What `step` returns for sample n is held from sample n + delay to the next.
-        system: The equations, as a Python file or a system, unless they are a preset's.
+        system: The equations, as a Python file or a system, unless the partition has them.
     """
 
     def __init__(
@@ -84,12 +85,14 @@ class Driver:
             raise RtencoderError(f"the delay must be from 0 to {_LONGEST_DELAY * fit.cycle:.0f} samples, not {delay!r}")
         self.rest, self.status, self.losses, self.fault = flow.parameters[control], "catching", 0, ""
         self._name, self._limit, self._delay, self._cycle = control, float(limit), int(delay), fit.cycle
-        self._oscillator = Oscillator(replace(partition, fit=fit), flow, 0)
+        self._oscillator = Oscillator(Encoder(partition, 0), flow, fit)
         limits, code = self._oscillator.limits, Code(make_graph(partition, gap, guard))
         self._limits = Limits(fit.cycle, math.inf, fit.misfit, _MISFIT * fit.misfit, fit.stride * limits.variances)
         self._script, self._drift = Script(code), Drift(plant, self._delay, self._oscillator.deviations)
-        self._planning = Planning(Planner(partition, code.graph, plant, self._limit), self._script, self._drift)
-        self._loop, self._log = np.zeros(at.SIZE), np.zeros((round(_LOGGED * fit.cycle), at.SAMPLE + len(fit.channels)))
+        self._planning = Planning(Planner(partition, code.graph, plant), self._script, self._drift)
+        size, self._channels = len(plant.wraps), len(fit.channels)
+        self._state, self._log = at.new_loop(size), at.new_log(round(_LOGGED * fit.cycle), size, self._channels)
+        self._loop = self._state[0]
         self._estimate, self._memory = new_estimate(plant.model, 0), new_memory(plant.model, 0)
         self._gone = self._finishing = self._spoilt = 0  # frames; those when this plan ends; and losses of the next
         self._learned = self._progress = self._finite = 0  # the samples of the last look, plan's end and one not finite
@@ -108,7 +111,7 @@ class Driver:
     @property
     def effort(self) -> float:
         """The input's rms over the last 64 cycles or so, as a share of the limit."""
-        return math.sqrt(self._loop[at.SQUARES]) / self._limit
+        return math.sqrt(self._loop["mean_square"]) / self._limit
 
     def send(self, message: bytes) -> None:
         """Queue a message."""
@@ -126,38 +129,36 @@ class Driver:
         except (TypeError, ValueError):
             if self.fault:
                 raise RtencoderError(self.fault) from None
-            channels = self._log.shape[1] - at.SAMPLE
-            raise RtencoderError(f"a sample must be {channels} real number(s), not {sample!r:.60}") from None
+            raise RtencoderError(f"a sample must be {self._channels} real number(s), not {sample!r:.60}") from None
         return value if value == value else self._attend()
 
     def _take_up(self, plan: Plan, row: float) -> None:
         """Take up a plan at a row, or wait to be caught on it."""
-        plant, self._plan, self._loop[at.ROW] = plan.plant, plan, row
+        plant, self._plan, self._loop["row"] = plan.plant, plan, row
         setting = at.Setting(
             plant.control, plant.model.values[plant.control], plant.gain, self.rest, self._limit, self._delay,
             plan.pace, plan.price, IDLE_PLAN - _RUN_OUT, plant.metric, plant.wraps,
         )  # fmt: skip
         filtering = plant.own_model(), self._oscillator.section, self._limits, self._estimate, self._memory
-        arguments = *filtering, setting, plan.rows, plan.entries, self._loop, self._log
+        arguments = *filtering, setting, plan.rows, plan.entries, self._state, self._log
         self._first_channel = partial(entry_point(at.step, (*arguments, 0.0)), *arguments)
-        single = self._log.shape[1] == at.SAMPLE + 1
-        self._kernel: Callable[[Any], float] = self._first_channel if single else self._all_channels
+        self._kernel: Callable[[Any], float] = self._first_channel if self._channels == 1 else self._all_channels
 
     def _all_channels(self, sample: Sequence[float]) -> float:
-        line = self._log[self._clock % len(self._log)]
-        line[at.SAMPLE :] = np.reshape(sample, len(line) - at.SAMPLE)
-        return float(self._first_channel(line[at.SAMPLE]))
+        logged = self._log["sample"][self._clock % len(self._log)]
+        logged[:] = np.reshape(sample, self._channels)
+        return float(self._first_channel(logged[0]))
 
     @property
     def _clock(self) -> int:
-        return int(self._loop[at.CLOCK])
+        return int(self._loop["clock"])
 
     def _wait(self, cycles: float) -> None:
-        self._loop[at.DUE] = self._clock + cycles * self._cycle
+        self._loop["due"] = self._clock + cycles * self._cycle
 
     def _attend(self) -> float:
         """Act on the kernel's event."""
-        event, caught = self._loop[at.EVENT], not math.isnan(self._loop[at.ROW])
+        event, caught = self._loop["event"], not math.isnan(self._loop["row"])
         try:
             if event == at.CAUGHT:
                 self.status = "catching"
@@ -175,7 +176,7 @@ class Driver:
         except RtencoderError as fault:
             self._give_up(str(fault))
             return self.rest
-        return float(self._loop[at.INPUT])
+        return float(self._loop["input"])
 
     def _go_on(self) -> None:
         """From the end of one plan to the next."""
@@ -184,7 +185,7 @@ class Driver:
         self._spoilt *= self._finishing == self._gone and self.busy
         self._gone, self._finishing = max(self._gone, self._finishing), finishing
         self._progress = self._clock if self._plan is not self._idle_plan else self._progress
-        self._take_up(plan, self._loop[at.ROW] - self._plan.entries[-1] + plan.entries[0])
+        self._take_up(plan, self._loop["row"] - self._plan.entries[-1] + plan.entries[0])
         self._tell(self._drift.advice, "drift")
         self._coming = self._planning.following(self._news(), self._gone, False)
 
@@ -198,11 +199,11 @@ class Driver:
             self.losses, self._spoilt, self._coming = self.losses + 1, self._spoilt + 1, None
             self._take_up(self._idle_plan, math.nan)
         self.status, self._finishing = "lost", self._gone
-        self._wait(_LOCK if not self._loop[at.LOCKED] else 0)
+        self._wait(_LOCK if not self._loop["locked"] else 0)
 
     def _look(self) -> None:
         """While the oscillator runs free: find its state, and now and then take up an idle plan that is up to date."""
-        if not self._loop[at.LOCKED]:
+        if not self._loop["locked"]:
             self._lock()
         if self._clock - self._learned >= _LOOK * self._cycle:
             if self._coming:
@@ -222,14 +223,14 @@ class Driver:
         )
         if sizes.min() < _FOLLOWED:
             self._estimate, self._memory = trials[int(sizes.argmin())][1], new_memory(plant.model, 0)
-            self._loop[at.LOCKED] = 1
+            self._loop["locked"] = 1
             self._take_up(self._idle_plan, math.nan)
 
-    def _lines(self, count: int) -> Floats:
+    def _lines(self, count: int) -> Array:
         """The latest of the log, in order."""
         return self._log.take(np.arange(self._clock - count, self._clock), axis=0, mode="wrap")
 
-    def _news(self) -> Floats:
+    def _news(self) -> Array:
         count, self._learned = min(self._clock - self._learned, len(self._log)), self._clock
         return self._lines(count)
 
@@ -238,12 +239,12 @@ class Driver:
             return
         if self._clock - self._finite < len(self._log):
             raise RtencoderError("the samples keep coming not finite")
-        if self._log[:, at.HELD].mean() < 0.5:
+        if self._log["held"].mean() < 0.5:
             raise RtencoderError(
                 "the samples do not follow the equations. Is the oscillator on its attractor, and measured as it was "
                 "for the fit? If it has changed, fit it again"
             )
-        asked = self._loop[at.DEMAND]
+        asked = self._loop["demand"]
         raise RtencoderError(
             f"the limit of {self._limit:g} on {self._name} is too small to hold the oscillator"
             + (f", which asked for up to {asked:.2g}" if asked > self._limit else ", or to catch it")

@@ -1,23 +1,25 @@
 """The driver's kernel: one sample in, one input out. All that takes longer is left to its caller, as an event."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtencoder.common.arrays import Floats
-from rtencoder.drive import regulator as at
+from rtencoder.common.arrays import Array, Floats
 from rtencoder.drive.regulator import apart, placed
-from rtencoder.frontend.observation.following import Limits, SectionChart, leeway, listen
-from rtencoder.frontend.observation.kalman import Estimate, Model, correct, disturb, is_sound, launch, predict
+from rtencoder.frontend.observation.following import Limits, SectionChart, noise_inflation, update
+from rtencoder.frontend.observation.kalman import (
+    Estimate,
+    Model,
+    add_process_noise,
+    correct,
+    is_sound,
+    predict,
+    propagate,
+)
 from rtencoder.jit import compiled, folded, lean
-from rtencoder.systems.stepper import STATE
 
-# The layout of the loop's state, with the estimate's place and its deviation from the run at the end.
-CLOCK, DUE, EVENT, INPUT, LOCKED, ROW, SQUARES, DEMAND, _PLACE, _DEVIATION, _NEXT, SIZE = *range(9), 11, 14, 17
-# Events.
+# The events, in a layout in which those from STRAYED on end the hold.
 TIME, CAUGHT, ENDED, STRAYED, UNLOCKED, NOT_FINITE = range(1, 7)
-# A row of the log: the input that was returned, 1 if the filter held, its state, and then the sample's channels.
-RETURNED, HELD, ESTIMATE, SAMPLE = 0, 1, 2, 5
 
 # Tuned on the oscillators of docs/driving.md. Deviations are in standard deviations of the attractor.
 _NEAR, _CATCH, _ASTRAY = 0.6, 0.15, 0.4  # worth a closer look; near enough for the linear regulator; and beyond it
@@ -25,6 +27,35 @@ _EASY = 0.25  # of the limit: the rms input over one cycle that a catch may be e
 _SLIDE = 0.5  # of a sample: the most by which the place on the run moves beyond its pace
 _FIRM = 1.25  # times the least-effort feedback, which would fail with an input of half its gain
 _MEMORY = 64  # cycles over which the input's mean square is taken
+
+
+def new_loop(size: int) -> Array:
+    """The loop's state, as an array of one record."""
+    fields: list[Any] = [
+        ("clock", np.int64),  # the number of the next sample
+        ("due", float),  # that of the next TIME event
+        ("event", np.int64),
+        ("locked", np.int64),  # whether the filter follows the samples
+        ("input", float),
+        ("row", float),  # of the plan, abreast of the estimate; NaN until the oscillator is caught
+        ("mean_square", float),  # of the input
+        ("demand", float),  # the largest input that the regulator has asked for
+        ("place", float, (size,)),  # the estimate, as the regulator takes it
+        ("deviation", float, (size,)),  # from the run
+        ("next_deviation", float, (size,)),
+    ]
+    return np.zeros(1, np.dtype(fields, align=True))
+
+
+def new_log(count: int, size: int, channels: int) -> Array:
+    """A record for each sample: the input that was `returned`, less its rest, and whether the filter `held`."""
+    fields: list[Any] = [
+        ("returned", float),
+        ("held", float),
+        ("estimate", float, (size,)),
+        ("sample", float, (channels,)),
+    ]
+    return np.zeros(count, np.dtype(fields, align=True))
 
 
 class Setting(NamedTuple):
@@ -50,47 +81,46 @@ def _step(
     estimate: Estimate,
     memory: Floats,
     setting: Setting,
-    rows: Floats,
+    rows: Array,
     entries: Floats,
-    loop: Floats,
-    log: Floats,
+    state: Array,
+    log: Array,
     sample: float,
 ) -> float:
     """Take the first channel's sample; any others are in the log already. Returns the input, or NaN for an event."""
-    clock, event, wanted = int(loop[CLOCK]), 0, 0.0
+    loop, event, wanted = state[0], 0, 0.0
+    clock = loop["clock"]
     line = log[clock % len(log)]
-    line[SAMPLE] = sample
-    for c in range(SAMPLE, len(line)):
-        event = event if np.isfinite(line[c]) else NOT_FINITE
-    if loop[LOCKED] and not event:
-        before = _height(section, estimate.mean)
-        model.values[setting.control] = (
-            setting.value + setting.gain * log[(clock - 1 - setting.delay) % len(log), RETURNED]
-        )
-        disturb(model, estimate, model.process_noise * leeway(limits, memory))
-        launch(model, estimate.mean, estimate.lanes, 1.0)
+    line["sample"][0] = sample
+    for c in range(len(line["sample"])):
+        event = event if np.isfinite(line["sample"][c]) else NOT_FINITE
+    if loop["locked"] and not event:
+        before, pushed = _height(section, estimate.mean), log[(clock - 1 - setting.delay) % len(log)]["returned"]
+        model.values[setting.control] = setting.value + setting.gain * pushed
+        add_process_noise(model, estimate, model.process_noise * noise_inflation(limits, memory))
+        propagate(model, estimate.mean, estimate, 1.0)
         predict(model, estimate)
-        if not (listen(model, limits, estimate, memory, line[SAMPLE:]) and is_sound(model, estimate.mean)):
+        if not (update(model, limits, estimate, memory, line["sample"]) and is_sound(model, estimate.mean)):
             event = UNLOCKED
         else:
-            for i in range(STATE):
-                line[ESTIMATE + i], loop[_PLACE + i] = estimate.mean[i], placed(model, estimate.mean[i], i)
-            if not np.isnan(loop[ROW]):
-                loop[ROW] = _located(setting, rows, loop, loop[ROW] + setting.pace)
-                event = STRAYED if not _size(setting, loop) < _ASTRAY else ENDED * (loop[ROW] >= entries[-1])
+            for i in range(len(model.wraps)):
+                line["estimate"][i], loop["place"][i] = estimate.mean[i], placed(model, estimate.mean[i], i)
+            if not np.isnan(loop["row"]):
+                loop["row"] = _located(setting, rows, loop, loop["row"] + setting.pace)
+                event = STRAYED if not _size(setting, loop) < _ASTRAY else ENDED * (loop["row"] >= entries[-1])
             elif before < 0 <= _height(section, estimate.mean):
-                loop[ROW] = _entrance(setting, rows, entries, loop)
-                event = 0 if np.isnan(loop[ROW]) else CAUGHT
+                loop["row"] = _entrance(setting, rows, entries, loop)
+                event = 0 if np.isnan(loop["row"]) else CAUGHT
     if event >= STRAYED:
-        loop[ROW], loop[LOCKED] = np.nan, loop[LOCKED] * (event == STRAYED)
-    if not np.isnan(loop[ROW]):
+        loop["row"], loop["locked"] = np.nan, loop["locked"] * (event == STRAYED)
+    if not np.isnan(loop["row"]):
         wanted = _regulated(setting, rows, loop, log)
-    line[RETURNED], line[HELD] = min(max(wanted, -setting.limit), setting.limit), loop[LOCKED]
-    loop[SQUARES] += (line[RETURNED] ** 2 - loop[SQUARES]) / (_MEMORY * limits.cycle)
-    loop[DEMAND] = max(loop[DEMAND], abs(wanted))
-    loop[CLOCK], loop[INPUT] = clock + 1, setting.rest + line[RETURNED]
-    loop[EVENT] = event if event or clock < loop[DUE] else TIME
-    return float(np.nan if loop[EVENT] else loop[INPUT])
+    line["returned"], line["held"] = min(max(wanted, -setting.limit), setting.limit), loop["locked"]
+    loop["mean_square"] += (line["returned"] ** 2 - loop["mean_square"]) / (_MEMORY * limits.cycle)
+    loop["demand"] = max(loop["demand"], abs(wanted))
+    loop["clock"], loop["input"] = clock + 1, setting.rest + line["returned"]
+    loop["event"] = event if event or clock < loop["due"] else TIME
+    return float(np.nan if loop["event"] else loop["input"])
 
 
 # It keeps the GIL. The planner's thread would take that, and hold it for far longer than a step takes.
@@ -101,58 +131,59 @@ step = compiled(_step, nogil=False, _nrt=False)
 def _height(section: SectionChart, state: Floats) -> float:
     """It rises through 0 on the section."""
     if section.driven:
-        return float(state[2] - np.rint(state[2]))
-    return float(
-        section.chart[2, 0] * state[0] + section.chart[2, 1] * state[1] + section.chart[2, 2] * state[2] - section.level
-    )
+        return float(state[-1] - np.rint(state[-1]))
+    height = -section.level
+    for i in range(len(state)):
+        height += section.chart[-1, i] * state[i]
+    return float(height)
 
 
 @folded
-def _deviate(setting: Setting, rows: Floats, loop: Floats, row: float) -> None:
+def _deviate(setting: Setting, rows: Array, loop: Any, row: float) -> None:
     """Find the deviation from the run at a fractional row, by Lagrange's cubic."""
     k = int(row)
     u = row - k
     weights = -u * (u - 1) * (u - 2) / 6, (u * u - 1) * (u - 2) / 2, -u * (u + 1) * (u - 2) / 2, u * (u * u - 1) / 6
-    for i in range(STATE):
+    for i in range(len(setting.wraps)):
         total = 0.0
         for j in range(4):
-            total += weights[j] * apart(loop[_PLACE + i], rows[k - 1 + j, at.PLACE + i], setting.wraps[i])
-        loop[_DEVIATION + i] = total
+            total += weights[j] * apart(loop["place"][i], rows[k - 1 + j]["place"][i], setting.wraps[i])
+        loop["deviation"][i] = total
 
 
 @lean
-def _located(setting: Setting, rows: Floats, loop: Floats, row: float) -> float:
+def _located(setting: Setting, rows: Array, loop: Any, row: float) -> float:
     """The row near this one that is abreast of the estimate, with the deviation from there."""
     _deviate(setting, rows, loop, row)
     slide, most = 0.0, _SLIDE * max(setting.pace, 1.0)
-    for i in range(STATE):
-        slide += rows[int(row + 0.5), at.ALONG + i] * loop[_DEVIATION + i]
+    for i in range(len(setting.wraps)):
+        slide += rows[int(row + 0.5)]["along"][i] * loop["deviation"][i]
     row = min(max(row + min(max(slide, -most), most), 2.0), len(rows) - 4.0)
     _deviate(setting, rows, loop, row)
     return row
 
 
 @folded
-def _size(setting: Setting, loop: Floats) -> float:
+def _size(setting: Setting, loop: Any) -> float:
     """Of the deviation. A drive's phase is left out, since what is left of that is only rounding."""
     total = 0.0
-    for i in range(STATE):
-        total += 0.0 if i == 2 and setting.wraps[i] else setting.metric[i] * loop[_DEVIATION + i] ** 2
+    for i in range(len(setting.wraps) - (setting.wraps[-1] != 0)):
+        total += setting.metric[i] * loop["deviation"][i] ** 2
     return float(np.sqrt(total))
 
 
 @lean
-def _entrance(setting: Setting, rows: Floats, entries: Floats, loop: Floats) -> float:
+def _entrance(setting: Setting, rows: Array, entries: Floats, loop: Any) -> float:
     """The row at which the oscillator is easiest to catch, if it is easy enough anywhere; or NaN."""
-    best, least = np.nan, setting.price * (_EASY * setting.limit) ** 2
+    best, least, deviation = np.nan, setting.price * (_EASY * setting.limit) ** 2, loop["deviation"]
     for entry in range(setting.entrances):
         row, cost = entries[entry] + setting.pace / 2, 0.0
         _deviate(setting, rows, loop, row)
         if _size(setting, loop) < _NEAR:
             row = _located(setting, rows, loop, _located(setting, rows, loop, row))
-            for i in range(STATE):
-                for j in range(STATE):
-                    cost += loop[_DEVIATION + i] * rows[int(row + 0.5), at.P + STATE * i + j] * loop[_DEVIATION + j]
+            for i in range(len(deviation)):
+                for j in range(len(deviation)):
+                    cost += deviation[i] * rows[int(row + 0.5)]["P"][i, j] * deviation[j]
             if cost < least and _size(setting, loop) < _CATCH:
                 best, least = row, cost
     if not np.isnan(best):
@@ -161,22 +192,22 @@ def _entrance(setting: Setting, rows: Floats, entries: Floats, loop: Floats) -> 
 
 
 @folded
-def _regulated(setting: Setting, rows: Floats, loop: Floats, log: Floats) -> float:
+def _regulated(setting: Setting, rows: Array, loop: Any, log: Array) -> float:
     """The input for the middle of the sample in which it will act. Those that are on their way act until then."""
-    first, clock = int(loop[ROW] + 0.5), int(loop[CLOCK])
-    last = min(int(loop[ROW] + (setting.delay + 0.5) * setting.pace + 0.5), len(rows) - 2)
+    first, deviation, following = int(loop["row"] + 0.5), loop["deviation"], loop["next_deviation"]
+    last = min(int(loop["row"] + (setting.delay + 0.5) * setting.pace + 0.5), len(rows) - 2)
     for k in range(first, last):
-        age = max(1, setting.delay - int((k + 0.5 - loop[ROW]) / setting.pace))
-        pushed = log[(clock - age) % len(log), RETURNED]
-        for i in range(STATE):
-            loop[_NEXT + i] = rows[k, at.D + i] + rows[k, at.B + i] * pushed
-            for j in range(STATE):
-                loop[_NEXT + i] += rows[k, at.A + STATE * i + j] * loop[_DEVIATION + j]
-        for i in range(STATE):
-            loop[_DEVIATION + i] = loop[_NEXT + i]
-    wanted = rows[last, at.U0]
-    for i in range(STATE):
-        wanted -= _FIRM * rows[last, at.K + i] * loop[_DEVIATION + i]
+        age = max(1, setting.delay - int((k + 0.5 - loop["row"]) / setting.pace))
+        row, pushed = rows[k], log[(loop["clock"] - age) % len(log)]["returned"]
+        for i in range(len(deviation)):
+            following[i] = row["d"][i] + row["B"][i] * pushed
+            for j in range(len(deviation)):
+                following[i] += row["A"][i, j] * deviation[j]
+        for i in range(len(deviation)):
+            deviation[i] = following[i]
+    wanted = rows[last]["u0"]
+    for i in range(len(deviation)):
+        wanted -= _FIRM * rows[last]["K"][i] * deviation[i]
     return float(wanted)
 
 
@@ -185,8 +216,8 @@ def replay(model: Model, control: int, estimate: Estimate, values: Floats, sampl
     """Take the filter through logged `samples`, before each of which the control had one of `values`."""
     for k in range(len(samples)):
         model.values[control] = values[k]
-        disturb(model, estimate, model.process_noise)
-        launch(model, estimate.mean, estimate.lanes, 1.0)
+        add_process_noise(model, estimate, model.process_noise)
+        propagate(model, estimate.mean, estimate, 1.0)
         predict(model, estimate)
         for c in range(samples.shape[1]):
             errors[k, c] = correct(model, estimate, c, samples[k, c], model.variances[c])[0]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtencoder.common.arrays import Floats
+from rtencoder.common.arrays import Array
 from rtencoder.common.errors import RtencoderError
 from rtencoder.drive.drift import Drift
 from rtencoder.drive.plans import Plan, Planner
@@ -33,24 +33,24 @@ class Planning:
         self.first_idle_plan = self._idle_plan(drift.plant)
         self._telling = _TELLING / math.sqrt(self.first_idle_plan.price)
 
-    def idle_plan(self, news: Floats) -> Future[Planned]:
+    def idle_plan(self, news: Array) -> Future[Planned]:
         """The idle plan, for the oscillator as it now is."""
         return self._worker.submit(lambda: (self._idle_plan(self._learned(news)), 0))
 
-    def following(self, news: Floats, gone: int, after_idle: bool) -> Future[Planned]:
+    def following(self, news: Array, gone: int, after_idle: bool) -> Future[Planned]:
         """The plan after the last one, or after the idle plan. So many frames have `gone`."""
         return self._worker.submit(self._following, news, gone, self._script.queued, after_idle)
 
     def _idle_plan(self, plant: Plant) -> Plan:
         return self._planner.plan(plant, np.array(self._idle[: IDLE_PLAN + self._planner.spare], dtype=np.uint8))
 
-    def _following(self, news: Floats, gone: int, queued: int, after_idle: bool) -> Planned:
+    def _following(self, news: Array, gone: int, queued: int, after_idle: bool) -> Planned:
         if after_idle:
             self._script.resume(self._idle[IDLE_PLAN:], gone)
         symbols, finishing = self._script.take(_PLAN + self._planner.spare, _PLAN, gone, queued)
         return self._planner.plan(self._learned(news), symbols), finishing
 
-    def _learned(self, news: Floats) -> Plant:
+    def _learned(self, news: Array) -> Plant:
         plant = self._drift.update(news, self._telling)
         gain, error = plant.gain, _SURE * plant.gain_error
         acts = f"it acts as {gain:.2g} times what the equations say of {list(plant.flow.parameters)[plant.control]}"

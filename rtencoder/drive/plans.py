@@ -6,18 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.common.arrays import Bytes, Floats
+from rtencoder.common.arrays import Array, Bytes, Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.drive import regulator as at
 from rtencoder.drive.plant import Plant
 from rtencoder.frontend.observation.equations import states_at
-from rtencoder.frontend.observation.kalman import Model
+from rtencoder.frontend.observation.kalman import Model, new_estimate
 from rtencoder.frontend.observation.playback import along, durations_of
 from rtencoder.link.graph import Graph
 from rtencoder.link.shadowing import places_of, shadow
 from rtencoder.partition.model import Partition
 from rtencoder.partition.words import codes
-from rtencoder.systems.stepper import LANES, STATE
 
 # Tuned on the oscillators of docs/driving.md.
 _BEHIND, _AHEAD = 16, 48  # cycles planned on either side, over which a run's loose ends die away
@@ -25,13 +24,12 @@ _LEAD, _TAIL = 2, 16  # those of them that get rows. The lead is even, to keep a
 _FINEST = 4  # rows for each sample at which the signal changes, at most. A cubic through them must follow a spike
 _PRICE = 1.0  # of an input, by what it would add to the deviation in one cycle, beside that of the deviation itself
 _CLOSED = 0.005  # widths: the largest gap in a run. The regulator sees one coming, and makes up for it
-_PUSH = 1e-3  # of the limit
 
 
 class Plan(NamedTuple):
     """`entries` are the rows of its section points, and of the one after the last, where the next plan begins."""
 
-    rows: Floats
+    rows: Array
     entries: Floats
     pace: float  # rows a sample
     price: float  # of an input's square, for a cycle
@@ -39,11 +37,11 @@ class Plan(NamedTuple):
 
 
 class Planner:
-    """For one partition's allowed words, the plant as it was `fitted`, and an input of about this `limit`."""
+    """For one partition's allowed words, and the plant as it was `fitted`."""
 
-    def __init__(self, partition: Partition, graph: Graph, fitted: Plant, limit: float) -> None:
+    def __init__(self, partition: Partition, graph: Graph, fitted: Plant) -> None:
         self.spare = _BEHIND + _AHEAD + graph.length - 1  # symbols that a plan needs beyond its own
-        self._graph, self._width, self._limit = graph, partition.frame.width, limit
+        self._graph, self._scale = graph, partition.frame.scale
         self._places, self._fitted = places_of(partition, graph), fitted
 
     def plan(self, plant: Plant, symbols: Bytes) -> Plan:
@@ -51,36 +49,34 @@ class Planner:
         graph, fine = self._graph, min(_FINEST, max(2, plant.model.steps))
         rough = self._places[graph.find(codes(symbols, graph.alphabet, graph.length))]
         points, source = self._run(plant, rough)
-        pace = fine / plant.stride
+        pace, size = fine / plant.stride, len(plant.wraps)
         model, planned = (_by_rows(one, pace) for one in (plant, source))
         lengths = durations_of(source.flow, points) / planned.lapse
-        states = along(planned, states_at(source.flow, points), lengths, 0.0, np.arange(STATE))[0]
-        rows, metric = np.zeros((len(states) - 1, at.COLUMNS)), plant.metric
-        at.linearise(
-            model, plant.control, _PUSH * self._limit, states, plant.wraps, np.zeros((model.height, LANES)), rows
-        )
-        rows[:, at.B : at.D] *= plant.gain
-        at.take_across(rows, metric, plant.wraps, np.zeros(STATE))
+        states = along(planned, states_at(source.flow, points), lengths, 0.0, np.arange(size))[0]
+        rows, metric = at.new_rows(len(states) - 1, size), plant.metric
+        at.linearise(model, states, plant.wraps, new_estimate(model, 0), rows)
+        rows["B"] *= plant.gain
+        at.take_across(rows, metric, plant.wraps, np.zeros(size))
         count = plant.cycle * pace
-        price = float(_PRICE * count**2 * np.mean(rows[:-2, at.B : at.D] ** 2 @ metric))
+        price = float(_PRICE * count**2 * np.mean(rows["B"][:-2] ** 2 @ metric))
         if price == 0:
             name = list(plant.flow.parameters)[plant.control]
             raise RtencoderError(f"{name} cannot steer {plant.flow.name}: it does not move the state across the flow")
-        at.solve(rows[:-1], metric / count, price / count, np.zeros((2 * STATE, STATE)))
-        if not (np.isfinite(rows).all() and (lengths > 0).all()):
+        at.solve(rows[:-1], metric / count, price / count, np.zeros((size + 3, size)))
+        if not (np.isfinite(rows.view(float)).all() and (lengths > 0).all()):
             raise RtencoderError("no run with the wanted symbols was found; widen the gap, or fit the equations again")
         return Plan(rows, lengths.cumsum()[_LEAD - 1 : -_TAIL], pace, price, plant)
 
     def _run(self, plant: Plant, rough: Floats) -> tuple[Floats, Plant]:
-        """The section points, and the plant whose run they are.
+        """The section states, and the plant whose run they are.
 
         A drift can forbid a sequence that the fit allowed. The fitted equations' run then stands in, and the input
         makes up the difference.
         """
-        used, first = slice(_BEHIND - _LEAD, _TAIL - _AHEAD), shadow(self._fitted.flow, self._width, rough)[0]
+        used, first = slice(_BEHIND - _LEAD, _TAIL - _AHEAD), shadow(self._fitted.flow, self._scale, rough)[0]
         with suppress(RtencoderError):
-            points = shadow(plant.flow, self._width, first)[0][used]
-            if np.abs((plant.flow.step(points[:-1]) - points[1:]) / self._width).max() < _CLOSED:
+            points = shadow(plant.flow, self._scale, first)[0][used]
+            if np.abs((plant.flow.step(points[:-1]) - points[1:]) / self._scale).max() < _CLOSED:
                 return points, plant
         return first[used], self._fitted
 

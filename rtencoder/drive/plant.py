@@ -8,13 +8,13 @@ import numpy as np
 
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
+from rtencoder.equations.definition import Driven
 from rtencoder.frontend.observation.equations import bare_model, fitted_model, positive_in, states_at, with_spread
-from rtencoder.frontend.observation.kalman import Model, run_free
+from rtencoder.frontend.observation.kalman import Model, run_free, states_of
 from rtencoder.partition.fit import Channel, Fit
 from rtencoder.partition.model import Partition
-from rtencoder.systems.definition import Driven
 from rtencoder.systems.flow import AutonomousFlow, Flow, period_of
-from rtencoder.systems.stepper import STATE, signal_rows
+from rtencoder.systems.stepper import signal_rows, true_periods
 
 # Tuned on the oscillators of docs/driving.md.
 _PROCESS_NOISE = 0.008  # the least in a cycle. It is above a fit's, so that a drift is followed until it is learned
@@ -38,13 +38,14 @@ class Plant:
     @cached_property
     def wraps(self) -> Floats:
         """Each coordinate's period, after which the state is the same; or 0."""
-        system = self.flow.system
-        return np.asarray(self.model.wraps / [1, 1, 2 if isinstance(system, Driven) and not system.half_turn else 1])
+        return true_periods(self.flow)
 
     @cached_property
     def metric(self) -> Floats:
         """The weight of each coordinate's squared deviation. A drive's phase cannot deviate: it is the run's clock."""
-        return np.asarray([1, 1, 1e6 if isinstance(self.flow.system, Driven) else 1] / np.diagonal(self.model.spread))
+        metric = 1 / np.diagonal(self.model.spread)
+        metric[-1] *= 1e6 if isinstance(self.flow.system, Driven) else 1
+        return metric
 
     def own_model(self) -> Model:
         """One whose values a kernel may change."""
@@ -59,13 +60,13 @@ def open_plant(flow: Flow, fit: Fit, control: str) -> Plant:
         )
     channels = tuple(replace(channel, noise=channel.noise * math.sqrt(fit.stride)) for channel in fit.channels)
     single = replace(fit, channels=channels, stride=1, steps=math.ceil(fit.steps / fit.stride))
-    model = fitted_model(flow, replace(single, process_noise=max(fit.process_noise, _PROCESS_NOISE)))
+    model = fitted_model(flow, replace(single, process_noise=max(fit.process_noise, _PROCESS_NOISE)), [control])
     return Plant(flow, model, fit.cycle, fit.stride, list(flow.parameters).index(control))
 
 
 def exact_fit(partition: Partition, flow: Flow, signal: str, dt: float) -> Fit:
     """What a fit would find if the equations were exact, and one of their signals were sampled at steps of `dt`."""
-    rows, points = signal_rows(flow), partition.orbits.points
+    rows, points = signal_rows(flow), partition.orbits.states
     if signal not in rows:
         raise RtencoderError(f"{flow.name} has no signal {signal!r} to measure; it has: {', '.join(rows)}")
     points = points[:: 1 + len(points) // 256]
@@ -82,8 +83,9 @@ def exact_fit(partition: Partition, flow: Flow, signal: str, dt: float) -> Fit:
         )
     stride = max(1, int(cycle // 64))
     model = bare_model(flow, lapse * stride, math.ceil(steps * stride))
-    run = run_free(model, states_at(flow, points), round(2 * cycle / stride)).reshape(-1, model.height)
-    model = with_spread(model._replace(positive=positive_in(model, run[:, :STATE])), run[:, :STATE], _PHASE)
+    run = run_free(model, states_at(flow, points), round(2 * cycle / stride)).reshape(-1, model.stepper.rows)
+    states = states_of(model, run)
+    model = with_spread(model._replace(positive=positive_in(model, states)), states, _PHASE)
     return Fit(
         recording="",
         channels=(Channel(signal, signal, 1.0, 0.0, float(_NOISE * run[:, rows[signal]].std())),),

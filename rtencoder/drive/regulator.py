@@ -7,13 +7,17 @@ oscillator keeps its own time. A coordinate that must stay positive is taken by 
 
 import numpy as np
 
-from rtencoder.common.arrays import Floats
-from rtencoder.frontend.observation.kalman import Model, launch, nudge
+from rtencoder.common.arrays import Array, Floats
+from rtencoder.frontend.observation.kalman import Estimate, Model, propagate
 from rtencoder.jit import folded, lean
-from rtencoder.systems.stepper import LANES, STATE
 
-# The layout of a row: the run's place; a covector for a deviation's share along the flow; and the rest as above.
-PLACE, ALONG, K, U0, B, D, A, P, COLUMNS = 0, 3, 6, 9, 10, 13, 16, 25, 34
+
+def new_rows(count: int, size: int) -> Array:
+    """Records for a state of this size: the run's `place`, a covector for a deviation's share `along` the flow, and the
+    rest as above. The cost to go is δᵀ P δ + 2 pᵀ δ."""
+    vectors, matrices = ("place", "along", "K", "B", "d"), ("A", "P")
+    fields = [(name, float, (size,) * (1 + (name in matrices))) for name in (*vectors, *matrices)]
+    return np.zeros(count, np.dtype([*fields, ("u0", float)], align=True))
 
 
 @folded
@@ -29,71 +33,73 @@ def apart(one: float, other: float, wrap: float) -> float:
 
 
 @lean
-def linearise(
-    model: Model, control: int, push: float, states: Floats, wraps: Floats, lanes: Floats, rows: Floats
-) -> None:
-    """Fill the places, A, B and d of `rows`, from `states` one `model.lapse` apart. B is found by a small `push`."""
-    own = model.values[control]
+def linearise(model: Model, states: Floats, wraps: Floats, room: Estimate, rows: Array) -> None:
+    """Fill the places, A, B and d of `rows`, from `states` one `model.lapse` apart. The model has the input's slope."""
+    size = len(model.wraps)
     for k in range(len(rows)):
         state, row = states[k], rows[k]
-        model.values[control] = own + push
-        launch(model, state, lanes, 1.0)
-        for i in range(STATE):
-            row[PLACE + i], row[B + i] = placed(model, state[i], i), lanes[i, 0]
-        model.values[control] = own
-        launch(model, state, lanes, 1.0)
-        for i in range(STATE):
-            unit = lanes[i, 0] if model.positive[i] else 1.0
-            row[B + i] = (row[B + i] - lanes[i, 0]) / push / unit
-            row[D + i] = apart(placed(model, lanes[i, 0], i), placed(model, states[k + 1, i], i), wraps[i])
-            for j in range(LANES - 1):
-                size = nudge(model, state, j) / (state[j] if model.positive[j] else 1.0)
-                row[A + STATE * i + j] = (lanes[i, j + 1] - lanes[i, 0]) / unit / size
+        propagate(model, state, room, 1.0)
+        for i in range(size):
+            unit = room.predicted[i] if model.positive[i] else 1.0
+            row["place"][i], row["B"][i] = placed(model, state[i], i), room.slopes[i, size] / unit
+            row["d"][i] = apart(placed(model, room.predicted[i], i), placed(model, states[k + 1, i], i), wraps[i])
+            for j in range(size):
+                row["A"][i, j] = room.slopes[i, j] * (state[j] if model.positive[j] else 1.0) / unit
 
 
 @lean
-def take_across(rows: Floats, metric: Floats, wraps: Floats, flow: Floats) -> None:
+def take_across(rows: Array, metric: Floats, wraps: Floats, flow: Floats) -> None:
     """Fill each row's covector, and remove from the row before all that leads along the flow."""
+    size = len(flow)
     for k in range(1, len(rows) - 1):
-        row, before, size = rows[k], rows[k - 1], 0.0
-        for i in range(STATE):
-            flow[i] = apart(rows[k + 1, PLACE + i] + row[D + i], before[PLACE + i] - before[D + i], wraps[i]) / 2
-            size += metric[i] * flow[i] ** 2
-        for i in range(STATE):
-            row[ALONG + i] = metric[i] * flow[i] / size
-        for first, step in ((B, 1), (D, 1), (A, STATE), (A + 1, STATE), (A + 2, STATE)):
-            share = 0.0
-            for i in range(STATE):
-                share += row[ALONG + i] * before[first + step * i]
-            for i in range(STATE):
-                before[first + step * i] -= share * flow[i]
+        row, before, length = rows[k], rows[k - 1], 0.0
+        for i in range(size):
+            flow[i] = apart(rows[k + 1]["place"][i] + row["d"][i], before["place"][i] - before["d"][i], wraps[i]) / 2
+            length += metric[i] * flow[i] ** 2
+        for i in range(size):
+            row["along"][i] = metric[i] * flow[i] / length
+        _remove_along(before["B"], row["along"], flow)
+        _remove_along(before["d"], row["along"], flow)
+        for j in range(size):
+            _remove_along(before["A"][:, j], row["along"], flow)
+
+
+@folded
+def _remove_along(vector: Floats, covector: Floats, flow: Floats) -> None:
+    share = 0.0
+    for i in range(len(flow)):
+        share += covector[i] * vector[i]
+    for i in range(len(flow)):
+        vector[i] -= share * flow[i]
 
 
 @lean
-def solve(rows: Floats, metric: Floats, price: float, work: Floats) -> None:
-    """Fill K, u₀ and P, with Q the diagonal `metric` and r the `price`. The cost to go is δᵀ P δ + 2 pᵀ δ."""
-    pa, pb, h, p = work[:STATE], work[STATE], work[STATE + 1], work[STATE + 2]
+def solve(rows: Array, metric: Floats, price: float, work: Floats) -> None:
+    """Fill K, u₀ and P, with Q the diagonal `metric` and r the `price`. `work` has three more rows than a matrix."""
+    size = len(rows[0]["B"])
+    pa, pb, h, p = work[:size], work[size], work[size + 1], work[size + 2]
     for k in range(len(rows) - 2, -1, -1):
-        row, later, weight, pull = rows[k], rows[k + 1], price, 0.0
-        for i in range(STATE):
+        row, later, weight, pull = rows[k], rows[k + 1]["P"], price, 0.0
+        a, b, gains = row["A"], row["B"], row["K"]
+        for i in range(size):
             pb[i], h[i] = 0.0, p[i]
-            for j in range(STATE):
-                pb[i] += later[P + STATE * i + j] * row[B + j]
-                h[i] += later[P + STATE * i + j] * row[D + j]
+            for j in range(size):
+                pb[i] += later[i, j] * b[j]
+                h[i] += later[i, j] * row["d"][j]
                 pa[i, j] = 0.0
-                for m in range(STATE):
-                    pa[i, j] += later[P + STATE * i + m] * row[A + STATE * m + j]
-            weight, pull = weight + row[B + i] * pb[i], pull + row[B + i] * h[i]
-        row[U0] = -pull / weight
-        for j in range(STATE):
-            row[K + j] = p[j] = 0.0
-            for i in range(STATE):
-                row[K + j] += pb[i] * row[A + STATE * i + j] / weight
-                p[j] += row[A + STATE * i + j] * h[i]
-            p[j] -= row[K + j] * pull
-        for i in range(STATE):
+                for m in range(size):
+                    pa[i, j] += later[i, m] * a[m, j]
+            weight, pull = weight + b[i] * pb[i], pull + b[i] * h[i]
+        row["u0"] = -pull / weight
+        for j in range(size):
+            gains[j] = p[j] = 0.0
+            for i in range(size):
+                gains[j] += pb[i] * a[i, j] / weight
+                p[j] += a[i, j] * h[i]
+            p[j] -= gains[j] * pull
+        for i in range(size):
             for j in range(i + 1):
-                total = metric[i] * (i == j) - weight * row[K + i] * row[K + j]
-                for m in range(STATE):
-                    total += row[A + STATE * m + i] * pa[m, j]
-                row[P + STATE * i + j] = row[P + STATE * j + i] = total
+                total = metric[i] * (i == j) - weight * gains[i] * gains[j]
+                for m in range(size):
+                    total += a[m, i] * pa[m, j]
+                row["P"][i, j] = row["P"][j, i] = total

@@ -69,7 +69,7 @@ class Columns:
             )
         if not self._waveform and len(self.signals) > self._count:
             advice = "twice, for x and for y" if self._count == 2 else "three times, for x, y and z"
-            trajectory = " (or --states, for a flow's trajectory)" * (len(self.signals) == 3)
+            trajectory = " (or --states, for a flow's trajectory)" * (len(self.signals) >= 3)
             raise RtencoderError(f"give --column {advice}{trajectory}; the columns are {self}")
         return self.signals[: self._count]
 

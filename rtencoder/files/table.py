@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtencoder.common.arrays import Bools, Floats, Ints
+from rtencoder.common.arrays import Floats, Ints
 from rtencoder.common.errors import RtencoderError
 from rtencoder.files import compression
 from rtencoder.files.clock import WIDE, Clock, is_straight, resample
@@ -48,12 +48,12 @@ class Table:
                 )
         self.format, self.names = self._opened.format, [self._all.name(column) for column in self.columns]
         self.all_names = [self._all.name(column) for column in source.numeric]
-        self._time = self._all.time_of(self.columns) if waveform or count == 3 else None
+        self._time = self._all.time_of(self.columns) if waveform or count >= 3 else None
         self.stated_rate = self.rate = (
             rates[0] if rates else None
         )  # rows a second; from the times, once they have been read
         self._sign = 1.0  # of the times
-        self._breaks: Ints = np.zeros(0, np.int64)
+        self.spoiled: Ints = np.zeros(0, np.int64)  # the latest rows that are clipped, or lie at a gap
         self.joins: Ints = np.zeros(0, np.int64)  # the rows of the latest chunk, or of `read`, that begin a new run
 
     def chunks(self, finite: bool = False, rate: float | None = None) -> Iterator[Floats]:
@@ -64,7 +64,7 @@ class Table:
         with self._naming_the_file():
             for rows in self._rows(finite) if self._time is None else self._timed(self._time, finite, rate):
                 yield rows
-                self._breaks, self.joins = self._breaks[-_REMEMBERED:], self.joins[:0]
+                self.spoiled, self.joins = self.spoiled[-_REMEMBERED:], self.joins[:0]
 
     def read(self, finite: bool = False) -> Floats:
         """All the rows at once."""
@@ -75,11 +75,6 @@ class Table:
             joins.append(self.joins)
         self.joins = np.concatenate(joins)
         return np.concatenate(parts)
-
-    def near_break(self, index: Ints, before: int, after: int) -> Bools:
-        """Whether a gap or a clipped value lies so near each of these rows, which are of the latest chunk."""
-        breaks = self._breaks
-        return np.asarray(np.searchsorted(breaks, index - before) < np.searchsorted(breaks, index + after, "right"))
 
     def _timed(self, time: int, finite: bool, rate: float | None) -> Iterator[Floats]:
         names, head = self._source.own_names(time), self._source.head
@@ -128,7 +123,7 @@ class Table:
                 )
 
     def _mark(self, breaks: Ints) -> None:
-        self._breaks = np.union1d(self._breaks, breaks)
+        self.spoiled = np.union1d(self.spoiled, breaks)
 
     def _rows(self, finite: bool) -> Iterator[Floats]:
         """With the time as a last column, if there is one. A text's overrange is clipped."""

@@ -74,7 +74,7 @@ class Sampler:
         self._state = np.zeros(size)
         begin(self._timing, self._state, position)
 
-    def feed(self, samples: ArrayLike) -> tuple[Floats, Ints]:
+    def points(self, samples: ArrayLike) -> tuple[Floats, Ints]:
         """The points (n, 2) that these samples complete, and the sample nearest each one's own time.
 
         A stretch of samples that are not finite gives a point that is not finite.

@@ -25,14 +25,14 @@ class CrossingFinder:
 
     def __init__(self, plane: Plane) -> None:
         self._plane = plane
-        self._kept = np.zeros((0, 3))  # the latest samples: a point's two coordinates, and the height above the plane
+        self._kept = np.zeros((0, 3))  # the latest states, as a point's two coordinates and the height above the plane
         self._origin = 0  # the place of the first of them in the trajectory
         self._done = 0  # the samples before this have been looked at
 
-    def feed(self, states: Floats, last: bool = False) -> Found:
-        """The crossings that `states` (n, 3) complete. The `last` chunk brings out all that remain."""
+    def crossings(self, states: Floats, last: bool = False) -> Found:
+        """The crossings that `states` (n, variables) complete. The `last` chunk brings out all that remain."""
         with np.errstate(invalid="ignore", over="ignore"):
-            charted = (states[:, None] * self._plane.chart).sum(axis=2) - [0, 0, self._plane.height]
+            charted = (states[:, None] * self._plane.chart[[0, 1, -1]]).sum(axis=2) - [0, 0, self._plane.height]
         rows = np.concatenate([self._kept, charted])
         first = self._done - self._origin
         stop = len(rows) if last else max(first, len(rows) - _STENCIL)

@@ -8,7 +8,9 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rtencoder.common.errors import RtencoderError
@@ -42,26 +44,12 @@ def _internals() -> ModuleType | None:
 _INTERNALS = _internals()
 
 
-def compiled(function: F, *, edition: str | None = "", **options: Any) -> F:
-    """Compile with Numba on first use, without the GIL, and cached on disk where a folder is writable.
-
-    A closure needs an `edition`, which tells it from its like; with None it is not cached.
-    """
+def compiled(function: F, **options: Any) -> F:
+    """Compile with Numba on first use, without the GIL, and cached on disk where a folder is writable."""
     options = {"nogil": True, "error_model": "numpy", **options}
-    if edition:  # or two editions from the cache could have one symbol
-        function.__qualname__ += f"_{edition[:16]}"
     if _INTERNALS:
-        return cast(F, _INTERNALS.kernel(function, edition, options))
+        return cast(F, _INTERNALS.kernel(function, options))
     return cast(F, numba.njit(function, **{key: value for key, value in options.items() if key != "_nrt"}))
-
-
-def callback(function: Callable[..., None], arguments: tuple[Any, ...], edition: str | None, **options: Any) -> Any:
-    """Compile a C function now. A kernel that calls it by its `address` need not be compiled for each of its kind."""
-    function.__qualname__ += f"_{(edition or '')[:16]}"
-    options = {"error_model": "numpy", **options}
-    if _INTERNALS:
-        return _INTERNALS.c_function(function, arguments, edition, options)
-    return numba.cfunc(types.void(*arguments), **options)(function)
 
 
 def lean(function: F) -> F:
@@ -109,3 +97,21 @@ def _widest_vectors(_: Any) -> Any:
 
 
 widest_vectors = intrinsic(_widest_vectors)
+
+
+def _call_address(_: Any, address: Any, arguments: Any) -> Any:
+    """In a kernel: call the C function at an address with a tuple of arguments. An array goes as its data."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        values = [
+            context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+            for kind, value in zip(signature.args[1], cgutils.unpack_tuple(builder, given[1]), strict=True)
+        ]
+        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(given[0], function.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, arguments), generate
+
+
+call_address = intrinsic(_call_address)

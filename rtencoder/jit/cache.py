@@ -8,7 +8,6 @@ import hashlib
 import pickle
 import re
 import sys
-import types
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -26,16 +25,13 @@ from rtencoder.common.errors import RtencoderError
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from ((?:rtencoder|offline)[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
-# Numba files the functions of a user's script under this name, and imports it on loading them.
-sys.modules.setdefault("<dynamic>", types.ModuleType("<dynamic>"))
-
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
-    """For `function`. If it is a closure, its `edition` must tell it from the others, as `edition_of` does."""
+    """For a `function` of ours."""
 
-    def __init__(self, function: Callable[..., Any], edition: str) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._edition, self._name_start = edition, f"{function.__module__}.{function.__name__}-"
+        self._name_start = f"{function.__module__}.{function.__name__}-"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
@@ -68,7 +64,7 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
 
     def _path(self, sig: Any, codegen: Any) -> Path:
         """An entry's file. A new version of the kernel overwrites it."""
-        variant = repr((sig, codegen.magic_tuple(), self._edition, sys.version_info[:2]))
+        variant = repr((sig, codegen.magic_tuple(), sys.version_info[:2]))
         return Path(self.cache_path, f"{self._name_start}{hashlib.sha256(variant.encode()).hexdigest()[:20]}.nbc")
 
     def _seal(self, content: bytes) -> bytes:

@@ -7,7 +7,6 @@ from typing import Any
 
 from numba.core import compiler, types
 from numba.core.caching import FunctionCache
-from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
@@ -76,39 +75,23 @@ class _Kernel(CPUDispatcher):  # type: ignore[misc]
                     gc.enable()
 
 
-def kernel(function: Callable[..., Any], edition: str | None, options: dict[str, Any]) -> Any:
+def kernel(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     """What `compiled` gives."""
     options = {"nopython": True, "no_cfunc_wrapper": True, "_nrt": True, **options}
     made = _Kernel(function, targetoptions=options)
     made.callee = _Callee(function, targetoptions=options, pipeline_class=_CalleeCompiler)
-    return _cached(made, function, edition)
-
-
-def c_function(function: Callable[..., None], arguments: tuple[Any, ...], edition: str | None, options: Any) -> Any:
-    """What `callback` gives."""
-    made = _cached(CFunc(function, (arguments, types.void), {}, options), function, edition)
-    made.compile()
-    return made
-
-
-def _cached(made: Any, function: Callable[..., Any], edition: str | None) -> Any:
     with suppress(RuntimeError):  # a read-only install, and no home folder
-        if edition is not None:
-            made._cache = KernelCache(function, edition)
+        made._cache = KernelCache(function)
     return made
 
 
 def try_out() -> None:
-    """Raises something unless a kernel can call another, and both kinds can go through the cache."""
-    inner = kernel(lambda x: x + 1, None, {"_nrt": False})
+    """Raises something unless a kernel can call another, and go through the cache."""
+    inner = kernel(lambda x: x + 1, {"_nrt": False})
 
     def outer(x: int) -> int:
         return int(inner(x) * 2)
 
-    def nothing(x: int) -> None:
-        pass
-
     for _ in range(2):
-        c_function(nothing, (types.int64,), "trial", {})
-        if kernel(outer, "trial", {})(20) != 42:
+        if kernel(outer, {})(20) != 42:
             raise ArithmeticError("a kernel gave a wrong answer")

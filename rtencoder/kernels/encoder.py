@@ -65,12 +65,12 @@ class Encoder:
         return out
 
     def encode_states(self, states: ArrayLike) -> Located:
-        """The crossings of an autonomous flow's trajectory, (n, 3) at even times. `index` is the row nearest each."""
-        return cast(Located, later("rtencoder.library.signals", "encode_states")(self, states))
+        """The crossings of an autonomous flow's trajectory, (n, variables) at even times; `index` has their rows."""
+        return cast(Located, later("rtencoder.library.signals", "encode_array")(self, states, None, None, True))
 
     def encode_samples(self, samples: ArrayLike, waveform: float | None = None, signal: str | None = None) -> Located:
         """The cycles in samples like the partition's recording; or in a `signal` of `waveform` samples a cycle."""
-        return cast(Located, later("rtencoder.library.signals", "encode_samples")(self, samples, waveform, signal))
+        return cast(Located, later("rtencoder.library.signals", "encode_array")(self, samples, waveform, signal, False))
 
 
 def warm_up(partition: Partition) -> None:

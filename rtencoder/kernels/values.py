@@ -1,11 +1,12 @@
 """What goes into an encoder and what comes out. A client needs these too, and should not wait for Numba."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.common.arrays import Array, Bytes, Floats, Ints
+from rtencoder.common.arrays import Array, Bools, Bytes, Floats, Ints
 from rtencoder.common.errors import RtencoderError
 
 
@@ -31,6 +32,13 @@ class Located(Result):
 
     points: Floats
     index: Ints
+    joined: Bools  # whether it is the first of a later run, and so does not follow from the one before
+
+
+def concatenated(parts: Iterable[Located]) -> Located:
+    """One or more results, as one."""
+    whole = list(parts)
+    return Located(*(np.concatenate([getattr(part, field.name) for part in whole]) for field in fields(Located)))
 
 
 def as_numbers(values: ArrayLike, what: str) -> Array:

@@ -1,5 +1,7 @@
 """`rtencoder.Modem`."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -38,6 +40,14 @@ class Modem:
         self._partition, sent = partition, open_signal(partition, signal, system)
         self._link = LinkBudget(sent, partition, Code(make_graph(partition, gap, guard)), samples)
         self._link.check()
+        self._made_from = partition, samples, signal, sent.flow.system, gap, guard
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._made_from
+
+    def __setstate__(self, made_from: tuple[Any, ...]) -> None:
+        partition, samples, signal, system, gap, guard = made_from
+        Modem.__init__(self, partition, samples, signal, system=system, gap=gap, guard=guard)
 
     def modulate(self, message: bytes, seed: int = 0) -> Floats:
         """The samples, in the signal's own units. The `seed` chooses where the oscillator starts."""

@@ -14,7 +14,7 @@ from rtencoder.link.code import Code
 from rtencoder.link.repair import SequenceRepairer
 from rtencoder.link.training import learn_steered_run
 from rtencoder.link.transmitter import Transmitter
-from rtencoder.partition.model import Partition
+from rtencoder.partition.model import Partition, points_of
 from rtencoder.systems.signals import Signal, mean_cycle
 
 # Budgets.
@@ -89,7 +89,7 @@ class LinkBudget:
         )
         read, middles = np.concatenate([repairer.feed(found), repairer.flush()]), np.cumsum(lengths) - lengths / 2
         sent = np.searchsorted(middles, found.index)[_EDGE:-_EDGE].clip(max=len(points) - 1)
-        wrong = sent[read[_EDGE:-_EDGE] != encoder.encode(points).symbols[sent]]
+        wrong = sent[read[_EDGE:-_EDGE] != encoder.encode(points_of(points)).symbols[sent]]
         slipped = (np.diff(sent) != 1).any()  # which costs the rest of a frame
         return not slipped and len(np.unique(wrong // self.code.length)) <= _SPOILED * len(points) / self.code.length
 

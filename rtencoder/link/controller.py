@@ -20,7 +20,7 @@ from rtencoder.link.code import Code
 from rtencoder.link.defaults import GAP, GUARD
 from rtencoder.link.modem import modulate
 from rtencoder.link.shadowing import kick_onto, shadow
-from rtencoder.partition.model import Partition, spell
+from rtencoder.partition.model import Partition, points_of, spell
 from rtencoder.partition.words import codes
 from rtencoder.systems.catalogue import SystemLike, flow_of
 
@@ -39,7 +39,7 @@ class Controller:
 
     Args:
         partition: The oscillator's partition.
-        system: Its equations, as a Python file or a system, unless they are a preset's.
+        system: Its equations, as a Python file or a system, unless the partition has them.
         limit: The largest kick, in widths. One that would be larger is cut down to it.
     """
 
@@ -66,14 +66,23 @@ class Controller:
         """What to add to `state`, a section point, so that it and its successors have the `wanted` symbols.
 
         `wanted[0]` is the symbol of the kicked state itself. Kicks shrink as more symbols are given, up to 32.
+        In over three dimensions a point is not enough, so the state and the kick have each of the flow's variables.
         """
-        one_row = as_numbers(state, "the state")[None]
-        point = as_points(one_row)[0].astype(float)
+        flow, given = self._flow, as_numbers(state, "the state").astype(float)
+        if flow.size == 2:
+            return self._kick(as_points(given[None])[0], wanted)
+        if given.shape != (size := len(flow.field.outputs),):
+            raise RtencoderError(f"the state must be the {size} variables of {flow.name}, not of shape {given.shape}")
+        before = flow.section_states(given)
+        ends = flow.coordinates(np.array([before, before + self._kick(before, wanted)]))
+        return np.asarray(ends[1] - ends[0])
+
+    def _kick(self, point: Floats, wanted: ArrayLike) -> Floats:
         symbols = self._checked(wanted)
         if not np.isfinite(point).all():
             raise RtencoderError(f"the state is not finite: {point}")
-        kick = np.zeros(2) if self._emits(point, symbols) else self._onto_path(point, symbols)
-        size = float(np.hypot(*kick / self._partition.frame.width))
+        kick = np.zeros(len(point)) if self._emits(point, symbols) else self._onto_path(point, symbols)
+        size = float(np.linalg.norm(kick / self._partition.frame.scale))
         self._strain = max(0, self._strain + (_STRAIN if size > min(_LARGE, self._limit) else -1))
         if self._strain > _STRAINED * _STRAIN:
             self._strain = 0
@@ -86,10 +95,10 @@ class Controller:
         return kick * (self._limit / size) if size > self._limit else kick
 
     def _onto_path(self, point: Floats, symbols: Bytes) -> Floats:
-        width, path = self._partition.frame.width, self._rough_path(point, symbols)
+        scale, path = self._partition.frame.scale, self._rough_path(point, symbols)
         for _ in range(_SLIDES):
-            path, normals = shadow(self._flow, width, path)
-            path[0] = point + kick_onto(point, path[0], normals[0], width)
+            path, normals = shadow(self._flow, scale, path)
+            path[0] = point + kick_onto(point, path[0], normals[0], scale)
         if not self._emits(path[0], symbols[:_URGENT]):  # the state is far from every such trajectory
             path[0] = self._rough_path(point, symbols)[0]
         return np.asarray(path[0] - point)
@@ -108,19 +117,19 @@ class Controller:
 
     def _emits(self, point: Floats, symbols: Bytes) -> bool:
         path = np.concatenate([point[None], self._flow.run(point[None], len(symbols))[:-1, 0]])
-        result = self._encoder.encode(path)
+        result = self._encoder.encode(points_of(path))
         return bool((result.symbols == symbols).all() and not result.flags.any())
 
     def _rough_path(self, point: Floats, symbols: Bytes) -> Floats:
         """Periodic points, each the nearest to the last one's image among those that best match what is to come."""
-        orbits, width = self._partition.orbits, self._partition.frame.width
+        orbits, scale = self._partition.orbits, self._partition.frame.scale
         path = []
         for start in range(len(symbols)):
             matches = self._matching(symbols[start:])
-            offsets = (orbits.points[matches] - point) / width
+            offsets = (orbits.states[matches] - point) / scale
             best = matches[(offsets**2).sum(axis=1).argmin()]
-            path.append(orbits.points[best])
-            point = orbits.points[orbits.successor[best]]
+            path.append(orbits.states[best])
+            point = orbits.states[orbits.successor[best]]
         return np.array([*path, point])
 
     def _matching(self, symbols: Bytes) -> Ints:

@@ -11,7 +11,7 @@ from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.code import BLOCK_BYTES, Code
 from rtencoder.link.modem import converse, modulate
 from rtencoder.link.shadowing import kick_onto, places_of, shadow
-from rtencoder.partition.model import Partition
+from rtencoder.partition.model import Partition, points_of
 from rtencoder.partition.words import codes
 from rtencoder.systems.flow import Flow
 from rtencoder.systems.free_run import settled
@@ -40,7 +40,7 @@ class Transmitter:
         return f"kicks: rms {typical:.1e}, largest {self.largest_kick:.1e} widths; {self.missed} symbols missed"
 
     def send(self, message: bytes) -> Iterator[Floats]:
-        """The section points that carry `message`, in chunks."""
+        """The section states that carry `message`, in chunks."""
         return self._steer(lambda word: modulate(self._code, message, word), _CHUNK)
 
     def converse(self, messages: Iterable[bytes | None]) -> Iterator[Floats]:
@@ -49,19 +49,19 @@ class Transmitter:
 
     def _steer(self, symbols_from: Callable[[int], Iterable[Bytes]], least: int) -> Iterator[Floats]:
         state, lead, word = self._wait_for_allowed_stretch()
-        width = self._partition.frame.width
+        scale = self._partition.frame.scale
         for wanted, targets, normals in self._plans(chain([lead], symbols_from(word)), least):
             points, kicks = np.empty_like(targets), np.empty_like(targets)
-            jolts = self._noise * width * self._rng.standard_normal(targets.shape)
+            jolts = self._noise * scale * self._rng.standard_normal(targets.shape)
             state = targets[0] if state is None else state
             for k in range(len(targets)):
                 state = state + jolts[k]
-                kicks[k] = kick_onto(state, targets[k], normals[k], width)
+                kicks[k] = kick_onto(state, targets[k], normals[k], scale)
                 points[k] = state + kicks[k]
                 state = self._flow.run(points[k : k + 1], 1)[0, 0]
             if not np.isfinite(points).all():
                 raise RtencoderError("the oscillator escaped from control; lower the dynamic noise")
-            self._account(wanted, points, np.hypot(*(kicks / width).T))
+            self._account(wanted, points, np.linalg.norm(kicks / scale, axis=1))
             yield points
 
     def random_run(self, cycles: int) -> Floats:
@@ -79,7 +79,7 @@ class Transmitter:
         words_needed = _BEHIND + 16
         for _ in range(20):
             points = self._flow.run(state[None], 1000)[:, 0]
-            state, symbols = points[-1], self._encoder.encode(points).symbols
+            state, symbols = points[-1], self._encoder.encode(points_of(points)).symbols
             words = graph.find(codes(symbols, graph.alphabet, graph.length))
             first = (words >= 0).tobytes().find(b"\1" * words_needed)
             if first >= 0:
@@ -96,13 +96,13 @@ class Transmitter:
             symbols = symbols if chunk is None else np.concatenate([symbols, chunk])
             while len(symbols) > (spare if chunk is None else spare + least):
                 rough = self._places[graph.find(codes(symbols[: spare + _CHUNK], graph.alphabet, graph.length))]
-                targets, normals = shadow(self._flow, self._partition.frame.width, rough)
+                targets, normals = shadow(self._flow, self._partition.frame.scale, rough)
                 used = slice(_BEHIND, -_AHEAD)
                 yield symbols[graph.past :][: len(rough)][used], targets[used], normals[used]
                 symbols = symbols[len(targets[used]) :]
 
     def _account(self, wanted: Bytes, points: Floats, kicks: Floats) -> None:
-        result = self._encoder.encode(points)
+        result = self._encoder.encode(points_of(points))
         self.cycles += len(points)
         self.missed += int(np.count_nonzero((result.symbols != wanted) | (result.flags != 0)))
         self.largest_kick = max(self.largest_kick, float(kicks.max()))

@@ -12,6 +12,8 @@ from rtencoder.common import unpacking
 from rtencoder.common.arrays import Array, Bytes, Floats
 from rtencoder.common.atomic import replacing
 from rtencoder.common.errors import RtencoderError
+from rtencoder.equations.definition import MOST_VARIABLES, Autonomous
+from rtencoder.partition.equations_file import equations_values, read_equations, why_not_data
 from rtencoder.partition.fields import Fields
 from rtencoder.partition.fit import fit_values, read_fit
 from rtencoder.partition.model import (
@@ -28,11 +30,11 @@ from rtencoder.partition.model import (
     Template,
     spell,
 )
-from rtencoder.partition.plane import Plane, Vector
+from rtencoder.partition.plane import Plane, Vector, is_basis
 from rtencoder.partition.self_check import SelfCheck
 
 FORMAT = "rtencoder-partition"
-VERSION = 4
+VERSION = 5
 _DIGEST = 32  # bytes; the checksum is the file's last value, and covers all that comes before it
 _MAX_BYTES = 1 << 28
 
@@ -66,7 +68,7 @@ def dumps(partition: Partition) -> bytes:
     origin, front, template, check = partition.origin, partition.front_end, partition.template, partition.self_check
     plane = {"plane": asdict(origin.plane), "dt": float(origin.dt)} if origin.plane else {}
     findings: dict[str, Any] = {"evidence": partition.evidence} if partition.evidence else {}
-    findings |= {"marks": asdict(check), "warnings": partition.warnings} if check else {}
+    findings |= {"marks": check.values(), "warnings": partition.warnings} if check else {}
     version = 2 if plane or findings or not template else 1  # the lowest that will do, so that an old file stays one
     if recorded := partition.recorded:
         points = {"fitted": _bin(recorded.fitted, "<f8"), "held_out": _bin(recorded.held_out, "<f8")}
@@ -75,6 +77,14 @@ def dumps(partition: Partition) -> bytes:
         version = 3
     if partition.fit:
         version, findings["fit"] = 4, fit_values(partition.fit)
+    hidden, frame = (
+        partition.orbits.states[:, 2:],
+        {"low": partition.frame.low.tolist(), "width": partition.frame.width.tolist()},
+    )
+    if hidden.size:
+        version, frame["hidden"] = 5, list(partition.frame.hidden)
+    if partition.equations and not why_not_data(partition.equations):
+        version, findings["equations"] = 5, equations_values(partition.equations)
     return seal({
         "format": FORMAT,
         "version": version,
@@ -85,11 +95,12 @@ def dumps(partition: Partition) -> bytes:
             "labels": list(origin.labels),
             "refinement": origin.refinement,
             **plane,
+            **({"axes": origin.axes} if origin.axes else {}),
         },
         **findings,
         "template": {"matrix": template.matrix, "layers": template.layers} if template else None,
         "resolution": float(partition.resolution),
-        "frame": {"low": partition.frame.low.tolist(), "width": partition.frame.width.tolist()},
+        "frame": frame,
         "shifts": [
             {"points": _bin(s.points, "<f8"), "symbols": _bin(s.symbols, "u1"), "circles": _bin(s.circles, "<f8")}
             for s in partition.shifts
@@ -100,6 +111,7 @@ def dumps(partition: Partition) -> bytes:
             "periods": partition.orbits.periods.tolist(),
             "points": _bin(partition.orbits.points, "<f8"),
             "symbols": _bin(partition.symbols, "u1"),
+            **({"hidden": _bin(hidden, "<f8")} if hidden.size else {}),
         },
         **({"front_end": front_end_values(front) | {"taps": _bin(front.taps, "<f8")}} if front else {}),
     })  # fmt: skip
@@ -159,6 +171,17 @@ def _partition(top: Fields) -> Partition:
         "periods", min(periods, default=0) > 0 and sum(periods) == len(points), "do not add up to the points"
     )
 
+    states, size = points, len(frame.scale)
+    if frame.hidden:
+        hidden = orbits.array("hidden", "<f8", size - 2)
+        orbits.require("hidden", len(hidden) == len(points), "must have a row for each point")
+        states = np.hstack([points, hidden])
+    origin = _origin(top.map("origin"), size)
+    equations = read_equations(top, size) if "equations" in top.values else None
+    top.require(
+        "equations", not equations or isinstance(equations, Autonomous) == bool(origin.plane), "do not fit the origin"
+    )
+
     shifts = []
     for shift in top.maps("shifts"):
         circles = shift.array("circles", "<f8", 3)
@@ -174,10 +197,10 @@ def _partition(top: Fields) -> Partition:
     words, digits = top.items("forbidden", str), set(spell(tuple(range(alphabet))))
     top.require("forbidden", all(word and set(word) <= digits for word in words), "must be words in the alphabet")
     return Partition(
-        origin=_origin(top.map("origin")),
+        origin=origin,
         frame=frame,
         template=template,
-        orbits=Orbits(points, np.array(periods, dtype=np.int64)),
+        orbits=Orbits(states, np.array(periods, dtype=np.int64)),
         symbols=symbols,
         shifts=tuple(shifts),
         support=support,
@@ -187,7 +210,8 @@ def _partition(top: Fields) -> Partition:
         evidence=tuple(top.items("evidence", str)) if "evidence" in top.values else (),
         self_check=_self_check(top.map("marks")) if "marks" in top.values else None,
         recorded=_recorded(top, frame) if "recorded" in top.values else None,
-        fit=read_fit(top.map("fit"), len(points)) if "fit" in top.values else None,
+        fit=read_fit(top.map("fit"), len(points), size + 1) if "fit" in top.values else None,
+        equations=equations,
     )
 
 
@@ -202,17 +226,20 @@ def _recorded(top: Fields, frame: Frame) -> Recorded:
 
 def _self_check(check: Fields) -> SelfCheck:
     exponent, ratio = check.number("exponent", 0), check.number("entropy_ratio")
-    return SelfCheck(check.count("cycles", 1, 1 << 62), exponent, ratio, check.number("strays", 0, 1))
+    confused = check.number("confused", 0, 1) if "confused" in check.values else 0.0
+    return SelfCheck(check.count("cycles", 1, 1 << 62), exponent, ratio, check.number("strays", 0, 1), confused)
 
 
-def _plane(plane: Fields) -> Plane:
-    def vector(key: str, row: list[Any]) -> Vector:
-        plane.require(key, len(row) == 3 and all(type(value) is float for value in row), "must hold rows of 3 floats")
-        return row[0], row[1], row[2]
+def _rows(owner: Fields, key: str, rows: list[list[Any]], size: int) -> tuple[Vector, ...]:
+    are_floats = all(len(row) == size and all(type(value) is float for value in row) for row in rows)
+    owner.require(key, are_floats, f"must hold rows of {size} floats")
+    return tuple(map(tuple, rows))
 
-    first, second = (vector("axes", row) for row in plane.items("axes", list, 2))
-    normal = vector("normal", plane.get("normal", list))
-    found = Plane(normal, plane.number("level"), plane.get("rising", bool), (first, second))
+
+def _plane(plane: Fields, size: int) -> Plane:
+    axes = _rows(plane, "axes", plane.items("axes", list, size), size + 1)
+    (normal,) = _rows(plane, "normal", [plane.get("normal", list)], size + 1)
+    found = Plane(normal, plane.number("level"), plane.get("rising", bool), axes)
     plane.require("normal", found.is_sound, "and the axes must be finite and independent")
     return found
 
@@ -241,14 +268,18 @@ def _front_end(front: Fields) -> FrontEnd:
     )
 
 
-def _origin(origin: Fields) -> Origin:
+def _origin(origin: Fields, size: int) -> Origin:
     parameters, (x, y) = origin.map("parameters"), origin.items("labels", str, 2)
     origin.require("parameters", all(type(name) is str for name in parameters.values), "must be named by strings")
     kind = origin.get("kind", str)
     origin.require("kind", kind in ("preset", "user", "orbits", "recording"), f"is unknown: {kind!r}")
     values = {name: parameters.number(name) for name in parameters.values}
-    plane, dt = (_plane(origin.map("plane")), origin.number("dt", 1e-300)) if "plane" in origin.values else (None, 0.0)
-    return Origin(kind, origin.get("name", str), values, (x, y), origin.count("refinement", 1, 1024), plane, dt)
+    plane, dt = (
+        (_plane(origin.map("plane"), size), origin.number("dt", 1e-300)) if "plane" in origin.values else (None, 0.0)
+    )
+    axes = _rows(origin, "axes", origin.items("axes", list, size), size) if "axes" in origin.values else ()
+    origin.require("axes", not axes or is_basis(axes), "must be finite and independent")
+    return Origin(kind, origin.get("name", str), values, (x, y), origin.count("refinement", 1, 1024), plane, dt, axes)
 
 
 def _template(template: Fields) -> Template:
@@ -268,7 +299,10 @@ def _frame(frame: Fields) -> Frame:
     low, width = np.array(frame.items("low", float, 2)), np.array(frame.items("width", float, 2))
     frame.require("low", (np.abs(low) < 1e100).all(), "must be finite")
     frame.require("width", ((width > 1e-100) & (width < 1e100)).all(), "must be positive and finite")
-    return Frame(low, width)
+    hidden = frame.items("hidden", float) if "hidden" in frame.values else []
+    are_units = len(hidden) <= MOST_VARIABLES - 2 and all(1e-100 < unit < 1e100 for unit in hidden)
+    frame.require("hidden", are_units, f"must be at most {MOST_VARIABLES - 2} positive widths")
+    return Frame(low, width, tuple(hidden))
 
 
 def _named_points(fields: Fields, frame: Frame, alphabet: int) -> tuple[Floats, Bytes]:

@@ -60,17 +60,17 @@ def fit_values(fit: Fit) -> dict[str, Any]:
     return {_KEYS.get(key, key): value for key, value in values.items() if key != "grazing" or value}
 
 
-def read_fit(fit: Fields, points: int) -> Fit:
-    """From the map in a file with so many periodic points. It is checked."""
+def read_fit(fit: Fields, points: int, size: int) -> Fit:
+    """From the map in a file with so many periodic points, whose state has this size. It is checked."""
     channels = tuple(
         Channel(c.get("column", str), c.get("signal", str), c.number("gain"), c.number("offset"), c.number("noise", 0))
         for c in fit.maps("channels")
     )
     fit.require("channels", 1 <= len(channels) <= 8, "must have from 1 to 8 items")
     fit.require("channels", all(c.gain and c.noise for c in channels), "must each have a gain and a noise")
-    centre, spread, errors = fit.items("centre", float, 3), fit.items("spread", float, 9), fit.map("errors")
+    centre, spread, errors = fit.items("centre", float, size), fit.items("spread", float, size**2), fit.map("errors")
     fit.require("centre", np.isfinite(centre).all(), "must be finite")
-    fit.require("spread", np.isfinite(spread).all() and min(spread[::4]) > 0, "must be a covariance")
+    fit.require("spread", np.isfinite(spread).all() and min(spread[:: size + 1]) > 0, "must be a covariance")
     fit.require("errors", all(type(name) is str for name in errors.values), "must be named by strings")
     grazing = fit.items("grazing", int) if "grazing" in fit.values else []
     fit.require("grazing", all(0 <= point < points for point in grazing), "must be numbers of periodic points")
@@ -88,7 +88,7 @@ def read_fit(fit: Fields, points: int) -> Fit:
         process_noise=fit.number("wander", 0, 100),
         centre=tuple(centre),
         spread=tuple(spread),
-        positive=tuple(fit.items("positive", bool, 3)),
+        positive=tuple(fit.items("positive", bool, size)),
         misfit=fit.number("misfit", 1),
         sigmas=fit.number("caution", 0, 100),
         border_error=fit.number("doubt", 0, 1),

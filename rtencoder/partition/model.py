@@ -1,6 +1,7 @@
 """A partition of a Poincaré section, as plain frozen values.
 
-Points are in the section's own coordinates. Distances and circles are in the unit square of `Frame`.
+Points are pairs, in the section's own coordinates. A section state is a point and then, for a flow of over three
+dimensions, its hidden coordinates. Distances and circles are in the unit square of `Frame`.
 """
 
 from collections.abc import Mapping
@@ -13,9 +14,10 @@ import numpy as np
 from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.common.errors import RtencoderError
 from rtencoder.common.lazy import later
+from rtencoder.equations.definition import System
 from rtencoder.partition.fit import Fit
-from rtencoder.partition.orbit import Orbit
-from rtencoder.partition.plane import Plane
+from rtencoder.partition.orbit import Orbit, named_orbit
+from rtencoder.partition.plane import Plane, Vector
 from rtencoder.partition.self_check import SelfCheck
 
 MAX_HORIZON = 16
@@ -36,7 +38,16 @@ MULTIPLIERS = "signs of multipliers"
 LINKING = "linking numbers"
 RETURN_MAP = "a fitted return map"
 
+# The least unit of a hidden coordinate, as a share of the picture's narrower width. A build gives hidden axes such a
+# length that the two compare. With a smaller unit, rounding would swamp the nudges from which Jacobians are found.
+_THINNEST = 0.1
+
 Word = tuple[int, ...]
+
+
+def points_of(states: Floats) -> Floats:
+    """Section states (..., size) without their hidden coordinates."""
+    return states if states.shape[-1] == 2 else np.ascontiguousarray(states[..., :2])
 
 
 def spell(word: Word | Bytes) -> str:
@@ -46,20 +57,28 @@ def spell(word: Word | Bytes) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The attractor's bounding box, which gives the unit of distance along each axis."""
+    """The attractor's bounding box, which gives the unit of distance along each axis, and along any `hidden` ones."""
 
     low: Floats
     width: Floats
+    hidden: tuple[float, ...] = ()
 
     @classmethod
     def around(cls, points: Floats) -> "Frame":
-        """The box of `points` (..., 2)."""
-        axes = points.reshape(-1, 2).T  # NumPy is slow to reduce across so short a row
-        return cls(np.array([axis.min() for axis in axes]), np.array([np.ptp(axis) for axis in axes]))
+        """The box of points, or of section states. A hidden coordinate that hardly varies still gets a unit."""
+        axes = points.reshape(-1, points.shape[-1]).T  # NumPy is slow to reduce across so short a row
+        low, width = np.array([axis.min() for axis in axes]), np.array([np.ptp(axis) for axis in axes])
+        hidden = np.maximum(width[2:], _THINNEST * width[:2].min())
+        return cls(low[:2], width[:2], tuple(hidden.tolist()))
+
+    @cached_property
+    def scale(self) -> Floats:
+        """The unit of each coordinate of a section state."""
+        return np.append(self.width, self.hidden)
 
     def to_unit(self, points: Floats) -> Floats:
-        """Section coordinates to attractor widths, rounded just as the kernels round them."""
-        return (points - self.low) * (1 / self.width)
+        """Points, or those of section states, in attractor widths, rounded just as the kernels round them."""
+        return (points[..., :2] - self.low) * (1 / self.width)
 
     def from_unit(self, points: Floats) -> Floats:
         """Attractor widths to section coordinates."""
@@ -68,13 +87,18 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Orbits:
-    """Periodic orbits, one after another: `periods[i]` points each, in the order that they are visited."""
+    """Periodic orbits, one after another: `periods[i]` section states each, in the order that they are visited."""
 
-    points: Floats
+    states: Floats
     periods: Ints
 
     def __len__(self) -> int:
         return len(self.periods)
+
+    @cached_property
+    def points(self) -> Floats:
+        """Those of the states."""
+        return points_of(self.states)
 
     @cached_property
     def bounds(self) -> Ints:
@@ -137,6 +161,7 @@ class Origin:
     refinement: int = 1
     plane: Plane | None = None  # of an autonomous flow; version 1 files leave it to the system
     dt: float = 0.0  # with the plane: the step before refinement
+    axes: tuple[Vector, ...] = ()  # of a driven flow of over two variables: from its coordinates to a section state
 
 
 @dataclass(frozen=True)
@@ -197,6 +222,7 @@ class Partition:
     recorded: Recorded | None = None  # not in files before version 3
     fit: Fit | None = None  # if its equations were fitted to a recording
     system: Any = None  # what `rtencoder.build` was given. No file keeps it
+    equations: System | None = None  # the same as formulas; a file keeps them from version 5 on, if they are all data
 
     def __repr__(self) -> str:
         return (
@@ -214,7 +240,9 @@ class Partition:
     @cached_property
     def periodic_orbits(self) -> list[Orbit]:
         """The shortest first, and then in order of name."""
-        return sorted((Orbit(self, k) for k in range(len(self.orbits))), key=lambda orbit: (orbit.period, orbit.name))
+        spans = map(self.orbits.span, range(len(self.orbits)))
+        orbits = (named_orbit(self, k, self.symbols[span], self.orbits.states[span]) for k, span in enumerate(spans))
+        return sorted(orbits, key=lambda orbit: (orbit.period, orbit.name))
 
     def orbit(self, name: str, system: Any = None) -> Orbit:
         """The one whose symbols, from any of its points, spell `name`."""

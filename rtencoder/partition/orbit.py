@@ -2,39 +2,35 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from rtencoder.common.arrays import Floats
+from rtencoder.common.arrays import Bytes, Floats
 from rtencoder.common.lazy import later
 
-if TYPE_CHECKING:
-    from rtencoder.partition.model import Partition
-
 _STUDY = "offline.library.orbits"
+
+
+class OrbitTable(Protocol):
+    """What an orbit needs of its partition."""
+
+    def orbit(self, name: str) -> "Orbit":
+        """The one of this name."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Orbit:
     """From `Partition.orbit` or `periodic_orbits`. All but its name, period and points need the system's equations."""
 
-    partition: "Partition"
+    partition: OrbitTable
     number: int
+    name: str  # its symbols, from the point that puts them first in order
+    states: Floats  # on the section, in the order of `name`
     system: Any = None
 
     def __repr__(self) -> str:
         return f"<Orbit {self.name}>"
-
-    @cached_property
-    def _spelt(self) -> tuple[str, int]:
-        text = "".join(map(str, self.partition.symbols[self.partition.orbits.span(self.number)].tolist()))
-        return min((text[k:] + text[:k], k) for k in range(len(text)))
-
-    @property
-    def name(self) -> str:
-        """Its symbols, from the point that puts them first in order."""
-        return self._spelt[0]
 
     @property
     def period(self) -> int:
@@ -44,8 +40,7 @@ class Orbit:
     @property
     def points(self) -> Floats:
         """(period, 2), on the section, in the order of `name`."""
-        orbits = self.partition.orbits
-        return np.roll(orbits.points[orbits.span(self.number)], -self._spelt[1], axis=0)
+        return self.states[:, :2].copy()
 
     @cached_property
     def multiplier(self) -> float:
@@ -67,3 +62,10 @@ class Orbit:
         return int(
             later(_STUDY, "linking_number")(self, self.partition.orbit(other) if isinstance(other, str) else other)
         )
+
+
+def named_orbit(partition: OrbitTable, number: int, symbols: Bytes, states: Floats) -> Orbit:
+    """From its symbols and states, which may start anywhere on it."""
+    text = "".join(map(str, symbols.tolist()))
+    name, first = min((text[k:] + text[:k], k) for k in range(len(text)))
+    return Orbit(partition, number, name, np.roll(states, -first, axis=0))

@@ -1,5 +1,6 @@
-"""The plane in which an autonomous flow is sampled."""
+"""The plane in which an autonomous flow is sampled, and the axes of a section."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,23 +8,25 @@ import numpy as np
 
 from rtencoder.common.arrays import Floats
 
-Vector = tuple[float, float, float]
-UNIT_VECTORS: dict[str, Vector] = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
-_FLAT = 1e-12  # the least volume of a plane's three rows, scaled to length 1
+Vector = tuple[float, ...]
+_FLAT = 1e-12  # the least volume of a chart's rows, scaled to length 1
 
 
 @dataclass(frozen=True)
 class Plane:
-    """The states at which `normal · state` rises, or falls, through `level`. A state's point is `axes @ state`."""
+    """The states at which `normal · state` rises, or falls, through `level`.
+
+    `axes @ state` is the section state: the two coordinates of its point, and then any hidden ones.
+    """
 
     normal: Vector
     level: float
     rising: bool
-    axes: tuple[Vector, Vector]
+    axes: tuple[Vector, ...]
 
     @cached_property
     def chart(self) -> Floats:
-        """Takes a state to its point's two coordinates, and a third that rises at a crossing."""
+        """Takes a state to its section state, and a last coordinate that rises at a crossing."""
         return np.array([*self.axes, np.multiply(self.normal, 1 if self.rising else -1)], dtype=float)
 
     @cached_property
@@ -33,40 +36,54 @@ class Plane:
 
     @property
     def height(self) -> float:
-        """The chart's third coordinate on the plane."""
+        """The chart's last coordinate on the plane."""
         return self.level if self.rising else -self.level
 
     @property
     def is_sound(self) -> bool:
-        """Whether a point fixes a state, in whatever units x, y and z are."""
-        with np.errstate(all="ignore"):
-            rows = self.chart / np.linalg.norm(self.chart, axis=1, keepdims=True)
-            rows /= np.linalg.norm(rows, axis=0)
-            return bool(np.isfinite(self.level) and abs(np.linalg.det(rows)) > _FLAT)
+        """Whether a section state fixes a state."""
+        return bool(np.isfinite(self.level)) and is_basis([*self.axes, self.normal])
 
-    @property
-    def labels(self) -> tuple[str, str]:
-        """The names of a point's coordinates."""
-        return _name(self.axes[0]) or "u", _name(self.axes[1]) or "v"
-
-    def states(self, points: Floats) -> Floats:
-        """The states (n, 3) of `points` (n, 2)."""
-        return np.asarray(np.column_stack([points, np.full(len(points), self.height)]) @ self.unchart.T)
+    def states(self, section_states: Floats) -> Floats:
+        """The flow's own states, one for each row."""
+        return np.asarray(np.column_stack([section_states, np.full(len(section_states), self.height)]) @ self.unchart.T)
 
     def __str__(self) -> str:
         """The arguments of `Autonomous` that choose this plane."""
-        name = _name(self.normal)
+        name = _name(self.normal, "xyz") if len(self.normal) == 3 else ""
         section = f'"{name}"' if name else str(self.normal)
-        axes = "" if self.axes == default_axes(self.normal) else f", axes={self.axes}"
+        axes = "" if self.axes == default_axes(self.normal) else f", axes={self.axes[:2]}"
         return f"section={section}, level={self.level}, rising={self.rising}{axes}"
 
 
-def default_axes(normal: Vector) -> tuple[Vector, Vector]:
-    """The two coordinates that count least in `normal`, in order."""
-    dropped = "xyz"[int(np.abs(normal).argmax())]
-    first, second = (vector for name, vector in UNIT_VECTORS.items() if name != dropped)
-    return first, second
+def unit_vectors(size: int) -> tuple[Vector, ...]:
+    """One for each coordinate."""
+    return tuple(tuple(float(i == j) for j in range(size)) for i in range(size))
 
 
-def _name(vector: Vector) -> str:
-    return next((name for name, unit in UNIT_VECTORS.items() if unit == vector), "")
+def default_axes(normal: Vector) -> tuple[Vector, ...]:
+    """All coordinates but the one that counts most in `normal`, in order."""
+    dropped = int(np.abs(normal).argmax())
+    return tuple(vector for axis, vector in enumerate(unit_vectors(len(normal))) if axis != dropped)
+
+
+def completed(axes: Sequence[Vector], others: Sequence[Vector], size: int) -> tuple[Vector, ...]:
+    """`axes`, and then as many rows as they and the `others` leave to be spanned, at right angles to both."""
+    rows = np.nan_to_num([*axes, *others], posinf=0, neginf=0)
+    return (*axes, *(map(tuple, np.linalg.svd(rows)[2][len(rows) :].tolist()) if len(rows) < size else ()))
+
+
+def is_basis(vectors: Sequence[Vector]) -> bool:
+    """Whether they are finite and independent, in whatever units the variables are."""
+    with np.errstate(all="ignore"):
+        rows = np.array(vectors) / np.linalg.norm(vectors, axis=1, keepdims=True)
+        return bool(abs(np.linalg.det(rows / np.linalg.norm(rows, axis=0))) > _FLAT)
+
+
+def axis_labels(axes: Sequence[Vector], names: Sequence[str]) -> tuple[str, str]:
+    """The names of a point's coordinates, given those of the system's."""
+    return _name(axes[0], names) or "u", _name(axes[1], names) or "v"
+
+
+def _name(vector: Vector, names: Sequence[str]) -> str:
+    return dict(zip(unit_vectors(len(vector)), names, strict=True)).get(vector, "")

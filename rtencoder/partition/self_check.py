@@ -5,7 +5,7 @@ VII). And points with the same symbols lie together (section VI). The paper take
 count strays, the points that lie far from their cylinder's last visitor, since a short run can estimate a share.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 # Tuned on the catalogue; the paper states no limits. Every test of a partition takes these.
 ENTROPY_RANGE = 0.95, 1.10  # of h(l) / λ₁. It is wider above, since h(l) falls slowly with l
@@ -17,6 +17,9 @@ STRAY_NATS = 5  # the symbols on each side that must agree, times λ₁. A cylin
 _LEAST_ENTROPY, _MOST_ENTROPY = round(ENTROPY_RANGE[0] + 0.01, 2), round(ENTROPY_RANGE[1] - 0.01, 2)
 _BUILD_STRAYS = 0.75 * MOST_STRAYS
 
+# Beyond this share, whole leaves lie on each other in the picture, and the test of strays cannot see what they hide.
+_MOST_CONFUSED = 0.05
+
 
 @dataclass(frozen=True)
 class SelfCheck:
@@ -26,22 +29,30 @@ class SelfCheck:
         exponent: λ₁, from the equations.
         entropy_ratio: h(l) / λ₁, at the longest l that the run supports, or that a run of 10⁵ would.
         strays: Their share of the points.
+        confused: The share of points that stand for two states, with over three dimensions. Those are flagged.
     """
 
     cycles: int
     exponent: float
     entropy_ratio: float
     strays: float
+    confused: float = 0.0
 
     def __str__(self) -> str:
         return (
             f"h/λ₁ = {self.entropy_ratio:.3f} with λ₁ = {self.exponent:.3f} nats a cycle, and {self.strays:.3%} strays"
+            + f", with {self.confused:.2%} of points confused by the picture" * bool(self.confused)
         )
+
+    def values(self) -> dict[str, float]:
+        """As a file has them."""
+        return {key: value for key, value in asdict(self).items() if key != "confused" or value}
 
     def violation(self, slack: float = 0.0) -> float:
         """Above 1 if it is not generating, and the more so the worse. `slack` allows more entropy."""
         lack, excess = 1 - self.entropy_ratio, self.entropy_ratio - 1
-        return max(lack / (1 - _LEAST_ENTROPY), excess / (_MOST_ENTROPY + slack - 1), self.strays / _BUILD_STRAYS)
+        entropy = max(lack / (1 - _LEAST_ENTROPY), excess / (_MOST_ENTROPY + slack - 1))
+        return max(entropy, self.strays / _BUILD_STRAYS, self.confused / _MOST_CONFUSED)
 
     @property
     def warning(self) -> str:
@@ -50,6 +61,7 @@ class SelfCheck:
             f"its symbols carry only {self.entropy_ratio:.0%} of the entropy": self.entropy_ratio < _LEAST_ENTROPY,
             f"its words' entropy stays {self.entropy_ratio - 1:.0%} above λ₁": self.entropy_ratio > _MOST_ENTROPY,
             f"{self.strays:.2%} of points lie far from others with the same symbols": self.strays > _BUILD_STRAYS,
+            f"its plane picture confuses {self.confused:.0%} of the states": self.confused > _MOST_CONFUSED,
         }
         found = ", and ".join(cause for cause, holds in causes.items() if holds)
         return found and f"this partition failed its own check, and may not be generating: {found}"

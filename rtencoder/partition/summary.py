@@ -5,6 +5,8 @@ from dataclasses import asdict
 from typing import Any
 
 from rtencoder.common.shown import shown, shown_lines
+from rtencoder.equations.definition import function_of
+from rtencoder.equations.formula import Formula
 from rtencoder.partition.file import fingerprint, front_end_values
 from rtencoder.partition.fit import Fit, fit_values
 from rtencoder.partition.model import Partition
@@ -26,7 +28,7 @@ def summarise(partition: Partition) -> dict[str, Any]:
         "horizon": partition.horizon,
         "template": template and {"matrix": [list(row) for row in template.matrix], "layers": list(template.layers)},
         "evidence": list(partition.evidence),
-        "marks": partition.self_check and asdict(partition.self_check),
+        "marks": partition.self_check and partition.self_check.values(),
         "warnings": partition.warnings,
         "plane": origin.plane and {**asdict(origin.plane), "dt": origin.dt},
         "resolution": partition.resolution,
@@ -40,6 +42,7 @@ def summarise(partition: Partition) -> dict[str, Any]:
         "max_period": int(orbits.periods.max()),
         "forbidden_words": partition.forbidden_words,
         "front_end": {key: value for key, value in front_end_values(front).items() if key != "taps"} if front else None,
+        "variables": list(_variables(partition)) or None,
         "fit": partition.fit and fit_values(partition.fit),
     }
 
@@ -58,6 +61,8 @@ def rows_of(partition: Partition) -> dict[str, str]:
         "system": ", ".join([origin.name, *(f"{name} = {value:g}" for name, value in origin.parameters.items())]),
         "section": ", ".join(f"{label} from {low:.4g} to {high:.4g}" for label, low, high in spans),
         "plane": f"{origin.plane}, dt={origin.dt}" if origin.plane else "",
+        "axes": str(origin.axes[:2]) if origin.axes else "",
+        "equations": f"in {', '.join(_variables(partition))}" if partition.equations else "",
         "template": f"{partition.alphabet} branches, {partition.template}"
         if partition.template
         else f"none found; {partition.alphabet} symbols",
@@ -80,6 +85,12 @@ def rows_of(partition: Partition) -> dict[str, str]:
         rows["own check"] = f"{check}, on {check.cycles} fresh cycles"
     rows["warning"] = "; ".join(partition.warnings)
     return {name: (shown_lines if name in _LISTS else shown)(value) for name, value in rows.items() if value}
+
+
+def _variables(partition: Partition) -> tuple[str, ...]:
+    """Those of the equations that it carries."""
+    field = partition.equations and function_of(partition.equations)
+    return field.variables[-len(field.outputs) :] if isinstance(field, Formula) else ()
 
 
 def _fit_rows(fit: Fit, parameters: Mapping[str, float]) -> dict[str, str]:

@@ -11,8 +11,7 @@ import numpy as np
 from rtencoder.common.errors import RtencoderError
 from rtencoder.files.binary.blocks import numbers
 from rtencoder.files.binary.raw import sample_type
-from rtencoder.frontend.detection.cylinders import Cylinders
-from rtencoder.frontend.observation.observer import Oscillator
+from rtencoder.frontend.stream import SampleReader
 from rtencoder.kernels.flags import NOT_FINITE, OFF_ATTRACTOR
 from rtencoder.partition.model import Partition
 from rtencoder.server.service import Service
@@ -48,11 +47,11 @@ class RawService(Service):
         self,
         partition: Partition,
         horizon: int | None,
-        signal: Cylinders | Oscillator | None,
+        reader: SampleReader | None,
         raw: Raw,
         say: Callable[[str], None],
     ) -> None:
-        super().__init__(partition, horizon, signal)
+        super().__init__(partition, horizon, reader)
         self._raw, self._say, self._gaps = raw, say, 0
         self._key, usual = ("samples", "float32") if self.channels else ("points", "complex64")
         self._dtype = sample_type(raw.item or usual, say)

@@ -1,8 +1,6 @@
 """One frame in, one frame out, for any frame: it is read and checked here, and answered by `batches.py`."""
 
 import threading
-from collections.abc import Callable
-from functools import partial
 from time import monotonic_ns
 from typing import Any
 
@@ -11,11 +9,8 @@ import numpy as np
 
 from rtencoder import __version__
 from rtencoder.common.arrays import Floats
-from rtencoder.frontend.detection.cylinders import Cylinders
-from rtencoder.frontend.observation.observer import Oscillator
-from rtencoder.frontend.signal_stream import DetectedStream, ObservedStream, SignalStream
+from rtencoder.frontend.stream import Breaks, SampleReader
 from rtencoder.kernels.checks import Checker
-from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.grid import make_grid
 from rtencoder.partition.model import Partition
 from rtencoder.partition.summary import summarise
@@ -35,26 +30,20 @@ class Service:
 
     speaks_msgpack = True  # on the pipeline
 
-    def __init__(
-        self, partition: Partition, horizon: int | None = None, signal: Cylinders | Oscillator | None = None
-    ) -> None:
+    def __init__(self, partition: Partition, horizon: int | None = None, reader: SampleReader | None = None) -> None:
         self.horizon = partition.checked_horizon(horizon)
         self.ledger = at.new_ledger(make_grid(partition, self.horizon), Checker(partition).rules)
         self.stats, self._streams = Stats(self.ledger), Streams(self.ledger)
         self._plain, self._lock = tuple(self.ledger), threading.Lock()
         self.channels = 0  # of the samples that it takes
         self.front = front_of(partition)
-        self._detection: Callable[[int], SignalStream] | None = None  # from a stream's first sample
+        self._reader = reader
         limits = {"points": MAX_POINTS, "frame_bytes": MAX_FRAME, "streams": at.MAX_STREAMS}
         self._info = {**summarise(partition), "horizon": self.horizon, "version": __version__, "limits": limits}
         if partition.front_end:
             self.channels = partition.front_end.channels
-        elif isinstance(signal, Oscillator):
-            self.channels, self._detection = len(partition.columns), partial(ObservedStream, signal)
-        elif signal:
-            self.channels, self._detection = 1, partial(DetectedStream, signal, Encoder(partition, self.horizon))
-            self._info["waveform"] = {"signal": signal.signal, "samples_a_cycle": signal.cycle}
-        if self._detection:
+        elif reader:
+            self.channels, self._info = len(reader.columns), self._info | reader.info
             limits["waveform_streams"] = MAX_DETECTORS
         for key in ("points", "samples")[: 1 + bool(self.channels)]:  # so that nothing compiles in mid-stream
             self._batch({key: b"", "end": True})
@@ -87,7 +76,7 @@ class Service:
         now, out, (name, given, run, end) = monotonic_ns(), self.ledger.out, refusals.read_header(batch)
         of_samples = "samples" in batch
         values = refusals.read_samples(batch, self.channels) if of_samples else refusals.read_points(batch)
-        if of_samples and self._detection:
+        if of_samples and self._reader:
             self._streams.admit_detector(name, run)
         slot, arrival = self._streams.find(name, run, given)
         seq, restart = at.NO_SEQ if given is None else given, arrival is Arrival.RESTART
@@ -108,16 +97,16 @@ class Service:
 
     def _detect(self, slot: int, seq: int, restart: bool, samples: Floats, more: Message) -> int:
         """Answer a flow's signal. What else its result has to say is put in `more`."""
-        assert self._detection
+        assert self._reader
         ledger, detectors = self.ledger, self._streams.detectors
         row, out = ledger.streams[slot], ledger.out
         seq, lost, repeated, restart, written = admit(
             row, ledger.totals, out, at.DUE_SAMPLE, seq, len(samples) // self.channels, restart, open_result(out)
         )
         if restart or slot not in detectors:
-            detectors[slot], lost = self._detection(seq), 0
-        found, said = detectors[slot].feed(samples[repeated * self.channels :], seq, lost, bool(more.get("end")))
-        more |= said
+            detectors[slot], lost = self._reader.open(seq, 1.0), 0
+        found = detectors[slot].feed(samples.reshape(-1, self.channels)[repeated:], bool(more.get("end")), Breaks(lost))
+        more |= {"index": found.index.tobytes(), **detectors[slot].report()}
         made = np.concatenate([found.symbols, found.flags, found.ahead.ravel()])
         return answer_points(self._plain, slot, at.NO_SEQ, False, np.array(found.points), made, written, monotonic_ns())
 

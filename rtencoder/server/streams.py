@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from rtencoder.common.arrays import Bytes
-from rtencoder.frontend.signal_stream import SignalStream
+from rtencoder.frontend.stream import SampleStream
 from rtencoder.server.ledger import (
     EPOCH,
     MAX_STREAMS,
@@ -32,7 +32,7 @@ class Streams(Runs[int]):
     def __init__(self, ledger: Ledger) -> None:
         super().__init__()
         self.shown = 0
-        self.detectors: dict[int, SignalStream] = {}
+        self.detectors: dict[int, SampleStream] = {}
         self._ledger, self._free = ledger, list(reversed(range(SLOTS)))
         bucket_of(self.name_in(0), NO_RUN)  # compiles
 

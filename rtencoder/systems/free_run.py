@@ -6,21 +6,21 @@ import numpy as np
 
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
-from rtencoder.partition.model import Partition
-from rtencoder.systems.catalogue import SystemLike, flow_of
+from rtencoder.partition.model import Partition, points_of
+from rtencoder.systems.catalogue import SystemLike, flow_of, has_equations
 from rtencoder.systems.flow import Flow
 
 _CHUNK = 2048
 
 
 def settled(flow: Flow, partition: Partition, rng: np.random.Generator) -> Floats:
-    """A typical point of the attractor, reached by running free from beside a periodic point."""
-    start = rng.choice(partition.orbits.points) + 1e-7 * partition.frame.width * rng.standard_normal(2)
+    """A typical section state of the attractor, reached by running free from beside a periodic point."""
+    start = rng.choice(partition.orbits.states) + 1e-7 * partition.frame.scale * rng.standard_normal(flow.size)
     return np.array(flow.run(start[None], 300)[-1, 0])
 
 
 def run_free(flow: Flow, partition: Partition, seed: int, count: int | None) -> Iterator[Floats]:
-    """`count` section points of a free run, or an endless one, in chunks."""
+    """`count` section states of a free run, or an endless one, in chunks."""
     state = settled(flow, partition, np.random.default_rng(seed))
     while count is None or count > 0:
         points = flow.run(state[None], min(_CHUNK, count or _CHUNK))[:, 0]
@@ -30,15 +30,10 @@ def run_free(flow: Flow, partition: Partition, seed: int, count: int | None) -> 
         yield points
 
 
-def has_equations(partition: Partition, system: SystemLike | None) -> bool:
-    """Whether `flow_of` has any to open."""
-    return bool(partition.origin.kind == "preset" or system or partition.system)
-
-
 def attractor_points(partition: Partition, count: int, system: SystemLike | None = None) -> Floats:
     """A free run, for a picture or a benchmark; without equations, up to as many recorded or periodic points."""
     if partition.recorded and not partition.fit:
         return np.concatenate([partition.recorded.fitted, partition.recorded.held_out])[:count]
     if not has_equations(partition, system):
         return partition.orbits.points[:count]
-    return np.concatenate(list(run_free(flow_of(partition, system), partition, 0, count)))
+    return points_of(np.concatenate(list(run_free(flow_of(partition, system), partition, 0, count))))

@@ -1,47 +1,136 @@
-"""The kernels that advance a system, compiled round its own function.
+"""The kernels that advance runs side by side. Each system's own arithmetic is a `lane_loop`, called by its address."""
 
-Trajectories advance side by side, step loop outside and trajectory loop inside, so that they fill vector
-registers and share one evaluation of the forcing.
-"""
-
-import dis
-import inspect
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from rtencoder.common.arrays import Floats
-from rtencoder.jit import F, compiled, inlined, widest_vectors
-from rtencoder.jit.editions import edition_of
-from rtencoder.systems.definition import Chart
+from rtencoder.equations.expression import call, record
+from rtencoder.equations.formula import Formula
+from rtencoder.equations.functions import maximum, minimum, select
+from rtencoder.equations.machine_code import LANES, ROW, lane_loop
+from rtencoder.jit import call_address, compiled
+from rtencoder.systems.runge_kutta import runge_kutta
 
-LANES = 256
-Kernel = Callable[..., None]
-Parameters = tuple[float, ...]
-# A division by a parameter may become a product. Full fastmath would hide the NaNs by which divergence is seen.
-FUSED = {"contract", "arcp"}
 _BURST = 16  # steps between looks at which lanes have arrived
+_NEWTON_STEPS = 5  # on the length of the step that lands on the plane
 _RETRY = 8  # a cycle that blows up is taken again, up to twice, with its step divided by this
 _LOST = 1e100  # a state beyond this has diverged
-_SLOW_CALLS = {*dir(math), "power"} - {"sqrt", "fabs", "floor", "ceil", "trunc", "copysign"}
-_SIMPLE = 18  # arithmetic operations in a field that add as much as a simple step costs
-_DIVISION = 7  # operations that one is worth
-_SLOW_CALL = 11  # simple steps that each such call adds. In the catalogue's fields, one takes from 8 to 35
+_STEP, _HEIGHT, _TIME, _EXTRA_ROWS = range(4)  # a crossing lane's rows, after those of its state
 
 
-class Strobe(NamedTuple):
-    """How a driven flow is sampled."""
+def program(rows: int, shared: int, function: Callable[[list[Any], Any, list[Any]], Sequence[Any]]) -> int:
+    """The address of a loop in which `function(lane, repeat, shared)` gives a lane's new rows."""
+    formula = record("program", rows + 1 + shared, lambda given: function(given[:rows], given[rows], given[rows + 1 :]))
+    return lane_loop(formula, rows)
 
-    h: float  # the step
-    steps: int  # between rows of the output
-    lapse: float  # by which each row starts later in the drive
-    sign: float  # -1 to negate each row
-    wrap_x: tuple[float, float]  # the low end and the span; a span of 0 for no angle
-    wrap_y: tuple[float, float]
+
+class Stages(NamedTuple):
+    """The programs that lead from one row of a run to the next; 0 for none. Only the `step` is repeated."""
+
+    enter: int
+    step: int
+    leave: int
+
+
+def iterate(
+    stages: Stages, starts: Floats, out: Floats, shared: Sequence[float], steps: int, lapse: float = 0.0
+) -> None:
+    """Fill out[row, start]. The first of the `shared` values grows by `lapse` with each row."""
+    _iterate(*stages, np.require(starts, float, ["C", "W"]), out, np.array([*shared, 0.0]), int(steps), float(lapse))
+
+
+@compiled
+def _iterate(
+    enter: int, step: int, leave: int, starts: Floats, out: Floats, shared: Floats, steps: int, lapse: float
+) -> None:
+    lanes, origin = np.empty((max(starts.shape[1], out.shape[2]), ROW)), shared[0]
+    for first in range(0, len(starts), LANES):
+        count = min(LANES, len(starts) - first)
+        for j in range(count):
+            for i in range(starts.shape[1]):
+                lanes[i, j] = starts[first + j, i]
+        for row in range(len(out)):
+            shared[0] = origin + row * lapse
+            if enter:
+                call_address(enter, (lanes, shared, count, 1))
+            call_address(step, (lanes, shared, count, steps))
+            if leave:
+                call_address(leave, (lanes, shared, count, 1))
+            for j in range(count):
+                for i in range(out.shape[2]):
+                    out[row, first + j, i] = lanes[i, j]
+
+
+def evaluated(formula: Formula, rows: Floats) -> Floats:
+    """Its outputs for each row of inputs. It is far quicker than calling the formula."""
+    out = np.empty((1, len(rows), len(formula.outputs)))
+    iterate(Stages(0, plain_program(formula), 0), rows, out, (), 1)
+    return np.asarray(out[0])
+
+
+@cache
+def plain_program(formula: Formula) -> int:
+    """One whose lanes are a formula's variables, and which share its parameters."""
+    return program(len(formula.variables), len(formula.defaults), lambda lane, _, shared: call(formula, *lane, *shared))
+
+
+@cache
+def driven_program(field: Formula) -> int:
+    """A step of a driven flow. The lanes share the first step's time, the step, and the parameters."""
+
+    def step(state: list[Any], repeat: Any, shared: list[Any]) -> list[Any]:
+        start, h, *parameters = shared
+        return runge_kutta(lambda t, x: call(field, t, *x, *parameters), start + repeat * h, state, h)
+
+    return program(len(field.outputs), 2 + len(field.defaults), step)
+
+
+def _stepped(field: Formula, parameters: list[Any], state: list[Any], h: Any) -> list[Any]:
+    return runge_kutta(lambda _, x: call(field, *x, *parameters), 0.0, state, h)
+
+
+@cache
+def path_program(field: Formula) -> int:
+    """A step of an autonomous flow. Each lane has its own step, after its state."""
+    size = len(field.outputs)
+    return program(
+        size + 1, len(field.defaults), lambda lane, _, shared: _stepped(field, shared, lane[:size], lane[size])
+    )
+
+
+@cache
+def crossing_programs(field: Formula) -> tuple[int, int]:
+    """A step that stops short of the plane, and one of Newton's method for the step that lands on it.
+
+    The lanes share the plane's normal and height, and then the parameters.
+    """
+    size = len(field.outputs)
+
+    def along_normal(shared: list[Any], vector: Sequence[Any]) -> Any:
+        return sum(weight * x for weight, x in zip(shared[:size], vector, strict=True))
+
+    def above(shared: list[Any], state: Sequence[Any]) -> Any:
+        return along_normal(shared, state) - shared[size]
+
+    def approach(lane: list[Any], _: Any, shared: list[Any]) -> list[Any]:
+        *state, h, height, time = lane
+        ahead = _stepped(field, shared[size + 1 :], state, h)
+        # A lane that has arrived idles with a step of zero, so the loop stays free of branches.
+        h = select(height < 0, select(above(shared, ahead) >= 0, 0.0, h), h)
+        kept = [select(h == 0, x, later) for x, later in zip(state, ahead, strict=True)]
+        return [*kept, h, above(shared, ahead), time + h]
+
+    def land(lane: list[Any], _: Any, shared: list[Any]) -> list[Any]:
+        h, longest, *state = lane[size:]
+        end = _stepped(field, shared[size + 1 :], state, h)
+        speed = along_normal(shared, call(field, *end, *shared[size + 1 :]))
+        return [*end, minimum(maximum(h - above(shared, end) / speed, 0.0), longest)]
+
+    shared = size + 1 + len(field.defaults)
+    return program(size + _EXTRA_ROWS, shared, approach), program(2 * size + 2, shared, land)
 
 
 class Crossing(NamedTuple):
@@ -54,252 +143,72 @@ class Crossing(NamedTuple):
     patience: float  # the time after which it is taken never to return
 
 
-def same(x: float, y: float) -> tuple[float, float]:
-    """The chart of a system that has none."""
-    return x, y
+@compiled
+def cross(
+    programs: tuple[int, int], starts: Floats, out: Floats, times: Floats, shared: Floats, crossing: Crossing
+) -> None:
+    """Fill out[cycle, start], and add up each start's `times`. The `starts` are states in the plane's chart.
 
-
-def jitable(function: Callable[..., Any]) -> Any:
-    """A user's function, made callable from kernels along with its helpers."""
-    function = getattr(function, "py_func", function)  # the user may have compiled it already
-    for helper in _helpers(function) - {function}:
-        registered(helper)
-    return registered(function)
-
-
-def _helpers(function: Callable[..., Any]) -> set[Callable[..., Any]]:
-    """A function, and the plain functions of its own file that it calls at any remove."""
-    found, waiting = set(), [function]
-    while waiting:
-        found.add(caller := waiting.pop())
-        names = inspect.getclosurevars(caller)
-        for value in (*names.globals.values(), *names.nonlocals.values()):
-            if inspect.isfunction(value) and value not in found and value.__globals__ is caller.__globals__:
-                waiting.append(value)
-    return found
-
-
-def step_cost(function: Callable[..., Any], driven: bool = False) -> int:
-    """Roughly how long a step takes, beside one of Lorenz's, from a count of the function's operations.
-
-    A timing would be truer, but budgets rest on this, and builds must repeat exactly. Of a `driven` field,
-    one slow call is taken to be the forcing, which is worked out once for all lanes with the arithmetic round it.
+    A run that diverges goes on as infinity, and one that stops returning as NaN. Returns take very different times, so
+    each lane takes up its next cycle, or the next start, as soon as it is free.
     """
-    operations, slow_calls = _operations(getattr(function, "py_func", function), ())
-    if driven:
-        return 1 + _SLOW_CALL * max(0, slow_calls - 1)
-    return max(1, round(operations / _SIMPLE) + _SLOW_CALL * slow_calls)
-
-
-def _operations(function: Callable[..., Any], callers: tuple[Callable[..., Any], ...]) -> tuple[int, int]:
-    """Its arithmetic operations and slow calls, with those of a helper for each time that it is named."""
-    closure = inspect.getclosurevars(function)
-    known, operations, slow_calls = {**closure.globals, **closure.nonlocals}, 0, 0
-    value: Any = None  # what the latest instruction loaded, if that is known
-    for line in dis.get_instructions(function):
-        if line.opname == "BINARY_OP":
-            operations += _DIVISION if line.argrepr in ("/", "/=") else 1
-            slow_calls += line.argrepr in ("**", "**=") and not isinstance(value, int)  # a whole power is a product
-        if line.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
-            value = known.get(line.argval, function.__globals__.get(line.argval))
-        elif line.opname in ("LOAD_ATTR", "LOAD_METHOD"):
-            value = getattr(value, line.argval, None) if inspect.ismodule(value) else None
-        else:
-            value = line.argval if line.opname in ("LOAD_CONST", "LOAD_SMALL_INT") else None
-        value = getattr(value, "py_func", value)
-        if inspect.isfunction(value) and value not in (function, *callers):
-            more = _operations(value, (function, *callers))
-            operations, slow_calls = operations + more[0], slow_calls + more[1]
-        elif inspect.isbuiltin(value) or isinstance(value, np.ufunc):
-            slow_calls += value.__name__.replace("arc", "a") in _SLOW_CALLS
-    return operations, slow_calls
-
-
-@cache
-def registered(function: F) -> F:
-    """A function that goes whole into each kernel that calls it."""
-    return cast(F, register_jitable(fastmath=FUSED, error_model="numpy", forceinline=True)(function))
-
-
-@inlined
-def _wrapped(value: float, wrap: tuple[float, float]) -> float:
-    low, span = wrap
-    return low + (value - low) % span if span else value
-
-
-@cache
-def map_kernel(step: Callable[..., Any]) -> Kernel:
-    """The iterator of a map."""
-    edition, f = edition_of(step), jitable(step)
-
-    def advance(starts: Floats, out: Floats, p: Parameters) -> None:
-        """Fill out[row, lane]."""
-        for row in range(len(out)):
-            before = starts if row == 0 else out[row - 1]
-            for j in range(len(starts)):
-                out[row, j, 0], out[row, j, 1] = f(before[j, 0], before[j, 1], *p)
-
-    return compiled(advance, edition=edition, fastmath=FUSED)
-
-
-@cache
-def driven_kernel(field: Callable[..., Any], to_section: Chart | None, from_section: Chart | None) -> Kernel:
-    """The integrator of a driven flow."""
-    edition = edition_of(field, to_section, from_section)
-    f, leave, enter = jitable(field), jitable(to_section or same), jitable(from_section or same)
-
-    def advance(starts: Floats, out: Floats, p: Parameters, strobe: Strobe) -> None:
-        """Fill out[row, lane]."""
-        widest_vectors()
-        h, steps, lapse, sign, wrap_x, wrap_y = strobe
-        xs, ys = np.empty(LANES), np.empty(LANES)
-        for first in range(0, len(starts), LANES):
-            lanes = min(LANES, len(starts) - first)
-            for row in range(len(out)):
-                before = starts if row == 0 else out[row - 1]
-                for j in range(lanes):
-                    xs[j], ys[j] = enter(before[first + j, 0], before[first + j, 1])
-                for step in range(steps):
-                    t = row * lapse + step * h
-                    for j in range(lanes):
-                        x, y = xs[j], ys[j]
-                        x1, y1 = f(t, x, y, *p)
-                        x2, y2 = f(t + h / 2, x + h / 2 * x1, y + h / 2 * y1, *p)
-                        x3, y3 = f(t + h / 2, x + h / 2 * x2, y + h / 2 * y2, *p)
-                        x4, y4 = f(t + h, x + h * x3, y + h * y3, *p)
-                        xs[j] = x + h / 6 * (x1 + x4 + 2 * (x2 + x3))
-                        ys[j] = y + h / 6 * (y1 + y4 + 2 * (y2 + y3))
-                for j in range(lanes):
-                    x, y = leave(xs[j], ys[j])
-                    out[row, first + j, 0] = _wrapped(sign * x, wrap_x)
-                    out[row, first + j, 1] = _wrapped(sign * y, wrap_y)
-
-    return compiled(advance, edition=edition, fastmath=FUSED)
-
-
-@cache
-def signal_kernel(signal: Callable[..., float], from_section: Chart | None, size: int) -> Kernel:
-    """A signal's values along a path of states with `size` coordinates."""
-    edition, f, enter = edition_of(signal, from_section), jitable(signal), jitable(from_section or same)
-
-    def of_two(states: Floats, out: Floats) -> None:
-        for i in range(len(out)):
-            out[i] = f(*enter(states[i, 0], states[i, 1]))
-
-    def of_three(states: Floats, out: Floats) -> None:
-        for i in range(len(out)):
-            out[i] = f(states[i, 0], states[i, 1], states[i, 2])
-
-    return compiled(of_two if size == 2 else of_three, edition=edition)
-
-
-@registered
-def rk4(f: Any, p: Parameters, x: float, y: float, z: float, h: float) -> tuple[float, float, float]:
-    """One classical Runge-Kutta step of the field `f` with the parameters `p`."""
-    x1, y1, z1 = f(x, y, z, *p)
-    x2, y2, z2 = f(x + h / 2 * x1, y + h / 2 * y1, z + h / 2 * z1, *p)
-    x3, y3, z3 = f(x + h / 2 * x2, y + h / 2 * y2, z + h / 2 * z2, *p)
-    x4, y4, z4 = f(x + h * x3, y + h * y3, z + h * z3, *p)
-    return (
-        x + h / 6 * (x1 + x4 + 2 * (x2 + x3)),
-        y + h / 6 * (y1 + y4 + 2 * (y2 + y3)),
-        z + h / 6 * (z1 + z4 + 2 * (z2 + z3)),
-    )
-
-
-@inlined
-def _times(matrix: Floats, row: int, x: float, y: float, z: float) -> float:
-    return float(matrix[row, 0] * x + matrix[row, 1] * y + matrix[row, 2] * z)
-
-
-@cache
-def path_kernel(field: Callable[..., Any]) -> Kernel:
-    """The integrator of an autonomous flow, for paths at equal times."""
-    edition, f = edition_of(field), jitable(field)
-
-    def advance(out: Floats, dt: Floats, p: Parameters, steps: int) -> None:
-        """Fill out[lane, sample] on from sample 0, with `steps` steps of the lane's own `dt` between samples."""
-        widest_vectors()
-        xs, ys, zs = out[:, 0, 0].copy(), out[:, 0, 1].copy(), out[:, 0, 2].copy()
-        for sample in range(1, out.shape[1]):
-            for _ in range(steps):
-                for j in range(len(xs)):
-                    xs[j], ys[j], zs[j] = rk4(f, p, xs[j], ys[j], zs[j], dt[j])
-            for j in range(len(xs)):
-                out[j, sample, 0], out[j, sample, 1], out[j, sample, 2] = xs[j], ys[j], zs[j]
-
-    return compiled(advance, edition=edition, fastmath=FUSED)
-
-
-@cache
-def return_kernel(field: Callable[..., Any]) -> Kernel:
-    """The integrator of an autonomous flow, from one crossing of a plane to the next."""
-    edition, f = edition_of(field), jitable(field)
-
-    def advance(starts: Floats, out: Floats, times: Floats, p: Parameters, crossing: Crossing) -> None:
-        """Fill out[cycle, start], and add up each start's `times`. `starts` (n, 3) are in the plane's chart.
-
-        A run that diverges goes on as infinity, and one that stops returning as NaN. Returns take very
-        different times, so each lane takes up its next cycle, or the next start, as soon as it is free.
-        """
-        widest_vectors()
-        chart, unchart, height, dt, patience = crossing
-        a, b, c = chart[2, 0], chart[2, 1], chart[2, 2]
-        xs, ys, zs = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
-        above, hs, ts = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
-        steps = np.zeros(LANES)  # a lane's step, which `hs` forgets on arrival
-        start, cycle = np.full(LANES, -1), np.zeros(LANES, dtype=np.int64)
-        lanes, taken = min(LANES, len(starts)), 0
-        while lanes:
-            for j in range(lanes - 1, -1, -1):
-                bounded = abs(xs[j]) + abs(ys[j]) + abs(zs[j]) < _LOST
-                if hs[j] != 0 and bounded and ts[j] < patience:
+    (chart, unchart, height, dt, patience), size = crossing, starts.shape[1]
+    lanes, landing = np.zeros((size + _EXTRA_ROWS, ROW)), np.zeros((2 * size + 2, ROW))
+    hs, heights, ts = lanes[size + _STEP], lanes[size + _HEIGHT], lanes[size + _TIME]
+    steps, sizes = np.zeros(LANES), np.zeros(LANES)  # a lane's step, which `hs` forgets on arrival; and its norm
+    start, cycle, charted = np.full(LANES, -1), np.zeros(LANES, dtype=np.int64), np.zeros(size)
+    count, taken = min(LANES, len(starts)), 0
+    while count:
+        landed = 0
+        for j in range(count):
+            sizes[j] = 0.0
+        for i in range(size):
+            for j in range(count):
+                sizes[j] += abs(lanes[i, j])
+        for j in range(count):
+            if hs[j] == 0 and start[j] >= 0 and sizes[j] < _LOST:
+                landing[size, landed], landing[size + 1, landed] = steps[j] / 2, steps[j]
+                for i in range(size):
+                    landing[size + 2 + i, landed] = lanes[i, j]
+                landed += 1
+        if landed:
+            call_address(programs[1], (landing, shared, landed, _NEWTON_STEPS))
+        for j in range(count - 1, -1, -1):
+            bounded = sizes[j] < _LOST
+            if hs[j] != 0 and bounded and ts[j] < patience:
+                continue
+            if not bounded and steps[j] > dt / _RETRY**2:  # a rare, far excursion may need smaller steps
+                steps[j] /= _RETRY
+            elif start[j] >= 0:
+                arrived = bounded and hs[j] == 0
+                if arrived:
+                    landed -= 1
+                    times[start[j]] += ts[j] + landing[size, landed]
+                for axis in range(size - 1):
+                    charted[axis] = 0.0 if arrived else np.nan if bounded else np.inf
+                    for i in range(size * arrived):
+                        charted[axis] += chart[axis, i] * landing[i, landed]
+                stop = cycle[j] + 1 if np.isfinite(charted[0]) else len(out)
+                for row in range(cycle[j], stop):
+                    for axis in range(size - 1):
+                        out[row, start[j], axis] = charted[axis]
+                cycle[j], steps[j] = stop, dt
+            if start[j] < 0 or cycle[j] == len(out):
+                if taken == len(starts):  # the last lane moves into this one's place
+                    count -= 1
+                    for i in range(len(lanes)):
+                        lanes[i, j] = lanes[i, count]
+                    steps[j], start[j], cycle[j] = steps[count], start[count], cycle[count]
                     continue
-                if not bounded and steps[j] > dt / _RETRY**2:  # a rare, far excursion may need smaller steps
-                    steps[j] /= _RETRY
-                elif start[j] >= 0:
-                    u = v = np.nan if bounded else np.inf
-                    if bounded and hs[j] == 0:
-                        x, y, z, h = xs[j], ys[j], zs[j], steps[j] / 2
-                        for _ in range(5):  # Newton's method on the length of the last step
-                            x, y, z = rk4(f, p, xs[j], ys[j], zs[j], h)
-                            dx, dy, dz = f(x, y, z, *p)
-                            h -= (a * x + b * y + c * z - height) / (a * dx + b * dy + c * dz)
-                            h = min(max(h, 0.0), steps[j])
-                        u, v = _times(chart, 0, x, y, z), _times(chart, 1, x, y, z)
-                        times[start[j]] += ts[j] + h
-                    stop = cycle[j] + 1 if np.isfinite(u) else len(out)
-                    for row in range(cycle[j], stop):
-                        out[row, start[j], 0], out[row, start[j], 1] = u, v
-                    cycle[j], steps[j] = stop, dt
-                if start[j] < 0 or cycle[j] == len(out):
-                    if taken == len(starts):  # the last lane moves into this one's place
-                        lanes -= 1
-                        xs[j], ys[j], zs[j], above[j] = xs[lanes], ys[lanes], zs[lanes], above[lanes]
-                        hs[j], ts[j], steps[j] = hs[lanes], ts[lanes], steps[lanes]
-                        start[j], cycle[j] = start[lanes], cycle[lanes]
-                        continue
-                    start[j], cycle[j], steps[j] = taken, 0, dt
-                    taken += 1
-                u, v, w = starts[start[j], 0], starts[start[j], 1], starts[start[j], 2]
-                if cycle[j]:
-                    u, v, w = out[cycle[j] - 1, start[j], 0], out[cycle[j] - 1, start[j], 1], height
-                xs[j], ys[j] = _times(unchart, 0, u, v, w), _times(unchart, 1, u, v, w)
-                zs[j] = _times(unchart, 2, u, v, w)
-                above[j] = w - height  # exactly 0 on the plane, or it would cross again at once
-                hs[j], ts[j] = steps[j], 0.0
-            for _ in range(_BURST):
-                for j in range(lanes):
-                    x, y, z = rk4(f, p, xs[j], ys[j], zs[j], hs[j])
-                    now = a * x + b * y + c * z - height
-                    # A lane that has arrived idles with a step of zero, so the loop stays free of branches.
-                    # Products choose, since a conditional would become a masked store, which AVX2 does slowly.
-                    go = np.float64((hs[j] != 0) & ~((above[j] < 0) & (now >= 0)))
-                    hs[j] *= go
-                    xs[j] = go * x + (1 - go) * xs[j]
-                    ys[j] = go * y + (1 - go) * ys[j]
-                    zs[j] = go * z + (1 - go) * zs[j]
-                    above[j] = now
-                    ts[j] += hs[j]
-
-    return compiled(advance, edition=edition, fastmath=FUSED)
+                start[j], cycle[j], steps[j] = taken, 0, dt
+                taken += 1
+            for axis in range(size - 1):
+                charted[axis] = out[cycle[j] - 1, start[j], axis] if cycle[j] else starts[start[j], axis]
+            charted[-1] = height if cycle[j] else starts[start[j], size - 1]
+            for i in range(size):
+                lanes[i, j] = 0.0
+                for axis in range(size):
+                    lanes[i, j] += unchart[i, axis] * charted[axis]
+            heights[j] = charted[-1] - height  # exactly 0 on the plane, or it would cross again at once
+            hs[j], ts[j] = steps[j], 0.0
+        call_address(programs[0], (lanes, shared, count, _BURST))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from rtencoder.systems.definition import Autonomous, Driven, Map, System
+from rtencoder.equations.definition import Autonomous, Driven, Map, System
 
 
 def _laser(

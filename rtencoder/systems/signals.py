@@ -1,21 +1,21 @@
-"""The one signal of a flow that a detector sees."""
+"""What a detector can see of a flow: each signal is a formula of the field's variables."""
 
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
+from rtencoder.equations.definition import Driven, Map, letters
+from rtencoder.equations.expression import call, record
+from rtencoder.equations.formula import Formula
+from rtencoder.equations.traced_system import FaultySignal
 from rtencoder.partition.model import Partition
-from rtencoder.systems.catalogue import SystemLike, cause_of, flow_of
-from rtencoder.systems.definition import Autonomous, Driven
-from rtencoder.systems.flow import AutonomousFlow, Flow
-from rtencoder.systems.integrators import signal_kernel
-
-Reader = Callable[[Floats], Floats]  # from states (n, 2 or 3) to the signal
+from rtencoder.systems.catalogue import SystemLike, flow_of
+from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
+from rtencoder.systems.integrators import evaluated
 
 _TRACED = 128  # samples of an autonomous flow's cycle, between which a cubic is laid
 _MIXING = 16  # cycles: enough to forget a start, and too few for rounding to grow to anything
@@ -24,36 +24,49 @@ _STARTS = 4096
 
 @dataclass(frozen=True)
 class Signal:
-    """A function of a flow's state."""
+    """`formula` gives it. If it is an angle, it is then brought into its `range`."""
 
     flow: Flow
     name: str
-    read: Reader
+    formula: Formula
+    range: tuple[float, float] | None = None
 
     @property
     def alternates(self) -> bool:
-        """Whether the true state is the negative of every other section point."""
+        """Whether the true state is the negative of every other section state."""
         return isinstance(self.flow.system, Driven) and self.flow.system.half_turn
 
-    def trace(self, points: Floats, first: int = 0) -> tuple[Floats, Floats]:
-        """Its values over the cycle from each point, as in `Flow.trace`. The first is a run's point number `first`."""
+    def trace(self, states: Floats, first: int = 0) -> tuple[Floats, Floats]:
+        """Its values over the cycle from each section state, as in `Flow.trace`. They count from `first`."""
         flow = self.flow
-        paths, durations = flow.trace(points, _TRACED) if isinstance(flow, AutonomousFlow) else flow.trace(points)
+        paths, durations = flow.trace(states, _TRACED) if isinstance(flow, AutonomousFlow) else flow.trace(states)
         if self.alternates:
             paths[1 - first % 2 :: 2] *= -1
-        values = self.read(paths.reshape(-1, paths.shape[2])).reshape(paths.shape[:2])
+        rows = paths.reshape(-1, paths.shape[2])
+        values = evaluated(self.formula, flow.variables(rows) if isinstance(flow, DrivenFlow) else rows)
         if not np.isfinite(values).all():
             raise RtencoderError(f"the signal {self.name} is not finite all over the attractor of {flow.name}")
-        return values, durations
+        if self.range:
+            values = self.range[0] + (values - self.range[0]) % (self.range[1] - self.range[0])
+        return values.reshape(paths.shape[:2]), durations
+
+
+def signal_names(flow: Flow) -> list[str]:
+    """The coordinates', and then those that the system names. A coordinate may have two."""
+    return list(_formulas(flow))
 
 
 def signal_of(flow: Flow, name: str | None = None) -> Signal:
     """The signal of this name; by default, the first coordinate."""
-    readers = _readers(flow)
-    name = next(iter(readers)) if name is None else name
-    if name not in readers:
-        raise RtencoderError(f"{flow.name} has no signal {name!r}; it has: {', '.join(readers)}")
-    return Signal(flow, name, readers[name])
+    formulas, system = _formulas(flow), flow.system
+    name = next(iter(formulas)) if name is None else name
+    if name not in formulas:
+        raise RtencoderError(f"{flow.name} has no signal {name!r}; it has: {', '.join(formulas)}")
+    if isinstance(formula := formulas[name], FaultySignal):
+        raise RtencoderError(formula.cause)
+    if not isinstance(system, Driven) or name in (system.signals or {}):
+        return Signal(flow, name, formula)
+    return Signal(flow, name, formula, dict(zip(system.labels, (system.wrap_x, system.wrap_y), strict=False)).get(name))
 
 
 def open_signal(partition: Partition, name: str | None, system: SystemLike | None = None) -> Signal:
@@ -67,42 +80,30 @@ def open_signal(partition: Partition, name: str | None, system: SystemLike | Non
 
 def mean_cycle(flow: Flow, partition: Partition) -> float:
     """How long a cycle of a free run lasts. It is the link's unit of time, so it must not vary between machines."""
-    points = partition.orbits.points
+    states = partition.orbits.states
     if not isinstance(flow, AutonomousFlow):
-        return float(flow.trace(points[:1])[1][0])
+        return float(flow.trace(states[:1])[1][0])
     turns = np.arange(_STARTS)
-    nudges = 1e-4 * partition.frame.width * np.column_stack([np.cos(turns), np.sin(turns)])
-    run = flow.run(points[turns * len(points) // _STARTS] + nudges, 2 * _MIXING)[_MIXING:]
-    return float(flow.trace(run[:, np.isfinite(run[-1, :, 0])].reshape(-1, 2), 1)[1].mean())
+    starts = states[turns * len(states) // _STARTS]
+    starts[:, :2] += 1e-4 * partition.frame.width * np.column_stack([np.cos(turns), np.sin(turns)])
+    run = flow.run(starts, 2 * _MIXING)[_MIXING:]
+    return float(flow.trace(run[:, np.isfinite(run[-1, :, 0])].reshape(-1, flow.size), 1)[1].mean())
 
 
-def _readers(flow: Flow) -> dict[str, Reader]:
-    system = flow.system
-    readers: dict[str, Reader]
-    if isinstance(system, Driven):
-        readers = {
-            label: partial(_coordinate, axis, wrap)
-            for axis, (label, wrap) in enumerate(zip(system.labels, (system.wrap_x, system.wrap_y), strict=True))
-        }
-    elif isinstance(system, Autonomous):
-        own = list(inspect.signature(system.field).parameters)[:3]
-        readers = {name: partial(_coordinate, k % 3, None) for k, name in enumerate([*"xyz", *own])}
-    else:
+@cache
+def coordinate(size: int, axis: int, chart: Any = None) -> Formula:
+    """The formula of one variable; or of one of the section's coordinates, if the formula `chart` gives those."""
+    return record("coordinate", size, lambda state: [(call(chart, *state) if chart else state)[axis]])
+
+
+def _formulas(flow: Flow) -> dict[str, Any]:
+    system, size = flow.system, len(flow.field.outputs)
+    if isinstance(system, Map):
         raise RtencoderError(f"{flow.name} is a map: it jumps from point to point, and has no waveform")
-    return readers | {name: partial(_named, flow, name, function) for name, function in (system.signals or {}).items()}
-
-
-def _coordinate(axis: int, wrap: tuple[float, float] | None, states: Floats) -> Floats:
-    return states[:, axis] if wrap is None else wrap[0] + (states[:, axis] - wrap[0]) % (wrap[1] - wrap[0])
-
-
-def _named(flow: Flow, name: str, function: Callable[..., float], states: Floats) -> Floats:
-    out, size = np.empty(len(states)), states.shape[1]
-    try:
-        chart = flow.system.from_section if isinstance(flow.system, Driven) else None
-        signal_kernel(function, chart, size)(np.ascontiguousarray(states), out)
-    except Exception as error:
-        raise RtencoderError(
-            f"{flow.name}: the signal {name} must take {size} numbers and return one: {cause_of(error, flow.name)}"
-        ) from error
-    return out
+    if isinstance(system, Driven):
+        formulas = {label: coordinate(size, axis, system.to_section) for axis, label in enumerate(system.labels)}
+    else:
+        own = flow.field.variables
+        names = [*letters(size), *own] if size == 3 else own
+        formulas = {name: coordinate(size, place % size) for place, name in enumerate(names)}
+    return formulas | dict(system.signals or {})

@@ -1,142 +1,147 @@
-"""A flow's equations as one C function, which takes a few states on by a sample and reads every signal there.
+"""A flow as a Kalman filter sees it: a step of a sample with its exact slopes, and every signal after it.
 
-The Kalman filter calls it by its address. So the filter is compiled once, and only this little for each system.
+The state is the field's variables. A driven flow's has its time, in periods, as one more.
 """
 
-import inspect
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import carray, types
-from numba.extending import intrinsic
-from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from rtencoder.common.arrays import Floats
-from rtencoder.common.errors import RtencoderError
-from rtencoder.jit import callback
-from rtencoder.jit.editions import edition_of
-from rtencoder.systems.catalogue import cause_of
-from rtencoder.systems.definition import Autonomous, Chart, Driven
-from rtencoder.systems.flow import Flow, period_of
-from rtencoder.systems.integrators import FUSED, jitable, registered, rk4, same
+from rtencoder.equations.definition import Driven
+from rtencoder.equations.expression import call, record
+from rtencoder.equations.formula import Formula
+from rtencoder.equations.functions import floor
+from rtencoder.equations.machine_code import slope_columns, tangent_loop
+from rtencoder.equations.slopes import with_changes
+from rtencoder.equations.traced_system import FaultySignal
+from rtencoder.systems.flow import DrivenFlow, Flow
+from rtencoder.systems.integrators import program
+from rtencoder.systems.runge_kutta import runge_kutta
+from rtencoder.systems.signals import coordinate, signal_names, signal_of
 
-LANES = 4  # a state, and its nudge along each coordinate
-# The rows of the lanes. A driven flow's state is x, y and the time in periods, and its section's coordinates follow.
-STATE, NAMED = 3, 5
-
-_POINTER = types.CPointer(types.float64)
-_Function = Callable[..., Any]
-
-
-def signal_rows(flow: Flow) -> dict[str, int]:
-    """The row of each signal that can be measured. An angle that wraps cannot, since it jumps."""
-    system = flow.system
-    if isinstance(system, Driven):
-        wraps = system.wrap_x, system.wrap_y
-        rows = {label: STATE + axis for axis, label in enumerate(system.labels) if not wraps[axis]}
-    elif isinstance(system, Autonomous):
-        own = list(inspect.signature(system.field).parameters)[:3]
-        rows = {name: k % 3 for k, name in enumerate([*"xyz", *own])}
-    else:
-        raise RtencoderError(f"{flow.name} is a map: it jumps from point to point, and has no waveform")
-    return rows | {name: NAMED + k for k, name in enumerate(system.signals or {})}
+_DRIVE_WRAP = 2.0  # periods after which a drive's time starts again, since a period may be a half turn
 
 
-def signal_names(flow: Flow) -> dict[int, str]:
-    """The other way round, with a coordinate under the field's own name for it."""
-    return {row: name for name, row in signal_rows(flow).items()}
+class Stepper(NamedTuple):
+    """Addresses of machine code. Its rows are the state, and then the signals that are not among the variables."""
+
+    linearise: int  # a `tangent_loop`
+    step: int  # a `lane_loop` whose lanes share the step, and then the values
+    read: int  # one that brings angles within half a turn of 0, and adds the signals
+    rows: int
+    columns: int  # of the slopes
+
+
+def state_size(flow: Flow) -> int:
+    """How many numbers the state has."""
+    return len(flow.field.variables)
+
+
+def wraps_of(flow: Flow) -> tuple[float, ...]:
+    """The period of each coordinate of the state, or 0."""
+    wraps = [0.0] * state_size(flow)
+    if isinstance(system := flow.system, Driven):
+        angles = () if system.to_section else (system.wrap_x, system.wrap_y)
+        wraps[: len(angles)] = [float(ends[1] - ends[0]) if ends else 0.0 for ends in angles]
+        wraps[-1] = _DRIVE_WRAP
+    return tuple(wraps)
+
+
+def true_periods(flow: Flow) -> Floats:
+    """The same, but that a drive's time has the period after which the state really is the same."""
+    periods = np.array(wraps_of(flow))
+    if isinstance(flow.system, Driven) and not flow.system.half_turn:
+        periods[-1] = 1
+    return periods
 
 
 def values_of(flow: Flow) -> Floats:
     """What the stepper takes: the parameters, and then its unit of time."""
-    unit = period_of(flow.system, flow.parameters) if isinstance(flow.system, Driven) else 1.0
-    return np.array([*flow.parameters.values(), unit], dtype=float)
+    return np.array([*flow.parameters.values(), flow.period if isinstance(flow, DrivenFlow) else 1.0], dtype=float)
 
 
-def stepper_of(flow: Flow) -> tuple[int, int]:
-    """The address for `advance`, and how many rows its lanes need."""
-    system = flow.system
-    assert isinstance(system, Driven | Autonomous)
-    signals = tuple((system.signals or {}).values())
-    chart = system.to_section or same if isinstance(system, Driven) else None
-    try:
-        return _stepper(system.field, len(flow.parameters), chart, signals).address, NAMED + len(signals)
-    except Exception as error:
-        raise RtencoderError(
-            f"{flow.name}: each signal must take the field's variables and return a number: "
-            f"{cause_of(error, flow.name)}"
-        ) from error
+def signal_rows(flow: Flow) -> dict[str, int]:
+    """The row of each signal that can be measured. An angle that wraps cannot, since it jumps."""
+    signals = [signal_of(flow, name) for name in _sound_names(flow)]
+    return {signal.name: _row_of(flow, signal.formula) for signal in signals if not signal.range}
+
+
+def row_names(flow: Flow) -> dict[int, str]:
+    """The other way round, with a coordinate under the field's own name for it."""
+    return {row: name for name, row in signal_rows(flow).items()}
+
+
+def coordinate_rows(flow: DrivenFlow) -> list[int]:
+    """Those of the coordinates that a driven system labels."""
+    return [_row_of(flow, coordinate(flow.size, axis, flow.system.to_section)) for axis in range(flow.size)]
+
+
+def stepper_of(flow: Flow, against: Sequence[str] = ()) -> Stepper:
+    """Its slopes are against the state, and then against these parameters."""
+    numbers = tuple(map(list(flow.parameters).index, against))
+    return _stepper(flow.field, isinstance(flow, DrivenFlow), _further_signals(flow), wraps_of(flow), numbers)
+
+
+def _sound_names(flow: Flow) -> list[str]:
+    names, own = signal_names(flow), getattr(flow.system, "signals", None) or {}
+    return [name for name in names if not isinstance(own.get(name), FaultySignal)]
+
+
+def _further_signals(flow: Flow) -> tuple[Formula, ...]:
+    formulas = [signal_of(flow, name).formula for name in _sound_names(flow)]
+    if isinstance(flow, DrivenFlow):
+        formulas += [coordinate(flow.size, axis, flow.system.to_section) for axis in range(flow.size)]
+    return tuple(dict.fromkeys(formula for formula in formulas if formula.nodes))
+
+
+def _row_of(flow: Flow, formula: Formula) -> int:
+    return state_size(flow) + _further_signals(flow).index(formula) if formula.nodes else formula.outputs[0]
 
 
 @cache
-def _stepper(field: _Function, count: int, chart: Chart | None, signals: tuple[_Function, ...]) -> Any:
-    slope, size = _with_time(jitable(field)) if chart else _without_unit(jitable(field)), count + 1
-    read = _of_chart(jitable(chart or same))
-    for signal in signals:
-        read = _and_signal(read, jitable(signal), chart is not None)
+def _stepper(
+    field: Formula, driven: bool, signals: tuple[Formula, ...], wraps: tuple[float, ...], against: tuple[int, ...]
+) -> Stepper:
+    size, shared = len(wraps), 2 + len(field.defaults)
 
-    def step(lanes: Any, values: Any, lapse: float, steps: int) -> None:
-        p, h = (to_fixed_tuple(carray(values, size), size),), lapse / steps
-        for _ in range(steps):
-            for j in range(LANES):
-                x, y, z = rk4(slope, p, lanes[j], lanes[LANES + j], lanes[2 * LANES + j], h)
-                lanes[j], lanes[LANES + j], lanes[2 * LANES + j] = x, y, z
-        for j in range(LANES):
-            found = read(lanes[j], lanes[LANES + j], lanes[2 * LANES + j])
-            for k in range(len(found)):
-                lanes[(STATE + k) * LANES + j] = found[k]
+    def stepped(state: Sequence[Any], h: Any, *values: Any) -> list[Any]:
+        *parameters, unit = values
 
-    arguments = _POINTER, _POINTER, types.float64, types.int64
-    return callback(step, arguments, edition_of(field, chart, *signals), fastmath=FUSED)
+        def slopes(_: Any, x: Sequence[Any]) -> list[Any]:
+            if not driven:
+                return call(field, *x, *parameters)
+            return [*(unit * slope for slope in call(field, unit * x[-1], *x[:-1], *parameters)), 1.0]
 
+        return runge_kutta(slopes, 0.0, state, h)
 
-def _without_unit(f: _Function) -> Any:
-    def slope(x: float, y: float, z: float, p: tuple[float, ...]) -> Any:
-        return f(x, y, z, *p[:-1])
+    def signals_at(state: Sequence[Any]) -> list[Any]:
+        return [call(signal, *state[: size - driven])[0] for signal in signals]
 
-    return registered(slope)
+    def read(state: list[Any], *_: Any) -> list[Any]:
+        state = [x - wrap * floor(x / wrap + 0.5) if wrap else x for x, wrap in zip(state, wraps, strict=True)]
+        return [*state, *signals_at(state)]
 
+    step = record("step", size + shared, lambda given: stepped(given[:size], *given[size:]))
+    readout = record("signals", size, signals_at)
 
-def _with_time(f: _Function) -> Any:
-    def slope(x: float, y: float, phase: float, p: tuple[float, ...]) -> Any:
-        dx, dy = f(phase * p[-1], x, y, *p[:-1])
-        return dx * p[-1], dy * p[-1], 1.0
+    def step_with_changes(given: list[Any]) -> list[Any]:
+        changes = dict(zip(against, given[2 * size :], strict=False))
+        moved = [*given[size : 2 * size], 0.0, *(changes.get(number, 0.0) for number in range(shared - 1))]
+        values, slopes = with_changes(step, [*given[:size], *given[-shared:]], moved)
+        return [*values, *slopes]
 
-    return registered(slope)
+    def signals_with_changes(given: list[Any]) -> list[Any]:
+        values, slopes = with_changes(readout, given[:size], given[size:])
+        return [*values, *slopes]
 
-
-def _of_chart(chart: _Function) -> Any:
-    def read(x: float, y: float, z: float) -> Any:
-        u, v = chart(x, y)
-        return float(u), float(v)
-
-    return registered(read)
-
-
-def _and_signal(earlier: _Function, signal: _Function, driven: bool) -> Any:
-    def of_two(x: float, y: float, z: float) -> Any:
-        return earlier(x, y, z) + (float(signal(x, y)),)  # noqa: RUF005, since Numba cannot unpack here
-
-    def of_three(x: float, y: float, z: float) -> Any:
-        return earlier(x, y, z) + (float(signal(x, y, z)),)  # noqa: RUF005
-
-    return registered(of_two if driven else of_three)
-
-
-def _advance(_: Any, address: Any, lanes: Any, values: Any, lapse: Any, steps: Any) -> Any:
-    """In a kernel: take `lanes` (rows, LANES) on by the time `lapse`, in so many steps."""
-
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        pointers = [context.make_array(signature.args[k])(context, builder, given[k]).data for k in (1, 2)]
-        arguments = [*pointers, *given[3:]]
-        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-        builder.call(builder.inttoptr(given[0], kind.as_pointer()), arguments)
-        return context.get_dummy_value()
-
-    return types.void(types.int64, lanes, values, types.float64, types.int64), generate
-
-
-advance = intrinsic(_advance)
+    linearise = tangent_loop(
+        record("step", 2 * size + len(against) + shared, step_with_changes),
+        record("signals", 2 * size, signals_with_changes),
+        size,
+        len(against),
+    )
+    plain = program(size, shared, lambda state, _, values: call(step, *state, *values))
+    return Stepper(linearise, plain, program(size, 0, read), size + len(signals), slope_columns(size + len(against)))

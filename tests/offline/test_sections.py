@@ -12,7 +12,6 @@ from offline.attractor import scouting
 from offline.progress import Progress
 from rtencoder import Autonomous, RtencoderError
 from rtencoder.systems.catalogue import flow_of, open_flow
-from rtencoder.systems.integrators import step_cost
 
 ROUGH = offline.Options(horizon=0, max_period=12, resolution=0.03)
 
@@ -112,10 +111,13 @@ def with_a_global(x, y, z):
 
 
 def with_a_call(x, y, z):
-    return 10 * (y - x), x * (28 - z) - y, x * y - math.gamma(z)
+    return 10 * (y - x), x * (28 - z) - y, x * y - math.erf(z)
 
 
 def test_a_fields_cost_comes_from_what_it_calls_and_not_from_its_names():
+    def step_cost(field):
+        return open_flow(Autonomous(field=field, start=(1, 1, 1))).step_cost
+
     assert step_cost(with_a_global) == step_cost(lorenz) == 1
     assert step_cost(with_a_call) > 10
 

@@ -117,11 +117,11 @@ def kalman(field, model, samples, start):
     state, covariance, innovations, states = start, 0.15**2 * spread(start), [], []
     for sample in samples:
         covariance = covariance + model.process_noise * spread(state)
-        nudges, ahead = 1e-4 * np.sqrt(np.diagonal(spread(state))), step(state)
-        jacobian = np.column_stack([step(state + nudge) - ahead for nudge in np.diag(nudges)]) / nudges
+        nudges, ahead = 1e-6 * np.sqrt(np.diagonal(spread(state))), step(state)
+        jacobian = np.column_stack([step(state + one) - step(state - one) for one in np.diag(nudges)]) / (2 * nudges)
         state, covariance = ahead, jacobian @ covariance @ jacobian.T
-        for value, row, gain, offset, variance in zip(sample, *model[5:9], strict=True):
-            seen = gain * np.eye(3)[row]
+        for value, row, gain, offset, variance in zip(sample, *model[4:8], strict=True):
+            seen = gain * np.eye(len(state))[row]
             innovations.append(value - seen @ state - offset)
             weights = covariance @ seen / (seen @ covariance @ seen + variance)
             state, covariance = state + weights * innovations[-1], covariance - np.outer(weights, seen @ covariance)

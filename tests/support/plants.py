@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numba
 import numpy as np
 
+from rtencoder import Encoder
 from rtencoder.frontend.observation.observer import Observer, Oscillator
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
@@ -84,7 +85,7 @@ def drive(driver, plant, most, delay=1, gain=1.0, noise=0.005, meddle=lambda n, 
 
 def received(partition, samples, system=None):
     """The message in noisy samples, or None unless it is called intact."""
-    seen = Observer(Oscillator(partition, flow_of(partition, system))).feed(samples[:, None], last=True)
+    seen = Observer(Oscillator(Encoder(partition), flow_of(partition, system))).feed(samples[:, None], last=True)
     receiver = listen_to_observer(partition, Code(make_graph(partition)), [seen])
     data, missing = receiver.message() if receiver.header else (None, True)
     return None if missing else data

@@ -40,7 +40,7 @@ class Trace:
 
         With a `context`, the model's symbol may depend on so many of the recording's on either side: a recoding.
         """
-        points, index = Sampler(partition.front_end).feed(self.samples)
+        points, index = Sampler(partition.front_end).points(self.samples)
         result, wrong = Encoder(partition, 0).encode(points), len(points)
         cycle, around = np.diff(self.starts).mean(), range(-context, context + 1)
         sure = np.all([np.roll(result.flags == 0, n) for n in around], axis=0)

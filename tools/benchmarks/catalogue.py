@@ -7,6 +7,7 @@ import sys
 import types
 from pathlib import Path
 
+import higher
 import numpy as np
 
 # Its autonomous, dissipative, bounded, chaotic flows in three dimensions, with a Kaplan-Yorke dimension up to 2.26.
@@ -18,6 +19,10 @@ NAMES = str.split(
     "SprottH SprottI SprottJ SprottJerk SprottK SprottL SprottM SprottN SprottO SprottP SprottQ SprottR SprottS Thomas "
     "VallisElNino WangSun WindmiReduced YuWang YuWang2 ZhouChen"
 )
+
+# Those of four to six variables: with one positive exponent, and with two. tests/support/higher.py has more.
+HIGHER = ["LorenzStenflo", "HyperYan", "Qi", "CellCycle"]
+HYPERCHAOTIC = [f"Hyper{name}" for name in str.split("Bao Cai Jha Lorenz Lu Pang Qi Rossler Wang Xu YangChen")]
 
 
 def published(name):
@@ -32,27 +37,25 @@ def published(name):
     rhs = getattr(importlib.import_module("equations.flows"), name)._rhs
     facts = json.loads((folder / "data" / "chaotic_attractors.json").read_text())[name]
     values = tuple(float(value) for _, value in sorted(facts["parameters"].items()))
-    assert len(inspect.signature(rhs).parameters) == 4 + len(values)
+    assert len(inspect.signature(rhs).parameters) == len(facts["initial_conditions"]) + 1 + len(values)
     return rhs, values, np.array(facts["initial_conditions"], dtype=float)
 
 
-def disguise(seed):
+def disguise(seed, size):
     """A change of coordinates, as (matrix, offset) and a unit of time: a rotation, and scales over six decades."""
     rng = np.random.default_rng(seed)
-    rotation = np.linalg.qr(rng.standard_normal((3, 3)))[0]
-    scales = 10 ** rng.uniform(-3, 3, 3)
-    return scales[:, None] * rotation, scales * rng.uniform(-20, 20, 3), 10 ** rng.uniform(-3, 3)
+    rotation = np.linalg.qr(rng.standard_normal((size, size)))[0]
+    scales = 10 ** rng.uniform(-3, 3, size)
+    return scales[:, None] * rotation, scales * rng.uniform(-20, 20, size), 10 ** rng.uniform(-3, 3)
 
 
 def with_parameters(name):
     """An `rtencoder.Autonomous` whose field has the flow's parameters as its own arguments."""
-    from numba.extending import register_jitable
-
     import rtencoder
 
     function, values, start = published(name)
     names = [f"p_{argument}" for argument in list(inspect.signature(function).parameters)[4:]]
-    scope = {"rhs": register_jitable(forceinline=True, error_model="numpy", fastmath={"contract", "arcp"})(function)}
+    scope = {"rhs": function}
     defaults = "".join(f", {argument}={value!r}" for argument, value in zip(names, values, strict=True))
     exec(f"def {name}(x, y, z{defaults}):\n    return rhs(x, y, z, 0.0, {', '.join(names)})", scope)
     return rtencoder.Autonomous(field=scope[name], start=tuple(start.tolist()))
@@ -60,28 +63,23 @@ def with_parameters(name):
 
 def system(name, seed=None, move=0, **more):
     """An `rtencoder.Autonomous`; with a seed, in other coordinates; with its first parameter moved by a percentage."""
-    from numba.extending import register_jitable
-
     import rtencoder
 
-    function, values, start = published(name)
+    if name in higher.SYSTEMS:
+        return higher.SYSTEMS[name]
+    rhs, values, start = published(name)
     values = tuple(value * (1 + move / 100 * (place == 0)) for place, value in enumerate(values))
-    rhs = register_jitable(forceinline=True, error_model="numpy", fastmath={"contract", "arcp"})(function)
     if seed is None:
 
-        def field(x, y, z):
-            return rhs(x, y, z, 0.0, *values)
+        def field(*state):
+            return rhs(*state, 0.0, *values)
 
     else:
-        matrix, offset, unit = disguise(seed)
-        m, b, (x0, y0, z0) = tuple((unit * matrix).flat), tuple(np.linalg.inv(matrix).flat), offset.tolist()
-        start = matrix @ start + offset
+        matrix, offset, unit = disguise(seed, len(start))
+        inverse, start = np.linalg.inv(matrix), matrix @ start + offset
 
-        def field(x, y, z):
-            x, y, z = x - x0, y - y0, z - z0
-            own = b[0] * x + b[1] * y + b[2] * z, b[3] * x + b[4] * y + b[5] * z, b[6] * x + b[7] * y + b[8] * z
-            u, v, w = rhs(own[0], own[1], own[2], 0.0, *values)
-            return m[0] * u + m[1] * v + m[2] * w, m[3] * u + m[4] * v + m[5] * w, m[6] * u + m[7] * v + m[8] * w
+        def field(*state):
+            return unit * matrix @ np.array(rhs(*inverse @ (np.array(state) - offset), 0.0, *values))
 
     field.__name__ = name
     return rtencoder.Autonomous(field=field, start=tuple(start.tolist()), **more)

@@ -1,6 +1,6 @@
 """Whether a partition is generating, judged apart from the build's own check.
 
-The trajectory is new, is integrated in three dimensions with another step, and finds its crossings as
+The trajectory is new, is integrated in the flow's own variables with another step, and finds its crossings as
 `encode --states` does. λ₁ comes from the parting of pairs of those trajectories.
 """
 
@@ -19,10 +19,10 @@ RUNS, CYCLES = 64, 1700
 def trajectories(flow, partition):
     """The points of each run, and λ₁ for a cycle."""
     rng = np.random.default_rng(1234)
-    paths, durations = flow.trace(partition.orbits.points[:300], 64)
+    paths, durations = flow.trace(partition.orbits.states[:300], 64)
     scale, dt = paths.std(axis=(0, 1)), 0.7 * flow.dt
     steps = int(durations.mean() / dt)
-    states = paths[rng.integers(len(paths), size=RUNS), 7] + 1e-6 * scale * rng.standard_normal((RUNS, 3))
+    states = paths[rng.integers(len(paths), size=RUNS), 7] + 1e-6 * scale * rng.standard_normal((RUNS, len(scale)))
     states = flow.paths(states, dt, 1, 300 * steps)[:, 1]
     offset, stride = 1e-9 * scale * np.ones((RUNS, 1)), max(1, steps // 400)
     finders, points, growth = [CrossingFinder(flow.plane) for _ in states], [[] for _ in states], np.zeros(RUNS)
@@ -37,9 +37,24 @@ def trajectories(flow, partition):
                 )
                 offset, growth = (both[RUNS:, -1] - states) / factor[:, None], growth + np.log(factor)
         for finder, run, path in zip(finders, points, np.concatenate(parts, axis=1), strict=True):
-            run.append(finder.feed(path).points)
+            run.append(finder.crossings(path).points)
     kept = [np.concatenate(run) for run, total in zip(points, growth, strict=True) if np.isfinite(total)]
     return kept, growth[np.isfinite(growth)].sum() / sum(map(len, kept))
+
+
+def strobed(flow, partition):
+    """The same for a driven flow, with half the step."""
+    flow, rng, scale = flow.refined(), np.random.default_rng(1234), partition.frame.scale
+    states = flow.run(
+        rng.choice(partition.orbits.states, RUNS) + 1e-6 * scale * rng.normal(size=(RUNS, flow.size)), 300
+    )[-1]
+    offset, points, growth = 1e-9 * scale * np.ones((RUNS, 1)), [], 0.0
+    for _ in range(CYCLES):
+        states, beside = flow.step(np.array([states, states + offset]))
+        factor = np.linalg.norm((beside - states) / scale, axis=1) / np.linalg.norm(offset / scale, axis=1)
+        offset, growth = (beside - states) / factor[:, None], growth + np.log(factor).mean()
+        points.append(states[:, :2])
+    return list(np.swapaxes(points, 0, 1)), growth / CYCLES
 
 
 def words(symbols, length):
@@ -72,7 +87,8 @@ def strays(points, symbols, exponent):
 
 
 def judge(partition, system=None):
-    points, exponent = trajectories(flow_of(partition, system), partition)
+    flow = flow_of(partition, system)
+    points, exponent = (trajectories if partition.origin.plane else strobed)(flow, partition)
     encoder = rtencoder.Encoder(partition, 0)
     results = [encoder.encode(run) for run in points]
     symbols = [result.symbols for result in results]

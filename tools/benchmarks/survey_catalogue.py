@@ -39,7 +39,7 @@ def build_and_judge(name, seed, move, folder):
     }
     print(describe(partition), progress.summary(), sep="\n", file=sys.stderr, flush=True)
     rtencoder.save(partition, folder / f"{name}.msgpack")
-    print(json.dumps(row | judge(partition, system)))
+    print(json.dumps(row | judge(rtencoder.load(folder / f"{name}.msgpack"))))
 
 
 def outcome(row):
@@ -68,10 +68,13 @@ def main():
         "--disguise", type=int, metavar="SEED", help="rotate, scale and shift the coordinates, and scale time"
     )
     parser.add_argument("--move", type=float, default=0, metavar="PERCENT", help="change each first parameter by this")
+    parser.add_argument("--higher", action="store_true", help="take the flows of over three dimensions instead")
     parser.add_argument("--jobs", type=int, default=1, help="builds at once")
     parser.add_argument("--folder", type=Path, default=Path("build/catalogue"), help="for partitions and logs")
     parser.add_argument("--one", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
+    higher_names = [*catalogue.HIGHER, *catalogue.higher.SYSTEMS, *catalogue.HYPERCHAOTIC]
+    options.names = higher_names if options.higher else options.names
     options.folder.mkdir(parents=True, exist_ok=True)
     if options.one:
         return build_and_judge(options.names[0], options.disguise, options.move, options.folder)
@@ -79,7 +82,7 @@ def main():
     def run(name):
         command = [sys.executable, __file__, "--one", name, "--folder", options.folder, f"--move={options.move}"]
         if options.disguise is not None:
-            command += ["--disguise", str(options.disguise + catalogue.NAMES.index(name))]
+            command += ["--disguise", str(options.disguise + [*catalogue.NAMES, *higher_names].index(name))]
         log = options.folder / f"{name}.log"
         with log.open("w") as errors:
             try:

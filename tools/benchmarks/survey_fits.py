@@ -16,6 +16,7 @@ from scipy.spatial import cKDTree
 import offline
 import rtencoder
 from offline.progress import showing
+from rtencoder import Encoder
 from rtencoder.frontend.observation.observer import Observer, Oscillator
 from rtencoder.frontend.states_to_points import CrossingFinder
 from rtencoder.partition.self_check import ENTROPY_RANGE, MOST_STRAYS
@@ -41,7 +42,7 @@ def true_runs(flow, truth, count, cycles, seed):
     lapse = flow.trace(flow.run(truth.orbits.points[:1] * (1 + 1e-7), 2000)[100:, 0], 1)[1].mean() / SAMPLES
     steps = int(np.ceil(lapse / flow.dt / 0.7))
     paths = flow.paths(flow.plane.states(points[:, 0]), lapse / steps, round(cycles * SAMPLES), steps)
-    found = [(path[:, 0], CrossingFinder(flow.plane).feed(path, last=True)) for path in paths]
+    found = [(path[:, 0], CrossingFinder(flow.plane).crossings(path, last=True)) for path in paths]
     return [(signal, run.points, run.samples) for signal, run in found if np.isfinite(signal).all()]
 
 
@@ -82,7 +83,10 @@ def judge(partition, system, flow, truth, scope):
     Where they are nearly those of the true equations' own partition, and that has a fine border, a point that
     differs from it is wrong too.
     """
-    oscillator, runs = Oscillator(partition, flow_of(partition, system), 0), true_runs(flow, truth, RUNS, FRESH, 1234)
+    oscillator, runs = (
+        Oscillator(Encoder(partition, 0), flow_of(partition, system)),
+        true_runs(flow, truth, RUNS, FRESH, 1234),
+    )
     seen = [Observer(oscillator).feed(scope.noisy(signal), last=True) for signal, *_ in runs]
     clean = [Observer(oscillator).feed(scope.clean(signal), last=True) for signal, *_ in runs]
     pairs = zip(seen, clean, strict=True)

@@ -17,6 +17,7 @@ import rtencoder
 from offline.fitting.record import read_record
 from offline.fitting.search import best_fit
 from offline.progress import Progress
+from rtencoder import Encoder
 from rtencoder.files.table import Reading, Table
 from rtencoder.frontend.observation.observer import Observer, Oscillator
 from rtencoder.frontend.observation.playback import played
@@ -34,7 +35,10 @@ def read(name, column):
 def fitted(label, system, samples):
     progress = Progress()
     partition = offline.build_fitted(system, samples, progress=progress)
-    seen, fit = Observer(Oscillator(partition, flow_of(partition, system))).feed(samples, last=True), partition.fit
+    seen, fit = (
+        Observer(Oscillator(Encoder(partition), flow_of(partition, system))).feed(samples, last=True),
+        partition.fit,
+    )
     values = ", ".join(f"{key} = {value:.4g}" for key, value in partition.origin.parameters.items())
     print(
         f"\n{label} as {fit.channels[0].signal}: {values}; errors {fit.innovations:.1%} and {fit.forecast:.1%}; "
@@ -102,7 +106,7 @@ def test_observer(name, monkeypatch):
         record = flow.paths(flow.plane.states(points[:1]), 0.005, 10_000, 7)[0, :, 0] if record is None else record
         partition = offline.build_fitted(name, circuits.measured(record.ravel()), fixed=list(flow.parameters))
     fit = replace(partition.fit, stride=1)
-    oscillator = Oscillator(replace(partition, fit=fit), flow)
+    oscillator = Oscillator(Encoder(partition), flow, fit)
     clean = np.concatenate([part for part, _ in played(flow, fit, [points])])
     samples = clean + fit.channels[0].noise * np.random.default_rng(0).normal(size=clean.shape)
     observer, start = Observer(oscillator), time.perf_counter()

@@ -32,7 +32,7 @@ def test_front_end(kind):
         return smoothed[peaks], smoothed[peaks] - smoothed[peaks - 40]
 
     work = {
-        "rtencoder": lambda: Sampler(front).feed(samples),
+        "rtencoder": lambda: Sampler(front).points(samples),
         "lfilter": lambda: with_scipy(lambda: lfilter(smoothing, 1, samples)),
         "oaconvolve": lambda: with_scipy(lambda: oaconvolve(samples, smoothing, "same")),
     }

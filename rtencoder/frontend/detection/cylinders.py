@@ -19,7 +19,7 @@ from rtencoder.frontend.points_to_samples import cubic, waveform
 from rtencoder.jit import compiled
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.flags import UNCERTAIN
-from rtencoder.partition.model import Partition
+from rtencoder.partition.model import Partition, points_of
 from rtencoder.partition.words import codes
 from rtencoder.systems.flow import DrivenFlow, Flow
 from rtencoder.systems.signals import Signal, mean_cycle
@@ -38,6 +38,7 @@ _CUT_OFF = 0.003  # the share of the signal's power that the detector's rate may
 _LONGEST = 8  # mean cycles
 _AVERAGED = 300  # cycles for each mean waveform
 _LATE = 1.0, 0.1  # samples by which a cycle's end may be misplaced, without a clock and with one
+_THIN = 0.01  # of a cylinder's length: a width that shows nothing of its hidden coordinates
 _EDGE = 64  # cycles of the run that are only context
 _SKEWED = 0.06  # a third moment beyond this shows which way up a signal is
 
@@ -64,6 +65,7 @@ class Cylinders:
     shapes: Floats  # backwards in time, from AHEAD cycles after the cycle's end to BEHIND before the longest's start
     spreads: Floats  # the mean squared distance of a cycle from the shape
     readout: Readout
+    hidden: Floats  # [word, 3, coordinate]: the hidden coordinates, as linear in 1, x and y over its cylinder
 
     @property
     def ambiguous(self) -> bool:
@@ -76,7 +78,7 @@ class TrainingSet(NamedTuple):
 
     signal: Signal
     partition: Partition
-    runs: list[Floats]  # of section points; the first shows whether the signal is symmetric
+    runs: list[Floats]  # of section states; the first shows whether the signal is symmetric
     samples_a_cycle: float  # of the input
     words: int
     least_rate: int = 0  # whatever the signal's band; at most FINEST
@@ -85,8 +87,9 @@ class TrainingSet(NamedTuple):
 def learn(training: TrainingSet) -> Cylinders:
     """The cylinders that the training runs pass through."""
     signal, partition, runs, samples_a_cycle = training[:4]
-    points = np.concatenate(runs)
-    parts = waveform(signal, [points], _DENSE, mean_cycle(signal.flow, partition))
+    states = np.concatenate(runs)
+    points = points_of(states)
+    parts = waveform(signal, [states], _DENSE, mean_cycle(signal.flow, partition))
     dense, lengths = map(np.concatenate, zip(*parts, strict=True))
     deviation = float(dense.std())
     if not deviation > 1e-12 * np.abs(dense).max():
@@ -116,12 +119,13 @@ def learn(training: TrainingSet) -> Cylinders:
     means = np.bincount(run, durations) / counts
     span = max(2, round(means.max())) + 1 + (AHEAD + BEHIND) * rate
     shapes, spreads, typical = np.empty((len(counts), span)), np.empty(len(counts)), []
-    readouts, rng = [], np.random.default_rng(0)
+    readouts, hidden, rng = [], [], np.random.default_rng(0)
     for word, some in enumerate(cycles[all_of_them[:_AVERAGED]] for all_of_them in members):
         rows = _sampled_back(dense, ends[some] + (AHEAD * rate - 0.5) * step, step, span)
         shapes[word], spreads[word] = rows.mean(axis=0), rows[:, AHEAD * rate :][:, : round(means[word])].var(0).sum()
         unit = partition.frame.to_unit(points[some])
         typical.append(some[((unit - unit.mean(axis=0)) ** 2).sum(axis=1).argmin()])
+        hidden.append(_linear_in_point(unit, states[some, 2:]))
         late, size = _LATE[clocked] * rng.uniform(-1, 1, len(some)), max(1, round(means[word]))
         rows = _sampled_back(dense, ends[some] + (late - 0.5) * step, step, size)
         readouts.append(learn_readout(rows, shapes[word, AHEAD * rate :][:size], unit, max(1, round(means.max()))))
@@ -147,7 +151,15 @@ def learn(training: TrainingSet) -> Cylinders:
         shapes,
         spreads,
         Readout(*map(np.array, zip(*readouts, strict=True))),
+        np.array(hidden),
     )
+
+
+def _linear_in_point(unit: Floats, values: Floats) -> Floats:
+    """The coefficients of 1, x and y. A cylinder may be a thin line, across which no slope is taken."""
+    centre, mean = unit.mean(axis=0), values.mean(axis=0)
+    slopes = np.linalg.pinv(unit - centre, _THIN) @ (values - mean)
+    return np.vstack([mean - centre @ slopes, slopes])
 
 
 def _rate_for(dense: Floats, samples_a_cycle: float) -> int:

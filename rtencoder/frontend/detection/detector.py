@@ -4,11 +4,12 @@ It searches for a lock with `acquisition.py`, follows it with `tracking.py`, and
 """
 
 import math
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from rtencoder.common.arrays import Array, Floats, Ints
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.detection.acquisition import SOUGHT, acquire
 from rtencoder.frontend.detection.clicks import usual_step
 from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders
@@ -17,9 +18,11 @@ from rtencoder.frontend.detection.meter import Meter
 from rtencoder.frontend.detection.placing import Placer
 from rtencoder.frontend.detection.tracked import CYCLE
 from rtencoder.frontend.detection.tracking import Tracker
+from rtencoder.frontend.stream import UNBROKEN, Breaks
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.flags import UNCERTAIN, UNSURE
 from rtencoder.kernels.values import Located
+from rtencoder.wire.line import NO_SIGNAL, describe_line
 
 # Tuned on the laser's and Lorenz's links, in cycles.
 LOOK_BACK = 2 * SOUGHT  # before a lock, that are still decoded
@@ -30,25 +33,29 @@ _MEASURED = 512, 8192  # before the channel is first measured again, and at most
 
 # Layout.
 _PIECE = 1 << 18  # samples taken in at a time
+_LONGEST_HOLE = 4 * SOUGHT  # cycles of lost samples that are counted out; no lock outlasts them
 _BLANK = -1  # the word of a cycle that could not be read
 
 
-@dataclass(slots=True, eq=False)
-class Detected(Located):
-    """A result, with each cycle's point, first sample and word. One that was not read has NaN and the word -1."""
-
-    words: Ints
-
-
 class Detector:
-    """If the input may have been `resampled` by some factor, that rate is tried too. So is each of `signs`."""
+    """A `SampleStream` from sample `first` on.
+
+    If the input may have been `resampled` by some factor, that rate is tried too. So is each of `signs`.
+    """
 
     def __init__(
-        self, cylinders: Cylinders, encoder: Encoder, resampled: float = 1.0, signs: tuple[int, ...] = (1, -1)
+        self,
+        cylinders: Cylinders,
+        encoder: Encoder,
+        resampled: float = 1.0,
+        signs: tuple[int, ...] = (1, -1),
+        first: int = 0,
     ) -> None:
         other = cylinders.cycle * resampled
         cycles = [cylinders.cycle] + [other] * (resampled != 1 and FEWEST_SAMPLES <= other <= MOST_SAMPLES)
         self.meter = Meter(cylinders)
+        self.words: Ints = np.zeros(0, np.int64)  # of the latest result's cycles; -1 for one that was not read
+        self._uncounted = first  # samples of the stream that are not among those that it has taken
         self._cylinders, self._cycles, self._signs = cylinders, cycles, signs
         self._points = np.vstack([cylinders.points, [np.nan, np.nan]])
         self._encoder, self._encoded = encoder, encoder.encode(self._points)
@@ -61,8 +68,27 @@ class Detector:
         self._held, self._still_suspect = np.zeros(0, CYCLE), 0
         self._parts: list[tuple[Array, ...]] = []
 
-    def feed(self, samples: Floats, last: bool = False) -> Detected:
-        """The cycles that are settled by these samples; with `last`, all that are left."""
+    def feed(self, samples: Floats, last: bool = False, breaks: Breaks = UNBROKEN) -> Located:
+        """See `SampleStream`. A cycle's `index` is its first sample. It finds joins and clicks by itself."""
+        hole = min(breaks.lost, int(_LONGEST_HOLE * self._cylinders.cycle))
+        middle = self._origin + len(self._samples) + hole // 2
+        found = self._take(np.append(np.full(hole, np.nan), samples) if hole else samples.ravel(), last)
+        # The part of a long hole that is not counted out is taken from its middle, among the blanks.
+        found.index += self._uncounted + (breaks.lost - hole) * (found.index >= middle)
+        self._uncounted += breaks.lost - hole
+        return found
+
+    def report(self) -> dict[str, Any]:
+        """The line's measurements."""
+        return {"line": self.meter.report()}
+
+    def conclusion(self) -> list[str]:
+        """The same, for a person."""
+        if not self.meter.cycles:
+            raise RtencoderError(NO_SIGNAL)
+        return [describe_line(self.meter.report())]
+
+    def _take(self, samples: Floats, last: bool) -> Located:
         self._parts = [self._blanks(np.zeros(0))]
         for first in range(0, max(1, len(samples)), _PIECE):
             self._samples = np.concatenate([self._samples, samples[first : first + _PIECE]])
@@ -72,9 +98,9 @@ class Detector:
             spent = int(self._given - (SOUGHT + 8) * max(self._cycles)) - self._origin
             if spent > 0:
                 self._samples, self._origin = self._samples[spent:], self._origin + spent
-        words, starts, flags, ahead, points = map(np.concatenate, zip(*self._parts, strict=True))
+        self.words, starts, flags, ahead, points = map(np.concatenate, zip(*self._parts, strict=True))
         index = np.maximum(0, np.round(starts)).astype(np.int64)
-        return Detected(self._encoded.symbols[words], flags, ahead, points, index, words)
+        return Located(self._encoded.symbols[self.words], flags, ahead, points, index, np.zeros(len(index), dtype=bool))
 
     def _search(self, last: bool) -> bool:
         """Look through one window. Returns whether there is more to do."""

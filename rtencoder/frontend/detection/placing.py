@@ -33,7 +33,9 @@ class Placer:
         cylinders, words, frame = self._cylinders, cycles["word"], self._frame
         found, symbols = placed(cylinders.readout, cycles), cylinders.symbols[words]
         points = cylinders.flow.wrapped(frame.from_unit(found.points))
-        images, self._image = np.split(np.vstack([self._image, cylinders.flow.step(points)]), [len(points)])
+        terms = np.column_stack([np.ones(len(points)), found.points])
+        states = np.hstack([points, np.einsum("ni,nij->nj", terms, cylinders.hidden[words])])
+        images, self._image = np.split(np.vstack([self._image, cylinders.flow.step(states)[:, :2]]), [len(points)])
         apart, missed = np.hypot(*((images - points) / frame.width).T), _MISSED * cylinders.readout.misses[words]
         plain = ~(cycles["uncertain"] | self._rough[words]) & found.usual
         plain &= self._is_clear(found.points, missed + _APART * (apart - _EXCUSED * found.errors).clip(0), symbols)

@@ -10,6 +10,7 @@ from rtencoder.frontend.detection.cylinders import FINEST, Cylinders, TrainingSe
 from rtencoder.frontend.detection.detector import Detector
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.kernels.encoder import Encoder
+from rtencoder.partition.model import points_of
 from rtencoder.systems.signals import mean_cycle
 
 # Tuned on the presets' signals.
@@ -48,11 +49,14 @@ def _validate(training: TrainingSet, held_out: list[Floats]) -> tuple[Cylinders,
     for points in held_out:
         parts = waveform(signal, [points], tried.cycle * _SLIDING, mean_cycle(signal.flow, partition))
         samples, lengths = map(np.concatenate, zip(*parts, strict=True))
-        found = Detector(tried, encoder, signs=(1,)).feed(samples, last=True)
+        detector = Detector(tried, encoder, signs=(1,))
+        found = detector.feed(samples, last=True)
         sent = np.searchsorted(np.cumsum(lengths) - lengths / 2, found.index).clip(max=len(points) - 1)
         slipped = np.diff(sent, prepend=sent[0] - 1) != 1
-        wrong.append(((found.symbols != encoder.encode(points).symbols[sent]) | slipped) & (found.words >= 0))
-        rough[found.words[wrong[-1]]] = True
+        wrong.append(
+            ((found.symbols != encoder.encode(points_of(points)).symbols[sent]) | slipped) & (detector.words >= 0)
+        )
+        rough[detector.words[wrong[-1]]] = True
         read.append(found)
     flagged = np.concatenate([found.flags != 0 for found in read])
     return replace(cylinders, rough=rough), float(np.concatenate(wrong).mean()), float(flagged.mean())

@@ -1,31 +1,28 @@
 """The filter's model of a flow."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation.following import SectionChart
-from rtencoder.frontend.observation.kalman import Model, run_free
+from rtencoder.frontend.observation.kalman import Model, run_free, states_of
 from rtencoder.partition.fit import Fit
-from rtencoder.systems.definition import Driven
-from rtencoder.systems.flow import AutonomousFlow, Flow
-from rtencoder.systems.integrators import same
-from rtencoder.systems.stepper import NAMED, STATE, signal_rows, stepper_of, values_of
+from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
+from rtencoder.systems.stepper import coordinate_rows, signal_rows, state_size, stepper_of, values_of, wraps_of
 
 # A coordinate that cannot be negative has noise that scales with it, if it falls below this share of its mean.
 _SPIKY = 0.2  # Tuned on the records of docs/fitting.md
 
-_DRIVE_WRAP = 2.0  # periods after which a drive's time starts again. Derived: a period may be a half turn
+_MOST_STEPS = 128  # of the integrator, for a sample: a budget
 
 
-def bare_model(flow: Flow, lapse: float, steps: int) -> Model:
-    """One with no channels yet, which can only run free."""
-    wraps, none = np.zeros(STATE), np.zeros(0)
-    if isinstance(system := flow.system, Driven):
-        angles = (None, None) if system.to_section else (system.wrap_x, system.wrap_y)
-        wraps[:] = *(ends[1] - ends[0] if ends else 0 for ends in angles), _DRIVE_WRAP
+def bare_model(flow: Flow, lapse: float, steps: int, against: Sequence[str] = ()) -> Model:
+    """One with no channels yet, which can only run free. It has slopes `against` these parameters too."""
+    size, none = state_size(flow), np.zeros(0)
     return Model(
-        *stepper_of(flow),
+        stepper=stepper_of(flow, against),
         values=values_of(flow),
         lapse=float(lapse),
         steps=int(steps),
@@ -34,16 +31,16 @@ def bare_model(flow: Flow, lapse: float, steps: int) -> Model:
         offsets=none,
         variances=none,
         process_noise=0.0,
-        centre=np.zeros(STATE),
-        spread=np.eye(STATE),
-        positive=np.zeros(STATE),
-        wraps=wraps,
+        centre=np.zeros(size),
+        spread=np.eye(size),
+        positive=np.zeros(size),
+        wraps=wraps_of(flow),
     )
 
 
 def positive_in(model: Model, states: Floats) -> Floats:
     """1 for each coordinate of `states` that comes near 0 and cannot cross it, as an intensity or a population does."""
-    positive = np.zeros(STATE)
+    positive = np.zeros(len(model.wraps))
     for i in np.flatnonzero((states.min(axis=0) > 0) & (states.min(axis=0) < _SPIKY * states.mean(axis=0))):
         near = states[::16].copy()
         near[:, i] = 1e-6 * states[:, i].min()
@@ -52,48 +49,62 @@ def positive_in(model: Model, states: Floats) -> Floats:
 
 
 def with_spread(model: Model, states: Floats, phase: float) -> Model:
-    """The model with the centre and the spread of `states` (n, 3). A drive's has the spread `phase`, in periods."""
+    """The model with the centre and the spread of `states`. A drive's has the spread `phase`, in periods."""
     with np.errstate(all="ignore"):
         spread = np.cov(np.where(model.positive, np.log(states), states), rowvar=False)
-    if model.wraps[2]:
-        spread[2, :] = spread[:, 2] = 0
-        spread[2, 2] = phase**2
+    if model.wraps[-1]:
+        spread[-1, :] = spread[:, -1] = 0
+        spread[-1, -1] = phase**2
     return model._replace(centre=states.mean(axis=0), spread=spread)
 
 
-def fitted_model(flow: Flow, fit: Fit) -> Model:
+def fewest_steps(model: Model, states: Floats, error: float) -> int:
+    """Those for a sample that leave this error, on average over `states`, as a share of the spread."""
+    steps, unit = 1, np.sqrt(np.diagonal(model.spread)) * np.where(model.positive, states, 1)
+    while steps < _MOST_STEPS:
+        coarse, fine = (
+            states_of(model, run_free(model._replace(steps=n), states, 1)[:, 0]) for n in (steps, 2 * steps)
+        )
+        with np.errstate(all="ignore"):
+            if np.minimum(np.abs((coarse - fine) / unit), 1).sum(axis=1).mean() < error:
+                break
+        steps += (steps + 1) // 2
+    return steps
+
+
+def fitted_model(flow: Flow, fit: Fit, against: Sequence[str] = ()) -> Model:
     """One that follows the means of samples like the recording's."""
-    rows = signal_rows(flow)
+    rows, size = signal_rows(flow), state_size(flow)
     if missing := [channel.signal for channel in fit.channels if channel.signal not in rows]:
         raise RtencoderError(f"{flow.name} has no signal {missing[0]!r}, to which this partition was fitted")
-    return bare_model(flow, fit.lapse * fit.stride, fit.steps)._replace(
+    return bare_model(flow, fit.lapse * fit.stride, fit.steps, against)._replace(
         rows=np.array([rows[channel.signal] for channel in fit.channels], dtype=np.int64),
         gains=np.array([channel.gain for channel in fit.channels]),
         offsets=np.array([channel.offset for channel in fit.channels]),
         variances=np.array([channel.noise**2 for channel in fit.channels]),
         process_noise=fit.process_noise**2 * fit.stride / fit.cycle,
         centre=np.array(fit.centre),
-        spread=np.reshape(fit.spread, (STATE, STATE)),
+        spread=np.reshape(fit.spread, (size, size)),
         positive=np.array(fit.positive, dtype=float),
     )
 
 
 def section_of(flow: Flow) -> SectionChart:
-    """Where its points are taken."""
-    chart = np.zeros((3, NAMED))
+    """Where its section states are taken."""
+    size = state_size(flow)
+    chart = np.zeros((size, stepper_of(flow).rows))
     if isinstance(flow, AutonomousFlow):
-        chart[:, :STATE] = flow.plane.chart
+        chart[:, :size] = flow.plane.chart
         return SectionChart(chart, float(flow.plane.height), False, False)
-    assert isinstance(flow.system, Driven)
-    chart[0, STATE] = chart[1, STATE + 1] = chart[2, 2] = 1
+    assert isinstance(flow, DrivenFlow)
+    chart[:-1, coordinate_rows(flow)], chart[-1, size - 1] = flow.axes, 1
     return SectionChart(chart, 0.0, True, bool(flow.system.half_turn))
 
 
-def states_at(flow: Flow, points: Floats, first: int = 0) -> Floats:
-    """The states (n, 3) at the section points of a run, from its point number `first` on."""
-    if isinstance(flow, AutonomousFlow):
-        return np.ascontiguousarray(flow.plane.states(points))
-    assert isinstance(flow.system, Driven)
-    enter, phases = flow.system.from_section or same, (first + np.arange(len(points))) % 2
-    true = points * (1 - 2 * flow.system.half_turn * phases)[:, None]
-    return np.column_stack([[enter(x, y) for x, y in true.tolist()], phases]).astype(float)
+def states_at(flow: Flow, section_states: Floats, first: int = 0) -> Floats:
+    """The filter's states at the section states of a run, from its number `first` on."""
+    coordinates = flow.coordinates(section_states)
+    if not isinstance(flow, DrivenFlow):
+        return np.ascontiguousarray(coordinates)
+    phases = (first + np.arange(len(coordinates))) % 2
+    return np.column_stack([flow.variables(coordinates * (1 - 2 * flow.system.half_turn * phases)[:, None]), phases])

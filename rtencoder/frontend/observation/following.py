@@ -1,7 +1,7 @@
 """The observer's kernel: the filter along a stream, and a point wherever its state crosses the section.
 
-A point joins the filter's Gaussian as two more coordinates, so the samples after it go on improving it: the fixed-point
-smoother of B. D. O. Anderson and J. B. Moore, Optimal Filtering (1979).
+A section state joins the filter's Gaussian as more coordinates, so the samples after it go on improving it: the
+fixed-point smoother of B. D. O. Anderson and J. B. Moore, Optimal Filtering (1979).
 """
 
 from typing import NamedTuple
@@ -9,13 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from rtencoder.common.arrays import Floats
-from rtencoder.frontend.observation.kalman import Estimate, Model, correct, disturb, is_sound, launch, nudge, predict
+from rtencoder.frontend.observation.kalman import (
+    Estimate,
+    Model,
+    add_process_noise,
+    correct,
+    is_sound,
+    predict,
+    propagate,
+)
 from rtencoder.jit import folded, lean
-from rtencoder.systems.stepper import NAMED, STATE
 
-# The layout of a row of the output: the point, its covariance, its sample, the misfit, and 1 if it may not be the next.
-X, Y, XX, XY, YY, TIME, MISFIT, SUSPECT = range(8)
-COLUMNS = 8
+# The layout of a row of the output: the point's covariance, its sample, the misfit, 1 if it may not be the next, and
+# from there on the section state.
+XX, XY, YY, TIME, MISFIT, SUSPECT, STATE = range(7)
 # A stream's memory. For each channel, the noise's variance, the last error and the errors' recent mean come after it.
 CLOCK, PENDING, SQUARES, _COUNT, _CROSSED, _ARMED, _RISING = range(7)
 _GRAZED, _WAS_SUSPECT, _MISFIT, _MISFIT_FOR, _CHANNELS = range(7, 12)
@@ -34,7 +41,7 @@ _INSTANT = 1e-3  # numerical: the share of a sample over which the velocity is t
 
 
 class SectionChart(NamedTuple):
-    """`chart` takes a lane to a point's two coordinates and its height, which rises through `level`.
+    """`chart` takes the stepper's rows to a section state and then its height, which rises through `level`.
 
     The height of a `driven` flow is its time, and each whole number is a level.
     """
@@ -74,21 +81,23 @@ def follow(
     out: Floats,
 ) -> tuple[int, bool]:
     """Take `samples` until they end or the signal is lost. Returns the rows of `out` filled, and whether it is."""
-    mean, lanes, count = estimate.mean, estimate.lanes, 0
+    mean, size, count = estimate.mean, len(model.wraps), 0
     for k in range(len(samples)):
-        disturb(model, estimate, model.process_noise * leeway(limits, memory))
-        launch(model, mean, lanes, 1.0)
-        before = section.chart[2, 0] * mean[0] + section.chart[2, 1] * mean[1] + section.chart[2, 2] * mean[2]
-        after = _charted(section, lanes, 2, 0)
+        add_process_noise(model, estimate, model.process_noise * noise_inflation(limits, memory))
+        propagate(model, mean, estimate, 1.0)
+        before = after = 0.0
+        for i in range(size):
+            before += section.chart[size - 1, i] * mean[i]
+            after += section.chart[size - 1, i] * estimate.predicted[i]
         level = _crossed(section, estimate, memory, before, after)
         if not np.isnan(level):
             count += release(estimate, memory, out[count])
             memory[PENDING] = memory[CLOCK] - 1 + _cross(model, section, estimate, level, before, after)
             memory[_WAS_SUSPECT] = memory[_GRAZED] or memory[_COUNT] < _UNSETTLED[int(section.driven)] * limits.cycle
             memory[_CROSSED], memory[_GRAZED] = memory[CLOCK], 0
-            launch(model, mean, lanes, 1.0)
+            propagate(model, mean, estimate, 1.0)
         predict(model, estimate)
-        held = listen(model, limits, estimate, memory, samples[k])
+        held = update(model, limits, estimate, memory, samples[k])
         memory[CLOCK] += 1
         if not (held and is_sound(model, mean) and memory[CLOCK] - memory[_CROSSED] < limits.patience):
             return count, True
@@ -98,7 +107,7 @@ def follow(
 
 
 @folded
-def leeway(limits: Limits, memory: Floats) -> float:
+def noise_inflation(limits: Limits, memory: Floats) -> float:
     """Times its own, to which the process noise is raised while the samples misfit, so that the filter heeds them."""
     return float(min(max(1.0, memory[_MISFIT] / limits.usual) ** 2, (limits.misfit / limits.usual / _LEEWAY) ** 2))
 
@@ -108,19 +117,34 @@ def release(estimate: Estimate, memory: Floats, row: Floats) -> int:
     """Write the point in hand, if there is one, and count it."""
     if np.isnan(memory[PENDING]):
         return 0
-    mean, covariance, at = estimate.mean, estimate.covariance, len(estimate.mean) - 2
+    mean, covariance, at = estimate.mean, estimate.covariance, (len(estimate.mean) + 1) // 2
     scale = max(1.0, memory[_MISFIT])  # errors that do not average out are larger than the filter thinks
-    row[X], row[Y], row[TIME], row[MISFIT] = mean[at], mean[at + 1], memory[PENDING], memory[_MISFIT]
+    for i in range(at, len(mean)):
+        row[STATE + i - at] = mean[i]
+    row[TIME], row[MISFIT] = memory[PENDING], memory[_MISFIT]
     row[XX], row[XY] = scale * covariance[at, at], scale * covariance[at, at + 1]
     row[YY], row[SUSPECT], memory[PENDING] = scale * covariance[at + 1, at + 1], memory[_WAS_SUSPECT], np.nan
     return 1
 
 
 @folded
-def _charted(section: SectionChart, lanes: Floats, axis: int, lane: int) -> float:
+def _charted(section: SectionChart, estimate: Estimate, axis: int) -> float:
+    """A coordinate in the section's chart, after the latest step."""
     total = 0.0
-    for i in range(NAMED if section.driven else STATE):
-        total += section.chart[axis, i] * lanes[i, lane]
+    for row in range(len(estimate.predicted)):
+        total += section.chart[axis, row] * estimate.predicted[row] if section.chart[axis, row] else 0.0
+    return total
+
+
+@folded
+def _charted_slope(section: SectionChart, estimate: Estimate, axis: int, column: int) -> float:
+    """Its slope against one coordinate of the state before that step."""
+    total, size = 0.0, len(section.chart)
+    for i in range(size):
+        weight = section.chart[axis, i]
+        for row in range(size, len(estimate.predicted)):
+            weight += section.chart[axis, row] * estimate.slopes[row, i] if section.chart[axis, row] else 0.0
+        total += weight * estimate.slopes[i, column]
     return total
 
 
@@ -136,9 +160,9 @@ def _crossed(section: SectionChart, estimate: Estimate, memory: Floats, before: 
         level, rising = section.level, after > before
         if rising != memory[_RISING] and memory[_COUNT]:
             variance = 0.0
-            for i in range(STATE):
-                for j in range(STATE):
-                    variance += section.chart[2, i] * estimate.covariance[i, j] * section.chart[2, j]
+            for i in range(len(section.chart)):
+                for j in range(len(section.chart)):
+                    variance += section.chart[-1, i] * estimate.covariance[i, j] * section.chart[-1, j]
             if (before - level) ** 2 < _GRAZE**2 * variance:
                 memory[_GRAZED] = memory[_WAS_SUSPECT] = 1
         memory[_RISING] = rising
@@ -151,44 +175,46 @@ def _crossed(section: SectionChart, estimate: Estimate, memory: Floats, before: 
     return float(level)
 
 
-@folded
+@lean
 def _cross(model: Model, section: SectionChart, estimate: Estimate, level: float, before: float, after: float) -> float:
-    """Append the point at which this step reaches the level, by Newton's method. Returns the share of the step."""
-    mean, covariance, lanes, slopes, work = estimate
-    share, late, at = (level - before) / (after - before), 0.0, len(mean) - 2
+    """Append the section state at which this step reaches the level, by Newton's method. Returns the step's share."""
+    mean, covariance, size = estimate.mean, estimate.covariance, len(model.wraps)
+    velocity, slopes, height = estimate.work[0], estimate.work[1:], size - 1
+    share, late = (level - before) / (after - before), 0.0
     for _ in range(2):
         share = min(max(share, -0.5), 1.0)
-        launch(model, mean, lanes, share + _INSTANT)
-        for axis in range(3):
-            work[0, axis] = _charted(section, lanes, axis, 0)
-        launch(model, mean, lanes, share)
-        for axis in range(3):
-            work[0, axis] = (work[0, axis] - _charted(section, lanes, axis, 0)) / _INSTANT
-        late = (level - _charted(section, lanes, 2, 0)) / work[0, 2]
+        propagate(model, mean, estimate, share + _INSTANT)
+        for axis in range(size):
+            velocity[axis] = _charted(section, estimate, axis)
+        propagate(model, mean, estimate, share)
+        for axis in range(size):
+            velocity[axis] = (velocity[axis] - _charted(section, estimate, axis)) / _INSTANT
+        late = (level - _charted(section, estimate, height)) / velocity[height]
         share += late
     sign = -1.0 if section.half_turn and level % 2 else 1.0
-    for axis in range(2):
-        here = _charted(section, lanes, axis, 0)
-        mean[at + axis] = sign * (here + late * work[0, axis])
-        for j in range(STATE):  # each nudge slides along the flow, back to the level
-            rise = _charted(section, lanes, 2, j + 1) - _charted(section, lanes, 2, 0)
-            moved = _charted(section, lanes, axis, j + 1) - here - rise * work[0, axis] / work[0, 2]
-            slopes[axis, j] = sign * moved / nudge(model, mean, j)
-        for i in range(STATE):
-            covariance[at + axis, i] = covariance[i, at + axis] = _dot(slopes[axis], covariance[i])
-    for axis in range(2):
-        for other in range(2):
-            covariance[at + axis, at + other] = _dot(slopes[axis], covariance[at + other])
+    for axis in range(height):
+        mean[size + axis] = sign * (_charted(section, estimate, axis) + late * velocity[axis])
+        for j in range(size):  # a change of the state slides along the flow, back to the level
+            slide = _charted_slope(section, estimate, height, j) * velocity[axis] / velocity[height]
+            slopes[axis, j] = sign * (_charted_slope(section, estimate, axis, j) - slide)
+        for i in range(size):
+            covariance[size + axis, i] = covariance[i, size + axis] = _dot(slopes[axis], covariance[i], size)
+    for axis in range(height):
+        for other in range(height):
+            covariance[size + axis, size + other] = _dot(slopes[axis], covariance[size + other], size)
     return min(max(share, -0.5), 1.0)
 
 
 @folded
-def _dot(one: Floats, other: Floats) -> float:
-    return float(one[0] * other[0] + one[1] * other[1] + one[2] * other[2])
+def _dot(one: Floats, other: Floats, size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += one[i] * other[i]
+    return total
 
 
 @folded
-def listen(model: Model, limits: Limits, estimate: Estimate, memory: Floats, sample: Floats) -> bool:
+def update(model: Model, limits: Limits, estimate: Estimate, memory: Floats, sample: Floats) -> bool:
     """Correct by each channel, and say whether they still follow the equations.
 
     White noise shows in the errors' differences, and sets the filter's gain. A misfit shows in their running mean.

@@ -1,9 +1,9 @@
 """The extended Kalman filter (A. H. Jazwinski, Stochastic Processes and Filtering Theory, 1970).
 
-    state[k + 1] = step(state[k] + process noise),    sample[k] = gain × signal(state[k]) + offset + noise
+    x[k + 1] = step(x[k] + process noise),    sample[k] = gain × signal(x[k]) + offset + noise
 
-It keeps one Gaussian over the state, the samples that it expects, and whatever a caller appends. `predict` carries
-that through a step, linearised by differences, and `correct` conditions it on a sample.
+It keeps one Gaussian over the state x and whatever a caller appends to it. `predict` carries that through a step, by
+the step's exact Jacobian F, and `correct` conditions it on a sample, by the signal's exact slopes H.
 """
 
 from typing import NamedTuple
@@ -11,21 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from rtencoder.common.arrays import Floats, Ints
-from rtencoder.jit import compiled, folded
-from rtencoder.systems.stepper import LANES, STATE, advance
+from rtencoder.jit import call_address, folded
+from rtencoder.systems.integrators import Stages, iterate
+from rtencoder.systems.stepper import Stepper
 
 # Tuned on the records of docs/fitting.md.
-_NUDGE = 1e-4  # of a coordinate's spread: large enough to smooth the kinks of a diode's law
 _LEAST = 0.2  # of its predicted value, to which one sample may pull a coordinate that must stay positive
 _UNKNOWN = 0.15  # of the attractor's spread: about the error of a start that was matched by its waveform
 _FAR = 30  # spreads from the attractor's middle, beyond which an estimate has diverged
 
 
 class Model(NamedTuple):
-    """Equations with all that is needed to follow their samples."""
+    """Equations with all that is needed to follow their samples.
 
-    address: int  # of the stepper
-    height: int  # of its lanes
+    `wraps` is a tuple, so its length is part of the type. Kernels take the state's size from it, to unroll loops.
+    """
+
+    stepper: Stepper
     values: Floats
     lapse: float  # the time of a sample
     steps: int
@@ -37,25 +39,24 @@ class Model(NamedTuple):
     centre: Floats  # of the attractor
     spread: Floats  # its covariance; of the logarithm, where a coordinate is `positive`
     positive: Floats  # 1 or 0
-    wraps: Floats  # each coordinate's period, or 0
+    wraps: tuple[float, ...]  # each coordinate's period, or 0. Only a drive's time, which comes last, has one there
 
 
 class Estimate(NamedTuple):
-    """The Gaussian, and room to work in."""
+    """The Gaussian, the latest step, and room to work in."""
 
     mean: Floats
     covariance: Floats
-    lanes: Floats
-    slopes: Floats  # of the next state and samples, against this state
+    predicted: Floats  # the stepper's rows: the next state, and its signals
+    slopes: Floats  # of those rows: F, and then H
     work: Floats
 
 
-@compiled
 def new_estimate(model: Model, appended: int) -> Estimate:
     """One that `restart` must fill."""
-    size = STATE + len(model.rows) + appended
-    lanes = np.zeros((model.height, LANES))
-    return Estimate(np.zeros(size), np.zeros((size, size)), lanes, np.zeros((size, STATE)), np.zeros((size, size)))
+    size, stepper = len(model.wraps) + appended, model.stepper
+    step = np.zeros(stepper.rows), np.zeros((stepper.rows, stepper.columns))
+    return Estimate(np.zeros(size), np.zeros((size, size)), *step, np.zeros((size, size)))
 
 
 @folded
@@ -64,81 +65,87 @@ def _unit(model: Model, state: Floats, i: int) -> float:
 
 
 @folded
-def nudge(model: Model, state: Floats, i: int) -> float:
-    """How far lane i + 1 starts from the state."""
-    return float(_NUDGE * np.sqrt(model.spread[i, i]) * _unit(model, state, i))
-
-
-@folded
 def restart(model: Model, estimate: Estimate, state: Floats) -> None:
     """Start from a rough guess."""
     for i in range(len(estimate.mean)):
-        estimate.mean[i] = state[i] if i < STATE else 0.0
+        estimate.mean[i] = state[i] if i < len(model.wraps) else 0.0
         for j in range(len(estimate.mean)):
             estimate.covariance[i, j] = 0.0
-    disturb(model, estimate, _UNKNOWN**2)
+    add_process_noise(model, estimate, _UNKNOWN**2)
 
 
 @folded
-def disturb(model: Model, estimate: Estimate, share: float) -> None:
+def add_process_noise(model: Model, estimate: Estimate, share: float) -> None:
     """Add this share of the attractor's spread to the state's covariance."""
-    for i in range(STATE):
-        for j in range(STATE):
-            units = _unit(model, estimate.mean, i) * _unit(model, estimate.mean, j)
-            estimate.covariance[i, j] += share * model.spread[i, j] * units
+    size = len(model.wraps)
+    for i in range(size):
+        scaled = share * _unit(model, estimate.mean, i)
+        for j in range(size):
+            estimate.covariance[i, j] += scaled * model.spread[i, j] * _unit(model, estimate.mean, j)
 
 
 @folded
-def launch(model: Model, state: Floats, lanes: Floats, share: float) -> None:
-    """Fill `lanes` with where the state and its nudges are, so much of a sample later."""
-    for i in range(STATE):
-        for j in range(LANES):
-            lanes[i, j] = state[i]
-        lanes[i, i + 1] += nudge(model, state, i)
-    advance(model.address, lanes, model.values, share * model.lapse, model.steps)
+def propagate(model: Model, state: Floats, estimate: Estimate, share: float) -> None:
+    """Fill the estimate's `predicted` and `slopes`, for so much of a sample after this state."""
+    step = share * model.lapse / model.steps
+    call_address(model.stepper.linearise, (state, model.values, estimate.predicted, estimate.slopes, step, model.steps))
 
 
 @folded
 def predict(model: Model, estimate: Estimate) -> None:
-    """Move on to the next sample, by lanes that have been launched."""
-    mean, covariance, lanes, slopes, work = estimate
-    moving, size = STATE + len(model.rows), len(mean)
-    a, b, c = 1 / nudge(model, mean, 0), 1 / nudge(model, mean, 1), 1 / nudge(model, mean, 2)
-    for i in range(moving):
-        row, gain, offset = i, 1.0, 0.0
-        if i >= STATE:
-            row, gain, offset = model.rows[i - STATE], model.gains[i - STATE], model.offsets[i - STATE]
-        here = lanes[row, 0]
-        mean[i] = gain * here + offset
-        u, v, w = (
-            gain * a * (lanes[row, 1] - here),
-            gain * b * (lanes[row, 2] - here),
-            gain * c * (lanes[row, 3] - here),
-        )
-        slopes[i, 0], slopes[i, 1], slopes[i, 2] = u, v, w
-        for j in range(size):
-            work[i, j] = u * covariance[0, j] + v * covariance[1, j] + w * covariance[2, j]
-    for i in range(moving):
+    """Move on to the next sample, by a step that has been propagated: P becomes F P Fᵀ."""
+    (mean, covariance, predicted, slopes, work), size = estimate, len(model.wraps)
+    for j in range(len(mean)):
+        for i in range(size):
+            total = slopes[i, 0] * covariance[j, 0]
+            for k in range(1, size):
+                total += slopes[i, k] * covariance[j, k]
+            work[i, j] = total
+    for i in range(size):
+        mean[i] = predicted[i]
         for j in range(i + 1):
-            total = work[i, 0] * slopes[j, 0] + work[i, 1] * slopes[j, 1] + work[i, 2] * slopes[j, 2]
+            total = work[i, 0] * slopes[j, 0]
+            for k in range(1, size):
+                total += work[i, k] * slopes[j, k]
             covariance[i, j] = covariance[j, i] = total
-        for j in range(moving, size):
+    for j in range(size, len(mean)):
+        for i in range(size):
             covariance[i, j] = covariance[j, i] = work[i, j]
 
 
 @folded
 def correct(model: Model, estimate: Estimate, channel: int, sample: float, variance: float) -> tuple[float, float]:
     """Take in a sample with noise of this variance. Returns its innovation, and the variance expected of that."""
-    mean, covariance, work, at = estimate.mean, estimate.covariance, estimate.work, STATE + channel
-    innovation, expected = sample - mean[at], covariance[at, at] + variance
-    for i in range(len(mean)):
-        work[0, i] = covariance[i, at]
-    for i in range(len(mean)):
-        gain = work[0, i] / expected
-        moved = mean[i] + gain * innovation
-        mean[i] = max(moved, _LEAST * mean[i]) if i < STATE and model.positive[i] else moved
+    (mean, covariance, predicted, slopes, work), size = estimate, len(model.wraps)
+    row, gain, cross = model.rows[channel], model.gains[channel], work[0]  # P Hᵀ, for a gain of 1
+    if row < size:
+        signal, signal_variance = mean[row], covariance[row, row]
+        for i in range(len(mean)):
+            cross[i] = covariance[row, i]
+    else:
+        signal, signal_variance = predicted[row], 0.0
+        for i in range(len(mean)):
+            total = 0.0
+            for k in range(size):
+                total += slopes[row, k] * covariance[i, k]
+            cross[i] = total
+        for k in range(size):
+            signal += slopes[row, k] * (mean[k] - predicted[k])  # an earlier channel may have moved the mean
+            signal_variance += slopes[row, k] * cross[k]
+    innovation, expected = sample - model.offsets[channel] - gain * signal, gain * gain * signal_variance + variance
+    weight = gain / expected
+    move, shrink = weight * innovation, weight * gain
+    for i in range(size):
+        moved = mean[i] + cross[i] * move
+        mean[i] = max(moved, _LEAST * mean[i]) if model.positive[i] else moved
         for j in range(i + 1):
-            covariance[i, j] = covariance[j, i] = covariance[i, j] - gain * work[0, j]
+            covariance[i, j] = covariance[j, i] = covariance[i, j] - cross[i] * cross[j] * shrink
+    for i in range(size, len(mean)):
+        mean[i] += cross[i] * move
+        for j in range(size):
+            covariance[i, j] = covariance[j, i] = covariance[i, j] - cross[i] * cross[j] * shrink
+        for j in range(size, len(mean)):
+            covariance[i, j] -= cross[i] * cross[j] * shrink
     return innovation, expected
 
 
@@ -146,7 +153,7 @@ def correct(model: Model, estimate: Estimate, channel: int, sample: float, varia
 def is_sound(model: Model, state: Floats) -> bool:
     """Bring angles within half a turn of 0, and say whether the state is still anywhere near the attractor."""
     sound = True
-    for i in range(STATE):
+    for i in range(len(model.wraps)):
         if model.wraps[i]:
             state[i] -= model.wraps[i] * np.rint(state[i] / model.wraps[i])
             sound &= np.isfinite(state[i])
@@ -157,22 +164,17 @@ def is_sound(model: Model, state: Floats) -> bool:
     return sound
 
 
-@compiled
 def run_free(model: Model, starts: Floats, count: int) -> Floats:
-    """[start, sample, row]: the state and every signal, for `count` samples after each of `starts` (n, 3)."""
-    out, lanes = np.empty((len(starts), count, model.height)), np.zeros((model.height, LANES))
-    for first in range(0, len(starts), LANES):
-        for j in range(LANES):
-            for i in range(STATE):
-                lanes[i, j] = starts[min(first + j, len(starts) - 1), i]
-        for k in range(count):
-            advance(model.address, lanes, model.values, model.lapse, model.steps)
-            for j in range(min(LANES, len(starts) - first)):
-                for i in range(model.height):
-                    if i < STATE and model.wraps[i]:
-                        lanes[i, j] -= model.wraps[i] * np.rint(lanes[i, j] / model.wraps[i])
-                    out[first + j, k, i] = lanes[i, j]
+    """[start, sample, row]: the state and every signal, for `count` samples after each of the states `starts`."""
+    stepper, shared = model.stepper, (model.lapse / model.steps, *model.values)
+    out = np.empty((len(starts), count, stepper.rows))
+    iterate(Stages(0, stepper.step, stepper.read), starts, out.swapaxes(0, 1), shared, model.steps)
     return out
+
+
+def states_of(model: Model, run: Floats) -> Floats:
+    """The states of a free run."""
+    return run[..., : len(model.wraps)]
 
 
 def samples_of(model: Model, run: Floats) -> Floats:

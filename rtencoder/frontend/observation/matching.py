@@ -14,7 +14,7 @@ _MOST = 8192  # stretches
 
 
 class Matcher:
-    """From runs of `states` [run, sample, 3] and their `samples` [run, sample, channel], and a stretch's `length`."""
+    """From runs of `states` and of their `samples`, each [run, sample, column], and a stretch's `length`."""
 
     def __init__(self, states: Floats, samples: Floats, length: int) -> None:
         self._taps = np.unique(np.linspace(1, length, _TAPS).astype(int))

@@ -5,23 +5,23 @@ innovations' running mean, scaled to be 1 if they are white. Where it grows too 
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
-from rtencoder.common.arrays import Bools, Floats
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation import following as at
 from rtencoder.frontend.observation.equations import fitted_model, section_of, states_at
-from rtencoder.frontend.observation.kalman import new_estimate, restart, run_free, samples_of
+from rtencoder.frontend.observation.kalman import Estimate, new_estimate, restart, run_free, samples_of, states_of
 from rtencoder.frontend.observation.matching import Matcher
+from rtencoder.frontend.stream import UNBROKEN, Breaks
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.flags import UNCERTAIN, UNSURE
+from rtencoder.kernels.flags import NO_SYMBOL, UNCERTAIN, UNSURE
 from rtencoder.kernels.values import Located
-from rtencoder.partition.model import Partition
+from rtencoder.partition.fit import Fit
 from rtencoder.systems.flow import Flow
-from rtencoder.systems.stepper import STATE
 
 # Tuned on the records of docs/fitting.md.
 _EAGER = 8  # failures after which a lock is sought once a trial, and not once a cycle
@@ -31,49 +31,51 @@ _LOST = 12.0  # times the recording's usual misfit. On the measured circuits, th
 _DROWNED = 0.5  # of a channel's standard deviation: noise at which the signal counts as gone
 _PATIENCE = 2.0  # times the longest cycle, with no crossing, after which the lock is lost
 
+_MOST_LOST = 0.1  # the share of cycles from which the user is told. Chosen
+NOT_FOLLOWED = (
+    "Is it the fitted oscillator's signal, from the same channel, in the recording's units and at its rate? "
+    "If the oscillator has changed, fit it again"
+)
+
 # Layout.
 _PIECE = 1 << 14  # means taken at a time
 _JOINED = 2  # in place of 1, for a suspect point that begins a later run
 _ROUND = np.exp(2j * np.pi * np.arange(8) / 8)  # the places on an ellipse whose symbols are compared
 
 
-@dataclass(slots=True, eq=False)
-class Observed(Located):
-    """A result, with each point, its sample, and how badly the samples round it fit: 1 if only by white noise.
-
-    While the signal is lost, there is a point that is not finite for each mean cycle.
-    """
-
-    misfit: Floats
-    joined: Bools  # whether it is the first of a later run
-
-
 class Oscillator:
-    """What the observers of one fitted partition share."""
+    """What the observers of one fitted partition share. Another `fit` may take the place of the partition's own."""
 
-    def __init__(self, partition: Partition, flow: Flow, horizon: int | None = None) -> None:
-        assert partition.fit
-        self.fit, self.flow, self.encoder = partition.fit, flow, Encoder(partition, horizon)
+    def __init__(self, encoder: Encoder, flow: Flow, fit: Fit | None = None) -> None:
+        partition = encoder.partition
+        fit = fit or partition.fit
+        assert fit
+        self.fit, self.flow, self.encoder = fit, flow, encoder
         self.model, self.section = fitted_model(flow, self.fit), section_of(flow)
-        cycle, points = self.fit.cycle / self.fit.stride, partition.orbits.points
+        cycle, points = self.fit.cycle / self.fit.stride, partition.orbits.states
         starts = states_at(flow, points[np.arange(_KNOWN[0]) * len(points) // _KNOWN[0]])
         runs = run_free(self.model, starts, round(_KNOWN[1] * cycle))
         samples = samples_of(self.model, runs)
-        self.matcher = Matcher(runs[..., :STATE], samples, round(_MATCHED * cycle))
+        self.matcher = Matcher(states_of(self.model, runs), samples, round(_MATCHED * cycle))
         self.deviations = np.nanstd(samples, axis=(0, 1))  # of each channel
         loudest = np.maximum((_DROWNED * self.deviations) ** 2, 4 * self.model.variances)
         patience = _PATIENCE * self.fit.longest / self.fit.stride
         self.limits = at.Limits(cycle, patience, self.fit.misfit, _LOST * self.fit.misfit, loudest)
+        self.columns = at.STATE + flow.size  # of the rows that `follow` gives
         self._warm_up()
+
+    def new_estimate(self) -> Estimate:
+        """With room for a section state."""
+        return new_estimate(self.model, self.flow.size)
 
     def _warm_up(self) -> None:
         """So that nothing compiles in mid-stream."""
-        estimate, memory, out = new_estimate(self.model, 2), at.new_memory(self.model, 0), np.empty((1, at.COLUMNS))
+        estimate, memory, out = self.new_estimate(), at.new_memory(self.model, 0), np.empty((1, self.columns))
         restart(self.model, estimate, self.model.centre)
         at.follow(self.model, self.section, self.limits, estimate, memory, np.zeros((0, len(self.model.rows))), out)
         at.release(estimate, memory, out[0])
 
-    def encode(self, rows: Floats) -> Observed:
+    def encode(self, rows: Floats) -> Located:
         """Flag each symbol, and mark each prediction, that is not the same all round its point's error ellipse."""
         fit, width = self.fit, self.encoder.partition.frame.width
         xx, yy = (fit.sigmas**2 * rows[:, [at.XX, at.YY]].clip(0) + (fit.border_error * width) ** 2 + 1e-300).T
@@ -82,37 +84,55 @@ class Oscillator:
         rim = np.dstack(
             [np.outer(_ROUND.real, np.sqrt(xx)), np.outer(_ROUND.real, slant) + np.outer(_ROUND.imag, rest)]
         )
-        places = self.flow.wrapped(rows[:, :2] + np.concatenate([0 * rim[:1], rim]))
+        places = self.flow.wrapped(rows[:, at.STATE : at.STATE + 2] + np.concatenate([0 * rim[:1], rim]))
         found, shape = self.encoder.encode(places.reshape(-1, 2)), places.shape[:2]
         symbols, flags = found.symbols.reshape(shape), found.flags[: len(rows)]
         ahead, suspect = found.ahead.reshape(*shape, self.encoder.horizon), rows[:, at.SUSPECT] > 0
         flags[(symbols != symbols[0]).any(axis=0) | suspect] |= UNCERTAIN
         ahead[0, ((ahead ^ ahead[0]) & (UNSURE - 1)).any(axis=0) | suspect[:, None]] |= UNSURE
         index = np.rint(rows[:, at.TIME]).astype(np.int64)
-        return Observed(
-            symbols[0], flags, ahead[0], places[0], index, rows[:, at.MISFIT], rows[:, at.SUSPECT] == _JOINED
-        )
+        return Located(symbols[0], flags, ahead[0], places[0], index, rows[:, at.SUSPECT] == _JOINED)
 
 
 class Observer:
-    """One stream, which starts at sample `first`. Its first cycle goes on finding the state, and gives no point."""
+    """A `SampleStream` from sample `first` on. Its first cycle goes on finding the state, and gives no point.
+
+    While the signal is lost, there is a point that is not finite for each mean cycle.
+    """
 
     def __init__(self, oscillator: Oscillator, first: int = 0) -> None:
         self._of, self._cycle = oscillator, oscillator.limits.cycle
-        self._estimate = new_estimate(oscillator.model, 2)
+        self._estimate = oscillator.new_estimate()
+        self._cycles = self._lost_cycles = 0
         self._begin(first, False)
 
-    def feed(self, samples: Floats, last: bool = False, joins: Iterable[int] = (), lost: int = 0) -> Observed:
-        """The points that `samples` (n, channels) settle; with `last`, all that are left.
+    def feed(self, samples: Floats, last: bool = False, breaks: Breaks = UNBROKEN) -> Located:
+        """See `SampleStream`."""
+        found = self._of.encode(self.rows(samples, last, breaks))
+        self._cycles += len(found.symbols)
+        self._lost_cycles += int(np.count_nonzero(found.symbols == NO_SYMBOL))
+        return found
 
-        Before each of the rows `joins`, a run ends and another begins. So it does after `lost` samples.
-        """
-        parts = [self._skip(lost)] if lost else []
-        for number, run in enumerate(np.split(samples, list(joins))):
+    def rows(self, samples: Floats, last: bool = False, breaks: Breaks = UNBROKEN) -> Floats:
+        """The same cycles before they are encoded, in the layout of `following.py`. Each break ends a run."""
+        parts = [self._skip(breaks.lost)] if breaks.lost else []
+        for number, run in enumerate(np.split(samples, breaks.joins)):
             if number:
                 parts.append(self._skip(0))
             parts.append(self._take(run))
-        return self._of.encode(np.concatenate([*parts, self._finish()] if last else parts))
+        return np.concatenate([*parts, self._finish()] if last else parts)
+
+    def report(self) -> dict[str, Any]:
+        """Nothing."""
+        return {}
+
+    def conclusion(self) -> list[str]:
+        """See `SampleStream`."""
+        cycles, lost = self._cycles, self._lost_cycles
+        if cycles == lost:
+            raise RtencoderError(f"no cycle in the signal follows the fitted equations. {NOT_FOLLOWED}")
+        warning = f"warning: the signal was lost for {lost} of {cycles} cycles, which are flagged. {NOT_FOLLOWED}"
+        return [warning] * (lost > _MOST_LOST * cycles)
 
     def _skip(self, lost: int) -> Floats:
         """End the run, and begin another after so many samples."""
@@ -130,7 +150,7 @@ class Observer:
         self._given = 0.0  # the time of the latest point
 
     def _take(self, samples: Floats) -> Floats:
-        parts: list[Floats] = [np.zeros((0, at.COLUMNS))]
+        parts: list[Floats] = [np.zeros((0, self._of.columns))]
         stride = self._of.fit.stride
         for first in range(0, len(samples), _PIECE * stride):
             piece = np.concatenate([self._rest, samples[first : first + _PIECE * stride]])
@@ -143,7 +163,7 @@ class Observer:
         return np.concatenate(parts)
 
     def _run(self, memory: Floats, means: Floats) -> tuple[Floats, bool]:
-        of, out = self._of, np.empty((len(means) + 2, at.COLUMNS))
+        of, out = self._of, np.empty((len(means) + 2, self._of.columns))
         count, lost = at.follow(of.model, of.section, of.limits, self._estimate, memory, means, out)
         return out[:count].copy(), lost
 
@@ -151,7 +171,7 @@ class Observer:
         """Try for a lock at the first mean in hand. Failing that, let some cycles go."""
         trial, locks = self._held[: math.ceil(_TRIAL * self._cycle)], []
         for state in self._of.matcher.states_before(trial) if np.isfinite(trial).all() else ():
-            self._estimate, memory = new_estimate(self._of.model, 2), at.new_memory(self._of.model, self._clock)
+            self._estimate, memory = self._of.new_estimate(), at.new_memory(self._of.model, self._clock)
             restart(self._of.model, self._estimate, state)
             rows, lost = self._run(memory, trial)
             locks += [] if lost else [(memory[at.SQUARES], memory, self._estimate, rows)]
@@ -173,7 +193,7 @@ class Observer:
         if self._memory is None:
             times = np.arange(self._given + self._cycle, self._clock + len(self._held), self._cycle)
             return self._passed(len(self._held), self._blanks(times))
-        row = np.empty((1, at.COLUMNS))
+        row = np.empty((1, self._of.columns))
         return self._passed(0, row[: at.release(self._estimate, self._memory, row[0])])
 
     def _passed(self, count: int, rows: Floats) -> Floats:
@@ -186,6 +206,6 @@ class Observer:
         return rows
 
     def _blanks(self, times: Floats) -> Floats:
-        rows = np.full((len(times), at.COLUMNS), np.nan)
+        rows = np.full((len(times), self._of.columns), np.nan)
         rows[:, at.TIME] = times
         return rows

@@ -6,18 +6,18 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from rtencoder.common.arrays import Floats, Ints
+from rtencoder.equations.machine_code import ROW
 from rtencoder.frontend.observation.equations import fitted_model, states_at
 from rtencoder.frontend.observation.kalman import Model
-from rtencoder.jit import compiled
+from rtencoder.jit import call_address, compiled
 from rtencoder.partition.fit import Fit
 from rtencoder.systems.flow import AutonomousFlow, Flow
-from rtencoder.systems.stepper import LANES, STATE, advance
 
 _SAMPLES = 1 << 18  # made at a time, roughly: a budget
 
 
 def played(flow: Flow, fit: Fit, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
-    """Samples (n, channels) along chunks of section points, the first on the section; and each cycle's length."""
+    """Samples (n, channels) along chunks of section states, the first on the section; and each cycle's length."""
     model = fitted_model(flow, fit)._replace(lapse=fit.lapse, steps=math.ceil(fit.steps / fit.stride))
     clock, done, size = 0.0, 0, math.ceil(_SAMPLES / fit.cycle)
     for points in (chunk[first : first + size] for chunk in chunks for first in range(0, len(chunk), size)):
@@ -38,16 +38,19 @@ def along(model: Model, starts: Floats, lengths: Floats, clock: float, rows: Int
 
     The `clock` is the first one's time, from the next sample. That for the cycle after the last is returned too.
     """
-    out, lanes = np.empty((int(lengths.sum()) + 3, len(rows))), np.zeros((model.height, LANES))
-    taken = 0
+    out, lanes = np.empty((int(lengths.sum()) + 3, len(rows))), np.zeros((model.stepper.rows, ROW))
+    shared, taken = np.zeros(1 + len(model.values)), 0
+    for i in range(len(model.values)):
+        shared[1 + i] = model.values[i]
     for cycle in range(len(starts)):
-        for i in range(STATE):
-            for j in range(LANES):
-                lanes[i, j] = starts[cycle, i]
+        for i in range(starts.shape[1]):
+            lanes[i, 0] = starts[cycle, i]
         share = taken - clock
         clock += lengths[cycle]
         while taken < clock:
-            advance(model.address, lanes, model.values, share * model.lapse, model.steps)
+            shared[0] = share * model.lapse / model.steps
+            call_address(model.stepper.step, (lanes, shared, 1, model.steps))
+            call_address(model.stepper.read, (lanes, shared, 1, 1))
             for c in range(len(rows)):
                 out[taken, c] = lanes[rows[c], 0]
             taken, share = taken + 1, 1.0

@@ -13,7 +13,7 @@ from offline.fitting.record import read_record
 from offline.fitting.search import best_fit
 from offline.fitting.verdict import faults_of
 from offline.progress import Progress
-from rtencoder import RtencoderError
+from rtencoder import Encoder, RtencoderError
 from rtencoder.files.table import Reading, Table
 from rtencoder.frontend.observation.observer import Observer, Oscillator
 from rtencoder.frontend.points_to_samples import waveform
@@ -174,7 +174,7 @@ def test_a_driven_oscillator_is_fitted_and_read_from_any_phase(name, signal, sta
     assert partition.fit.cycle == pytest.approx(41.7, rel=2e-4)
     rate = 41.7 * (1 + 2e-4)  # another day's clock
     samples = measured(np.concatenate([part for part, _ in waveform(signal_of(flow, signal), [run], rate)]), 0.02, 1)
-    seen = Observer(Oscillator(partition, flow_of(partition))).feed(samples[10_011:, None], last=True)
+    seen = Observer(Oscillator(Encoder(partition), flow_of(partition))).feed(samples[10_011:, None], last=True)
     cycles = (seen.index + 10_011) / rate
     assert np.abs(cycles - cycles.round())[seen.flags == 0].max() < 0.05
     assert (np.diff(cycles.round()) == 1).all()

@@ -33,7 +33,7 @@ def read(name, column):
 
 
 def encoded(partition, samples):
-    points, index = Sampler(partition.front_end).feed(samples)
+    points, index = Sampler(partition.front_end).points(samples)
     return rtencoder.Encoder(partition).encode(points), index
 
 
@@ -139,11 +139,11 @@ def test_the_front_end_follows_a_drive_from_any_phase(laser, driven, ppm):
 def test_a_lost_drive_is_flagged_and_found_again_however_the_stream_is_cut(laser, driven):
     fresh = Trace.of(flow_of(laser), laser, 900, seed=2).digitised(0.01)
     samples = np.concatenate([fresh.samples[:15_000], np.full(5025, 90.0), [np.nan], fresh.samples[15_000:]])
-    points, index = Sampler(driven.front_end).feed(samples)
+    points, index = Sampler(driven.front_end).points(samples)
     assert np.isnan(points[(index > 16_500) & (index < 20_000)]).all()
     assert np.isfinite(points[index > 23_000]).all()
     sampler = Sampler(driven.front_end)
-    parts = [sampler.feed(part)[0] for part in np.split(samples, np.cumsum([0, 1, 3, 70, 700] * 50))]
+    parts = [sampler.points(part)[0] for part in np.split(samples, np.cumsum([0, 1, 3, 70, 700] * 50))]
     np.testing.assert_array_equal(np.concatenate(parts), points)
 
 
@@ -253,7 +253,7 @@ def test_the_kernel_of_monotone_fits_equals_scipys():
 def test_choices_can_be_overridden(trace):
     partition = offline.build_recording(trace, offline.Choices(section="min", smooth=17, lag=40))
     assert (partition.alphabet, partition.origin.parameters["lag"], partition.front_end.delay) == (2, 40, 8)
-    assert (trace[Sampler(partition.front_end).feed(trace)[1]] < trace.mean()).all()
+    assert (trace[Sampler(partition.front_end).points(trace)[1]] < trace.mean()).all()
 
 
 @pytest.mark.quick

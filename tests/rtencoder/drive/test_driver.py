@@ -15,7 +15,7 @@ from helpers import FITTED, ROOT, assert_refused, run, wire
 from plants import Plant, drive, received
 
 import rtencoder
-from rtencoder import Driver, RtencoderError
+from rtencoder import Driver, Encoder, RtencoderError
 from rtencoder.drive import regulator
 from rtencoder.frontend.observation.observer import Observer, Oscillator
 from rtencoder.link.clearance import make_graph
@@ -64,7 +64,7 @@ def test_it_holds_between_messages_and_sends_each_in_turn():
     assert (driver.status, driver.busy) == ("holding", False)
     driver.send(b"third")
     late = drive(driver, plant, MOST)
-    seen = Observer(Oscillator(PARTITION, flow_of(PARTITION))).feed(early.samples[:, None], last=True)
+    seen = Observer(Oscillator(Encoder(PARTITION), flow_of(PARTITION))).feed(early.samples[:, None], last=True)
     receiver = listen_to_observer(PARTITION, Code(make_graph(PARTITION)), [seen])
     assert (receiver.message(), [other.length for other in receiver.others]) == ((b"first", []), [10])
     assert (received(PARTITION, late.samples), driver.losses) == (b"third", 0)

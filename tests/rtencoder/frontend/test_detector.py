@@ -10,10 +10,11 @@ from scipy.integrate import solve_ivp
 from scipy.signal import butter, lfilter
 
 from rtencoder import RtencoderError
-from rtencoder.frontend.detection.detector import Detected, Detector
+from rtencoder.frontend.detection.detector import Detector
 from rtencoder.frontend.detection.resampling import filtered_at, make_filter
 from rtencoder.frontend.detection.trellis import advance, make_trellis, new_scores, own_shapes
 from rtencoder.frontend.points_to_samples import waveform
+from rtencoder.kernels.values import Located
 from rtencoder.systems.catalogue import open_flow
 from rtencoder.systems.signals import signal_of
 
@@ -104,7 +105,7 @@ def test_the_result_does_not_depend_on_the_cuts(link):
     whole, detector = link.detect(samples), Detector(link.free, link.encoder)
     cuts = np.cumsum(np.random.default_rng(0).choice([0, 1, 7, 100, 3000], 300))
     parts = [*map(detector.feed, np.split(samples, cuts)), detector.feed(np.zeros(0), last=True)]
-    for field in fields(Detected):
+    for field in fields(Located):
         joined = np.concatenate([getattr(part, field.name) for part in parts])
         np.testing.assert_array_equal(joined, getattr(whole, field.name), field.name)
 

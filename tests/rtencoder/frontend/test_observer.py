@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import rtencoder
 from offline.fitting.filtering import filtered
+from rtencoder import Encoder
 from rtencoder.frontend.observation.observer import Observer, Oscillator
 from rtencoder.frontend.observation.playback import played
 from rtencoder.frontend.states_to_points import CrossingFinder
@@ -25,7 +26,7 @@ FIELDS = "symbols", "flags", "ahead", "index"
 
 @pytest.fixture(scope="module")
 def oscillator():
-    return Oscillator(PARTITION, flow_of(PARTITION))
+    return Oscillator(Encoder(PARTITION), flow_of(PARTITION))
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +40,7 @@ def observed(oscillator, samples):
 
 def judged(oscillator, seen, path):
     """Which points are wrong without a flag, and each one's true crossing."""
-    true = CrossingFinder(PARTITION.origin.plane).feed(path, last=True)
+    true = CrossingFinder(PARTITION.origin.plane).crossings(path, last=True)
     nearest = np.abs(seen.index[:, None] - true.samples).argmin(axis=1)
     symbols = oscillator.encoder.encode(true.points[nearest]).symbols
     return (seen.flags == 0) & (seen.symbols != symbols), true._make(part[nearest] for part in true)
@@ -62,7 +63,7 @@ def test_it_finds_every_crossing_even_in_more_noise_than_it_was_fitted_in(oscill
     seen = observed(oscillator, measured(path[:, 0], noise))
     wrong, true = judged(oscillator, seen, path)
     assert np.abs(seen.index - true.samples).max() <= 1
-    assert len(CrossingFinder(PARTITION.origin.plane).feed(path, last=True).samples) - len(set(true.samples)) <= 2
+    assert len(CrossingFinder(PARTITION.origin.plane).crossings(path, last=True).samples) - len(set(true.samples)) <= 2
     assert np.std((seen.points - true.points)[:, 0] / PARTITION.frame.width[0]) < noise / 3
     assert wrong.mean() < 0.001
     assert np.mean(seen.flags != 0) < flagged
@@ -103,7 +104,7 @@ def averaging():
     flow = flow_of(PARTITION)
     samples = np.concatenate([part for part, _ in played(flow, fit, [flow.run(flow.start()[None], 40)[:, 0]])])
     samples[2500:3100] = np.nan
-    return Oscillator(replace(PARTITION, fit=fit), flow), samples
+    return Oscillator(Encoder(PARTITION), flow, fit), samples
 
 
 @settings(max_examples=20)

@@ -21,7 +21,7 @@ def helix(samples_a_turn, turns=6):
 
 @pytest.mark.parametrize(("samples", "error"), [(50, 1e-9), (13, 1e-4), (5, 0.2)])
 def test_crossings_are_as_near_the_true_ones_as_they_claim(samples, error):
-    found = CrossingFinder(SLANT).feed(helix(samples), last=True)
+    found = CrossingFinder(SLANT).crossings(helix(samples), last=True)
     angles = 2 * np.pi * (np.arange(6) + 3 / 8)
     misses = np.abs(found.points - np.column_stack([np.cos(angles), angles]))
     assert misses.max() < error
@@ -33,8 +33,8 @@ def test_crossings_are_as_near_the_true_ones_as_they_claim(samples, error):
 def test_the_cuts_between_chunks_change_nothing(cuts, hole):
     states = helix(20)
     states[hole : hole + 2] = np.nan
-    whole, finder = CrossingFinder(SLANT).feed(states, last=True), CrossingFinder(SLANT)
-    parts = [*map(finder.feed, np.split(states, sorted(cuts))), finder.feed(states[:0], last=True)]
+    whole, finder = CrossingFinder(SLANT).crossings(states, last=True), CrossingFinder(SLANT)
+    parts = [*map(finder.crossings, np.split(states, sorted(cuts))), finder.crossings(states[:0], last=True)]
     for mine, theirs in zip(zip(*parts, strict=True), whole, strict=True):
         np.testing.assert_array_equal(np.concatenate(mine), theirs)
     assert np.isnan(whole.points).any()

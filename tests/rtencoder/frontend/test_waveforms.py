@@ -25,19 +25,19 @@ def test_the_sampler_equals_naive_and_ignores_the_cuts(seed, period, stride, cha
     rng = np.random.default_rng(seed)
     samples = np.sin(np.arange(600) / 5)[:, None] + 0.1 * rng.normal(size=(600, channels))
     front = FrontEnd(rng.random((3, 9, channels)), 4, ("a", "b")[:channels], period, period / 3, 0.1, 0.5, stride)
-    points, index = Sampler(front).feed(samples)
+    points, index = Sampler(front).points(samples)
     expected = naive.section(front, samples)
     assert len(expected) > 10
     np.testing.assert_allclose(np.column_stack([points, index]), expected, atol=1e-9)
     sampler = Sampler(front)
-    parts = [sampler.feed(part) for part in np.split(samples, sorted(cuts))]
+    parts = [sampler.points(part) for part in np.split(samples, sorted(cuts))]
     assert b"".join(part.tobytes() for part, _ in parts) == points.tobytes()
     np.testing.assert_array_equal(np.concatenate([part for _, part in parts]), index)
 
 
 def test_a_start_on_the_section_chatter_and_nan():
     sampler = Sampler(FrontEnd(np.ones((3, 1, 1)), 0, ("x",), hysteresis=0.5))
-    points, index = sampler.feed([0, 0, 1, -1, 0.1, -0.1, 0.1, 1, -1, np.nan, np.nan, 1, -1, 3])
+    points, index = sampler.points([0, 0, 1, -1, 0.1, -0.1, 0.1, 1, -1, np.nan, np.nan, 1, -1, 3])
     assert index.tolist() == [4, 9, 12]
     assert np.isnan(points[:, 0]).tolist() == [False, True, False]
 

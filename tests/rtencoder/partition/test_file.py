@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rtencoder
-from rtencoder import RtencoderError
+from rtencoder import Encoder, RtencoderError
 from rtencoder.frontend.observation.observer import Observer, Oscillator
 from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.partition.file import dumps, loads, seal
@@ -132,7 +132,7 @@ def test_a_version_3_file_opens_whole_and_means_the_same():
     driven = rtencoder.load(DRIVEN)
     assert dumps(driven) == DRIVEN.read_bytes()
     assert (driven.front_end.memory, len(driven.recorded.fitted), len(driven.recorded.held_out)) == (32, 232, 50)
-    points, index = Sampler(driven.front_end).feed(np.load(DRIVEN.with_suffix(".npy")))
+    points, index = Sampler(driven.front_end).points(np.load(DRIVEN.with_suffix(".npy")))
     result = rtencoder.Encoder(driven).encode(points)
     spelled = "".join("?" if flags else str(symbol) for symbol, flags in zip(result.symbols, result.flags, strict=True))
     assert spelled == "?" * 16 + "0101110?101110101111011010111?10?10?101?10?1011010110101110?101?10?1011?10?10?101"
@@ -146,6 +146,6 @@ def test_a_version_4_file_opens_whole_and_means_the_same():
     assert (fitted.columns, fitted.fit.channels[0].signal, fitted.rate, fitted.warnings) == (("CH1",), "x", 1e4, [])
     assert fitted.origin.parameters == pytest.approx({"a": 0.20013, "b": 0.20008, "c": 5.6973}, rel=1e-4)
     samples = np.load(FITTED.with_suffix(".npy")).astype(float)[:, None]
-    seen = Observer(Oscillator(fitted, flow_of(fitted))).feed(samples, last=True)
+    seen = Observer(Oscillator(Encoder(fitted), flow_of(fitted))).feed(samples, last=True)
     assert "".join(map(str, seen.symbols)) == "10010010111111001011001001011110110110"
     assert (seen.flags.any(), seen.index[0], seen.index[-1]) == (False, 84, 1880)

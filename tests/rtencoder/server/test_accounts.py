@@ -91,7 +91,7 @@ class Link(RuleBasedStateMachine):
             sender.delivered += range(reply.seq, reply.seq + len(reply.symbols))
             assert len(sender.delivered) == sender.fresh
         if sender.unit == "samples" and seq >= sender.furthest - (stop - seq) and due <= seq and stop - seq > 400:
-            assert len(reply.index) >= len(Sampler(scope().front_end).feed(SAMPLES[seq:stop])[1]) - 2 - reply.repeated
+            assert len(reply.index) >= len(Sampler(scope().front_end).points(SAMPLES[seq:stop])[1]) - 2 - reply.repeated
 
     @rule()
     def restart_the_server(self):

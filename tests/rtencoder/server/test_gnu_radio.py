@@ -64,7 +64,7 @@ def test_a_publisher_gets_a_hint_or_is_subscribed_to(encoder, points, tmp_path):
 
 def test_raw_samples(scope, trace):
     partition = rtencoder.load(scope)
-    expected = rtencoder.Encoder(partition).encode(Sampler(partition.front_end).feed(trace)[0]).symbols
+    expected = rtencoder.Encoder(partition).encode(Sampler(partition.front_end).points(trace)[0]).symbols
     with (
         local_server(scope, "--raw", "--pass-tags") as (_, ends),
         wire(zmq.PUSH, ends["in"]) as push,

@@ -12,7 +12,6 @@ from scipy.special import j0
 import rtencoder
 from rtencoder import RtencoderError
 from rtencoder.systems.catalogue import open_flow
-from rtencoder.systems.integrators import step_cost
 
 MATRIX = np.array([[0, -1, -1], [1, 0.2, 0], [0, 0, -5.7]])
 
@@ -66,7 +65,7 @@ def test_the_compiled_field_equals_the_given_one(f, args):
 def test_its_numbers_are_parameters_and_it_costs_what_ours_does():
     flow = open_flow(rtencoder.ode(lorenz, (1, 1, 20), args=(10, 28)), {"rho": 35})
     assert flow.parameters == {"sigma": 10, "rho": 35, "beta": 8 / 3}
-    assert step_cost(flow.system.field) == step_cost(open_flow("lorenz").system.field)
+    assert flow.step_cost == open_flow("lorenz").step_cost
 
 
 @pytest.mark.parametrize(
@@ -79,9 +78,9 @@ def test_its_numbers_are_parameters_and_it_costs_what_ours_does():
         (lambda t, y: [j0(y[0]), 1, 1], (1, 1, 1), {}, r"cannot be compiled.*math or NumPy"),
         (lambda t, y: y + np.random.default_rng().random(), (1, 1, 1), {}, "more than its arguments"),
         (lambda t, y: y[:2], (1, 1, 1), {}, r"2 value\(s\) for 3"),
-        (lambda t, y: y, (1, 1, 1, 1), {}, "4 dimensions.*recording"),
-        (lambda t, y: y, (1, 1, 1), {"period": 1}, "4 dimensions, with its drive.*recording"),
-        (lambda t, y: y * np.cos(t), (1, 1, 1), {}, "depends on t.*recording"),
+        (lambda t, y: y, [1] * 9, {}, "9 variables.*recording"),
+        (lambda t, y: y, [1] * 9, {"period": 1}, "9 variables.*recording"),
+        (lambda t, y: y * np.cos(t), (1, 1, 1), {}, "depends on t.*give its period"),
         (lambda t, y: y * np.cos(t), (1, 1), {}, "give its period"),
         (lambda t, y: y, (1, 1, 1), {"sextion": "x"}, "sextion"),
     ],
@@ -95,8 +94,8 @@ def test_another_form_is_told_the_right_one(f, start, more, cause):
     ("system", "cause"),
     [
         (rtencoder.Autonomous(field=lambda t, y, a=1.0: [y[0], y[1], y[2]], start=(1, 1, 1)), r"rtencoder\.ode"),
-        (rtencoder.Autonomous(field=lambda x, y, z: (j0(x), y, z), start=(1, 1, 1)), r"uses `j0`.*The form is"),
-        (rtencoder.Autonomous(field=lambda x, y, z, w: (x, y, z, w), start=(1, 1, 1, 1)), "recording"),
+        (rtencoder.Autonomous(field=lambda x, y, z: (j0(x), y, z), start=(1, 1, 1)), r"`j0` is not.*The form is"),
+        (rtencoder.Autonomous(field=lambda *state: state, start=[1] * 9), "recording"),
         (lorenz, r"not a function.*rtencoder\.ode"),
     ],
 )

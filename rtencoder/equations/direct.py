@@ -1,0 +1,67 @@
+"""A function that cannot be traced, compiled by Numba. Formulas call it by its address, as one operation."""
+
+import inspect
+import types
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+from numba.np.unsafe.ndarray import to_fixed_tuple
+
+from rtencoder.common.arrays import Floats
+from rtencoder.equations.overlay import copied
+
+_POINTER = numba.types.CPointer(numba.types.float64)
+
+
+class External:
+    """`function` takes so many numbers, and returns so many. If it has a `state_size`, it takes (t, y, ...).
+
+    Numba freezes the globals that a function reads. So each is compiled from a fresh copy, and none is cached.
+    """
+
+    def __init__(self, function: Callable[..., Any], inputs: int, outputs: int, state_size: int = 0) -> None:
+        self.outputs, self._made_from = outputs, (function, inputs, outputs, state_size)
+        compiled, rest = _compiled(function, {}), inputs - 1 - state_size
+
+        def of_numbers(given: Floats) -> Any:
+            return compiled(*to_fixed_tuple(given, inputs))
+
+        def of_time_and_state(given: Floats) -> Any:
+            return compiled(given[0], given[1 : 1 + state_size].copy(), *to_fixed_tuple(given[1 + state_size :], rest))
+
+        results_of = numba.njit(of_time_and_state if state_size else of_numbers, error_model="numpy")
+
+        def one_result(given: Any, results: Any) -> None:
+            results[0] = results_of(numba.carray(given, inputs))
+
+        def several_results(given: Any, results: Any) -> None:
+            for k, value in enumerate(np.asarray(results_of(numba.carray(given, inputs)))[:outputs]):
+                results[k] = value
+
+        signature = numba.types.void(_POINTER, _POINTER)
+        self._native = numba.cfunc(signature, error_model="numpy")(several_results if outputs > 1 else one_result)
+        self.address: int = self._native.address
+
+    def __call__(self, values: Sequence[float]) -> Floats:
+        given, results = np.array(values, dtype=float), np.full(self.outputs, np.nan)
+        call = self._native.ctypes
+        call(given.ctypes.data_as(call.argtypes[0]), results.ctypes.data_as(call.argtypes[1]))
+        return results
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return External, self._made_from
+
+
+def _compiled(function: Any, copies: dict[int, Any]) -> Any:
+    """With the functions of its own file that it calls, and any that the user has compiled."""
+    function = getattr(function, "py_func", function)
+    if not isinstance(function, types.FunctionType):
+        raise TypeError(f"a {type(function).__name__} is no plain function")
+
+    def helper(value: Any) -> Any:
+        is_own = inspect.isfunction(value) and value.__globals__ is function.__globals__
+        return _compiled(value, copies) if is_own or hasattr(value, "py_func") else value
+
+    return numba.njit(copied(function, helper, copies), error_model="numpy")

@@ -1,0 +1,149 @@
+"""Formulas as machine code, by LLVM. Kernels call it by its address, so they are compiled once for all systems.
+
+A formula compiles in some hundredths of a second, so nothing of it is cached on disk, where it could go stale. Only
+numbers and our own names reach the compiler.
+"""
+
+import itertools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+
+from rtencoder.equations.formula import Formula
+from rtencoder.equations.instructions import DOUBLE, INTEGER, POINTER, Translation
+
+LANES = 256  # runs that go side by side
+ROW = LANES + 8  # numbers from one row of lanes to the next. At a power of two, all would share one set of the cache
+_VECTOR = 8  # lanes at a time: one register of AVX-512, or two of AVX2
+
+_COMPILING = threading.Lock()
+_NUMBERS = itertools.count()
+
+
+@cache
+def lane_loop(formula: Formula, rows: int) -> int:
+    """The address of `void f(double lanes[][ROW], double *shared, int64 count, int64 repeats)`.
+
+    The formula takes the first `rows` of a lane, the number of the repeat, and then what all lanes share. Its outputs
+    replace the lane's first rows. The repeats are the outer loop, so lanes fill vector registers, and what they have in
+    common, such as a drive's cosine, is computed once.
+    """
+
+    def write(builder: Any, lanes: Any, shared: Any, count: Any, repeats: Any) -> None:
+        outer = Translation(builder, formula)
+        outer.give(
+            {number: _load(builder, shared, number - rows - 1) for number in range(rows + 1, len(formula.inputs))}
+        )
+        in_vectors = builder.and_(count, INTEGER(-_VECTOR))
+        with _counting(builder, INTEGER(0), repeats) as repeat:
+            middle = outer.extended({rows: builder.sitofp(repeat, DOUBLE)})
+            for first, stop, width in ((INTEGER(0), in_vectors, _VECTOR), (in_vectors, count, 1)):
+                with _counting(builder, first, stop, width) as lane:
+                    start = builder.gep(lanes, [lane])
+                    inner = middle.extended({row: _load(builder, start, row * ROW, width) for row in range(rows)})
+                    for row, output in enumerate(formula.outputs):
+                        if row >= rows or output != row:
+                            _store(builder, inner.widened(inner.values[output], width), start, row * ROW)
+
+    return _compiled(write, [POINTER, POINTER, INTEGER, INTEGER])
+
+
+def slope_columns(count: int) -> int:
+    """The length of a row of so many slopes, in whole registers."""
+    return -(-count // 4) * 4
+
+
+@cache
+def tangent_loop(step: Formula, readout: Formula, size: int, extra: int) -> int:
+    """The address of `void f(double *state, double *shared, double *out, double *slopes, double h, int64 repeats)`.
+
+    `step` takes a state of this `size`, a change of it, the changes of `extra` parameters, h, and what is shared. It
+    gives the next state and its change. `readout` takes a state and a change, and gives signals and their changes.
+
+    `out` gets the last state, and then its signals. `slopes` gets a row for each: a state's are against the first
+    state and the extra parameters, and a signal's against the last state. All slopes of a row share a vector register.
+    """
+    width = slope_columns(size + extra)
+    units = [ir.Constant(ir.VectorType(DOUBLE, width), [float(i == j) for j in range(width)]) for i in range(width)]
+
+    def write(builder: Any, state: Any, shared: Any, out: Any, slopes: Any, h: Any, repeats: Any) -> None:
+        outer, first_shared = Translation(builder, step), 2 * size + extra + 1
+        common = [_load(builder, shared, number) for number in range(len(step.inputs) - first_shared)]
+        outer.give(dict(enumerate([*units[size : size + extra], h, *common], 2 * size)))
+        starts, before = [*(_load(builder, state, i) for i in range(size)), *units[:size]], builder.block
+        with _counting(builder, INTEGER(0), repeats, at_least_once=True):
+            carried = [builder.phi(start.type) for start in starts]
+            inner = outer.extended(dict(enumerate(carried)))
+            ends = [inner.widened(inner.values[n], 1 if k < size else width) for k, n in enumerate(step.outputs)]
+            for phi, start, end in zip(carried, starts, ends, strict=True):
+                phi.add_incoming(start, before)
+                phi.add_incoming(end, builder.block)
+        signals = Translation(builder, readout)
+        signals.give(dict(enumerate([*ends[:size], *units[:size]])))
+        read = [signals.values[number] for number in readout.outputs]
+        pairs = zip([*ends[:size], *read[: len(read) // 2]], [*ends[size:], *read[len(read) // 2 :]], strict=True)
+        for row, (value, change) in enumerate(pairs):
+            _store(builder, value, out, row)
+            _store(builder, signals.widened(change, width), slopes, row * width)
+
+    return _compiled(write, [POINTER, POINTER, POINTER, POINTER, DOUBLE, INTEGER])
+
+
+def _load(builder: Any, array: Any, place: int, width: int = 1) -> Any:
+    kind = DOUBLE if width == 1 else ir.VectorType(DOUBLE, width)
+    return builder.load(builder.bitcast(builder.gep(array, [INTEGER(place)]), kind.as_pointer()), align=8)
+
+
+def _store(builder: Any, value: Any, array: Any, place: int) -> None:
+    builder.store(value, builder.bitcast(builder.gep(array, [INTEGER(place)]), value.type.as_pointer()), align=8)
+
+
+@contextmanager
+def _counting(builder: Any, first: Any, stop: Any, step: int = 1, at_least_once: bool = False) -> Iterator[Any]:
+    """A loop. If it runs `at_least_once`, what it has computed can be used after it."""
+    before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    if at_least_once:
+        builder.branch(body)
+    else:
+        builder.cbranch(builder.icmp_signed("<", first, stop), body, after)
+    builder.position_at_end(body)
+    index = builder.phi(INTEGER)
+    index.add_incoming(first, before)
+    yield index
+    index.add_incoming(following := builder.add(index, INTEGER(step)), builder.block)
+    builder.cbranch(builder.icmp_signed("<", following, stop), body, after)
+    builder.position_at_end(after)
+
+
+def _compiled(write: Callable[..., None], arguments: Sequence[Any]) -> int:
+    """The address of the function whose body `write` makes. It stays valid for as long as the process lives."""
+    module, name = ir.Module(), f"rtencoder_formula_{next(_NUMBERS)}"
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), name)
+    builder = ir.IRBuilder(function.append_basic_block())
+    write(builder, *function.args)
+    builder.ret_void()
+    with _COMPILING:
+        engine, parsed = _engine(), llvm.parse_assembly(str(module))
+        parsed.verify()
+        engine.add_module(parsed)
+        engine.finalize_object()
+        return int(engine.get_function_address(name))
+
+
+@cache
+def _engine() -> Any:
+    """For the processor that Numba compiles for."""
+    from numba import config  # importing it also prepares LLVM
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    cpu = llvm.get_host_cpu_name() if config.CPU_NAME is None else config.CPU_NAME
+    features = llvm.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    machine = target.create_target_machine(cpu, features, opt=3, codemodel="jitdefault", jit=True)
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)

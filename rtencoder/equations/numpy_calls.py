@@ -1,0 +1,97 @@
+"""Expressions in NumPy's arrays and functions."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rtencoder.equations.complex_numbers import COMPLEX_FUNCTIONS, ComplexExpression
+from rtencoder.equations.expression import Expression, Operand, Untraceable
+from rtencoder.equations.functions import REAL_FUNCTIONS
+
+
+class ExpressionArray(np.ndarray[Any, np.dtype[np.object_]]):
+    """An array of expressions and numbers. A plain one would branch at each comparison."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return through_ufunc(ufunc, method, *inputs, **options)
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(_as_index(key))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        super().__setitem__(_as_index(key), value)
+
+    def astype(self, *_: Any, **__: Any) -> Any:
+        """Numbers, also for conditions."""
+        return self * 1.0
+
+    real, imag = (property(lambda self, name=name: elementwise(name, self)) for name in ("real", "imag"))  # type: ignore[misc]
+
+
+def _as_index(key: Any) -> Any:
+    """A mask of conditions has to branch."""
+    return np.asarray(key).astype(bool) if isinstance(key, ExpressionArray) else key
+
+
+def as_objects(values: Any) -> Any:
+    """An array that can hold expressions."""
+    return np.array(values, dtype=object).view(ExpressionArray)
+
+
+def expressions_in(value: Any) -> Iterator[Expression]:
+    """At any depth of lists, arrays and dicts."""
+    if isinstance(value, Expression):
+        yield value
+    elif isinstance(value, ComplexExpression | dict):
+        yield from expressions_in(list(value.values()) if isinstance(value, dict) else value.parts)
+    elif isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+        for item in value.flat if isinstance(value, np.ndarray) else value:
+            yield from expressions_in(item)
+
+
+def is_known(value: Any) -> bool:
+    """Whether it holds no expression."""
+    return next(expressions_in(value), None) is None
+
+
+def elementwise(name: str, *operands: Any) -> Any:
+    """The function of this name, on expressions, numbers or arrays of them."""
+    if any(isinstance(one, np.ndarray | list | tuple) for one in operands):
+        return each(partial(elementwise, name), *operands)
+    is_complex = any(isinstance(one, ComplexExpression | complex | np.complexfloating) for one in operands)
+    if not any(isinstance(one, Operand) for one in operands) and hasattr(np, name) and name not in ("min", "max"):
+        return np.asarray(getattr(np, name)(*operands))[()]
+    if not (function := (COMPLEX_FUNCTIONS if is_complex else REAL_FUNCTIONS).get(name)):
+        kind = " of a complex number" * is_complex
+        raise Untraceable(f"`{name}`{kind} is not among the functions that are traced", expressions_in(operands))
+    return function(*operands)
+
+
+def each(function: Callable[..., Any], *operands: Any) -> Any:
+    """A function of numbers, broadcast over arrays."""
+    return _viewed(np.frompyfunc(function, len(operands), 1)(*map(_plain_array, operands)))
+
+
+def through_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    """What NumPy's `ufunc`, or one of its methods such as `reduce`, makes of expressions."""
+    inputs = tuple(map(_plain_array, inputs))
+    options = {key: value for key, value in options.items() if key in ("axis", "keepdims", "out")}
+    if targets := options.get("out"):
+        if any(target.dtype != object for target in targets):
+            raise Untraceable("it writes into an array of plain numbers", expressions_in(inputs))
+        options["out"] = tuple(map(np.asarray, targets))
+    if ufunc is not np.matmul:
+        ufunc = np.frompyfunc(partial(elementwise, ufunc.__name__), ufunc.nin, 1, identity=ufunc.identity)
+    result = getattr(ufunc, method)(*inputs, **options)
+    return targets[0] if targets else _viewed(result)
+
+
+def _plain_array(value: Any) -> Any:
+    """Of a kind that NumPy does not hand back to us."""
+    return np.array(value, dtype=object).view(np.ndarray)
+
+
+def _viewed(result: Any) -> Any:
+    return result.view(ExpressionArray) if isinstance(result, np.ndarray) else result
