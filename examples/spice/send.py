@@ -26,7 +26,7 @@ print("fitted:", ", ".join(f"{name} = {value:.4g}" for name, value in partition.
 # Drive. A unit of u moves x by alpha in a unit of time, which gives the current that it stands for.
 fit = partition.fit
 amperes = C1 * fit.channels[0].gain * partition.origin.parameters["alpha"] * fit.lapse / DT
-driver, currents = rtencoder.Driver(partition, "u", abs(LIMIT / amperes), delay=1, system=EQUATIONS), []
+driver, currents = rtencoder.Driver(partition, "u", abs(LIMIT / amperes), delay=1), []
 driver.send(text)
 
 
@@ -43,7 +43,7 @@ print(f"driven for {len(driven) * DT:.1f} s with {np.std(currents) * 1e6:.1f} µ
 with tempfile.TemporaryDirectory() as folder:
     rtencoder.save(partition, f"{folder}/chua.msgpack")
     np.save(f"{folder}/heard.npy", driven + 10 * noise * rng.normal(size=len(driven)))
-    command = ["receive", "chua.msgpack", "--system", EQUATIONS.resolve(), "--input", "heard.npy", "-o", "text"]
+    command = ["receive", "chua.msgpack", "--input", "heard.npy", "-o", "text"]
     subprocess.run([sys.executable, "-m", "rtencoder", *command], cwd=folder, check=True)
     print("received:", Path(folder, "text").read_text())
 

@@ -2,7 +2,7 @@
 
 With one positive exponent and strong damping, a section is nearly a curve, so two coordinates can tell its states
 apart. Among pairs of variables and mixtures of the leading principal components, the picture is the one in which a
-slightly noisy point tells its state best. Distances between states take each variable in its own range over the whole flow.
+slightly noisy point tells its state best. Distances between states take each variable in its range over the whole flow.
 The choice is our own.
 """
 

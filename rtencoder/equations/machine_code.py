@@ -19,7 +19,7 @@ from rtencoder.equations.instructions import DOUBLE, INTEGER, POINTER, Translati
 
 LANES = 256  # runs that go side by side
 ROW = LANES + 8  # numbers from one row of lanes to the next. At a power of two, all would share one set of the cache
-_VECTOR = 8  # lanes at a time: one register of AVX-512, or two of AVX2
+_WIDTHS = 8, 4, 1  # lanes at a time: first one register of AVX-512, or two of AVX2, and then what is left over
 
 _COMPILING = threading.Lock()
 _NUMBERS = itertools.count()
@@ -39,10 +39,10 @@ def lane_loop(formula: Formula, rows: int) -> int:
         outer.give(
             {number: _load(builder, shared, number - rows - 1) for number in range(rows + 1, len(formula.inputs))}
         )
-        in_vectors = builder.and_(count, INTEGER(-_VECTOR))
+        stops = [builder.and_(count, INTEGER(-width)) for width in _WIDTHS]
         with _counting(builder, INTEGER(0), repeats) as repeat:
             middle = outer.extended({rows: builder.sitofp(repeat, DOUBLE)})
-            for first, stop, width in ((INTEGER(0), in_vectors, _VECTOR), (in_vectors, count, 1)):
+            for first, stop, width in zip([INTEGER(0), *stops], stops, _WIDTHS, strict=False):
                 with _counting(builder, first, stop, width) as lane:
                     start = builder.gep(lanes, [lane])
                     inner = middle.extended({row: _load(builder, start, row * ROW, width) for row in range(rows)})

@@ -62,6 +62,11 @@ def folded(function: F) -> F:
     return compiled(function, _nrt=False, forceinline=True)
 
 
+def fused(function: F) -> F:
+    """A `folded` kernel in which a product and a sum may be fused, and a division may become a product."""
+    return compiled(function, _nrt=False, forceinline=True, fastmath={"contract", "arcp"})
+
+
 def admit_only(kernel: Any, signature: tuple[Any, ...]) -> None:
     """Compile for these types too. Others that are not so admitted then raise a TypeError, and compile nothing."""
     with _ADMITTING:

@@ -1,8 +1,11 @@
 """Flows of over three dimensions, as a user would write them: a field and a start."""
 
 import math
+from pathlib import Path
 
 from rtencoder import Autonomous, Driven
+
+FITTED = Path(__file__).parents[1] / "data" / "lagged-v5.msgpack"  # `lagged_rossler`, fitted to 0.05 y + 0.3
 
 
 def lagged_rossler(x, y, z, w, a=0.2, b=0.2, c=5.7, lag=0.05):

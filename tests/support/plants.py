@@ -4,6 +4,7 @@ import math
 from collections import deque
 from types import SimpleNamespace
 
+import higher
 import numba
 import numpy as np
 
@@ -69,6 +70,32 @@ class Plant:
 
     def noisy(self, samples, noise=0.005):
         return samples + noise * self.deviation * self.rng.normal(size=len(samples))
+
+
+class LaggedPlant(Plant):
+    """The flow `lagged_rossler`, which shows 0.05 y + 0.3. The input moves its parameter a."""
+
+    def __init__(self, seed=0):
+        self.rng, self.state = np.random.default_rng(seed), np.array([1.0, 1.0, 0.0, 1.0])
+        self.deviation = self.free(8000)[3000:].std()
+
+    def step(self, push):
+        return 0.05 * _advance_lagged(self.state, 0.2 + push) + 0.3
+
+
+_lagged = numba.njit(higher.lagged_rossler)
+
+
+@numba.njit
+def _advance_lagged(state, a):
+    for _ in range(8):
+        slope, total = np.zeros(4), np.zeros(4)
+        for share, weight in ((0.0, 1), (0.5, 2), (0.5, 2), (1.0, 1)):
+            x, y, z, w = state + 0.015 * share * slope
+            slope = np.array(_lagged(x, y, z, w, a))
+            total += weight * slope
+        state += 0.015 / 6 * total
+    return state[1]
 
 
 def drive(driver, plant, most, delay=1, gain=1.0, noise=0.005, meddle=lambda n, sample: sample):

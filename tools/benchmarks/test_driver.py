@@ -75,6 +75,30 @@ def test_spice(name, case):
     assert share < 0.02 or case != "plain"
 
 
+@pytest.mark.skipif(not ngspice.library(), reason="needs libngspice")
+def test_spice_with_four_variables():
+    """The example's circuit, measured only behind a buffer and a low-pass filter of an eighth of a cycle."""
+    folder, dt, capacitor = ROOT / "examples" / "spice", 2e-5, 22e-9
+    probe = "Ebuffer copy 0 v1 0 1\nRprobe copy heard 10k\nCprobe heard 0 10n\n.save v(heard)"
+    netlist = (folder / "chua.cir").read_text().replace(".save v(v1)", probe)
+    free = np.array(ngspice.simulate(netlist, dt, 14_000)[1000:])
+    partition = fitted("filtered-chua", folder / "filtered_chua.py", lambda: noisy(free, 0.005, 0))
+    channel, hiss = partition.fit.channels[0], np.random.default_rng(1)
+    amperes = capacitor * channel.gain * partition.origin.parameters["alpha"] * partition.fit.lapse / dt
+    driver, currents = rtencoder.Driver(partition, "u", abs(30e-6 / amperes)), []
+    driver.send(MESSAGE[:300])
+
+    def respond(volts):
+        currents.append(amperes * driver.step(volts + 0.005 * spread * hiss.normal()))
+        return currents[-1] if driver.busy else None
+
+    spread = free.std()
+    volts = np.array(ngspice.simulate(netlist, dt, 2_000_000, respond))
+    print(f"\nas {channel.signal}: {np.std(currents) * 1e6:.2g} µA, and lost {driver.losses} time(s)")
+    assert (channel.signal, partition.warnings) == ("w", [])
+    assert received(partition, noisy(volts, 0.02, 2)) == MESSAGE[:300]
+
+
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize(("name", "control", "limit"), [("lorenz", "rho", 2.0), ("laser", "A", 0.002)])
 def test_plant(name, control, limit, seed):

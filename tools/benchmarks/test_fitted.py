@@ -9,6 +9,7 @@ import naive
 import ngspice
 import numpy as np
 import pytest
+import released
 from helpers import FITTED, LASER, RECORDINGS, ROOT
 from scipy.signal import find_peaks, savgol_filter
 
@@ -85,6 +86,29 @@ def test_spice_circuit(name, system, dt):
     assert np.mean(seen.flags != 0) < 0.03
 
 
+OBSERVING = """
+import sys, time, numpy, rtencoder
+encoder, samples, times = rtencoder.Encoder(rtencoder.load(sys.argv[1])), numpy.load(sys.argv[2]), []
+for _ in range(6):
+    start = time.perf_counter()
+    flags = encoder.encode_samples(samples).flags
+    times.append(time.perf_counter() - start)
+print(min(times) / len(samples) * 1e9, numpy.mean(flags != 0))
+"""
+
+
+def beside_the_last_release(partition, samples, folder):
+    """The nanoseconds a sample and the share flagged: ours, and those of commit 81a819b."""
+    rtencoder.save(replace(partition, equations=None), folder / "p")  # as version 4
+    np.save(folder / "samples.npy", samples)
+    trees = ROOT, released.tree_of("81a819b")
+    runs = [
+        [released.printed_by(tree, OBSERVING, folder / "p", folder / "samples.npy").split() for tree in trees]
+        for _ in range(2)
+    ]
+    return np.array(runs, dtype=float).min(axis=0)
+
+
 def test_the_fits_time_against_the_records_length():
     flow = open_flow("rossler", {"a": 0.22, "b": 0.18, "c": 5.13})
     for cycles in (60, 60, 200, 2000, 20_000):  # the first loads the kernels
@@ -95,7 +119,7 @@ def test_the_fits_time_against_the_records_length():
 
 
 @pytest.mark.parametrize("name", ["rossler", "chua", "laser"])
-def test_observer(name, monkeypatch):
+def test_observer(name, monkeypatch, tmp_path):
     """A released file's partition stands in for the build, with its values held."""
     partition = rtencoder.load({"rossler": FITTED, "chua": FITTED.with_name("chua-v2.msgpack"), "laser": LASER}[name])
     flow = flow_of(partition)
@@ -123,5 +147,12 @@ def test_observer(name, monkeypatch):
         start = time.perf_counter()
         naive.kalman(flow.system.field, oscillator.model, samples[:1000], flow.plane.states(points[:1])[0])
         print(f"; {rate * (time.perf_counter() - start) / 1000:.0f} times the filter in NumPy", end="")
+        ours, theirs = beside_the_last_release(replace(partition, fit=fit), np.tile(samples, (10, 1)), tmp_path)
+        print(
+            f"; a whole array takes {ours[0]:.0f} ns a sample, {ours[0] / theirs[0]:.2f} of 81a819b's {theirs[0]:.0f}",
+            end="",
+        )
+        assert ours[0] <= 0.5 * theirs[0]
+        assert ours[1] <= 1.2 * theirs[1]
     assert np.mean(np.concatenate(flags) != 0) < 0.1
     assert peaks[1] < 1.2 * peaks[0]

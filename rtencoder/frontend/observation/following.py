@@ -18,7 +18,7 @@ from rtencoder.frontend.observation.kalman import (
     predict,
     propagate,
 )
-from rtencoder.jit import folded, lean
+from rtencoder.jit import fused, lean
 
 # The layout of a row of the output: the point's covariance, its sample, the misfit, 1 if it may not be the next, and
 # from there on the section state.
@@ -106,13 +106,13 @@ def follow(
     return count, False
 
 
-@folded
+@fused
 def noise_inflation(limits: Limits, memory: Floats) -> float:
     """Times its own, to which the process noise is raised while the samples misfit, so that the filter heeds them."""
     return float(min(max(1.0, memory[_MISFIT] / limits.usual) ** 2, (limits.misfit / limits.usual / _LEEWAY) ** 2))
 
 
-@folded
+@fused
 def release(estimate: Estimate, memory: Floats, row: Floats) -> int:
     """Write the point in hand, if there is one, and count it."""
     if np.isnan(memory[PENDING]):
@@ -127,7 +127,7 @@ def release(estimate: Estimate, memory: Floats, row: Floats) -> int:
     return 1
 
 
-@folded
+@fused
 def _charted(section: SectionChart, estimate: Estimate, axis: int) -> float:
     """A coordinate in the section's chart, after the latest step."""
     total = 0.0
@@ -136,7 +136,7 @@ def _charted(section: SectionChart, estimate: Estimate, axis: int) -> float:
     return total
 
 
-@folded
+@fused
 def _charted_slope(section: SectionChart, estimate: Estimate, axis: int, column: int) -> float:
     """Its slope against one coordinate of the state before that step."""
     total, size = 0.0, len(section.chart)
@@ -148,7 +148,7 @@ def _charted_slope(section: SectionChart, estimate: Estimate, axis: int, column:
     return total
 
 
-@folded
+@fused
 def _crossed(section: SectionChart, estimate: Estimate, memory: Floats, before: float, after: float) -> float:
     """The level that this step crosses, or NaN. A correction may jump the level, but only the flow can rearm it."""
     if section.driven:
@@ -205,7 +205,7 @@ def _cross(model: Model, section: SectionChart, estimate: Estimate, level: float
     return min(max(share, -0.5), 1.0)
 
 
-@folded
+@fused
 def _dot(one: Floats, other: Floats, size: int) -> float:
     total = 0.0
     for i in range(size):
@@ -213,7 +213,7 @@ def _dot(one: Floats, other: Floats, size: int) -> float:
     return total
 
 
-@folded
+@fused
 def update(model: Model, limits: Limits, estimate: Estimate, memory: Floats, sample: Floats) -> bool:
     """Correct by each channel, and say whether they still follow the equations.
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtencoder.common.arrays import Floats, Ints
-from rtencoder.jit import call_address, folded
+from rtencoder.jit import call_address, fused
 from rtencoder.systems.integrators import Stages, iterate
 from rtencoder.systems.stepper import Stepper
 
@@ -59,12 +59,12 @@ def new_estimate(model: Model, appended: int) -> Estimate:
     return Estimate(np.zeros(size), np.zeros((size, size)), *step, np.zeros((size, size)))
 
 
-@folded
+@fused
 def _unit(model: Model, state: Floats, i: int) -> float:
     return float(state[i] if model.positive[i] else 1.0)
 
 
-@folded
+@fused
 def restart(model: Model, estimate: Estimate, state: Floats) -> None:
     """Start from a rough guess."""
     for i in range(len(estimate.mean)):
@@ -74,7 +74,7 @@ def restart(model: Model, estimate: Estimate, state: Floats) -> None:
     add_process_noise(model, estimate, _UNKNOWN**2)
 
 
-@folded
+@fused
 def add_process_noise(model: Model, estimate: Estimate, share: float) -> None:
     """Add this share of the attractor's spread to the state's covariance."""
     size = len(model.wraps)
@@ -84,14 +84,14 @@ def add_process_noise(model: Model, estimate: Estimate, share: float) -> None:
             estimate.covariance[i, j] += scaled * model.spread[i, j] * _unit(model, estimate.mean, j)
 
 
-@folded
+@fused
 def propagate(model: Model, state: Floats, estimate: Estimate, share: float) -> None:
     """Fill the estimate's `predicted` and `slopes`, for so much of a sample after this state."""
     step = share * model.lapse / model.steps
     call_address(model.stepper.linearise, (state, model.values, estimate.predicted, estimate.slopes, step, model.steps))
 
 
-@folded
+@fused
 def predict(model: Model, estimate: Estimate) -> None:
     """Move on to the next sample, by a step that has been propagated: P becomes F P Fᵀ."""
     (mean, covariance, predicted, slopes, work), size = estimate, len(model.wraps)
@@ -113,7 +113,7 @@ def predict(model: Model, estimate: Estimate) -> None:
             covariance[i, j] = covariance[j, i] = work[i, j]
 
 
-@folded
+@fused
 def correct(model: Model, estimate: Estimate, channel: int, sample: float, variance: float) -> tuple[float, float]:
     """Take in a sample with noise of this variance. Returns its innovation, and the variance expected of that."""
     (mean, covariance, predicted, slopes, work), size = estimate, len(model.wraps)
@@ -149,7 +149,7 @@ def correct(model: Model, estimate: Estimate, channel: int, sample: float, varia
     return innovation, expected
 
 
-@folded
+@fused
 def is_sound(model: Model, state: Floats) -> bool:
     """Bring angles within half a turn of 0, and say whether the state is still anywhere near the attractor."""
     sound = True

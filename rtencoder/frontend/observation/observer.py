@@ -13,7 +13,7 @@ import numpy as np
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation import following as at
-from rtencoder.frontend.observation.equations import fitted_model, section_of, states_at
+from rtencoder.frontend.observation.equations import fewest_steps, fitted_model, section_of, states_at
 from rtencoder.frontend.observation.kalman import Estimate, new_estimate, restart, run_free, samples_of, states_of
 from rtencoder.frontend.observation.matching import Matcher
 from rtencoder.frontend.stream import UNBROKEN, Breaks
@@ -30,6 +30,11 @@ _MATCHED, _KNOWN = 1.5, (32, 8)  # cycles that are matched; and the runs, of so 
 _LOST = 12.0  # times the recording's usual misfit. On the measured circuits, the largest is 4 times the usual
 _DROWNED = 0.5  # of a channel's standard deviation: noise at which the signal counts as gone
 _PATIENCE = 2.0  # times the longest cycle, with no crossing, after which the lock is lost
+
+# The integrator's error over a cycle may be this share of the process noise, which the filter allows for in any case.
+# A fit takes finer steps, since an error that does not average out would bend its values. Chosen.
+_STEP_ERROR = 0.5
+_STEP_TRIALS = 24  # states of each known run at which that error is measured
 
 _MOST_LOST = 0.1  # the share of cycles from which the user is told. Chosen
 NOT_FOLLOWED = (
@@ -56,6 +61,11 @@ class Oscillator:
         starts = states_at(flow, points[np.arange(_KNOWN[0]) * len(points) // _KNOWN[0]])
         runs = run_free(self.model, starts, round(_KNOWN[1] * cycle))
         samples = samples_of(self.model, runs)
+        visited = states_of(self.model, runs[:, :: 1 + runs.shape[1] // _STEP_TRIALS]).reshape(
+            -1, len(self.model.wraps)
+        )
+        enough = fewest_steps(self.model, visited, _STEP_ERROR * fit.process_noise / cycle)
+        self.model = self.model._replace(steps=min(enough, self.model.steps))
         self.matcher = Matcher(states_of(self.model, runs), samples, round(_MATCHED * cycle))
         self.deviations = np.nanstd(samples, axis=(0, 1))  # of each channel
         loudest = np.maximum((_DROWNED * self.deviations) ** 2, 4 * self.model.variances)
@@ -156,7 +166,7 @@ class Observer:
             piece = np.concatenate([self._rest, samples[first : first + _PIECE * stride]])
             whole = len(piece) // stride * stride
             with np.errstate(invalid="ignore", over="ignore"):
-                means = np.add.reduceat(piece[:whole], np.arange(0, whole, stride)) / stride
+                means = np.add.reduceat(piece[:whole], np.arange(0, whole, stride)) / stride if stride > 1 else piece
             self._rest, self._held = piece[whole:], np.concatenate([self._held, means])
             while len(self._held) >= (1 if self._memory is not None else _TRIAL * self._cycle):
                 parts.append(self._seek() if self._memory is None else self._hold(self._memory))

@@ -5,14 +5,16 @@ import sys
 import warnings
 from collections import deque
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import groupby
 
+import higher
 import ngspice
 import numpy as np
 import pytest
 import zmq
 from helpers import FITTED, ROOT, assert_refused, run, wire
-from plants import Plant, drive, received
+from plants import LaggedPlant, Plant, drive, received
 
 import rtencoder
 from rtencoder import Driver, Encoder, RtencoderError
@@ -142,6 +144,18 @@ def test_exact_equations_need_only_the_signal_and_the_step(laser):
     assert sent.inputs.std() < 3e-4
 
 
+def test_a_flow_of_four_variables_is_fitted_from_one_channel_and_driven(tmp_path):
+    plant, start = LaggedPlant(), {"a": 0.21, "b": 0.19, "c": 5.5, "lag": 0.055}
+    system, options = replace(higher.SYSTEMS["LaggedRossler"], section="x", dt=0.025), rtencoder.Options(horizon=0)
+    rtencoder.save(rtencoder.build(system, start, options, recording=plant.noisy(plant.free(10_000))), tmp_path / "p")
+    partition = rtencoder.load(tmp_path / "p")
+    assert (partition.fit.channels[0].signal, partition.warnings) == ("y", [])
+    driver = Driver(partition, "a", LIMIT)
+    driver.send(TEXT)
+    sent = drive(driver, plant, MOST)
+    assert received(partition, plant.noisy(sent.samples, 0.02)) == TEXT
+
+
 def test_a_parameter_that_moves_nothing_cannot_steer():
     def idle(x, y, z, a=0.2, b=0.2, c=5.7, unused=1.0):
         return -y - z, x + a * y, b + z * (x - c)
@@ -172,22 +186,22 @@ def test_bad_arguments_name_their_cause(laser, call, cause):
 @pytest.mark.quick
 def test_the_regulator_is_the_least_squares_solution():
     rng, count, metric, price = np.random.default_rng(0), 12, np.array([1.0, 2.0, 0.5]), 0.7
-    rows = np.zeros((count + 1, regulator.COLUMNS))
-    rows[:count, regulator.B : regulator.P] = 0.6 * rng.normal(size=(count, 15))
+    rows = regulator.new_rows(count + 1, 3)
+    for name in ("A", "B", "d"):
+        rows[name][:count] = 0.6 * rng.normal(size=rows[name][:count].shape)
     regulator.solve(rows, metric, price, np.zeros((6, 3)))
     start = rng.normal(size=3)
 
     def costs(inputs):
         state, terms = start, []
         for row, push in zip(rows, inputs, strict=False):
-            b, d, a = np.split(row[regulator.B : regulator.P], [3, 6])
             terms += [*np.sqrt(metric) * state, np.sqrt(price) * push]
-            state = a.reshape(3, 3) @ state + b * push + d
+            state = row["A"] @ state + row["B"] * push + row["d"]
         return np.array(terms)
 
     rest = costs(np.zeros(count))
     best = np.linalg.lstsq(np.column_stack([costs(one) - rest for one in np.eye(count)]), -rest, rcond=None)[0]
-    assert rows[0, regulator.U0] - rows[0, regulator.K : regulator.U0] @ start == pytest.approx(best[0])
+    assert rows["u0"][0] - rows["K"][0] @ start == pytest.approx(best[0])
 
 
 @contextmanager

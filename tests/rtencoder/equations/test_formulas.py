@@ -51,8 +51,8 @@ def assert_traced_rightly(texts, rng):
     function = function_of(texts)
     flow = open_flow(rtencoder.Autonomous(field=function, start=(0.3, -0.2, 0.7)))
     assert flow.field.is_traced, flow.field.notes
-    states, values = rng.normal(size=(11, 3)), np.array(list(flow.parameters.values()))  # a vector of lanes, and three
-    expected, found = np.array([function(*state, *values) for state in states], dtype=float), np.empty((1, 11, 3))
+    states, values = rng.normal(size=(13, 3)), np.array(list(flow.parameters.values()))  # lanes of each width
+    expected, found = np.array([function(*state, *values) for state in states], dtype=float), np.empty((1, 13, 3))
     iterate(Stages(0, plain_program(flow.field), 0), states, found, values, 1)
     np.testing.assert_allclose(found[0], expected, 1e-9, 1e-11, err_msg=str(texts))
     np.testing.assert_allclose([flow.field(*state) for state in states], expected, 1e-9, 1e-11, err_msg=str(texts))
