@@ -22,13 +22,21 @@ def library():
     return ctypes.util.find_library("ngspice")
 
 
-def simulate(netlist, dt, count, respond=lambda volts: 0.0, delay=1):
-    """Up to `count` samples, `dt` apart, of the one voltage that the netlist names in `.save`.
+def simulate(netlist, dt, count, respond=lambda volts: 0.0, delay=1, vector=None):
+    """Up to `count` samples, `dt` apart, of the `vector` that is named, or else of the first in the netlist's `.save`.
 
     Each goes to `respond`. That returns the current of the netlist's `external` source, which is held for one sample
     from `delay` samples later; or None, to stop.
     """
-    return _simulator().run(netlist, dt, count, respond, delay)
+    saved = re.search(r"^\.save\s+(\S+)", netlist, re.MULTILINE | re.IGNORECASE)
+    if not (vector or saved):
+        raise ValueError("name the measured vector, or give the netlist a line such as `.save v(out)`")
+    return _simulator().run(netlist, dt, count, respond, delay, vector or saved[1])
+
+
+def _bare(name):
+    """ngspice may call v(out) by its node's name alone, and i(vs) by its branch's."""
+    return re.sub(r"^[vi]\((.*)\)$|#branch$", r"\1", name.lower())
 
 
 @cache
@@ -52,11 +60,12 @@ class _Simulator:
         self._spice.ngSpice_Init(said, None, quit_, accepted, began, None, None)
         self._spice.ngSpice_Init_Sync(None, current, None, ctypes.byref(_INT()), None)
 
-    def run(self, netlist, dt, count, respond, delay):
+    def run(self, netlist, dt, count, respond, delay, vector):
+        self._vector, self._places = vector, None
         self._samples, self._currents, self._last = [], [0.0] * delay, None
         self._dt, self._count, self._respond, self._error = dt, count, respond, None
         lines = [line for line in netlist.splitlines() if not re.match(r"\.(tran|end$)", line)]
-        lines += [f".tran {dt / 4} {dt * (count + 1)} 0 {dt / 6} uic", ".end"]
+        lines += [f".save {vector}", f".tran {dt / 4} {dt * (count + 1)} 0 {dt / 6} uic", ".end"]
         self._spice.ngSpice_Circ((_TEXT * (len(lines) + 1))(*(line.encode() for line in lines), None))
         for command in (b"run", b"delete all", b"destroy all", b"remcirc"):
             self._spice.ngSpice_Command(command)
@@ -68,8 +77,13 @@ class _Simulator:
 
     def _accepted(self, step, *_):
         """The solver's steps are uneven, so each sample lies on the line between two."""
-        one, other = step[0].values[0][0], step[0].values[1][0]
-        time, volts = (one.real, other.real) if one.is_time else (other.real, one.real)
+        if self._places is None:
+            names = [_bare(step[0].values[k][0].name.decode()) for k in range(step[0].count)]
+            self._places = [names.index(name) for name in ("time", _bare(self._vector)) if name in names]
+        if len(self._places) < 2:
+            self._error = ValueError(f"the circuit has no vector {self._vector}")
+            return 0
+        time, volts = (step[0].values[place][0].real for place in self._places)
         (before, was), self._last = self._last or (0.0, volts), (time, volts)
         while (due := self._dt * len(self._samples)) < time and len(self._samples) < self._count:
             self._samples.append(was + (volts - was) * (due - before) / (time - before))

@@ -65,6 +65,7 @@ def first_turns(flow: AutonomousFlow) -> tuple[Floats, float, float]:
     """A short path once the flow has settled into an oscillation; that path's step; and a better step."""
     start = np.array(flow.system.start, dtype=float)
     state, dt, ceiling, failures = start, _first_step(flow, start), np.inf, 0
+    cause = _no_oscillation(flow)
     for _ in range(_TRIALS):
         try:
             tail = _settled(flow, flow.paths(state[None], dt, _STEPS)[0], _STEPS // 2)
@@ -75,11 +76,11 @@ def first_turns(flow: AutonomousFlow) -> tuple[Floats, float, float]:
                 return tail, dt, float(f"{wanted:.2g}")
             # Too large a step may have thrown the run into another attractor's basin.
             state, dt = tail[-1] if wanted > dt else start, wanted
-        except RtencoderError:  # or off to infinity, or to rest
+        except RtencoderError as error:  # or off to infinity, or to rest
             if (failures := failures + 1) == _FAILURES:
                 raise
-            state, dt, ceiling = start, dt / 4, dt / 2
-    raise _no_oscillation(flow)
+            state, dt, ceiling, cause = start, dt / 4, dt / 2, error
+    raise cause
 
 
 def _no_oscillation(flow: AutonomousFlow) -> RtencoderError:

@@ -46,10 +46,10 @@ def _follow(model: Model, estimate: Estimate, segments: Floats, starts: Floats) 
         for k in range(length):
             add_process_noise(model, estimate, model.process_noise)
             propagate(model, estimate.mean, estimate, 1.0)
-            predict(model, estimate)
+            predict(model, estimate, len(model.wraps))
             sound = True
             for c in range(channels):
-                miss, expected = correct(model, estimate, c, segments[s, k, c], model.variances[c])
+                miss, expected = correct(model, estimate, c, segments[s, k, c])
                 innovations[s, k, c], variances[s, k, c] = miss, expected
                 sound &= np.isfinite(miss) and 0 < expected < np.inf
             if not (is_sound(model, estimate.mean) and sound):

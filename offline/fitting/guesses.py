@@ -88,6 +88,7 @@ def trial_of(guess: Guess, record: Record) -> Trial:
         gains=np.array([gain]),
         offsets=np.array([measured.mean() - gain * signal.mean()]),
         variances=record.noise[[guess.channel]] ** 2,
+        rails=record.rails[[guess.channel]],
     )
     starts = states_of(model, guess.run[:: len(guess.run) // 7])
     runs = run_free(model, starts, round(12 * cycle))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from offline.recordings.signal import measure_recording
 from rtencoder.common.arrays import Floats, Ints
 from rtencoder.common.errors import RtencoderError
+from rtencoder.frontend.rails import rails_of
 
 # Tuned on the records of docs/fitting.md.
 _CHANGE = 0.1  # of the signal's standard deviation, from one mean to the next. A sine then has 64 a cycle, or more
@@ -32,6 +34,11 @@ class Record:
     noise: Floats
     stride: int
     bounds: Ints
+
+    @cached_property
+    def rails(self) -> Floats:
+        """[channel, low and high], at which it is clipped."""
+        return rails_of(self.samples)
 
     @property
     def runs(self) -> list[Floats]:

@@ -149,7 +149,7 @@ def _with_all_channels(
         chosen.append((row, *np.polyfit(signals[:, row], measured, 1)))
     found, gains, offsets = np.array(chosen).T.copy()
     model = trial.model._replace(rows=found.astype(np.int64), gains=gains, offsets=offsets, variances=record.noise**2)
-    return replace(trial, model=model, known=(states, samples))
+    return replace(trial, model=model._replace(rails=record.rails), known=(states, samples))
 
 
 def _clocked(trial: Trial, record: Record) -> Trial:

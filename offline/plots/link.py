@@ -33,7 +33,7 @@ def link_figure(partition: Partition, flow: Flow, detected: tuple[Signal, Cylind
         rates.append(
             [
                 np.mean(s != sent) or np.nan
-                for s in (result.symbols, np.concatenate([repairer.feed(result), repairer.flush()]))
+                for s in (result.symbols, np.hstack([repairer.feed(result), repairer.flush()])[0])
             ]
         )
     figure = new_figure(10, 7.6 if detected else 3.8)

@@ -32,7 +32,8 @@ def find_drives(signal: Recording) -> list[Drive]:
     power = np.abs(np.fft.rfft((x - x.mean()) * np.hanning(len(x)))[: len(x) // 5]) ** 2
     power = power[: round(16 * len(x) / signal.cycle)]
     sharp = (power > _SHARP * median_filter(power, 31, mode="mirror")) * power
-    if not sharp[MIN_CYCLES:].any():
+    # Beside a stronger line of too few cycles, it is a harmonic, which would count each cycle twice.
+    if not sharp[MIN_CYCLES:].any() or power[MIN_CYCLES // 4 : MIN_CYCLES].max() > sharp[MIN_CYCLES:].max():
         return []
     strongest = len(x) / (MIN_CYCLES + sharp[MIN_CYCLES:].argmax())
     periods = [strongest * times for times in (1, 2, 3) if strongest * times < len(x) / MIN_CYCLES]

@@ -12,6 +12,7 @@ from rtencoder.common.arrays import Array, Floats
 from rtencoder.drive import loop as at
 from rtencoder.drive.plant import Plant
 from rtencoder.frontend.observation.kalman import Estimate, new_estimate, restart
+from rtencoder.frontend.rails import rails_of
 from rtencoder.systems.periodicity import keeping_the_period
 from rtencoder.systems.stepper import values_of
 
@@ -48,13 +49,19 @@ def followed(plant: Plant, stretch: Stretch) -> tuple[Floats, Estimate]:
 
 
 class Drift:
-    """The `plant` as it now is. Its unknowns are the parameters, the time scale, the offsets and the input's gain."""
+    """The `plant` as it now is. Its unknowns are the parameters, the recorder's faults, and the input's gain."""
 
-    def __init__(self, fitted: Plant, delay: int, scales: Floats) -> None:
+    def __init__(self, fitted: Plant, delay: int, middles: Floats, scales: Floats) -> None:
         self.plant, self.advice = fitted, ""
-        self._fitted, self._delay, self._scales = fitted, delay, scales
+        self._fitted, self._delay, self._middles, self._scales = fitted, delay, middles, scales
         self._names = keeping_the_period(fitted.flow, [name for name, value in fitted.flow.parameters.items() if value])
-        self._vector = np.append(np.zeros(len(self._names) + 1 + len(scales)), fitted.gain)
+        self._vector = np.append(np.zeros(len(self._names) + 1 + 2 * len(scales)), fitted.gain)
+        self._rails = fitted.model.rails
+
+    def take_recorder(self, clock: float, gains: Floats, offsets: Floats) -> None:
+        """Start from what an observer has found of it, where the driver's own filter gets no hold."""
+        self._vector[len(self._names) : -1] = [np.log(clock), *np.log(gains), *offsets]
+        self.plant = replace(self._plant(self._vector), gain_error=self.plant.gain_error)
 
     def update(self, log: Array, telling: float) -> Plant:
         """Learn from the lines of a log, in order, which no earlier call has seen.
@@ -66,6 +73,7 @@ class Drift:
         held = (first for first in firsts if log["held"][first - 1 : first + size].all())
         if not (stretches := [stretch_of(log, self._delay, first, first + size) for first in held]):
             return self.plant
+        self._rails = rails_of(np.concatenate([stretch.samples for stretch in stretches]))
 
         def innovations(vector: Floats) -> Floats:
             plants = replace(plant := self._plant(vector), gain=self.plant.gain), plant
@@ -86,18 +94,15 @@ class Drift:
             vector = vector + move
             if np.abs(move[:-1]).max() < _SINCE / 2 and abs(move[-1]) < 0.2:
                 break
-        self._vector = vector
+        self._vector, count = vector, len(self._names)
         self.plant = replace(self._plant(vector), gain_error=float(np.sqrt(covariance[-1, -1])))
-        stale = np.median(np.abs(innovations(np.append(0 * vector[:-1], vector[-1]))), axis=(0, 1))
+        stale = np.median(np.abs(innovations(np.append(np.zeros(count), vector[count:]))), axis=(0, 1))
         quiet = np.sqrt(self._fitted.model.variances) / 4  # so that samples with no noise raise no alarm
-        if (stale > _STALE * np.maximum(np.median(np.abs(here), axis=(0, 1)), quiet)).any():
-            names, most = (
-                [*self._names, "the time scale", *["the offset"] * len(self._scales)],
-                np.abs(vector[:-1]).argmax(),
-            )
+        if count and (stale > _STALE * np.maximum(np.median(np.abs(here), axis=(0, 1)), quiet)).any():
+            most = np.abs(vector[:count]).argmax()
             self.advice = (
-                f"the oscillator has drifted from its fit, most of all {names[most]}, by {vector[most]:+.1%}. "
-                "The driver follows, but a receiver does not: fit it again"
+                f"the oscillator has drifted from its fit, most of all {self._names[most]}, by "
+                f"{vector[most]:+.1%}. The driver follows, but a receiver may not: fit it again"
             )
         return self.plant
 
@@ -105,10 +110,14 @@ class Drift:
         fitted, count = self._fitted, len(self._names)
         factors = dict(zip(self._names, np.exp(vector[:count]).tolist(), strict=True))
         flow = fitted.flow.with_parameters({k: v * factors.get(k, 1) for k, v in fitted.flow.parameters.items()})
+        logarithms, shifts = np.split(vector[count + 1 : -1], 2)
+        gains = np.exp(logarithms)
         model = fitted.model._replace(
             values=values_of(flow),
             lapse=float(fitted.model.lapse * np.exp(vector[count])),
-            offsets=fitted.model.offsets + self._scales * vector[count + 1 : -1],
+            gains=fitted.model.gains * gains,
+            offsets=self._middles + (fitted.model.offsets - self._middles) * gains + self._scales * shifts,
+            rails=self._rails,
         )
         return replace(fitted, flow=flow, model=model, gain=float(vector[-1]))
 

@@ -6,17 +6,20 @@ import numpy as np
 
 from rtencoder.common.arrays import Array, Floats
 from rtencoder.drive.regulator import apart, placed
-from rtencoder.frontend.observation.following import Limits, SectionChart, noise_inflation, update
+from rtencoder.frontend.observation.following import SectionChart
 from rtencoder.frontend.observation.kalman import (
     Estimate,
     Model,
     add_process_noise,
+    condition,
     correct,
+    expect,
     is_sound,
     predict,
     propagate,
 )
-from rtencoder.jit import compiled, folded, lean
+from rtencoder.frontend.observation.watch import Limits, at_a_rail, holds, noise_inflation, note
+from rtencoder.jit import compiled, folded, fused, lean
 
 # The events, in a layout in which those from STRAYED on end the hold.
 TIME, CAUGHT, ENDED, STRAYED, UNLOCKED, NOT_FINITE = range(1, 7)
@@ -26,6 +29,9 @@ _NEAR, _CATCH, _ASTRAY = 0.6, 0.15, 0.4  # worth a closer look; near enough for 
 _EASY = 0.25  # of the limit: the rms input over one cycle that a catch may be expected to take
 _SLIDE = 0.5  # of a sample: the most by which the place on the run moves beyond its pace
 _FIRM = 1.25  # times the least-effort feedback, which would fail with an input of half its gain
+# An innovation is a jolt if it is so many times the largest of about so many cycles. With less, white noise would
+# cause resends; with more, a drop of whole cycles would more often pass.
+_JOLT, _PEAK_MEMORY = 1.7, 300
 _MEMORY = 64  # cycles over which the input's mean square is taken
 
 
@@ -40,6 +46,11 @@ def new_loop(size: int) -> Array:
         ("row", float),  # of the plan, abreast of the estimate; NaN until the oscillator is caught
         ("mean_square", float),  # of the input
         ("demand", float),  # the largest input that the regulator has asked for
+        ("saturated", np.int64),  # the last sample at which it asked for more than the limit
+        ("declined", np.int64),  # catches that would have taken too much
+        ("miss", float),  # the size of the deviation
+        ("peak", float),  # the largest recent innovation, in standard deviations
+        ("jolted", np.int64),  # whether one has stood far out
         ("place", float, (size,)),  # the estimate, as the regulator takes it
         ("deviation", float, (size,)),  # from the run
         ("next_deviation", float, (size,)),
@@ -67,6 +78,7 @@ class Setting(NamedTuple):
     rest: float
     limit: float
     delay: int
+    stride: int  # samples in each of the readback's means
     pace: float
     price: float
     entrances: int  # the plan's first entries, at which the oscillator may be caught
@@ -79,12 +91,13 @@ def _step(
     section: SectionChart,
     limits: Limits,
     estimate: Estimate,
-    memory: Floats,
+    watch: Array,
     setting: Setting,
     rows: Array,
     entries: Floats,
     state: Array,
     log: Array,
+    means: Floats,
     sample: float,
 ) -> float:
     """Take the first channel's sample; any others are in the log already. Returns the input, or NaN for an event."""
@@ -92,22 +105,24 @@ def _step(
     clock = loop["clock"]
     line = log[clock % len(log)]
     line["sample"][0] = sample
+    mean = means[clock // setting.stride % len(means)]
     for c in range(len(line["sample"])):
+        mean[c] = line["sample"][c] / setting.stride + (mean[c] if clock % setting.stride else 0.0)
         event = event if np.isfinite(line["sample"][c]) else NOT_FINITE
     if loop["locked"] and not event:
         before, pushed = _height(section, estimate.mean), log[(clock - 1 - setting.delay) % len(log)]["returned"]
         model.values[setting.control] = setting.value + setting.gain * pushed
-        add_process_noise(model, estimate, model.process_noise * noise_inflation(limits, memory))
-        propagate(model, estimate.mean, estimate, 1.0)
-        predict(model, estimate)
-        if not (update(model, limits, estimate, memory, line["sample"]) and is_sound(model, estimate.mean)):
+        add_process_noise(model, estimate, model.process_noise * noise_inflation(limits, watch[0]))
+        if not _followed(model, limits, estimate, watch[0], line["sample"]):
             event = UNLOCKED
         else:
+            _mind_jolts(limits, watch[0], loop)
             for i in range(len(model.wraps)):
                 line["estimate"][i], loop["place"][i] = estimate.mean[i], placed(model, estimate.mean[i], i)
             if not np.isnan(loop["row"]):
                 loop["row"] = _located(setting, rows, loop, loop["row"] + setting.pace)
-                event = STRAYED if not _size(setting, loop) < _ASTRAY else ENDED * (loop["row"] >= entries[-1])
+                loop["miss"] = _size(setting, loop)
+                event = STRAYED if not loop["miss"] < _ASTRAY else ENDED * (loop["row"] >= entries[-1])
             elif before < 0 <= _height(section, estimate.mean):
                 loop["row"] = _entrance(setting, rows, entries, loop)
                 event = 0 if np.isnan(loop["row"]) else CAUGHT
@@ -118,6 +133,7 @@ def _step(
     line["returned"], line["held"] = min(max(wanted, -setting.limit), setting.limit), loop["locked"]
     loop["mean_square"] += (line["returned"] ** 2 - loop["mean_square"]) / (_MEMORY * limits.cycle)
     loop["demand"] = max(loop["demand"], abs(wanted))
+    loop["saturated"] = clock if abs(wanted) > setting.limit else loop["saturated"]
     loop["clock"], loop["input"] = clock + 1, setting.rest + line["returned"]
     loop["event"] = event if event or clock < loop["due"] else TIME
     return float(np.nan if loop["event"] else loop["input"])
@@ -125,6 +141,32 @@ def _step(
 
 # It keeps the GIL. The planner's thread would take that, and hold it for far longer than a step takes.
 step = compiled(_step, nogil=False, _nrt=False)
+
+
+@fused
+def _followed(model: Model, limits: Limits, estimate: Estimate, watch: Any, sample: Floats) -> bool:
+    """Take the filter through a sample, and say whether it still holds."""
+    size = len(model.wraps)
+    propagate(model, estimate.mean, estimate, 1.0)
+    predict(model, estimate, size)
+    for c in range(len(sample)):
+        value, variance = expect(model, estimate, c, size)
+        innovation, expected = sample[c] - value, variance + watch["variance"][c]
+        if not at_a_rail(watch, c, sample[c], innovation, expected):
+            condition(model, estimate, size, innovation, expected)
+            note(model, limits, watch, c, innovation, expected)
+    return holds(limits, watch) and is_sound(model, estimate.mean)
+
+
+@folded
+def _mind_jolts(limits: Limits, watch: Any, loop: Any) -> None:
+    """The measure is the recent peak, since the errors of a real circuit's equations have long tails."""
+    size = 0.0
+    for error in watch["error"]:
+        size = max(size, abs(error))
+    if size > _JOLT * loop["peak"] and watch["count"] > _PEAK_MEMORY / 10 * limits.cycle:
+        loop["jolted"], size = 1, loop["peak"] * _JOLT ** (1 / limits.cycle)
+    loop["peak"] = max(size, loop["peak"] * (1 - 1 / (_PEAK_MEMORY * limits.cycle)))
 
 
 @folded
@@ -184,8 +226,9 @@ def _entrance(setting: Setting, rows: Array, entries: Floats, loop: Any) -> floa
             for i in range(len(deviation)):
                 for j in range(len(deviation)):
                     cost += deviation[i] * rows[int(row + 0.5)]["P"][i, j] * deviation[j]
-            if cost < least and _size(setting, loop) < _CATCH:
-                best, least = row, cost
+            if _size(setting, loop) < _CATCH:
+                loop["declined"] += cost >= least and np.isnan(best)
+                best, least = (row, cost) if cost < least else (best, least)
     if not np.isnan(best):
         _deviate(setting, rows, loop, best)
     return best
@@ -218,7 +261,7 @@ def replay(model: Model, control: int, estimate: Estimate, values: Floats, sampl
         model.values[control] = values[k]
         add_process_noise(model, estimate, model.process_noise)
         propagate(model, estimate.mean, estimate, 1.0)
-        predict(model, estimate)
+        predict(model, estimate, len(model.wraps))
         for c in range(samples.shape[1]):
-            errors[k, c] = correct(model, estimate, c, samples[k, c], model.variances[c])[0]
+            errors[k, c] = correct(model, estimate, c, samples[k, c])[0]
         is_sound(model, estimate.mean)

@@ -1,15 +1,24 @@
 """The symbols that a driver is to emit: the frames of queued messages, and random blocks between them."""
 
+import threading
 from collections import deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from rtencoder.common.arrays import Bytes
 from rtencoder.link.code import BLOCK_BYTES, Code
-from rtencoder.link.frames import Header, make_frames
+from rtencoder.link.frames import Header, header_of, make_frames
 
-_TRAILING = 128  # symbols after a frame. Derived: the receiver's repair needs 96 to settle the frame's last ones
+_TRAILING = 160  # symbols after a frame. Derived: the readback's repair needs 128 to settle the frame's last ones
+
+
+class Span(NamedTuple):
+    """How many frames have been `finished` by a plan's end, and how many may have `begun`."""
+
+    finished: int
+    begun: int
 
 
 class Script:
@@ -17,18 +26,23 @@ class Script:
 
     def __init__(self, code: Code) -> None:
         self.queued = 0
-        self._code, self._rng = code, np.random.default_rng(0)
+        self._code, self._rng, self._adding = code, np.random.default_rng(0), threading.Lock()
         self._messages: deque[Iterator[bytes]] = deque()
         self._frames: deque[bytes] = deque()
         self._first = 0  # the number of the first of those
         self.resume(self.idle(0), 0)
 
     def add(self, message: bytes) -> None:
-        """Queue a message. This alone may be called while another thread takes symbols."""
+        """Queue a message. This alone may be called by any thread, while another takes symbols."""
         if len(message) >= 1 << 32:
             next(make_frames(message))  # which says why not
-        self._messages.append(make_frames(message))
-        self.queued += Header(0, len(message), 0).frames
+        with self._adding:
+            self._messages.append(make_frames(message))
+            self.queued += Header(0, len(message), 0).frames
+
+    def header(self, number: int) -> Header:
+        """That of a frame which has not yet gone."""
+        return header_of(self._frame(number))
 
     def idle(self, count: int) -> list[int]:
         """At least so many symbols that carry nothing, from which `resume` can go on."""
@@ -40,12 +54,16 @@ class Script:
         """Go on from these `idle` symbols, with the first frame that has not `gone`."""
         graph = self._code.graph
         self._symbols, self._word = list(symbols), graph.spelled.index(symbols[-graph.length :])
+        self.go_back(gone)
+
+    def go_back(self, gone: int) -> None:
+        """After the symbols in hand, go on with the first frame that has not `gone`."""
         self._next = self._finished = gone  # the frame that is due; and those that lie behind the symbols in hand
         self._rest = b""  # of the frame that is under way
         self._ends: deque[int] = deque()  # of frames, among the symbols in hand
 
-    def take(self, size: int, step: int, gone: int, queued: int) -> tuple[Bytes, int]:
-        """The next `size` symbols, of which all but `step` come again; and how many frames end within that step."""
+    def take(self, size: int, step: int, gone: int, queued: int) -> tuple[Bytes, Span]:
+        """The next `size` symbols, of which all but `step` come again; and the frames of that step."""
         while self._first < gone:
             self._frames.popleft()
             self._first += 1
@@ -56,7 +74,7 @@ class Script:
         while self._ends and self._ends[0] + _TRAILING <= 0:
             self._ends.popleft()
             self._finished += 1
-        return taken, self._finished
+        return taken, Span(self._finished, self._next)
 
     def _extend(self, queued: int) -> None:
         """By one block."""

@@ -14,6 +14,7 @@ from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.defaults import GAP, GUARD
 from rtencoder.link.diagnosis import Excerpt, cause_of_loss, outcome_of
+from rtencoder.link.frames import as_message
 from rtencoder.link.listening import listen
 from rtencoder.link.transmitter import Transmitter
 from rtencoder.partition.model import Partition
@@ -51,10 +52,8 @@ class Modem:
 
     def modulate(self, message: bytes, seed: int = 0) -> Floats:
         """The samples, in the signal's own units. The `seed` chooses where the oscillator starts."""
-        if not isinstance(message, bytes | bytearray | memoryview):
-            raise RtencoderError(f"a message is bytes, not a {type(message).__name__}; for text, use text.encode()")
         link, flow = self._link, self._link.signal.flow
-        points = Transmitter(flow, self._partition, link.code, seed).send(bytes(message))
+        points = Transmitter(flow, self._partition, link.code, seed).send(as_message(message))
         parts = waveform(link.signal, points, link.cycle, mean_cycle(flow, self._partition))
         return np.concatenate([samples for samples, _ in parts])
 

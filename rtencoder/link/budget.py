@@ -87,7 +87,7 @@ class LinkBudget:
             Detector(self.cylinders, encoder, signs=(1,)).feed(samples, True),
             SequenceRepairer(self.code.graph),
         )
-        read, middles = np.concatenate([repairer.feed(found), repairer.flush()]), np.cumsum(lengths) - lengths / 2
+        read, middles = np.hstack([repairer.feed(found), repairer.flush()])[0], np.cumsum(lengths) - lengths / 2
         sent = np.searchsorted(middles, found.index)[_EDGE:-_EDGE].clip(max=len(points) - 1)
         wrong = sent[read[_EDGE:-_EDGE] != encoder.encode(points_of(points)).symbols[sent]]
         slipped = (np.diff(sent) != 1).any()  # which costs the rest of a frame

@@ -18,6 +18,7 @@ from rtencoder.kernels.values import as_numbers, as_points
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.defaults import GAP, GUARD
+from rtencoder.link.frames import as_message
 from rtencoder.link.modem import modulate
 from rtencoder.link.shadowing import kick_onto, shadow
 from rtencoder.partition.model import Partition, points_of, spell
@@ -56,11 +57,9 @@ class Controller:
 
     def symbols_for(self, message: bytes, gap: float = GAP, guard: float = GUARD) -> Bytes:
         """The symbols from which `rtencoder receive`, given the same gap and guard, recovers `message`."""
-        if isinstance(message, str):
-            raise RtencoderError("a message is bytes; encode the text first")
-        code = Code(make_graph(self._partition, gap, guard))
+        message, code = as_message(message), Code(make_graph(self._partition, gap, guard))
         lead = np.array(code.graph.spelled[code.anchor], dtype=np.uint8)
-        return np.concatenate([lead, *modulate(code, bytes(message), code.anchor)])
+        return np.concatenate([lead, *modulate(code, message, code.anchor)])
 
     def kick(self, state: ArrayLike, wanted: ArrayLike) -> Floats:
         """What to add to `state`, a section point, so that it and its successors have the `wanted` symbols.

@@ -53,6 +53,15 @@ class Header:
         return -(-(len(self.span) + _OVERHEAD) // BLOCK_BYTES) + PARITY
 
 
+def as_message(given: object) -> bytes:
+    """A caller's message. `bytes` itself would take the number 5 for five zeros."""
+    if isinstance(given, bytes | bytearray | memoryview) or (isinstance(given, np.ndarray) and given.dtype == np.uint8):
+        return bytes(given)
+    if isinstance(given, list | tuple) and all(isinstance(one, int) and 0 <= one < 256 for one in given):
+        return bytes(given)
+    raise RtencoderError(f"a message is bytes, not {type(given).__name__}; encode a text first, with text.encode()")
+
+
 def make_frames(message: bytes) -> Iterator[bytes]:
     """The frames of a message, each starting with SYNC."""
     if len(message) >= 1 << 32:
@@ -64,6 +73,11 @@ def make_frames(message: bytes) -> Iterator[bytes]:
         body = (sealed + _seal(sealed)).ljust(BLOCK_BYTES * (header.blocks - PARITY), b"\0")
         words = [_codec().encode(body[lane::BLOCK_BYTES]) for lane in range(BLOCK_BYTES)]
         yield SYNC + _whiten(np.array(words, dtype=np.uint8).T.tobytes())
+
+
+def header_of(frame: bytes) -> Header:
+    """That of a frame as it was made."""
+    return Header(*_HEADER.unpack_from(_whiten(frame[len(SYNC) :])))
 
 
 def claimed_header(blocks: Blocks) -> Header | None:

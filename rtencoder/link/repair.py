@@ -19,16 +19,21 @@ from rtencoder.partition.words import codes, digits
 _NOISES = (0.003, 0.01, 0.02, 0.03, 0.045, 0.07)  # the model that best explains what arrives is used
 _TRIALS = 600  # for each word and noise
 _HORIZON = 4  # further predictions are too noisy to help
-_OUTLIERS = 0.01  # the chance that a point says nothing about its word
+# The chance that a point's predictions say nothing about its word; and that its symbol does not either. Were the two
+# alike, a few noisy predictions would outvote a symbol that lies far from every border.
+_MISLEADING, _OUTLIERS = 0.05, 1e-4
 _DELAY = 96  # points that must follow before a symbol is final
 _STRIDE, _EAGER_STRIDE = 512, 32  # points that are made final at once, as a rule and on a live link
 _FORGETTING = 0.9998  # for each point, so that the noise is judged from the last few thousand
 _TRUSTED = 6  # what it costs to change a detector's unflagged symbol, in flagged ones
-_MISSING, _UNKNOWN = -1, -2
+_MISSING = -1
 
 
 class _Repairer:
-    """Takes a stream's results, and gives its symbols a little later. A lost point comes out as 255."""
+    """Takes a stream's results, and gives its symbols a little later, as two rows: repaired, and plain.
+
+    A lost point comes out as 255.
+    """
 
     def __init__(self, graph: Graph) -> None:
         self.changed = 0  # symbols that differ from the plain reading
@@ -44,10 +49,10 @@ class _Repairer:
         """Take in `result`, after `lost` missing points, and return the symbols that are now final."""
         self._seen = np.concatenate([self._seen, np.full(lost, _MISSING), self._observe(result)])
         self._plain = np.concatenate([self._plain, np.full(lost, NO_SYMBOL, dtype=np.uint8), result.symbols])
-        parts = [self._plain[:0]]
+        parts = [np.zeros((2, 0), np.uint8)]
         while len(self._seen) - self._given >= (_EAGER_STRIDE if eager else _STRIDE) + _DELAY:
             parts.append(self._decide(min(len(self._seen) - _DELAY, 16 * _STRIDE)))
-        return np.concatenate(parts)
+        return np.hstack(parts)
 
     def flush(self) -> Bytes:
         """The remaining symbols, at the end of a stream."""
@@ -66,7 +71,8 @@ class _Repairer:
     def _decide(self, stop: int) -> Bytes:
         best, new = self._likeliest(stop + _DELAY), slice(self._given, stop)
         symbols: Bytes = np.where(self._seen[new] == _MISSING, NO_SYMBOL, best[new]).astype(np.uint8)
-        self.changed += int(np.count_nonzero(symbols != self._plain[new]))
+        symbols = np.stack([symbols, self._plain[new]])
+        self.changed += int(np.count_nonzero(symbols[0] != symbols[1]))
         self._given = min(stop, _DELAY)
         self._seen, self._plain = self._seen[stop - self._given :], self._plain[stop - self._given :]
         return symbols
@@ -81,16 +87,22 @@ class Repairer(_Repairer):
         self._kinds, chances = _simulate(partition, graph, self._horizon)
         overall = chances.mean(axis=2, keepdims=True) + 1e-6
         self._overall = np.log(overall[..., 0])
-        # The last two rows stand for unknown and missing points, which favour no word.
-        self._costs = np.pad(-np.log(chances / overall + _OUTLIERS), ((0, 0), (0, 2), (0, 0))).astype(np.float32)
+        # A point's class is its symbol and flags, without its predictions.
+        self._classes, of_kind = np.unique(self._kinds >> 8 * self._horizon, return_inverse=True)
+        by_class = np.stack([chances[:, of_kind == one].sum(axis=1) for one in range(len(self._classes))], axis=1)
+        by_class = _odds(by_class)
+        odds = (1 - _MISLEADING) * _odds(chances) + _MISLEADING * by_class[:, of_kind]
+        # After those of the kinds come the rows of the classes, and one for a point that favours no word.
+        costs = -np.log(np.concatenate([odds, by_class], axis=1) + _OUTLIERS)
+        self._costs = np.pad(costs, ((0, 0), (0, 1), (0, 0))).astype(np.float32)
         self._evidence = np.zeros(len(_NOISES))
 
     def _observe(self, result: Result) -> Ints:
         kinds = _kind(result, self._horizon)
-        index = np.minimum(np.searchsorted(self._kinds, kinds), len(self._kinds) - 1)
-        known = self._kinds[index] == kinds
-        self._evidence = self._evidence * _FORGETTING ** len(kinds) + self._overall[:, index[known]].sum(axis=1)
-        return np.where(known, index, _UNKNOWN)
+        index, of_class = _places(self._kinds, kinds), _places(self._classes, kinds >> 8 * self._horizon)
+        self._evidence = self._evidence * _FORGETTING ** len(kinds) + self._overall[:, index[index >= 0]].sum(axis=1)
+        unknown = np.where(of_class >= 0, len(self._kinds) + of_class, self._costs.shape[1] - 1)
+        return np.where(index >= 0, index, unknown)
 
     def _likeliest(self, stop: int) -> Bytes:
         return np.asarray(self._symbol[viterbi(self._costs[self._evidence.argmax()], self._before, self._seen[:stop])])
@@ -120,6 +132,17 @@ class SequenceRepairer(_Repairer):
 def warm_up() -> None:
     """Load the kernel now, or a live link would stall at its first repair."""
     viterbi(np.zeros((1, 1), np.float32), np.zeros((1, 1), np.int64), np.zeros(1, np.int64))
+
+
+def _odds(chances: Floats) -> Floats:
+    """By which each row of [noise, row, word] favours each word. One that was never seen favours none."""
+    return np.asarray((chances + 1e-9) / (chances.mean(axis=2, keepdims=True) + 1e-9))
+
+
+def _places(known: Ints, values: Ints) -> Ints:
+    """Of each value among the sorted `known` ones, or -1."""
+    index = np.minimum(np.searchsorted(known, values), len(known) - 1)
+    return np.where(known[index] == values, index, -1)
 
 
 def _kind(result: Result, horizon: int) -> Ints:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import helpers
 import numpy as np
 import pytest
-from helpers import ROOT, assert_refused, call, carries_a_message
+from helpers import ROOT, call, carries_a_message
 from paper import FORBIDDEN, TEMPLATES
 
 import offline
@@ -29,14 +29,13 @@ def test_three_symbol_attractors_have_the_papers_grammar_and_carry_messages(buil
     assert carries_a_message(path, tmp_path)
 
 
-def test_a_users_file_is_named_again_and_never_run_from_the_partition(tmp_path):
+def test_a_users_file_may_be_named_again(tmp_path):
     shutil.copy(ROOT / "examples" / "jerk.py", tmp_path)
     done = call("build", "jerk.py", "-o", "p", "--max-period", 14, "--resolution", 0.01, "--horizon", 8, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert_refused(call("transmit", "p", cwd=tmp_path), "--system")
     assert carries_a_message(tmp_path / "p", tmp_path, "--system", tmp_path / "jerk.py")
     # Its two symbols look so alike near the fold that the detector needs its finest timing.
-    wire = "p", "--system", "jerk.py", "--waveform", 32
+    wire = "p", "--waveform", 32
     assert call("transmit", *wire, "--message", "jerk.py", "-o", "wire.wav", cwd=tmp_path).returncode == 0
     done = call("receive", *wire, "--input", "wire.wav", "-o", "copy", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
@@ -93,13 +92,13 @@ def test_another_system_is_not_taken_for_the_partitions(laser):
             "line 2.*'q'",
         ),
         (
-            "from rtencoder import *\nsystem = Driven(field=lambda t, x, y: [x, y], period=1, start=(0, 0))",
-            "tuple of 2",
+            "from rtencoder import *\nsystem = Driven(field=lambda t, x, y: [x], period=1, start=(0, 0))",
+            "2 numbers",
         ),
         (
-            "import os, rtencoder\n"
-            "system = rtencoder.Driven(field=lambda t, x, y: (os.getpid(), y), period=1, start=(0, 0))",
-            "uses `getpid`",
+            "import time, rtencoder\n"
+            "system = rtencoder.Driven(field=lambda t, x, y: (time.perf_counter(), y), period=1, start=(0, 0))",
+            "more than its arguments",
         ),
     ],
 )

@@ -21,7 +21,7 @@ NAMES = str.split(
 )
 
 # Those of four to six variables: with one positive exponent, and with two. tests/support/higher.py has more.
-HIGHER = ["LorenzStenflo", "HyperYan", "Qi", "CellCycle"]
+HIGHER = ["LorenzStenflo", "HyperYan", "Qi"]
 HYPERCHAOTIC = [f"Hyper{name}" for name in str.split("Bao Cai Jha Lorenz Lu Pang Qi Rossler Wang Xu YangChen")]
 
 

@@ -20,7 +20,7 @@ from rtencoder.files.extra import library
 
 _UNCHECKED = "Siglent", "Rohde & Schwarz", "Yokogawa"  # against any file whose values are known
 _LECROY_SWEEPS = 0, 1, 7, 8  # the record types that are one value at each time: single, interleaved or in sequence
-_KEYSIGHT_FLOATS = 1  # the buffer type of a normal trace
+_KEYSIGHT_FLOATS, _KEYSIGHT_HERTZ = 1, 6  # the buffer type of a normal trace; and the unit of a spectrum's x
 
 
 def maker_of(path: Path, start: bytes, raw: bool) -> str | None:
@@ -103,7 +103,9 @@ def _keysight(path: Path, say: Callable[[str], None]) -> list[Block]:
     segments: dict[str, list[Any]] = {}
     for waveform in waveforms:
         label = waveform.wfm_header.waveform_label.strip() or "1"
-        if [int(buffer.data_header.buffer_type) for buffer in waveform.buffers] == [_KEYSIGHT_FLOATS]:
+        if int(waveform.wfm_header.x_units) == _KEYSIGHT_HERTZ:
+            say(f"{label} is left out: it is a spectrum")
+        elif [int(buffer.data_header.buffer_type) for buffer in waveform.buffers] == [_KEYSIGHT_FLOATS]:
             segments.setdefault(f"CH{label}" if label.isdigit() else label, []).append(waveform)
         else:
             say(f"{label} is left out: it is digital, or an envelope from peak detection")

@@ -8,6 +8,7 @@ from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation.following import SectionChart
 from rtencoder.frontend.observation.kalman import Model, run_free, states_of
+from rtencoder.frontend.rails import no_rails
 from rtencoder.partition.fit import Fit
 from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
 from rtencoder.systems.stepper import coordinate_rows, signal_rows, state_size, stepper_of, values_of, wraps_of
@@ -30,6 +31,7 @@ def bare_model(flow: Flow, lapse: float, steps: int, against: Sequence[str] = ()
         gains=none,
         offsets=none,
         variances=none,
+        rails=no_rails(0),
         process_noise=0.0,
         centre=np.zeros(size),
         spread=np.eye(size),
@@ -82,6 +84,7 @@ def fitted_model(flow: Flow, fit: Fit, against: Sequence[str] = ()) -> Model:
         gains=np.array([channel.gain for channel in fit.channels]),
         offsets=np.array([channel.offset for channel in fit.channels]),
         variances=np.array([channel.noise**2 for channel in fit.channels]),
+        rails=no_rails(len(fit.channels)),
         process_noise=fit.process_noise**2 * fit.stride / fit.cycle,
         centre=np.array(fit.centre),
         spread=np.reshape(fit.spread, (size, size)),

@@ -4,38 +4,44 @@ A section state joins the filter's Gaussian as more coordinates, so the samples 
 fixed-point smoother of B. D. O. Anderson and J. B. Moore, Optimal Filtering (1979).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtencoder.common.arrays import Floats
+from rtencoder.common.arrays import Array, Floats
 from rtencoder.frontend.observation.kalman import (
     Estimate,
     Model,
     add_process_noise,
-    correct,
+    condition,
+    expect,
     is_sound,
     predict,
     propagate,
 )
+from rtencoder.frontend.observation.recorder import (
+    CLOCK,
+    LOOK,
+    Recorder,
+    add_recorders_share,
+    as_fitted,
+    doubt,
+    heed,
+    is_plausible,
+    predict_recorder,
+    recorder_start,
+)
+from rtencoder.frontend.observation.watch import Limits, at_a_rail, holds, noise_inflation, note
 from rtencoder.jit import fused, lean
 
 # The layout of a row of the output: the point's covariance, its sample, the misfit, 1 if it may not be the next, and
 # from there on the section state.
 XX, XY, YY, TIME, MISFIT, SUSPECT, STATE = range(7)
-# A stream's memory. For each channel, the noise's variance, the last error and the errors' recent mean come after it.
-CLOCK, PENDING, SQUARES, _COUNT, _CROSSED, _ARMED, _RISING = range(7)
-_GRAZED, _WAS_SUSPECT, _MISFIT, _MISFIT_FOR, _CHANNELS = range(7, 12)
+ENDED, LOST, LOOK_FOR_HUM = range(3)  # why `follow` returns
 
 # Tuned on the records of docs/fitting.md.
 LAG = 0.5  # cycles for which a point is improved. Half a cycle sees its unstable direction; more adds little
-_NOISE_MEMORY, _BIAS_MEMORY, _MISFIT_MEMORY = 4.0, 0.15, 1.0  # cycles
-_LEEWAY = 3.0  # times below a lost signal's, the misfit gets no more leeway; or the filter would follow anything
-# A misfit beyond the limit flags the points at first. To let go would cost the count of cycles, and a message with it.
-_GRACE, _GROSS, _PROBATION = 6.0, 10.0, 8.0  # cycles for which it may last; times the limit; and cycles of a new lock
-_CLICK = 25.0  # the most that one sample counts for in the noise's variance, as a multiple
 _GRAZE = 3.0  # standard deviations from the plane, within which a turn may hide a crossing
-_UNSETTLED = 1.0, 4.0  # cycles after a start in which the covariance understates the error; and with a phase to find
 
 _INSTANT = 1e-3  # numerical: the share of a sample over which the velocity is taken
 
@@ -52,78 +58,113 @@ class SectionChart(NamedTuple):
     half_turn: bool
 
 
-class Limits(NamedTuple):
-    """The mean `cycle` and the `usual` misfit; and the wait for a crossing, misfit and variances that mean a loss."""
+class Lock(NamedTuple):
+    """All that changes while one signal is followed. `watch` and `memory` are arrays of one record."""
 
-    cycle: float
-    patience: float
-    usual: float
-    misfit: float
-    variances: Floats
+    estimate: Estimate
+    recorder: Recorder
+    watch: Array
+    memory: Array
 
 
-def new_memory(model: Model, clock: float) -> Floats:
-    """That of a stream whose filter has just been started, before the sample `clock`."""
-    memory = np.zeros(_CHANNELS + 3 * len(model.rows))
-    memory[[CLOCK, PENDING, _CROSSED, _MISFIT]] = clock, np.nan, clock, 1
-    memory[_CHANNELS::3] = model.variances
+def new_memory(clock: float, unsettled: float) -> Array:
+    """That of a stream whose filter starts before the sample `clock`, and whose first samples are `unsettled`."""
+    names = (
+        "clock",  # the number of the next sample
+        "settled",  # that from which points are trusted
+        "pending",  # the time of the point in hand, or NaN
+        "suspect",  # whether that point is
+        "crossed",  # the sample of the last crossing
+        "grazed",  # whether one may have been missed since
+        "armed",
+        "rising",
+    )
+    memory = np.zeros(1, np.dtype([(name, float) for name in names], align=True))
+    memory["clock"], memory["settled"], memory["pending"], memory["crossed"] = clock, clock + unsettled, np.nan, clock
     return memory
 
 
 @lean
 def follow(
-    model: Model,
-    section: SectionChart,
-    limits: Limits,
-    estimate: Estimate,
-    memory: Floats,
-    samples: Floats,
-    out: Floats,
-) -> tuple[int, bool]:
-    """Take `samples` until they end or the signal is lost. Returns the rows of `out` filled, and whether it is."""
-    mean, size, count = estimate.mean, len(model.wraps), 0
+    model: Model, section: SectionChart, limits: Limits, lock: Lock, samples: Floats, out: Floats
+) -> tuple[int, int]:
+    """Take `samples`, until they end at the latest. Returns the rows of `out` filled, and why it stopped."""
+    estimate, recorder, watch, memory = lock.estimate, lock.recorder, lock.watch[0], lock.memory[0]
+    mean, size, spell, given = estimate.mean, len(model.wraps), recorder.state[0], 0
     for k in range(len(samples)):
-        add_process_noise(model, estimate, model.process_noise * noise_inflation(limits, memory))
-        propagate(model, mean, estimate, 1.0)
+        learning, pace = spell["left"] > 0, 1 + mean[recorder_start(model) + CLOCK]
+        add_process_noise(model, estimate, model.process_noise * noise_inflation(limits, watch))
+        propagate(model, mean, estimate, pace)
         before = after = 0.0
         for i in range(size):
             before += section.chart[size - 1, i] * mean[i]
             after += section.chart[size - 1, i] * estimate.predicted[i]
-        level = _crossed(section, estimate, memory, before, after)
+        level = _crossed(section, estimate, memory, watch["count"] > 0, before, after)
         if not np.isnan(level):
-            count += release(estimate, memory, out[count])
-            memory[PENDING] = memory[CLOCK] - 1 + _cross(model, section, estimate, level, before, after)
-            memory[_WAS_SUSPECT] = memory[_GRAZED] or memory[_COUNT] < _UNSETTLED[int(section.driven)] * limits.cycle
-            memory[_CROSSED], memory[_GRAZED] = memory[CLOCK], 0
-            propagate(model, mean, estimate, 1.0)
-        predict(model, estimate)
-        held = update(model, limits, estimate, memory, samples[k])
-        memory[CLOCK] += 1
-        if not (held and is_sound(model, mean) and memory[CLOCK] - memory[_CROSSED] < limits.patience):
-            return count, True
-        if memory[CLOCK] - memory[PENDING] > LAG * limits.cycle:
-            count += release(estimate, memory, out[count])
-    return count, False
+            given += release(model, lock, out[given])
+            memory["pending"] = memory["clock"] - 1 + _cross(model, section, estimate, level, before, after)
+            memory["suspect"] = memory["grazed"] or memory["clock"] < memory["settled"]
+            memory["crossed"], memory["grazed"] = memory["clock"], 0
+            propagate(model, mean, estimate, pace)
+        sample = samples[k]
+        sound = _learn(model, limits, lock, sample) if learning else _update(model, limits, lock, sample, False)
+        memory["clock"] += 1
+        heed(model, limits, estimate, recorder, watch)
+        if not (holds(limits, watch) and sound and memory["clock"] - memory["crossed"] < limits.patience):
+            return given, LOST
+        if watch["misfit_for"]:
+            memory["grazed"] = memory["suspect"] = 1
+        if memory["clock"] - memory["pending"] > LAG * limits.cycle:
+            given += release(model, lock, out[given])
+        if learning and spell["learned"] % int(LOOK * limits.cycle) == 0:
+            return given, LOOK_FOR_HUM
+    return given, ENDED
 
 
 @fused
-def noise_inflation(limits: Limits, memory: Floats) -> float:
-    """Times its own, to which the process noise is raised while the samples misfit, so that the filter heeds them."""
-    return float(min(max(1.0, memory[_MISFIT] / limits.usual) ** 2, (limits.misfit / limits.usual / _LEEWAY) ** 2))
+def _update(model: Model, limits: Limits, lock: Lock, sample: Floats, learning: bool) -> bool:
+    """Move on to a sample, and correct by each channel. Returns whether the state is still sound."""
+    estimate, recorder, watch = lock.estimate, lock.recorder, lock.watch[0]
+    count = len(estimate.mean) if learning else recorder_start(model)
+    predict(model, estimate, count)
+    for c in range(len(sample)):
+        value, variance = expect(model, estimate, c, count)
+        innovation, expected = (
+            as_fitted(model, estimate, recorder, c, sample[c]) - value,
+            variance + watch["variance"][c],
+        )
+        if learning:
+            expected += add_recorders_share(model, estimate, recorder, c, value)
+        if at_a_rail(watch, c, sample[c], innovation, expected):
+            innovation = 0.0
+        else:
+            condition(model, estimate, count, innovation, expected)
+            note(model, limits, watch, c, innovation, expected)
+        if learning:
+            recorder.recent[recorder.state[0]["learned"] % len(recorder.recent), c] = innovation
+    return is_sound(model, estimate.mean)
 
 
-@fused
-def release(estimate: Estimate, memory: Floats, row: Floats) -> int:
+@lean
+def _learn(model: Model, limits: Limits, lock: Lock, sample: Floats) -> bool:
+    """The same, with the recorder's coordinates too."""
+    predict_recorder(model, limits, lock.estimate, lock.recorder, lock.watch[0])
+    return _update(model, limits, lock, sample, True) and is_plausible(model, lock.estimate, lock.recorder)
+
+
+@lean
+def release(model: Model, lock: Lock, row: Floats) -> int:
     """Write the point in hand, if there is one, and count it."""
-    if np.isnan(memory[PENDING]):
+    memory, misfit, at = lock.memory[0], lock.watch[0]["misfit"], len(model.wraps)
+    if np.isnan(memory["pending"]):
         return 0
-    mean, covariance, at = estimate.mean, estimate.covariance, (len(estimate.mean) + 1) // 2
-    scale = max(1.0, memory[_MISFIT])  # errors that do not average out are larger than the filter thinks
-    for i in range(at, len(mean)):
-        row[STATE + i - at] = mean[i]
-    row[TIME], row[MISFIT] = memory[PENDING], memory[_MISFIT]
+    mean, covariance = lock.estimate.mean, lock.estimate.covariance
+    scale = max(1.0, misfit) * doubt(lock.recorder)  # errors that do not average out are larger than the filter thinks
+    for i in range(at - 1):
+        row[STATE + i] = mean[at + i]
+    row[TIME], row[MISFIT] = memory["pending"], misfit
     row[XX], row[XY] = scale * covariance[at, at], scale * covariance[at, at + 1]
-    row[YY], row[SUSPECT], memory[PENDING] = scale * covariance[at + 1, at + 1], memory[_WAS_SUSPECT], np.nan
+    row[YY], row[SUSPECT], memory["pending"] = scale * covariance[at + 1, at + 1], memory["suspect"], np.nan
     return 1
 
 
@@ -149,29 +190,29 @@ def _charted_slope(section: SectionChart, estimate: Estimate, axis: int, column:
 
 
 @fused
-def _crossed(section: SectionChart, estimate: Estimate, memory: Floats, before: float, after: float) -> float:
+def _crossed(section: SectionChart, estimate: Estimate, memory: Any, begun: bool, before: float, after: float) -> float:
     """The level that this step crosses, or NaN. A correction may jump the level, but only the flow can rearm it."""
     if section.driven:
         level = np.floor(after)
         if 0.25 < after - level < 0.75:
-            memory[_ARMED] = 1
+            memory["armed"] = 1
         crosses = after - level < 0.25 or level > before
     else:
         level, rising = section.level, after > before
-        if rising != memory[_RISING] and memory[_COUNT]:
+        if rising != memory["rising"] and begun:
             variance = 0.0
             for i in range(len(section.chart)):
                 for j in range(len(section.chart)):
                     variance += section.chart[-1, i] * estimate.covariance[i, j] * section.chart[-1, j]
             if (before - level) ** 2 < _GRAZE**2 * variance:
-                memory[_GRAZED] = memory[_WAS_SUSPECT] = 1
-        memory[_RISING] = rising
-        if after < level and not (rising and memory[_COUNT]):
-            memory[_ARMED] = 1
+                memory["grazed"] = memory["suspect"] = 1
+        memory["rising"] = rising
+        if after < level and not (rising and begun):
+            memory["armed"] = 1
         crosses = rising and after >= level
-    if not (crosses and memory[_ARMED]):
+    if not (crosses and memory["armed"]):
         return np.nan
-    memory[_ARMED] = 0
+    memory["armed"] = 0
     return float(level)
 
 
@@ -197,7 +238,7 @@ def _cross(model: Model, section: SectionChart, estimate: Estimate, level: float
         for j in range(size):  # a change of the state slides along the flow, back to the level
             slide = _charted_slope(section, estimate, height, j) * velocity[axis] / velocity[height]
             slopes[axis, j] = sign * (_charted_slope(section, estimate, axis, j) - slide)
-        for i in range(size):
+        for i in range(len(mean)):
             covariance[size + axis, i] = covariance[i, size + axis] = _dot(slopes[axis], covariance[i], size)
     for axis in range(height):
         for other in range(height):
@@ -211,32 +252,3 @@ def _dot(one: Floats, other: Floats, size: int) -> float:
     for i in range(size):
         total += one[i] * other[i]
     return total
-
-
-@fused
-def update(model: Model, limits: Limits, estimate: Estimate, memory: Floats, sample: Floats) -> bool:
-    """Correct by each channel, and say whether they still follow the equations.
-
-    White noise shows in the errors' differences, and sets the filter's gain. A misfit shows in their running mean.
-    """
-    held, smoothing = True, 1 / (1 + _BIAS_MEMORY * limits.cycle)
-    memory[_COUNT] += 1
-    for c in range(len(sample)):
-        at = _CHANNELS + 3 * c
-        innovation, expected = correct(model, estimate, c, sample[c], memory[at])
-        error = innovation / np.sqrt(expected)
-        memory[SQUARES] += innovation**2 / model.variances[c]
-        jump = min((error - memory[at + 1]) ** 2 / 2, _CLICK)
-        variance = memory[at] * (1 + (jump - 1) / min(memory[_COUNT] + 2, _NOISE_MEMORY * limits.cycle))
-        memory[at], memory[at + 1] = max(variance, model.variances[c]), error
-        memory[at + 2] += smoothing * (error - memory[at + 2])
-        bias = memory[at + 2] ** 2 * (2 - smoothing) / smoothing  # 1 on average, for white errors
-        memory[_MISFIT] += (bias - memory[_MISFIT]) / (_MISFIT_MEMORY * limits.cycle * len(sample))
-        held &= variance < limits.variances[c]
-    misfits = not memory[_MISFIT] < limits.misfit
-    memory[_MISFIT_FOR] = (memory[_MISFIT_FOR] + 1) * misfits
-    if misfits:
-        memory[_GRAZED] = memory[_WAS_SUSPECT] = 1
-    # A new lock gets no grace, and nor does a gross misfit.
-    grace = _GRACE * limits.cycle * (memory[_COUNT] > _PROBATION * limits.cycle)
-    return bool(held and memory[_MISFIT_FOR] <= grace and memory[_MISFIT] < _GROSS * limits.misfit)

@@ -3,7 +3,8 @@
     x[k + 1] = step(x[k] + process noise),    sample[k] = gain × signal(x[k]) + offset + noise
 
 It keeps one Gaussian over the state x and whatever a caller appends to it. `predict` carries that through a step, by
-the step's exact Jacobian F, and `correct` conditions it on a sample, by the signal's exact slopes H.
+the step's exact Jacobian F, and `correct` conditions it on a sample, by the signal's exact slopes H. Only the first
+`count` coordinates take part.
 """
 
 from typing import NamedTuple
@@ -35,6 +36,7 @@ class Model(NamedTuple):
     gains: Floats
     offsets: Floats
     variances: Floats  # of each channel's noise
+    rails: Floats  # [channel, low and high], at which it is clipped
     process_noise: float  # the process noise's variance for a sample, as a share of `spread`
     centre: Floats  # of the attractor
     spread: Floats  # its covariance; of the logarithm, where a coordinate is `positive`
@@ -92,10 +94,10 @@ def propagate(model: Model, state: Floats, estimate: Estimate, share: float) -> 
 
 
 @fused
-def predict(model: Model, estimate: Estimate) -> None:
+def predict(model: Model, estimate: Estimate, count: int) -> None:
     """Move on to the next sample, by a step that has been propagated: P becomes F P Fᵀ."""
     (mean, covariance, predicted, slopes, work), size = estimate, len(model.wraps)
-    for j in range(len(mean)):
+    for j in range(count):
         for i in range(size):
             total = slopes[i, 0] * covariance[j, 0]
             for k in range(1, size):
@@ -108,44 +110,61 @@ def predict(model: Model, estimate: Estimate) -> None:
             for k in range(1, size):
                 total += work[i, k] * slopes[j, k]
             covariance[i, j] = covariance[j, i] = total
-    for j in range(size, len(mean)):
+    for j in range(size, count):
         for i in range(size):
             covariance[i, j] = covariance[j, i] = work[i, j]
 
 
 @fused
-def correct(model: Model, estimate: Estimate, channel: int, sample: float, variance: float) -> tuple[float, float]:
-    """Take in a sample with noise of this variance. Returns its innovation, and the variance expected of that."""
+def expect(model: Model, estimate: Estimate, channel: int, count: int) -> tuple[float, float]:
+    """A channel's value and its variance, with no noise. It leaves P Hᵀ in the first row of `work`."""
     (mean, covariance, predicted, slopes, work), size = estimate, len(model.wraps)
-    row, gain, cross = model.rows[channel], model.gains[channel], work[0]  # P Hᵀ, for a gain of 1
+    row, gain, cross = model.rows[channel], model.gains[channel], work[0]
     if row < size:
-        signal, signal_variance = mean[row], covariance[row, row]
-        for i in range(len(mean)):
-            cross[i] = covariance[row, i]
+        signal, variance = mean[row], gain * covariance[row, row]
+        for i in range(count):
+            cross[i] = gain * covariance[row, i]
     else:
-        signal, signal_variance = predicted[row], 0.0
-        for i in range(len(mean)):
+        signal, variance = predicted[row], 0.0
+        for i in range(count):
             total = 0.0
             for k in range(size):
                 total += slopes[row, k] * covariance[i, k]
-            cross[i] = total
+            cross[i] = gain * total
         for k in range(size):
             signal += slopes[row, k] * (mean[k] - predicted[k])  # an earlier channel may have moved the mean
-            signal_variance += slopes[row, k] * cross[k]
-    innovation, expected = sample - model.offsets[channel] - gain * signal, gain * gain * signal_variance + variance
-    weight = gain / expected
-    move, shrink = weight * innovation, weight * gain
+            variance += slopes[row, k] * cross[k]
+    return model.offsets[channel] + gain * signal, gain * variance
+
+
+@fused
+def condition(model: Model, estimate: Estimate, count: int, innovation: float, expected: float) -> None:
+    """After `expect`: take in an innovation, of which this variance was expected."""
+    (mean, covariance, _, _, work), size = estimate, len(model.wraps)
+    cross, shrink = work[0], 1 / expected
+    move = shrink * innovation
     for i in range(size):
         moved = mean[i] + cross[i] * move
         mean[i] = max(moved, _LEAST * mean[i]) if model.positive[i] else moved
         for j in range(i + 1):
             covariance[i, j] = covariance[j, i] = covariance[i, j] - cross[i] * cross[j] * shrink
-    for i in range(size, len(mean)):
+    for i in range(size, count):
         mean[i] += cross[i] * move
         for j in range(size):
             covariance[i, j] = covariance[j, i] = covariance[i, j] - cross[i] * cross[j] * shrink
-        for j in range(size, len(mean)):
+        for j in range(size, count):
             covariance[i, j] -= cross[i] * cross[j] * shrink
+
+
+@fused
+def correct(model: Model, estimate: Estimate, channel: int, sample: float) -> tuple[float, float]:
+    """Both, for a state alone and the model's own noise and rails. Returns the innovation, and its variance."""
+    size, low, high = len(model.wraps), model.rails[channel, 0], model.rails[channel, 1]
+    value, variance = expect(model, estimate, channel, size)
+    innovation, expected = sample - value, variance + model.variances[channel]
+    if min(sample, value) >= high or max(sample, value) <= low:
+        return 0.0, expected
+    condition(model, estimate, size, innovation, expected)
     return innovation, expected
 
 
@@ -179,4 +198,4 @@ def states_of(model: Model, run: Floats) -> Floats:
 
 def samples_of(model: Model, run: Floats) -> Floats:
     """What the channels would show of a free run, with no noise."""
-    return np.asarray(run[..., model.rows] * model.gains + model.offsets)
+    return np.asarray(np.clip(run[..., model.rows] * model.gains + model.offsets, *model.rails.T))

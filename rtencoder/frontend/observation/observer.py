@@ -1,11 +1,11 @@
 """A fitted oscillator's samples in; its section points, encoded, out. Nothing depends on how the stream is cut.
 
-`matching.py` guesses the state, and the Kalman filter of `following.py` holds it. The misfit is the square of the
-innovations' running mean, scaled to be 1 if they are white. Where it grows too large, the lock is sought anew.
+`matching.py` guesses the state, and the Kalman filter of `following.py` holds it. Where the samples misfit too
+far, the lock is sought anew: first as if the recorder were the fit's, and then as if it were another.
 """
 
 import math
-from operator import itemgetter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,12 @@ from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation import following as at
 from rtencoder.frontend.observation.equations import fewest_steps, fitted_model, section_of, states_at
-from rtencoder.frontend.observation.kalman import Estimate, new_estimate, restart, run_free, samples_of, states_of
+from rtencoder.frontend.observation.hum import attend_to_hum
+from rtencoder.frontend.observation.kalman import new_estimate, restart, run_free, samples_of, states_of
 from rtencoder.frontend.observation.matching import Matcher
+from rtencoder.frontend.observation.recorder import begin_spell, faults_of, new_recorder, recorder_size
+from rtencoder.frontend.observation.watch import Limits, new_watch
+from rtencoder.frontend.rails import clipped_phrase, held_phrase
 from rtencoder.frontend.stream import UNBROKEN, Breaks
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.flags import NO_SYMBOL, UNCERTAIN, UNSURE
@@ -26,6 +30,10 @@ from rtencoder.systems.flow import Flow
 # Tuned on the records of docs/fitting.md.
 _EAGER = 8  # failures after which a lock is sought once a trial, and not once a cycle
 _TRIAL = 4.0  # cycles that a new lock must hold before any of its points is given
+_UNSETTLED = 1.0, 4.0  # cycles after a start in which the covariance understates the error; and with more to find
+_CALM = 3.0  # times the usual misfit, beyond which a new lock is also sought with the recorder unknown
+_BETTER = 2.0  # times smaller that its squared innovations must then be
+_OTHER_GAINS, _RIDING = (0.88, 0.94, 1.06, 1.12), 2.0  # that are tried, where the mean is so many standard deviations
 _MATCHED, _KNOWN = 1.5, (32, 8)  # cycles that are matched; and the runs, of so many cycles, that they are sought in
 _LOST = 12.0  # times the recording's usual misfit. On the measured circuits, the largest is 4 times the usual
 _DROWNED = 0.5  # of a channel's standard deviation: noise at which the signal counts as gone
@@ -36,7 +44,7 @@ _PATIENCE = 2.0  # times the longest cycle, with no crossing, after which the lo
 _STEP_ERROR = 0.5
 _STEP_TRIALS = 24  # states of each known run at which that error is measured
 
-_MOST_LOST = 0.1  # the share of cycles from which the user is told. Chosen
+_MOST_LOST, _MOST_CLIPPED = 0.1, 0.002  # the shares of cycles and of samples from which the user is told. Chosen
 NOT_FOLLOWED = (
     "Is it the fitted oscillator's signal, from the same channel, in the recording's units and at its rate? "
     "If the oscillator has changed, fit it again"
@@ -67,23 +75,29 @@ class Oscillator:
         enough = fewest_steps(self.model, visited, _STEP_ERROR * fit.process_noise / cycle)
         self.model = self.model._replace(steps=min(enough, self.model.steps))
         self.matcher = Matcher(states_of(self.model, runs), samples, round(_MATCHED * cycle))
-        self.deviations = np.nanstd(samples, axis=(0, 1))  # of each channel
+        self.middles, self.deviations = np.nanmean(samples, axis=(0, 1)), np.nanstd(samples, axis=(0, 1))
         loudest = np.maximum((_DROWNED * self.deviations) ** 2, 4 * self.model.variances)
         patience = _PATIENCE * self.fit.longest / self.fit.stride
-        self.limits = at.Limits(cycle, patience, self.fit.misfit, _LOST * self.fit.misfit, loudest)
+        self.limits = Limits(cycle, patience, self.fit.misfit, _LOST * self.fit.misfit, loudest)
         self.columns = at.STATE + flow.size  # of the rows that `follow` gives
         self._warm_up()
 
-    def new_estimate(self) -> Estimate:
-        """With room for a section state."""
-        return new_estimate(self.model, self.flow.size)
+    def new_lock(self, state: Floats, clock: int, another_recorder: bool) -> at.Lock:
+        """From a guess at the state before the mean `clock`."""
+        estimate = new_estimate(self.model, self.flow.size + recorder_size(self.model))
+        recorder = new_recorder(self.middles, self.deviations, self.limits.cycle)
+        restart(self.model, estimate, state)
+        if another_recorder:
+            recorder.state["free"], recorder.state["lasting"] = 1, _CALM
+            begin_spell(self.model, self.limits, estimate, recorder, 1.0)
+        unsettled = _UNSETTLED[self.section.driven or another_recorder] * self.limits.cycle
+        return at.Lock(estimate, recorder, new_watch(self.model), at.new_memory(clock, unsettled))
 
     def _warm_up(self) -> None:
         """So that nothing compiles in mid-stream."""
-        estimate, memory, out = self.new_estimate(), at.new_memory(self.model, 0), np.empty((1, self.columns))
-        restart(self.model, estimate, self.model.centre)
-        at.follow(self.model, self.section, self.limits, estimate, memory, np.zeros((0, len(self.model.rows))), out)
-        at.release(estimate, memory, out[0])
+        lock, out = self.new_lock(self.model.centre, 0, True), np.empty((1, self.columns))
+        at.follow(self.model, self.section, self.limits, lock, np.zeros((0, len(self.model.rows))), out)
+        at.release(self.model, lock, out[0])
 
     def encode(self, rows: Floats) -> Located:
         """Flag each symbol, and mark each prediction, that is not the same all round its point's error ellipse."""
@@ -112,8 +126,9 @@ class Observer:
 
     def __init__(self, oscillator: Oscillator, first: int = 0) -> None:
         self._of, self._cycle = oscillator, oscillator.limits.cycle
-        self._estimate = oscillator.new_estimate()
         self._cycles = self._lost_cycles = 0
+        self._means = self._clipped = 0
+        self._held_at: list[list[int]] = []  # the first and last sample of each stretch in which nothing moved
         self._begin(first, False)
 
     def feed(self, samples: Floats, last: bool = False, breaks: Breaks = UNBROKEN) -> Located:
@@ -132,6 +147,10 @@ class Observer:
             parts.append(self._take(run))
         return np.concatenate([*parts, self._finish()] if last else parts)
 
+    def recorder_faults(self) -> tuple[float, Floats, Floats] | None:
+        """See `faults_of`; or None, while the signal is lost."""
+        return faults_of(self._of.model, self._lock.estimate) if self._lock else None
+
     def report(self) -> dict[str, Any]:
         """Nothing."""
         return {}
@@ -140,9 +159,17 @@ class Observer:
         """See `SampleStream`."""
         cycles, lost = self._cycles, self._lost_cycles
         if cycles == lost:
-            raise RtencoderError(f"no cycle in the signal follows the fitted equations. {NOT_FOLLOWED}")
-        warning = f"warning: the signal was lost for {lost} of {cycles} cycles, which are flagged. {NOT_FOLLOWED}"
-        return [warning] * (lost > _MOST_LOST * cycles)
+            cause = held_phrase(self._held_at).capitalize() if self._held_at else NOT_FOLLOWED
+            raise RtencoderError(f"no cycle in the signal follows the fitted equations. {cause}")
+        held = sum(last - first for first, last in self._held_at) / self._of.fit.cycle
+        remarks = {
+            f"the signal was lost for {lost} of {cycles} cycles, which are flagged. {NOT_FOLLOWED}": (
+                lost - held > _MOST_LOST * cycles
+            ),
+            f"{held_phrase(self._held_at)}; those cycles are flagged": held > 0,
+            clipped_phrase(self._clipped / self._means): self._clipped > _MOST_CLIPPED * self._means,
+        }
+        return [f"warning: {remark}" for remark, applies in remarks.items() if applies]
 
     def _skip(self, lost: int) -> Floats:
         """End the run, and begin another after so many samples."""
@@ -152,7 +179,7 @@ class Observer:
 
     def _begin(self, first: int, joined: bool) -> None:
         self._first, self._joined = first, joined
-        self._memory: Floats | None = None  # while it has a lock
+        self._lock: at.Lock | None = None
         self._held: Floats = np.zeros((0, len(self._of.fit.channels)))  # means
         self._rest: Floats = self._held  # samples that are short of a mean
         self._failures = 0  # to find a lock, in a row
@@ -168,47 +195,77 @@ class Observer:
             with np.errstate(invalid="ignore", over="ignore"):
                 means = np.add.reduceat(piece[:whole], np.arange(0, whole, stride)) / stride if stride > 1 else piece
             self._rest, self._held = piece[whole:], np.concatenate([self._held, means])
-            while len(self._held) >= (1 if self._memory is not None else _TRIAL * self._cycle):
-                parts.append(self._seek() if self._memory is None else self._hold(self._memory))
+            while len(self._held) >= (1 if self._lock else _TRIAL * self._cycle):
+                parts.append(self._hold(self._lock) if self._lock else self._seek())
         return np.concatenate(parts)
 
-    def _run(self, memory: Floats, means: Floats) -> tuple[Floats, bool]:
+    def _run(self, lock: at.Lock, means: Floats) -> tuple[Floats, int]:
         of, out = self._of, np.empty((len(means) + 2, self._of.columns))
-        count, lost = at.follow(of.model, of.section, of.limits, self._estimate, memory, means, out)
-        return out[:count].copy(), lost
+        count, why = at.follow(of.model, of.section, of.limits, lock, means, out)
+        return out[:count].copy(), why
 
     def _seek(self) -> Floats:
         """Try for a lock at the first mean in hand. Failing that, let some cycles go."""
-        trial, locks = self._held[: math.ceil(_TRIAL * self._cycle)], []
-        for state in self._of.matcher.states_before(trial) if np.isfinite(trial).all() else ():
-            self._estimate, memory = self._of.new_estimate(), at.new_memory(self._of.model, self._clock)
-            restart(self._of.model, self._estimate, state)
-            rows, lost = self._run(memory, trial)
-            locks += [] if lost else [(memory[at.SQUARES], memory, self._estimate, rows)]
-        if locks:
-            _, self._memory, self._estimate, rows = min(locks, key=itemgetter(0))
-            self._failures = 0
+        trial = self._held[: math.ceil(_TRIAL * self._cycle)]
+        guesses = self._of.matcher.states_before(trial) if np.isfinite(trial).all() else ()
+        squares, lock, rows = self._best_lock(guesses, trial, False)
+        if not lock or lock.watch["misfit"] > _CALM * self._of.limits.usual:
+            other = self._best_lock([*guesses, *self._guesses_at_other_gains(trial)], trial, True)
+            squares, lock, rows = other if _BETTER * other[0] < squares else (squares, lock, rows)
+        if lock:
+            self._lock, self._failures, lock.recorder.state["free"] = lock, 0, 1
             return self._passed(len(trial), rows[rows[:, at.TIME] > max(self._given, self._cycle - 1)])
         self._failures += 1
         step = math.ceil(self._cycle) if self._failures < _EAGER else len(trial)
+        self._note_if_held(trial[:step])
         return self._passed(step, self._blanks(np.arange(self._given + self._cycle, self._clock + step, self._cycle)))
 
-    def _hold(self, memory: Floats) -> Floats:
-        rows, lost = self._run(memory, self._held)
-        if lost:  # the point in hand goes with it, and the loss shows even if there is none
-            rows, self._memory = np.concatenate([rows, self._blanks(memory[[at.CLOCK]] - 1)]), None
-        return self._passed(int(memory[at.CLOCK]) - self._clock, rows)
+    def _guesses_at_other_gains(self, trial: Floats) -> list[Floats]:
+        """A signal that rides on a large offset is moved far by a slight gain."""
+        if not np.isfinite(trial).all() or (np.abs(self._of.middles) < _RIDING * self._of.deviations).all():
+            return []
+        return [self._of.matcher.states_before(trial / gain)[0] for gain in _OTHER_GAINS]
+
+    def _best_lock(
+        self, guesses: Iterable[Floats], trial: Floats, another_recorder: bool
+    ) -> tuple[float, at.Lock | None, Floats]:
+        """Its squared innovations, the lock, and its rows."""
+        best: tuple[float, at.Lock | None, Floats] = math.inf, None, trial
+        for state in guesses:
+            lock = self._of.new_lock(state, self._clock, another_recorder)
+            rows, why = self._run(lock, trial)
+            if why != at.LOST and (squares := float(lock.watch["squares"][0])) < best[0]:
+                best = squares, lock, rows
+        return best
+
+    def _note_if_held(self, means: Floats) -> None:
+        if (means == means[0]).all(axis=0).any():
+            first, last = (self._first + (self._clock + k) * self._of.fit.stride for k in (0, len(means)))
+            if self._held_at and self._held_at[-1][1] == first:
+                self._held_at[-1][1] = last
+            elif len(self._held_at) < _PIECE:
+                self._held_at.append([first, last])
+
+    def _hold(self, lock: at.Lock) -> Floats:
+        rows, why = self._run(lock, self._held)
+        clock = lock.memory["clock"]
+        if why == at.LOST:  # the point in hand goes with it, and the loss shows even if there is none
+            rows, self._lock = np.concatenate([rows, self._blanks(clock - 1)]), None
+        elif why == at.LOOK_FOR_HUM:
+            attend_to_hum(self._of.model, lock.estimate, lock.recorder, self._cycle)
+        self._clipped, lock.watch["clipped"] = self._clipped + int(lock.watch["clipped"][0]), 0
+        return self._passed(int(clock[0]) - self._clock, rows)
 
     def _finish(self) -> Floats:
-        if self._memory is None:
+        if not self._lock:
             times = np.arange(self._given + self._cycle, self._clock + len(self._held), self._cycle)
             return self._passed(len(self._held), self._blanks(times))
         row = np.empty((1, self._of.columns))
-        return self._passed(0, row[: at.release(self._estimate, self._memory, row[0])])
+        return self._passed(0, row[: at.release(self._of.model, self._lock, row[0])])
 
     def _passed(self, count: int, rows: Floats) -> Floats:
         """Let go of so many means, which gave these rows. Their times become the stream's samples."""
-        self._held, self._clock = self._held[count:], self._clock + count
+        self._held, self._clock, self._means = self._held[count:], self._clock + count, self._means + count
         self._given = float(rows[-1, at.TIME]) if len(rows) else self._given
         rows[:, at.TIME] = self._first + np.maximum(0, (rows[:, at.TIME] + 0.5) * self._of.fit.stride - 0.5)
         if self._joined and len(rows):  # it does not follow from the one before

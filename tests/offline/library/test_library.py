@@ -1,6 +1,7 @@
 """From equations in a cell to orbits, entropy and pictures."""
 
 import csv
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -85,11 +86,12 @@ def test_a_solve_ivp_run_is_encoded_by_its_wings(partition):
         rtencoder.Encoder(partition).encode_states(run.y)
 
 
-def test_the_system_is_remembered_but_not_saved(partition, tmp_path):
+def test_the_equations_are_saved(partition, tmp_path):
     rtencoder.save(partition, tmp_path / "p")
     loaded = rtencoder.load(tmp_path / "p")
+    assert loaded.orbit("01").duration == partition.orbit("01").duration
     with pytest.raises(RtencoderError, match="`system`"):
-        _ = loaded.orbit("01").duration
+        _ = replace(loaded, equations=None).orbit("01").duration
     assert loaded.orbit("01", partition.system).duration == partition.orbit("01").duration
 
 

@@ -252,7 +252,7 @@ def test_the_kernel_of_monotone_fits_equals_scipys():
 
 def test_choices_can_be_overridden(trace):
     partition = offline.build_recording(trace, offline.Choices(section="min", smooth=17, lag=40))
-    assert (partition.alphabet, partition.origin.parameters["lag"], partition.front_end.delay) == (2, 40, 8)
+    assert (partition.origin.parameters["lag"], partition.front_end.delay) == (40, 8)
     assert (trace[Sampler(partition.front_end).points(trace)[1]] < trace.mean()).all()
 
 

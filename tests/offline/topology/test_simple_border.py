@@ -46,7 +46,8 @@ def test_a_symbol_in_two_stripes_is_two_pieces():
 
 
 def test_a_thin_maps_laps_end_at_its_turning_points():
-    sample = sample_of(open_flow(rtencoder.Map(step=thin_cubic, start=(0.3, 0.3))))
+    # With the last x as its y, a view along y would serve as well.
+    sample = sample_of(open_flow(rtencoder.Map(step=lambda x, y: (thin_cubic(x, y)[0], x * x), start=(0.3, 0.3))))
     x, laps = sample.frame.from_unit(sample.searched[:, :2])[:, 0], guess_from_laps(sample)
     ends = sorted(end(x[laps == lap]) for lap in range(laps.max() + 1) for end in (np.min, np.max))[1:-1]
     np.testing.assert_allclose(ends, np.array([-1, -1, 1, 1]) / 3**0.5, atol=0.03)

@@ -43,7 +43,8 @@ def test_a_moved_border_fails_on_independent_grounds(laser):
     subject = Subject(moved(laser, 0.02), flow_of(laser), False, 0, Progress())
     assert not checks.check_names(subject, against_braid)[0]
     assert not checks.check_tangencies(subject, images=0)[0]
-    assert not checks.check_cylinders(subject)[0]
+    thorough = Subject(subject.partition, subject.flow, True, 0, Progress())  # a quick run may miss so slight a move
+    assert not checks.check_cylinders(thorough)[0]
 
 
 def test_a_failure_sets_the_exit_status(laser, tmp_path):

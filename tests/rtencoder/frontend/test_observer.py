@@ -16,6 +16,7 @@ from offline.fitting.filtering import filtered
 from rtencoder import Encoder
 from rtencoder.frontend.observation.observer import Observer, Oscillator
 from rtencoder.frontend.observation.playback import played
+from rtencoder.frontend.rails import no_rails
 from rtencoder.frontend.states_to_points import CrossingFinder
 from rtencoder.server.launch import local_server
 from rtencoder.systems.catalogue import flow_of
@@ -51,6 +52,7 @@ def judged(oscillator, seen, path):
 def test_the_filter_equals_a_textbooks(oscillator, path, rows):
     ones = np.ones(len(rows))
     model = oscillator.model._replace(rows=np.array(rows), gains=0.05 * ones, offsets=0.3 * ones, variances=1e-5 * ones)
+    model = model._replace(rails=no_rails(len(rows)))
     samples, start = measured(path[1:200, rows]), path[0] * 1.02
     fast = filtered(model, samples[None], start[None])
     innovations, estimates = naive.kalman(oscillator.flow.system.field, model, samples, start)
@@ -171,7 +173,9 @@ def test_a_message_goes_through_the_server(tmp_path):
 
 def test_another_oscillator_is_refused_by_encode(tmp_path):
     np.save(tmp_path / "other.npy", measured(states("lorenz", 100)[:, 0]))
-    assert_refused(call("encode", FITTED, tmp_path / "other.npy", "-o", tmp_path / "out.npz"), "no cycle in it follows")
+    assert_refused(
+        call("encode", FITTED, tmp_path / "other.npy", "-o", tmp_path / "out.npz"), "no cycle in the signal follows"
+    )
     assert not (tmp_path / "out.npz").exists()
 
 

@@ -53,7 +53,7 @@ def encoded(states, folder):
     return done, dict(np.load(folder / "out.npz")) if done.returncode == 0 else None
 
 
-@pytest.mark.parametrize("stride", [64, 100])  # about 6 and 4 samples a turn
+@pytest.mark.parametrize("stride", [56, 100])  # about 7 and 4 samples a turn
 def test_a_coarse_trajectory_is_flagged_and_never_sure_when_wrong(states, tmp_path, stride):
     _, fine = encoded(states, tmp_path)
     done, coarse = encoded(states[::stride], tmp_path)

@@ -12,7 +12,7 @@ numba.njit(lambda: 0)()
 SMALL = """
 from rtencoder.jit import compiled, lean
 inner = lean(lambda x: x + 1)
-outer = compiled(lambda x: 2 * inner(x), edition=None)
+outer = compiled(lambda x: 2 * inner(x))
 print(outer(20))
 """
 WHOLE = f"""

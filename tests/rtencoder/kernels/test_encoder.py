@@ -65,10 +65,10 @@ def test_equals_naive_on_the_edges_of_cells_in_a_frame_far_from_zero(distance):
     near = random_partition(rng, 7, 4, lattice=8)
     frame = Frame(distance * np.array([0.7, -0.3]), np.array([0.7, 0.3]))
 
-    def moved(part):
-        return replace(part, points=frame.from_unit(near.frame.to_unit(part.points)))
+    def moved(part, name="points"):
+        return replace(part, **{name: frame.from_unit(near.frame.to_unit(part.points))})
 
-    partition = replace(near, frame=frame, orbits=moved(near.orbits), shifts=tuple(map(moved, near.shifts)))
+    partition = replace(near, frame=frame, orbits=moved(near.orbits, "states"), shifts=tuple(map(moved, near.shifts)))
     points = awkward_points(partition, rng, 250)
     assert_same(Encoder(partition).encode(points), naive.encode(partition, points, 4))
 
@@ -137,9 +137,7 @@ def test_the_kernel_leaves_its_callers_counts_of_references_alone(encoder, noisy
         lookup.encode(cells, items, 4, points, symbols, flags, ahead)
         return before, get_refcount(cells), len(spare[0])
 
-    before, after, _ = compiled(counts, edition=None)(
-        encoder._cells, encoder._items, noisy, *arrays(encoder.encode(noisy))
-    )
+    before, after, _ = compiled(counts)(encoder._cells, encoder._items, noisy, *arrays(encoder.encode(noisy)))
     assert before == after
 
 

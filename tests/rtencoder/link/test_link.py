@@ -71,7 +71,7 @@ def test_repair_leaves_a_fifth_of_the_errors_at_most(laser, encoder, code, sent)
         )
         repairer = Repairer(laser, code.graph, 4)
         plain += np.count_nonzero(result.symbols != true)
-        left += np.count_nonzero(np.concatenate([repairer.feed(result), repairer.flush()]) != true)
+        left += np.count_nonzero(np.hstack([repairer.feed(result), repairer.flush()])[0] != true)
     print(f"{plain} errors in {3 * len(sent)} symbols, {left} after repair")
     assert plain > 100
     assert left <= plain / 5
