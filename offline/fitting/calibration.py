@@ -20,7 +20,7 @@ from rtencoder.frontend.observation.observer import Observer, Oscillator
 from rtencoder.frontend.observation.playback import played
 from rtencoder.frontend.stream import Breaks
 from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.flags import NOT_FINITE, OFF_ATTRACTOR
+from rtencoder.kernels.flags import NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN
 from rtencoder.partition.fit import Fit
 from rtencoder.partition.model import SUPPORT_PAD, SUPPORT_SCALE, Partition, Recorded, points_of
 from rtencoder.systems.flow import Flow
@@ -81,6 +81,7 @@ def calibrated(
     seen = Observer(Oscillator(encoder, flow, fit)).feed(record.samples, True, breaks)
     lost = np.mean(seen.flags & NOT_FINITE > 0) if len(seen.flags) else 1.0
     off = np.mean((seen.flags & (OFF_ATTRACTOR | NOT_FINITE)) == OFF_ATTRACTOR) if len(seen.flags) else 0.0
+    doubted = np.mean(seen.flags == UNCERTAIN) if len(seen.flags) else 0.0
     signals = " and ".join(channel.signal for channel in fit.channels)
     causes = {
         f"{signals} does not tell the state well enough: in a simulation, {wrong:.1%} of the symbols came out wrong "
@@ -89,6 +90,8 @@ def calibrated(
             fit.sigmas > _SIGMAS[-2] and wrong <= _MOST_WRONG
         ),
         f"the noise and the fit's error leave {flagged:.0%} of the points flagged": flagged > _MOST_FLAGGED,
+        f"{doubted:.0%} of the recording's own points are flagged, where a simulation has {flagged:.0%}; the border "
+        "may be out of place": flagged <= _MOST_FLAGGED < doubted,
         f"the observer loses the recording for {lost:.0%} of its cycles": lost > _MOST_LOST,
         f"the equations' attractor does not cover the recording: {off:.0%} of its points lie off it": off > _MOST_OFF,
     }

@@ -1,6 +1,7 @@
 """The chain for a real oscillator: fit its equations to a recording, judge the fit, and build on them."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -9,21 +10,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from offline.chain import build_flow, kind_of, opened
+from offline.fitting.bench import additions
 from offline.fitting.calibration import calibrated, trial_runs
 from offline.fitting.covering import covering
 from offline.fitting.grazing import with_grazing
 from offline.fitting.judging import Forecasts
 from offline.fitting.record import Record, read_record
-from offline.fitting.search import Best, best_fit
+from offline.fitting.search import Best, best_fit, refitted
 from offline.fitting.trial import Trial, rows_of, with_loose_phase
 from offline.fitting.verdict import faults_of
 from offline.options import Options
 from offline.progress import Progress
+from offline.recordings.faults import WRAPS, without_held, wraps
 from offline.recordings.signal import checked_samples
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.equations.definition import Driven
 from rtencoder.frontend.observation.kalman import run_free
+from rtencoder.partition.equations_file import why_not_data
 from rtencoder.partition.fit import Channel, Fit
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import SystemLike, started_at
@@ -35,6 +39,9 @@ from rtencoder.systems.stepper import coordinate_rows, row_names, signal_rows
 # Tuned on the records of docs/fitting.md.
 _ATTEMPTS = 4  # sets of values on which a build is tried. One may lie in a periodic window too narrow to have shown
 _FLAGGED = 0.03  # of exact points, beyond which another partition is worth its time. Noise will add to the flags
+# A forecast's error beyond the noise's, from which additions are tried; and the share of it that one must leave at
+# most. With a larger share, the wrong equations would gain by them too.
+_ROOM, _BETTER = 0.02, 0.6
 _UNFIXED = 2.0  # a value leans on its start if a tolerance ten times as wide makes its error this many times larger
 
 
@@ -60,6 +67,8 @@ def build_fitted(
     """
     progress = progress or Progress()
     array, columns = checked_samples(samples, columns, joins)
+    if wrapping := [column for column, values in zip(columns, array.T, strict=True) if wraps(values)]:
+        raise RtencoderError(f"{wrapping[0]} cannot be fitted: {WRAPS}")
     with progress.stage("fit"):
         flow = opened(system, parameters, progress)
         rows = _rows(flow, signals, len(columns))
@@ -68,9 +77,12 @@ def build_fitted(
                 f"{flow.name} has no parameter {min(unknown)!r} to fix; it has: {', '.join(flow.parameters) or 'none'}"
             )
         free = keeping_the_period(flow, [key for key, value in flow.parameters.items() if value and key not in fixed])
-        record = read_record(array, joins)
-        best = best_fit(flow, free, record, rows, progress)
-        faults = faults_of(best, record, columns, bool(signals), progress)
+        record = read_record(*without_held(array, joins, progress))
+        best = plain = best_fit(flow, free, record, rows, progress)
+        if not why_not_data(flow.system):  # or the file could not carry what is added
+            best = _with_bench(plain, record, progress)
+        faults = faults_of(best, record, columns, bool(signals) and best is plain, progress)
+        signals = signals if best.unknowns.given.size == flow.size else ()
     trial, partition, flow = _built(best, kind_of(system), options, progress, journal)
     with progress.stage("observer"):
         runs = trial_runs(flow, partition)
@@ -80,6 +92,26 @@ def build_fitted(
         fit = replace(fit, channels=tuple(replace(old, column=column, signal=its) for old, column, its in channels))
         held_out = best.held_out[..., 0].size / len(record.samples)
         return with_grazing(calibrated(replace(partition, fit=fit), flow, runs, record, held_out, faults), flow)
+
+
+def _with_bench(best: Best, record: Record, progress: Progress) -> Best:
+    """With each addition that foretells the held-out cycles far better, for as long as noise leaves room for one."""
+    while (now := Forecasts(best.unknowns.base, best.held_out)).excess > _ROOM:
+        tried = []
+        for make in additions(best.unknowns.given, best.unknowns.base, best.fitted):
+            with suppress(RtencoderError, ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):  # it diverged
+                other = refitted(best, addition := make(), record)
+                tried.append((Forecasts(other.unknowns.base, other.held_out), addition.name, other))
+                if tried[-1][0].excess < _ROOM and tried[-1][0].error < _BETTER * now.error:
+                    break
+        if not (better := [one for one in tried if one[0].error < _BETTER * now.error]):
+            break
+        forecasts, name, best = min(better, key=lambda one: one[0].error)
+        progress.notes.append(
+            f"the fit has added {name} to the equations, which takes its miss of the next cycle from {now.error:.1%} "
+            f"to {forecasts.error:.1%}"
+        )
+    return best
 
 
 def _rows(flow: Flow, signals: Sequence[str], channels: int) -> list[list[int]]:
@@ -137,7 +169,7 @@ def _fit(best: Best, trial: Trial, record: Record, flow: Flow, runs: Floats) -> 
         model = with_loose_phase(model)
     # The values that were built on may be some way from the best fit's, and that counts in their error.
     variances, alone = (np.diagonal(np.linalg.inv(best.fisher + (unknowns.pull / wider) ** 2)) for wider in (1, 10))
-    errors = np.sqrt(variances + (unknowns.place_of(trial) - unknowns.start) ** 2)
+    errors, given = np.sqrt(variances + (unknowns.place_of(trial) - unknowns.start) ** 2), unknowns.given.parameters
     return Fit(
         recording="",
         channels=tuple(
@@ -157,7 +189,10 @@ def _fit(best: Best, trial: Trial, record: Record, flow: Flow, runs: Floats) -> 
         misfit=1.0,
         sigmas=0.0,
         border_error=0.0,
-        errors={key: float(errors[k] * abs(flow.parameters[key])) for k, key in enumerate(unknowns.free)},
+        errors={
+            key: float(errors[k] * (abs(flow.parameters[key]) if given[key] else 1))
+            for k, key in enumerate(unknowns.free)
+        },
         unfixed=tuple(key for k, key in enumerate(unknowns.free) if alone[k] > _UNFIXED**2 * variances[k]),
         innovations=forecasts.innovations,
         forecast=forecasts.error,

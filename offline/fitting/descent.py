@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import least_squares
 
+from offline.fitting.bench import COUPLING, LOW_PASS
 from offline.fitting.filtering import filtered
 from offline.fitting.trial import Trial, tamed
 from rtencoder.common.arrays import Floats
@@ -41,7 +42,8 @@ _SLIGHT = 1e-7  # the same where there is no noise, and a step across a kink wou
 class Unknowns:
     """The `free` parameters of the `given` flow, then the time of a sample, the gains and the offsets.
 
-    As a vector, all but the offsets are logarithms, counted from the given values and from the `base` trial's.
+    As a vector, they count from the given values and from the `base` trial's. All are logarithms, but for the offsets
+    and for parameters that were given as 0.
     """
 
     given: Flow
@@ -62,22 +64,25 @@ class Unknowns:
     def place_of(self, trial: Trial) -> Floats:
         """The vector of a trial with the same signals."""
         (mean, deviation), base, model = self._signals, self.base.model, trial.model
-        ratios = [trial.flow.parameters[name] / self.given.parameters[name] for name in self.free]
+        pairs = [(trial.flow.parameters[name], self.given.parameters[name]) for name in self.free]
+        moves = [np.log(value / given) if given else value for value, given in pairs]
         gains = model.gains / base.gains
         shifts = (model.offsets - mean - (base.offsets - mean) * gains) / deviation
-        return np.concatenate([np.log([*ratios, model.lapse / base.lapse, *gains]), shifts])
+        return np.concatenate([moves, np.log([model.lapse / base.lapse, *gains]), shifts])
 
     @cached_property
     def pull(self) -> Floats:
         """Times a vector, it gives the standard deviations by which that strays from what was expected."""
-        errors = [TOLERANCE] * len(self.free) + [self.base.clock or _LOOSE] + [_LOOSE] * 2 * len(self.base.model.rows)
+        errors = [_LOOSE if name in (LOW_PASS, COUPLING) else TOLERANCE for name in self.free]
+        errors += [self.base.clock or _LOOSE] + [_LOOSE] * 2 * len(self.base.model.rows)
         return np.diag(1 / np.array(errors))
 
     def trial(self, vector: Floats) -> Trial:
         """The base with these values."""
         count, model, (mean, deviation) = len(self.free), self.base.model, self._signals
         factors = np.exp(np.clip(vector, -20, 20))
-        moved = {name: self.given.parameters[name] * float(factors[k]) for k, name in enumerate(self.free)}
+        given = self.given.parameters
+        moved = {name: float(given[name] * factors[k] or vector[k]) for k, name in enumerate(self.free)}
         flow, gains = self.given.with_parameters(self.given.parameters | moved), factors[count + 1 :][: len(mean)]
         model = model._replace(
             values=values_of(flow),

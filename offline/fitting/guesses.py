@@ -11,6 +11,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from offline.attractor.scouting import first_turns
+from offline.fitting.mirror import mirrored
 from offline.fitting.record import Record, memory
 from offline.fitting.trial import PHASE, Trial, filter_step_cost
 from rtencoder.common.arrays import Floats
@@ -56,11 +57,12 @@ def guesses(flow: Flow, free: Sequence[str], record: Record, rows: Sequence[Sequ
     for drawn, model, run in _oscillating(flow, free):
         for row in sorted({row for some in rows for row in some}):
             if np.ptp(run[:, row]) > 0 and np.isfinite(run[:, row]).all():
-                shape = _shape(run[:, row])
+                shape, mirror = _shape(run[:, row]), mirrored(model, run, row)
+                ways = (1, run), (-1, run) if mirror is None else (1, mirror)
                 found += [
-                    Guess(float(np.linalg.norm(shape - other)), channel, row, sign, drawn, model, run)
+                    Guess(float(np.linalg.norm(shape - other)), channel, row, sign, drawn, model, own)
                     for channel, both in enumerate(seen)
-                    for sign, other in zip((1, -1), both, strict=True)
+                    for (sign, own), other in zip(ways, both, strict=True)
                     if row in rows[channel]
                 ]
     if not found:

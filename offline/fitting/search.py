@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from offline.fitting.bench import Addition
 from offline.fitting.descent import TRIES, Unknowns, finely_fitted, information, pinning, roughly_fitted
 from offline.fitting.guesses import Guess, guesses, trial_of
 from offline.fitting.record import Record
@@ -35,7 +36,7 @@ _AT_NOISE = 1.25  # times the noise: innovations so small end the race, once eac
 _BEHIND = 2.0  # times the best innovations so far at the same stage, at which a guess is given up
 _SLIPPING = 3.0  # times those of the stage before, at which the filter has lost its hold
 _UNLIKE = 1.5  # how much further from the record than twice the nearest a guess may look, and still run
-_INVERTED = 1.02  # what a negative gain must win by. With a symmetric signal, both signs fit alike
+_INVERTED = 1.02  # what a negative gain must win by. With a nearly symmetric signal, both fit alike
 
 # Budgets.
 _RACED, _FITTED = 30, 400  # cycles, at most
@@ -64,6 +65,20 @@ def best_fit(
         trial = _with_all_channels(trial, channel, fitted, record, rows)
         for process_noise, weight in _STAGES[1:]:
             trial = roughly_fitted(Unknowns(flow, free, trial.with_process_noise(process_noise)), fitted, weight)
+    return _polished(flow, free, record, trial, fitted, held_out)
+
+
+def refitted(best: Best, addition: Addition, record: Record) -> Best:
+    """On from a fit, with an addition to its equations."""
+    flow, free, trial = addition.given, [*best.unknowns.free, *addition.parameters], addition.trial
+    trial, some = replace(trial, model=trial.model._replace(variances=record.noise**2)), _some(best.fitted, trial, 60)
+    for process_noise, weight in _STAGES:
+        unknowns = Unknowns(flow, free, trial.with_steps(_ROUGH).with_process_noise(process_noise))
+        trial = roughly_fitted(unknowns, some, weight).settled_on(some)
+    return _polished(flow, free, record, trial, best.fitted, best.held_out)
+
+
+def _polished(flow: Flow, free: Sequence[str], record: Record, trial: Trial, fitted: Floats, held_out: Floats) -> Best:
     trial = trial.settled_on(fitted).with_steps(_FINE)
     for _ in range(_POLISHES):
         unknowns = Unknowns(flow, free, _with_best_noises(_clocked(trial, record), fitted, record))

@@ -11,6 +11,7 @@ from offline.recordings.diagnosis import refuse_unless_chaotic, repeat_of
 from offline.recordings.section import sections
 from offline.recordings.signal import MIN_CYCLES, measure_recording
 from rtencoder.common.errors import RtencoderError
+from rtencoder.frontend.rails import clipped_phrase, share_clipped
 from rtencoder.systems.stepper import row_names
 
 # Tuned on the measured circuits of docs/fitting.md.
@@ -27,6 +28,8 @@ def faults_of(best: Best, record: Record, columns: tuple[str, ...], named: bool,
     """`named` says whether the user has said what a channel shows."""
     trial, name = best.unknowns.base, best.unknowns.given.name
     forecasts, (carried, own, change) = Forecasts(trial, best.held_out), drift(best)
+    clipped = share_clipped(record.samples, record.rails)
+    progress.notes += [clipped_phrase(clipped)] * bool(clipped)
     progress.note(f"on cycles that it never saw, it foretells the next to {forecasts.error:.1%}")
     if own < _WRONG and carried > max(_DRIFT * own, own + _NOTICED):
         cause = (
@@ -44,6 +47,8 @@ def faults_of(best: Best, record: Record, columns: tuple[str, ...], named: bool,
         raise RtencoderError(f"the wrong channel: {misses}, but the recording fits with {advice}")
     if _blame(forecasts) > _WRONG:
         _refuse_unless_chaotic(record, columns)
+        if clipped:
+            raise RtencoderError(f"{clipped_phrase(clipped)}. As it is, {misses}")
         raise RtencoderError(
             f"the equations of {name} do not fit this recording: {misses}. Either they are the wrong equations, or "
             "the starting values are far off, or the channel shows something that is not among their signals"

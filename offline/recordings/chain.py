@@ -12,6 +12,7 @@ from offline.options import Options
 from offline.progress import Progress
 from offline.recordings.choices import Choices
 from offline.recordings.diagnosis import NAME_THE_EQUATIONS
+from offline.recordings.faults import without_held
 from offline.recordings.fitted_orbits import fitted_orbits
 from offline.recordings.iterates import as_signal, iterated
 from offline.recordings.measuring import check_with_orbits
@@ -45,6 +46,7 @@ def build_recording(
     choices, options, progress = choices or Choices(), options or Options(), progress or Progress()
     array, columns = checked_samples(samples, columns, joins)
     with progress.stage("section"):
+        array, joins = without_held(array, joins, progress)
         try:
             signal = replace(measure_recording(array, choices.drive_period or choices.cycle), joins=tuple(joins))
         except Iterates:

@@ -8,10 +8,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import cKDTree
 
+from offline.recordings.faults import WRAPS, wraps
 from offline.recordings.section import Section
 from offline.recordings.signal import MIN_CYCLES, Recording
 from rtencoder.common.arrays import Floats, Ints
 from rtencoder.common.errors import RtencoderError
+from rtencoder.frontend.rails import rails_of, share_clipped
 
 NAME_THE_EQUATIONS = "If you know its equations, name them too, and they are fitted: build SYSTEM --recording FILE"
 
@@ -71,12 +73,10 @@ def refuse_unless_chaotic(tried: list[Section], repeats: list[tuple[int, float] 
 def likeliest_cause(signal: Recording, tried: list[Section], nearest_miss: str) -> RtencoderError:
     """For a recording on which no section has served."""
     first = signal.samples[:, 0]
-    low, middle, high = np.quantile(first, [0.002, 0.5, 0.998])
-    leaps = np.abs(first[2:] - first[:-2]) > 0.8 * (high - low)
-    if leaps.sum() >= 10 and signal.cycle > _WELL_SAMPLED and abs((middle - low) / (high - low) - 0.5) < 0.3:
-        cause = (
-            "it jumps from one end of its range to the other, as an angle that wraps does; record its rate, or its sine"
-        )
+    if wraps(first):
+        cause = WRAPS
+    elif clipped := share_clipped(signal.samples, rails_of(signal.samples)):
+        cause = f"{clipped:.1%} of its samples are clipped at a rail; turn the gain down. {nearest_miss}"
     elif not tried:
         cause = f"it is too short: about {len(first) / signal.cycle:.0f} cycles, where {MIN_CYCLES} are needed"
     elif any(section.kind == "lobes" for section in tried):

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtencoder.common.arrays import Floats, Ints
+from rtencoder.common.arrays import Floats
 
 # Tuned on the records of docs/fitting.md. A level is a rail if the band next to it holds so many times the samples of
 # the band before that. A sine's peak has 2.4 times; and a limit cycle's, with its noise, no more.
 _PILED, _BAND = 5.0, 0.015  # and the bands' width, as a share of the range
 _FEWEST = 0.004  # of the samples, below which clipping does no harm
-_STILL = 0.02  # of the range, within which a held signal stays
 
 _NAMED = 3  # stretches in a remark: the layout
 
@@ -46,22 +45,6 @@ def _upper_rail(values: Floats) -> float | None:
 def share_clipped(samples: Floats, rails: Floats) -> float:
     """Of the samples, in the worst channel."""
     return float(((samples <= rails[:, 0]) | (samples >= rails[:, 1])).mean(axis=0).max())
-
-
-def held_stretches(samples: Floats, length: int) -> Ints:
-    """[stretch, first and stop]: where a channel stays still for at least about `length` samples."""
-    block = max(2, length // 4)
-    blocks = samples[: len(samples) // block * block].reshape(-1, block, samples.shape[1])
-    low, high = blocks.min(axis=1), blocks.max(axis=1)
-    if len(blocks) < 4:
-        return np.zeros((0, 2), np.int64)
-    lows, highs = (np.lib.stride_tricks.sliding_window_view(ends, 4, axis=0) for ends in (low, high))
-    still = highs.max(axis=2) - lows.min(axis=2) <= _STILL * np.median(highs.max(axis=2) - lows.min(axis=2), axis=0)
-    covered = np.convolve(still.any(axis=1), np.ones(6)) > 0  # with a block more on either side
-    edges = np.flatnonzero(np.diff(covered, prepend=False, append=False)).reshape(-1, 2)
-    stretches = ((edges - 1) * block).clip(0, len(samples))
-    stretches[edges > len(blocks)] = len(samples)
-    return stretches
 
 
 def clipped_phrase(share: float) -> str:

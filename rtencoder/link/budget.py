@@ -1,6 +1,7 @@
 """The link budget: the samples a cycle and the Ec/N0 that a link over one wire needs, from a simulated message."""
 
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -15,18 +16,21 @@ from rtencoder.link.repair import SequenceRepairer
 from rtencoder.link.training import learn_steered_run
 from rtencoder.link.transmitter import Transmitter
 from rtencoder.partition.model import Partition, points_of
-from rtencoder.systems.signals import Signal, mean_cycle
+from rtencoder.systems.signals import Signal, mean_cycle, other_signals
 
 # Budgets.
 DENSE = 64  # samples a cycle
 _CYCLES, _GLANCE, _EDGE = 12_000, 1500, 64  # that are tried; that show the spectrum; and at each end that do not count
+_OTHERS = 4  # signals that are tried for a remedy
 _LOUDEST, _QUIETEST = 0, 32  # Ec/N0 in dB, between which the need is sought
 
 # Chosen.
 _SEED = 1 << 41  # neither a transmitter's nor the detector's
 _SLIDING = 1.0007  # of the clock, so that samples fall at every phase
 
-_ALIASED = 0.002  # of the power, below which no trial is needed. Tuned on the laser, which has it at 11 samples a cycle
+# Tuned on the presets.
+_ALIASED = 0.002  # of the power, which an advised rate may leave out. The laser has it at 11 samples a cycle
+_MARGIN = 30  # the Ec/N0 that a link with no clock must bear. Those that work need 25 dB at most
 
 _SPOILED = 0.008  # of the blocks. Derived: a full frame bears 2%, and an error may spoil two
 
@@ -49,20 +53,40 @@ class LinkBudget:
         return self._sampled(self._transmitter.random_run(_GLANCE), DENSE)[0]
 
     def check(self) -> None:
-        """Refuse a rate at which even a clean line would lose messages. Samples are taken with no filter."""
+        """Refuse a signal or a rate at which even a clean line would lose messages, with a remedy that was tried."""
         if not FEWEST_SAMPLES <= self.cycle <= MOST_SAMPLES:
             raise RtencoderError(f"a message needs a --waveform from {FEWEST_SAMPLES} to {MOST_SAMPLES}")
-        power = np.abs(np.fft.rfft((self.dense - self.dense.mean()) * np.hanning(len(self.dense)))) ** 2
-        enough = int(np.ceil(DENSE * np.mean(np.cumsum(power) < (1 - _ALIASED) * power.sum())))
-        try:
-            works = self.cycle >= max(enough, 2 * FEWEST_SAMPLES) or self._carries(None)
-        except RtencoderError:  # the detector's own trial has failed
-            works = False
-        if not works:
+        if self._is_sound():
+            return
+        name, flow = self.signal.name, self.signal.flow
+        finer = max(self._unaliased(), 4 * FEWEST_SAMPLES)
+        finer = finer if finer > self.cycle else max(self.cycle, 2 * finer, DENSE // 2)
+        if finer > self.cycle and LinkBudget(self.signal, self._partition, self.code, finer)._is_sound():
             raise RtencoderError(
-                f"at {self.cycle:g} samples a cycle, {self.signal.name} is too coarse to carry a message even on a "
-                f"clean line. Give --waveform {max(enough, 4 * FEWEST_SAMPLES)} or more, or another --signal"
+                f"at {self.cycle:g} samples a cycle, {name} is too coarse to carry a message even on a clean line. "
+                f"Give --waveform {finer:g}"
             )
+        remedy = "Nor did any other that was tried; send points, without --waveform"
+        for other in islice(other_signals(self.signal), _OTHERS):
+            if LinkBudget(other, self._partition, self.code, finer)._is_sound():
+                remedy = f"Give --signal {other.name}" + f" --waveform {finer:g}" * (finer != self.cycle)
+                break
+        raise RtencoderError(
+            f"{name} does not show the symbols of {flow.name} well enough to carry a message, even on a clean line. "
+            + remedy
+        )
+
+    def _unaliased(self) -> int:
+        """The samples a cycle that keep nearly all the power. They are taken with no filter."""
+        power = np.abs(np.fft.rfft((self.dense - self.dense.mean()) * np.hanning(len(self.dense)))) ** 2
+        return int(np.ceil(DENSE * np.mean(np.cumsum(power) < (1 - _ALIASED) * power.sum())))
+
+    def _is_sound(self) -> bool:
+        """A link that only just passes a clean trial would fail within a few frames, so it must bear some noise."""
+        try:
+            return self._carries(None) and (self.cylinders.clocked or self._carries(_MARGIN))
+        except RtencoderError:  # the detector's own trial has failed
+            return False
 
     @cached_property
     def needed(self) -> int:

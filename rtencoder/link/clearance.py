@@ -31,11 +31,38 @@ def make_graph(partition: Partition, gap: float = GAP, guard: float = GUARD) -> 
     """
     if not (0 <= gap < np.inf and 0 <= guard < np.inf):
         raise RtencoderError(f"the gap and the guard must be 0 or more, not {gap} and {guard}")
-    room = clearance(partition)
+    best, whole = _best_graph(partition, gap, guard)
+    if best.capacity >= _LEAST_CAPACITY:
+        return best
+    remedies = {"--gap 0": (0, guard), "--guard 0": (gap, 0), "--gap 0 --guard 0": (0, 0)}
+    working = (name for name, both in remedies.items() if _best_graph(partition, *both)[0].capacity >= _LEAST_CAPACITY)
+    remedy = next(working, None)
+    raise RtencoderError(
+        f"too few sequences stay clear of the border to carry a message: the attractor has {whole:.2f} bits a cycle, "
+        f"and a gap of {max(gap, partition.resolution):.2g} leaves {best.capacity:.2f}; "
+        + (
+            f"narrow the gap or the guard at both ends: {remedy} leaves enough"
+            if remedy
+            else "no gap or guard would do, so it needs a finer resolution, or stronger chaos"
+        )
+    )
+
+
+def _best_graph(partition: Partition, gap: float, guard: float) -> tuple[Graph, float]:
+    """And the capacity of the whole attractor. A grammar's words may be too short to part a fold from its surround."""
+    room, by_braid = clearance(partition), None
     if partition.has_braid:
-        inside, families = room <= max(gap, partition.resolution), [by_grammar(partition)]
-    else:  # the resolution is that of the rarest leaf, and would leave no room between so many borders
-        inside, families = (room <= gap) | _in_circles(partition), list(by_example(partition))
+        by_braid = _best_of(partition, [by_grammar(partition)], room <= max(gap, partition.resolution), guard, room)
+        if by_braid[0].capacity >= _LEAST_CAPACITY:
+            return by_braid
+    # The resolution is that of the rarest leaf, and would leave no room between so many borders.
+    shown = _best_of(partition, list(by_example(partition)), (room <= gap) | _in_circles(partition), guard, room)
+    return by_braid if by_braid and shown[0].capacity < _LEAST_CAPACITY else shown
+
+
+def _best_of(
+    partition: Partition, families: list[Graph], inside: Bools, guard: float, room: Floats
+) -> tuple[Graph, float]:
     inside[list(partition.fit.grazing) if partition.fit else []] = True
     nearness = guard / np.maximum(room, 1e-100)
     choices = (_kept_clear(partition, family, inside, nearness) for family in families)
@@ -43,14 +70,7 @@ def make_graph(partition: Partition, gap: float = GAP, guard: float = GUARD) -> 
     # Shorter words have more points to show their extent, which is worth a tenth of the capacity.
     most = max(graph.growth[0] for graph in graphs)
     best = next(graph for graph in graphs if graph.growth[0] ** 10 >= most**9)
-    if best.capacity < _LEAST_CAPACITY:
-        advice = "narrow the gap" if gap > partition.resolution else "it needs a finer resolution, or stronger chaos"
-        whole = max(family.capacity for family in families)
-        raise RtencoderError(
-            f"too few sequences stay clear of the border to carry a message: the attractor has {whole:.2f} bits "
-            f"a cycle, and a gap of {max(gap, partition.resolution):.2g} leaves {best.capacity:.2f}; {advice}"
-        )
-    return best
+    return best, max(family.capacity for family in families)
 
 
 def _kept_clear(partition: Partition, whole: Graph, inside: Bools, nearness: Floats) -> Iterator[Graph]:

@@ -21,6 +21,8 @@ from rtencoder.systems.presets import PRESETS
 
 SystemLike = str | Path | System
 
+BENCH = "bench_"  # begins the name of each parameter that a fit has added to the user's equations
+
 
 def open_flow(source: SystemLike, settings: Mapping[str, float] | None = None, refinement: int = 1) -> Flow:
     """The flow of a preset, a Python file or a system, with `settings` in place of its defaults."""
@@ -57,7 +59,8 @@ def has_equations(partition: Partition, system: SystemLike | None = None) -> boo
 def flow_of(partition: Partition, source: SystemLike | None = None) -> Flow:
     """The flow that `partition` was built from: that of `source`, or else its own. A file never names code."""
     origin = partition.origin
-    if not source and partition.equations:
+    extended = partition.fit and any(name.startswith(BENCH) for name in origin.parameters)
+    if (extended or not source) and partition.equations:
         flow = _flow(shown(origin.name), partition.equations, origin.parameters, origin.refinement)
     elif (source := source or partition.system) or (origin.kind == "preset" and origin.name in PRESETS):
         flow = open_flow(source or origin.name, origin.parameters, origin.refinement)

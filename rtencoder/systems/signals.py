@@ -1,5 +1,6 @@
 """What a detector can see of a flow: each signal is a formula of the field's variables."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -67,6 +68,15 @@ def signal_of(flow: Flow, name: str | None = None) -> Signal:
     if not isinstance(system, Driven) or name in (system.signals or {}):
         return Signal(flow, name, formula)
     return Signal(flow, name, formula, dict(zip(system.labels, (system.wrap_x, system.wrap_y), strict=False)).get(name))
+
+
+def other_signals(signal: Signal) -> Iterator[Signal]:
+    """Those of the same flow that differ from it, each once."""
+    seen = {signal.formula}
+    for name, formula in _formulas(signal.flow).items():
+        if not isinstance(formula, FaultySignal) and formula not in seen:
+            seen.add(formula)
+            yield signal_of(signal.flow, name)
 
 
 def open_signal(partition: Partition, name: str | None, system: SystemLike | None = None) -> Signal:

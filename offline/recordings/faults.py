@@ -1,0 +1,70 @@
+"""What the recorder has done to a signal: held it at a rail, clipped it, or wrapped an angle."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from offline.progress import Progress
+from offline.recordings.signal import measure_recording
+from rtencoder.common.arrays import Floats, Ints
+from rtencoder.common.errors import RtencoderError
+from rtencoder.frontend.rails import held_phrase
+
+# Tuned on the recordings of docs/recordings.md.
+# A cycle is still if it is only white noise, under this share of a lively one's size. So many in a row are held; a
+# spiky signal may rest for fewer.
+_STILL, _HELD = 0.2, 4
+_STEEPEST = 0.99  # the quantile of the steps, beyond which they are drawn in while the cycle is measured
+_LEAP, _LEAPS = 0.75, 10  # of the range, in one sample; and how many such show an angle
+
+WRAPS = "it jumps from one end of its range to the other, as an angle that wraps does; record its rate, or its sine"
+
+
+def without_held(samples: Floats, joins: Sequence[int], progress: Progress) -> tuple[Floats, tuple[int, ...]]:
+    """The samples (n, channels) and their joins, with a join in place of each stretch in which a channel is held."""
+    stretches = np.zeros((0, 2), np.int64)
+    with suppress(RtencoderError):  # whoever goes on will say what is wrong
+        stretches = held_stretches(samples)
+    kept = np.ones(len(samples), dtype=bool)
+    for first, stop in stretches:
+        kept[first:stop] = False
+    if kept.all() or not kept.any():
+        return samples, tuple(joins)
+    progress.notes.append(f"{held_phrase(stretches.tolist())}; that is skipped")
+    places = np.append(0, np.cumsum(kept))[[*joins, *stretches[:, 0]]]
+    return samples[kept], tuple(sorted(set(places.tolist()) - {0, int(kept.sum())}))
+
+
+def held_stretches(samples: Floats) -> Ints:
+    """[stretch, first and stop], with a cycle to spare on either side."""
+    steps = np.diff(samples, axis=0)
+    steepest = np.quantile(np.abs(steps), _STEEPEST, axis=0)
+    cycle = round(measure_recording(steps.clip(-steepest, steepest), None).cycle)
+    blocks = samples[: len(samples) // cycle * cycle].reshape(-1, cycle, samples.shape[1])
+    variances = blocks.var(axis=1)
+    white = variances <= np.mean(np.diff(blocks, axis=1) ** 2, axis=1) + 1e-24 * blocks[:, 0] ** 2
+    still = (white & (variances < _STILL**2 * np.quantile(variances, 0.9, axis=0))).any(axis=1)
+    runs = np.flatnonzero(np.diff(still, prepend=False, append=False)).reshape(-1, 2)
+    levels = blocks.mean(axis=1)
+    runs = runs[runs[:, 1] - runs[:, 0] >= _HELD]
+    # A spiky signal rests at a level that it also has between the spikes of a lively cycle.
+    usual = np.median(blocks[~still], axis=(0, 1)) if not still.all() else levels[0]
+    resting = [
+        variances[a:b].all() and (np.abs(levels[a] - usual) < _STILL * samples.std(axis=0)).all() and b - a < 8 * _HELD
+        for a, b in runs
+    ]
+    runs = runs[~np.array(resting, dtype=bool)]
+    stretches: Ints = ((runs + np.array([-1, 1])) * cycle).clip(0, len(samples))
+    stretches[runs >= len(blocks)] = len(samples)
+    return stretches
+
+
+def wraps(signal: Floats) -> bool:
+    """Whether it leaps across its range, against the way that it goes just before and after. A sharp edge does not."""
+    steps, size = np.diff(signal), np.ptp(np.quantile(signal, [0.002, 0.998]))
+    leaps = 1 + np.flatnonzero(np.abs(steps[1:-1]) > _LEAP * size)
+    ways = np.sign(steps[leaps])
+    carried_on = (ways * steps[leaps - 1] < 0) & (ways * steps[leaps + 1] < 0)
+    alike = np.abs(steps[leaps - 1] - steps[leaps + 1]) < np.abs(steps[leaps - 1] + steps[leaps + 1]) / 2
+    return bool(np.sum(carried_on & alike) >= max(_LEAPS, len(leaps) / 2) and 8 * len(leaps) < len(signal))
