@@ -14,13 +14,13 @@ from scipy.signal import lfilter
 
 from offline.fitting.trial import PHASE, Trial, rows_of
 from rtencoder.common.arrays import Floats
-from rtencoder.equations.definition import MOST_VARIABLES, Autonomous, Driven, System, names_no_section
+from rtencoder.equations.definition import MOST_VARIABLES, Autonomous, Driven, System
 from rtencoder.equations.expression import call, record
 from rtencoder.equations.formula import Formula
 from rtencoder.frontend.observation.equations import bare_model, with_spread
 from rtencoder.frontend.observation.kalman import run_free, states_of
 from rtencoder.systems.catalogue import BENCH, open_flow
-from rtencoder.systems.flow import AutonomousFlow, Flow
+from rtencoder.systems.flow import Flow
 from rtencoder.systems.signals import signal_of
 from rtencoder.systems.stepper import row_names, signal_rows, values_of
 
@@ -43,8 +43,12 @@ def additions(given: Flow, trial: Trial, segments: Floats) -> Iterator[Callable[
     system, states = given.system, trial.follow(segments).states
     if not any(name.startswith(f"{BENCH}offset") for name in given.parameters):
         yield partial(_with_offsets, given, trial, states)
-    charted = isinstance(system, Driven) and system.to_section
-    if not charted and len(given.field.outputs) + len(trial.model.rows) <= MOST_VARIABLES:
+    # A chart, or a half turn with a signal that it may not negate, would have to be extended to the filter.
+    derived = (trial.model.rows >= len(trial.model.wraps)).any()
+    if (
+        not (isinstance(system, Driven) and (system.to_section or (system.half_turn and derived)))
+        and len(given.field.outputs) + len(trial.model.rows) <= MOST_VARIABLES
+    ):
         for name in (name for name in _STARTS if name not in given.parameters):
             yield partial(_with_filter, given, trial, states, segments[:, trial.settling :], name)
 
@@ -65,7 +69,7 @@ def _with_offsets(given: Flow, trial: Trial, states: Floats) -> Addition:
             outputs[i] = outputs[i] + float(f"{rates[i]:.2g}") * offset
         return outputs
 
-    extended = _formula(field, slopes, field.variables, dict.fromkeys(names, 0.0))
+    extended = formula_with(field, slopes, field.variables, dict.fromkeys(names, 0.0))
     flow, moved = _flows(given, trial, replace(cast(Autonomous, given.system), field=extended))
     bare = bare_model(moved, model.lapse, model.steps)
     model = model._replace(stepper=bare.stepper, values=bare.values)
@@ -96,14 +100,15 @@ def _with_filter(given: Flow, trial: Trial, states: Floats, samples: Floats, nam
     new = {f"{kind} {one}": record(one, wider, partial(filtered, channel)) for channel, one in enumerate(shown)}
     lag = _STARTS[name] * trial.cycle
     variables = (*field.variables, *(f"{name}_{channel + 1}" for channel in range(len(shown))))
-    extended = _formula(field, slopes, variables, {name: float(lag * model.lapse * values_of(trial.flow)[-1])})
+    extended = formula_with(field, slopes, variables, {name: float(lag * model.lapse * values_of(trial.flow)[-1])})
 
     seen = run_free(model._replace(lapse=0.0), rows_of(states), 1)[:, 0, model.rows].reshape(*states.shape[:2], -1)
     middles, kept = seen.mean(axis=(0, 1)), np.exp(-1 / lag)
     added = middles + lfilter([1 - kept], [1, -kept], seen - middles, axis=1)
     states = np.concatenate([states[..., :size], added, states[..., size:]], axis=-1)
     start = (*np.ravel(system.start).tolist(), *middles.tolist())
-    changes = _padded_section(given, len(shown)) | {"field": extended, "start": start, "signals": signals | new}
+    changes: dict[str, Any] = {"field": extended, "start": start, "signals": signals | new, "axes": None}
+    changes |= {"section": "auto"} if isinstance(system, Autonomous) else {}  # the fit itself needs none
     flow, moved = _flows(given, trial, replace(system, **changes))
     model = bare_model(moved, model.lapse, model.steps)._replace(
         rows=np.array([signal_rows(moved)[one] for one in new], dtype=np.int64),
@@ -117,23 +122,10 @@ def _with_filter(given: Flow, trial: Trial, states: Floats, samples: Floats, nam
     return Addition("the recorder's " + ("low-pass" if name == LOW_PASS else "AC coupling"), flow, [name], trial)
 
 
-def _padded_section(flow: Flow, more: int) -> dict[str, Any]:
-    """The attributes that keep the section, and its picture, as they were."""
-    system, zeros = flow.system, (0.0,) * more
-    if not isinstance(flow, AutonomousFlow):
-        assert isinstance(system, Driven)
-        axes = np.eye(2) if len(flow.field.outputs) == 2 else system.axes
-        return {"axes": None if axes is None else tuple((*map(float, row), *zeros) for row in axes)}
-    assert isinstance(system, Autonomous)
-    if names_no_section(system) or (isinstance(system.section, str) and system.section == "auto"):
-        return {"section": "auto"}
-    axes = flow.plane.axes[:2] if system.axes is not None or flow.size == 2 else None
-    return {"section": (*flow.plane.normal, *zeros), "axes": axes and tuple((*row, *zeros) for row in axes)}
-
-
-def _formula(
+def formula_with(
     field: Formula, slopes: Callable[[list[Any]], list[Any]], variables: tuple[str, ...], more: dict[str, float]
 ) -> Formula:
+    """That of `slopes`, a function of these variables, the field's parameters, and `more` of them."""
     parameters = field.parameters | more
     formula = record(field.name, len(variables) + len(parameters), slopes)
     return replace(formula, inputs=(*variables, *parameters), defaults=tuple(parameters.values()))

@@ -15,6 +15,7 @@ from offline.fitting.calibration import calibrated, trial_runs
 from offline.fitting.covering import covering
 from offline.fitting.grazing import with_grazing
 from offline.fitting.judging import Forecasts
+from offline.fitting.lifting import lifted, without_filters
 from offline.fitting.record import Record, read_record
 from offline.fitting.search import Best, best_fit, refitted
 from offline.fitting.trial import Trial, rows_of, with_loose_phase
@@ -83,7 +84,7 @@ def build_fitted(
             best = _with_bench(plain, record, progress)
         faults = faults_of(best, record, columns, bool(signals) and best is plain, progress)
         signals = signals if best.unknowns.given.size == flow.size else ()
-    trial, partition, flow = _built(best, kind_of(system), options, progress, journal)
+    trial, partition, flow = _built(best, flow, kind_of(system), options, progress, journal)
     with progress.stage("observer"):
         runs = trial_runs(flow, partition)
         names = [*signals, *map(row_names(flow).__getitem__, trial.model.rows[len(signals) :])]
@@ -129,7 +130,7 @@ def _rows(flow: Flow, signals: Sequence[str], channels: int) -> list[list[int]]:
 
 
 def _built(
-    best: Best, kind: str, options: Options | None, progress: Progress, journal: Path | None
+    best: Best, given: Flow, kind: str, options: Options | None, progress: Progress, journal: Path | None
 ) -> tuple[Trial, Partition, Flow]:
     """The first values that cover the record and have a partition; that partition; and the flow on its section."""
     trials, failure = islice(covering(best), _ATTEMPTS), "it is periodic, or diverges"
@@ -142,11 +143,12 @@ def _built(
                 f"recording's, at any values that fit: {failure}"
             )
         try:
-            partition, flow = build_flow(_on_attractor(trial), kind, options, None, progress, journal, _FLAGGED)
+            whole = _on_attractor(trial)
+            built = build_flow(without_filters(whole, given), kind, options, None, progress, journal, _FLAGGED)
         except RtencoderError as error:
             failure = str(error)
         else:
-            return trial, partition, flow
+            return trial, *lifted(*built, whole)
 
 
 def _on_attractor(trial: Trial) -> Flow:

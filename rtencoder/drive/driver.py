@@ -9,12 +9,12 @@ inputs. A simulation waits for one that is late; a loop in real time lets the os
 """
 
 import math
-import time
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
+from time import monotonic
 from typing import Any, Self
 
 import numpy as np
@@ -224,7 +224,7 @@ class Driver:
     def _collected(self) -> Plan | None:
         """The plan that was asked for, unless it is late and cannot be awaited."""
         assert self._coming
-        seconds, rate = time.monotonic() - self._asked_at, self._oscillator.fit.rate
+        seconds, rate = monotonic() - self._asked_at, self._oscillator.fit.rate
         on_time = abs(self._clock - self._learned - rate * seconds) < _ON_TIME * rate * seconds
         # A loop that keeps time once may yet be a simulation, by chance.
         self._in_real_time, realtime = on_time, on_time and self._in_real_time
@@ -302,7 +302,7 @@ class Driver:
         lost = max(0, stop - first - len(self._means) + 1)
         means = self._means.take(np.arange(first + lost, stop), axis=0, mode="wrap")
         jolted, self._loop["jolted"] = bool(self._loop["jolted"]), 0
-        self._learned, self._asked_at = self._clock, time.monotonic()
+        self._learned, self._asked_at = self._clock, monotonic()
         return News(lines, means, lost, jolted)
 
     def _check_progress(self) -> None:

@@ -9,7 +9,7 @@ from rtencoder.common.arrays import Floats
 # Tuned on the records of docs/fitting.md. A level is a rail if the band next to it holds so many times the samples of
 # the band before that. A sine's peak has 2.4 times; and a limit cycle's, with its noise, no more.
 _PILED, _BAND = 5.0, 0.015  # and the bands' width, as a share of the range
-_FEWEST = 0.004  # of the samples, below which clipping does no harm
+_FEWEST, _MOST = 0.004, 0.3  # of the samples. With fewer, clipping does no harm; more are a spiky signal's floor
 
 _NAMED = 3  # stretches in a remark: the layout
 
@@ -33,7 +33,8 @@ def _upper_rail(values: Floats) -> float | None:
     """A spiky signal piles up at its floor too, but nears it smoothly, and a rail is met at a slope."""
     top, band = np.quantile(values, 1 - _FEWEST / 2), _BAND * np.ptp(values)
     piled = values >= top - band
-    if piled.mean() < _FEWEST or piled.sum() < _PILED * np.count_nonzero(~piled & (values >= top - 2 * band)):
+    beside = ~piled & (values >= top - 2 * band)
+    if not _FEWEST < piled.mean() < _MOST or piled.sum() < _PILED * beside.sum():
         return None
     entries = np.flatnonzero(~piled[:-3] & ~piled[1:-2] & piled[2:-1] & piled[3:])
     if len(entries) < 8 or np.median(values[entries + 1] - values[entries]) < band / 2:

@@ -34,7 +34,8 @@ def make_graph(partition: Partition, gap: float = GAP, guard: float = GUARD) -> 
     best, whole = _best_graph(partition, gap, guard)
     if best.capacity >= _LEAST_CAPACITY:
         return best
-    remedies = {"--gap 0": (0, guard), "--guard 0": (gap, 0), "--gap 0 --guard 0": (0, 0)}
+    gaps = [float(f"{gap * share:.2g}") for share in (1, 0.5, 0.25, 0)]
+    remedies = {f"--gap {one:g} --guard {other:g}": (one, other) for other in (guard, 0) for one in gaps}
     working = (name for name, both in remedies.items() if _best_graph(partition, *both)[0].capacity >= _LEAST_CAPACITY)
     remedy = next(working, None)
     raise RtencoderError(
@@ -49,15 +50,24 @@ def make_graph(partition: Partition, gap: float = GAP, guard: float = GUARD) -> 
 
 
 def _best_graph(partition: Partition, gap: float, guard: float) -> tuple[Graph, float]:
-    """And the capacity of the whole attractor. A grammar's words may be too short to part a fold from its surround."""
-    room, by_braid = clearance(partition), None
+    """And the capacity of the whole attractor. The first way that leaves enough is taken, or else the first."""
+    room, tried = clearance(partition), []
+    for families, inside in _ways(partition, gap, room):
+        tried.append(_best_of(partition, families, inside, guard, room))
+        if tried[-1][0].capacity >= _LEAST_CAPACITY:
+            return tried[-1]
+    return tried[0]
+
+
+def _ways(partition: Partition, gap: float, room: Floats) -> Iterator[tuple[list[Graph], Bools]]:
+    """Families of words, and the periodic points that they must keep clear of."""
     if partition.has_braid:
-        by_braid = _best_of(partition, [by_grammar(partition)], room <= max(gap, partition.resolution), guard, room)
-        if by_braid[0].capacity >= _LEAST_CAPACITY:
-            return by_braid
-    # The resolution is that of the rarest leaf, and would leave no room between so many borders.
-    shown = _best_of(partition, list(by_example(partition)), (room <= gap) | _in_circles(partition), guard, room)
-    return by_braid if by_braid and shown[0].capacity < _LEAST_CAPACITY else shown
+        yield [by_grammar(partition)], room <= max(gap, partition.resolution)
+    # The resolution is that of the rarest leaf, and may leave no room between the borders.
+    inside = (room <= gap) | _in_circles(partition)
+    yield list(by_example(partition)), inside
+    if partition.has_braid:
+        yield [by_grammar(partition)], inside
 
 
 def _best_of(

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from rtencoder.common.arrays import Floats
 from rtencoder.partition.fields import Fields
 
 _MOST = 1 << 20  # of a stride, or of the means in a cycle; more would only exhaust memory or time
+_HUGE = 1e60  # beyond any unit, and with a square that is still a number
 _KEYS = {"process_noise": "wander", "sigmas": "caution", "border_error": "doubt"}  # in a file
 
 
@@ -63,14 +65,20 @@ def fit_values(fit: Fit) -> dict[str, Any]:
 def read_fit(fit: Fields, points: int, size: int) -> Fit:
     """From the map in a file with so many periodic points, whose state has this size. It is checked."""
     channels = tuple(
-        Channel(c.get("column", str), c.get("signal", str), c.number("gain"), c.number("offset"), c.number("noise", 0))
+        Channel(
+            c.get("column", str),
+            c.get("signal", str),
+            c.number("gain", -_HUGE, _HUGE),
+            c.number("offset", -_HUGE, _HUGE),
+            c.number("noise", 1 / _HUGE, _HUGE),
+        )
         for c in fit.maps("channels")
     )
     fit.require("channels", 1 <= len(channels) <= 8, "must have from 1 to 8 items")
-    fit.require("channels", all(c.gain and c.noise for c in channels), "must each have a gain and a noise")
+    fit.require("channels", all(abs(c.gain) > 1 / _HUGE for c in channels), "must each have a gain")
     centre, spread, errors = fit.items("centre", float, size), fit.items("spread", float, size**2), fit.map("errors")
-    fit.require("centre", np.isfinite(centre).all(), "must be finite")
-    fit.require("spread", np.isfinite(spread).all() and min(spread[:: size + 1]) > 0, "must be a covariance")
+    fit.require("centre", (np.abs(centre) < _HUGE).all(), "is out of range")
+    fit.require("spread", _is_covariance(np.reshape(spread, (size, size))), "must be a covariance")
     fit.require("errors", all(type(name) is str for name in errors.values), "must be named by strings")
     grazing = fit.items("grazing", int) if "grazing" in fit.values else []
     fit.require("grazing", all(0 <= point < points for point in grazing), "must be numbers of periodic points")
@@ -80,7 +88,7 @@ def read_fit(fit: Fields, points: int, size: int) -> Fit:
         recording=fit.get("recording", str),
         channels=channels,
         rate=fit.number("rate", 0),
-        lapse=fit.number("lapse", 1e-300),
+        lapse=fit.number("lapse", 1 / _HUGE, _HUGE),
         cycle=cycle,
         longest=fit.number("longest", cycle, cycle * _MOST),
         stride=stride,
@@ -89,7 +97,7 @@ def read_fit(fit: Fields, points: int, size: int) -> Fit:
         centre=tuple(centre),
         spread=tuple(spread),
         positive=tuple(fit.items("positive", bool, size)),
-        misfit=fit.number("misfit", 1),
+        misfit=fit.number("misfit", 1, _HUGE),
         sigmas=fit.number("caution", 0, 100),
         border_error=fit.number("doubt", 0, 1),
         errors={name: errors.number(name, 0) for name in errors.values},
@@ -98,3 +106,10 @@ def read_fit(fit: Fields, points: int, size: int) -> Fit:
         forecast=fit.number("forecast", 0),
         grazing=tuple(grazing),
     )
+
+
+def _is_covariance(matrix: Floats) -> bool:
+    variances = np.diagonal(matrix)
+    if not ((np.abs(matrix) < _HUGE**2).all() and (variances > _HUGE**-2).all()):
+        return False
+    return bool((np.abs(matrix) <= 1.001 * np.sqrt(np.outer(variances, variances))).all())

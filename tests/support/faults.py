@@ -76,3 +76,18 @@ def heard(sent, fault, seed, ebn0=None):
     if ebn0 is not None:
         x = x + np.sqrt(x.var() * len(x) / (2 * sent.bits * 10 ** (ebn0 / 10))) * rng.standard_normal(len(x))
     return np.round(x * 32767)
+
+
+def recorder_faults(spread, cycle):
+    """Each kind's name, and a function of `record(clock=1)`, which gives clean samples (n, 1). Hum is 3% rms."""
+
+    def humming(record, period):
+        samples = record()
+        return samples + 0.03 * 2**0.5 * spread * np.sin(2 * np.pi * np.arange(len(samples)) / cycle / period)[:, None]
+
+    for sign in (1, -1):
+        yield "gain", lambda record, sign=sign: (1 + 0.1 * sign) * record()
+        yield "offset", lambda record, sign=sign: record() + 0.2 * sign * spread
+        yield "clock", lambda record, sign=sign: record(1 + 0.01 * sign)
+    for period in (0.37, 4.3, 60):  # in cycles
+        yield "hum", lambda record, period=period: humming(record, period)

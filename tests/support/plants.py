@@ -116,3 +116,27 @@ def received(partition, samples, system=None):
     receiver = listen_to_observer(partition, Code(make_graph(partition)), [seen])
     data, missing = receiver.message() if receiver.header else (None, True)
     return None if missing else data
+
+
+FAULTS = "dropped", "repeated", "probe", "input", "knock"
+
+
+def drive_with_a_fault(driver, plant, seed, most):
+    """One of FAULTS, once the first frame is under way. Returns its kind, and what the oscillator really gave."""
+    rng, kind, cycle = np.random.default_rng(seed), FAULTS[seed % len(FAULTS)], 2 * math.pi / 1.075 / plant.dt
+    size = round(cycle * rng.integers(1, 5)) if rng.random() < 0.5 else int(rng.integers(1, 2 * cycle))
+    due, probe, strength, factor = int(rng.uniform(500, 2000) * cycle), 1.0, 1.0, 1 + rng.uniform(-1, 1) / 10
+    samples, push, hiss = [plant.step(0.0)], 0.0, plant.noisy(np.zeros(most)).tolist()
+    while driver.busy and not driver.fault and len(samples) < most:
+        if (due := due - (driver.status == "holding")) == 0:
+            due = -1
+            if kind == "dropped":  # the input stays as it was
+                samples += [plant.step(push) for _ in range(size)]
+            for sample in samples[-size - 1 : -1] if kind == "repeated" else ():
+                driver.step(sample + hiss[rng.integers(most)])
+            probe, strength = factor if kind == "probe" else 1.0, factor**5 if kind == "input" else 1.0
+            plant.state[:2] *= factor**2 if kind == "knock" else 1
+        value = driver.step(probe * samples[-1] + hiss[len(samples) % most]) - driver.rest
+        samples.append(plant.step(strength * push))
+        push = value
+    return kind, np.array(samples)

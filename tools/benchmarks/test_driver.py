@@ -3,12 +3,13 @@
 import time
 import tracemalloc
 import warnings
+from collections import Counter
 
 import ngspice
 import numpy as np
 import pytest
 from helpers import FITTED, LASER, RECORDINGS, ROOT
-from plants import KINDS, Plant, drive, received
+from plants import KINDS, Plant, drive, drive_with_a_fault, received
 
 import offline
 import rtencoder
@@ -113,6 +114,22 @@ def test_plant(name, control, limit, seed):
     run = drive(driver, plant, 3_000_000)
     print(f"\n{name} {seed}: {run.inputs.std() / KINDS[name][0][plant.control]:.3%} of {control}; lost {driver.losses}")
     assert received(partition, plant.noisy(run.samples, 0.05)) == MESSAGE
+
+
+def test_faults_of_the_loop():
+    """Whenever `busy` turns false with no fault, a receiver on the oscillator's own signal reads the message."""
+    partition, outcomes = rtencoder.load(FITTED), Counter()
+    for seed in range(200):
+        plant, message = Plant("rossler", seed, 0.05, 0.3), MESSAGE[seed : seed + 30]
+        with rtencoder.Driver(partition, "a", 0.02) as driver, warnings.catch_warnings(action="ignore"):
+            driver.send(message)
+            kind, samples = drive_with_a_fault(driver, plant, seed, 1_000_000)
+            gone = "resent" if driver.resent else "at once"
+            read = received(partition, plant.noisy(samples, 0.01)) == message
+            outcomes[kind, "fault" if driver.busy else gone if read else f"UNREAD {seed}"] += 1
+    print("", *(f"{kind}, {outcome}: {count}" for (kind, outcome), count in sorted(outcomes.items())), sep="\n")
+    assert {outcome for _, outcome in outcomes} <= {"at once", "resent", "fault"}
+    assert sum(count for (_, outcome), count in outcomes.items() if outcome == "fault") <= 10
 
 
 @pytest.mark.parametrize("name", ["rossler", "lorenz", "laser"])

@@ -16,6 +16,8 @@ from rtencoder.systems.stepper import coordinate_rows, signal_rows, state_size, 
 # A coordinate that cannot be negative has noise that scales with it, if it falls below this share of its mean.
 _SPIKY = 0.2  # Tuned on the records of docs/fitting.md
 
+_ABSURD = 1e3  # times what the equations give, which no fit finds. Chosen
+
 _MOST_STEPS = 128  # of the integrator, for a sample: a budget
 
 
@@ -90,6 +92,23 @@ def fitted_model(flow: Flow, fit: Fit, against: Sequence[str] = ()) -> Model:
         spread=np.reshape(fit.spread, (size, size)),
         positive=np.array(fit.positive, dtype=float),
     )
+
+
+def refuse_absurd(model: Model, runs: Floats) -> None:
+    """Name the field of a fit that is far out of keeping with free runs [run, sample, row] of its own model."""
+    sound = runs[(np.abs(runs) < 1e100).all(axis=(1, 2))]
+    if not len(sound) or not (np.ptp(sound, axis=1) > sound.std(axis=(0, 1)) / _ABSURD).any():
+        raise RtencoderError("this partition is damaged: with its fit.lapse and fit.steps, the equations do not run")
+    states, samples = states_of(model, sound).reshape(-1, len(model.wraps)), sound[..., model.rows]
+    sizes, shown = states.std(axis=0) + np.abs(states).mean(axis=0), np.abs(model.gains) * samples.std(axis=(0, 1))
+    spreads = np.sqrt(np.diagonal(model.spread)) / np.where(model.positive, 1, sizes)
+    absurd = {
+        "channels": (np.sqrt(model.variances) > _ABSURD * shown) | (np.abs(model.offsets) > _ABSURD**4 * shown),
+        "centre": np.abs(model.centre) > _ABSURD * sizes,
+        "spread": spreads > _ABSURD,
+    }
+    for name in (name for name, holds in absurd.items() if holds.any()):
+        raise RtencoderError(f"this partition is damaged: its fit.{name} is out of all keeping with its equations")
 
 
 def section_of(flow: Flow) -> SectionChart:

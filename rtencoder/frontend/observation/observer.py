@@ -13,11 +13,11 @@ import numpy as np
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation import following as at
-from rtencoder.frontend.observation.equations import fewest_steps, fitted_model, section_of, states_at
+from rtencoder.frontend.observation.equations import fewest_steps, fitted_model, refuse_absurd, section_of, states_at
 from rtencoder.frontend.observation.hum import attend_to_hum
 from rtencoder.frontend.observation.kalman import new_estimate, restart, run_free, samples_of, states_of
 from rtencoder.frontend.observation.matching import Matcher
-from rtencoder.frontend.observation.recorder import begin_spell, faults_of, new_recorder, recorder_size
+from rtencoder.frontend.observation.recorder import EXCUSED, begin_spell, faults_of, new_recorder, recorder_size
 from rtencoder.frontend.observation.watch import Limits, new_watch
 from rtencoder.frontend.rails import clipped_phrase, held_phrase
 from rtencoder.frontend.stream import UNBROKEN, Breaks
@@ -68,6 +68,7 @@ class Oscillator:
         cycle, points = self.fit.cycle / self.fit.stride, partition.orbits.states
         starts = states_at(flow, points[np.arange(_KNOWN[0]) * len(points) // _KNOWN[0]])
         runs = run_free(self.model, starts, round(_KNOWN[1] * cycle))
+        refuse_absurd(self.model, runs)
         samples = samples_of(self.model, runs)
         visited = states_of(self.model, runs[:, :: 1 + runs.shape[1] // _STEP_TRIALS]).reshape(
             -1, len(self.model.wraps)
@@ -85,13 +86,16 @@ class Oscillator:
     def new_lock(self, state: Floats, clock: int, another_recorder: bool) -> at.Lock:
         """From a guess at the state before the mean `clock`."""
         estimate = new_estimate(self.model, self.flow.size + recorder_size(self.model))
-        recorder = new_recorder(self.middles, self.deviations, self.limits.cycle)
+        recorder, watch = new_recorder(self.middles, self.deviations, self.limits.cycle), new_watch(self.model)
         restart(self.model, estimate, state)
         if another_recorder:
             recorder.state["free"], recorder.state["lasting"] = 1, _CALM
+            # It trusts the samples little at first, or it would take a hum for a wrong clock.
+            watch["variance"] = np.maximum(watch["variance"], (EXCUSED * self.deviations) ** 2)
+            watch["weight"] = self.limits.cycle
             begin_spell(self.model, self.limits, estimate, recorder, 1.0)
         unsettled = _UNSETTLED[self.section.driven or another_recorder] * self.limits.cycle
-        return at.Lock(estimate, recorder, new_watch(self.model), at.new_memory(clock, unsettled))
+        return at.Lock(estimate, recorder, watch, at.new_memory(clock, unsettled))
 
     def _warm_up(self) -> None:
         """So that nothing compiles in mid-stream."""

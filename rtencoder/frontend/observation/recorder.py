@@ -34,7 +34,7 @@ _SUDDEN, _LASTING, _LASTS = (
 _SPELL, LOOK = 48, 16  # cycles for which it learns after the last misfit; and between looks for a hum
 # A misfit that nears the limit is taken for noise instead, up to this share of the signal. A quiet line is then read as
 # well as a noisy one. With more, the wrong equations would pass too.
-_EXCUSED = 0.05
+EXCUSED = 0.05
 
 _RECENT = 128  # cycles of innovations that are kept: a budget
 
@@ -121,7 +121,7 @@ def _excuse(model: Model, limits: Limits, estimate: Estimate, recorder: Recorder
     """Raise the noise, and the state's uncertainty with it, by as much as the misfit is lowered."""
     factor = 1.0
     for c in range(len(model.rows)):
-        room = max(1.0, (_EXCUSED * recorder.deviations[c]) ** 2 / watch["variance"][c])
+        room = max(1.0, (EXCUSED * recorder.deviations[c]) ** 2 / watch["variance"][c])
         own = min(room, 2 * watch["misfit"] / limits.misfit)
         watch["variance"][c] *= own
         watch["bias"][c] /= np.sqrt(own)

@@ -36,6 +36,7 @@ def new_watch(model: Model) -> Array:
     each = (len(model.rows),)
     fields: list[Any] = [
         ("count", float),  # of samples
+        ("weight", float),  # that the first guess at the noise counts for, in samples
         ("squares", float),  # of the innovations, over the fitted noise's variance, after the first cycle
         ("misfit", float),
         ("misfit_for", float),  # samples for which it has been beyond the limit
@@ -48,6 +49,7 @@ def new_watch(model: Model) -> Array:
     ]
     watch = np.zeros(1, np.dtype(fields, align=True))
     watch["misfit"], watch["variance"], watch["lowest"], watch["highest"] = 1, model.variances, np.inf, -np.inf
+    watch["weight"] = 3
     return watch
 
 
@@ -62,7 +64,8 @@ def at_a_rail(watch: Any, channel: int, sample: float, innovation: float, expect
     """Whether a sample is at the very extreme of an earlier one, with the estimate beyond. It then says nothing."""
     if watch["lowest"][channel] < sample < watch["highest"][channel]:
         return False
-    if sample == (watch["highest"][channel] if innovation < 0 else watch["lowest"][channel]):
+    moved = watch["lowest"][channel] < watch["highest"][channel]  # or a dead signal would be all rail, and never misfit
+    if moved and sample == (watch["highest"][channel] if innovation < 0 else watch["lowest"][channel]):
         watch["clipped"] += innovation**2 > _CUT_OFF**2 * expected
         return True
     watch["lowest"][channel] = min(watch["lowest"][channel], sample)
@@ -76,7 +79,7 @@ def note(model: Model, limits: Limits, watch: Any, channel: int, innovation: flo
     error, smoothing = innovation / np.sqrt(expected), 1 / (1 + _BIAS_MEMORY * limits.cycle)
     watch["squares"] += innovation**2 / model.variances[channel] * (watch["count"] > limits.cycle)
     jump = min((error - watch["error"][channel]) ** 2 / 2, _CLICK)
-    growth = 1 + (jump - 1) / min(watch["count"] + 3, _NOISE_MEMORY * limits.cycle)
+    growth = 1 + (jump - 1) / min(watch["count"] + watch["weight"], _NOISE_MEMORY * limits.cycle)
     watch["variance"][channel] = max(watch["variance"][channel] * growth, model.variances[channel])
     watch["error"][channel] = error
     watch["bias"][channel] += smoothing * (error - watch["bias"][channel])

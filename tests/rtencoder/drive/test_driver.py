@@ -4,7 +4,6 @@ import subprocess
 import sys
 import warnings
 from collections import deque
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import groupby
 
@@ -12,8 +11,7 @@ import higher
 import ngspice
 import numpy as np
 import pytest
-import zmq
-from helpers import FITTED, ROOT, assert_refused, run, wire
+from helpers import FITTED, ROOT
 from plants import LaggedPlant, Plant, drive, received
 
 import rtencoder
@@ -204,79 +202,16 @@ def test_the_regulator_is_the_least_squares_solution():
     assert rows["u0"][0] - rows["K"][0] @ start == pytest.approx(best[0])
 
 
-@contextmanager
-def command(folder, *options):
-    (folder / "message").write_bytes(b"hi")
-    line = [
-        "drive",
-        FITTED,
-        "--control",
-        "a",
-        "--limit",
-        LIMIT,
-        "--delay",
-        8,
-        "--message",
-        folder / "message",
-        *options,
-    ]
-    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen([sys.executable, "-m", "rtencoder", *map(str, line)], **pipes) as process:
-        try:
-            yield process, process.stderr.readline().decode().split()
-        finally:
-            process.kill()
-
-
-def loop_in_blocks(exchange):
-    """Eight samples at a time, as a sound card's driver would hand them over."""
-    plant, samples, rest = rossler(), [], PARTITION.origin.parameters["a"]
-    push, inputs = 0.0, np.full(8, rest)
-    while len(inputs) == 8 and len(samples) < MOST:
-        for value in inputs.tolist():
-            samples.append(plant.step(push))
-            push = value - rest
-        inputs = np.frombuffer(exchange(np.array(samples[-8:], "<f4").tobytes()), "<f4")
-        assert np.abs(inputs.astype(float) - rest).max(initial=0) <= LIMIT
-    return np.array(samples)
-
-
-def test_the_command_drives_over_pipes(tmp_path):
-    with command(tmp_path) as (process, ready):
-
-        def exchange(data):
-            if process.poll() is None:
-                process.stdin.raw.write(data)
-            return process.stdout.read(32)
-
-        assert ready == ["ready"]
-        samples = loop_in_blocks(exchange)
-        assert (process.wait(30), b"sent 2 bytes" in process.stderr.read()) == (0, True)
-    assert received(PARTITION, samples) == b"hi"
-
-
-def test_the_command_drives_over_a_socket(tmp_path):
-    with command(tmp_path, "--socket", "tcp://127.0.0.1:*") as (process, ready), wire(zmq.REQ, ready[1]) as link:
-        samples = loop_in_blocks(lambda data: link.send(data) or link.sock.recv())
-        assert process.wait(30) == 0
-    assert received(PARTITION, samples) == b"hi"
-
-
-def test_a_frame_of_broken_samples_stops_the_command(tmp_path):
-    with command(tmp_path, "--socket", "tcp://127.0.0.1:*") as (process, ready), wire(zmq.REQ, ready[1]) as link:
-        link.send(b"12345")
-        assert (link.sock.recv(), process.wait(30)) == (b"", 1)
-        assert b"whole samples" in process.stderr.read()
-
-
-def test_samples_that_end_too_soon_are_an_error():
-    done = run("drive", FITTED, "--control", "a", "--limit", 1, "--message", FITTED, input="", errors="replace")
-    assert_refused(done, "before the message had gone")
-
-
 @pytest.mark.skipif(not ngspice.library(), reason="libngspice is not installed")
 def test_the_example_sends_a_text_through_a_circuit(tmp_path):
     line = [sys.executable, ROOT / "examples" / "spice" / "send.py", "Hi", tmp_path / "picture.png"]
     done = subprocess.run(line, capture_output=True, text=True, timeout=900)
     assert "received: Hi\n" in done.stdout, done.stderr
     assert (tmp_path / "picture.png").stat().st_size > 10_000
+
+
+@pytest.mark.skipif(not ngspice.library(), reason="libngspice is not installed")
+def test_the_example_finds_its_vector_among_others_by_name():
+    netlist = "divider\nV1 a 0 3\nR1 a b 2k\nR2 b 0 1k\n.save v(b) v(a) i(v1)\n.end"
+    found = [ngspice.simulate(netlist, 1e-3, 5, vector=name)[-1] for name in (None, "v(a)", "V(B)", "i(v1)")]
+    assert found == pytest.approx([1, 3, 1, -1e-3])

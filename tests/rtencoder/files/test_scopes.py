@@ -22,8 +22,10 @@ def lecroy(order="<", first=0, last=399, sparsing=1, segments=1, record_type=0):
 
 def keysight(*traces):
     body = b""
-    for label, values, buffer_type in traces:
-        head = struct.pack("<5if3d2i", 140, 1, 1, len(values), 1, 0.3, 0, 1 / 1024, 0, 2, 1).ljust(112, b"\0")
+    for label, values, buffer_type, *unit in traces:
+        head = struct.pack("<5if3d2i", 140, 1, 1, len(values), 1, 0.3, 0, 1 / 1024, 0, *unit or [2], 1).ljust(
+            112, b"\0"
+        )
         body += (head + label).ljust(140, b"\0") + struct.pack("<ihhi", 12, buffer_type, 4, 4 * len(values))
         body += np.asarray(values, "<f4").tobytes()
     return struct.pack("<4sii", b"AG10", 12 + len(body), len(traces)) + body
@@ -42,6 +44,11 @@ def test_segments_are_separate_runs(opened):
         table, values, _ = opened(content)
         assert (table.names, table.rate, table.joins.tolist()) == (["CH1"], 1024, [100, 200, 300])
         assert values.tolist() == (0.5 * CODES - 1).tolist()
+
+
+def test_a_longer_spectrum_is_not_taken_for_the_signal(opened):
+    table, values, said = opened(keysight((b"1", CODES, 1), (b"FFT", np.arange(1000), 1, 6)))
+    assert (table.names, values.tolist(), "FFT is left out" in said) == (["CH1"], CODES.tolist(), True)
 
 
 def test_an_envelope_is_no_trace(opened):

@@ -45,6 +45,17 @@ def test_every_message_comes_in_order_even_a_repeated_one(link):
     assert followed(link, spoken(link.code, *messages[:2], *IDLE, *messages[2:]))[:2] == (messages, 0)
 
 
+def test_a_recording_that_is_played_twice_is_a_restart(laser_link):
+    got, lost, said = followed(laser_link, 2 * spoken(laser_link.code, b"a", b"b"))
+    assert (got, lost, "restarted" in said) == ([b"a", b"b"] * 2, 0, True)
+
+
+@pytest.mark.parametrize("order", [[1, 0, 1], [0, 0, 1], [0, 1, 1]])
+def test_frames_that_a_driver_resends_make_one_message(laser_link, order):
+    start, *frames, beacon, trailer = spoken(laser_link.code, LONG)
+    assert followed(laser_link, [start, *(frames[k] for k in order), beacon, trailer])[:2] == ([LONG], 0)
+
+
 @pytest.mark.parametrize(
     ("gone", "expected"),
     [([3], [b"a", LONG, b"c"]), ([3, 4], [b"a", LONG, b"c"]), ([5], [b"a", b"b", b"c"]), ([6], [b"a", b"b", b"c"]),
