@@ -23,7 +23,7 @@ WRAPS = "it jumps from one end of its range to the other, as an angle that wraps
 
 def without_held(samples: Floats, joins: Sequence[int], progress: Progress) -> tuple[Floats, tuple[int, ...]]:
     """The samples (n, channels) and their joins, with a join in place of each stretch in which a channel is held."""
-    stretches = np.zeros((0, 2), np.int64)
+    stretches: Ints = np.zeros((0, 2), np.int64)
     with suppress(RtencoderError):  # whoever goes on will say what is wrong
         stretches = held_stretches(samples)
     kept = np.ones(len(samples), dtype=bool)

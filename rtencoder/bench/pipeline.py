@@ -70,15 +70,15 @@ class Link:
                 time.sleep((wait - 200_000) / 1e9)
         return times
 
-    def throughput(self, frames: list[bytes], seconds: float) -> float:
-        """Batches a second, with several in flight."""
+    def throughput(self, frames: list[bytes], seconds: float, window: int = _WINDOW) -> float:
+        """Batches a second, with so many in flight."""
         start, sent = perf_counter_ns(), 0
-        while sent < _WINDOW or perf_counter_ns() < start + seconds * 1e9:
+        while sent < window or perf_counter_ns() < start + seconds * 1e9:
             self.push.send(frames[sent % len(frames)], copy=False)
             sent += 1
-            if sent >= _WINDOW:
+            if sent >= window:
                 self.pull.recv(copy=False)
-        for _ in range(_WINDOW - 1):
+        for _ in range(window - 1):
             self.pull.recv(copy=False)
         return sent * 1e9 / (perf_counter_ns() - start)
 

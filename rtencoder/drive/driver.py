@@ -156,7 +156,7 @@ class Driver:
         except (TypeError, ValueError):
             if self.fault:
                 raise RtencoderError(self.fault) from None
-            if isinstance(sample, np.ndarray | list | tuple) and getattr(sample, "ndim", 1) and len(sample) == 1:
+            if isinstance(sample, np.ndarray | list | tuple) and getattr(sample, "shape", (1,)) and len(sample) == 1:
                 return self.step(sample[0])
             raise RtencoderError(f"a sample must be {self._channels} real number(s), not {sample!r:.60}") from None
         return value if value == value else self._attend()

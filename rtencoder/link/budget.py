@@ -1,5 +1,6 @@
 """The link budget: the samples a cycle and the Ec/N0 that a link over one wire needs, from a simulated message."""
 
+import shlex
 from functools import cached_property
 from itertools import islice
 
@@ -30,7 +31,9 @@ _SLIDING = 1.0007  # of the clock, so that samples fall at every phase
 
 # Tuned on the presets.
 _ALIASED = 0.002  # of the power, which an advised rate may leave out. The laser has it at 11 samples a cycle
-_MARGIN = 30  # the Ec/N0 that a link with no clock must bear. Those that work need 25 dB at most
+# The Ec/N0 at which a link with no clock is tried too, and the share of blocks that it may spoil there. The jerk's
+# link, which works, spoils 1.4%. That of an injected laser's intensity, which often fails with no noise, spoils 13%.
+_MARGIN, _BORNE = 30, 0.04
 
 _SPOILED = 0.008  # of the blocks. Derived: a full frame bears 2%, and an error may spoil two
 
@@ -59,8 +62,8 @@ class LinkBudget:
         if self._is_sound():
             return
         name, flow = self.signal.name, self.signal.flow
-        finer = max(self._unaliased(), 4 * FEWEST_SAMPLES)
-        finer = finer if finer > self.cycle else max(self.cycle, 2 * finer, DENSE // 2)
+        enough = max(self._unaliased(), 4 * FEWEST_SAMPLES)
+        finer = enough if enough > self.cycle else max(self.cycle, 2 * enough)
         if finer > self.cycle and LinkBudget(self.signal, self._partition, self.code, finer)._is_sound():
             raise RtencoderError(
                 f"at {self.cycle:g} samples a cycle, {name} is too coarse to carry a message even on a clean line. "
@@ -69,7 +72,7 @@ class LinkBudget:
         remedy = "Nor did any other that was tried; send points, without --waveform"
         for other in islice(other_signals(self.signal), _OTHERS):
             if LinkBudget(other, self._partition, self.code, finer)._is_sound():
-                remedy = f"Give --signal {other.name}" + f" --waveform {finer:g}" * (finer != self.cycle)
+                remedy = f"Give --signal {shlex.quote(other.name)}" + f" --waveform {finer:g}" * (finer != self.cycle)
                 break
         raise RtencoderError(
             f"{name} does not show the symbols of {flow.name} well enough to carry a message, even on a clean line. "
@@ -84,7 +87,7 @@ class LinkBudget:
     def _is_sound(self) -> bool:
         """A link that only just passes a clean trial would fail within a few frames, so it must bear some noise."""
         try:
-            return self._carries(None) and (self.cylinders.clocked or self._carries(_MARGIN))
+            return self._carries(None) and (self.cylinders.clocked or self._carries(_MARGIN, _BORNE))
         except RtencoderError:  # the detector's own trial has failed
             return False
 
@@ -102,7 +105,7 @@ class LinkBudget:
         points = self._transmitter.random_run(_CYCLES)
         return points, *self._sampled(points, self.cycle * _SLIDING)
 
-    def _carries(self, ecn0: float | None) -> bool:
+    def _carries(self, ecn0: float | None, spoiled: float = _SPOILED) -> bool:
         (points, samples, lengths), encoder = self._trial, Encoder(self._partition, 0)
         if ecn0 is not None:
             noise = np.random.default_rng(0).standard_normal(len(samples))
@@ -115,7 +118,7 @@ class LinkBudget:
         sent = np.searchsorted(middles, found.index)[_EDGE:-_EDGE].clip(max=len(points) - 1)
         wrong = sent[read[_EDGE:-_EDGE] != encoder.encode(points_of(points)).symbols[sent]]
         slipped = (np.diff(sent) != 1).any()  # which costs the rest of a frame
-        return not slipped and len(np.unique(wrong // self.code.length)) <= _SPOILED * len(points) / self.code.length
+        return not slipped and len(np.unique(wrong // self.code.length)) <= spoiled * len(points) / self.code.length
 
     def _sampled(self, points: Floats, cycle: float) -> tuple[Floats, Floats]:
         parts = waveform(self.signal, [points], cycle, mean_cycle(self.signal.flow, self._partition))

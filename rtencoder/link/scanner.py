@@ -15,7 +15,9 @@ from rtencoder.link.frames import BEACON, FULL_BLOCKS, HEADER_BLOCKS, PARITY, SH
 
 _PIECE = 4096  # symbols looked through at a time: a budget
 _READINGS = 2  # the layout: repaired symbols, and plain ones
-_SYNC_SLACK = 8  # one symbol in this many of a SYNC may be wrong. Tuned on the laser's link
+# One symbol in so many of a SYNC may be wrong, and so many in all. The long blocks of weak chaos are much alike, and
+# with more each would pass for an opening. Tuned on the laser's link, and the Brusselator's.
+_SYNC_SLACK, _MOST_WRONG = 8, 12
 
 
 class IntactFrame(NamedTuple):
@@ -81,7 +83,7 @@ class Scanner:
         if (fresh := self._symbols[:, self._searched - self._origin :]).shape[1] >= block:
             windows = sliding_window_view(_distinct(fresh), block, axis=1)
             errors = [(windows != preamble).sum(axis=2).min(axis=0) for preamble in self._preambles]
-            near = np.column_stack(errors) <= block // _SYNC_SLACK
+            near = np.column_stack(errors) <= min(block // _SYNC_SLACK, _MOST_WRONG)
             self._openings += [
                 _Opening(self._searched + place, bool(kind)) for place, kind in np.argwhere(near).tolist()
             ]

@@ -27,7 +27,7 @@ def brusselator_with_store(t, x, y, z, a=0.4, b=1.2, force=0.05, rate=1.0, share
     return a + x * x * y - (b + 1) * x + force * math.cos(0.8 * t) + share * (z - x), b * x - x * x * y, rate * (x - z)
 
 
-def rossler_with_filters(x, y, z, p, q, r, s, v, a=0.2, b=0.2, c=5.7):
+def rossler_with_filters(x, y, z, p, q, r, s, v, a=0.2, b=0.2, c=6.5):
     """Five poles stand between x and the multiplier."""
     return -y - z, x + a * y, b + z * (v - c), 60 * (x - p), 70 * (p - q), 80 * (q - r), 90 * (r - s), 100 * (s - v)
 

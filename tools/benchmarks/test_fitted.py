@@ -119,7 +119,7 @@ def test_the_fits_time_against_the_records_length():
 
 
 @pytest.mark.parametrize("name", ["rossler", "chua", "laser"])
-def test_observer(name, monkeypatch, tmp_path):
+def test_observer_speed(name, monkeypatch, tmp_path):
     """A released file's partition stands in for the build, with its values held."""
     partition = rtencoder.load({"rossler": FITTED, "chua": FITTED.with_name("chua-v2.msgpack"), "laser": LASER}[name])
     flow = flow_of(partition)

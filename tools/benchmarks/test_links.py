@@ -87,7 +87,7 @@ def signal_name(flow):
 @pytest.mark.parametrize("name", flows())
 def test_waveform(name):
     partition, flow, code, states, _ = link_of(name)
-    signal = signal_of(flow, signal_name(flow))
+    signal = signal_of(flow, "I" if name == "laser" else None)
     budget, encoder = LinkBudget(signal, partition, code, 32), Encoder(partition, 0)
     budget.check()
     clean = np.concatenate([part for part, _ in waveform(signal, [states], 32, mean_cycle(flow, partition))])

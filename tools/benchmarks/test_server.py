@@ -2,14 +2,16 @@
 
 import re
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import msgpack
+import numpy as np
 import zmq
 from helpers import LASER, batch, wire
 
 import rtencoder
+from rtencoder.bench import pipeline
 from rtencoder.server.launch import local_server
 from rtencoder.systems.free_run import attractor_points
 
@@ -26,6 +28,36 @@ def test_warm_start():
         with local_server(LASER) as (process, endpoints):
             print(f"\nready in {time.perf_counter() - start:.2f} s, {megabytes(process):.0f} MB", end="")
             assert "in" in endpoints
+
+
+def test_a_sender_that_does_not_wait():
+    """Batches of one point, with 64 in flight."""
+    frames, names = pipeline._of_points(POINTS, 1, 1).frames, ("relay", "serve", "serve --queue 64")
+    with ExitStack() as stack:
+        links = [stack.enter_context(pipeline._link(name, LASER, "tcp")) for name in names]
+        rates = np.median([[link.throughput(frames, 0.2, 64) for link in links] for _ in range(11)], axis=0)
+    print(
+        "",
+        *(f"{name}: {rate:.0f} a second, {rate / rates[0]:.0%}" for name, rate in zip(names, rates, strict=True)),
+        sep="\n",
+    )
+    assert rates[1] >= rates[0]
+
+
+def test_lowering_a_live_sockets_mark_can_stop_its_peer_for_good():
+    """Which is why the server does not deepen its queues for small frames, and shorten them again for large ones."""
+    with zmq.Context() as context, context.socket(zmq.PULL) as pull, context.socket(zmq.PUSH) as push:
+        pull.rcvhwm, push.linger = 64, 0
+        push.connect(f"tcp://127.0.0.1:{pull.bind_to_random_port('tcp://127.0.0.1')}")
+        for _ in range(20):
+            push.send(b"small")
+            pull.recv()
+        pull.rcvhwm = 8
+        time.sleep(0.1)
+        push.send(b"never read")
+        assert not pull.poll(1000)
+        pull.rcvhwm = 64
+        assert not pull.poll(1000)
 
 
 def test_memory_over_a_billion_points_and_under_a_stalled_consumer():

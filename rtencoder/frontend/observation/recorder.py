@@ -215,5 +215,5 @@ def faults_of(model: Model, estimate: Estimate) -> tuple[float, Floats, Floats]:
 def hum_places(model: Model, estimate: Estimate) -> list[int]:
     """Of the angle, and then of each phasor's two parts, among the estimate's coordinates."""
     at = len(estimate.mean) - recorder_size(model)
-    owns = at + _SHARED + _EACH * np.arange(len(model.rows))
-    return [at + ANGLE, *(owns[:, None] + [HUM, QUADRATURE]).ravel().tolist()]
+    owns = range(at + _SHARED, len(estimate.mean), _EACH)
+    return [at + ANGLE, *(own + part for own in owns for part in (HUM, QUADRATURE))]
