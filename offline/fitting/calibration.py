@@ -16,7 +16,8 @@ from offline.fitting.record import Record
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation.following import MISFIT, STATE
-from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.observer import Observer
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.frontend.observation.playback import played
 from rtencoder.frontend.stream import Breaks
 from rtencoder.kernels.encoder import Encoder

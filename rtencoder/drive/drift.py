@@ -58,10 +58,17 @@ class Drift:
         self._vector = np.append(np.zeros(len(self._names) + 1 + 2 * len(scales)), fitted.gain)
         self._rails = fitted.model.rails
 
-    def take_recorder(self, clock: float, gains: Floats, offsets: Floats) -> None:
-        """Start from what an observer has found of it, where the driver's own filter gets no hold."""
+    def take_recorder(self, clock: float, gains: Floats, offsets: Floats, anew: bool) -> None:
+        """Start from what an observer has found of it; and `anew`, from the fitted parameters, which that follows."""
+        self._vector[: len(self._names)] *= not anew
         self._vector[len(self._names) : -1] = [np.log(clock), *np.log(gains), *offsets]
         self.plant = replace(self._plant(self._vector), gain_error=self.plant.gain_error)
+
+    def with_gain_unknown(self) -> Plant:
+        """Forget what has been learned of the input."""
+        self._vector[-1] = self._fitted.gain
+        self.plant = self._plant(self._vector)
+        return self.plant
 
     def update(self, log: Array, telling: float) -> Plant:
         """Learn from the lines of a log, in order, which no earlier call has seen.

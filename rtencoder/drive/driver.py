@@ -23,14 +23,14 @@ from rtencoder.common.arrays import Array
 from rtencoder.common.errors import RtencoderError
 from rtencoder.drive import loop as at
 from rtencoder.drive.drift import Drift, followed, stretch_of
-from rtencoder.drive.evidence import Evidence
 from rtencoder.drive.planning import IDLE_PLAN, News, Planned, Planning
 from rtencoder.drive.plans import Plan, Planner
 from rtencoder.drive.plant import exact_fit, open_plant
 from rtencoder.drive.readback import Readback
 from rtencoder.drive.script import Script
+from rtencoder.drive.setbacks import Setbacks
 from rtencoder.frontend.observation.kalman import new_estimate
-from rtencoder.frontend.observation.observer import Oscillator
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.frontend.observation.watch import Limits, new_watch
 from rtencoder.jit import entry_point
 from rtencoder.kernels.encoder import Encoder
@@ -104,7 +104,8 @@ class Driver:
         self._loop, self._means = self._state[0], np.zeros((round(_HEARD * fit.cycle / fit.stride), self._channels))
         self._estimate, self._watch = new_estimate(plant.model, 0), new_watch(plant.model)
         self._gone = self._spoilt = 0  # frames; and losses of the next
-        self._evidence, self._counted, self._closed = Evidence(), 0, False
+        self._pausing = 0  # looks for which it catches nothing, so that it can learn from a free run
+        self._setbacks, self._counted, self._closed = Setbacks(), 0, False
         self._realtime, self._in_real_time, self._asked_at = realtime, bool(realtime), math.nan
         self._learned = self._progress = self._finite = 0  # the samples of the last look, plan's end and one not finite
         self._told: set[str] = set()
@@ -156,7 +157,9 @@ class Driver:
         except (TypeError, ValueError):
             if self.fault:
                 raise RtencoderError(self.fault) from None
-            if isinstance(sample, np.ndarray | list | tuple) and getattr(sample, "shape", (1,)) and len(sample) == 1:
+            if isinstance(sample, np.ndarray) and sample.size == self._channels == 1 and sample.dtype.kind in "fiu":
+                return self.step(sample.item())
+            if isinstance(sample, list | tuple) and len(sample) == 1:
                 return self.step(sample[0])
             raise RtencoderError(f"a sample must be {self._channels} real number(s), not {sample!r:.60}") from None
         return value if value == value else self._attend()
@@ -164,9 +167,10 @@ class Driver:
     def _take_up(self, plan: Plan, row: float) -> None:
         """Take up a plan at a row, or wait to be caught on it."""
         plant, self._plan, self._loop["row"] = plan.plant, plan, row
+        entrances = 0 if self._pausing else IDLE_PLAN - _RUN_OUT
         setting = at.Setting(
             plant.control, plant.model.values[plant.control], plant.gain, self.rest, self._limit, self._delay,
-            self._oscillator.fit.stride, plan.pace, plan.price, IDLE_PLAN - _RUN_OUT, plant.metric, plant.wraps,
+            self._oscillator.fit.stride, plan.pace, plan.price, entrances, plant.metric, plant.wraps,
         )  # fmt: skip
         filtering = plant.own_model(), self._oscillator.section, self._limits, self._estimate, self._watch
         arguments = *filtering, setting, plan.rows, plan.entries, self._state, self._log, self._means
@@ -191,7 +195,7 @@ class Driver:
         try:
             self._count()
             if event == at.CAUGHT:
-                self.status, self._evidence.catches = "catching", self._evidence.catches + 1
+                self.status, self._setbacks.catches = "catching", self._setbacks.catches + 1
                 self._wait(_PROVED)
             elif event == at.ENDED:
                 self._go_on()
@@ -212,14 +216,14 @@ class Driver:
         return self.rest if self.fault or self._closed else float(self._loop["input"])
 
     def _count(self) -> None:
-        """Add to the evidence what the kernel has counted."""
-        loop, evidence, watch = self._loop, self._evidence, self._watch[0]
-        evidence.samples, self._counted = evidence.samples + self._clock - self._counted, self._clock
-        evidence.clipped, watch["clipped"] = evidence.clipped + int(watch["clipped"]), 0
-        evidence.declined, loop["declined"] = evidence.declined + int(loop["declined"]), 0
-        evidence.demand, loop["demand"] = max(evidence.demand, loop["demand"]), 0
-        if evidence.samples > _LOGGED * self._cycle:
-            self._tell(evidence.clipping, "clipping")
+        """Add to the setbacks what the kernel has counted."""
+        loop, setbacks, watch = self._loop, self._setbacks, self._watch[0]
+        setbacks.samples, self._counted = setbacks.samples + self._clock - self._counted, self._clock
+        setbacks.clipped, watch["clipped"] = setbacks.clipped + int(watch["clipped"]), 0
+        setbacks.declined, loop["declined"] = setbacks.declined + int(loop["declined"]), 0
+        setbacks.demand, loop["demand"] = max(setbacks.demand, loop["demand"]), 0
+        if setbacks.samples > _LOGGED * self._cycle:
+            self._tell(setbacks.clipping, "clipping")
 
     def _collected(self) -> Plan | None:
         """The plan that was asked for, unless it is late and cannot be awaited."""
@@ -238,24 +242,25 @@ class Driver:
     def _go_on(self) -> None:
         """From the end of one plan to the next."""
         if not (plan := self._collected()):
-            self._evidence.late += 1
+            self._setbacks.late += 1
             self._loop["row"], self._loop["input"] = math.nan, self.rest
             self._log["returned"][(self._clock - 1) % len(self._log)] = 0
             self._let_go(at.ENDED)
             self._tell("a plan came too late for a loop in real time; the input rests until the next catch", "late")
             return
         if self._plan is not self._idle_plan:
-            self._progress, self._evidence = self._clock, Evidence(late=self._evidence.late, slips=self._evidence.late)
+            self._progress, self._setbacks = self._clock, Setbacks(late=self._setbacks.late, slips=self._setbacks.late)
         self._take_up(plan, self._loop["row"] - self._plan.entries[-1] + plan.entries[0])
         self._coming = self._planning.following(self._news(), False)
         self._tell(self._drift.advice, "drift")
 
     def _let_go(self, event: float) -> None:
         if self._slipping:
-            self._evidence.slips += 1
-            self._evidence.saturated += int(self._clock - self._loop["saturated"] < _LATELY * self._cycle)
+            self._setbacks.slips += 1
+            self._setbacks.saturated += int(self._clock - self._loop["saturated"] < _LATELY * self._cycle)
         if self.status == "holding":
             self.losses, self._spoilt, self._coming = self.losses + 1, self._spoilt + 1, None
+            self._pausing = 2 * (self._spoilt > 1)  # one look asks for a new idle plan, and the next takes it up
             self._take_up(self._idle_plan, math.nan)
         self.status = "lost"
         self._wait(_LOCK if not self._loop["locked"] else 0)
@@ -266,7 +271,7 @@ class Driver:
     @property
     def _slipping(self) -> bool:
         """Whether the oscillator was caught or held until now."""
-        return self.status == "holding" or (self.status == "catching" and self._evidence.catches > 0)
+        return self.status == "holding" or (self.status == "catching" and self._setbacks.catches > 0)
 
     def _look(self) -> None:
         """While the oscillator runs free: find its state, and now and then take up an idle plan that is up to date."""
@@ -275,6 +280,7 @@ class Driver:
         due = self._clock - self._learned >= _LOOK * self._cycle
         if due and (plan := self._collected() if self._coming else self._idle_plan):
             self._idle_plan, self._coming = plan, self._planning.idle_plan(self._news())
+            self._pausing = max(0, self._pausing - 1)
             self._take_up(plan, math.nan)
         self._wait(_LOCK)
 
@@ -310,7 +316,7 @@ class Driver:
             return
         if self._clock - self._finite < len(self._log):
             raise RtencoderError("the samples keep coming not finite")
-        raise RtencoderError(self._evidence.cause(self._name, self._limit, self._log["held"].mean()))
+        raise RtencoderError(self._setbacks.cause(self._name, self._limit, self._log["held"].mean()))
 
     def _give_up(self, cause: str) -> None:
         """With no cause, it only rests."""

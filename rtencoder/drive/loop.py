@@ -101,7 +101,7 @@ def _step(
     sample: float,
 ) -> float:
     """Take the first channel's sample; any others are in the log already. Returns the input, or NaN for an event."""
-    loop, event, wanted = state[0], 0, 0.0
+    loop, event, wanted, jolted = state[0], 0, 0.0, False
     clock = loop["clock"]
     line = log[clock % len(log)]
     line["sample"][0] = sample
@@ -116,7 +116,7 @@ def _step(
         if not _followed(model, limits, estimate, watch[0], line["sample"]):
             event = UNLOCKED
         else:
-            _mind_jolts(limits, watch[0], loop)
+            jolted = _jolted(limits, watch[0], loop)
             for i in range(len(model.wraps)):
                 line["estimate"][i], loop["place"][i] = estimate.mean[i], placed(model, estimate.mean[i], i)
             if not np.isnan(loop["row"]):
@@ -130,7 +130,8 @@ def _step(
         loop["row"], loop["locked"] = np.nan, loop["locked"] * (event == STRAYED)
     if not np.isnan(loop["row"]):
         wanted = _regulated(setting, rows, loop, log)
-    line["returned"], line["held"] = min(max(wanted, -setting.limit), setting.limit), loop["locked"]
+    line["returned"] = min(max(wanted, -setting.limit), setting.limit)
+    line["held"] = loop["locked"] and not jolted  # nothing is learned across a jolt
     loop["mean_square"] += (line["returned"] ** 2 - loop["mean_square"]) / (_MEMORY * limits.cycle)
     loop["demand"] = max(loop["demand"], abs(wanted))
     loop["saturated"] = clock if abs(wanted) > setting.limit else loop["saturated"]
@@ -159,14 +160,16 @@ def _followed(model: Model, limits: Limits, estimate: Estimate, watch: Any, samp
 
 
 @folded
-def _mind_jolts(limits: Limits, watch: Any, loop: Any) -> None:
+def _jolted(limits: Limits, watch: Any, loop: Any) -> bool:
     """The measure is the recent peak, since the errors of a real circuit's equations have long tails."""
     size = 0.0
     for error in watch["error"]:
         size = max(size, abs(error))
-    if size > _JOLT * loop["peak"] and watch["count"] > _PEAK_MEMORY / 10 * limits.cycle:
+    jolted = size > _JOLT * loop["peak"] and watch["count"] > _PEAK_MEMORY / 10 * limits.cycle
+    if jolted:
         loop["jolted"], size = 1, loop["peak"] * _JOLT ** (1 / limits.cycle)
     loop["peak"] = max(size, loop["peak"] * (1 - 1 / (_PEAK_MEMORY * limits.cycle)))
+    return bool(jolted)
 
 
 @folded

@@ -22,6 +22,7 @@ from rtencoder.drive.script import Script, Span
 IDLE_PLAN, _PLAN = 512, 256
 _WEAKEST = 0.1  # of the gain that the equations give an input, below which it counts as not connected
 _SURE = 4.0  # standard errors of that gain, by which it must be wrong to be called so
+_CREDIT = 2  # such verdicts that are set aside once a whole plan has been followed, since a knock can cause one
 _TELLING = 0.02  # of the attractor's spread in a cycle: the effect from which an input shows its own gain
 # Resends of one frame, after which a jolt or a mended block is borne, since the bench may always have them; and after
 # which a frame that cannot be read is a fault.
@@ -52,7 +53,7 @@ class Planning:
         self._planner, self._script, self._drift, self._readback = planner, script, drift, readback
         self._worker, self._idle = ThreadPoolExecutor(1), script.idle(IDLE_PLAN + planner.spare)
         self._spans: deque[Span] = deque()  # of the plan that is being followed, and of the next
-        self._gone = self._resent = self._tries = 0
+        self._gone = self._resent = self._tries = self._credit = 0
         self.first_idle_plan = self._idle_plan(drift.plant)
         self._telling = _TELLING / math.sqrt(self.first_idle_plan.price)
 
@@ -73,8 +74,9 @@ class Planning:
 
     def _while_free(self, news: News) -> Planned:
         self._readback.hear(news.means, news.lost)
-        if not news.log["held"].all() and (faults := self._readback.observer.recorder_faults()):
-            self._drift.take_recorder(*faults)
+        faults, unheld = self._readback.observer.recorder_faults(), news.log["held"].mean() < 0.5
+        if faults and (unheld or faults[0] != 1):  # unless the observer has had nothing to learn
+            self._drift.take_recorder(*faults, anew=bool(unheld))
         return Planned(self._idle_plan(self._learned(news.log)), self._gone, self._resent)
 
     def _following(self, news: News, queued: int, after_idle: bool) -> Planned:
@@ -91,7 +93,7 @@ class Planning:
 
     def _judge(self, span: Span, jolted: bool) -> None:
         """Count the frames that the last plan has finished as gone, or go back to the first that is in doubt."""
-        particular = self._tries < _PARTICULAR
+        particular, self._credit = self._tries < _PARTICULAR, _CREDIT
         doubtful = jolted and particular and span.begun > self._gone
         while self._gone < span.finished and not doubtful:
             doubtful = not self._readback.claim(self._script.header(self._gone), mended=not particular)
@@ -115,6 +117,9 @@ class Planning:
         plant = self._drift.update(log, self._telling)
         gain, error = plant.gain, _SURE * plant.gain_error
         acts = f"it acts as {gain:.2g} times what the equations say of {list(plant.flow.parameters)[plant.control]}"
+        if gain + error < 2 * _WEAKEST and self._credit:
+            self._credit -= 1
+            return self._drift.with_gain_unknown()
         if gain + error < -_WEAKEST:
             raise RtencoderError(f"the input has the wrong sign: {acts}")
         if abs(gain) + error < 2 * _WEAKEST:

@@ -3,13 +3,16 @@
 from dataclasses import replace
 
 from rtencoder.common.arrays import Floats
-from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.observer import Observer
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.frontend.stream import Breaks
 from rtencoder.link.code import Code
 from rtencoder.link.frames import Header
 from rtencoder.link.receiver import Demodulator
 from rtencoder.link.repair import warm_up
 from rtencoder.link.scanner import Found, IntactFrame
+
+_PROCESS_NOISE = 0.002  # the least that a fit has. Exact equations have none, yet the input moves them. Chosen
 
 
 class Readback(Demodulator):
@@ -20,6 +23,7 @@ class Readback(Demodulator):
         warm_up()
         fit, stride = oscillator.fit, oscillator.fit.stride
         means = replace(fit, lapse=fit.lapse * stride, stride=1, cycle=fit.cycle / stride, longest=fit.longest / stride)
+        means = replace(means, process_noise=max(fit.process_noise, _PROCESS_NOISE))
         self.observer = Observer(Oscillator(oscillator.encoder, oscillator.flow, means))
         self._frames: list[IntactFrame] = []
 

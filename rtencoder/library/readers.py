@@ -6,7 +6,8 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.common.lazy import later
 from rtencoder.equations.definition import ITERATES, letters
 from rtencoder.frontend.detection.detector import Detector
-from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.observer import Observer
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.frontend.plain_streams import CrossingStream, FilteredStream, IterateStream
 from rtencoder.frontend.stream import SampleReader
 from rtencoder.kernels.encoder import Encoder

@@ -9,7 +9,8 @@ import numba
 import numpy as np
 
 from rtencoder import Encoder
-from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.observer import Observer
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.listening import listen_to_observer

@@ -17,7 +17,8 @@ import offline
 import rtencoder
 from offline.progress import showing
 from rtencoder import Encoder
-from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.observer import Observer
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.frontend.states_to_points import CrossingFinder
 from rtencoder.partition.self_check import ENTROPY_RANGE, MOST_STRAYS
 from rtencoder.partition.summary import describe

@@ -20,7 +20,8 @@ from offline.fitting.search import best_fit
 from offline.progress import Progress
 from rtencoder import Encoder
 from rtencoder.files.table import Reading, Table
-from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.observer import Observer
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.frontend.observation.playback import played
 from rtencoder.systems.catalogue import flow_of, open_flow
 from rtencoder.systems.free_run import run_free

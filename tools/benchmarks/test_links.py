@@ -13,7 +13,8 @@ from faults import recorder_faults
 from rtencoder import Encoder, Map, RtencoderError
 from rtencoder.drive.plant import exact_fit
 from rtencoder.frontend.detection.detector import Detector
-from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.observer import Observer
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.frontend.observation.playback import played
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.link import repair

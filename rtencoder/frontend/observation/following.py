@@ -22,7 +22,7 @@ from rtencoder.frontend.observation.kalman import (
 from rtencoder.frontend.observation.recorder import (
     CLOCK,
     LOOK,
-    Recorder,
+    RecorderState,
     add_recorders_share,
     as_fitted,
     doubt,
@@ -58,11 +58,11 @@ class SectionChart(NamedTuple):
     half_turn: bool
 
 
-class Lock(NamedTuple):
+class Hold(NamedTuple):
     """All that changes while one signal is followed. `watch` and `memory` are arrays of one record."""
 
     estimate: Estimate
-    recorder: Recorder
+    recorder: RecorderState
     watch: Array
     memory: Array
 
@@ -86,7 +86,7 @@ def new_memory(clock: float, unsettled: float) -> Array:
 
 @lean
 def follow(
-    model: Model, section: SectionChart, limits: Limits, lock: Lock, samples: Floats, out: Floats
+    model: Model, section: SectionChart, limits: Limits, lock: Hold, samples: Floats, out: Floats
 ) -> tuple[int, int]:
     """Take `samples`, until they end at the latest. Returns the rows of `out` filled, and why it stopped."""
     estimate, recorder, watch, memory = lock.estimate, lock.recorder, lock.watch[0], lock.memory[0]
@@ -122,7 +122,7 @@ def follow(
 
 
 @fused
-def _update(model: Model, limits: Limits, lock: Lock, sample: Floats, learning: bool) -> bool:
+def _update(model: Model, limits: Limits, lock: Hold, sample: Floats, learning: bool) -> bool:
     """Move on to a sample, and correct by each channel. Returns whether the state is still sound."""
     estimate, recorder, watch = lock.estimate, lock.recorder, lock.watch[0]
     count = len(estimate.mean) if learning else recorder_start(model)
@@ -146,14 +146,14 @@ def _update(model: Model, limits: Limits, lock: Lock, sample: Floats, learning: 
 
 
 @lean
-def _learn(model: Model, limits: Limits, lock: Lock, sample: Floats) -> bool:
+def _learn(model: Model, limits: Limits, lock: Hold, sample: Floats) -> bool:
     """The same, with the recorder's coordinates too."""
     predict_recorder(model, limits, lock.estimate, lock.recorder, lock.watch[0])
     return _update(model, limits, lock, sample, True) and is_plausible(model, lock.estimate, lock.recorder)
 
 
 @lean
-def release(model: Model, lock: Lock, row: Floats) -> int:
+def release(model: Model, lock: Hold, row: Floats) -> int:
     """Write the point in hand, if there is one, and count it."""
     memory, misfit, at = lock.memory[0], lock.watch[0]["misfit"], len(model.wraps)
     if np.isnan(memory["pending"]):

@@ -4,7 +4,7 @@ import numpy as np
 
 from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.kalman import Estimate, Model
-from rtencoder.frontend.observation.recorder import Recorder, hum_places
+from rtencoder.frontend.observation.recorder import RecorderState, hum_places
 
 # Tuned on the oscillators of docs/fitting.md.
 # The line's share of all power above the white floor. With less, it is the equations' own error. A hum near the
@@ -19,7 +19,7 @@ _SETTLING = 2  # cycles at the start of a spell, which do not count
 _PADDING, _LOBE = 2, 2  # numerical: the least places in a bin, and the bins by which a Hann window spreads a line
 
 
-def attend_to_hum(model: Model, estimate: Estimate, recorder: Recorder, cycle: float) -> None:
+def attend_to_hum(model: Model, estimate: Estimate, recorder: RecorderState, cycle: float) -> None:
     """Give the filter a hum that it lacks, or take away one that has gone."""
     state, places, (mean, covariance, *_) = recorder.state[0], hum_places(model, estimate), estimate
     count = min(state["learned"] - round(_SETTLING * cycle), len(recorder.recent))

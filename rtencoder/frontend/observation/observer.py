@@ -13,36 +13,22 @@ import numpy as np
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation import following as at
-from rtencoder.frontend.observation.equations import fewest_steps, fitted_model, refuse_absurd, section_of, states_at
 from rtencoder.frontend.observation.hum import attend_to_hum
-from rtencoder.frontend.observation.kalman import new_estimate, restart, run_free, samples_of, states_of
-from rtencoder.frontend.observation.matching import Matcher
-from rtencoder.frontend.observation.recorder import EXCUSED, begin_spell, faults_of, new_recorder, recorder_size
-from rtencoder.frontend.observation.watch import Limits, new_watch
+from rtencoder.frontend.observation.oscillator import CALM, JOINED, Oscillator
+from rtencoder.frontend.observation.recorder import (
+    faults_of,
+    is_settled,
+)
 from rtencoder.frontend.rails import clipped_phrase, held_phrase
 from rtencoder.frontend.stream import UNBROKEN, Breaks
-from rtencoder.kernels.encoder import Encoder
-from rtencoder.kernels.flags import NO_SYMBOL, UNCERTAIN, UNSURE
+from rtencoder.kernels.flags import NO_SYMBOL
 from rtencoder.kernels.values import Located
-from rtencoder.partition.fit import Fit
-from rtencoder.systems.flow import Flow
 
 # Tuned on the records of docs/fitting.md.
 _EAGER = 8  # failures after which a lock is sought once a trial, and not once a cycle
 _TRIAL = 4.0  # cycles that a new lock must hold before any of its points is given
-_UNSETTLED = 1.0, 4.0  # cycles after a start in which the covariance understates the error; and with more to find
-_CALM = 3.0  # times the usual misfit, beyond which a new lock is also sought with the recorder unknown
 _BETTER = 2.0  # times smaller that its squared innovations must then be
 _OTHER_GAINS, _RIDING = (0.88, 0.94, 1.06, 1.12), 2.0  # that are tried, where the mean is so many standard deviations
-_MATCHED, _KNOWN = 1.5, (32, 8)  # cycles that are matched; and the runs, of so many cycles, that they are sought in
-_LOST = 12.0  # times the recording's usual misfit. On the measured circuits, the largest is 4 times the usual
-_DROWNED = 0.5  # of a channel's standard deviation: noise at which the signal counts as gone
-_PATIENCE = 2.0  # times the longest cycle, with no crossing, after which the lock is lost
-
-# The integrator's error over a cycle may be this share of the process noise, which the filter allows for in any case.
-# A fit takes finer steps, since an error that does not average out would bend its values. Chosen.
-_STEP_ERROR = 0.5
-_STEP_TRIALS = 24  # states of each known run at which that error is measured
 
 _MOST_LOST, _MOST_CLIPPED = 0.1, 0.002  # the shares of cycles and of samples from which the user is told. Chosen
 NOT_FOLLOWED = (
@@ -52,74 +38,6 @@ NOT_FOLLOWED = (
 
 # Layout.
 _PIECE = 1 << 14  # means taken at a time
-_JOINED = 2  # in place of 1, for a suspect point that begins a later run
-_ROUND = np.exp(2j * np.pi * np.arange(8) / 8)  # the places on an ellipse whose symbols are compared
-
-
-class Oscillator:
-    """What the observers of one fitted partition share. Another `fit` may take the place of the partition's own."""
-
-    def __init__(self, encoder: Encoder, flow: Flow, fit: Fit | None = None) -> None:
-        partition = encoder.partition
-        fit = fit or partition.fit
-        assert fit
-        self.fit, self.flow, self.encoder = fit, flow, encoder
-        self.model, self.section = fitted_model(flow, self.fit), section_of(flow)
-        cycle, points = self.fit.cycle / self.fit.stride, partition.orbits.states
-        starts = states_at(flow, points[np.arange(_KNOWN[0]) * len(points) // _KNOWN[0]])
-        runs = run_free(self.model, starts, round(_KNOWN[1] * cycle))
-        refuse_absurd(self.model, runs)
-        samples = samples_of(self.model, runs)
-        visited = states_of(self.model, runs[:, :: 1 + runs.shape[1] // _STEP_TRIALS]).reshape(
-            -1, len(self.model.wraps)
-        )
-        enough = fewest_steps(self.model, visited, _STEP_ERROR * fit.process_noise / cycle)
-        self.model = self.model._replace(steps=min(enough, self.model.steps))
-        self.matcher = Matcher(states_of(self.model, runs), samples, round(_MATCHED * cycle))
-        self.middles, self.deviations = np.nanmean(samples, axis=(0, 1)), np.nanstd(samples, axis=(0, 1))
-        loudest = np.maximum((_DROWNED * self.deviations) ** 2, 4 * self.model.variances)
-        patience = _PATIENCE * self.fit.longest / self.fit.stride
-        self.limits = Limits(cycle, patience, self.fit.misfit, _LOST * self.fit.misfit, loudest)
-        self.columns = at.STATE + flow.size  # of the rows that `follow` gives
-        self._warm_up()
-
-    def new_lock(self, state: Floats, clock: int, another_recorder: bool) -> at.Lock:
-        """From a guess at the state before the mean `clock`."""
-        estimate = new_estimate(self.model, self.flow.size + recorder_size(self.model))
-        recorder, watch = new_recorder(self.middles, self.deviations, self.limits.cycle), new_watch(self.model)
-        restart(self.model, estimate, state)
-        if another_recorder:
-            recorder.state["free"], recorder.state["lasting"] = 1, _CALM
-            # It trusts the samples little at first, or it would take a hum for a wrong clock.
-            watch["variance"] = np.maximum(watch["variance"], (EXCUSED * self.deviations) ** 2)
-            watch["weight"] = self.limits.cycle
-            begin_spell(self.model, self.limits, estimate, recorder, 1.0)
-        unsettled = _UNSETTLED[self.section.driven or another_recorder] * self.limits.cycle
-        return at.Lock(estimate, recorder, watch, at.new_memory(clock, unsettled))
-
-    def _warm_up(self) -> None:
-        """So that nothing compiles in mid-stream."""
-        lock, out = self.new_lock(self.model.centre, 0, True), np.empty((1, self.columns))
-        at.follow(self.model, self.section, self.limits, lock, np.zeros((0, len(self.model.rows))), out)
-        at.release(self.model, lock, out[0])
-
-    def encode(self, rows: Floats) -> Located:
-        """Flag each symbol, and mark each prediction, that is not the same all round its point's error ellipse."""
-        fit, width = self.fit, self.encoder.partition.frame.width
-        xx, yy = (fit.sigmas**2 * rows[:, [at.XX, at.YY]].clip(0) + (fit.border_error * width) ** 2 + 1e-300).T
-        slant = fit.sigmas**2 * rows[:, at.XY] / np.sqrt(xx)
-        rest = np.sqrt((yy - slant**2).clip(0))
-        rim = np.dstack(
-            [np.outer(_ROUND.real, np.sqrt(xx)), np.outer(_ROUND.real, slant) + np.outer(_ROUND.imag, rest)]
-        )
-        places = self.flow.wrapped(rows[:, at.STATE : at.STATE + 2] + np.concatenate([0 * rim[:1], rim]))
-        found, shape = self.encoder.encode(places.reshape(-1, 2)), places.shape[:2]
-        symbols, flags = found.symbols.reshape(shape), found.flags[: len(rows)]
-        ahead, suspect = found.ahead.reshape(*shape, self.encoder.horizon), rows[:, at.SUSPECT] > 0
-        flags[(symbols != symbols[0]).any(axis=0) | suspect] |= UNCERTAIN
-        ahead[0, ((ahead ^ ahead[0]) & (UNSURE - 1)).any(axis=0) | suspect[:, None]] |= UNSURE
-        index = np.rint(rows[:, at.TIME]).astype(np.int64)
-        return Located(symbols[0], flags, ahead[0], places[0], index, rows[:, at.SUSPECT] == _JOINED)
 
 
 class Observer:
@@ -152,8 +70,9 @@ class Observer:
         return np.concatenate([*parts, self._finish()] if last else parts)
 
     def recorder_faults(self) -> tuple[float, Floats, Floats] | None:
-        """See `faults_of`; or None, while the signal is lost."""
-        return faults_of(self._of.model, self._lock.estimate) if self._lock else None
+        """See `faults_of`; or None, while the signal is lost or they are not yet settled."""
+        lock = self._lock
+        return faults_of(self._of.model, lock.estimate) if lock and is_settled(self._of.limits, lock.recorder) else None
 
     def report(self) -> dict[str, Any]:
         """Nothing."""
@@ -183,7 +102,7 @@ class Observer:
 
     def _begin(self, first: int, joined: bool) -> None:
         self._first, self._joined = first, joined
-        self._lock: at.Lock | None = None
+        self._lock: at.Hold | None = None
         self._held: Floats = np.zeros((0, len(self._of.fit.channels)))  # means
         self._rest: Floats = self._held  # samples that are short of a mean
         self._failures = 0  # to find a lock, in a row
@@ -203,7 +122,7 @@ class Observer:
                 parts.append(self._hold(self._lock) if self._lock else self._seek())
         return np.concatenate(parts)
 
-    def _run(self, lock: at.Lock, means: Floats) -> tuple[Floats, int]:
+    def _run(self, lock: at.Hold, means: Floats) -> tuple[Floats, int]:
         of, out = self._of, np.empty((len(means) + 2, self._of.columns))
         count, why = at.follow(of.model, of.section, of.limits, lock, means, out)
         return out[:count].copy(), why
@@ -213,7 +132,7 @@ class Observer:
         trial = self._held[: math.ceil(_TRIAL * self._cycle)]
         guesses = self._of.matcher.states_before(trial) if np.isfinite(trial).all() else ()
         squares, lock, rows = self._best_lock(guesses, trial, False)
-        if not lock or lock.watch["misfit"] > _CALM * self._of.limits.usual:
+        if not lock or lock.watch["misfit"] > CALM * self._of.limits.usual:
             other = self._best_lock([*guesses, *self._guesses_at_other_gains(trial)], trial, True)
             squares, lock, rows = other if _BETTER * other[0] < squares else (squares, lock, rows)
         if lock:
@@ -232,9 +151,9 @@ class Observer:
 
     def _best_lock(
         self, guesses: Iterable[Floats], trial: Floats, another_recorder: bool
-    ) -> tuple[float, at.Lock | None, Floats]:
+    ) -> tuple[float, at.Hold | None, Floats]:
         """Its squared innovations, the lock, and its rows."""
-        best: tuple[float, at.Lock | None, Floats] = math.inf, None, trial
+        best: tuple[float, at.Hold | None, Floats] = math.inf, None, trial
         for state in guesses:
             lock = self._of.new_lock(state, self._clock, another_recorder)
             rows, why = self._run(lock, trial)
@@ -250,7 +169,7 @@ class Observer:
             elif len(self._held_at) < _PIECE:
                 self._held_at.append([first, last])
 
-    def _hold(self, lock: at.Lock) -> Floats:
+    def _hold(self, lock: at.Hold) -> Floats:
         rows, why = self._run(lock, self._held)
         clock = lock.memory["clock"]
         if why == at.LOST:  # the point in hand goes with it, and the loss shows even if there is none
@@ -273,7 +192,7 @@ class Observer:
         self._given = float(rows[-1, at.TIME]) if len(rows) else self._given
         rows[:, at.TIME] = self._first + np.maximum(0, (rows[:, at.TIME] + 0.5) * self._of.fit.stride - 0.5)
         if self._joined and len(rows):  # it does not follow from the one before
-            rows[0, at.SUSPECT], self._joined = _JOINED, False
+            rows[0, at.SUSPECT], self._joined = JOINED, False
         return rows
 
     def _blanks(self, times: Floats) -> Floats:

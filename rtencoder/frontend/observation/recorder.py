@@ -39,7 +39,7 @@ EXCUSED = 0.05
 _RECENT = 128  # cycles of innovations that are kept: a budget
 
 
-class Recorder(NamedTuple):
+class RecorderState(NamedTuple):
     """What one lock knows of it, beside the estimate. `recent` is a ring of the innovations of a spell."""
 
     middles: Floats  # of each channel
@@ -53,7 +53,7 @@ def recorder_size(model: Model) -> int:
     return _SHARED + _EACH * len(model.rows)
 
 
-def new_recorder(middles: Floats, deviations: Floats, cycle: float) -> Recorder:
+def new_recorder(middles: Floats, deviations: Floats, cycle: float) -> RecorderState:
     """One that is taken to be the fit's until it is made `free`."""
     fields = [
         ("free", np.int64),
@@ -64,7 +64,7 @@ def new_recorder(middles: Floats, deviations: Floats, cycle: float) -> Recorder:
         ("noise", float),  # the first channel's variance in the last spell
     ]
     state = np.zeros(1, np.dtype(fields, align=True))
-    return Recorder(middles, deviations, np.zeros((round(_RECENT * cycle), len(middles))), state)
+    return RecorderState(middles, deviations, np.zeros((round(_RECENT * cycle), len(middles))), state)
 
 
 @fused
@@ -74,7 +74,7 @@ def recorder_start(model: Model) -> int:
 
 
 @lean
-def begin_spell(model: Model, limits: Limits, estimate: Estimate, recorder: Recorder, share: float) -> None:
+def begin_spell(model: Model, limits: Limits, estimate: Estimate, recorder: RecorderState, share: float) -> None:
     """With this share of another day's uncertainty."""
     covariance, at, state = estimate.covariance, recorder_start(model), recorder.state[0]
     for i in range(at, len(covariance)):
@@ -97,7 +97,7 @@ def _add_variances(model: Model, estimate: Estimate, deviations: tuple[float, fl
 
 
 @fused
-def heed(model: Model, limits: Limits, estimate: Estimate, recorder: Recorder, watch: Any) -> None:
+def heed(model: Model, limits: Limits, estimate: Estimate, recorder: RecorderState, watch: Any) -> None:
     """After each sample: begin or prolong a spell if the samples misfit, or have grown noisier."""
     state, misfit = recorder.state[0], watch["misfit"] / limits.usual
     state["lasting"] += (misfit - state["lasting"]) / (_LASTS * limits.cycle)
@@ -111,13 +111,13 @@ def heed(model: Model, limits: Limits, estimate: Estimate, recorder: Recorder, w
 
 
 @fused
-def doubt(recorder: Recorder) -> float:
+def doubt(recorder: RecorderState) -> float:
     """Times the covariance, while a misfit lasts. What the filter absorbs of a disturbance shows in no innovation."""
     return float(max(1.0, recorder.state[0]["lasting"] / _LASTING) ** 2)
 
 
 @lean
-def _excuse(model: Model, limits: Limits, estimate: Estimate, recorder: Recorder, watch: Any) -> None:
+def _excuse(model: Model, limits: Limits, estimate: Estimate, recorder: RecorderState, watch: Any) -> None:
     """Raise the noise, and the state's uncertainty with it, by as much as the misfit is lowered."""
     factor = 1.0
     for c in range(len(model.rows)):
@@ -134,7 +134,7 @@ def _excuse(model: Model, limits: Limits, estimate: Estimate, recorder: Recorder
 
 
 @lean
-def predict_recorder(model: Model, limits: Limits, estimate: Estimate, recorder: Recorder, watch: Any) -> None:
+def predict_recorder(model: Model, limits: Limits, estimate: Estimate, recorder: RecorderState, watch: Any) -> None:
     """In a spell, before `predict`: the clock's error moves the state along the flow, the hum turns, and all drift."""
     mean, covariance, at, state = estimate.mean, estimate.covariance, recorder_start(model), recorder.state[0]
     for i in range(len(model.wraps)):
@@ -173,7 +173,7 @@ def _add_multiple(covariance: Floats, target: int, source: int, factor: float) -
 
 
 @fused
-def as_fitted(model: Model, estimate: Estimate, recorder: Recorder, channel: int, sample: float) -> float:
+def as_fitted(model: Model, estimate: Estimate, recorder: RecorderState, channel: int, sample: float) -> float:
     """What the fit's recorder would have shown."""
     mean, own = estimate.mean, recorder_start(model) + _SHARED + _EACH * channel
     added = recorder.deviations[channel] * (mean[own + OFFSET] + mean[own + HUM])
@@ -181,7 +181,7 @@ def as_fitted(model: Model, estimate: Estimate, recorder: Recorder, channel: int
 
 
 @lean
-def add_recorders_share(model: Model, estimate: Estimate, recorder: Recorder, channel: int, value: float) -> float:
+def add_recorders_share(model: Model, estimate: Estimate, recorder: RecorderState, channel: int, value: float) -> float:
     """In a spell, after `expect` has given this value: complete P Hᵀ, and return what that adds to its variance."""
     covariance, cross, own = estimate.covariance, estimate.work[0], recorder_start(model) + _SHARED + _EACH * channel
     gain, offset, hum, unit = own + GAIN, own + OFFSET, own + HUM, recorder.deviations[channel]
@@ -193,7 +193,7 @@ def add_recorders_share(model: Model, estimate: Estimate, recorder: Recorder, ch
 
 
 @lean
-def is_plausible(model: Model, estimate: Estimate, recorder: Recorder) -> bool:
+def is_plausible(model: Model, estimate: Estimate, recorder: RecorderState) -> bool:
     """Whether it may still be the same signal. An estimate may overshoot by its own uncertainty."""
     mean, covariance, at = estimate.mean, estimate.covariance, recorder_start(model)
     plausible = abs(mean[at + CLOCK]) < _BEYOND[0] + 2 * np.sqrt(covariance[at + CLOCK, at + CLOCK])
@@ -203,6 +203,12 @@ def is_plausible(model: Model, estimate: Estimate, recorder: Recorder) -> bool:
         plausible &= abs(mean[gain] / (1 - mean[gain])) < _BEYOND[1] + 2 * np.sqrt(covariance[gain, gain])
         plausible &= shift < _BEYOND[2] + 2 * np.sqrt(covariance[offset, offset])
     return bool(plausible)
+
+
+def is_settled(limits: Limits, recorder: RecorderState) -> bool:
+    """Whether the samples have fitted for most of a spell. Just after a glitch, what it has learned is far off."""
+    state = recorder.state[0]
+    return bool(state["lasting"] < 1 if state["humming"] else state["left"] < _SPELL * limits.cycle / 3)
 
 
 def faults_of(model: Model, estimate: Estimate) -> tuple[float, Floats, Floats]:

@@ -15,7 +15,8 @@ from offline.fitting.verdict import faults_of
 from offline.progress import Progress
 from rtencoder import Encoder, RtencoderError
 from rtencoder.files.table import Reading, Table
-from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.observer import Observer
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.systems.catalogue import flow_of, open_flow
 from rtencoder.systems.free_run import run_free

@@ -17,7 +17,8 @@ from plants import LaggedPlant, Plant, drive, received
 import rtencoder
 from rtencoder import Driver, Encoder, RtencoderError
 from rtencoder.drive import regulator
-from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.observer import Observer
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.listening import listen_to_observer

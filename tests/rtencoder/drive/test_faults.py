@@ -11,9 +11,9 @@ from plants import FAULTS, Plant, drive, drive_with_a_fault, received
 
 import rtencoder
 from rtencoder import Driver, RtencoderError
-from rtencoder.drive.evidence import Evidence
 from rtencoder.drive.plans import Planner
 from rtencoder.drive.readback import Readback
+from rtencoder.drive.setbacks import Setbacks
 
 PARTITION, TEXT, MOST = rtencoder.load(FITTED), b"read back", 600_000
 
@@ -79,7 +79,7 @@ def test_clipping_is_named_and_passed_over():
     ],
 )
 def test_the_limit_is_blamed_only_if_it_was_met(counts, cause):
-    assert cause in Evidence(samples=1000, **counts).cause("a", 1.0, 1.0)
+    assert cause in Setbacks(samples=1000, **counts).cause("a", 1.0, 1.0)
 
 
 def test_a_loop_in_real_time_rests_rather_than_wait_for_a_plan(monkeypatch):

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 import rtencoder
 from offline.fitting.filtering import filtered
 from rtencoder import Encoder
-from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.observer import Observer
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.frontend.observation.playback import played
 from rtencoder.frontend.rails import no_rails
 from rtencoder.frontend.states_to_points import CrossingFinder

@@ -10,7 +10,8 @@ from plants import received
 
 import rtencoder
 from rtencoder import Encoder, RtencoderError
-from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.observer import Observer
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.frontend.observation.playback import played
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import rtencoder
 from rtencoder import Encoder, RtencoderError
-from rtencoder.frontend.observation.observer import Observer, Oscillator
+from rtencoder.frontend.observation.observer import Observer
+from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.partition.file import dumps, loads, seal
 from rtencoder.systems.catalogue import flow_of

@@ -8,7 +8,7 @@ _CLIPPED = 0.002  # the share of samples from which clipping is told of. Chosen
 
 
 @dataclass
-class Evidence:
+class Setbacks:
     """Counts since the last plan that was followed to its end."""
 
     samples: int = 0
