@@ -16,7 +16,7 @@ from rtencoder.frontend.rails import held_phrase
 # spiky signal may rest for fewer.
 _STILL, _HELD = 0.2, 4
 _STEEPEST = 0.99  # the quantile of the steps, beyond which they are drawn in while the cycle is measured
-_LEAP, _LEAPS = 0.75, 10  # of the range, in one sample; and how many such show an angle
+_LEAP, _LEAPS, _BESIDE = 0.75, 10, 3  # of the range; how many such show an angle; and samples that give a slope
 
 WRAPS = "it jumps from one end of its range to the other, as an angle that wraps does; record its rate, or its sine"
 
@@ -62,9 +62,17 @@ def held_stretches(samples: Floats) -> Ints:
 
 def wraps(signal: Floats) -> bool:
     """Whether it leaps across its range, against the way that it goes just before and after. A sharp edge does not."""
-    steps, size = np.diff(signal), np.ptp(np.quantile(signal, [0.002, 0.998]))
-    leaps = 1 + np.flatnonzero(np.abs(steps[1:-1]) > _LEAP * size)
-    ways = np.sign(steps[leaps])
-    carried_on = (ways * steps[leaps - 1] < 0) & (ways * steps[leaps + 1] < 0)
-    alike = np.abs(steps[leaps - 1] - steps[leaps + 1]) < np.abs(steps[leaps - 1] + steps[leaps + 1]) / 2
-    return bool(np.sum(carried_on & alike) >= max(_LEAPS, len(leaps) / 2) and 8 * len(leaps) < len(signal))
+    size = np.ptp(np.quantile(signal, [0.002, 0.998]))
+    jumps = signal[2:] - signal[:-2]  # one may be smeared over two samples
+    large = np.abs(jumps) > _LEAP * size
+    leaps = 1 + np.flatnonzero(large[1:] & ~large[:-1])
+    leaps = leaps[(leaps > _BESIDE) & (leaps < len(signal) - _BESIDE - 4)]
+    lesser = np.abs(jumps) > _LEAP * size / 2  # an angle has no such edges but its leaps
+    edges = np.count_nonzero(lesser[1:] & ~lesser[:-1])
+    if not max(_LEAPS, 0.85 * edges) <= len(leaps) < len(signal) / 16:
+        return False
+    ways = np.sign(jumps[leaps])
+    before = ways * (signal[leaps - 1] - signal[leaps - 1 - _BESIDE])
+    after = ways * (signal[leaps + 3 + _BESIDE] - signal[leaps + 3])
+    alike = np.median(np.abs(before - after)) < np.median(np.abs(before + after)) / 2
+    return bool(np.mean((before < 0) & (after < 0)) > 0.6 and alike)

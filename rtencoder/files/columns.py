@@ -7,6 +7,7 @@ import numpy as np
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.common.shown import shown
+from rtencoder.equations.definition import letters
 from rtencoder.files.binary.blocks import BinaryTable
 from rtencoder.files.clock import is_straight, rises_steadily
 from rtencoder.files.names import aliases, is_time, plain, without_unit
@@ -29,7 +30,7 @@ class Columns:
 
     def choose(self, wanted: Sequence[str], usual: Sequence[str], say: Callable[[str], None]) -> list[int]:
         """Those that the user wants, or else the `usual` ones, or else the first signals."""
-        likely = usual, [without_unit(name) for name in usual], () if self._waveform else ("x", "y", "z")[: self._count]
+        likely = usual, [without_unit(name) for name in usual], () if self._waveform else letters(self._count)
         names = wanted or next((names for names in likely if names and all(map(self._has_one, names))), ())
         if usual and not names and self._waveform and self._count < len(self.signals) and any(self._source.names):
             say(f"warning: no column is called {', '.join(usual)}; check the one that is taken, or give --column")
@@ -68,7 +69,7 @@ class Columns:
                 + lone * (len(self.signals) == 1 and not self._waveform)
             )
         if not self._waveform and len(self.signals) > self._count:
-            advice = "twice, for x and for y" if self._count == 2 else "three times, for x, y and z"
+            advice = "twice, for x and for y" if self._count == 2 else f"for each of {', '.join(letters(self._count))}"
             trajectory = " (or --states, for a flow's trajectory)" * (len(self.signals) >= 3)
             raise RtencoderError(f"give --column {advice}{trajectory}; the columns are {self}")
         return self.signals[: self._count]

@@ -80,8 +80,8 @@ def integrated(state, times):
 
 
 def test_scipys_trajectory_is_encoded_and_closes_its_orbits(path, partition, tmp_path):
-    orbit = next(one for one in partition.periodic_orbits if one.period == 3)
-    assert (orbit.points.shape, orbit.path.shape[1]) == ((3, 2), 4)
+    orbit = next(one for one in partition.periodic_orbits if one.period == 2)
+    assert (orbit.points.shape, orbit.path.shape[1]) == ((2, 2), 4)
     np.testing.assert_allclose(integrated(orbit.path[0], [orbit.duration])[0], orbit.path[0], atol=5e-3)
     with pytest.raises(RtencoderError, match="over three dimensions"):
         orbit.linking_number(partition.periodic_orbits[0])

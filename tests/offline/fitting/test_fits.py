@@ -174,7 +174,9 @@ def test_a_driven_oscillator_is_fitted_and_read_from_any_phase(name, signal, sta
     assert (partition.warnings, partition.fit.channels[0].signal) == ([], signal)
     assert partition.fit.cycle == pytest.approx(41.7, rel=2e-4)
     rate = 41.7 * (1 + 2e-4)  # another day's clock
-    samples = measured(np.concatenate([part for part, _ in waveform(signal_of(flow, signal), [run], rate)]), 0.02, 1)
+    samples = measured(
+        np.concatenate([part for part, _ in waveform(signal_of(flow, signal), [run[:-1]], rate)]), 0.02, 1
+    )
     seen = Observer(Oscillator(Encoder(partition), flow_of(partition))).feed(samples[10_011:, None], last=True)
     cycles = (seen.index + 10_011) / rate
     assert np.abs(cycles - cycles.round())[seen.flags == 0].max() < 0.05

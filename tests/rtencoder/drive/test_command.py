@@ -19,6 +19,15 @@ PARTITION, LIMIT, MOST = rtencoder.load(FITTED), 0.02, 400_000
 REST, SOCKET = np.float32(PARTITION.origin.parameters["a"]), ("--socket", "tcp://127.0.0.1:*")
 
 
+def heed_signals():
+    """A test run in the background inherits them as ignored."""
+    for number in (signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
+
+
+HEEDING = {} if sys.platform == "win32" else {"preexec_fn": heed_signals}
+
+
 def rossler():
     return Plant("rossler", 0, 0.05, 0.3)
 
@@ -29,7 +38,7 @@ def command(folder, *options):
     message = () if "--lines" in options else ("--message", folder / "message")
     line = ["drive", FITTED, "--control", "a", "--limit", LIMIT, "--delay", 8, *message, *options]
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen([sys.executable, "-m", "rtencoder", *map(str, line)], **pipes) as process:
+    with subprocess.Popen([sys.executable, "-m", "rtencoder", *map(str, line)], **pipes, **HEEDING) as process:
         try:
             yield process, process.stderr.readline().decode().split()
         finally:

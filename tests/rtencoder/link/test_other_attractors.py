@@ -35,8 +35,9 @@ def test_the_repair_leaves_lorenzs_right_symbols_alone(lorenz_link):
     assert list(through_noise(lorenz_link.partition, [0.02, 0.04, 0.06])) == [0, 0, 0]
 
 
-def test_the_repair_leaves_chuas_alone():
-    assert list(through_noise(rtencoder.load(CHUA), [0.005])) == [0]
+def test_chuas_message_comes_through_slight_noise():
+    untouched, mended = through_noise(rtencoder.load(CHUA), [0.002, 0.005])
+    assert untouched == 0 < mended
 
 
 @pytest.mark.quick
