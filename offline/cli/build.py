@@ -32,6 +32,7 @@ def _parse_settings(context: click.Context, option: click.Parameter, settings: t
         "build rossler --set c=5.3 --horizon 8 -o rossler.msgpack",
         "build chua --recording scope.csv --column CH1 -o mine.msgpack",
         "build --recording scope.csv --column CH1 -o scope.msgpack",
+        "build --recording record.csv --input-column input --learn -o learned.msgpack",
     )
 )
 @click.argument("system", required=False)
@@ -53,6 +54,12 @@ def _parse_settings(context: click.Context, option: click.Parameter, settings: t
 @click.option("--cover", type=Real(), default=3e-3, help="How finely that search covers the attractor, in widths.")
 @click.option("--recording", type=FILE, help="Build from this measured waveform. The options below are for it.")
 @reading_options
+@click.option(
+    "--learn/--no-learn",
+    default=None,
+    help="Learn the equations; with SYSTEM, a correction to them.  [default: with no SYSTEM, if a return map fails]",
+)
+@click.option("--input-column", metavar="NAME|INDEX", help="For --learn: the input that answered each sample.")
 @click.option(
     "--signal", "signals", multiple=True, metavar="NAME", help="For a fit: what a column shows.  [default: try each]"
 )
@@ -80,6 +87,8 @@ def build(
     parameters: dict[str, float],
     signals: tuple[str, ...],
     fixed: tuple[str, ...],
+    learn: bool | None,
+    input_column: str | None,
     **options: Any,
 ) -> None:
     """Find an attractor's generating partition.
@@ -91,6 +100,8 @@ def build(
         raise click.UsageError("Give SYSTEM, --recording, or both.")
     if (signals or fixed) and not (system and recording):
         raise click.UsageError("--signal and --fixed are for a fit, which needs both SYSTEM and --recording.")
+    if (learn or input_column) and not recording:
+        raise click.UsageError("--learn and --input-column need --recording.")
     from offline.library.building import build_any
     from offline.options import Options
     from offline.progress import showing
@@ -109,6 +120,8 @@ def build(
         raise click.UsageError(
             "--drive-period, and the options below it in the help, are for a recording with no SYSTEM."
         )
+    if (learn or input_column) and choices != Choices():
+        raise click.UsageError("--drive-period, and the options below it in the help, do not go with --learn.")
     check_writable(output)
     gc.freeze()  # or every full collection would walk all of Numba and SciPy
     journal = output.with_name(os.fsdecode(os.fsencode(output.name)[:_LONGEST_NAME]) + ".resume")
@@ -116,15 +129,19 @@ def build(
         samples = None
         about: dict[str, Any] = {"signals": signals, "fixed": fixed, "journal": journal}
         if recording:
-            table = Table(recording, reading, max(1, len(signals)), say=say)
-            samples = table.read(finite=True)
+            table = Table(recording, reading, max(1, len(signals)), say=say, beside=input_column)
+            samples, names = table.read(finite=True), tuple(table.names)
+            if input_column:
+                about["inputs"], samples, names = samples[:, -1], samples[:, :-1], names[:-1]
+            elif "input" in table.all_names and "input" not in names:
+                say("warning: if the column 'input' pushed the oscillator, give --input-column input")
             about |= {
                 "name": shown(recording.name),
-                "columns": tuple(table.names),
+                "columns": names,
                 "joins": table.joins.tolist(),
                 "rate": table.rate,
             }
-        partition = build_any(system, samples, parameters, Options(**options), choices, progress, **about)
+        partition = build_any(system, samples, parameters, Options(**options), choices, progress, learn, **about)
     save(partition, output)
     journal.unlink(missing_ok=True)
     click.echo(f"{describe(partition)}\n{progress.summary()}")
@@ -133,5 +150,5 @@ def build(
         say(f"note: {note}")
     for warning in partition.warnings:
         say(f"warning: {warning}")
-    if system and partition.resolution > options["resolution"]:
+    if partition.self_check and partition.resolution > options["resolution"]:
         say(f"warning: the resolution stopped at {partition.resolution:.2g}; longer orbits did not improve it")

@@ -6,6 +6,7 @@ simulation finds how many standard deviations of that must be clear of the borde
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -40,6 +41,14 @@ _CURVATURE = (
 )
 
 _KEPT = 4000  # points of each kind that go into the file: a budget
+_MOST_RETURNS = 8000
+
+
+class Returns(NamedTuple):
+    """The oscillator's section states in order, and where the equations say that each leads."""
+
+    states: Floats
+    images: Floats
 
 
 def trial_runs(flow: Flow, partition: Partition) -> Floats:
@@ -56,9 +65,18 @@ def trial_runs(flow: Flow, partition: Partition) -> Floats:
 
 
 def calibrated(
-    partition: Partition, flow: Flow, runs: Floats, record: Record, held_out: float, faults: list[str]
-) -> Partition:
-    """The partition's fit is a first draft. The last share of the record was `held_out`. `faults` grows."""
+    partition: Partition,
+    flow: Flow,
+    runs: Floats,
+    record: Record,
+    held_out: float,
+    faults: list[str],
+    returns: Returns | None = None,
+) -> tuple[Partition, Returns]:
+    """The partition's fit is a first draft. The last share of the record was `held_out`. `faults` grows.
+
+    The oscillator's `returns` are by default those that the observer finds in the record.
+    """
     assert partition.fit
     whole = partition.fit
     # Both the record and the simulation are taken as means already.
@@ -70,7 +88,10 @@ def calibrated(
     )
     if np.isfinite(first[:, MISFIT]).any():
         fit = replace(fit, misfit=max(1.0, float(np.nanquantile(first[:, MISFIT], 0.75))))
-    error, border_error = _map_errors(partition, flow, flow.wrapped(first[:, STATE:]))
+    if returns is None:
+        states = flow.wrapped(first[:_MOST_RETURNS, STATE:])
+        returns = Returns(states, flow.step(states))
+    error, border_error = map_errors(partition, returns)
     fit, near = (
         replace(fit, border_error=border_error),
         (np.argwhere(partition.support) + 0.5 - SUPPORT_PAD) / SUPPORT_SCALE,
@@ -102,19 +123,18 @@ def calibrated(
     warnings = tuple(f"this fit may be wrong: {fault}" for fault in faults)
     recorded = Recorded(seen.points[usable & ~late][:_KEPT], seen.points[usable & late][:_KEPT], warnings)
     whole = replace(whole, misfit=fit.misfit, border_error=fit.border_error, sigmas=fit.sigmas)
-    return replace(partition, fit=whole, recorded=recorded)
+    return replace(partition, fit=whole, recorded=recorded), returns
 
 
-def _map_errors(partition: Partition, flow: Flow, points: Floats) -> tuple[float, float]:
+def map_errors(partition: Partition, returns: Returns) -> tuple[float, float]:
     """In widths: the error of the equations' return map, and how far the oscillator's border may lie from theirs.
 
     Each point should be the image of the last. The part of its miss that neighbours share is an error of the map.
     A shift or a stretch of the image moves no fold. What is left tilts the map over about half a width, and so does
     the chance error of a mean of so many misses.
     """
-    points, frame = points[: 2 * _KEPT], partition.frame
-    here, images = frame.to_unit(points[:-1]), frame.to_unit(flow.step(points[:-1]))
-    sizes = np.linalg.norm(misses := images - frame.to_unit(points[1:]), axis=1)
+    points, images = partition.frame.to_unit(returns.states), partition.frame.to_unit(returns.images[:-1])
+    here, sizes = points[:-1], np.linalg.norm(misses := images - points[1:], axis=1)
     if (sound := np.isfinite(sizes)).sum() < 16:
         return 0.0, 0.0
     usual = sound & (sizes <= 4 * np.median(sizes[sound]))  # the others fell across a tear, or a join

@@ -13,6 +13,7 @@ from offline.chain import build_flow, kind_of, opened
 from offline.fitting.bench import additions
 from offline.fitting.calibration import calibrated, trial_runs
 from offline.fitting.covering import covering
+from offline.fitting.descent import pinning
 from offline.fitting.grazing import with_grazing
 from offline.fitting.judging import Forecasts
 from offline.fitting.lifting import lifted, without_filters
@@ -72,12 +73,7 @@ def build_fitted(
         raise RtencoderError(f"{wrapping[0]} cannot be fitted: {WRAPS}")
     with progress.stage("fit"):
         flow = opened(system, parameters, progress)
-        rows = _rows(flow, signals, len(columns))
-        if unknown := set(fixed) - set(flow.parameters):
-            raise RtencoderError(
-                f"{flow.name} has no parameter {min(unknown)!r} to fix; it has: {', '.join(flow.parameters) or 'none'}"
-            )
-        free = keeping_the_period(flow, [key for key, value in flow.parameters.items() if value and key not in fixed])
+        rows, free = possible_rows(flow, signals, len(columns)), free_parameters(flow, fixed)
         record = read_record(*without_held(array, joins, progress))
         best = plain = best_fit(flow, free, record, rows, progress)
         if not why_not_data(flow.system):  # or the file could not carry what is added
@@ -88,11 +84,10 @@ def build_fitted(
     with progress.stage("observer"):
         runs = trial_runs(flow, partition)
         names = [*signals, *map(row_names(flow).__getitem__, trial.model.rows[len(signals) :])]
-        fit = replace(_fit(best, trial, record, flow, runs), recording=name, rate=float(rate or 0))
-        channels = zip(fit.channels, columns, names, strict=True)
-        fit = replace(fit, channels=tuple(replace(old, column=column, signal=its) for old, column, its in channels))
+        fit = draft_fit(trial, best.held_out, record, flow, runs, list(zip(columns, names, strict=True)))
+        fit = replace(with_errors(fit, best, trial), recording=name, rate=float(rate or 0))
         held_out = best.held_out[..., 0].size / len(record.samples)
-        return with_grazing(calibrated(replace(partition, fit=fit), flow, runs, record, held_out, faults), flow)
+        return with_grazing(calibrated(replace(partition, fit=fit), flow, runs, record, held_out, faults)[0], flow)
 
 
 def _with_bench(best: Best, record: Record, progress: Progress) -> Best:
@@ -115,7 +110,16 @@ def _with_bench(best: Best, record: Record, progress: Progress) -> Best:
     return best
 
 
-def _rows(flow: Flow, signals: Sequence[str], channels: int) -> list[list[int]]:
+def free_parameters(flow: Flow, fixed: Sequence[str]) -> list[str]:
+    """Those that a fit may move."""
+    if unknown := set(fixed) - set(flow.parameters):
+        raise RtencoderError(
+            f"{flow.name} has no parameter {min(unknown)!r} to fix; it has: {', '.join(flow.parameters) or 'none'}"
+        )
+    return keeping_the_period(flow, [key for key, value in flow.parameters.items() if value and key not in fixed])
+
+
+def possible_rows(flow: Flow, signals: Sequence[str], channels: int) -> list[list[int]]:
     """What each channel may show."""
     rows = signal_rows(flow)
     for name in set(signals) & set(signal_names(flow)):
@@ -133,7 +137,8 @@ def _built(
     best: Best, given: Flow, kind: str, options: Options | None, progress: Progress, journal: Path | None
 ) -> tuple[Trial, Partition, Flow]:
     """The first values that cover the record and have a partition; that partition; and the flow on its section."""
-    trials, failure = islice(covering(best), _ATTEMPTS), "it is periodic, or diverges"
+    trials = islice(covering(best, pinning(best.unknowns, best.fisher)), _ATTEMPTS)
+    failure = "it is periodic, or diverges"
     while True:
         with progress.stage("fit"):
             trial = next(trials, None)
@@ -143,7 +148,7 @@ def _built(
                 f"recording's, at any values that fit: {failure}"
             )
         try:
-            whole = _on_attractor(trial)
+            whole = on_attractor(trial.flow, trial)
             built = build_flow(without_filters(whole, given), kind, options, None, progress, journal, _FLAGGED)
         except RtencoderError as error:
             failure = str(error)
@@ -151,33 +156,42 @@ def _built(
             return trial, *lifted(*built, whole)
 
 
-def _on_attractor(trial: Trial) -> Flow:
-    """The trial's flow, with a start among the record's states, since the given one may lead elsewhere."""
-    state, flow = trial.known[0][-1, -1], trial.flow
+def on_attractor(flow: Flow, trial: Trial) -> Flow:
+    """The flow, with a start among the trial's states of the record, since the given one may lead elsewhere."""
+    state = trial.known[0][-1, -1]
     if not isinstance(flow, DrivenFlow):
         return started_at(flow, state)
     model = trial.model._replace(lapse=float(-state[-1] % 2), steps=2 * flow.system.steps)
     return started_at(flow, run_free(model, state[None], 1)[0, 0, coordinate_rows(flow)])
 
 
-def _fit(best: Best, trial: Trial, record: Record, flow: Flow, runs: Floats) -> Fit:
-    """With no names yet, and nothing that needs the observer."""
-    model, unknowns, forecasts = trial.model, best.unknowns, Forecasts(trial, best.held_out)
+def with_errors(fit: Fit, best: Best, trial: Trial) -> Fit:
+    """With the standard errors of the `trial`'s values. Their distance from the best fit's counts too."""
+    unknowns, values = best.unknowns, trial.flow.parameters
+    variances, alone = (np.diagonal(np.linalg.inv(best.fisher + (unknowns.pull / wider) ** 2)) for wider in (1, 10))
+    errors, given = np.sqrt(variances + (unknowns.place_of(trial) - unknowns.start) ** 2), unknowns.given.parameters
+    return replace(
+        fit,
+        errors={key: float(errors[k] * (abs(values[key]) if given[key] else 1)) for k, key in enumerate(unknowns.free)},
+        unfixed=tuple(key for k, key in enumerate(unknowns.free) if alone[k] > _UNFIXED**2 * variances[k]),
+    )
+
+
+def draft_fit(
+    trial: Trial, held_out: Floats, record: Record, flow: Flow, runs: Floats, names: Sequence[tuple[str, str]]
+) -> Fit:
+    """With nothing yet that needs the observer. `names` are each channel's column and signal."""
+    model, forecasts = trial.model, Forecasts(trial, held_out)
+    scales = np.column_stack([model.gains, model.offsets, np.sqrt(model.variances)]).tolist()
     lapse, cycle, longest = model.lapse / record.stride, 1.0, 1.0
     if isinstance(flow, AutonomousFlow):
         durations = flow.trace(rows_of(runs), 1)[1]
         cycle, longest = float(durations.mean()), float(durations.max())
     else:
         model = with_loose_phase(model)
-    # The values that were built on may be some way from the best fit's, and that counts in their error.
-    variances, alone = (np.diagonal(np.linalg.inv(best.fisher + (unknowns.pull / wider) ** 2)) for wider in (1, 10))
-    errors, given = np.sqrt(variances + (unknowns.place_of(trial) - unknowns.start) ** 2), unknowns.given.parameters
     return Fit(
         recording="",
-        channels=tuple(
-            Channel("", "", *values)
-            for values in np.column_stack([model.gains, model.offsets, np.sqrt(model.variances)]).tolist()
-        ),
+        channels=tuple(Channel(*pair, *values) for pair, values in zip(names, scales, strict=True)),
         rate=0.0,
         lapse=lapse,
         cycle=cycle / lapse,
@@ -191,11 +205,8 @@ def _fit(best: Best, trial: Trial, record: Record, flow: Flow, runs: Floats) -> 
         misfit=1.0,
         sigmas=0.0,
         border_error=0.0,
-        errors={
-            key: float(errors[k] * (abs(flow.parameters[key]) if given[key] else 1))
-            for k, key in enumerate(unknowns.free)
-        },
-        unfixed=tuple(key for k, key in enumerate(unknowns.free) if alone[k] > _UNFIXED**2 * variances[k]),
+        errors={},
+        unfixed=(),
         innovations=forecasts.innovations,
         forecast=forecasts.error,
     )

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from offline.fitting.descent import pinning
 from offline.fitting.judging import Forecasts, embedded, simulated
 from offline.fitting.search import Best
 from offline.fitting.trial import Trial, surprise
@@ -39,13 +38,14 @@ _ASKED = 3000  # states of the record
 _WORK = 1e8  # simple steps for the first draws: about 3 s
 
 
-def covering(best: Best) -> Iterator[Trial]:
-    """Trials in the order in which to build on them."""
+def covering(best: Best, pull: Floats) -> Iterator[Trial]:
+    """Trials in the order in which to build on them. The `pull` keeps the draws short where the record is silent."""
     unknowns, tried = best.unknowns, list[_Tried]()
-    base, pull, segments = unknowns.base, pinning(unknowns, best.fisher), best.fitted[:: 1 + len(best.fitted) // 16]
+    base, segments = unknowns.base, best.fitted[:: 1 + len(best.fitted) // 16]
     shape = np.linalg.cholesky(np.linalg.inv(best.fisher + pull.T @ pull))
     least, blur = surprise(base.follow(segments)), _blur(base, segments)
     exact = not Forecasts(base, best.held_out).excess  # otherwise no distance is small enough to end the search
+    dithered = segments.shape[2] > len(base.model.rows)  # An input pushes the record's states off the attractor.
     draws = int(np.clip(_WORK / (len(_REACHES) * _CYCLES * base.cycle * base.cost), *_DRAWS))
     for move in _moves(len(shape), draws, tried):
         trial = unknowns.trial(unknowns.start + shape @ move)
@@ -53,7 +53,7 @@ def covering(best: Best) -> Iterator[Trial]:
         if not (ratio := surprise(result) / least) < _WORST:
             continue
         gap, sparseness = _gaps(trial, result.states)
-        if exact and gap < _COVERED * np.hypot(blur, sparseness):
+        if np.isfinite(gap) if dithered else exact and gap < _COVERED * np.hypot(blur, sparseness):
             yield trial
         elif np.isfinite(gap):
             insort(tried, _Tried(gap * ratio**_PRICE, move, trial), key=attrgetter("cost"))

@@ -8,8 +8,9 @@ that the record cannot fix.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -49,6 +50,8 @@ class Unknowns:
     given: Flow
     free: Sequence[str]
     base: Trial
+    tries: int = field(default=TRIES, kw_only=True)
+    first_step: ClassVar[float] = 0.0  # the radius within which the descent begins; 0 leaves that to SciPy
 
     @cached_property
     def _signals(self) -> tuple[Floats, Floats]:
@@ -121,7 +124,7 @@ def finely_fitted(unknowns: Unknowns, segments: Floats, pull: Floats, stay: bool
 
     The `pull` is towards the given values; or, if they are to `stay`, towards the base's.
     """
-    starts, weights, share = _weighed(unknowns.base, segments)
+    starts, weights, share = weighed(unknowns.base, segments)
     return _descended(unknowns, segments, starts, weights, share, pull, stay)
 
 
@@ -132,7 +135,7 @@ def information(unknowns: Unknowns, segments: Floats) -> Floats:
     would seem to be measured.
     """
     trial = unknowns.base
-    _, weights, share = _weighed(trial, segments)
+    _, weights, share = weighed(trial, segments)
     scale = np.mean(weights[weights > 0] ** 2) * np.mean(weights.any(axis=(1, 2)))
     pieces = max(1, round(segments.shape[1] / trial.cycle / 4))  # short runs stay near the record's own states
     states = trial.follow(segments).states
@@ -170,7 +173,7 @@ def pinning(unknowns: Unknowns, fisher: Floats) -> Floats:
     return np.asarray((np.eye(len(pull)) + _PINNED * blind @ blind.T) @ pull)
 
 
-def _weighed(trial: Trial, segments: Floats) -> tuple[Floats, Floats, float]:
+def weighed(trial: Trial, segments: Floats) -> tuple[Floats, Floats, float]:
     """The segments' starts; weights that make the innovations standard; and the share of those that is independent."""
     starts = trial.starts(segments)
     result = filtered(trial.model, segments, starts)
@@ -199,5 +202,6 @@ def _descended(
         return np.vstack([root * unknowns.slopes(origin + move, segments, starts, weights), pull])
 
     enough = min(1e-2, 1 / (share * count))  # a step that gains less than a unit of χ² is the last
-    found = least_squares(errors, 0 * origin, slopes, method="lm", x_scale="jac", ftol=enough, max_nfev=TRIES)
+    scale = unknowns.first_step / 100 or "jac"  # MINPACK begins with 100 times the scale
+    found = least_squares(errors, 0 * origin, slopes, method="lm", x_scale=scale, ftol=enough, max_nfev=unknowns.tries)
     return unknowns.trial(origin + found.x)

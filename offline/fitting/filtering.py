@@ -30,20 +30,31 @@ class Filtered(NamedTuple):
 
 
 def filtered(model: Model, segments: Floats, starts: Floats) -> Filtered:
-    """Follow each segment from a rough guess at the state before it."""
+    """Follow each segment from a rough guess at the state before it.
+
+    A column beyond the channels holds the input: the value of the model's first parameter on the way to each sample.
+    """
+    model = model._replace(values=model.values.copy())
     return Filtered(
         *_follow(model, new_estimate(model, 0), np.ascontiguousarray(segments), np.ascontiguousarray(starts))
     )
 
 
+def forced(model: Model, segments: Floats, starts: Floats) -> Filtered:
+    """Free runs with the segments' inputs. Their innovations are the errors of a forecast from the start."""
+    return filtered(model._replace(variances=np.full(len(model.rows), 1e100), process_noise=0.0), segments, starts)
+
+
 @compiled
 def _follow(model: Model, estimate: Estimate, segments: Floats, starts: Floats) -> tuple[Floats, Floats, Floats]:
-    count, length, channels = segments.shape
-    innovations, variances = np.empty(segments.shape), np.empty(segments.shape)
+    (count, length, columns), channels = segments.shape, len(model.rows)
+    innovations, variances = np.empty((count, length, channels)), np.empty((count, length, channels))
     states = np.empty((count, length, len(model.wraps)))
     for s in range(count):
         restart(model, estimate, starts[s])
         for k in range(length):
+            if columns > channels:
+                model.values[0] = segments[s, k, channels]
             add_process_noise(model, estimate, model.process_noise)
             propagate(model, estimate.mean, estimate, 1.0)
             predict(model, estimate, len(model.wraps))

@@ -27,7 +27,7 @@ def with_grazing(partition: Partition, flow: Flow) -> Partition:
     if isinstance(flow, AutonomousFlow):
         margins = _margins(flow, partition.orbits.states)
         for wanted in _MARGINS if margins.min() < _MARGINS[0] else ():
-            grazing = tuple(np.flatnonzero(margins < wanted).tolist())
+            grazing = tuple(sorted({*partition.fit.grazing, *np.flatnonzero(margins < wanted).tolist()}))
             wary = replace(partition, fit=replace(partition.fit, grazing=grazing))
             with suppress(RtencoderError):  # too few words are left
                 if make_graph(wary).capacity >= _KEPT * make_graph(partition).capacity:

@@ -28,7 +28,7 @@ class Forecasts:
     """How well a trial foretells `segments`. Sizes are shares of the signal's standard deviation."""
 
     def __init__(self, trial: Trial, segments: Floats) -> None:
-        self._trial, self._scale = trial, segments.std(axis=(0, 1))
+        self._trial, self._scale = trial, trial.signals(segments).std(axis=(0, 1))
         self._segments = segments[:: 1 + int(segments[..., 0].size / trial.cycle / _LOOKED_AT)]
 
     @cached_property
@@ -57,7 +57,8 @@ def simulated(trial: Trial, segments: Floats) -> tuple[Floats, Floats]:
     """The states and the noisy samples of segments like these, had the equations been exact."""
     model = trial.model
     runs = run_free(model, np.ascontiguousarray(trial.follow(segments).states[:, -1]), segments.shape[1])
-    runs = runs[(np.abs(samples_of(model, runs) - segments.mean(axis=(0, 1))) < 3 * np.ptp(segments)).all(axis=(1, 2))]
+    shown = trial.signals(segments)
+    runs = runs[(np.abs(samples_of(model, runs) - shown.mean(axis=(0, 1))) < 3 * np.ptp(shown)).all(axis=(1, 2))]
     samples = samples_of(model, runs)
     return states_of(model, runs), samples + np.sqrt(model.variances) * np.random.default_rng(0).normal(
         size=samples.shape
@@ -84,7 +85,8 @@ def embedded(trial: Trial, states: Floats) -> Floats:
     spread = model.spread[np.ix_(plain, plain)]
     scale = np.sqrt(np.diagonal(spread))
     variances, directions = np.linalg.eigh(spread / np.outer(scale, scale))
-    white = values / scale @ (directions / np.sqrt(np.maximum(variances, 1e-4)))
+    with np.errstate(all="ignore"):  # A run may have diverged.
+        white = values / scale @ (directions / np.sqrt(np.maximum(variances, 1e-4)))
     return np.concatenate([white, np.cos(angles), np.sin(angles)], axis=-1)
 
 

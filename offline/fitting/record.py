@@ -34,6 +34,7 @@ class Record:
     noise: Floats
     stride: int
     bounds: Ints
+    inputs: Floats | None = None  # on the way to each mean, if they were recorded
 
     @cached_property
     def rails(self) -> Floats:
@@ -42,8 +43,9 @@ class Record:
 
     @property
     def runs(self) -> list[Floats]:
-        """The samples of each run."""
-        return [self.samples[first:stop] for first, stop in pairwise(self.bounds)]
+        """The samples of each run, with the input as a last column if there is one."""
+        columns = self.samples if self.inputs is None else np.column_stack([self.samples, self.inputs])
+        return [columns[first:stop] for first, stop in pairwise(self.bounds)]
 
     def segments(self, cycle: float) -> Floats:
         """[segment, sample, channel], in order. None spans a join."""
@@ -62,16 +64,26 @@ class Record:
 
 def read_record(samples: Floats, joins: Sequence[int]) -> Record:
     """Or say why the samples hold no oscillation. A new run begins at each of `joins`."""
-    signal, stride = measure_recording(samples, None), min(map(_stride, samples.T))
-    runs = [
-        run[: len(run) // stride * stride].reshape(-1, stride, run.shape[1]).mean(axis=1)
-        for run in np.split(samples, list(joins))
-    ]
+    measure_recording(samples, None)
+    return thinned_record(samples, joins, min(map(_stride, samples.T)), _TRUSTED)
+
+
+def thinned_record(samples: Floats, joins: Sequence[int], stride: int, trusted: float) -> Record:
+    """With this stride, and a noise of at least the `trusted` share of the signal's standard deviation."""
+    signal, runs = measure_recording(samples, None), means_of(samples, joins, stride)
     thinned = np.concatenate(runs)
     noise = measure_recording(thinned, max(8, signal.cycle / stride)).noise if stride > 1 else signal.noise
     return Record(
-        thinned, np.maximum(noise / _CAUTIOUS, _TRUSTED * thinned.std(axis=0)), stride, np.cumsum([0, *map(len, runs)])
+        thinned, np.maximum(noise / _CAUTIOUS, trusted * thinned.std(axis=0)), stride, np.cumsum([0, *map(len, runs)])
     )
+
+
+def means_of(samples: Floats, joins: Sequence[int], stride: int) -> list[Floats]:
+    """For each run, the means of so many samples at a time."""
+    return [
+        run[: len(run) // stride * stride].reshape(-1, stride, run.shape[1]).mean(axis=1)
+        for run in np.split(samples, list(joins))
+    ]
 
 
 def memory(signal: Floats) -> float:

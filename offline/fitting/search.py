@@ -60,7 +60,7 @@ def best_fit(
     channel, trial = _winner(flow, free, record, rows, progress)
     segments = record.segments(trial.cycle)
     fitted, held_out = np.split(segments, [len(segments) - max(1, round(_HELD_OUT * len(segments)))])
-    fitted = _some(fitted, trial, _FITTED * min(1, 40 / trial.cost))
+    fitted = some_of(fitted, trial, _FITTED * min(1, 40 / trial.cost))
     if len(rows) > 1:
         trial = _with_all_channels(trial, channel, fitted, record, rows)
         for process_noise, weight in _STAGES[1:]:
@@ -71,7 +71,7 @@ def best_fit(
 def refitted(best: Best, addition: Addition, record: Record) -> Best:
     """On from a fit, with an addition to its equations."""
     flow, free, trial = addition.given, [*best.unknowns.free, *addition.parameters], addition.trial
-    trial, some = replace(trial, model=trial.model._replace(variances=record.noise**2)), _some(best.fitted, trial, 60)
+    trial, some = replace(trial, model=trial.model._replace(variances=record.noise**2)), some_of(best.fitted, trial, 60)
     for process_noise, weight in _STAGES:
         unknowns = Unknowns(flow, free, trial.with_steps(_ROUGH).with_process_noise(process_noise))
         trial = roughly_fitted(unknowns, some, weight).settled_on(some)
@@ -81,7 +81,7 @@ def refitted(best: Best, addition: Addition, record: Record) -> Best:
 def _polished(flow: Flow, free: Sequence[str], record: Record, trial: Trial, fitted: Floats, held_out: Floats) -> Best:
     trial = trial.settled_on(fitted).with_steps(_FINE)
     for _ in range(_POLISHES):
-        unknowns = Unknowns(flow, free, _with_best_noises(_clocked(trial, record), fitted, record))
+        unknowns = Unknowns(flow, free, with_best_noises(_clocked(trial, record), fitted, record))
         pull = pinning(unknowns, information(unknowns, fitted))
         trial = finely_fitted(unknowns, fitted, pull)
         # The way back to the given values may be too curved for a straight step.
@@ -89,7 +89,7 @@ def _polished(flow: Flow, free: Sequence[str], record: Record, trial: Trial, fit
         trial = (finely_fitted(unknowns, fitted, pull, stay=True) if stuck else trial).settled_on(fitted)
         if stuck or np.abs(unknowns.place_of(trial) - unknowns.start).max() < _STILL:
             break
-    unknowns = Unknowns(flow, free, _with_best_noises(trial, fitted, record))
+    unknowns = Unknowns(flow, free, with_best_noises(trial, fitted, record))
     return Best(unknowns, information(unknowns, fitted), fitted, held_out)
 
 
@@ -130,7 +130,7 @@ def _stages(flow: Flow, free: Sequence[str], record: Record, guess: Guess) -> It
     segments = record.segments(trial.cycle)[..., [guess.channel]]
     segments = segments[: len(segments) - max(1, round(_HELD_OUT * len(segments)))]
     halves = segments[:, : segments.shape[1] // 2] if segments.shape[1] > 8 * trial.cycle else segments
-    segments = _some(halves, trial, _RACED)
+    segments = some_of(halves, trial, _RACED)
     for process_noise, weight in _STAGES:
         unknowns = Unknowns(flow, free, trial.with_process_noise(process_noise))
         lapse, trial = trial.model.lapse, roughly_fitted(unknowns, segments, weight)
@@ -145,7 +145,7 @@ def _stages(flow: Flow, free: Sequence[str], record: Record, guess: Guess) -> It
         yield size, trial, TRIES * len(unknowns.start) * segments.size * trial.cost
 
 
-def _some(segments: Floats, trial: Trial, cycles: float) -> Floats:
+def some_of(segments: Floats, trial: Trial, cycles: float) -> Floats:
     """Segments of about so many cycles in all, from all along the record."""
     count = min(len(segments), max(4, round(cycles * trial.cycle / segments.shape[1])))
     return np.ascontiguousarray(segments[np.linspace(0, len(segments) - 1, count).round().astype(int)])
@@ -180,9 +180,9 @@ def _clocked(trial: Trial, record: Record) -> Trial:
     return replace(trial, model=trial.model._replace(lapse=lapse), clock=_PHASE_ERROR * trial.cycle / len(run))
 
 
-def _with_best_noises(trial: Trial, segments: Floats, record: Record) -> Trial:
+def with_best_noises(trial: Trial, segments: Floats, record: Record) -> Trial:
     """With the process noise that foretells the next cycle best; and both noises scaled to match the innovations."""
-    trial, some = replace(trial, model=trial.model._replace(variances=record.noise**2)), _some(segments, trial, 100)
+    trial, some = replace(trial, model=trial.model._replace(variances=record.noise**2)), some_of(segments, trial, 100)
     process_noise = min(
         _PROCESS_NOISES,
         key=lambda process_noise: np.mean(trial.with_process_noise(process_noise).forecast_errors(some)),
@@ -190,5 +190,5 @@ def _with_best_noises(trial: Trial, segments: Floats, record: Record) -> Trial:
     result = trial.with_process_noise(process_noise).follow(segments)
     squares = np.median(np.mean(result.innovations**2 / result.variances, axis=1), axis=0)
     trial = trial.with_process_noise(max(_PROCESS_NOISES[0], process_noise * np.sqrt(squares.mean())))
-    floor = (1e-3 * segments.std(axis=(0, 1))) ** 2  # a simulated record may have no noise at all
+    floor = (1e-3 * trial.signals(segments).std(axis=(0, 1))) ** 2  # a simulated record may have no noise at all
     return replace(trial, model=trial.model._replace(variances=np.maximum(trial.model.variances * squares, floor)))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from offline.fitting.filtering import Filtered, filtered
+from offline.fitting.filtering import Filtered, filtered, forced
 from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.equations import fewest_steps, with_spread
 from rtencoder.frontend.observation.kalman import Model, run_free, samples_of
@@ -49,9 +49,13 @@ class Trial:
         """Of filtering one sample, in simple steps."""
         return float(_OVERHEAD + self.model.steps * filter_step_cost(self.flow))
 
+    def signals(self, segments: Floats) -> Floats:
+        """The channels, without the input."""
+        return segments[..., : len(self.model.rows)]
+
     def starts(self, segments: Floats) -> Floats:
         """A rough state for each: the guess from which the filter does best at first."""
-        guesses = np.array([self.matcher.states_before(segment) for segment in segments])
+        guesses = np.array([self.matcher.states_before(segment) for segment in self.signals(segments)])
         heads = np.repeat(segments[:, : round(_TRIED * self.cycle)], GUESSES, axis=0)
         misses, variances, _ = filtered(self.model, heads, rows_of(guesses))
         costs = (tamed(misses / np.sqrt(variances)) ** 2 + np.log(variances)).sum(axis=(1, 2))
@@ -65,10 +69,14 @@ class Trial:
         """Over one cycle from many places, each as a root mean square, in the signal's standard deviations."""
         states, samples, ahead = self.follow(segments).states, segments[:, self.settling :], round(self.cycle)
         origins = np.arange(0, states.shape[1] - ahead, max(1, ahead // _ORIGINS))
-        runs = run_free(self.model, rows_of(states[:, origins]), ahead)
-        wanted = samples[:, origins[:, None] + 1 + np.arange(ahead)].reshape(len(runs), ahead, -1)
+        starts = rows_of(states[:, origins])
+        wanted = samples[:, origins[:, None] + 1 + np.arange(ahead)].reshape(len(starts), ahead, -1)
         with np.errstate(all="ignore"):
-            errors = (samples_of(self.model, runs) - wanted) / segments.std(axis=(0, 1))
+            if wanted.shape[2] > len(self.model.rows):
+                errors = forced(self.model, wanted, starts).innovations
+            else:
+                errors = samples_of(self.model, run_free(self.model, starts, ahead)) - wanted
+            errors = errors / self.signals(segments).std(axis=(0, 1))
             return np.asarray(np.fmin(np.sqrt(np.mean(errors**2, axis=(1, 2))), _USELESS))
 
     def with_process_noise(self, process_noise: float) -> "Trial":
@@ -78,7 +86,7 @@ class Trial:
     def settled_on(self, segments: Floats) -> "Trial":
         """With the record's own states as the known ones, and as the measure of the attractor."""
         states = self.follow(segments).states
-        known = states, segments[:, self.settling :]
+        known = states, self.signals(segments)[:, self.settling :]
         return replace(self, model=with_spread(self.model, rows_of(states), PHASE), known=known)
 
     def with_steps(self, error: float) -> "Trial":
@@ -108,6 +116,11 @@ def with_loose_phase(model: Model) -> Model:
 def tamed(errors: Floats) -> Floats:
     """Errors in standard deviations, with the outliers drawn in."""
     return np.asarray(_OUTLYING * np.arcsinh(errors / _OUTLYING))
+
+
+def slope_of_tamed(errors: Floats) -> Floats:
+    """Its derivative."""
+    return np.asarray(1 / np.hypot(1, errors / _OUTLYING))
 
 
 def surprise(result: Filtered) -> float:

@@ -27,9 +27,12 @@ def build(
     joins: Sequence[int] = (),
     choices: Choices | None = None,
     orbits: Sequence[ArrayLike] | None = None,
+    inputs: ArrayLike | None = None,
+    learn: bool | None = None,
 ) -> Partition:
     """The partition of a system, of a recording's samples, or of the system fitted to those.
 
+    With `learn`, the equations are learned from the recording and any `inputs`; or a correction to the system's is.
     It shows its progress in a notebook or a terminal. The partition carries the system's equations.
     """
     with watched() as progress:
@@ -40,6 +43,8 @@ def build(
             options,
             choices,
             progress,
+            learn,
+            inputs=inputs,
             signals=signals,
             fixed=fixed,
             joins=joins,
@@ -57,12 +62,11 @@ def build_any(
     options: Options | None,
     choices: Choices | None,
     progress: Progress,
+    learn: bool | None = None,
     **more: Any,
 ) -> Partition:
-    """`more` holds keywords of the three builders. One that is empty is left out, and any other must apply."""
-    more = {
-        key: value for key, value in more.items() if value is not None and (not hasattr(value, "__len__") or len(value))
-    }
+    """`more` holds keywords of the four builders. One that is empty is left out, and any other must apply."""
+    more = {key: value for key, value in more.items() if value is not None and (key == "inputs" or not _empty(value))}
 
     def only(*allowed: str) -> dict[str, Any]:
         if misplaced := [key for key in more if key not in (*allowed, "journal", "rate")]:
@@ -71,6 +75,17 @@ def build_any(
 
     if system is not None and choices not in (None, Choices()):
         raise RtencoderError("choices are for a recording with no system")
+    if "inputs" in more and (learn is False or (learn is None and system is not None)):
+        raise RtencoderError("only learning can use a recorded input; give --learn, or learn=True")
+    if learn or "inputs" in more:
+        if samples is None or choices not in (None, Choices()):
+            raise RtencoderError("learning needs a recording, and takes no choices")
+        if system is None and (parameters or "signals" in more or "fixed" in more):
+            raise RtencoderError("parameters, signals and fixed need a system")
+        from offline.learning.chain import build_learned
+
+        given = only("inputs", "signals", "fixed", "joins", "name", "columns", "rate", "journal")
+        return build_learned(samples, system, parameters, options, progress=progress, **given)
     if system is not None and samples is None:
         return chain.build(system, parameters, options, progress=progress, **only("orbits", "journal"))
     if samples is None or (parameters and system is None):
@@ -80,8 +95,13 @@ def build_any(
 
         given = only("signals", "fixed", "joins", "name", "columns", "rate", "journal")
         return build_fitted(system, samples, parameters, options, progress=progress, **given)
-    from offline.recordings.chain import build_recording
+    from offline.library.unknown_equations import build_by_return_map, build_either_way
 
-    partition = build_recording(samples, choices, options, progress=progress, **only("joins", "name", "columns"))
-    rate = {"rate": more["rate"]} if "rate" in more else {}
-    return replace(partition, origin=replace(partition.origin, parameters={**partition.origin.parameters, **rate}))
+    given = only("joins", "name", "columns", "rate")
+    if learn is False or choices not in (None, Choices()):
+        return build_by_return_map(samples, choices, options, progress, **given)
+    return build_either_way(samples, options, progress, **given)
+
+
+def _empty(value: Any) -> bool:
+    return hasattr(value, "__len__") and not len(value)

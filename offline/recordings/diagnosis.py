@@ -23,6 +23,10 @@ _LOOKED_AT = 500  # cycles
 _WELL_SAMPLED = 10  # samples a cycle
 
 
+class NoReturnMap(RtencoderError):
+    """The recording may well be chaotic, but no map of one number describes it."""
+
+
 def _nearest(shapes: Floats) -> Ints:
     """For each cycle but the last, the other that is most like it."""
     return np.asarray(cKDTree(shapes[:-1]).query(shapes[:-1], [2])[1][:, 0])
@@ -70,7 +74,7 @@ def refuse_unless_chaotic(tried: list[Section], repeats: list[tuple[int, float] 
         raise RtencoderError("the signal is quasi-periodic, a sum of steady tones. A partition needs chaos")
 
 
-def likeliest_cause(signal: Recording, tried: list[Section], nearest_miss: str) -> RtencoderError:
+def likeliest_cause(signal: Recording, tried: list[Section], nearest_miss: str) -> NoReturnMap:
     """For a recording on which no section has served."""
     first = signal.samples[:, 0]
     if wraps(first):
@@ -85,7 +89,7 @@ def likeliest_cause(signal: Recording, tried: list[Section], nearest_miss: str) 
         cause = f"it has too few samples a cycle, {signal.cycle:.2g}, for a signal so sharp. {nearest_miss}"
     else:
         cause = f"it is too noisy, has more than three dimensions, or is too weakly damped. {nearest_miss}"
-    return RtencoderError(f"this recording has no sound partition: {cause}" + f". {NAME_THE_EQUATIONS}" * bool(tried))
+    return NoReturnMap(f"this recording has no sound partition: {cause}" + f". {NAME_THE_EQUATIONS}" * bool(tried))
 
 
 def _is_sum_of_tones(section: Section) -> bool:

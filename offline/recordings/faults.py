@@ -21,11 +21,13 @@ _LEAP, _LEAPS, _BESIDE = 0.75, 10, 3  # of the range; how many such show an angl
 WRAPS = "it jumps from one end of its range to the other, as an angle that wraps does; record its rate, or its sine"
 
 
-def without_held(samples: Floats, joins: Sequence[int], progress: Progress) -> tuple[Floats, tuple[int, ...]]:
-    """The samples (n, channels) and their joins, with a join in place of each stretch in which a channel is held."""
+def without_held(
+    samples: Floats, joins: Sequence[int], progress: Progress, channels: int | None = None
+) -> tuple[Floats, tuple[int, ...]]:
+    """The samples and their joins, with a join for each stretch in which one of the first `channels` is held."""
     stretches: Ints = np.zeros((0, 2), np.int64)
     with suppress(RtencoderError):  # whoever goes on will say what is wrong
-        stretches = held_stretches(samples)
+        stretches = held_stretches(samples[:, :channels])
     kept = np.ones(len(samples), dtype=bool)
     for first, stop in stretches:
         kept[first:stop] = False

@@ -70,6 +70,7 @@ for _command in (
     serve.keygen,
     transmit.transmit,
     receive.receive,
+    drive.probe,
     drive.drive,
     bench.bench,
     monitor.monitor,

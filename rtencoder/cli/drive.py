@@ -1,6 +1,7 @@
-"""`drive`."""
+"""`probe` and `drive`, which answer an oscillator's samples with inputs."""
 
 import io
+import os
 import sys
 import threading
 import warnings
@@ -16,7 +17,19 @@ from rtencoder.cli.options import FILE, POSITIVE, Real, examples, say
 from rtencoder.common.errors import RtencoderError
 
 if TYPE_CHECKING:
-    from rtencoder.drive.links import Relay
+    from numpy import dtype
+
+    from rtencoder.drive.links import Relay, Responder
+
+loop_options = options.together(
+    click.option(
+        "--socket", metavar="ENDPOINT", help="Answer on this REP socket, in place of standard input and output."
+    ),
+    click.option(
+        "--timeout", type=Real(0, 1e6, min_open=True), default=60.0, help="Seconds to wait for the next sample."
+    ),
+    click.option("--raw-type", metavar="TYPE", default="float32", help="The samples' type, such as int16."),
+)
 
 
 @click.command(
@@ -28,16 +41,14 @@ if TYPE_CHECKING:
 @options.partition_argument
 @click.option("--control", required=True, metavar="NAME", help="The parameter that the input moves.")
 @click.option("--limit", type=POSITIVE, required=True, help="How far it may move from its own value.")
-@click.option("--delay", type=click.IntRange(0), default=1, help="Samples from one that is measured to its input.")
+@options.delay_option
 @click.option(
     "--message", "messages", type=FILE, multiple=True, help="A file to send; - is standard input. Repeat for several."
 )
 @click.option("--lines", is_flag=True, help="Send each line of --message, or of standard input, as it comes.")
 @click.option("--signal", metavar="NAME", help="If the partition was not fitted: what the samples show.")
 @click.option("--dt", type=POSITIVE, help="And the time from one to the next, in the equations' unit.")
-@click.option("--socket", metavar="ENDPOINT", help="Answer on this REP socket, in place of standard input and output.")
-@click.option("--timeout", type=Real(0, 1e6, min_open=True), default=60.0, help="Seconds to wait for the next sample.")
-@click.option("--raw-type", metavar="TYPE", default="float32", help="The samples' type, such as int16.")
+@loop_options
 @click.option("--log", type=FILE, help="Write each sample's input, miss and status to this CSV file.")
 @options.link_options
 @options.system_option
@@ -48,15 +59,11 @@ def drive(path: Path, messages: tuple[Path, ...], lines: bool, socket: str | Non
         raise click.UsageError("Missing option '--message'; or give --lines.")
     if not socket and Path("-") in messages:
         raise click.UsageError("Standard input cannot hold both the samples and a message; give --socket.")
-    if not socket and (sys.stdin.isatty() or sys.stdout.isatty()):
-        raise click.UsageError("Pipe the oscillator's samples in and its inputs out, or give --socket.")
+    kind = _sample_type(given.pop("raw_type"), socket)
     from rtencoder.drive.driver import Driver
-    from rtencoder.drive.links import Relay, over_pipes, over_socket
-    from rtencoder.files.binary.raw import sample_type
+    from rtencoder.drive.links import Relay
 
     partition, timeout, log = options.load_and_warn(path), given.pop("timeout"), given.pop("log")
-    if (kind := sample_type(given.pop("raw_type"), say)).kind == "c":
-        raise RtencoderError("a driver's samples are real, not complex")
     with ExitStack() as stack:
         sources = [stack.enter_context(cast(BinaryIO, click.open_file(str(name), "rb"))) for name in messages]
         driver = stack.enter_context(Driver(partition, **given))
@@ -69,16 +76,56 @@ def drive(path: Path, messages: tuple[Path, ...], lines: bool, socket: str | Non
                 relay.send(source.read())
         stack.enter_context(warnings.catch_warnings())
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-        if socket:
-            over_socket(relay, socket, timeout)
-        else:
-            patient = click.get_current_context().get_parameter_source("timeout") is ParameterSource.DEFAULT
-            over_pipes(relay, sys.stdin.fileno(), cast(io.BufferedWriter, sys.stdout.buffer), timeout, patient)
+        _respond(relay, socket, timeout)
         relay.conclude()
     say(
         f"sent {relay.sent} bytes in {relay.samples} samples, at {driver.effort:.1%} of the limit; "
         f"the hold was lost {driver.losses} time(s), and {driver.resent} frame(s) were resent"
     )
+
+
+@click.command(epilog=examples("probe --size 1e-5 --socket tcp://127.0.0.1:7460 -o record.csv"))
+@click.option("--size", type=POSITIVE, required=True, help="The largest input, in the units in which you apply it.")
+@click.option("-o", "--output", type=FILE, required=True, help="The CSV file to write.")
+@click.option("--count", type=click.IntRange(1, 10**8), default=40_000, help="Samples to record: some 1000 cycles.")
+@click.option("--hold", type=click.IntRange(1), default=4, help="Samples for each sign: about an eighth of a cycle.")
+@click.option("--channels", type=click.IntRange(1, 3), default=1, help="Interleaved channels in the samples.")
+@loop_options
+def probe(output: Path, socket: str | None, timeout: float, raw_type: str, **given: Any) -> None:
+    """Record an oscillator while a small random input pushes it, for `build --learn`. The protocol is `drive`'s."""
+    kind = _sample_type(raw_type, socket)
+    from rtencoder.common.atomic import check_writable
+    from rtencoder.drive.probe import Probe
+
+    if not socket and (str(output) == "-" or (output.exists() and os.path.samestat(output.stat(), os.fstat(1)))):
+        raise click.UsageError("Standard output cannot hold both the inputs and the record; name a file.")
+    check_writable(output)
+    recorder = Probe(kind=kind, say=say, **given)
+    try:
+        _respond(recorder, socket, timeout)
+    finally:
+        recorder.save(output)
+    recorder.conclude()
+
+
+def _sample_type(name: str, socket: str | None) -> "dtype[Any]":
+    if not socket and (sys.stdin.isatty() or sys.stdout.isatty()):
+        raise click.UsageError("Pipe the oscillator's samples in and its inputs out, or give --socket.")
+    from rtencoder.files.binary.raw import sample_type
+
+    if (kind := sample_type(name, say)).kind == "c":
+        raise RtencoderError("a driver's samples are real, not complex")
+    return kind
+
+
+def _respond(responder: "Responder", socket: str | None, timeout: float) -> None:
+    from rtencoder.drive.links import over_pipes, over_socket
+
+    if socket:
+        over_socket(responder, socket, timeout)
+    else:
+        patient = click.get_current_context().get_parameter_source("timeout") is ParameterSource.DEFAULT
+        over_pipes(responder, sys.stdin.fileno(), cast(io.BufferedWriter, sys.stdout.buffer), timeout, patient)
 
 
 def _send_lines(relay: "Relay", sources: list[BinaryIO]) -> None:

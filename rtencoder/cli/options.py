@@ -61,6 +61,12 @@ system_option = click.option(
     "--system", type=FILE, help="The Python file of the equations, if the partition does not carry them."
 )
 
+delay_option = click.option(
+    "--delay",
+    type=click.IntRange(0),
+    help="Samples from one that is measured to its input.  [default: the one that was learned, or 1]",
+)
+
 # These go to `Client` under their own names.
 client_options = together(
     click.option("--timeout", type=Real(0, 1e6, min_open=True), default=60.0, help="Seconds to wait for the server."),

@@ -25,7 +25,7 @@ from rtencoder.drive import loop as at
 from rtencoder.drive.drift import Drift, followed, stretch_of
 from rtencoder.drive.planning import IDLE_PLAN, News, Planned, Planning
 from rtencoder.drive.plans import Plan, Planner
-from rtencoder.drive.plant import exact_fit, open_plant
+from rtencoder.drive.plant import exact_fit, loop_delay, open_plant
 from rtencoder.drive.readback import Readback
 from rtencoder.drive.script import Script
 from rtencoder.drive.setbacks import Setbacks
@@ -47,7 +47,7 @@ _LOGGED, _LOCK, _PROVED = 128, 4, 12  # that are learned from; from which the st
 _LOOK = 64  # between looks at the log, while it is not holding
 _PATIENCE = 4000  # without one whole plan followed, after which it gives up
 _SPOILT = 12  # times that one frame may be lost
-_LONGEST_DELAY, _HEARD, _LATELY = 4, 1024, 2  # and those kept for the readback; and within which a limit is to blame
+_HEARD, _LATELY = 1024, 2  # that are kept for the readback; and within which a limit is to blame
 _ON_TIME = 0.05  # samples come in real time if their rate is within this share of the recording's
 _MISFIT = 40.0  # at which the state counts as lost. A receiver is stricter, but a driver must first learn a drift
 _FOLLOWED = 0.2  # the innovations, over the signal's standard deviation, below which the state counts as found
@@ -60,7 +60,8 @@ class Driver:
         partition: One that was fitted to the oscillator; or one of exact equations, with `signal` and `dt`.
         control: The parameter of the equations that the input moves.
         limit: How far it may move from its own value, `rest`.
-        delay: What `step` returns for sample n is held from sample n + delay to the next.
+        delay: What `step` returns for sample n is held from sample n + delay to the next. By default it is the
+            one that was found in the recording, if that had an input, and otherwise 1.
         system: The equations, as a Python file or a system, unless the partition has them.
         realtime: Whether `step` must never wait for a plan. By default, if samples come at the recording's rate.
     """
@@ -70,7 +71,7 @@ class Driver:
         partition: Partition,
         control: str,
         limit: float,
-        delay: int = 1,
+        delay: int | None = None,
         system: SystemLike | None = None,
         *,
         signal: str | None = None,
@@ -85,11 +86,9 @@ class Driver:
         if not (partition.fit or (signal and dt and 0 < dt < math.inf)):
             raise RtencoderError("this partition was not fitted to a recording, so name the signal and the time step")
         fit = partition.fit or exact_fit(partition, flow, str(signal), float(dt or 0))
-        plant = open_plant(flow, fit, control)
+        plant, delay = open_plant(flow, fit, control), loop_delay(fit, delay)
         if not 0 < limit < math.inf:
             raise RtencoderError(f"the limit must be positive and finite, not {limit}")
-        if not isinstance(delay, int | np.integer) or not 0 <= delay <= _LONGEST_DELAY * fit.cycle:
-            raise RtencoderError(f"the delay must be from 0 to {_LONGEST_DELAY * fit.cycle:.0f} samples, not {delay!r}")
         self.rest, self.status, self.fault = flow.parameters[control], "catching", ""
         self.losses = self.resent = 0
         self._name, self._limit, self._delay, self._cycle = control, float(limit), int(delay), fit.cycle

@@ -5,14 +5,17 @@ import os
 import select
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, Protocol, TextIO
 
 import numpy as np
 import zmq
 
+from rtencoder.common.arrays import Array, Floats
 from rtencoder.common.errors import RtencoderError
-from rtencoder.drive.driver import Driver
 from rtencoder.wire.endpoints import attach, is_local
+
+if TYPE_CHECKING:  # `probe` needs no kernels, and starts sooner without them.
+    from rtencoder.drive.driver import Driver
 
 _MOST = 1 << 20  # bytes in a frame, or in one read, by the format
 
@@ -21,13 +24,42 @@ _ANSWERED = 64 * _MOST  # bytes, up to which a request that is too large still g
 _AFTER_STOP, _AFTER_SILENCE = 2.0, 5.0  # seconds for which a last request is awaited
 
 
+class Responder(Protocol):
+    """What answers the samples that come over a link."""
+
+    row: int  # bytes in a sample
+    samples: int  # that have been answered
+    rest: float
+    trouble: str  # why the samples stopped
+    say: Callable[[str], None]
+
+    @property
+    def going(self) -> bool:
+        """Whether it wants more samples."""
+
+    def inputs(self, data: bytes) -> bytes:
+        """One float32 for each whole sample."""
+
+
+def as_singles(wanted: Floats, rest: float) -> Array:
+    """Inputs as float32. They are rounded towards their `rest`, so that none passes its limit."""
+    single = wanted.astype("<f4")
+    beyond = np.abs(single - np.float64(rest)) > np.abs(wanted - rest)
+    return np.where(beyond & (wanted != rest), np.nextafter(single, np.float32(rest)), single)
+
+
 class Relay:
     """Takes samples of a `kind` through a driver. It tells `say` of each change in its status, and `log` of all."""
 
     def __init__(
-        self, driver: Driver, channels: int, kind: np.dtype[Any], say: Callable[[str], None], log: TextIO | None = None
+        self,
+        driver: "Driver",
+        channels: int,
+        kind: np.dtype[Any],
+        say: Callable[[str], None],
+        log: TextIO | None = None,
     ) -> None:
-        self.driver, self.row, self.say = driver, kind.itemsize * channels, say
+        self.driver, self.rest, self.row, self.say = driver, driver.rest, kind.itemsize * channels, say
         self.samples = self.sent = 0  # and bytes of messages
         self.expecting = False  # whether more messages may be queued
         self.trouble = ""  # why the samples or the messages stopped
@@ -57,12 +89,7 @@ class Relay:
             if driver.status != self._status:
                 self._status = driver.status
                 self.say(f"sample {self.samples}: {driver.status}")
-        wanted = np.array(values)
-        single = wanted.astype("<f4")
-        # Rounding must not pass the limit.
-        beyond = np.abs(single - np.float64(driver.rest)) > np.abs(wanted - driver.rest)
-        nearer = np.nextafter(single, np.float32(driver.rest))
-        return np.where(beyond & (wanted != driver.rest), nearer, single).tobytes()
+        return as_singles(np.array(values), driver.rest).tobytes()
 
     def conclude(self) -> None:
         """Raise unless all has gone."""
@@ -72,7 +99,7 @@ class Relay:
             raise RtencoderError(f"the samples ended after {self.samples}, before the message had gone")
 
 
-def over_pipes(relay: Relay, source: int, sink: io.BufferedWriter, timeout: float, patient: bool) -> None:
+def over_pipes(relay: Responder, source: int, sink: io.BufferedWriter, timeout: float, patient: bool) -> None:
     """Each sample from the descriptor is answered as soon as it has come. If `patient`, the first may take any time."""
     data = b""
     try:
@@ -91,11 +118,11 @@ def over_pipes(relay: Relay, source: int, sink: io.BufferedWriter, timeout: floa
             data = data[whole:]
     finally:
         with suppress(BrokenPipeError):  # the other end has gone, and has no input left to rest
-            sink.write(np.array([relay.driver.rest], "<f4").tobytes())
+            sink.write(np.array([relay.rest], "<f4").tobytes())
             sink.flush()
 
 
-def over_socket(relay: Relay, endpoint: str, timeout: float) -> None:
+def over_socket(relay: Responder, endpoint: str, timeout: float) -> None:
     """A REP socket answers each frame of samples with as many inputs. An empty answer means: rest, and stop."""
     with zmq.Context() as context, context.socket(zmq.REP) as sock:
         sock.linger, sock.maxmsgsize = 1000, _ANSWERED
@@ -114,7 +141,7 @@ def over_socket(relay: Relay, endpoint: str, timeout: float) -> None:
             _tell_to_rest(sock, grace)
 
 
-def _answer(relay: Relay, request: list[bytes]) -> bytes:
+def _answer(relay: Responder, request: list[bytes]) -> bytes:
     data, *others = request
     if data and (others or len(data) % relay.row or len(data) > _MOST):
         raise RtencoderError(

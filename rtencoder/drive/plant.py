@@ -20,6 +20,7 @@ from rtencoder.systems.stepper import signal_rows, true_periods
 _PROCESS_NOISE = 0.008  # the least in a cycle. It is above a fit's, so that a drift is followed until it is learned
 _NOISE = 0.003  # of an exact signal's standard deviation: where the filter starts from. It measures any more
 _FEWEST = 8  # samples a cycle
+_LONGEST_DELAY = 4  # cycles
 _PHASE = 0.15  # periods: what stands for the spread of a drive's phase
 
 
@@ -62,6 +63,14 @@ def open_plant(flow: Flow, fit: Fit, control: str) -> Plant:
     single = replace(fit, channels=channels, stride=1, steps=math.ceil(fit.steps / fit.stride))
     model = fitted_model(flow, replace(single, process_noise=max(fit.process_noise, _PROCESS_NOISE)), [control])
     return Plant(flow, model, fit.cycle, fit.stride, list(flow.parameters).index(control))
+
+
+def loop_delay(fit: Fit, given: int | None) -> int:
+    """The one that a user has `given`, or else the one that was learned, or else 1."""
+    delay = next(one for one in (given, fit.delay, 1) if one is not None)
+    if not isinstance(delay, int | np.integer) or not 0 <= delay <= _LONGEST_DELAY * fit.cycle:
+        raise RtencoderError(f"the delay must be from 0 to {_LONGEST_DELAY * fit.cycle:.0f} samples, not {delay!r}")
+    return int(delay)
 
 
 def exact_fit(partition: Partition, flow: Flow, signal: str, dt: float) -> Fit:

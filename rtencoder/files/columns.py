@@ -43,6 +43,13 @@ class Columns:
             say(f"reading {' and '.join(map(self.name, columns))}, of {self}")
         return columns
 
+    def set_aside(self, name: str, say: Callable[[str], None]) -> list[int]:
+        """The one column of this name, which is then not among the first signals."""
+        if len(found := self._find(name, say)) > 1:
+            raise RtencoderError(f"{name!r} stands for {len(found)} columns; give the index of one: {self}")
+        self.signals = [column for column in self.signals if column not in found]
+        return found
+
     def time_of(self, columns: list[int]) -> int | None:
         """The times that go with these columns: the nearest before them, or else after."""
         others = [column for column in self.times if column not in columns]

@@ -23,6 +23,7 @@ _REMEMBERED = 4096  # breaks in earlier chunks
 class Table:
     """A file's chosen columns. Unless the user names them, they are the `usual` ones, or the first `count` signals.
 
+    A column that is named as `beside` is read after those.
     All that is left out, mended or in doubt is told to `say`, once.
     """
 
@@ -34,13 +35,17 @@ class Table:
         usual: Sequence[str] = (),
         waveform: bool = True,
         say: Callable[[str], None] = lambda note: None,
+        beside: str | None = None,
     ) -> None:
         self._path, self._waveform, self._tell, self._said = path, waveform, say, set[str]()
         with self._naming_the_file():
             self._opened = open_file(path, reading, self._say)
             self._source = source = self._opened.source
             self._all = Columns(source, count, waveform)
-            self.columns = self._all.choose(reading.columns, usual, self._say)
+            extra = self._all.set_aside(beside, self._say) if beside else []
+            self.columns = self._all.choose(reading.columns, usual, self._say) + extra
+            if extra and extra[0] in self.columns[:-1]:
+                raise RtencoderError(f"{self._all.name(extra[0])} cannot be both a signal and the input")
             self._doubt_the_first_row()
             if len(rates := sorted({rate for column in self.columns if (rate := source.rate_of(column))})) > 1:
                 raise RtencoderError(

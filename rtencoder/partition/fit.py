@@ -49,6 +49,8 @@ class Fit:
     innovations: float
     forecast: float
     grazing: tuple[int, ...] = ()
+    learned: str = ""  # what was learned, in words, if the equations or a part of them were
+    delay: int | None = None  # samples from one that is measured to its input, if the recording had an input
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -59,7 +61,8 @@ class Fit:
 def fit_values(fit: Fit) -> dict[str, Any]:
     """As plain values."""
     values = {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(fit).items()}
-    return {_KEYS.get(key, key): value for key, value in values.items() if key != "grazing" or value}
+    unused = {key for key, default in (("grazing", []), ("learned", ""), ("delay", None)) if values[key] == default}
+    return {_KEYS.get(key, key): value for key, value in values.items() if key not in unused}
 
 
 def read_fit(fit: Fields, points: int, size: int) -> Fit:
@@ -105,6 +108,8 @@ def read_fit(fit: Fields, points: int, size: int) -> Fit:
         innovations=fit.number("innovations", 0),
         forecast=fit.number("forecast", 0),
         grazing=tuple(grazing),
+        learned=fit.get("learned", str) if "learned" in fit.values else "",
+        delay=fit.count("delay", 0, _MOST) if "delay" in fit.values else None,
     )
 
 

@@ -104,6 +104,8 @@ def _fit_rows(fit: Fit, parameters: Mapping[str, float]) -> dict[str, str]:
     return {
         "fitted to": f"{fit.recording}, at {fit.cycle:.5g} samples a cycle and a time of {fit.lapse:.5g} a sample",
         "channels": "\n".join(channels),
+        "learned": fit.learned,
+        "input": "" if fit.delay is None else f"u acts with a delay of {fit.delay} sample(s)",
         "values": "\n".join(shown(stated(*pair)) for pair in parameters.items()),
         "on unseen cycles": f"errors of {fit.innovations:.1%} a sample ahead, and {fit.forecast:.1%} a cycle ahead",
         "error margins": f"{fit.border_error:.2g} widths round the border, and {fit.sigmas:g} σ round each point",

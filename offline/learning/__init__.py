@@ -1,0 +1,1 @@
+"""Learning a vector field, or a correction to one, from a recording."""
