@@ -52,7 +52,7 @@ def covering(best: Best, pull: Floats) -> Iterator[Trial]:
         result = trial.follow(segments)
         if not (ratio := surprise(result) / least) < _WORST:
             continue
-        gap, sparseness = _gaps(trial, result.states)
+        gap, sparseness = gaps(trial, result.states)
         if np.isfinite(gap) if dithered else exact and gap < _COVERED * np.hypot(blur, sparseness):
             yield trial
         elif np.isfinite(gap):
@@ -91,7 +91,7 @@ def _blur(trial: Trial, segments: Floats) -> float:
     return float(np.median(np.linalg.norm(errors, axis=-1)))
 
 
-def _gaps(trial: Trial, states: Floats) -> tuple[float, float]:
+def gaps(trial: Trial, states: Floats) -> tuple[float, float]:
     """How far the record's `states` lie from free runs, or those beyond them; and what sparseness explains.
 
     The first is infinite unless the runs are bounded and chaotic.

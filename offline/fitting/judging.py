@@ -43,11 +43,15 @@ class Forecasts:
         return self._error(self._segments)
 
     @cached_property
-    def excess(self) -> float:
-        """The part of that which the noise does not explain."""
+    def floor(self) -> float:
+        """What that would be, were the equations exact."""
         samples = simulated(self._trial, self._segments)[1]
-        floor = self._error(samples) if len(samples) else 0.0
-        return float(np.sqrt(max(0, self.error**2 - (_LUCK * floor) ** 2)))
+        return self._error(samples) if len(samples) else 0.0
+
+    @property
+    def excess(self) -> float:
+        """The part of the error that the noise does not explain."""
+        return float(np.sqrt(max(0, self.error**2 - (_LUCK * self.floor) ** 2)))
 
     def _error(self, segments: Floats) -> float:
         return float(np.quantile(self._trial.forecast_errors(segments), _TYPICAL))

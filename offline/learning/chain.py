@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from offline.chain import build_flow, opened
 from offline.fitting.calibration import calibrated, trial_runs
 from offline.fitting.chain import draft_fit, free_parameters, on_attractor, possible_rows, with_errors
-from offline.fitting.covering import covering
+from offline.fitting.covering import covering, gaps
 from offline.fitting.descent import weighed
 from offline.fitting.grazing import with_grazing
 from offline.fitting.record import read_record, thinned_record
@@ -38,6 +38,9 @@ from rtencoder.systems.flow import Flow
 from rtencoder.systems.stepper import row_names
 
 _ATTEMPTS = 3  # fields on which a build is tried. One may lie in a periodic window too narrow to have shown.
+# Times what the runs' sparseness explains, within which they must pass the record's states. With less, a field near the
+# best would be given up for a draw that fits worse. With more, one whose attractor is a narrow band would be built.
+_COVERED = 3.0
 _LARGEST_DRAW = 0.01  # of a weight that the record does not fix. A larger change would act through its square.
 _DRIVEN_NOISE = 0.008  # The least process noise of an oscillator that will be driven, since a receiver has no inputs.
 _ENOUGH = 4000  # cycles, beyond which more have seldom helped
@@ -126,11 +129,18 @@ def _faults_of(student: Student) -> list[str]:
 def _chaotic_trials(student: Student) -> Iterator[Trial]:
     """Fields that fit about as well as the student's, in the order in which to build on them."""
     unknowns, lessons = student.unknowns(), student.lessons
+    gap, sparseness = gaps(student.trial, student.trial.follow(some_of(lessons.fitted, student.trial, 200)).states)
+    # An input pushes the record's states off the attractor, so then they need not be covered.
+    covers = bool(gap < (_COVERED * sparseness if lessons.inputs is None else np.inf))
+    if covers:
+        yield student.trial
     segments = some_of(lessons.fitted, student.trial, 1000)
     starts, weights, share = weighed(student.trial, segments)
     fisher = share * unknowns.products(unknowns.start, segments, starts, weights)[1:, 1:]
     pull = np.maximum(unknowns.pull, np.eye(len(fisher)) / _LARGEST_DRAW)
-    return covering(Best(unknowns, fisher, lessons.fitted, lessons.held_out), pull)
+    for trial in covering(Best(unknowns, fisher, lessons.fitted, lessons.held_out), pull):
+        if not (covers and (trial.model.values == student.trial.model.values).all()):
+            yield trial
 
 
 def _built(

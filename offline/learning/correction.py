@@ -10,7 +10,7 @@ from offline.learning.family import Family
 from offline.learning.lessons import Lessons
 from offline.learning.network import Network
 from offline.learning.sensitivity import Scaling
-from offline.learning.sizing import grown
+from offline.learning.sizing import grown, polished
 from offline.learning.training import STAGES, Student
 from offline.progress import Progress
 from rtencoder.common.arrays import Floats
@@ -42,7 +42,7 @@ def corrected(fitted: Trial, lessons: Lessons, progress: Progress) -> Student:
     choices = [(), *((row,) for row in np.flatnonzero(unbounded).tolist())]
     everywhere, *others = (_raced(replace(first, rows=rows)) for rows in choices)
     best = min(others, key=attrgetter("score"), default=everywhere)
-    return grown(best if best.score < _AS_GOOD * everywhere.score else everywhere, rng, progress)
+    return polished(grown(best if best.score < _AS_GOOD * everywhere.score else everywhere, rng, progress))
 
 
 def _raced(student: Student) -> Student:

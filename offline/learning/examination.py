@@ -74,7 +74,7 @@ def examined(partition: Partition, flow: Flow, returns: Returns, runs: Floats, f
         return Examination(len(states), 0, 0, 0, growth / exponent, error / exponent)
     seen = Encoder(partition, 0).encode(points_of(states))
     sure = np.where(seen.flags == 0, seen.symbols, NO_SYMBOL).astype(np.uint8).tobytes()
-    forbidden = sum(sure.count(bytes(word)) for word in partition.forbidden)
+    forbidden = sum(sure.count(bytes(word)) for word in partition.forbidden if len(word) * exponent < _NATS)
     starts = runs[:, :: runs.shape[1] * len(runs) // _RUNS].reshape(-1, flow.size)[:_RUNS]
     own = flow.run(starts + 1e-4 * partition.frame.scale, _CYCLES).swapaxes(0, 1)
     far = _strays(partition, states, own[np.isfinite(own).all(axis=(1, 2))], math.ceil(_NATS / exponent))

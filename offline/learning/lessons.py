@@ -14,8 +14,9 @@ from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.values import as_numbers
 
-# With fewer means a cycle, they blur a spike that the driver must follow; with more, learning is only slower.
-_MEANS_A_TURN = 24
+# Means in a cycle, and from one maximum to the next, at least. With fewer, they blur a spike; with more, learning is
+# only slower. A driver takes single samples, so the field that it will follow must blur less.
+_MEANS_A_CYCLE, _MEANS_A_TURN, _DRIVEN_MEANS_A_TURN = 22, 16, 24
 _HELD_OUT = 1 / 4
 _ABOVE_NOISE = 4.0  # times the spectrum's floor, from which a frequency counts as the signal's
 _SPECTRUM_CYCLES = 8  # of the spectrum's peak in each window. So short a one merges the lines of a band.
@@ -63,7 +64,8 @@ class Lessons:
 def lessons_of(samples: Floats, inputs: Floats | None, joins: Sequence[int]) -> Lessons:
     """Or say why the samples (n, channels) hold no oscillation."""
     cycle, turn = _time_scales(samples[:, 0], measure_recording(samples, None).cycle)
-    record = thinned_record(samples, joins, max(1, int(turn / _MEANS_A_TURN)), trusted=0.0)
+    stride = min(cycle / _MEANS_A_CYCLE, turn / (_MEANS_A_TURN if inputs is None else _DRIVEN_MEANS_A_TURN))
+    record = thinned_record(samples, joins, max(1, int(stride)), trusted=0.0)
     return with_inputs(Lessons(record, cycle / record.stride, joins=joins), inputs)
 
 

@@ -19,11 +19,12 @@ from rtencoder.frontend.observation.kalman import (
     add_process_noise,
     correct,
     is_sound,
+    new_estimate,
     predict,
     propagate,
     restart,
 )
-from rtencoder.jit import compiled, fused
+from rtencoder.jit import fused, lean
 
 
 class Scaling(NamedTuple):
@@ -34,15 +35,31 @@ class Scaling(NamedTuple):
     rates: Floats
 
 
-@compiled
 def innovations_with_slopes(
-    model: Model, estimate: Estimate, scaling: Scaling, outer: Floats, inner: Floats, segment: Floats, start: Floats
+    model: Model, scaling: Scaling, outer: Floats, inner: Floats, segment: Floats, start: Floats
 ) -> Floats:
     """[sample, channel, column]: each innovation, and then its slopes. All are 0 from where the filter diverges."""
-    size, channels, variables = len(model.wraps), len(model.rows), len(outer)
+    size, variables = len(model.wraps), len(outer)
     count = variables * (variables + 2) + outer.size + inner.size
-    out, place = np.zeros((len(segment), channels, 1 + count)), np.ones(variables + 2)
-    slopes, moved, signal = np.zeros((size, count)), np.zeros((size, count)), np.zeros(size)
+    out, own = np.zeros((len(segment), len(model.rows), 1 + count)), model._replace(values=model.values.copy())
+    work = np.zeros((size, count)), np.zeros((size, count)), np.ones(variables + 2)
+    _follow(own, new_estimate(model, 0), scaling, outer, inner, segment, start, out, work)
+    return out
+
+
+@lean
+def _follow(
+    model: Model,
+    estimate: Estimate,
+    scaling: Scaling,
+    outer: Floats,
+    inner: Floats,
+    segment: Floats,
+    start: Floats,
+    out: Floats,
+    work: tuple[Floats, Floats, Floats],
+) -> None:
+    size, channels, (slopes, moved, place) = len(model.wraps), len(model.rows), work
     half_step = 0.5 * model.lapse * model.values[-1]
     restart(model, estimate, start)
     for k in range(len(segment)):
@@ -54,29 +71,32 @@ def innovations_with_slopes(
         propagate(model, estimate.mean, estimate, 1.0)
         predict(model, estimate, size)
         for i in range(size):
-            for p in range(count):
-                total = 0.0
-                for j in range(size):
-                    total += estimate.slopes[i, j] * slopes[j, p]
-                moved[i, p] = total
+            _clear(moved[i])
+            for j in range(size):
+                _add_multiple(moved[i], estimate.slopes[i, j], slopes[j])
         slopes, moved = moved, slopes
         _add_field_slopes(scaling, outer, inner, estimate.mean, place, half_step, slopes)
         for c in range(channels):
             innovation, expected = correct(model, estimate, c, segment[k, c])
             if not (np.isfinite(innovation) and 0 < expected < np.inf and is_sound(model, estimate.mean)):
-                out[k] = 0.0
-                return out
+                return
             if innovation == 0:  # The sample is at a rail, and was passed over.
                 continue
             row, line = model.rows[c], out[k, c, 1:]
             out[k, c, 0] = innovation
             for j in range(size):
-                signal[j] = model.gains[c] * (estimate.slopes[row, j] if row >= size else 1.0 * (row == j))
-                if signal[j]:
-                    _add_multiple(line, -signal[j], slopes[j])
+                if row >= size:
+                    _add_multiple(line, -model.gains[c] * estimate.slopes[row, j], slopes[j])
+                elif row == j:
+                    _add_multiple(line, -model.gains[c], slopes[j])
             for i in range(size):
                 _add_multiple(slopes[i], estimate.work[0, i] / expected, line)
-    return out
+
+
+@fused
+def _clear(target: Floats) -> None:
+    for p in range(len(target)):
+        target[p] = 0.0
 
 
 @fused

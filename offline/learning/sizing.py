@@ -6,6 +6,7 @@ from operator import attrgetter
 import numpy as np
 
 from offline.fitting.trial import rows_of
+from offline.fitting.verdict import ROUGH
 from offline.learning.family import Family
 from offline.learning.lessons import Lessons
 from offline.learning.starts import first_guess
@@ -16,12 +17,14 @@ MOST_VARIABLES = 6
 _FIRST_UNITS, _MORE_UNITS, _MOST_UNITS = 8, 4, 20
 _WINDOWS = 0.1, 0.15, 0.2, 0.3, 0.45, 0.6  # in cycles. Which one leads to a good field cannot be told beforehand.
 _SURVIVORS = 12, 5, 3, 2  # starts that are taken through each of the first stages
-_RACED, _FITTED = 100, 3000  # cycles, at most
+_RACED, _GROWN, _FITTED = 100, 400, 3000  # cycles, at most
 _STEP_ERROR = 2e-3  # of the integrator in a cycle, as a share of the spread. With more, the field learns its step.
 
-# More units must leave this share of the innovations, and a further variable this share of a cycle's forecast error.
-# Nearer 1, chance would add them, and each makes the build slower. Further from 1, the border would be out of place.
-_UNITS_GAIN, _VARIABLE_GAIN = 0.995, 0.8
+# More units, and a further variable, must leave these shares of a cycle's forecast error. Nearer 1, chance would add
+# them, and each makes the build and the firmware slower. Further from 1, the border would be out of place.
+_UNITS_GAIN, _VARIABLE_GAIN = 0.93, 0.7
+_AT_NOISE = 1.15  # times the forecast error of an exact field, within which more units are not tried
+_ROOM = 0.02  # of the signal: a forecast's error beyond the noise's, from which a further variable is tried
 
 _score = attrgetter("score")
 
@@ -31,12 +34,13 @@ def learned(lessons: Lessons, progress: Progress) -> Student:
     rng = np.random.default_rng(0)
     best = grown(_winner(3, lessons, rng), rng, progress)
     for size in range(4, MOST_VARIABLES + 1):
-        if not best.forecasts.excess or size > best.family.size + 2:
+        # A variable may help only together with another, but not if the forecasts are already good.
+        if best.forecasts.excess < _ROOM or size > best.family.size + 1 + (best.forecasts.excess > ROUGH):
             break
         larger = grown(_winner(size, best.lessons, rng), rng, progress)
         if larger.forecasts.error < _VARIABLE_GAIN * best.forecasts.error and larger.score < best.score:
             best = larger
-    return best
+    return polished(best)
 
 
 def _winner(size: int, lessons: Lessons, rng: np.random.Generator) -> Student:
@@ -50,31 +54,37 @@ def _winner(size: int, lessons: Lessons, rng: np.random.Generator) -> Student:
 
 
 def grown(student: Student, rng: np.random.Generator, progress: Progress) -> Student:
-    """Fitted to the whole record, with more units for as long as they help."""
-    student = _polished(student.with_best_delay(4 * _RACED))
+    """With more units for as long as they help."""
+    student = _refined(student.with_best_delay(_GROWN), _GROWN).with_best_delay(_GROWN)
     while True:
         network, forecasts = student.network, student.forecasts
         progress.note(
             f"{network.size} variables and {network.units} units miss the next sample by "
             f"{forecasts.innovations:.2%}, and the next cycle by {forecasts.error:.1%}"
         )
-        if network.units >= _MOST_UNITS:
+        if network.units >= _MOST_UNITS or forecasts.error < _AT_NOISE * forecasts.floor:
             return student
         scaling = student.family.scaling
         states = (rows_of(student.trial.known[0])[:, : network.size] - scaling.centre) * scaling.reciprocal
         larger = student.with_network(network.with_more_units(_MORE_UNITS, states, rng))
-        larger = _polished(larger.descended(STAGES[2], 3 * _RACED, 30))
-        if not larger.score < _UNITS_GAIN * student.score:
+        larger = _refined(larger.descended(STAGES[2], 2 * _RACED, 20), _GROWN)
+        if not (larger.score < student.score and larger.forecasts.error < _UNITS_GAIN * forecasts.error):
             return student
         student = larger
 
 
-def _polished(student: Student) -> Student:
-    """Down through the last stages, for as long as each does better."""
-    student = replace(student, trial=student.trial.with_steps(_STEP_ERROR))
-    best = student.descended(STAGES[3], _FITTED, 20).with_best_delay(4 * _RACED)
+def _refined(student: Student, cycles: float) -> Student:
+    """With a step that has converged, and at the better of two process noises."""
+    first = replace(student, trial=student.trial.with_steps(_STEP_ERROR)).descended(STAGES[3], cycles)
+    return min(first, first.descended(STAGES[4], cycles), key=_score)
+
+
+def polished(student: Student) -> Student:
+    """Fitted to the whole record, down through the last stages for as long as each does better."""
+    student = replace(student, trial=student.trial.with_steps(_STEP_ERROR)).with_best_delay(_GROWN)
+    best = student.descended(np.sqrt(student.trial.model.process_noise * student.trial.cycle), _FITTED, 20)
     for process_noise in STAGES[4:]:
-        if not (later := best.descended(process_noise, _FITTED)).score < best.score:
+        if not (later := best.descended(process_noise, _FITTED)).score < 1.002 * best.score:
             break
         best = later
     return best

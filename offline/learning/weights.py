@@ -14,7 +14,6 @@ from offline.learning.network import Network
 from offline.learning.sensitivity import innovations_with_slopes
 from rtencoder.common.arrays import Floats
 from rtencoder.common.cores import on_all_cores
-from rtencoder.frontend.observation.kalman import new_estimate
 
 _SHARES = 4  # Segments are split into so many jobs on any machine, so that sums are rounded alike.
 
@@ -66,9 +65,9 @@ class Weights(Unknowns):
         layers = self.family.scaling, network.outer, network.inner
 
         def summed(share: slice) -> Floats:
-            own, total = model._replace(values=model.values.copy()), np.zeros((len(vector) + 1,) * 2)
+            total = np.zeros((len(vector) + 1,) * 2)
             for segment, start, weight in zip(segments[share], starts[share], weights[share], strict=True):
-                rows = innovations_with_slopes(own, new_estimate(model, 0), *layers, segment, start)
+                rows = innovations_with_slopes(model, *layers, segment, start)
                 rows = rows.reshape(weight.size, -1)
                 errors = weight.ravel() * rows[:, 0]
                 rows *= (weight.ravel() * slope_of_tamed(errors))[:, None]

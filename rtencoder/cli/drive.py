@@ -46,8 +46,7 @@ loop_options = options.together(
     "--message", "messages", type=FILE, multiple=True, help="A file to send; - is standard input. Repeat for several."
 )
 @click.option("--lines", is_flag=True, help="Send each line of --message, or of standard input, as it comes.")
-@click.option("--signal", metavar="NAME", help="If the partition was not fitted: what the samples show.")
-@click.option("--dt", type=POSITIVE, help="And the time from one to the next, in the equations' unit.")
+@options.exact_options
 @loop_options
 @click.option("--log", type=FILE, help="Write each sample's input, miss and status to this CSV file.")
 @options.link_options

@@ -67,6 +67,11 @@ delay_option = click.option(
     help="Samples from one that is measured to its input.  [default: the one that was learned, or 1]",
 )
 
+exact_options = together(
+    click.option("--signal", metavar="NAME", help="If the partition was not fitted: what the samples show."),
+    click.option("--dt", type=POSITIVE, help="And the time from one to the next, in the equations' unit."),
+)
+
 # These go to `Client` under their own names.
 client_options = together(
     click.option("--timeout", type=Real(0, 1e6, min_open=True), default=60.0, help="Seconds to wait for the server."),

@@ -158,8 +158,7 @@ static inline uint8_t ${p}_encode(double x, double y, uint8_t *flags, uint8_t *a
 
 def make_header(partition: Partition, prefix: str = "rte", horizon: int | None = None) -> tuple[str, int]:
     """The header's text, and the bytes of data in it."""
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", prefix) or len(prefix) > 40:
-        raise RtencoderError(f"the prefix must be a short C name that starts with a letter, not {prefix!r:.60}")
+    check_prefix(prefix)
     horizon, frame = partition.checked_horizon(horizon), partition.frame
     references, tags, starts = _sorted_references(partition, horizon)
     first, later = np.split(references.ravel(), [2 * len(partition.reference_points)])
@@ -170,14 +169,12 @@ def make_header(partition: Partition, prefix: str = "rte", horizon: int | None =
     size = len(support) + 8 * len(first) + (4 if short else 8) * len(later) + width * (len(tags) + len(starts))
     forest = grow_forest(partition, horizon, max(BUDGET - size, _LEAST_ROOM))
     size += forest.size
-    about = [f"Built from {partition.origin.name}. Fingerprint {fingerprint(partition)}."]
-    about += [f"Warning: {warning}" for warning in partition.warnings]
     (low_x, low_y), (scale_x, scale_y) = frame.low.tolist(), (1 / frame.width).tolist()
     return _HEADER.substitute(
         p=prefix,
         P=prefix.upper(),
         version=__version__,
-        about="\n * ".join(line for text in about for line in textwrap.wrap(_inert(text), 100)),
+        about="\n * ".join(about_lines(partition)),
         labels=_inert(", ".join(partition.origin.labels))[:80],
         alphabet=partition.alphabet,
         horizon=horizon,
@@ -207,6 +204,19 @@ def make_header(partition: Partition, prefix: str = "rte", horizon: int | None =
         coarse=SUPPORT_CELL,
         side=SUPPORT_SIDE,
     ), size
+
+
+def check_prefix(prefix: str) -> None:
+    """Raise unless C names can start with it."""
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", prefix) or len(prefix) > 40:
+        raise RtencoderError(f"the prefix must be a short C name that starts with a letter, not {prefix!r:.60}")
+
+
+def about_lines(partition: Partition) -> list[str]:
+    """Where it came from and its warnings, as lines that are safe in a comment."""
+    about = [f"Built from {partition.origin.name}. Fingerprint {fingerprint(partition)}."]
+    about += [f"Warning: {warning}" for warning in partition.warnings]
+    return [line for text in about for line in textwrap.wrap(_inert(text), 100)]
 
 
 def _sorted_references(partition: Partition, horizon: int) -> tuple[Floats, list[int], list[int]]:

@@ -5,11 +5,13 @@ They grow where most points are likely to be left in doubt, until their bytes ar
 
 import heapq
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 
 import numpy as np
 
-from rtencoder.common.arrays import Ints
+from rtencoder.common.arrays import Floats, Ints
+from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.flags import UNSURE
 from rtencoder.kernels.layout import (
     END,
@@ -19,9 +21,11 @@ from rtencoder.kernels.layout import (
     INDEX,
     KIND_SHIFT,
     LISTED,
+    PAD,
     PREDICTIONS,
     REFERENCE,
     ROW,
+    SCALE,
     SYMBOL_SHIFT,
     VALUE_SHIFT,
 )
@@ -60,13 +64,17 @@ class Forest:
         return 2 * (len(self.roots) + len(self.entries)) + 4 * len(self.leaves)
 
 
-def grow_forest(partition: Partition, horizon: int, room: int) -> Forest:
-    """In at most `room` bytes. What it says of a place off the attractor means nothing."""
+def grow_forest(partition: Partition, horizon: int, room: int, searched: bool = True) -> Forest:
+    """In at most `room` bytes. What it says of a place off the attractor means nothing.
+
+    Unless leaves are to be `searched`, one that a border crosses has the symbol of its middle, with the mark.
+    """
     (items, entries), everywhere = items_of(partition, horizon), np.ones_like(partition.support)
     groups = [entries[:1], *(entries[first : first + 4] for first in range(1, horizon + 1, 4))]
     trees = [Squares(items, np.concatenate(group), everywhere) for group in groups]
     roots, turns = [_Square((SEARCH | UNSURE) * 0x01010101) for _ in trees], count()
     places = likely_places(partition, _PROBES)
+    guess = None if searched else partial(_with_guesses, Encoder(partition, horizon))
     waiting = [(-np.inf, next(turns), k, roots[k], (0, 0), ROOT, tree.whole, places) for k, tree in enumerate(trees)]
     splits = 0
     while True:
@@ -80,8 +88,8 @@ def grow_forest(partition: Partition, horizon: int, room: int) -> Forest:
         quarters = 2 * (places[0] & size > 0) + (places[1] & size > 0)
         for quarter, word in enumerate(words):
             leaf, unsettled = _leaf(trees[k].lists, word, first=not k)
-            square.quarters.append(_Square(leaf))
             inside, corner = places[:, quarters == quarter], (i + size * (quarter // 2), j + size * (quarter % 2))
+            square.quarters.append(_Square(guess(leaf, k, np.add(corner, size / 2)) if guess else leaf))
             if (gain := inside.shape[1] * unsettled * (1 if k else _FLAG)) >= _WORTH and size > 1:
                 heapq.heappush(
                     waiting, (-gain, next(turns), k, square.quarters[-1], corner, size, word & INDEX, inside)
@@ -103,6 +111,15 @@ def _leaf(lists: Ints, word: int, first: bool) -> tuple[int, int]:
             leaf |= (UNSURE | (SEARCH if len(symbols) > 1 else min(symbols))) << 8 * (max(0, (entry & ROW) - 1) % 4)
             symbols, unsettled = set(), unsettled + (_SEARCHED if len(symbols) > 1 else 1)
     return leaf, unsettled
+
+
+def _with_guesses(encoder: Encoder, leaf: int, tree: int, middle: Floats) -> int:
+    """The leaf, with the symbols at the place `middle` in each byte that asks for a search."""
+    if leaf & SEARCH * 0x01010101:
+        found = encoder.encode(encoder.partition.frame.from_unit((middle[None] - PAD) / SCALE))
+        for byte, symbol in enumerate((found.ahead[0, 4 * tree - 4 :][:4] if tree else found.symbols).tolist()):
+            leaf ^= (leaf >> 8 * byte & SEARCH > 0) * (SEARCH | symbol & FIELD) << 8 * byte
+    return leaf
 
 
 def _leaves(squares: list[_Square]) -> set[int]:

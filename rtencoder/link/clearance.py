@@ -119,9 +119,10 @@ def _reaches(partition: Partition, futures: Ints, inside: Bools) -> Bools:
     return reaches
 
 
-def clearance(partition: Partition) -> Floats:
-    """How far each periodic point is from the compact border, at least."""
-    points, references = (partition.frame.to_unit(p) for p in (partition.orbits.points, partition.reference_points))
+def clearance(partition: Partition, places: Floats | None = None) -> Floats:
+    """How far each of these places, or else each periodic point, is from the compact border, at least."""
+    places = partition.orbits.points if places is None else places
+    points, references = (partition.frame.to_unit(p) for p in (places, partition.reference_points))
     symbols = partition.reference_symbols
     squares = ((points[:, None] - references) ** 2).sum(axis=2)
     own = squares.argmin(axis=1)

@@ -9,7 +9,7 @@ from collections import deque
 
 import numpy as np
 
-from rtencoder.common.arrays import Bytes
+from rtencoder.common.arrays import Bytes, Ints
 from rtencoder.link.graph import Graph
 from rtencoder.partition.words import codes
 
@@ -28,6 +28,11 @@ class Code:
             self.length += 1
         self.anchor = int(ends.argmax())
         self._next = graph.following.tolist()
+
+    @property
+    def path_counts(self) -> Ints:
+        """[symbols, word]: how many paths of each length below a block's lead to a word at which one can begin."""
+        return np.array(self._paths[::-1])[:, :-1]
 
     def _principal_words(self) -> np.typing.NDArray[np.bool_]:
         """Drop the words with too few paths to those that remain, until none is dropped."""

@@ -22,7 +22,7 @@ _OVERHEAD = _HEADER.size + 4
 HEADER_BLOCKS = _HEADER.size // BLOCK_BYTES
 FULL_BLOCKS = 255  # each byte of a block belongs to another codeword, so a spoiled block costs each only one
 PAYLOAD = BLOCK_BYTES * (FULL_BLOCKS - PARITY) - _OVERHEAD
-_WHITE = np.frombuffer(hashlib.shake_128(b"rtencoder").digest(BLOCK_BYTES * FULL_BLOCKS), np.uint8)
+WHITENING = np.frombuffer(hashlib.shake_128(b"rtencoder").digest(BLOCK_BYTES * FULL_BLOCKS), np.uint8)
 
 SHORTEST = PARITY + -(-_OVERHEAD // BLOCK_BYTES)
 
@@ -128,7 +128,7 @@ def _seal(data: bytes) -> bytes:
 
 def _whiten(data: bytes) -> bytes:
     """Mix in a fixed noise, so that a file of zeros makes as varied a path as any. It hides nothing."""
-    return (np.frombuffer(data, np.uint8) ^ _WHITE[: len(data)]).tobytes()
+    return (np.frombuffer(data, np.uint8) ^ WHITENING[: len(data)]).tobytes()
 
 
 def _joined(blocks: Blocks) -> bytes:

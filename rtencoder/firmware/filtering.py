@@ -1,0 +1,90 @@
+"""What the observer and the driver both need: the equations, and the constants of their Kalman filter."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtencoder.common.errors import RtencoderError
+from rtencoder.drive.plant import exact_fit
+from rtencoder.firmware.functions import operations_of
+from rtencoder.firmware.scaled import Scaled
+from rtencoder.firmware.source import table
+from rtencoder.partition.fit import Fit
+from rtencoder.partition.model import Partition
+from rtencoder.systems.flow import Flow, MapFlow
+
+_STARTS = 16  # states from which the filter seeks the oscillator's in turn
+_DROWNED = 0.5  # of the signal's standard deviation: noise at which it counts as gone
+_STEP_ERROR = 0.5  # The integrator's error in a cycle, as a share of the process noise, which allows for it anyway.
+_EXACT_NOISE, _EXACT_SIGMAS = 0.002, 3.0  # for equations that were not fitted: the least that a fit would have
+_INSTRUCTION_BYTES = 5  # for each operation of a formula, with its share of constants
+
+
+class FilterCode(NamedTuple):
+    """Its macros, the equations with their tables, and what those cost."""
+
+    constants: list[tuple[str, Any, str]]
+    equations: str
+    flash: int
+    step_operations: int  # of the integrator
+    operations: int  # of a whole sample
+
+
+def fit_of(partition: Partition, flow: Flow, signal: str | None, dt: float | None) -> Fit:
+    """The partition's own; or for exact equations, that of this signal at this time step."""
+    if isinstance(flow, MapFlow):
+        raise RtencoderError(
+            f"{flow.name} is a map, which has no samples; export it with neither --observer nor --driver"
+        )
+    if partition.fit and (signal or dt):
+        raise RtencoderError("a fitted partition knows its signal and its time step; leave those out")
+    if partition.fit:
+        return partition.fit
+    if not (signal and dt):
+        raise RtencoderError("this partition was not fitted to a recording, so give --signal and --dt")
+    return replace(exact_fit(partition, flow, signal, dt), process_noise=_EXACT_NOISE, sigmas=_EXACT_SIGMAS)
+
+
+def filter_code(scaled: Scaled, stride: int, process_noise: float, lost: float, follows_recorder: bool) -> FilterCode:
+    """For means of `stride` samples. The signal is `lost` at so many times the usual misfit."""
+    fit, model, size = scaled.fit, scaled.model, scaled.size
+    (middle, deviation), (normal, level), cycle = scaled.signal_scale, scaled.section, fit.cycle / stride
+    noise = (fit.channels[0].noise / deviation) ** 2 * fit.stride / stride
+    steps = scaled.steps_for(stride, _STEP_ERROR * process_noise)
+    constants: list[tuple[str, Any, str]] = [
+        ("OWN_SIZE", size, "of the state"),
+        ("OWN_DRIVEN", scaled.driven, "whether its last coordinate is a drive's time, in periods"),
+        ("OWN_STRIDE", stride, "samples whose mean the filter takes as one"),
+        ("OWN_STEPS", steps, "of the integrator, for each mean"),
+        ("OWN_CYCLE", cycle, "means in a cycle, on average"),
+        ("OWN_SECTION_LEVEL", level, ""),
+        ("OWN_SIGNAL_MIDDLE", middle, "in the recording's units"),
+        ("OWN_SIGNAL_SCALE", 1 / deviation, "1 over its standard deviation"),
+        ("OWN_NOISE", noise, "the least variance of a scaled mean"),
+        ("OWN_LOUDEST_NOISE", max(_DROWNED**2 * fit.stride / stride, 4 * noise), "at which the signal counts as gone"),
+        ("OWN_PROCESS_NOISE", process_noise**2 / cycle, "its variance for a mean, as a share of the attractor's"),
+        ("OWN_USUAL_MISFIT", fit.misfit, ""),
+        ("OWN_LOST_MISFIT", lost * fit.misfit, ""),
+        ("OWN_FOLLOWS_RECORDER", follows_recorder, ""),
+        ("OWN_STARTS", _STARTS, ""),
+    ]
+    units = np.where(model.positive, 1, scaled.units)
+    tables = [
+        table("float", "own_periods", scaled.periods),
+        table("uint8_t", "own_is_positive", model.positive > 0),
+        table(
+            "uint8_t", "own_is_seen", [scaled.signal.depending_on([i])[scaled.signal.outputs[0]] for i in range(size)]
+        ),
+        table("float", "own_section_normal", normal),
+        table("float", "own_centre", scaled.known.mean(axis=0)),
+        table("float", "own_spread", model.spread / np.outer(units, units)),
+        table("float", "own_starts", np.random.default_rng(0).choice(scaled.known, _STARTS)),
+    ]
+    text = "/* The equations. A positive coordinate's spread is that of its logarithm. */\n\n"
+    text += "".join(one.text for one in tables) + "\n" + scaled.functions()
+    field = operations_of(scaled.field) + operations_of(scaled.linearised_field)
+    estimated, step = size + 2 * follows_recorder, field + 4 * size**2 + 12 * size
+    sample = steps * (step + size**2 * (3 * size + 2 * estimated)) + 3 * estimated**2 + 2 * size**2 + 60
+    flash = sum(one.size for one in tables) + 2 * _INSTRUCTION_BYTES * field
+    return FilterCode(constants, text, flash, step, sample // stride)

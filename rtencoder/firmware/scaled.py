@@ -1,0 +1,266 @@
+"""An oscillator's equations as the chip has them.
+
+Time is in samples, each variable is in its standard deviations, and the input is a share of its limit. So single
+precision serves whatever the user's units are.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rtencoder.common.arrays import Floats
+from rtencoder.common.errors import RtencoderError
+from rtencoder.equations.definition import Driven
+from rtencoder.equations.expression import call, record
+from rtencoder.equations.formula import Formula, evaluate
+from rtencoder.equations.functions import select
+from rtencoder.equations.slopes import with_changes
+from rtencoder.firmware.functions import c_function
+from rtencoder.frontend.observation.equations import fewest_steps, states_at
+from rtencoder.frontend.observation.kalman import Model, run_free, states_of
+from rtencoder.partition.fit import Fit
+from rtencoder.partition.model import Partition
+from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
+from rtencoder.systems.periodicity import keeping_the_period
+from rtencoder.systems.signals import signal_of
+from rtencoder.systems.stepper import true_periods, values_of
+
+_MOST_DRIFTS = 6
+_KNOWN = 48, 6  # free runs, and their cycles, whose states stand for the attractor
+# A step times the Jacobian's largest eigenvalue. Beyond 2 the filter's short series grows where the flow shrinks.
+_STIFFEST = 1.6
+_ROUNDING = 1e-3  # of a slope's usual size, by which single precision may change it
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """The `model` takes single samples. With a `control`, an input of 1 moves that parameter by `limit`."""
+
+    partition: Partition
+    flow: Flow
+    fit: Fit
+    model: Model
+    control: str | None = None
+    limit: float = 0.0
+
+    def __post_init__(self) -> None:
+        if len(self.fit.channels) > 1:
+            raise RtencoderError(
+                "firmware takes one signal, and this partition reads several; build it from one column"
+            )
+        if not all(formula.is_traced for formula in (self.field, self.signal, self.chart)):
+            raise RtencoderError(f"{self.flow.name} could not be traced into formulas, so it cannot be written as C")
+        exact, single = (self.slopes(self.known.astype(kind)) for kind in (np.float64, np.float32))
+        if not (np.abs(single - exact).max(axis=0) <= _ROUNDING * np.abs(exact).mean(axis=0)).all():
+            raise RtencoderError(f"single precision is too coarse for {self.flow.name}; scale its units nearer 1")
+
+    @property
+    def size(self) -> int:
+        """Of the state."""
+        return len(self.model.wraps)
+
+    @property
+    def driven(self) -> bool:
+        """Whether the last coordinate is a drive's time, in periods."""
+        return isinstance(self.flow, DrivenFlow)
+
+    @cached_property
+    def rows(self) -> Floats:
+        """The stepper's, along free runs."""
+        points = self.partition.orbits.states
+        starts = states_at(self.flow, points[np.arange(_KNOWN[0]) * len(points) // _KNOWN[0]])
+        every = max(1, round(self.fit.cycle / 16))
+        model = self.model._replace(lapse=every * self.model.lapse, steps=every * self.model.steps)
+        rows = run_free(model, starts, round(_KNOWN[1] * self.fit.cycle / every)).reshape(-1, model.stepper.rows)
+        return np.asarray(rows[np.isfinite(rows).all(axis=1)])
+
+    @cached_property
+    def units(self) -> Floats:
+        """Of the variables. A drive's time stays in periods, and a variable that hardly moves gets a unit too."""
+        states = states_of(self.model, self.rows)
+        units = np.maximum(states.std(axis=0), 1e-4 * np.abs(states).max(axis=0))
+        units[-1] = 1 if self.driven else units[-1]
+        return np.asarray(np.where(units > 0, units, 1))
+
+    @cached_property
+    def known(self) -> Floats:
+        """Scaled states of the attractor."""
+        return self.scaled(states_of(self.model, self.rows))
+
+    @cached_property
+    def periods(self) -> Floats:
+        """Of each scaled coordinate that is an angle, or 0."""
+        return true_periods(self.flow) / self.units
+
+    def scaled(self, states: Floats) -> Floats:
+        """From the filter's states."""
+        return self.wrapped(states / self.units)
+
+    def wrapped(self, states: Floats) -> Floats:
+        """With each angle within half a turn of 0."""
+        return np.asarray(states - self.periods * np.rint(states / np.where(self.periods, self.periods, np.inf)))
+
+    @cached_property
+    def drifting(self) -> list[str]:
+        """The parameters whose drift a driver follows."""
+        return keeping_the_period(self.flow, [key for key, value in self.flow.parameters.items() if value])[
+            :_MOST_DRIFTS
+        ]
+
+    @cached_property
+    def drifts(self) -> int:
+        """How many values may drift. A learned field has no parameters, so each equation gets an offset and a slope."""
+        return 0 if self.control is None else len(self.drifting) or 2 * (self.size - self.driven)
+
+    @cached_property
+    def field(self) -> Formula:
+        """Of the state, the input and the drifts."""
+        size, flow, unit = self.size, self.flow, float(values_of(self.flow)[-1])
+        units, radian = self.units.tolist(), 2 * np.pi / self.fit.cycle
+
+        def slopes(inputs: list[Any]) -> list[Any]:
+            state, drifts = [x * one for x, one in zip(inputs, units, strict=False)], inputs[size + 1 :]
+            values: dict[str, Any] = dict(flow.parameters)
+            for key, drift in zip(self.drifting, drifts, strict=False):
+                values[key] = values[key] * drift + values[key]
+            if self.control:
+                values[self.control] = self.limit * inputs[size] + values[self.control]
+            variables = [unit * state[-1], *state[:-1]] if self.driven else state
+            own = call(flow.field, *variables, *values.values())
+            own = [self.model.lapse * unit / one * slope for slope, one in zip(own, units, strict=False)]
+            for i in range(0 if self.drifting else len(drifts) // 2):
+                change = drifts[2 * i + 1] * (inputs[i] if not self.periods[i] else 0.0)
+                own[i] = own[i] + radian * (change if self.model.positive[i] else change + drifts[2 * i])
+            return [*own, *[self.model.lapse] * self.driven]
+
+        return record("field", size + 1 + self.drifts, slopes)
+
+    @cached_property
+    def signal_scale(self) -> tuple[float, float]:
+        """The middle of the samples, and their standard deviation."""
+        samples = self.rows[:, self.model.rows[0]] * self.model.gains[0] + self.model.offsets[0]
+        return float(samples.mean()), float(samples.std())
+
+    @cached_property
+    def signal(self) -> Formula:
+        """Of the state, in standard deviations from its middle."""
+        channel, (middle, deviation) = self.fit.channels[0], self.signal_scale
+        formula = signal_of(self.flow, channel.signal).formula
+        gain, offset = channel.gain / deviation, (channel.offset - middle) / deviation
+        return record("signal", self.size, lambda state: [gain * call(formula, *self._variables(state))[0] + offset])
+
+    @cached_property
+    def chart(self) -> Formula:
+        """From a state on the section to its point, in attractor widths."""
+        flow, frame, system = self.flow, self.partition.frame, self.flow.system
+
+        def point(state: list[Any]) -> list[Any]:
+            variables = self._variables(state)
+            if isinstance(flow, AutonomousFlow):
+                found = list(flow.plane.chart[:2] @ np.array(variables))
+            else:
+                assert isinstance(flow, DrivenFlow) and isinstance(system, Driven)
+                chart: Any = system.to_section
+                found = list(np.array(flow.axes[:2]) @ np.array(call(chart, *variables) if chart else variables))
+                if system.half_turn:
+                    found = [select(abs(state[-1]) > 0.5, -one, one) for one in found]
+                ranges = zip(found, (system.wrap_x, system.wrap_y), strict=True)
+                found = [ends[0] + (one - ends[0]) % (ends[1] - ends[0]) if ends else one for one, ends in ranges]
+            return [(one - low) * (1 / width) for one, low, width in zip(found, frame.low, frame.width, strict=True)]
+
+        return record("chart", self.size, point)
+
+    def _variables(self, state: list[Any]) -> list[Any]:
+        return [x * unit for x, unit in zip(state, self.units.tolist(), strict=True)][: self.size - self.driven]
+
+    @cached_property
+    def section(self) -> tuple[Floats, float]:
+        """The normal, and the level through which a state's product with that rises."""
+        if isinstance(self.flow, AutonomousFlow):
+            normal = self.flow.plane.chart[-1] * self.units
+            return normal / np.linalg.norm(normal), float(self.flow.plane.height / np.linalg.norm(normal))
+        return np.eye(self.size)[-1], 0.0
+
+    @cached_property
+    def linearised_field(self) -> Formula:
+        """The field; then its slopes against each variable in turn, and against the input."""
+        return with_slopes(self.field, self.size + 1)
+
+    def slopes(self, states: Floats, drifts: Floats | None = None) -> Floats:
+        """The field at states (..., size), with no input, in their own precision."""
+        values = np.zeros(self.drifts, states.dtype) if drifts is None else np.moveaxis(drifts, -1, 0)
+        return _evaluated(self.field, [*np.moveaxis(states, -1, 0), states.dtype.type(0), *values], states)
+
+    def steps_for(self, samples: float, error: float) -> int:
+        """The fewest over so many samples that leave this error in a cycle, as a share of the attractor's spread."""
+        some = self.known[:: 1 + len(self.known) // 600]
+        outputs = _evaluated(self.linearised_field, [*some.T, *np.zeros(1 + self.drifts)], some)
+        jacobians = np.nan_to_num(outputs[:, self.size : -self.size]).reshape(-1, self.size, self.size)
+        stiffness = np.quantile(np.abs(np.linalg.eigvals(jacobians)).max(axis=1), 0.99)
+        model = self.model._replace(lapse=samples * self.model.lapse)
+        accurate = fewest_steps(model, some * self.units, error * samples / self.fit.cycle)
+        return max(accurate, int(np.ceil(samples * stiffness / _STIFFEST)))
+
+    def functions(self) -> str:
+        """The field, the signal and the chart, as C."""
+        size = self.size
+        state = [f"state[{i}]" for i in range(size)]
+        inputs = [*state, "input", *(f"drift[{k}]" for k in range(self.drifts))]
+        head = "void {}(const float *state, float input, const float *drift, float *slope"
+        slope = [f"slope[{i}] = {{}};" for i in range(size)]
+        jacobian = [f"jacobian->of_state[{i}][{j}] = {{}};" for j in range(size) for i in range(size)]
+        jacobian += [f"jacobian->of_input[{i}] = {{}};" for i in range(size)]
+        slope[0] = "(void)drift;\n    " * (not self.drifts) + slope[0]
+        signal = with_slopes(self.signal, size)
+        chart = [f"point[{axis}] = {{}};" for axis in (0, 1)]
+        chart += [f"slopes[{axis}][{j}] = {{}};" for j in range(size) for axis in (0, 1)]
+        return "\n".join(
+            [
+                c_function("own_field", head + ")", self.field, inputs, slope),
+                c_function(
+                    "own_field_with_jacobian",
+                    head + ", own_jacobian *jacobian)",
+                    self.linearised_field,
+                    inputs,
+                    slope + jacobian,
+                ),
+                c_function(
+                    "own_signal",
+                    "float {}(const float *state, float *slopes)",
+                    _reordered(signal, [*range(1, size + 1), 0]),
+                    state,
+                    [*(f"slopes[{j}] = {{}};" for j in range(size)), "return {};"],
+                ),
+                c_function(
+                    "own_chart",
+                    "void {}(const float *state, float *point, float slopes[2][OWN_SIZE])",
+                    with_slopes(self.chart, size),
+                    state,
+                    chart,
+                ),
+            ]
+        )
+
+
+def with_slopes(formula: Formula, count: int) -> Formula:
+    """Its outputs, and then their slopes against each of the first `count` inputs in turn."""
+
+    def outputs(inputs: list[Any]) -> list[Any]:
+        found = [with_changes(formula, inputs, np.eye(len(inputs))[j].tolist()) for j in range(count)]
+        return [*found[0][0], *(slope for _, slopes in found for slope in slopes)]
+
+    return record(formula.name, len(formula.inputs), outputs)
+
+
+def _reordered(formula: Formula, order: Sequence[int]) -> Formula:
+    return Formula(formula.name, formula.inputs, (), formula.nodes, tuple(formula.outputs[k] for k in order))
+
+
+def _evaluated(formula: Formula, inputs: list[Any], like: Floats) -> Floats:
+    """Its outputs along a last axis, with each operation rounded to the precision of `like`."""
+    rounded: Callable[..., Any] = lambda *node, detail: np.asarray(evaluate(*node, detail=detail), like.dtype)  # noqa: E731
+    with np.errstate(all="ignore"):
+        return np.stack([np.broadcast_to(one, like.shape[:-1]) for one in formula.replay(inputs, rounded)], axis=-1)
