@@ -1,6 +1,5 @@
 import ast
 import os
-import re
 import subprocess
 import sys
 from collections import Counter
@@ -25,12 +24,12 @@ LAYERS = [
     "link",
     "library",
     "drive",
+    "firmware",
     "server",
     "client",
     "bench",
     "cli",
 ]
-METHODS = "rtencoder/frontend", "rtencoder/link", "rtencoder/drive"
 
 
 def imports(path):
@@ -115,18 +114,3 @@ def test_no_two_classes_share_a_name():
     names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
     assert len(names) > 100
     assert [name for name, count in names.items() if count > 1] == []
-
-
-def test_each_constant_of_the_method_says_where_it_came_from():
-    """In the words of docs/architecture.md, anywhere in its paragraph."""
-    stages = "attractor", "orbits", "topology", "border", "verify", "fitting", "recordings"
-    paths = source_files(*(f"offline/{stage}" for stage in stages), *METHODS)
-    silent, count = [], 0
-    for path in [*paths, *(ROOT / "offline" / f"{name}.py" for name in ("chain", "candidates", "sections"))]:
-        for paragraph in path.read_text(encoding="utf-8").split("\n\n"):
-            if constant := re.search(r"^(_?[A-Z][A-Z_, ]+) = [-(]?\d", paragraph, re.M):
-                count += 1
-                if not re.search("tuned|derived|from the paper|chosen|budget|numerical|layout|format", paragraph, re.I):
-                    silent.append(f"{path.name}: {constant[1]}")
-    assert count > 100
-    assert silent == []

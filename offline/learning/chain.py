@@ -42,7 +42,7 @@ _ATTEMPTS = 3  # fields on which a build is tried. One may lie in a periodic win
 # best would be given up for a draw that fits worse. With more, one whose attractor is a narrow band would be built.
 _COVERED = 3.0
 _LARGEST_DRAW = 0.01  # of a weight that the record does not fix. A larger change would act through its square.
-_DRIVEN_NOISE = 0.008  # The least process noise of an oscillator that will be driven, since a receiver has no inputs.
+_DRIVEN_NOISE = 0.004  # The least process noise of an oscillator that will be driven, since a receiver has no inputs.
 _ENOUGH = 4000  # cycles, beyond which more have seldom helped
 
 
@@ -190,7 +190,8 @@ def _finished(
     fit = draft_fit(trial, lessons.held_out, record, flow, runs, names)
     fit = with_errors(fit, plain, plain.unknowns.base) if plain else fit
     what = size_in_words(student) if plain else f"a field of {network.size} variables and {network.units} units"
-    fit = replace(fit, recording=source.name, rate=source.rate, learned=what, delay=lessons.delay)
+    fit = replace(fit, recording=source.name, rate=source.rate, learned=what)
+    fit = replace(fit, delay=lessons.delay, shortest_delay=student.shortest_delay(400))
     held_out, returns = lessons.held_out[..., 0].size / len(record.samples), None
     if not free:
         fit = replace(fit, process_noise=max(fit.process_noise, _DRIVEN_NOISE))

@@ -23,7 +23,8 @@ _STEP_ERROR = 2e-3  # of the integrator in a cycle, as a share of the spread. Wi
 # More units, and a further variable, must leave these shares of a cycle's forecast error. Nearer 1, chance would add
 # them, and each makes the build and the firmware slower. Further from 1, the border would be out of place.
 _UNITS_GAIN, _VARIABLE_GAIN = 0.93, 0.7
-_AT_NOISE = 1.15  # times the forecast error of an exact field, within which more units are not tried
+# Times the forecast error of an exact field: within the first, more units are not tried; beyond the second, twice.
+_AT_NOISE, _FAR_FROM_NOISE = 1.15, 1.5
 _ROOM = 0.02  # of the signal: a forecast's error beyond the noise's, from which a further variable is tried
 
 _score = attrgetter("score")
@@ -64,13 +65,22 @@ def grown(student: Student, rng: np.random.Generator, progress: Progress) -> Stu
         )
         if network.units >= _MOST_UNITS or forecasts.error < _AT_NOISE * forecasts.floor:
             return student
-        scaling = student.family.scaling
-        states = (rows_of(student.trial.known[0])[:, : network.size] - scaling.centre) * scaling.reciprocal
-        larger = student.with_network(network.with_more_units(_MORE_UNITS, states, rng))
-        larger = _refined(larger.descended(STAGES[2], 2 * _RACED, 20), _GROWN)
-        if not (larger.score < student.score and larger.forecasts.error < _UNITS_GAIN * forecasts.error):
+        tries = (
+            _with_more_units(student, rng) for _ in range(1 + (forecasts.error > _FAR_FROM_NOISE * forecasts.floor))
+        )
+        better = (
+            one for one in tries if one.score < student.score and one.forecasts.error < _UNITS_GAIN * forecasts.error
+        )
+        if (larger := next(better, None)) is None:
             return student
         student = larger
+
+
+def _with_more_units(student: Student, rng: np.random.Generator) -> Student:
+    scaling, network = student.family.scaling, student.network
+    states = (rows_of(student.trial.known[0])[:, : network.size] - scaling.centre) * scaling.reciprocal
+    larger = student.with_network(network.with_more_units(_MORE_UNITS, states, rng))
+    return _refined(larger.descended(STAGES[2], 2 * _RACED, 20), _GROWN)
 
 
 def _refined(student: Student, cycles: float) -> Student:

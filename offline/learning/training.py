@@ -22,6 +22,9 @@ STAGES = 0.9, 0.3, 0.1, 0.03, 0.01, 0.003
 _TRIES = 14  # steps downhill in one descent
 _JUDGED = 300  # held-out cycles, at most
 _LONGEST_DELAY = 1.0  # cycles
+# Times the least sum of squares, within which another delay fits as well. With less, the loop's true delay would be
+# taken for that of another loop; with more, another loop's would be taken for the recording's.
+_AS_WELL = 1.04
 
 # The prior's standard deviation of a weight. With less, a knee is rounded off. With more, units grow sharp between
 # the record's states, where nothing holds them, and the integrator needs small steps.
@@ -83,20 +86,30 @@ class Student:
             return before
 
     def with_best_delay(self, cycles: float) -> "Student":
-        """With the delay at which one Gauss-Newton step would leave the least squares. All are tried at first."""
-        lessons, unknowns = self.lessons, self.unknowns()
+        """With the delay that fits so many cycles best. All are tried at first, and later only those near the last."""
+        lessons, stride = self.lessons, self.lessons.record.stride
         if lessons.inputs is None:
             return self
-        stride = lessons.record.stride
         if lessons.delay is None:
             delays = range(0, round(_LONGEST_DELAY * lessons.cycle * stride) + 1, stride)
         else:
             delays = range(max(0, lessons.delay - 2 * stride), lessons.delay + 2 * stride + 1, 1 + stride // 4)
-        starts, weights, _ = weighed(self.trial, some_of(lessons.fitted, self.trial, cycles))
+        return replace(self, lessons=lessons.with_delay(delays[int(np.argmin(self._squares_at(delays, cycles)))]))
 
-        def least_squares(other: Lessons) -> float:
-            products = unknowns.products(unknowns.start, some_of(other.fitted, self.trial, cycles), starts, weights)
+    def shortest_delay(self, cycles: float) -> int | None:
+        """The shortest that fits about as well. A lag that the field leaves out, as a filter's, passes for delay."""
+        if self.lessons.delay is None:
+            return None
+        delays = range(self.lessons.delay, -1, -1 - self.lessons.record.stride // 4)
+        squares = self._squares_at(delays, cycles)
+        return delays[int(np.append(squares > _AS_WELL * squares[0], True).argmax()) - 1]
+
+    def _squares_at(self, delays: range, cycles: float) -> Floats:
+        """For each, the sum of squares that one Gauss-Newton step would leave."""
+        unknowns, squares = self.unknowns(), []
+        starts, weights, _ = weighed(self.trial, some_of(self.lessons.fitted, self.trial, cycles))
+        for lessons in map(self.lessons.with_delay, delays):
+            products = unknowns.products(unknowns.start, some_of(lessons.fitted, self.trial, cycles), starts, weights)
             gradient = products[0, 1:]
-            return float(products[0, 0] - gradient @ np.linalg.solve(products[1:, 1:] + unknowns.pull**2, gradient))
-
-        return replace(self, lessons=min(map(lessons.with_delay, delays), key=least_squares))
+            squares.append(products[0, 0] - gradient @ np.linalg.solve(products[1:, 1:] + unknowns.pull**2, gradient))
+        return np.array(squares)

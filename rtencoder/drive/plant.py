@@ -61,16 +61,20 @@ def open_plant(flow: Flow, fit: Fit, control: str) -> Plant:
         )
     channels = tuple(replace(channel, noise=channel.noise * math.sqrt(fit.stride)) for channel in fit.channels)
     single = replace(fit, channels=channels, stride=1, steps=math.ceil(fit.steps / fit.stride))
-    model = fitted_model(flow, replace(single, process_noise=max(fit.process_noise, _PROCESS_NOISE)), [control])
+    least = _PROCESS_NOISE if fit.delay is None else 0.0  # A record with an input has had its own allowance.
+    model = fitted_model(flow, replace(single, process_noise=max(fit.process_noise, least)), [control])
     return Plant(flow, model, fit.cycle, fit.stride, list(flow.parameters).index(control))
 
 
 def loop_delay(fit: Fit, given: int | None) -> int:
-    """The one that a user has `given`, or else the one that was learned, or else 1."""
+    """The one that a user has `given`, or else the one that was learned, or else 1.
+
+    A given one that the recording's loop may have had stands for the learned one, with which the input's effect goes.
+    """
     delay = next(one for one in (given, fit.delay, 1) if one is not None)
     if not isinstance(delay, int | np.integer) or not 0 <= delay <= _LONGEST_DELAY * fit.cycle:
         raise RtencoderError(f"the delay must be from 0 to {_LONGEST_DELAY * fit.cycle:.0f} samples, not {delay!r}")
-    return int(delay)
+    return fit.delay if fit.delay and (fit.shortest_delay or 0) <= delay <= fit.delay else int(delay)
 
 
 def exact_fit(partition: Partition, flow: Flow, signal: str, dt: float) -> Fit:

@@ -51,6 +51,7 @@ class Fit:
     grazing: tuple[int, ...] = ()
     learned: str = ""  # what was learned, in words, if the equations or a part of them were
     delay: int | None = None  # samples from one that is measured to its input, if the recording had an input
+    shortest_delay: int | None = None  # that the loop itself may have. The rest is a lag that the equations leave out.
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -61,7 +62,7 @@ class Fit:
 def fit_values(fit: Fit) -> dict[str, Any]:
     """As plain values."""
     values = {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(fit).items()}
-    unused = {key for key, default in (("grazing", []), ("learned", ""), ("delay", None)) if values[key] == default}
+    unused = {key for key in ("grazing", "learned", "delay", "shortest_delay") if values[key] in ([], "", None)}
     return {_KEYS.get(key, key): value for key, value in values.items() if key not in unused}
 
 
@@ -85,6 +86,7 @@ def read_fit(fit: Fields, points: int, size: int) -> Fit:
     fit.require("errors", all(type(name) is str for name in errors.values), "must be named by strings")
     grazing = fit.items("grazing", int) if "grazing" in fit.values else []
     fit.require("grazing", all(0 <= point < points for point in grazing), "must be numbers of periodic points")
+    delay = fit.count("delay", 0, _MOST) if "delay" in fit.values else None
     stride = fit.count("stride", 1, _MOST)
     cycle = fit.number("cycle", 2 * stride, stride * _MOST / 256)
     return Fit(
@@ -109,7 +111,8 @@ def read_fit(fit: Fields, points: int, size: int) -> Fit:
         forecast=fit.number("forecast", 0),
         grazing=tuple(grazing),
         learned=fit.get("learned", str) if "learned" in fit.values else "",
-        delay=fit.count("delay", 0, _MOST) if "delay" in fit.values else None,
+        delay=delay,
+        shortest_delay=None if delay is None else fit.count("shortest_delay", 0, delay),
     )
 
 

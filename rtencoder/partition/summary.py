@@ -100,12 +100,15 @@ def _fit_rows(fit: Fit, parameters: Mapping[str, float]) -> dict[str, str]:
         loose = "; the recording cannot fix it, so it leans on its starting value" * (name in fit.unfixed)
         return f"{name} = {value:.5g} ± {fit.errors[name]:.2g}{loose}"
 
+    lagging = f", of which all but {fit.shortest_delay} may be the oscillator's own lag" * (
+        fit.shortest_delay != fit.delay
+    )
     channels = (shown(f"{c.column} = {c.gain:.5g} × {c.signal} {c.offset:+.5g}, ± {c.noise:.2g}") for c in fit.channels)
     return {
         "fitted to": f"{fit.recording}, at {fit.cycle:.5g} samples a cycle and a time of {fit.lapse:.5g} a sample",
         "channels": "\n".join(channels),
         "learned": fit.learned,
-        "input": "" if fit.delay is None else f"u acts with a delay of {fit.delay} sample(s)",
+        "input": "" if fit.delay is None else f"u acts with a delay of {fit.delay} sample(s){lagging}",
         "values": "\n".join(shown(stated(*pair)) for pair in parameters.items()),
         "on unseen cycles": f"errors of {fit.innovations:.1%} a sample ahead, and {fit.forecast:.1%} a cycle ahead",
         "error margins": f"{fit.border_error:.2g} widths round the border, and {fit.sigmas:g} σ round each point",

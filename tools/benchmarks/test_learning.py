@@ -23,12 +23,12 @@ from rtencoder.files.table import Reading, Table
 
 CIRCUITS, KEPT = RECORDINGS.parent / "circuits", ROOT / "build" / "fits"
 MESSAGE = np.random.default_rng(0).bytes(300)
-# The time of a sample; the probe's size; and the measured vector.
+# The time of a sample; the probe's size; the driver's limit; and the measured vector.
 SPICE = {
-    "chua": (1e-5, 1e-5, "v(v1)"),
-    "jerk": (1e-4, 0.05, "v(adc)"),
-    "lorenz": (5e-5, 0.5, "v(adc)"),
-    "colpitts": (3e-7, 3e-4, None),
+    "chua": (1e-5, 1e-5, 3e-5, "v(v1)"),
+    "jerk": (1e-4, 0.05, 0.3, "v(adc)"),
+    "lorenz": (5e-5, 0.5, 1.5, "v(adc)"),
+    "colpitts": (3e-7, 3e-4, 1e-3, None),
 }
 measured = pytest.mark.skipif(not RECORDINGS.is_dir(), reason="no measured recordings")
 in_spice = pytest.mark.skipif(
@@ -54,8 +54,8 @@ def told(partition, progress):
 
 def probed(name, delay):
     """The bench, and the partition that is learned from a probe of it. That takes minutes, so it is kept."""
-    dt, size, vector = SPICE[name]
-    bench = Bench((CIRCUITS / f"{name}.cir").read_text(), dt, 3 * size, delay, vector)
+    dt, size, limit, vector = SPICE[name]
+    bench = Bench((CIRCUITS / f"{name}.cir").read_text(), dt, limit, delay, vector)
     if not (path := KEPT / f"learned-{name}-{delay}.msgpack").exists():
         probe, progress = Probe(size, 40_000, 4, 1, np.dtype("<f4"), print), shown()
         samples, inputs = bench.run(lambda x: np.frombuffer(probe.inputs(np.float32(x).tobytes()), "<f4")[0], 40_000)
@@ -73,8 +73,9 @@ def test_probed_circuit(name, delay):
         driver.send(MESSAGE)
         samples, inputs = bench.run(lambda sample: driver.step(sample) if driver.busy else None, 1_000_000)
     print(
-        f"{name}: a delay of {partition.fit.delay}; {len(samples) / partition.fit.cycle:.0f} cycles at "
-        f"{inputs.std():.2g} rms; lost {driver.losses} time(s), and resent {driver.resent}"
+        f"{name}: a delay of {partition.fit.shortest_delay} to {partition.fit.delay}; "
+        f"{len(samples) / partition.fit.cycle:.0f} cycles at {inputs.std():.2g} rms; "
+        f"lost {driver.losses} time(s), and resent {driver.resent}"
     )
     assert received(partition, samples) == MESSAGE
     assert partition.warnings == []

@@ -40,7 +40,6 @@ XX, XY, YY, TIME, MISFIT, SUSPECT, STATE = range(7)
 ENDED, LOST, LOOK_FOR_HUM = range(3)  # why `follow` returns
 
 # Tuned on the records of docs/fitting.md.
-LAG = 0.5  # cycles for which a point is improved. Half a cycle sees its unstable direction; more adds little
 _GRAZE = 3.0  # standard deviations from the plane, within which a turn may hide a crossing
 
 _INSTANT = 1e-3  # numerical: the share of a sample over which the velocity is taken
@@ -114,7 +113,7 @@ def follow(
             return given, LOST
         if watch["misfit_for"]:
             memory["grazed"] = memory["suspect"] = 1
-        if memory["clock"] - memory["pending"] > LAG * limits.cycle:
+        if memory["clock"] - memory["pending"] > limits.lag:
             given += release(model, lock, out[given])
         if learning and spell["learned"] % int(LOOK * limits.cycle) == 0:
             return given, LOOK_FOR_HUM

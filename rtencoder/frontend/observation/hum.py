@@ -23,6 +23,8 @@ def attend_to_hum(model: Model, estimate: Estimate, recorder: RecorderState, cyc
     """Give the filter a hum that it lacks, or take away one that has gone."""
     state, places, (mean, covariance, *_) = recorder.state[0], hum_places(model, estimate), estimate
     count = min(state["learned"] - round(_SETTLING * cycle), len(recorder.recent))
+    if count <= 0:  # A new spell began at the very sample that ended the last.
+        return
     errors = recorder.recent.take(state["learned"] - np.arange(count), axis=0, mode="wrap")
     phasors = places[1:]
     present = np.sum(mean[phasors] ** 2) > _GONE**2 * covariance[phasors, phasors].sum()

@@ -26,6 +26,9 @@ CALM = 3.0  # times the usual misfit, beyond which a new lock is also sought wit
 _MATCHED, _KNOWN = 1.5, (32, 8)  # cycles that are matched; and the runs, of so many cycles, that they are sought in
 _LOST = 12.0  # times the recording's usual misfit. On the measured circuits, the largest is 4 times the usual
 _DROWNED = 0.5  # of a channel's standard deviation: noise at which the signal counts as gone
+# Cycles for which a point is improved. Half a cycle sees its unstable direction, and more adds little. But a learned
+# field is unsure near a saddle, so its points wait for the next crossing, which shows the side that was taken.
+_LAG = 0.5
 _PATIENCE = 2.0  # times the longest cycle, with no crossing, after which the lock is lost
 
 # The integrator's error over a cycle may be this share of the process noise, which the filter allows for in any case.
@@ -61,7 +64,8 @@ class Oscillator:
         self.middles, self.deviations = np.nanmean(samples, axis=(0, 1)), np.nanstd(samples, axis=(0, 1))
         loudest = np.maximum((_DROWNED * self.deviations) ** 2, 4 * self.model.variances)
         patience = _PATIENCE * self.fit.longest / self.fit.stride
-        self.limits = Limits(cycle, patience, self.fit.misfit, _LOST * self.fit.misfit, loudest)
+        lag = patience if fit.learned else _LAG * cycle
+        self.limits = Limits(cycle, patience, self.fit.misfit, _LOST * self.fit.misfit, loudest, lag)
         self.columns = at.STATE + flow.size  # of the rows that `follow` gives
         self._warm_up()
 

@@ -29,6 +29,7 @@ class Limits(NamedTuple):
     usual: float
     misfit: float
     variances: Floats
+    lag: float = 0.0  # samples for which an observer improves a point, unless the next comes sooner
 
 
 def new_watch(model: Model) -> Array:
