@@ -1,59 +1,53 @@
-"""Record a circuit in ngspice, fit it, drive a text through it, and read that back: python send.py [TEXT] [PICTURE]"""
+"""Probe a circuit in ngspice, learn it, drive a text through it, and read that back: python send.py [TEXT] [PICTURE]
 
+The files stay in the present folder. Nothing here tells rtencoder what the circuit is.
+"""
+
+import shlex
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
+from circuit import DT, over_socket
 from matplotlib.figure import Figure
-from ngspice import simulate
 
-import offline
-import rtencoder
-
-HERE = Path(__file__).parent
-EQUATIONS, DT, C1, LIMIT = HERE / "chua.py", 2e-5, 22e-9, 30e-6  # seconds, farads and amperes
-text = (sys.argv[1] if len(sys.argv) > 1 else "Hello from a double scroll.").encode()
-netlist, rng = (HERE / "chua.cir").read_text(), np.random.default_rng(0)
-
-# Record, with 0.5% of noise, and fit.
-free = np.array(simulate(netlist, DT, 12_000)[1000:])
-noise = 0.005 * free.std()
-partition = offline.build_fitted(EQUATIONS, free + noise * rng.normal(size=len(free)), signals=["x"])
-print("fitted:", ", ".join(f"{name} = {value:.4g}" for name, value in partition.origin.parameters.items()))
-
-# Drive. A unit of u moves x by alpha in a unit of time, which gives the current that it stands for.
-fit = partition.fit
-amperes = C1 * fit.channels[0].gain * partition.origin.parameters["alpha"] * fit.lapse / DT
-driver, currents = rtencoder.Driver(partition, "u", abs(LIMIT / amperes), delay=1), []
-driver.send(text)
+LOOP = "--socket tcp://127.0.0.1:*"  # any free port
 
 
-def respond(volts):
-    currents.append(amperes * driver.step(volts + noise * rng.normal()))
-    return currents[-1] if driver.busy else None
+def rtencoder(line):
+    """Run a command. If it opens a socket, the circuit is wired to that, and its samples and currents are returned."""
+    print(f"$ rtencoder {line}", flush=True)
+    with subprocess.Popen(
+        [sys.executable, "-m", "rtencoder", *shlex.split(line)], stderr=subprocess.PIPE, text=True
+    ) as process:
+        wired = None
+        for said in process.stderr:
+            print(said, end="", file=sys.stderr)
+            if said.startswith("ready "):
+                try:
+                    wired = over_socket(said.split()[1])
+                except BaseException:
+                    process.terminate()
+                    raise
+    if process.returncode:
+        sys.exit(process.returncode)
+    return wired
 
 
-driven = np.array(simulate(netlist, DT, 2_000_000, respond, delay=1))
-share = np.std(currents) / (C1 * np.diff(driven).std() / DT)
-print(f"driven for {len(driven) * DT:.1f} s with {np.std(currents) * 1e6:.1f} µA, {share:.1%} of the current in C1")
+Path("hello.txt").write_text(sys.argv[1] if len(sys.argv) > 1 else "Hello from a double scroll.")
 
-# Receive, through ten times the noise.
-with tempfile.TemporaryDirectory() as folder:
-    rtencoder.save(partition, f"{folder}/chua.msgpack")
-    np.save(f"{folder}/heard.npy", driven + 10 * noise * rng.normal(size=len(driven)))
-    command = ["receive", "chua.msgpack", "--input", "heard.npy", "-o", "text"]
-    subprocess.run([sys.executable, "-m", "rtencoder", *command], cwd=folder, check=True)
-    print("received:", Path(folder, "text").read_text())
+probed, _ = rtencoder(f"probe --size 1e-5 {LOOP} -o record.csv")
+rtencoder("build --recording record.csv --input-column input --learn -o learned.msgpack")
+driven, currents = rtencoder(f"drive learned.msgpack --control u --limit 3e-5 {LOOP} --message hello.txt")
+
+np.save("heard.npy", driven)
+rtencoder("receive learned.msgpack --input heard.npy -o heard.txt")
+print(f"received, after {len(driven) * DT:.1f} s at {currents.std() * 1e6:.1f} µA:", Path("heard.txt").read_text())
 
 if len(sys.argv) > 2:
-    figure, times = Figure((10, 5.5), layout="constrained"), 1e3 * DT * np.arange(2500)
-    rows = {
-        "free, V": free,
-        "driven, V": driven[len(driven) // 2 :],
-        "input, µA": 1e6 * np.array(currents)[len(driven) // 2 :],
-    }
+    figure, times, middle = Figure((10, 5.5), layout="constrained"), 1e3 * DT * np.arange(2500), len(driven) // 2
+    rows = {"probed, V": probed, "driven, V": driven[middle:], "input, µA": 1e6 * currents[middle:]}
     for axes, (label, values) in zip(figure.subplots(3, sharex=True), rows.items(), strict=True):
         axes.plot(times, values[: len(times)], lw=0.8, color="#D55E00" if "input" in label else "#0072B2")
         axes.set(ylabel=label, xlim=(0, times[-1]))

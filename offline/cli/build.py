@@ -150,5 +150,5 @@ def build(
         say(f"note: {note}")
     for warning in partition.warnings:
         say(f"warning: {warning}")
-    if partition.self_check and partition.resolution > options["resolution"]:
+    if system and partition.resolution > options["resolution"]:
         say(f"warning: the resolution stopped at {partition.resolution:.2g}; longer orbits did not improve it")

@@ -42,7 +42,7 @@ _ATTEMPTS = 3  # fields on which a build is tried. One may lie in a periodic win
 # best would be given up for a draw that fits worse. With more, one whose attractor is a narrow band would be built.
 _COVERED = 3.0
 _LARGEST_DRAW = 0.01  # of a weight that the record does not fix. A larger change would act through its square.
-_DRIVEN_NOISE = 0.004  # The least process noise of an oscillator that will be driven, since a receiver has no inputs.
+_DRIVEN_NOISE = 0.006  # The least process noise of an oscillator that will be driven, since a receiver has no inputs.
 _ENOUGH = 4000  # cycles, beyond which more have seldom helped
 
 

@@ -27,7 +27,8 @@ _CHANCE = 0.01  # A count is a fault if it is less likely than this.
 
 # The share by which λ₁ along the record may differ from that of the field's run, beyond three standard errors. The
 # symbols' entropy is allowed about as much.
-_EXPONENT_ERROR = 0.05
+# An input moves the oscillator to other places, and that alone has changed λ₁ by up to 13%.
+_EXPONENT_ERROR, _PUSHED_EXPONENT_ERROR = 0.05, 0.25
 _MOST_FORBIDDEN = 0.01  # of the cycles. Words that the field only just forbids are harmless, and noise makes a few.
 
 
@@ -41,16 +42,16 @@ class Examination:
     forbidden: int
     exponent: float  # λ₁ along the record, as a share of the field's own
     exponent_error: float
+    free: bool = True
 
     def __str__(self) -> str:
-        return (
-            f"{self.strays} strays among {self.compared} points, {self.forbidden} forbidden words, and a λ₁ of "
-            f"{self.exponent:.2f} ± {self.exponent_error:.2f} of the field's"
-        )
+        words = f"{self.strays} strays among {self.compared} points, {self.forbidden} forbidden words, and "
+        return f"{words * self.free}a λ₁ of {self.exponent:.2f} ± {self.exponent_error:.2f} of the field's"
 
     @property
     def faults(self) -> list[str]:
         """In words."""
+        allowed = (_EXPONENT_ERROR if self.free else _PUSHED_EXPONENT_ERROR) + 3 * self.exponent_error
         causes = {
             f"{self.strays} of {self.compared} of its points lie far from the field's with the same symbols": (
                 _too_many(self.strays, self.compared, MOST_STRAYS / 2)
@@ -58,9 +59,7 @@ class Examination:
             f"{self.forbidden} of its {self.cycles} cycles end a word that the field forbids": (
                 _too_many(self.forbidden, self.cycles, _MOST_FORBIDDEN)
             ),
-            f"its λ₁ is {self.exponent:.0%} of the field's own": (
-                not abs(self.exponent - 1) < _EXPONENT_ERROR + 3 * self.exponent_error
-            ),
+            f"its λ₁ is {self.exponent:.0%} of the field's own": (not abs(self.exponent - 1) < allowed),
         }
         return [f"the recording differs from the field's run: {cause}" for cause, holds in causes.items() if holds]
 
@@ -71,7 +70,7 @@ def examined(partition: Partition, flow: Flow, returns: Returns, runs: Floats, f
     exponent, states = partition.self_check.exponent, returns.states
     growth, error = _exponent_along(partition, flow, states)
     if not free:
-        return Examination(len(states), 0, 0, 0, growth / exponent, error / exponent)
+        return Examination(len(states), 0, 0, 0, growth / exponent, error / exponent, free)
     seen = Encoder(partition, 0).encode(points_of(states))
     sure = np.where(seen.flags == 0, seen.symbols, NO_SYMBOL).astype(np.uint8).tobytes()
     forbidden = sum(sure.count(bytes(word)) for word in partition.forbidden if len(word) * exponent < _NATS)

@@ -21,6 +21,9 @@ _NEIGHBOURS, _THIN = 3, 0.03  # A message avoids the places that have fewer reco
 # The gap that a message keeps from the border, in typical misses of the next section state. With less, a driver loses
 # the oscillator near a saddle. It is narrowed until the message keeps this share of the capacity.
 _GAP, _KEPT = 4.0, 0.7
+# A message also avoids the places from which the next state is missed by so many times the typical miss, as it is after
+# a slow pass of a saddle, unless that is under so many widths. So many of the record's points vote on each place.
+_TOUCHY, _HARMLESS, _VOTERS = 2.5, 0.01, 12
 
 
 def with_unseen_places_flagged(partition: Partition, returns: Returns) -> Partition:
@@ -30,17 +33,22 @@ def with_unseen_places_flagged(partition: Partition, returns: Returns) -> Partit
 
 
 def with_wider_gap(partition: Partition, returns: Returns) -> Partition:
-    """With the periodic points that a message must avoid, since the field's error could put them across the border."""
+    """With the periodic points that a message must avoid, since the field foretells too little about them."""
     assert partition.fit
     frame, points = partition.frame, partition.frame.to_unit(partition.orbits.points)
     seen = frame.to_unit(returns.states)
-    miss = np.nanmedian(np.linalg.norm(frame.to_unit(returns.images[:-1]) - seen[1:], axis=1))
-    distances = cKDTree(seen[np.isfinite(seen).all(axis=1)]).query(points, [_NEIGHBOURS])[0][:, 0]
-    room, unseen = clearance(partition), distances > _UNSEEN
-    for share in (1, 1 / 2, 1 / 4):
-        if wary := _avoiding(partition, (room < share * _GAP * miss) | (share * distances > _THIN) | unseen):
+    misses = np.linalg.norm(frame.to_unit(returns.images[:-1]) - seen[1:], axis=1)
+    if (sound := np.isfinite(misses)).sum() < _VOTERS:
+        return partition
+    distances, nearest = cKDTree(seen[:-1][sound]).query(points, _VOTERS)
+    usual, local = np.median(misses[sound]), np.median(misses[sound][nearest], axis=1)
+    room, distances = clearance(partition), distances[:, _NEIGHBOURS - 1]
+    for share in 2 ** -np.arange(0, 3, 0.5):
+        touchy = share * local > max(_TOUCHY * usual, _HARMLESS)
+        avoided = (room < share * _GAP * usual) | touchy | (distances > min(_THIN / share, _UNSEEN))
+        if wary := _avoiding(partition, avoided):
             return wary
-    return _avoiding(partition, unseen) or partition
+    return _avoiding(partition, distances > _UNSEEN) or partition
 
 
 def _avoiding(partition: Partition, avoided: Bools) -> Partition | None:

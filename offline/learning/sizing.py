@@ -25,6 +25,8 @@ _STEP_ERROR = 2e-3  # of the integrator in a cycle, as a share of the spread. Wi
 _UNITS_GAIN, _VARIABLE_GAIN = 0.93, 0.7
 # Times the forecast error of an exact field: within the first, more units are not tried; beyond the second, twice.
 _AT_NOISE, _FAR_FROM_NOISE = 1.15, 1.5
+_POOR = 0.08  # of the signal: a forecast's error from which the descent begins anew with more units
+_PATIENT = 32  # steps downhill. A unit sharpens into a knee along a curved valley, which fewer do not follow.
 _ROOM = 0.02  # of the signal: a forecast's error beyond the noise's, from which a further variable is tried
 
 _score = attrgetter("score")
@@ -80,21 +82,23 @@ def _with_more_units(student: Student, rng: np.random.Generator) -> Student:
     scaling, network = student.family.scaling, student.network
     states = (rows_of(student.trial.known[0])[:, : network.size] - scaling.centre) * scaling.reciprocal
     larger = student.with_network(network.with_more_units(_MORE_UNITS, states, rng))
-    return _refined(larger.descended(STAGES[2], 2 * _RACED, 20), _GROWN)
+    if student.forecasts.error > _POOR:  # Otherwise a large process noise would only undo what has been learned.
+        return _refined(larger.descended(STAGES[2], 2 * _RACED, 20), _GROWN)
+    return larger.descended(student.process_noise, _GROWN, _PATIENT)
 
 
 def _refined(student: Student, cycles: float) -> Student:
     """With a step that has converged, and at the better of two process noises."""
-    first = replace(student, trial=student.trial.with_steps(_STEP_ERROR)).descended(STAGES[3], cycles)
-    return min(first, first.descended(STAGES[4], cycles), key=_score)
+    first = replace(student, trial=student.trial.with_steps(_STEP_ERROR)).descended(STAGES[3], cycles, 10)
+    return min(first, first.descended(STAGES[4], cycles, _PATIENT), key=_score)
 
 
 def polished(student: Student) -> Student:
     """Fitted to the whole record, down through the last stages for as long as each does better."""
     student = replace(student, trial=student.trial.with_steps(_STEP_ERROR)).with_best_delay(_GROWN)
-    best = student.descended(np.sqrt(student.trial.model.process_noise * student.trial.cycle), _FITTED, 20)
-    for process_noise in STAGES[4:]:
-        if not (later := best.descended(process_noise, _FITTED)).score < 1.002 * best.score:
+    best = student.descended(student.process_noise, _FITTED)
+    for process_noise in (lower for lower in STAGES if lower < 0.99 * student.process_noise):
+        if not (later := best.descended(process_noise, _FITTED, 20)).score < 1.002 * best.score:
             break
         best = later
     return best

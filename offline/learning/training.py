@@ -28,7 +28,7 @@ _AS_WELL = 1.04
 
 # The prior's standard deviation of a weight. With less, a knee is rounded off. With more, units grow sharp between
 # the record's states, where nothing holds them, and the integrator needs small steps.
-_DEVIATION = 1.0
+_DEVIATION, _INNER_DEVIATION = 1.0, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,11 @@ class Student:
     def network(self) -> Network:
         """Its weights."""
         return self.family.network_of(self.trial.model)
+
+    @property
+    def process_noise(self) -> float:
+        """That of its last descent."""
+        return float(np.sqrt(self.trial.model.process_noise * self.trial.cycle))
 
     @cached_property
     def held_out(self) -> Floats:
@@ -63,7 +68,8 @@ class Student:
 
     def unknowns(self, tries: int = _TRIES) -> Weights:
         """For a descent from here."""
-        linear, outer, inner = (np.full(part.shape, _DEVIATION) for part in vars(self.network).values())
+        parts = zip(vars(self.network).values(), (_DEVIATION, _DEVIATION, _INNER_DEVIATION), strict=True)
+        linear, outer, inner = (np.full(part.shape, deviation) for part, deviation in parts)
         if self.rows:
             held = [row for row in range(self.family.size) if row not in self.rows]
             linear[held] = outer[held] = 1e-8

@@ -1,7 +1,7 @@
 """`receive -o`: decoding one message, or with `--follow` all of them."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -14,8 +14,10 @@ from rtencoder.common.arrays import Floats
 from rtencoder.common.atomic import check_writable, naming, opened, replacing
 from rtencoder.common.errors import RtencoderError
 from rtencoder.files.signal import read_signal
+from rtencoder.files.symbols import read_symbols
 from rtencoder.files.table import Reading
 from rtencoder.files.writing.samples import STANDARD
+from rtencoder.kernels.values import Result
 from rtencoder.link import diagnosis
 from rtencoder.link.budget import LinkBudget
 from rtencoder.link.clearance import make_graph
@@ -57,15 +59,21 @@ class Messages:
         partition, given, live = self._partition, self._given, file == STANDARD or not file.is_file()
         if given["waveform"]:
             self._read_waveform(file, Reading(**options.taken(given, Reading)), live)
-            return
-        cycles = options.file_cycles(partition, file, given) or ()
-        if not given["follow"]:
-            self._receiver = listen_to_observer(partition, self._code, cycles, live)
+        else:
+            self._read_cycles(options.file_cycles(partition, file, given) or (), live)
+
+    def read_symbols(self, file: Path) -> None:
+        """From the symbols of an observer elsewhere."""
+        self._read_cycles(read_symbols(file, self._partition.alphabet, say), file == STANDARD or not file.is_file())
+
+    def _read_cycles(self, cycles: Iterable[Result], live: bool) -> None:
+        if not self._given["follow"]:
+            self._receiver = listen_to_observer(self._partition, self._code, cycles, live)
             return
         self._followers = [follower := self._new_follower()]
         with suppress(KeyboardInterrupt):
             for found in cycles:
-                follower.feed(found)
+                follower.feed(found, detected=True)
         follower.flush()
 
     def _read_waveform(self, file: Path, reading: Reading, live: bool) -> None:

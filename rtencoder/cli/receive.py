@@ -27,11 +27,13 @@ _DIGITS = b"0123456789".ljust(256, b"?")
         "receive partition.msgpack -o photo.jpg",
         "receive partition.msgpack --input signal.wav --waveform 32 -o photo.jpg",
         "receive partition.msgpack --input - --waveform 32 --follow -o -",
+        "receive partition.msgpack --symbols /dev/ttyUSB0 -o photo.jpg",
     )
 )
 @options.partition_argument
 @click.option("--from", "source", default=defaults.OUT, metavar="ENDPOINT", help="The server's out socket.")
 @click.option("--input", "file", type=FILE, help="Read a waveform from this file, with no server; - is standard input.")
+@click.option("--symbols", type=FILE, help="With -o: read an observer's symbols from this file or serial port.")
 @click.option(
     "-o",
     "--output",
@@ -49,13 +51,17 @@ _DIGITS = b"0123456789".ljust(256, b"?")
 @options.link_options
 @options.system_option
 @options.client_options
-def receive(path: Path, file: Path | None, output: Path | None, gap: float, guard: float, **rest: Any) -> None:
+def receive(
+    path: Path, file: Path | None, symbols: Path | None, output: Path | None, gap: float, guard: float, **rest: Any
+) -> None:
     """Print the symbols from a server or in a waveform, or decode a message from them.
 
     Each batch is printed as a line of digits, with ? for a point that is not finite.
     """
     if output and rest["count"]:
         raise click.UsageError("--count is for symbols; with -o, the message's end stops it.")
+    if symbols and (file or rest["waveform"] or not output):
+        raise click.UsageError("--symbols needs -o, and takes the place of --input and --waveform.")
     options.end_on_sigterm()
     partition = options.load_and_warn(path)
     if file and not (rest["waveform"] or partition.fit):
@@ -70,7 +76,9 @@ def receive(path: Path, file: Path | None, output: Path | None, gap: float, guar
     from rtencoder.cli.messages import Messages
 
     messages = Messages(partition, gap, guard, output, rest)
-    if file:
+    if symbols:
+        messages.read_symbols(symbols)
+    elif file:
         messages.read_file(file)
     else:
         with _reception(partition, rest) as reception:

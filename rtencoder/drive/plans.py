@@ -22,7 +22,9 @@ from rtencoder.partition.words import codes
 _BEHIND, _AHEAD = 16, 48  # cycles planned on either side, over which a run's loose ends die away
 _LEAD, _TAIL = 2, 16  # those of them that get rows. The lead is even, to keep a half turn's sign
 _FINEST = 4  # rows for each sample at which the signal changes, at most. A cubic through them must follow a spike
-_PRICE = 1.0  # of an input, by what it would add to the deviation in one cycle, beside that of the deviation itself
+# Of an input, by what it would add to the deviation in one cycle, beside that of the deviation itself. A learned field
+# errs most in a few places, and at the usual price the deviation from one would last until the next.
+_PRICE, _LEARNED_PRICE = 1.0, 0.15
 _CLOSED = 0.005  # widths: the largest gap in a run. The regulator sees one coming, and makes up for it
 
 
@@ -58,7 +60,7 @@ class Planner:
         rows["B"] *= plant.gain
         at.take_across(rows, metric, plant.wraps, np.zeros(size))
         count = plant.cycle * pace
-        price = float(_PRICE * count**2 * np.mean(rows["B"][:-2] ** 2 @ metric))
+        price = float((_LEARNED_PRICE if plant.learned else _PRICE) * count**2 * np.mean(rows["B"][:-2] ** 2 @ metric))
         if price == 0:
             name = list(plant.flow.parameters)[plant.control]
             raise RtencoderError(f"{name} cannot steer {plant.flow.name}: it does not move the state across the flow")

@@ -33,6 +33,7 @@ class Plant:
     cycle: float  # in samples
     stride: int  # samples over which the signal hardly changes
     control: int
+    learned: bool = False  # whether its equations were
     gain: float = 1.0
     gain_error: float = 1.0
 
@@ -63,7 +64,7 @@ def open_plant(flow: Flow, fit: Fit, control: str) -> Plant:
     single = replace(fit, channels=channels, stride=1, steps=math.ceil(fit.steps / fit.stride))
     least = _PROCESS_NOISE if fit.delay is None else 0.0  # A record with an input has had its own allowance.
     model = fitted_model(flow, replace(single, process_noise=max(fit.process_noise, least)), [control])
-    return Plant(flow, model, fit.cycle, fit.stride, list(flow.parameters).index(control))
+    return Plant(flow, model, fit.cycle, fit.stride, list(flow.parameters).index(control), bool(fit.learned))
 
 
 def loop_delay(fit: Fit, given: int | None) -> int:

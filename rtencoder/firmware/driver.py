@@ -25,13 +25,11 @@ from rtencoder.systems.catalogue import SystemLike, flow_of
 
 _CODE_BYTES, _RING = 11_000, 4
 _LOST = 40.0  # times the usual misfit, as for `Driver`
-# The planner's error in a cycle, as a share of the attractor's spread. The input must make up for it; with less, the
-# planner takes more rows. A cubic through fewer rows a cycle would not follow the run.
-_PLAN_ERROR, _FEWEST_ROWS = 1.5e-3, 16
 _FREE_CYCLES, _CATCH = (
     2000,
     0.02,
 )  # of the run that shows where the oscillator comes most often; and within how many widths
+_SPARE_ROWS = 1.3  # times the rows of the longest plan, since a cycle of its word may last longer
 _MOST_WORDS = 20_000  # Their edges are numbered in 16 bits.
 
 
@@ -57,14 +55,12 @@ def driver_firmware(
     if len(code.graph.words) > _MOST_WORDS:
         raise RtencoderError(f"the link has {len(code.graph.words)} words, too many for a chip; widen the gap")
     words = located_words(scaled, code.graph)
-    if delay + 3 > (shortest := words.durations[:, 0].min()):
+    if delay + 3 > (shortest := words.durations.min()):
         raise RtencoderError(
             f"firmware needs a delay 3 samples short of the shortest cycle, which has {shortest:.0f}; not {delay}"
         )
-    row_length = fit.cycle / _FEWEST_ROWS
-    while scaled.steps_for(row_length, _PLAN_ERROR) > 1:
-        row_length /= 1.1
-    rows = np.ceil(words.durations[:, 0] / row_length).astype(int).clip(4)
+    rows = words.row_counts
+    most = math.ceil(_SPARE_ROWS * rows.max())
     kinds, counts = _path_counts(code)
     filtering = filter_code(scaled, 1, math.sqrt(plant.model.process_noise * fit.cycle), _LOST, follows_recorder=False)
     references = partition.frame.to_unit(partition.reference_points)
@@ -72,8 +68,7 @@ def driver_firmware(
         ("OWN_LIMIT", as_singles(np.array([limit]), 0.0)[0], "of the input"),
         ("OWN_DELAY", delay, "samples from one that is measured to its input"),
         *filtering.constants,
-        ("OWN_DRIFTS", scaled.drifts, "values of the equations that may drift"),
-        ("OWN_MOST_ROWS", int(rows.max()), "in the plan of a cycle"),
+        ("OWN_MOST_ROWS", most, "in the plan of a cycle"),
         ("OWN_REFERENCES", len(references), ""),
         ("OWN_ENTRY_WORD", _entry_word(words, code), "at which the oscillator is caught"),
         ("OWN_KINDS", f"{kinds.max() + 1}u", "of words"),
@@ -96,14 +91,14 @@ def driver_firmware(
         "equations.h": filtering.equations,
         "tables.h": "/* The partition, and its message graph. */\n\n" + "".join(one.text for one in tables),
     }
-    size, most = scaled.size, int(rows.max())
+    size = scaled.size
     row_operations = filtering.step_operations + 8 * size**2 + 8 * size
     return Firmware(
         assembled(partition, "driver", prefix, generated),
         flash=_CODE_BYTES + filtering.flash + sum(one.size for one in tables),
         memory=4 * (_RING * (most + 2) * (3 * size + 2) + most * size * (size + 1) + 2 * delay + 180),
         operations=filtering.operations + 30 * size + 2 * delay + 40,
-        planning=round(row_operations / row_length + 600 / fit.cycle),
+        planning=round(row_operations * rows.sum() / words.durations.sum() + 600 / fit.cycle),
     )
 
 
@@ -136,10 +131,7 @@ def _graph_tables(words: Words, code: Code, rows: Ints, kinds: Ints) -> list[Tab
     graph, turns, scaled = code.graph, words.turns, words.scaled
     allowed, ways, twins = graph.following >= 0, ways_towards(graph, np.array([code.anchor])), _twins(graph)
     firsts = np.append(0, allowed.sum(axis=1).cumsum())
-    lines = [
-        (*words.lines(turn), words.drift_effects(turn, 2 * int(np.median(rows)) + int(rows.max())))
-        for turn in range(turns)
-    ]
+    lines = [words.lines(turn) for turn in range(turns)]
     entries: list[Any] = []
     edges: list[Any] = []
     for word in range(len(graph.words)):
@@ -147,13 +139,19 @@ def _graph_tables(words: Words, code: Code, rows: Ints, kinds: Ints) -> list[Tab
             int(allowed[word, : ways[word]].sum()) if ways[word] >= 0 else 255,
             graph.spelled[word][graph.past],
         )
-        for turn, (states, directions, normals, effects) in enumerate(lines):
-            line = states[word], directions[word], normals[word], words.most_offsets[word], words.durations[word]
-            entries.append((*line, effects[word], rows[word], len(edges), kinds[word], homeward, symbol, twins[word]))
+        for turn, (states, directions, normals) in enumerate(lines):
+            line = (
+                states[word],
+                directions[word],
+                normals[word],
+                words.most_offsets[word],
+                words.durations[word] / rows[word],
+            )
+            entries.append((*line, len(edges), kinds[word], homeward, symbol, twins[word]))
             for number, later in enumerate(graph.following[word, allowed[word]], firsts[word]):
                 edges.append((words.inverses[number], later * turns + (turn + 1) % turns))
     return [
-        table("own_word", "own_words", entries, 4 * (3 * scaled.size + scaled.drifts + 6)),
+        table("own_word", "own_words", entries, 4 * (3 * scaled.size + 4)),
         table("own_edge", "own_edges", edges, 16),
     ]
 

@@ -51,7 +51,7 @@ def filter_code(scaled: Scaled, stride: int, process_noise: float, lost: float, 
     fit, model, size = scaled.fit, scaled.model, scaled.size
     (middle, deviation), (normal, level), cycle = scaled.signal_scale, scaled.section, fit.cycle / stride
     noise = (fit.channels[0].noise / deviation) ** 2 * fit.stride / stride
-    steps = scaled.steps_for(stride, _STEP_ERROR * process_noise)
+    steps = scaled.accurate_steps(stride, _STEP_ERROR * process_noise)
     constants: list[tuple[str, Any, str]] = [
         ("OWN_SIZE", size, "of the state"),
         ("OWN_DRIVEN", scaled.driven, "whether its last coordinate is a drive's time, in periods"),

@@ -4,7 +4,7 @@ Time is in samples, each variable is in its standard deviations, and the input i
 precision serves whatever the user's units are.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,11 +24,9 @@ from rtencoder.frontend.observation.kalman import Model, run_free, states_of
 from rtencoder.partition.fit import Fit
 from rtencoder.partition.model import Partition
 from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
-from rtencoder.systems.periodicity import keeping_the_period
 from rtencoder.systems.signals import signal_of
 from rtencoder.systems.stepper import true_periods, values_of
 
-_MOST_DRIFTS = 6
 _KNOWN = 48, 6  # free runs, and their cycles, whose states stand for the attractor
 # A step times the Jacobian's largest eigenvalue. Beyond 2 the filter's short series grows where the flow shrinks.
 _STIFFEST = 1.6
@@ -104,39 +102,19 @@ class Scaled:
         return np.asarray(states - self.periods * np.rint(states / np.where(self.periods, self.periods, np.inf)))
 
     @cached_property
-    def drifting(self) -> list[str]:
-        """The parameters whose drift a driver follows."""
-        return keeping_the_period(self.flow, [key for key, value in self.flow.parameters.items() if value])[
-            :_MOST_DRIFTS
-        ]
-
-    @cached_property
-    def drifts(self) -> int:
-        """How many values may drift. A learned field has no parameters, so each equation gets an offset and a slope."""
-        return 0 if self.control is None else len(self.drifting) or 2 * (self.size - self.driven)
-
-    @cached_property
     def field(self) -> Formula:
-        """Of the state, the input and the drifts."""
-        size, flow, unit = self.size, self.flow, float(values_of(self.flow)[-1])
-        units, radian = self.units.tolist(), 2 * np.pi / self.fit.cycle
+        """Of the state and the input."""
+        flow, unit, units = self.flow, float(values_of(self.flow)[-1]), self.units.tolist()
 
         def slopes(inputs: list[Any]) -> list[Any]:
-            state, drifts = [x * one for x, one in zip(inputs, units, strict=False)], inputs[size + 1 :]
-            values: dict[str, Any] = dict(flow.parameters)
-            for key, drift in zip(self.drifting, drifts, strict=False):
-                values[key] = values[key] * drift + values[key]
+            state, values = [x * one for x, one in zip(inputs, units, strict=False)], dict(flow.parameters)
             if self.control:
-                values[self.control] = self.limit * inputs[size] + values[self.control]
-            variables = [unit * state[-1], *state[:-1]] if self.driven else state
-            own = call(flow.field, *variables, *values.values())
+                values[self.control] = self.limit * inputs[-1] + values[self.control]
+            own = call(flow.field, *([unit * state[-1], *state[:-1]] if self.driven else state), *values.values())
             own = [self.model.lapse * unit / one * slope for slope, one in zip(own, units, strict=False)]
-            for i in range(0 if self.drifting else len(drifts) // 2):
-                change = drifts[2 * i + 1] * (inputs[i] if not self.periods[i] else 0.0)
-                own[i] = own[i] + radian * (change if self.model.positive[i] else change + drifts[2 * i])
             return [*own, *[self.model.lapse] * self.driven]
 
-        return record("field", size + 1 + self.drifts, slopes)
+        return record("field", self.size + 1, slopes)
 
     @cached_property
     def signal_scale(self) -> tuple[float, float]:
@@ -189,31 +167,35 @@ class Scaled:
         """The field; then its slopes against each variable in turn, and against the input."""
         return with_slopes(self.field, self.size + 1)
 
-    def slopes(self, states: Floats, drifts: Floats | None = None) -> Floats:
-        """The field at states (..., size), with no input, in their own precision."""
-        values = np.zeros(self.drifts, states.dtype) if drifts is None else np.moveaxis(drifts, -1, 0)
-        return _evaluated(self.field, [*np.moveaxis(states, -1, 0), states.dtype.type(0), *values], states)
+    def slopes(self, states: Floats) -> Floats:
+        """The field at states (n, size), with no input, in their own precision."""
+        return _evaluated(self.field, states)
 
-    def steps_for(self, samples: float, error: float) -> int:
-        """The fewest over so many samples that leave this error in a cycle, as a share of the attractor's spread."""
-        some = self.known[:: 1 + len(self.known) // 600]
-        outputs = _evaluated(self.linearised_field, [*some.T, *np.zeros(1 + self.drifts)], some)
+    @cached_property
+    def stiffness(self) -> float:
+        """The size of the Jacobian's largest eigenvalue, where that is nearly at its largest."""
+        outputs = _evaluated(self.linearised_field, self.known)
         jacobians = np.nan_to_num(outputs[:, self.size : -self.size]).reshape(-1, self.size, self.size)
-        stiffness = np.quantile(np.abs(np.linalg.eigvals(jacobians)).max(axis=1), 0.99)
-        model = self.model._replace(lapse=samples * self.model.lapse)
-        accurate = fewest_steps(model, some * self.units, error * samples / self.fit.cycle)
-        return max(accurate, int(np.ceil(samples * stiffness / _STIFFEST)))
+        return float(np.quantile(np.abs(np.linalg.eigvals(jacobians)).max(axis=1), 0.99))
+
+    def stable_steps(self, samples: float) -> int:
+        """The fewest over so many samples with which errors shrink where the flow does."""
+        return max(1, int(np.ceil(samples * self.stiffness / _STIFFEST)))
+
+    def accurate_steps(self, samples: float, error: float) -> int:
+        """And those that also leave at most this error in a cycle, as a share of the attractor's spread."""
+        model, some = self.model._replace(lapse=samples * self.model.lapse), self.known[:: 1 + len(self.known) // 600]
+        return max(fewest_steps(model, some * self.units, error * samples / self.fit.cycle), self.stable_steps(samples))
 
     def functions(self) -> str:
         """The field, the signal and the chart, as C."""
         size = self.size
         state = [f"state[{i}]" for i in range(size)]
-        inputs = [*state, "input", *(f"drift[{k}]" for k in range(self.drifts))]
-        head = "void {}(const float *state, float input, const float *drift, float *slope"
+        inputs = [*state, "input"]
+        head = "void {}(const float *state, float input, float *slope"
         slope = [f"slope[{i}] = {{}};" for i in range(size)]
         jacobian = [f"jacobian->of_state[{i}][{j}] = {{}};" for j in range(size) for i in range(size)]
         jacobian += [f"jacobian->of_input[{i}] = {{}};" for i in range(size)]
-        slope[0] = "(void)drift;\n    " * (not self.drifts) + slope[0]
         signal = with_slopes(self.signal, size)
         chart = [f"point[{axis}] = {{}};" for axis in (0, 1)]
         chart += [f"slopes[{axis}][{j}] = {{}};" for j in range(size) for axis in (0, 1)]
@@ -259,8 +241,12 @@ def _reordered(formula: Formula, order: Sequence[int]) -> Formula:
     return Formula(formula.name, formula.inputs, (), formula.nodes, tuple(formula.outputs[k] for k in order))
 
 
-def _evaluated(formula: Formula, inputs: list[Any], like: Floats) -> Floats:
-    """Its outputs along a last axis, with each operation rounded to the precision of `like`."""
-    rounded: Callable[..., Any] = lambda *node, detail: np.asarray(evaluate(*node, detail=detail), like.dtype)  # noqa: E731
+def _evaluated(formula: Formula, states: Floats) -> Floats:
+    """A column for each output, with no input, and with each operation rounded to the precision of the `states`."""
+
+    def rounded(*node: Any, detail: Any) -> Any:
+        return np.asarray(evaluate(*node, detail=detail), states.dtype)
+
     with np.errstate(all="ignore"):
-        return np.stack([np.broadcast_to(one, like.shape[:-1]) for one in formula.replay(inputs, rounded)], axis=-1)
+        outputs = formula.replay([*states.T, states.dtype.type(0)], rounded)
+    return np.column_stack([np.broadcast_to(output, len(states)) for output in outputs])

@@ -14,17 +14,22 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.equations.definition import Driven
 from rtencoder.firmware.scaled import Scaled
 from rtencoder.frontend.observation.equations import states_at
+from rtencoder.frontend.observation.kalman import run_free
 from rtencoder.frontend.observation.playback import durations_of
 from rtencoder.link.clearance import clearance
 from rtencoder.link.graph import Graph
 from rtencoder.link.shadowing import places_of, shadow
-from rtencoder.systems.runge_kutta import runge_kutta
 
 _VISITS, _LOOSE_END = 4, 32  # of each edge, at least; and cycles at either end of the run, which are not yet true
 _NUDGE = 1e-6  # widths
-# Widths of offset. A word's line is taken to be at least so long, and a drift may push a state so far beyond it, but by
+# Widths of offset. A word's line is taken to be at least so long, and a plan may put a state so far beyond it, but by
 # no more than this share of its distance from the border.
 _SHORTEST, _SLACK, _TO_BORDER = 5e-4, 0.03, 0.6
+# The planner's error in the next offset, in widths: for each factor by which the cycle stretches, and at most. With
+# more, the input must make up for it, and a cycle that stretches much goes astray. With less, planning takes longer.
+_PLAN_ERROR, _WORST_PLAN_ERROR = 2e-4, 1.5e-3
+_FEWEST_ROWS, _MOST_ROWS = 16, 150  # A cubic through fewer would not follow a cycle, and more would fill the RAM.
+_TRIED, _FINER = 7, 1.2  # offsets at which that error is measured; and the factor between the steps that are tried
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +71,31 @@ class Words:
 
     @cached_property
     def durations(self) -> Floats:
-        """[word, 2]: of the cycle in samples, and its slope against the offset."""
-        flow, lapse = self.scaled.flow, self.scaled.model.lapse
-        middle, up, down = (durations_of(flow, self.at(side * self.radii / 2)) / lapse for side in (0, 1, -1))
-        slopes = np.nan_to_num((up - down) / self.radii)
-        most = 0.25 * middle / self.most_offsets  # Across a graze, a duration jumps.
-        return np.column_stack([middle, slopes.clip(-most, most)])
+        """Of each word's cycle, in samples."""
+        return np.asarray(durations_of(self.scaled.flow, self.places) / self.scaled.model.lapse)
+
+    @cached_property
+    def row_counts(self) -> Ints:
+        """For each word, the fewest steps in which its cycle can be planned. Most go where a kink is passed slowly."""
+        scaled, count = self.scaled, len(self.places)
+        offsets = np.linspace(-1, 1, _TRIED)[:, None] * self.radii
+        starts = np.concatenate([self.states(self.at(one), 0) for one in offsets]) * scaled.units
+        normals = self.lines(1 % self.turns)[2][self.graph.following.max(axis=1)] / scaled.units
+        growth = 1 / np.abs(self.inverses[np.append(0, (self.graph.following >= 0).sum(axis=1).cumsum())[:-1], 1])
+        allowed, durations = np.clip(_PLAN_ERROR * growth, _PLAN_ERROR, _WORST_PLAN_ERROR), self.durations
+        length = scaled.fit.cycle / max(_FEWEST_ROWS, scaled.stable_steps(scaled.fit.cycle))
+        rows, settled = np.zeros(count, dtype=int), np.zeros(count, dtype=bool)
+        while not settled.all():
+            steps = np.ceil(durations / length).astype(int).clip(4)
+            models = (scaled.model._replace(lapse=length * scaled.model.lapse, steps=n) for n in (1, 4))
+            coarse, fine = (run_free(model, starts, steps.max())[..., : scaled.size] for model in models)
+            errors = (coarse - fine)[np.arange(len(starts)), np.tile(steps, _TRIED) - 1].reshape(_TRIED, count, -1)
+            errors = scaled.wrapped(errors / scaled.units) * scaled.units
+            rows = np.where(settled, rows, steps)
+            settled |= np.sqrt(np.mean(np.sum(errors * normals, axis=2) ** 2, axis=0)) < allowed
+            settled |= (steps * _FINER > _MOST_ROWS) & (scaled.stable_steps(length) == 1)
+            length /= _FINER
+        return rows
 
     def lines(self, turn: int) -> tuple[Floats, Floats, Floats]:
         """Each word's scaled state, its direction, and its normal, which is blind to a move along the flow."""
@@ -81,17 +105,6 @@ class Words:
         frames = np.stack([*axes, scaled.slopes(states)], axis=1)  # [word, axis or the flow, coordinate]
         normals = np.linalg.solve(frames, np.pad(self.normals, ((0, 0), (0, 1)))[..., None])[..., 0]
         return states, np.einsum("wa,wac->wc", self.directions, frames[:, :-1]), normals
-
-    def drift_effects(self, turn: int, steps: int) -> Floats:
-        """[word, drift]: on the next word's offset, which is taken along any next word's normal."""
-        scaled, following = self.scaled, self.graph.following.max(axis=1)
-        drifts = _NUDGE * np.vstack([np.zeros(scaled.drifts), np.eye(scaled.drifts)])[:, None]
-        ends, step = self.states(self.places, turn) + 0 * drifts[..., :1], self.durations[:, :1] / steps
-        for _ in range(steps):
-            ends = runge_kutta(lambda _, state: [scaled.slopes(state[0], drifts)], 0.0, [ends], step)[0]
-        moves, slopes = (ends[1:] - ends[0]) / _NUDGE, scaled.slopes(ends[0])
-        moves -= slopes * (moves @ scaled.section[0] / (slopes @ scaled.section[0]))[..., None]
-        return np.asarray(np.einsum("dwc,wc->wd", moves, self.lines((turn + 1) % self.turns)[2][following]))
 
     @cached_property
     def inverses(self) -> Floats:

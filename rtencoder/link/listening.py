@@ -74,11 +74,11 @@ def _detectors(partition: Partition, cylinders: Cylinders, resampled: float) -> 
 
 
 def listen_to_observer(partition: Partition, code: Code, results: Iterable[Result], live: bool = False) -> Receiver:
-    """The same for the points of a fitted oscillator."""
+    """The same for the points that an observer has found."""
     receiver = Receiver(partition, code)
     with suppress(KeyboardInterrupt):
         for result in results:
-            receiver.feed(result)
+            receiver.feed(result, detected=True)
             if live and receiver.complete:
                 break
     receiver.flush()

@@ -42,9 +42,17 @@ int resent(void) { return (int)rte_driver_resent(&d); }
 """
 
 
+def require(tool):
+    """A cross compiler is of no use without its C library."""
+    found = shutil.which(tool)
+    if found and tool.endswith("-gcc"):
+        found = not subprocess.run([tool, "-E", "-"], input=b"#include <math.h>", capture_output=True).returncode
+    if not found:
+        pytest.skip(f"a compiler is not installed: {tool}")
+
+
 def compiled(compiler, folder, source, *options):
-    if not shutil.which(compiler):
-        pytest.skip(f"a compiler is not installed: {compiler}")
+    require(compiler)
     (folder / "caller.c").write_text(source)
     done = subprocess.run([compiler, *STRICT, "caller.c", *options], cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[:4000]

@@ -9,7 +9,6 @@
 #include "frames.h"
 #include "coder.h"
 #include "planner.h"
-#include "drift.h"
 
 /* The driver. At each sample it finds the miss that the oscillator would have at the end of the cycle, and returns this
  * sample's share of the least input that cancels it. Steering an oscillator to carry symbols is due to S. Hayes,
@@ -20,9 +19,7 @@
 
 #define OWN_RING 4u
 /* Times the least input. With less, an input that acts at 0.6 of its gain cannot hold; with more, noise costs more. */
-#ifndef OWN_FIRMNESS
-#define OWN_FIRMNESS 1.3f
-#endif
+#define OWN_FIRMNESS 1.6f
 /* Distances from the run, in standard deviations: near enough for a linear law to catch, and too far for it to hold. */
 #define OWN_CATCH 0.15f
 #define OWN_ASTRAY 0.4f
@@ -30,6 +27,8 @@
 #define OWN_EASY 0.25f
 /* Cycles after which a catch counts as a hold. */
 #define OWN_PROVED 12u
+/* Cycles without a catch, after which another plan is tried. */
+#define OWN_PATIENCE 500u
 /* An innovation is a jolt if it is so many times the largest of some 300 cycles. With less, white noise would cause
  * resends; with more, a drop of whole cycles would more often pass. */
 #define OWN_JOLT 1.7f
@@ -47,11 +46,11 @@ typedef struct {
     own_filter filter;
     own_detector detector;
     own_planner planner;
-    own_drift drift;
     own_cycle cycles[OWN_RING];
     volatile uint32_t planned, followed; /* the number of cycles that are planned; and that of the present one */
     uint32_t acted_on;                   /* that of the cycle in which the next input will act */
     uint32_t read_back;
+    uint32_t waited; /* cycles, for a catch */
     float position;               /* in the present cycle, in rows */
     float inputs[OWN_DELAY + 1];  /* a ring of those that are on their way, as shares of the limit */
     float effects[OWN_DELAY + 1]; /* and of what each will add to the miss */
@@ -72,7 +71,7 @@ static inline void own_let_go(rte_driver *driver)
  * It returns the deviation's squared size. */
 static inline float own_locate(const own_cycle *cycle, const float *state, float *position, float *deviation, float *covector)
 {
-    const uint32_t number = (uint32_t)own_clamp(*position, 0.0f, cycle->length - 1.0f);
+    const uint32_t number = (uint32_t)own_clamp(*position, 0.0f, cycle->length - 0.01f);
     const own_row *row = &cycle->rows[number];
     const float t = *position - (float)number, most = own_max(0.5f * cycle->pace, 0.5f);
     float velocity[OWN_SIZE], weights[OWN_SIZE], ahead = 0.0f, speed = 0.0f, size = 0.0f, slide;
@@ -152,7 +151,7 @@ static inline void own_take_notes(rte_driver *driver, own_cycle *cycle, int jolt
 }
 
 /* The input, as a share of the limit, for the middle of the sample in which it will act. */
-static inline float own_steer(rte_driver *driver, const own_update *update, int jolted)
+static inline float own_steer(rte_driver *driver, int jolted)
 {
     const uint32_t was_following = driver->followed;
     float deviation[OWN_SIZE], covector[OWN_SIZE], miss, place, effect, reach, input;
@@ -171,7 +170,6 @@ static inline float own_steer(rte_driver *driver, const own_update *update, int 
     }
     if (driver->followed != was_following)
         OWN_FOR(i, OWN_SIZE) cycle->deviation[i] = deviation[i];
-    cycle->surprise = own_fma(own_dot(covector, update->cross), update->weight, cycle->surprise);
     own_take_notes(driver, cycle, jolted);
 
     miss = own_dot(covector, deviation) + cycle->gap;
@@ -190,7 +188,7 @@ static inline float own_steer(rte_driver *driver, const own_update *update, int 
     row = &cycle->rows[number];
     effect = own_fma(place - (float)number, row[1].effect - row->effect, row->effect);
     reach = own_fma(place - (float)number, row[1].reach - row->reach, row->reach) + cycle->later_reach;
-    input = -OWN_FIRMNESS * effect * miss / own_fma(effect, effect, reach);
+    input = -OWN_FIRMNESS * effect * (miss - cycle->lead) / own_fma(effect, effect, reach);
     input = input == input ? own_clamp(input, -1.0f, 1.0f) : 0.0f;
     driver->effects[driver->oldest] = effect * input;
     return input;
@@ -243,7 +241,7 @@ static inline void own_plan_next(rte_driver *driver)
 {
     const uint32_t number = driver->planned;
     own_cycle *last = number ? &driver->cycles[(number - 1u) % OWN_RING] : NULL;
-    own_plan_cycle(&driver->planner, &driver->cycles[number % OWN_RING], last, driver->drift.values);
+    own_plan_cycle(&driver->planner, &driver->cycles[number % OWN_RING], last);
     OWN_BARRIER();
     driver->planned = number + 1u;
 }
@@ -252,8 +250,7 @@ static inline void rte_driver_init(rte_driver *driver)
 {
     memset((void *)driver, 0, sizeof *driver);
     driver->planner.coder.random = 2463534242u;
-    own_forget_drift(&driver->drift);
-    own_begin_search(&driver->filter, driver->drift.values);
+    own_begin_search(&driver->filter);
 }
 
 static inline int rte_driver_busy(const rte_driver *driver)
@@ -303,18 +300,20 @@ static inline float rte_driver_step(rte_driver *driver, float sample)
     own_begin_sample(filter, driver->inputs[driver->oldest]);
     for (int step = 0; step < OWN_STEPS; step++) {
         const float before = own_height(filter->mean);
-        own_predict(filter, driver->drift.values, transition);
+        own_predict(filter, transition);
         crossed += own_crosses(&driver->detector, before, own_height(filter->mean));
     }
     own_correct(filter, sample, &update);
-    if (!own_is_locked(filter, &update, driver->drift.values)) {
+    if (!own_is_locked(filter, &update)) {
         if (driver->phase == OWN_HOLDING)
             own_let_go(driver);
     } else if (driver->phase == OWN_HOLDING) {
         driver->crossings = (uint8_t)(driver->crossings + crossed);
-        input = own_steer(driver, &update, own_is_jolted(driver));
+        input = own_steer(driver, own_is_jolted(driver));
     } else if (driver->phase == OWN_WAITING && crossed) {
         own_try_to_catch(driver);
+        if (driver->phase == OWN_WAITING && ++driver->waited > OWN_PATIENCE)
+            driver->phase = OWN_UNPLANNED;
     }
     driver->inputs[driver->oldest] = input;
     driver->oldest = driver->oldest == OWN_DELAY ? 0u : driver->oldest + 1u;
@@ -324,12 +323,9 @@ static inline float rte_driver_step(rte_driver *driver, float sample)
 static inline void rte_driver_plan(rte_driver *driver)
 {
     if (driver->phase == OWN_UNPLANNED) {
-        /* Values that could not even be held for a few cycles may be what is wrong. */
-        if (driver->followed < 4u * OWN_PROVED && driver->followed > 16u)
-            own_forget_drift(&driver->drift);
-        driver->planned = driver->acted_on = driver->read_back = 0;
+        driver->planned = driver->acted_on = driver->read_back = driver->waited = 0;
         driver->followed = 0;
-        own_restart_planner(&driver->planner, driver->drift.values);
+        own_restart_planner(&driver->planner);
         while (driver->planned < OWN_RING)
             own_plan_next(driver);
         driver->phase = OWN_WAITING;
@@ -338,7 +334,6 @@ static inline void rte_driver_plan(rte_driver *driver)
         OWN_BARRIER();
         if (own_is_reading_back(&driver->planner.coder))
             own_read_back(&driver->planner.coder.readback, cycle);
-        own_learn_drift(&driver->drift, cycle);
         own_plan_next(driver);
     }
 }

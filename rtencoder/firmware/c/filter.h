@@ -55,7 +55,7 @@ static inline void own_add_process_noise(own_filter *filter, float share)
     }
 }
 
-static void own_begin_search(own_filter *filter, const float *drift)
+static void own_begin_search(own_filter *filter)
 {
     const float *start = own_starts[filter->searches++ % OWN_STARTS];
     OWN_FOR(i, OWN_ESTIMATED) {
@@ -67,7 +67,7 @@ static void own_begin_search(own_filter *filter, const float *drift)
     filter->covariance[OWN_GAIN][OWN_GAIN] = OWN_GAIN_VARIANCE;
     filter->covariance[OWN_OFFSET][OWN_OFFSET] = OWN_OFFSET_VARIANCE;
 #endif
-    own_field_with_jacobian(filter->mean, 0.0f, drift, filter->slope, &filter->jacobian);
+    own_field_with_jacobian(filter->mean, 0.0f, filter->slope, &filter->jacobian);
     filter->input = filter->error = filter->bias = 0.0f;
     filter->search_noise = OWN_SEARCH_NOISE / OWN_CYCLE;
     filter->noise = OWN_NOISE;
@@ -91,11 +91,11 @@ static inline void own_begin_sample(own_filter *filter, float input)
 }
 
 /* One of the OWN_STEPS steps of a sample: P becomes F P F'. It gives the transition F = 1 + h J + (h J)^2 / 2. */
-static inline void own_predict(own_filter *filter, const float *drift, float transition[OWN_SIZE][OWN_SIZE])
+static inline void own_predict(own_filter *filter, float transition[OWN_SIZE][OWN_SIZE])
 {
     const float step = (float)OWN_STRIDE / (float)OWN_STEPS;
     float moved[OWN_ESTIMATED][OWN_SIZE];
-    own_advance(filter->mean, filter->slope, filter->input, drift, step, &filter->jacobian);
+    own_advance(filter->mean, filter->slope, filter->input, step, &filter->jacobian);
     OWN_FOR(i, OWN_SIZE) OWN_FOR(j, OWN_SIZE) {
         const float *row = filter->jacobian.of_state[i];
         float square = row[0] * filter->jacobian.of_state[0][j];
@@ -166,7 +166,7 @@ static inline int own_is_sound(const own_filter *filter)
 
 /* After a correction: whether the filter follows the samples. If it has lost them, it begins a new search.
  * White noise shows in the differences of the innovations, and an error of the state in their running mean. */
-static inline int own_is_locked(own_filter *filter, const own_update *update, const float *drift)
+static inline int own_is_locked(own_filter *filter, const own_update *update)
 {
     const float smoothing = 1.0f / (1.0f + 0.15f * OWN_CYCLE), error = update->weight / own_sqrt(update->precision);
     const float jump = own_min(0.5f * (error - filter->error) * (error - filter->error), 25.0f);
@@ -183,6 +183,6 @@ static inline int own_is_locked(own_filter *filter, const own_update *update, co
         lost = filter->misfit_for > (uint32_t)(OWN_GRACE_CYCLES * OWN_CYCLE) || !(filter->misfit < 10.0f * OWN_LOST_MISFIT);
     }
     if (lost || !(filter->noise < OWN_LOUDEST_NOISE) || !own_is_sound(filter))
-        own_begin_search(filter, drift);
+        own_begin_search(filter);
     return !filter->search_left;
 }

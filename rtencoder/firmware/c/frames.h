@@ -27,7 +27,7 @@ static inline uint32_t own_crc(uint32_t crc, uint8_t byte)
 }
 
 /* A product in the field of 256 elements whose polynomial is 0x11d. */
-static inline uint8_t own_field_product(uint8_t a, uint8_t b)
+static inline uint8_t own_galois_product(uint8_t a, uint8_t b)
 {
     uint32_t product = 0, shifted = a;
     for (; b; b >>= 1) {
@@ -104,7 +104,7 @@ static inline uint64_t own_next_block(own_framer *framer)
         const uint8_t byte = block <= own_body_blocks(framer) ? own_body_byte(framer, place) : parity[0];
         const uint8_t quotient = byte ^ parity[0];
         for (int k = 0; k < OWN_PARITY; k++)
-            parity[k] = (uint8_t)((k + 1 < OWN_PARITY ? parity[k + 1] : 0u) ^ own_field_product(own_generator[k], quotient));
+            parity[k] = (uint8_t)((k + 1 < OWN_PARITY ? parity[k + 1] : 0u) ^ own_galois_product(own_generator[k], quotient));
         value = value << 8 | (uint8_t)(byte ^ own_whitening[place]);
     }
     return value;

@@ -6,9 +6,7 @@ typedef struct {
     float direction[OWN_SIZE]; /* of the line, for a unit of offset */
     float normal[OWN_SIZE];    /* of the stable manifold: a state's offset is this times its difference from `state` */
     float most_offset;         /* beyond which a state would come near the border */
-    float duration[2];         /* of the cycle, in samples; and what a unit of offset adds */
-    float drift_effect[OWN_DRIFTS]; /* on the next word's offset */
-    uint16_t rows;             /* steps in which the cycle is planned */
+    float step;                /* in samples, from one row of its cycle's plan to the next */
     uint16_t first_edge;
     uint16_t kind;             /* Words of one kind have as many paths as each other, of every length. */
     uint8_t homeward;          /* the edge that leads towards the anchor, at which frames begin; 255 at the anchor */

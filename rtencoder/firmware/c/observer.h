@@ -48,15 +48,13 @@ typedef struct {
 /* Take the point at which the latest step, from this state and slope, has crossed the section. */
 static void own_take_point(own_point *point, const own_filter *filter, const float *from, const float *from_slope)
 {
-    const float step = (float)OWN_STRIDE / (float)OWN_STEPS, below = own_height(from);
-    const float share = own_clamp(below / (below - own_height(filter->mean)), -0.5f, 1.0f);
-    float state[OWN_SIZE], slope[OWN_SIZE], chart[2][OWN_SIZE], slopes[2][OWN_SIZE];
+    const float step = (float)OWN_STRIDE / (float)OWN_STEPS;
+    float first[OWN_SIZE], last[OWN_SIZE], state[OWN_SIZE], slope[OWN_SIZE], chart[2][OWN_SIZE], slopes[2][OWN_SIZE], share;
     OWN_FOR(i, OWN_SIZE) {
-        const float span = own_wrap(filter->mean[i] - from[i], own_periods[i]);
-        state[i] = from[i] + own_hermite(span, step * from_slope[i], step * filter->slope[i], share);
-        slope[i] = own_fma(share, filter->slope[i] - from_slope[i], from_slope[i]);
+        first[i] = step * from_slope[i];
+        last[i] = step * filter->slope[i];
     }
-    own_slide_to_section(state, slope);
+    share = own_find_crossing(from, first, filter->mean, last, state, slope);
     own_chart(state, point->place, chart);
     OWN_FOR(axis, 2) {
         /* An error of the state slides along the flow to the section, and has grown since, by the Jacobian. */
@@ -175,7 +173,7 @@ static inline int own_step_on(rte_observer *observer)
         from[i] = filter->mean[i];
         from_slope[i] = filter->slope[i];
     }
-    own_predict(filter, NULL, transition);
+    own_predict(filter, transition);
     crossed = own_crosses(&observer->detector, before, own_height(filter->mean)) && observer->locked;
     if (!OWN_DRIVEN && was_rising != observer->detector.rising && observer->locked)
         own_note_graze(observer, before);
@@ -199,7 +197,7 @@ static inline int own_step_on(rte_observer *observer)
 static inline void rte_observer_init(rte_observer *observer)
 {
     memset(observer, 0, sizeof *observer);
-    own_begin_search(&observer->filter, NULL);
+    own_begin_search(&observer->filter);
 }
 
 static inline int rte_observer_step(rte_observer *observer, float sample, uint8_t *symbol, uint8_t *flags, uint8_t *ahead)
@@ -218,8 +216,8 @@ static inline int rte_observer_step(rte_observer *observer, float sample, uint8_
         observer->summed = 0;
         observer->waited += 1.0f;
         if (was_locked && observer->waited > OWN_PATIENCE)
-            own_begin_search(filter, NULL);
-        observer->locked = (uint8_t)own_is_locked(filter, &update, NULL);
+            own_begin_search(filter);
+        observer->locked = (uint8_t)own_is_locked(filter, &update);
         if (filter->misfit_for || !was_locked)
             observer->grazed = observer->point.suspect = 1;
         if (!observer->locked) {

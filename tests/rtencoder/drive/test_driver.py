@@ -204,10 +204,12 @@ def test_the_regulator_is_the_least_squares_solution():
 
 
 @pytest.mark.skipif(not ngspice.library(), reason="libngspice is not installed")
-def test_the_example_sends_a_text_through_a_circuit(tmp_path):
-    line = [sys.executable, ROOT / "examples" / "spice" / "send.py", "Hi", tmp_path / "picture.png"]
-    done = subprocess.run(line, capture_output=True, text=True, timeout=900)
-    assert "received: Hi\n" in done.stdout, done.stderr
+def test_the_example_sends_a_text_through_a_circuit_of_which_it_is_told_nothing(tmp_path):
+    line = [sys.executable, ROOT / "examples" / "spice" / "send.py", "Hi", "picture.png"]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=1800)
+    assert done.stdout.endswith(" µA: Hi\n"), done.stderr
+    assert "warning" not in done.stderr
+    assert rtencoder.load(tmp_path / "learned.msgpack").fit.delay == 1
     assert (tmp_path / "picture.png").stat().st_size > 10_000
 
 
