@@ -51,7 +51,10 @@ def test_the_tutorials_commands(tmp_path, monkeypatch):
 
 def test_links_lead_somewhere_and_options_exist():
     options = {
-        name for command in cli.list_commands(None) for p in cli.get_command(None, command).params for name in p.opts
+        name
+        for command in cli.list_commands(None)
+        for p in cli.get_command(None, command).params
+        for name in p.opts + p.secondary_opts
     }
     for page in PAGES:
         text = page.read_text(encoding="utf-8")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -98,7 +98,7 @@ class Weights(Unknowns):
 
     def _weights_against_place(self, network: Network) -> Floats:
         """The slopes of `Network.vector` against the unknowns."""
-        numbers = Network.from_vector(np.arange(len(network.vector)), network.size)
+        numbers: Any = Network.from_vector(list(range(len(network.vector))), network.size)
         slopes, heights, directions = np.eye(len(network.vector)), _heights(network.inner), network.inner[:, :-1]
         growth = directions / (np.sqrt(1 + np.sum(directions**2, axis=1)) * heights)[:, None]
         slopes[numbers.outer, numbers.outer] = 1 / heights

@@ -32,7 +32,7 @@ def c_function(name: str, head: str, formula: Formula, inputs: Sequence[str], ou
     names, nodes = dict(enumerate(inputs)), dict(enumerate(formula.nodes, len(inputs)))
     uses = Counter([*formula.outputs, *(number for node in formula.nodes for number in node.arguments)])
     folded = {inner for node in formula.nodes if (inner := _folded_into(node, nodes, uses)) is not None}
-    lines, curves = [], []
+    lines, curves = list[str](), []
     for number, node in nodes.items():
         if node.operation == CONSTANT:
             names[number] = f"({literal(node.detail)})" if node.detail < 0 else literal(node.detail)

@@ -93,7 +93,7 @@ def test_another_system_is_not_taken_for_the_partitions(laser):
         ),
         (
             "from rtencoder import *\nsystem = Driven(field=lambda t, x, y: [x], period=1, start=(0, 0))",
-            "2 numbers",
+            r"returns 1 value\(s\) for 2 variable",
         ),
         (
             "import time, rtencoder\n"

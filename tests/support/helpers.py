@@ -27,6 +27,7 @@ LASER = ROOT / "tests" / "data" / "laser-v1.msgpack"
 CHUA = ROOT / "tests" / "data" / "chua-v2.msgpack"
 DRIVEN = ROOT / "tests" / "data" / "driven-v3.msgpack"
 FITTED = ROOT / "tests" / "data" / "fitted-v4.msgpack"
+LEARNED = ROOT / "tests" / "data" / "learned-v5.msgpack"  # of examples/spice/chua.cir
 
 ROUGH = "--horizon", 1, "--max-period", 12, "--resolution", 0.012
 

@@ -98,7 +98,8 @@ def test_edges_of_about_a_sample_are_fitted_and_not_taken_for_an_angle(fit):
     samples = measured(run_of(system, 0.2, 10_000, 200)[:, 2])
     assert np.abs(np.diff(samples)).max() > 0.6 * np.ptp(samples)
     assert not wraps(samples)
-    assert fit(system, samples)[0] == pytest.approx({"a": 1, "knee": 0.54, "vt": 0.026}, rel=0.1)
+    values = fit(system, samples)[0]
+    assert [values[key] for key in ("a", "knee", "vt")] == pytest.approx([1, 0.54, 0.026], rel=0.1)
 
 
 @pytest.mark.quick

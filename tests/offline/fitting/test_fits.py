@@ -9,6 +9,7 @@ from scipy.signal import find_peaks, savgol_filter
 import offline
 import rtencoder
 from offline.fitting.covering import covering
+from offline.fitting.descent import pinning
 from offline.fitting.record import read_record
 from offline.fitting.search import best_fit
 from offline.fitting.verdict import faults_of
@@ -98,7 +99,7 @@ def test_values_in_a_periodic_window_give_way_to_chaotic_ones_beside_it():
         return len(np.unique(flow.run(flow.start()[None], 3000)[-200:, 0, 0].round(3)))
 
     assert distinct(window.flow) <= 12
-    assert distinct(next(covering(loose)).flow) > 100
+    assert distinct(next(covering(loose, pinning(loose.unknowns, loose.fisher))).flow) > 100
 
 
 def test_the_wrong_equations_are_refused():

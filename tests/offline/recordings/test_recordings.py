@@ -82,7 +82,7 @@ def test_a_circuits_borders_are_where_the_map_of_its_maxima_turns(name, column, 
     ],
 )
 def test_measured_signals_that_are_refused(tmp_path, name, cause):
-    assert_refused(call("build", "--recording", RECORDINGS / name, "-o", tmp_path / "p"), cause)
+    assert_refused(call("build", "--recording", RECORDINGS / name, "--no-learn", "-o", tmp_path / "p"), cause)
 
 
 @pytest.mark.quick

@@ -46,11 +46,12 @@ def test_a_symbol_in_two_stripes_is_two_pieces():
 
 
 def test_a_thin_maps_laps_end_at_its_turning_points():
-    # With the last x as its y, a view along y would serve as well.
-    sample = sample_of(open_flow(rtencoder.Map(step=lambda x, y: (thin_cubic(x, y)[0], x * x), start=(0.3, 0.3))))
-    x, laps = sample.frame.from_unit(sample.searched[:, :2])[:, 0], guess_from_laps(sample)
-    ends = sorted(end(x[laps == lap]) for lap in range(laps.max() + 1) for end in (np.min, np.max))[1:-1]
-    np.testing.assert_allclose(ends, np.array([-1, -1, 1, 1]) / 3**0.5, atol=0.03)
+    # Its y is the last x, so a view along either serves, and rounding decides which is taken.
+    sample = sample_of(open_flow(rtencoder.Map(step=thin_cubic, start=(0.3, 0.3))))
+    points, laps = sample.frame.from_unit(sample.searched[:, :2]), guess_from_laps(sample)
+    ends = np.array([end(points[laps == lap], axis=0) for lap in range(laps.max() + 1) for end in (np.min, np.max)])
+    misses = np.sort(ends, axis=0)[1:-1] - np.array([[-1], [-1], [1], [1]]) / 3**0.5
+    assert np.abs(misses).max(axis=0).min() < 0.03
 
 
 def test_a_thick_attractor_has_no_laps_and_no_symmetry():

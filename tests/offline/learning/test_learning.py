@@ -1,0 +1,156 @@
+"""Learning a field, short of the chain that builds on it. The SPICE example's test runs the whole."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from circuits import measured, states
+from helpers import FITTED, LEARNED, assert_refused, call
+from plants import Plant
+
+import rtencoder
+from offline.fitting.calibration import Returns
+from offline.fitting.record import read_record, thinned_record
+from offline.fitting.search import best_fit
+from offline.fitting.trial import Trial
+from offline.learning import chain
+from offline.learning.correction import corrected, size_in_words
+from offline.learning.examination import examined
+from offline.learning.family import Family
+from offline.learning.lessons import Lessons, lessons_of
+from offline.learning.margins import with_unseen_places_flagged
+from offline.learning.network import Network
+from offline.learning.sizing import learned
+from offline.learning.starts import first_guess
+from offline.learning.training import Student
+from offline.library import unknown_equations
+from offline.progress import Progress
+from offline.recordings.diagnosis import NoReturnMap
+from rtencoder import Autonomous, RtencoderError
+from rtencoder.partition.model import Recorded
+from rtencoder.systems.catalogue import flow_of, open_flow
+
+PARTITION = rtencoder.load(FITTED)
+
+
+@pytest.mark.quick
+def test_a_network_in_other_coordinates_is_the_same_field():
+    rng = np.random.default_rng(0)
+    network, places = Network.from_vector(rng.normal(size=15 + 7 * 5), 3), rng.normal(size=(9, 3))
+    matrix, shift = rng.normal(size=(3, 3)), rng.normal(size=3)
+    moved = network.transformed(matrix, shift).output((places - shift) @ matrix.T)
+    np.testing.assert_allclose(moved, network.output(places) @ matrix.T)
+    np.testing.assert_allclose(network.expressions(places[0], 0.0), network.output(places)[0])
+
+
+def test_the_slopes_against_the_weights_agree_with_differences():
+    """With no trust in the samples the filter's gains are 0, so holding them fixed changes nothing."""
+    lessons, family = lessons_of(measured(states("rossler", 60)[:, :1]), None, ()), Family.of_size(3)
+    trial = first_guess(family, lessons.record, lessons.fitted, lessons.cycle, 0.2, 8, np.random.default_rng(0))
+    trial = Trial(trial.flow, trial.model._replace(variances=np.array([1e30]), lapse=0.02), trial.cycle, trial.known)
+    unknowns, segments = Student(family, trial, lessons).unknowns(), np.ascontiguousarray(lessons.fitted[:2, :30])
+    given = segments, trial.known[0][:2, 0].copy(), np.ones(segments.shape)
+    moves = 1e-6 * np.eye(len(unknowns.start))
+    up, down = ([unknowns.errors(unknowns.start + side * move, *given)[0] ** 2 for move in moves] for side in (1, -1))
+    differences = np.subtract(up, down) / 4e-6
+    gradient = unknowns.products(unknowns.start, *given)[0, 1:]
+    np.testing.assert_allclose(gradient, differences, atol=0.01 * np.abs(differences).max())
+
+
+def test_an_inputs_effect_and_delay_are_learned():
+    plant, inputs = Plant("chua", gain=-2.0), 0.02 * np.random.default_rng(0).choice([-1, 1], 1500).repeat(4)
+    samples = plant.noisy(np.array([plant.step(push) for push in np.append(np.zeros(4), inputs[:-4])]))
+    student = learned(lessons_of(samples[:, None], inputs, ()), Progress())
+    model, effect = student.trial.model, student.network.linear[0, -1] / student.lessons.input_unit
+    assert (student.lessons.delay, student.forecasts.innovations < 0.012) == (3, True)
+    assert model.gains[0] * effect * model.lapse == pytest.approx(-2.0 * plant.values[0] * plant.dt, rel=0.2)
+
+
+def test_a_correction_mends_a_term_that_the_equations_lack():
+    def bent(x, y, z):
+        return -y - z, x + 0.2 * y - 0.02 * y * y, 0.2 + z * (x - 5.7)
+
+    run = open_flow(Autonomous(field=bent, start=(1, 1, 0))).paths(np.array([[1.0, 1, 0]]), 0.03, 9000, 4)[0, -6000:]
+    record = read_record(samples := measured(run[:, :2], 0.003), ())
+    plain = best_fit(open_flow("rossler"), list("abc"), record, [[0], [1]], Progress()).unknowns.base
+    student = corrected(plain, Lessons(thinned_record(samples, (), record.stride, 0.0), plain.cycle), Progress())
+    assert student.forecasts.innovations < 0.006
+    assert size_in_words(student).partition("equation for ")[2][0] == "y"
+
+
+def test_the_record_of_another_oscillator_fails_the_examination():
+    flow = flow_of(PARTITION)
+    runs = flow.run(PARTITION.orbits.states[-16:] * 1.001, 900)[100:].swapaxes(0, 1)
+    other = flow.with_parameters(flow.parameters | {"a": 0.22}).run(runs[0, :1], 800)[:, 0]
+    faults = [examined(PARTITION, flow, Returns(run, flow.step(run)), runs, True).faults for run in (runs[0], other)]
+    assert (faults[0], len(faults[1]) > 0) == ([], True)
+
+
+@pytest.mark.quick
+def test_where_the_record_has_not_been_points_are_flagged():
+    points = PARTITION.orbits.states
+    along = PARTITION.frame.to_unit(points)[:, 0]
+    partition = with_unseen_places_flagged(PARTITION, Returns(points[along < 0.6], points[along < 0.6]))
+    off = rtencoder.Encoder(partition).encode(points).flags == 2
+    assert (off[along > 0.7].all(), off[along < 0.6].any()) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ({"inputs": np.zeros(4800)}, "input never changes"),
+        ({"inputs": np.ones(7)}, "one a sample"),
+        ({"inputs": np.arange(4800), "learn": False}, "only learning can use"),
+        ({"recording": None}, "needs a recording"),
+        ({"parameters": {"a": 1}}, "need a system"),
+        ({"recording": measured(states("rossler", 25)[:, 0])}, "too short"),
+        ({"recording": measured(states("rossler", 100, c=3.5)[:, 0])}, "periodic, with period 2"),
+    ],
+)
+def test_what_cannot_be_learned_is_refused(given, cause):
+    with pytest.raises(RtencoderError, match=cause):
+        rtencoder.build(**{"recording": measured(states("rossler", 100)[:, 0]), "learn": True} | given)
+
+
+def test_the_input_column_is_set_aside_from_the_signals(tmp_path, monkeypatch):
+    def refuse(samples, *_, inputs, columns, **__):
+        raise RtencoderError(f"{columns} {samples[1]} {inputs[1]}")
+
+    monkeypatch.setattr(chain, "build_learned", refuse)
+    (tmp_path / "r.csv").write_text("input,signal\n" + "1,5\n-1,7\n1,2\n" * 9)
+    line = "build", "--recording", tmp_path / "r.csv", "--input-column", "input", "-o", tmp_path / "p"
+    assert "('signal',) [7.] -1.0" in call(*line).stderr
+    assert_refused(call(*line, "--column", "input"), "both a signal and the input")
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("plain", "learning", "kept"),
+    [("sound", "sound", 0), ("warned", "sound", 1), ("warned", "warned", 0), ("warned", "", 0), ("", "warned", 1)],
+)
+def test_learning_is_kept_only_where_it_does_better(monkeypatch, plain, learning, kept):
+    results = [
+        kind
+        and replace(PARTITION, recorded=Recorded(np.zeros((0, 2)), np.zeros((0, 2)), ("doubt",) * (kind != "sound")))
+        for kind in (plain, learning)
+    ]
+
+    def giving(result):
+        def build(*_, **__):
+            if not result:
+                raise NoReturnMap("none")
+            return result
+
+        return build
+
+    monkeypatch.setattr(unknown_equations, "build_by_return_map", giving(results[0]))
+    monkeypatch.setattr(chain, "build_learned", giving(results[1]))
+    assert unknown_equations.build_either_way(None, None, progress := Progress()) is results[kept]
+    assert bool(progress.notes) == (plain != "sound")
+
+
+@pytest.mark.quick
+def test_a_learned_file_opens_whole(tmp_path):
+    rtencoder.save(partition := rtencoder.load(LEARNED), tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == LEARNED.read_bytes()
+    assert (partition.fit.delay, flow_of(partition).parameters) == (1, {"u": 0})
