@@ -13,13 +13,14 @@ from rtencoder.drive.links import as_singles
 from rtencoder.drive.plant import loop_delay, open_plant
 from rtencoder.firmware.filtering import filter_code, fit_of
 from rtencoder.firmware.scaled import Scaled
-from rtencoder.firmware.source import Firmware, Table, assembled, constants, table
-from rtencoder.firmware.words import Words, located_words, ways_towards
+from rtencoder.firmware.source import Definition, Firmware, assembled, constants, table
+from rtencoder.firmware.words import Words, lengthened, located_words
 from rtencoder.link import frames
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.defaults import GAP, GUARD
 from rtencoder.link.graph import Graph
+from rtencoder.link.walks import ways_towards
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import SystemLike, flow_of
 
@@ -54,7 +55,7 @@ def driver_firmware(
         raise RtencoderError(f"{control} cannot steer {flow.name}: it does not move the state")
     if len(code.graph.words) > _MOST_WORDS:
         raise RtencoderError(f"the link has {len(code.graph.words)} words, too many for a chip; widen the gap")
-    words = located_words(scaled, code.graph)
+    words = located_words(scaled, lengthened(scaled, code.graph))
     if delay + 3 > (shortest := words.durations.min()):
         raise RtencoderError(
             f"firmware needs a delay 3 samples short of the shortest cycle, which has {shortest:.0f}; not {delay}"
@@ -109,10 +110,15 @@ def _entry_word(words: Words, code: Code) -> int:
     passes = cKDTree(run[np.isfinite(run).all(axis=1)] / scale).query_ball_point(
         words.places / scale, _CATCH, return_length=True
     )
-    return int(np.where(code.path_counts[0], passes, -1).argmax()) * words.turns
+    return int(np.where(code.path_counts[0, _endings(words, code)], passes, -1).argmax()) * words.turns
 
 
-def _path_counts(code: Code) -> tuple[Ints, list[Table]]:
+def _endings(words: Words, code: Code) -> Ints:
+    """For each of the planner's words, the code's shorter word with which it ends."""
+    return code.graph.find(words.graph.words % code.graph.alphabet**code.graph.length)
+
+
+def _path_counts(code: Code) -> tuple[Ints, list[Definition]]:
     """Each word's kind; and for each number of symbols, each kind's count of paths, big-endian."""
     distinct, kinds = np.unique(code.path_counts, axis=1, return_inverse=True)
     rows = []
@@ -126,10 +132,14 @@ def _path_counts(code: Code) -> tuple[Ints, list[Table]]:
     ]
 
 
-def _graph_tables(words: Words, code: Code, rows: Ints, kinds: Ints) -> list[Table]:
+def _graph_tables(words: Words, code: Code, rows: Ints, kinds: Ints) -> list[Definition]:
     """In the order of the fields in `c/graph.h`. With a half turn, a word has an entry for each parity."""
-    graph, turns, scaled = code.graph, words.turns, words.scaled
-    allowed, ways, twins = graph.following >= 0, ways_towards(graph, np.array([code.anchor])), _twins(graph)
+    graph, turns, scaled, endings = words.graph, words.turns, words.scaled, _endings(words, code)
+    allowed, ways, twins = (
+        graph.following >= 0,
+        ways_towards(graph, np.flatnonzero(endings == code.anchor)),
+        _twins(graph),
+    )
     firsts = np.append(0, allowed.sum(axis=1).cumsum())
     lines = [words.lines(turn) for turn in range(turns)]
     entries: list[Any] = []
@@ -147,7 +157,7 @@ def _graph_tables(words: Words, code: Code, rows: Ints, kinds: Ints) -> list[Tab
                 words.most_offsets[word],
                 words.durations[word] / rows[word],
             )
-            entries.append((*line, len(edges), kinds[word], homeward, symbol, twins[word]))
+            entries.append((*line, len(edges), kinds[endings[word]], homeward, symbol, twins[word]))
             for number, later in enumerate(graph.following[word, allowed[word]], firsts[word]):
                 edges.append((words.inverses[number], later * turns + (turn + 1) % turns))
     return [

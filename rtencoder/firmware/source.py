@@ -31,8 +31,8 @@ class Firmware(NamedTuple):
     planning: int = 0  # and outside it
 
 
-class Table(NamedTuple):
-    """A definition, and its size in bytes."""
+class Definition(NamedTuple):
+    """Of a table, with its size in bytes."""
 
     text: str
     size: int
@@ -60,7 +60,7 @@ def constants(values: Iterable[tuple[str, Any, str]]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def table(kind: str, name: str, values: Any, item_bytes: int = 0) -> Table:
+def table(kind: str, name: str, values: Any, item_bytes: int = 0) -> Definition:
     """A constant array. Each item of a struct's, which has `item_bytes`, is a tuple."""
     shape = (len(values),) if item_bytes else np.shape(values)
     items = [literal(item) for item in values]
@@ -69,7 +69,7 @@ def table(kind: str, name: str, values: Any, item_bytes: int = 0) -> Table:
     if len(body) > 60:
         body = "\n" + (",\n".join(map(wrap.fill, items)) if item_bytes or len(shape) > 1 else wrap.fill(body)) + "\n"
     text = f"static const {kind} {name}{''.join(f'[{side}]' for side in shape)} = {{{body}}};\n"
-    return Table(text, int(np.prod(shape)) * (item_bytes or _BYTES[kind]))
+    return Definition(text, int(np.prod(shape)) * (item_bytes or _BYTES[kind]))
 
 
 def assembled(partition: Partition, role: str, prefix: str, generated: Mapping[str, str]) -> str:

@@ -16,11 +16,20 @@ from rtencoder.firmware.scaled import Scaled
 from rtencoder.frontend.observation.equations import states_at
 from rtencoder.frontend.observation.kalman import run_free
 from rtencoder.frontend.observation.playback import durations_of
+from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.clearance import clearance
 from rtencoder.link.graph import Graph
 from rtencoder.link.shadowing import places_of, shadow
+from rtencoder.link.walks import LOOSE_END, covering_path
+from rtencoder.partition.model import points_of
 
-_VISITS, _LOOSE_END = 4, 32  # of each edge, at least; and cycles at either end of the run, which are not yet true
+_VISITS = 4  # of each edge, at least
+_MOST_ADDED, _AFFORDABLE = 3, 1500  # symbols that are added to a word; and words, at about 80 bytes each
+# Newton's method may fail to close the run near a saddle. A visit counts only if no gap near it is wider than this.
+_PASSES, _ITERATIONS, _CLOSED, _NEARNESS = 3, 20, 1e-4, 0.5 ** np.abs(np.arange(-4, 5))
+# Just after a fold, a word's line nearly lies in the stable manifold, and is so many times as long as its offsets. A
+# gap is then closed across the line, since a move along it would be far larger than the gap.
+_SLANTED = 3.0
 _NUDGE = 1e-6  # widths
 # Widths of offset. A word's line is taken to be at least so long, and a plan may put a state so far beyond it, but by
 # no more than this share of its distance from the border.
@@ -67,7 +76,7 @@ class Words:
         """Beyond which a state would come near the border."""
         partition = self.scaled.partition
         room = _TO_BORDER * clearance(partition, self.places) / np.linalg.norm(self.directions[:, :2], axis=1)
-        return np.asarray(np.maximum(1.2 * self.radii, np.minimum(self.radii + _SLACK, room)))
+        return np.asarray(np.maximum(1.5 * self.radii, np.minimum(self.radii + _SLACK, room)))
 
     @cached_property
     def durations(self) -> Floats:
@@ -104,7 +113,12 @@ class Words:
         axes = [scaled.wrapped(self.states(self.places + nudge, turn) - states) / _NUDGE for nudge in nudges]
         frames = np.stack([*axes, scaled.slopes(states)], axis=1)  # [word, axis or the flow, coordinate]
         normals = np.linalg.solve(frames, np.pad(self.normals, ((0, 0), (0, 1)))[..., None])[..., 0]
-        return states, np.einsum("wa,wac->wc", self.directions, frames[:, :-1]), normals
+        slanted = np.linalg.norm(self.directions, axis=1, keepdims=True) > _SLANTED
+        return (
+            states,
+            np.einsum("wa,wac->wc", np.where(slanted, self.normals, self.directions), frames[:, :-1]),
+            normals,
+        )
 
     @cached_property
     def inverses(self) -> Floats:
@@ -132,58 +146,61 @@ class Words:
         return terms
 
 
+def lengthened(scaled: Scaled, graph: Graph) -> Graph:
+    """The same paths, in words with as many more symbols as flash allows. Their lines are shorter and straighter.
+
+    A symbol ahead shortens a line, and one behind parts its leaves. Each goes to the side that leaves more in doubt.
+    """
+    partition = scaled.partition
+    states = partition.orbits.states[:: 1 + len(partition.orbits.states) // 500]
+    sizes = np.linalg.svd(scaled.flow.linearise(states, partition.frame.scale)[1], compute_uv=False)
+    stretching = graph.capacity * np.log(2)
+    squeezing = stretching - np.mean(np.log(sizes[:, 0] * sizes[:, 1] + 1e-12))
+    for _ in range(_MOST_ADDED):
+        words, symbols = np.nonzero(graph.following >= 0)
+        if len(words) > _AFFORDABLE or graph.alphabet ** (graph.length + 2) >= 1 << 62:
+            break
+        behind = bool(graph.past * squeezing < (graph.length - graph.past) * stretching)
+        members = [graph.members[word] for word in (graph.following[words, symbols] if behind else words)]
+        longer = graph.words[words] * graph.alphabet + symbols
+        graph = Graph(graph.alphabet, graph.length + 1, graph.past + behind, longer, members)
+    return graph
+
+
 def located_words(scaled: Scaled, graph: Graph) -> Words:
     """Each word's state is that of its visit which is nearest the middle of them all."""
-    flow, scale, path = scaled.flow, scaled.partition.frame.scale, _covering_path(graph)
-    run, normals = shadow(flow, scale, places_of(scaled.partition, graph)[path])
-    images, jacobians = flow.linearise(run, scale)
-    gaps, tangents = np.abs((images[:-1] - run[1:]) / scale).max(axis=1), normals.copy()
+    flow, scale, path = scaled.flow, scaled.partition.frame.scale, covering_path(graph, _VISITS)
+    rough, visits = places_of(scaled.partition, graph), np.arange(LOOSE_END, len(path) - LOOSE_END)
+    for _ in range(_PASSES):  # The places of one pass are a better start for the next.
+        run, normals = shadow(flow, scale, rough[path], _ITERATIONS)
+        images, jacobians = flow.linearise(run, scale)
+        gaps = np.append(np.abs((images[:-1] - run[1:]) / scale).max(axis=1), 0)
+        wrong = Encoder(scaled.partition, 0).encode(points_of(run)).symbols != np.array(graph.spelled)[path, graph.past]
+        faults = np.convolve(np.where(gaps > _CLOSED, gaps, 0) + wrong, _NEARNESS, "same")
+        chosen = _middle_visits(len(rough), path[visits], run[visits] / scale, faults[visits]) + LOOSE_END
+        rough = np.where(faults[chosen, None] == 0, run[chosen], rough)
+        if not faults[visits].any():
+            break
+    tangents = normals.copy()
     for k in range(len(run) - 1):
         tangents[k + 1] = (moved := jacobians[k] @ tangents[k]) / np.linalg.norm(moved)
-    visits = np.arange(_LOOSE_END, len(path) - _LOOSE_END)
-    chosen = np.zeros(len(graph.words), dtype=int)
-    for word in range(len(chosen)):
-        own = visits[path[visits] == word]
-        unit = run[own] / scale
-        costs = np.linalg.norm(unit - (unit.min(axis=0) + unit.max(axis=0)) / 2, axis=1) + gaps[own] + gaps[own - 1]
-        chosen[word] = own[costs.argmin()]
     places, normals, tangents = run[chosen], normals[chosen], tangents[chosen]
     offsets = np.sum((run - places[path]) / scale * normals[path], axis=1)
     radii, typical = np.full(len(chosen), _SHORTEST), np.zeros(graph.following.shape)
-    np.maximum.at(radii, path[visits], np.abs(offsets[visits]))
-    visits = visits[np.argsort(-np.abs(offsets[visits + 1]) - gaps[visits], kind="stable")]  # The best is written last.
-    typical[path[visits], graph.words[path[visits + 1]] % graph.alphabet] = offsets[visits]
-    return Words(
-        scaled, graph, places, tangents / np.sum(tangents * normals, axis=1, keepdims=True), normals, radii, typical
-    )
+    true = visits[faults[visits] == 0]
+    np.maximum.at(radii, path[true], np.abs(offsets[true]))
+    true = true[np.argsort(-np.abs(offsets[true + 1]), kind="stable")]  # The best is written last.
+    typical[path[true], graph.words[path[true + 1]] % graph.alphabet] = offsets[true]
+    directions = tangents / np.sum(tangents * normals, axis=1, keepdims=True)
+    return Words(scaled, graph, places, directions, normals, radii, typical)
 
 
-def _covering_path(graph: Graph) -> Ints:
-    """Words along a walk that takes every edge several times. It heads for those that it has taken least."""
-    rng, following = np.random.default_rng(0), graph.following
-    taken, path = np.where(following >= 0, 0, np.inf), [0]
-
-    def go(symbol: int) -> None:
-        taken[path[-1], symbol] += len(path) > _LOOSE_END
-        path.append(int(following[path[-1], symbol]))
-
-    while taken.min() < _VISITS:
-        if taken[path[-1]].min() < _VISITS:
-            go(int((taken[path[-1]] + rng.random(graph.alphabet) * 2).argmin()))
-        else:
-            ways = ways_towards(graph, np.flatnonzero(taken.min(axis=1) < _VISITS))
-            while ways[path[-1]] >= 0:
-                go(int(ways[path[-1]]))
-    for _ in range(_LOOSE_END):
-        go(int((taken[path[-1]] + rng.random(graph.alphabet)).argmin()))
-    return np.array(path)
-
-
-def ways_towards(graph: Graph, goals: Ints) -> Ints:
-    """For each word, the symbol that leads soonest to one of the `goals`; -1 for those."""
-    ways, reached = np.full(len(graph.words), -1), np.zeros(len(graph.words) + 1, dtype=bool)
-    reached[goals] = True
-    while len(new := np.flatnonzero(~reached[:-1] & reached[graph.following].any(axis=1))):
-        ways[new] = reached[graph.following[new]].argmax(axis=1)
-        reached[new] = True
-    return ways
+def _middle_visits(count: int, words: Ints, places: Floats, faults: Floats) -> Ints:
+    """For each of so many words: among its visits with the least fault, the one nearest their middle."""
+    chosen = np.zeros(count, dtype=int)
+    for word in range(count):
+        own = np.flatnonzero(words == word)
+        own = own[faults[own] == faults[own].min()]
+        middle = (places[own].min(axis=0) + places[own].max(axis=0)) / 2
+        chosen[word] = own[np.linalg.norm(places[own] - middle, axis=1).argmin()]
+    return chosen

@@ -20,8 +20,9 @@ from rtencoder.partition.self_check import ENTROPY_RANGE, MOST_STRAYS
 from rtencoder.partition.summary import describe
 from rtencoder.systems.catalogue import open_flow
 
-# Every other flow. Thresholds were settled on the first group.
-GROUPS = {"tuning": catalogue.NAMES[::2], "unseen": catalogue.NAMES[1::2]}
+# Every other flow, and four more. Thresholds were settled on some of the first group.
+TUNING = [*catalogue.NAMES[::2], "GenesioTesi", "Rossler", "SprottB", "SprottD"]
+GROUPS = {"tuning": TUNING, "unseen": [name for name in catalogue.NAMES if name not in TUNING]}
 CYCLES, SAMPLES, NOISE = 1000, 48, 0.01  # The noise is a share of the signal's standard deviation.
 RUNS, FRESH = 32, 1000
 MOST_WRONG, MOST_FLAGGED, SECONDS = 0.002, 0.25, 420

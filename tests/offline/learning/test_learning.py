@@ -72,7 +72,7 @@ def test_a_correction_mends_a_term_that_the_equations_lack():
 
     run = open_flow(Autonomous(field=bent, start=(1, 1, 0))).paths(np.array([[1.0, 1, 0]]), 0.03, 9000, 4)[0, -6000:]
     record = read_record(samples := measured(run[:, :2], 0.003), ())
-    plain = best_fit(open_flow("rossler"), list("abc"), record, [[0], [1]], Progress()).unknowns.base
+    plain = best_fit(open_flow("rossler"), [], record, [[0], [1]], Progress()).unknowns.base
     student = corrected(plain, Lessons(thinned_record(samples, (), record.stride, 0.0), plain.cycle), Progress())
     assert student.forecasts.innovations < 0.006
     assert size_in_words(student).partition("equation for ")[2][0] == "y"
@@ -99,7 +99,7 @@ def test_where_the_record_has_not_been_points_are_flagged():
     ("given", "cause"),
     [
         ({"inputs": np.zeros(4800)}, "input never changes"),
-        ({"inputs": np.ones(7)}, "one a sample"),
+        ({"inputs": np.ones(7)}, "one for each sample"),
         ({"inputs": np.arange(4800), "learn": False}, "only learning can use"),
         ({"recording": None}, "needs a recording"),
         ({"parameters": {"a": 1}}, "need a system"),

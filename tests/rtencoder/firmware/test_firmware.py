@@ -110,7 +110,7 @@ def test_the_frames_are_those_of_python(both, folder, size):
         assert bytes(code.encode(frame, code.anchor)[0]) in symbols
 
 
-@pytest.mark.parametrize("fault", ["not finite", "late plan", "knock", "dropped cycles"])
+@pytest.mark.parametrize("fault", ["not finite", "late plan", "knock", "dropped samples"])
 def test_after_a_fault_the_frame_is_sent_again(driver, fault):
     plant, first, hidden = rossler(1), 25_000, []
 
@@ -118,8 +118,8 @@ def test_after_a_fault_the_frame_is_sent_again(driver, fault):
         driver.planning = not (fault == "late plan" and first <= n < first + 400)
         if n == first and fault == "knock":
             plant.state[:2] *= 0.6
-        if n == first and fault == "dropped cycles":
-            hidden.extend(plant.free(98))
+        if n == first and fault == "dropped samples":
+            hidden.extend(plant.free(30))
         return np.nan if n == first and fault == "not finite" else sample
 
     driver.send(bytes(20))
@@ -188,7 +188,7 @@ def test_for_the_cortex_there_is_no_double_and_the_sizes_are_as_printed(both, fo
 @pytest.mark.quick
 def test_a_partitions_names_stay_text():
     hostile = replace(PARTITION, origin=replace(PARTITION.origin, name="*/ evil() /* \\\n#error own_"))
-    head, _, code = observer_firmware(hostile, "lab").text.partition("*/")
+    head, _, code = observer_firmware(hostile, "lab", system="rossler").text.partition("*/")
     assert ("evil" in head, "evil" in code, "lab_observer_step" in code, "rte_" in code) == (True, False, True, False)
 
 
