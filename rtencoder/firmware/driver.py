@@ -67,7 +67,7 @@ def driver_firmware(
     references = partition.frame.to_unit(partition.reference_points)
     macros = [
         ("OWN_LIMIT", as_singles(np.array([limit]), 0.0)[0], "of the input"),
-        ("OWN_DELAY", delay, "samples from one that is measured to its input"),
+        ("OWN_DELAY", delay, "samples from one that is measured until its input acts in the equations"),
         *filtering.constants,
         ("OWN_MOST_ROWS", most, "in the plan of a cycle"),
         ("OWN_REFERENCES", len(references), ""),

@@ -17,6 +17,9 @@ from rtencoder.systems.flow import Flow, MapFlow
 _STARTS = 16  # states from which the filter seeks the oscillator's in turn
 _DROWNED = 0.5  # of the signal's standard deviation: noise at which it counts as gone
 _STEP_ERROR = 0.5  # The integrator's error in a cycle, as a share of the process noise, which allows for it anyway.
+# A driver's interrupt may err by this share of the attractor's spread. With less, a learned field takes two steps a
+# sample, which a small chip cannot afford. With more, the input grows.
+_DRIVER_STEP_ERROR = 0.006
 _EXACT_NOISE, _EXACT_SIGMAS = 0.002, 3.0  # for equations that were not fitted: the least that a fit would have
 _INSTRUCTION_BYTES = 5  # for each operation of a formula, with its share of constants
 
@@ -51,7 +54,7 @@ def filter_code(scaled: Scaled, stride: int, process_noise: float, lost: float, 
     fit, model, size = scaled.fit, scaled.model, scaled.size
     (middle, deviation), (normal, level), cycle = scaled.signal_scale, scaled.section, fit.cycle / stride
     noise = (fit.channels[0].noise / deviation) ** 2 * fit.stride / stride
-    steps = scaled.accurate_steps(stride, _STEP_ERROR * process_noise)
+    steps = scaled.accurate_steps(stride, _DRIVER_STEP_ERROR if scaled.control else _STEP_ERROR * process_noise)
     constants: list[tuple[str, Any, str]] = [
         ("OWN_SIZE", size, "of the state"),
         ("OWN_DRIVEN", scaled.driven, "whether its last coordinate is a drive's time, in periods"),

@@ -1,5 +1,7 @@
 """Circuits of which the build is told nothing; measured files; and a delay equation."""
 
+import subprocess
+import sys
 import time
 import tracemalloc
 
@@ -178,3 +180,13 @@ def test_learning_grows_no_faster_than_the_record():
         print(f"\n{count} × 1000 turns: {costs[-1][0]:.0f} s, {costs[-1][1]:.0f} MB", end="")
     assert costs[1][0] < 60
     assert (np.divide(costs[2], costs[1]) < 8).all()
+
+
+@pytest.mark.skipif(not ngspice.library(), reason="needs libngspice")
+def test_the_example_sends_a_text_through_a_circuit_of_which_it_is_told_nothing(tmp_path):
+    line = [sys.executable, ROOT / "examples" / "spice" / "send.py", "Hi", "picture.png"]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=1800)
+    assert done.stdout.endswith(" µA: Hi\n"), done.stderr
+    assert "warning" not in done.stderr
+    assert rtencoder.load(tmp_path / "learned.msgpack").fit.delay == 1
+    assert (tmp_path / "picture.png").stat().st_size > 10_000

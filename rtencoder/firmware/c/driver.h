@@ -69,7 +69,8 @@ static inline void own_let_go(rte_driver *driver)
 
 /* Move `position` abreast of the estimate, and fill in the deviation from the run there, and the covector.
  * It returns the deviation's squared size. */
-static inline float own_locate(const own_cycle *cycle, const float *state, float *position, float *deviation, float *covector)
+static inline float own_locate(const own_cycle *cycle, const float *state, float *position, float *deviation,
+                               float *covector)
 {
     const uint32_t number = (uint32_t)own_clamp(*position, 0.0f, cycle->length - 0.01f);
     const own_row *row = &cycle->rows[number];
@@ -123,7 +124,8 @@ static inline int own_keep_pace(rte_driver *driver)
     const own_cycle *cycle = &driver->cycles[driver->followed % OWN_RING];
     const own_cycle *next = &driver->cycles[(driver->followed + 1u) % OWN_RING];
     driver->position += cycle->pace;
-    if (driver->acted_on == driver->followed && own_fma(OWN_DELAY + 0.5f, cycle->pace, driver->position) >= cycle->length) {
+    if (driver->acted_on == driver->followed &&
+        own_fma(OWN_DELAY + 0.5f, cycle->pace, driver->position) >= cycle->length) {
         if (driver->acted_on + 1u == driver->planned)
             return 0;
         driver->acted_on++;
@@ -139,7 +141,8 @@ static inline int own_keep_pace(rte_driver *driver)
     return 1;
 }
 
-/* Leave in the cycle what the readback needs. Crossings are counted from the middle of one cycle to that of the next. */
+/* Leave in the cycle what the readback needs. Crossings are counted from the middle of one cycle to that of
+ * the next. */
 static inline void own_take_notes(rte_driver *driver, own_cycle *cycle, int jolted)
 {
     cycle->jolted |= (uint8_t)jolted;
@@ -194,12 +197,14 @@ static inline float own_steer(rte_driver *driver, int jolted)
     return input;
 }
 
-/* Whether the latest innovation stands far out. The measure is the recent peak, since a model's errors have long tails. */
+/* Whether the latest innovation stands far out. The measure is the recent peak, since a model's errors have
+ * long tails. */
 static inline int own_is_jolted(rte_driver *driver)
 {
     const float size = fabsf(driver->filter.error), peak = own_max(driver->peak, 4.0f);
     const int jolted = size > OWN_JOLT * peak && driver->followed >= OWN_PROVED;
-    driver->peak = jolted ? peak * (1.0f + 0.5f / OWN_CYCLE) : own_max(size, peak * (1.0f - 1.0f / (300.0f * OWN_CYCLE)));
+    driver->peak =
+        jolted ? peak * (1.0f + 0.5f / OWN_CYCLE) : own_max(size, peak * (1.0f - 1.0f / (300.0f * OWN_CYCLE)));
     return jolted;
 }
 

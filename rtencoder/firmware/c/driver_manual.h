@@ -3,8 +3,8 @@
  *
  * In the converter's interrupt:
  *   u = rte_driver_step(&d, sample);     The sample is in the units and at the rate of the recording. The input is
- *                                        its difference from rest, within OWN_LIMIT. It must be held for one
- *                                        sample, from OWN_DELAY samples later.
+ *                                        its difference from rest, within OWN_LIMIT. Hold it for one sample,
+ *                                        after the delay that was given to `export`, or that the probe's loop had.
  * In the main loop:
  *   rte_driver_plan(&d);                 As often as it can. It returns at once if nothing is due.
  *   rte_driver_send(&d, bytes, count);   Nonzero if the message is taken. The bytes must stay until it has gone.

@@ -80,13 +80,15 @@ static void own_begin_search(own_filter *filter)
 static inline void own_begin_sample(own_filter *filter, float input)
 {
     /* While the samples misfit, the process noise is raised, so that the filter heeds them. */
-    const float doubt = own_clamp(filter->misfit * (1.0f / OWN_USUAL_MISFIT), 1.0f, OWN_LOST_MISFIT / OWN_USUAL_MISFIT / 3.0f);
+    const float doubt =
+        own_clamp(filter->misfit * (1.0f / OWN_USUAL_MISFIT), 1.0f, OWN_LOST_MISFIT / OWN_USUAL_MISFIT / 3.0f);
     own_add_process_noise(filter, own_fma(doubt * doubt, OWN_PROCESS_NOISE, filter->search_noise));
 #if OWN_FOLLOWS_RECORDER
     filter->covariance[OWN_GAIN][OWN_GAIN] += doubt * doubt * OWN_GAIN_WALK;
     filter->covariance[OWN_OFFSET][OWN_OFFSET] += doubt * doubt * OWN_OFFSET_WALK;
 #endif
-    OWN_FOR(i, OWN_SIZE) filter->slope[i] = own_fma(filter->jacobian.of_input[i], input - filter->input, filter->slope[i]);
+    OWN_FOR(i, OWN_SIZE)
+        filter->slope[i] = own_fma(filter->jacobian.of_input[i], input - filter->input, filter->slope[i]);
     filter->input = input;
 }
 
@@ -142,7 +144,8 @@ static inline void own_correct(own_filter *filter, float sample, own_update *upd
         }
         filter->mean[i] += move;
         OWN_FOR(j, OWN_ESTIMATED) if (j <= i)
-            filter->covariance[i][j] = filter->covariance[j][i] = own_fma(loss, update->cross[j], filter->covariance[i][j]);
+            filter->covariance[i][j] = filter->covariance[j][i] =
+                own_fma(loss, update->cross[j], filter->covariance[i][j]);
     }
     own_shift_slope(filter->slope, &filter->jacobian, change);
 }
@@ -180,7 +183,8 @@ static inline int own_is_locked(own_filter *filter, const own_update *update)
         lost = !filter->search_left && !(filter->misfit < OWN_LOST_MISFIT);
     } else {
         filter->misfit_for = filter->misfit < OWN_LOST_MISFIT ? 0 : filter->misfit_for + 1;
-        lost = filter->misfit_for > (uint32_t)(OWN_GRACE_CYCLES * OWN_CYCLE) || !(filter->misfit < 10.0f * OWN_LOST_MISFIT);
+        lost = filter->misfit_for > (uint32_t)(OWN_GRACE_CYCLES * OWN_CYCLE) ||
+            !(filter->misfit < 10.0f * OWN_LOST_MISFIT);
     }
     if (lost || !(filter->noise < OWN_LOUDEST_NOISE) || !own_is_sound(filter))
         own_begin_search(filter);

@@ -104,7 +104,8 @@ static inline uint64_t own_next_block(own_framer *framer)
         const uint8_t byte = block <= own_body_blocks(framer) ? own_body_byte(framer, place) : parity[0];
         const uint8_t quotient = byte ^ parity[0];
         for (int k = 0; k < OWN_PARITY; k++)
-            parity[k] = (uint8_t)((k + 1 < OWN_PARITY ? parity[k + 1] : 0u) ^ own_galois_product(own_generator[k], quotient));
+            parity[k] =
+                (uint8_t)((k + 1 < OWN_PARITY ? parity[k + 1] : 0u) ^ own_galois_product(own_generator[k], quotient));
         value = value << 8 | (uint8_t)(byte ^ own_whitening[place]);
     }
     return value;

@@ -21,7 +21,8 @@ static void own_advance(float *state, float *slope, float input, float step, own
     OWN_FOR(i, OWN_SIZE) place[i] = own_fma(step, third[i], state[i]);
     own_field(place, input, fourth);
     OWN_FOR(i, OWN_SIZE) {
-        const float end = own_fma(step * (1.0f / 6.0f), own_fma(2.0f, second[i] + third[i], slope[i] + fourth[i]), state[i]);
+        const float end =
+            own_fma(step * (1.0f / 6.0f), own_fma(2.0f, second[i] + third[i], slope[i] + fourth[i]), state[i]);
         change[i] = end - place[i];
         state[i] = own_wrap(end, own_periods[i]);
     }
@@ -51,7 +52,8 @@ static inline float own_find_crossing(const float *from, const float *first_velo
     const float first_rate = own_dot(own_section_normal, first_velocity);
     const float last_rate = own_dot(own_section_normal, last_velocity);
     float share = own_clamp(-below / rise, -0.5f, 1.0f);
-    OWN_FOR(round, 2) share = own_clamp(share - (below + own_hermite(rise, first_rate, last_rate, share)) / rise, -0.5f, 1.0f);
+    OWN_FOR(round, 2)
+        share = own_clamp(share - (below + own_hermite(rise, first_rate, last_rate, share)) / rise, -0.5f, 1.0f);
     OWN_FOR(i, OWN_SIZE) {
         const float span = own_wrap(to[i] - from[i], own_periods[i]);
         state[i] = own_wrap(from[i] + own_hermite(span, first_velocity[i], last_velocity[i], share), own_periods[i]);

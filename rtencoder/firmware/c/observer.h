@@ -28,7 +28,8 @@ typedef struct {
 } own_point;
 
 typedef struct {
-    float place[2], axes[3]; /* The ellipse is the image of a circle under the triangle [axes[0], 0; axes[1], axes[2]]. */
+    /* The ellipse is the image of a circle under the triangle [axes[0], 0; axes[1], axes[2]]. */
+    float place[2], axes[3];
     uint32_t leaves[OWN_TREES];
     uint8_t flags;
     uint8_t left; /* places that are still to be looked up; 0 if there is no reading */
@@ -49,7 +50,8 @@ typedef struct {
 static void own_take_point(own_point *point, const own_filter *filter, const float *from, const float *from_slope)
 {
     const float step = (float)OWN_STRIDE / (float)OWN_STEPS;
-    float first[OWN_SIZE], last[OWN_SIZE], state[OWN_SIZE], slope[OWN_SIZE], chart[2][OWN_SIZE], slopes[2][OWN_SIZE], share;
+    float first[OWN_SIZE], last[OWN_SIZE], state[OWN_SIZE], slope[OWN_SIZE];
+    float chart[2][OWN_SIZE], slopes[2][OWN_SIZE], share;
     OWN_FOR(i, OWN_SIZE) {
         first[i] = step * from_slope[i];
         last[i] = step * filter->slope[i];
@@ -135,7 +137,8 @@ static inline void own_read_one_place(own_reading *reading)
     } else {
         /* In each byte, the sum carries into the top bit unless the two symbols are the same. */
         OWN_FOR(tree, OWN_TREES)
-            reading->leaves[tree] |= (((reading->leaves[tree] ^ leaves[tree]) & 0x07070707u) + 0x7f7f7f7fu) & 0x80808080u;
+            reading->leaves[tree] |=
+                (((reading->leaves[tree] ^ leaves[tree]) & 0x07070707u) + 0x7f7f7f7fu) & 0x80808080u;
     }
 }
 
@@ -156,7 +159,8 @@ static inline void own_note_graze(rte_observer *observer, float height)
 {
     float variance = 0.0f;
     OWN_FOR(i, OWN_SIZE)
-        variance = own_fma(own_section_normal[i], own_dot(own_section_normal, observer->filter.covariance[i]), variance);
+        variance =
+            own_fma(own_section_normal[i], own_dot(own_section_normal, observer->filter.covariance[i]), variance);
     if (height * height < OWN_GRAZE * OWN_GRAZE * variance)
         observer->grazed = observer->point.suspect = 1;
 }
@@ -200,7 +204,8 @@ static inline void rte_observer_init(rte_observer *observer)
     own_begin_search(&observer->filter);
 }
 
-static inline int rte_observer_step(rte_observer *observer, float sample, uint8_t *symbol, uint8_t *flags, uint8_t *ahead)
+static inline int rte_observer_step(rte_observer *observer, float sample, uint8_t *symbol, uint8_t *flags,
+                                    uint8_t *ahead)
 {
     int crossed = 0;
     observer->sum += sample;

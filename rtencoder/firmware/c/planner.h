@@ -6,7 +6,8 @@
 
 /* Words that are known ahead. With fewer, weak chaos would leave larger gaps, which the input has to close. */
 #define OWN_LOOK_AHEAD 16u
-/* The share of the next cycle's reach on which a cycle counts. With more, the input is smaller, but a miss lasts longer,
+/* The share of the next cycle's reach on which a cycle counts. With more, the input is smaller, but a miss
+ * lasts longer,
  * and the oscillator comes nearer the border. */
 #define OWN_DISCOUNT 0.5f
 /* A gap, in widths, from which a cycle is planned again, up to so many times in all. With a wider one, the oscillator
@@ -100,7 +101,8 @@ static inline void own_go_back_along(own_row *rows, const own_jacobian *jacobian
         own_row *row = &rows[count];
         own_carry_back(row->covector, row[1].covector, &jacobians[count], step);
         row->effect = own_dot(row->covector, jacobians[count].of_input);
-        row->reach = own_fma(0.5f * step, own_fma(row->effect, row->effect, row[1].effect * row[1].effect), row[1].reach);
+        row->reach =
+            own_fma(0.5f * step, own_fma(row->effect, row->effect, row[1].effect * row[1].effect), row[1].reach);
     }
 }
 
@@ -131,7 +133,8 @@ static void own_integrate_cycle(own_planner *planner, own_cycle *cycle, const ow
     const uint32_t count = own_run_to_section(planner, cycle->rows, word);
     own_row *past = &cycle->rows[count];
     float velocity[OWN_SIZE], apart[OWN_SIZE], covector[OWN_SIZE], along;
-    const float share = own_find_crossing(past[-1].state, past[-1].velocity, past->state, past->velocity, planner->end, velocity);
+    const float share =
+        own_find_crossing(past[-1].state, past[-1].velocity, past->state, past->velocity, planner->end, velocity);
     cycle->length = (float)(count - 1u) + share;
     cycle->pace = 1.0f / word->step;
     OWN_FOR(i, OWN_SIZE) apart[i] = own_wrap(planner->end[i] - next->state[i], own_periods[i]);
@@ -151,7 +154,8 @@ static inline float own_closing_move(const own_cycle *cycle)
     return -cycle->gap * cycle->growth / own_fma(cycle->growth, cycle->growth, 1.0f);
 }
 
-/* Plan the next cycle, and tell the `last` one, if there is one, what this needs and how much it can do about a miss. */
+/* Plan the next cycle, and tell the `last` one, if there is one, what this needs and how much it can do
+ * about a miss. */
 static inline void own_plan_cycle(own_planner *planner, own_cycle *cycle, own_cycle *last)
 {
     const own_word *word = &own_words[planner->words[planner->first]], *next;
@@ -170,7 +174,8 @@ static inline void own_plan_cycle(own_planner *planner, own_cycle *cycle, own_cy
         own_integrate_cycle(planner, cycle, next, offset);
         if (tries == OWN_MOST_TRIES || fabsf(cycle->gap) < OWN_WIDE_GAP)
             break;
-        move = own_clamp(planner->offset + own_closing_move(cycle), -word->most_offset, word->most_offset) - planner->offset;
+        move =
+            own_clamp(planner->offset + own_closing_move(cycle), -word->most_offset, word->most_offset) - planner->offset;
         OWN_FOR(i, OWN_SIZE) planner->state[i] = own_fma(move, word->direction[i], planner->state[i]);
         planner->offset += move;
         moved += move;

@@ -1,4 +1,4 @@
-"""Learning a field, short of the chain that builds on it. The SPICE example's test runs the whole."""
+"""Learning a field, and testing it against the record."""
 
 from dataclasses import replace
 
@@ -64,6 +64,15 @@ def test_an_inputs_effect_and_delay_are_learned():
     model, effect = student.trial.model, student.network.linear[0, -1] / student.lessons.input_unit
     assert (student.lessons.delay, student.forecasts.innovations < 0.012) == (3, True)
     assert model.gains[0] * effect * model.lapse == pytest.approx(-2.0 * plant.values[0] * plant.dt, rel=0.2)
+
+
+def test_a_learned_partition_reads_a_fresh_run():
+    options = rtencoder.Options(horizon=1, max_period=12, resolution=0.012)
+    partition = chain.build_learned(measured(states("rossler", 300)[:, 0]), options=options)
+    seen = rtencoder.Encoder(partition).encode_samples(measured(states("rossler", 1000, seed=1)[:, 0], seed=1))
+    assert partition.fit.learned.startswith("a field of 3 variables")
+    assert partition.self_check.exponent / partition.fit.cycle == pytest.approx(0.0714 * 0.12, rel=0.25)
+    assert np.mean(seen.flags != 0) < 0.2
 
 
 def test_a_correction_mends_a_term_that_the_equations_lack():

@@ -1,17 +1,16 @@
 """The plant is Rössler's flow, to which the fixture was fitted, and the input moves its parameter a."""
 
-import subprocess
-import sys
 import warnings
 from collections import deque
 from dataclasses import replace
 from itertools import groupby
 
+import circuit
 import higher
 import ngspice
 import numpy as np
 import pytest
-from helpers import FITTED, ROOT
+from helpers import FITTED
 from plants import LaggedPlant, Plant, drive, received
 
 import rtencoder
@@ -22,6 +21,7 @@ from rtencoder.frontend.observation.oscillator import Oscillator
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.listening import listen_to_observer
+from rtencoder.server.launch import child
 from rtencoder.systems.catalogue import flow_of
 
 PARTITION, TEXT, LIMIT, MOST = rtencoder.load(FITTED), b"one weak input", 0.02, 400_000
@@ -204,13 +204,12 @@ def test_the_regulator_is_the_least_squares_solution():
 
 
 @pytest.mark.skipif(not ngspice.library(), reason="libngspice is not installed")
-def test_the_example_sends_a_text_through_a_circuit_of_which_it_is_told_nothing(tmp_path):
-    line = [sys.executable, ROOT / "examples" / "spice" / "send.py", "Hi", "picture.png"]
-    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=1800)
-    assert done.stdout.endswith(" µA: Hi\n"), done.stderr
-    assert "warning" not in done.stderr
-    assert rtencoder.load(tmp_path / "learned.msgpack").fit.delay == 1
-    assert (tmp_path / "picture.png").stat().st_size > 10_000
+def test_the_examples_circuit_is_probed_over_a_socket(tmp_path):
+    with child("probe", "--size", 1e-5, "--count", 900, "--socket", "tcp://127.0.0.1:*", "-o", tmp_path / "r") as probe:
+        samples, currents = circuit.over_socket(probe.stderr.readline().split()[1])
+        assert probe.wait(60) == 0
+    record = np.loadtxt(tmp_path / "r", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(record, np.column_stack([samples, currents]), rtol=1e-6)
 
 
 @pytest.mark.skipif(not ngspice.library(), reason="libngspice is not installed")

@@ -1,4 +1,4 @@
-"""`rtencoder probe` over pipes. The SPICE example's test has it on a socket."""
+"""`rtencoder probe` over pipes."""
 
 import subprocess
 import sys
