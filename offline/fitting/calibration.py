@@ -91,7 +91,7 @@ def calibrated(
     if returns is None:
         states = flow.wrapped(first[:_MOST_RETURNS, STATE:])
         returns = Returns(states, flow.step(states))
-    error, border_error = map_errors(partition, returns)
+    error, border_error = _map_errors(partition, returns)
     fit, near = (
         replace(fit, border_error=border_error),
         (np.argwhere(partition.support) + 0.5 - SUPPORT_PAD) / SUPPORT_SCALE,
@@ -126,7 +126,7 @@ def calibrated(
     return replace(partition, fit=whole, recorded=recorded), returns
 
 
-def map_errors(partition: Partition, returns: Returns) -> tuple[float, float]:
+def _map_errors(partition: Partition, returns: Returns) -> tuple[float, float]:
     """In widths: the error of the equations' return map, and how far the oscillator's border may lie from theirs.
 
     Each point should be the image of the last. The part of its miss that neighbours share is an error of the map.

@@ -58,8 +58,7 @@ def best_fit(
 ) -> Best:
     """Each channel shows one of its `rows`."""
     channel, trial = _winner(flow, free, record, rows, progress)
-    segments = record.segments(trial.cycle)
-    fitted, held_out = np.split(segments, [len(segments) - max(1, round(_HELD_OUT * len(segments)))])
+    fitted, held_out = fitted_and_held_out(record.segments(trial.cycle))
     fitted = some_of(fitted, trial, _FITTED * min(1, 40 / trial.cost))
     if len(rows) > 1:
         trial = _with_all_channels(trial, channel, fitted, record, rows)
@@ -128,7 +127,7 @@ def _stages(flow: Flow, free: Sequence[str], record: Record, guess: Guess) -> It
     """After each: the innovations over the noise, the trial, and the work done."""
     trial, before = trial_of(guess, record).with_steps(_ROUGH), np.inf
     segments = record.segments(trial.cycle)[..., [guess.channel]]
-    segments = segments[: len(segments) - max(1, round(_HELD_OUT * len(segments)))]
+    segments = fitted_and_held_out(segments)[0]
     halves = segments[:, : segments.shape[1] // 2] if segments.shape[1] > 8 * trial.cycle else segments
     segments = some_of(halves, trial, _RACED)
     for process_noise, weight in _STAGES:
@@ -143,6 +142,11 @@ def _stages(flow: Flow, free: Sequence[str], record: Record, guess: Guess) -> It
             return
         trial = trial.with_steps(_ROUGH)
         yield size, trial, TRIES * len(unknowns.start) * segments.size * trial.cost
+
+
+def fitted_and_held_out(segments: Floats) -> list[Floats]:
+    """The first segments, and the last ones, which only judge."""
+    return np.split(segments, [len(segments) - max(1, round(_HELD_OUT * len(segments)))])
 
 
 def some_of(segments: Floats, trial: Trial, cycles: float) -> Floats:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.signal import welch
 
 from offline.fitting.record import Record, means_of, thinned_record
+from offline.fitting.search import fitted_and_held_out
 from offline.recordings.signal import measure_recording
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
@@ -17,7 +18,6 @@ from rtencoder.kernels.values import as_numbers
 # Means in a cycle, and from one maximum to the next, at least. With fewer, they blur a spike; with more, learning is
 # only slower. A driver takes single samples, so the field that it will follow must blur less.
 _MEANS_A_CYCLE, _MEANS_A_TURN, _DRIVEN_MEANS_A_TURN = 22, 16, 24
-_HELD_OUT = 1 / 4
 _ABOVE_NOISE = 4.0  # times the spectrum's floor, from which a frequency counts as the signal's
 _SPECTRUM_CYCLES = 8  # of the spectrum's peak in each window. So short a one merges the lines of a band.
 
@@ -38,8 +38,7 @@ class Lessons:
 
     @cached_property
     def _segments(self) -> list[Floats]:
-        segments = self.record.segments(self.cycle)
-        return np.split(segments, [len(segments) - max(1, round(_HELD_OUT * len(segments)))])
+        return fitted_and_held_out(self.record.segments(self.cycle))
 
     @property
     def fitted(self) -> Floats:

@@ -171,11 +171,12 @@ def located_words(scaled: Scaled, graph: Graph) -> Words:
     """Each word's state is that of its visit which is nearest the middle of them all."""
     flow, scale, path = scaled.flow, scaled.partition.frame.scale, covering_path(graph, _VISITS)
     rough, visits = places_of(scaled.partition, graph), np.arange(LOOSE_END, len(path) - LOOSE_END)
+    encoder, wanted = Encoder(scaled.partition, 0), np.array(graph.spelled)[path, graph.past]
     for _ in range(_PASSES):  # The places of one pass are a better start for the next.
         run, normals = shadow(flow, scale, rough[path], _ITERATIONS)
         images, jacobians = flow.linearise(run, scale)
         gaps = np.append(np.abs((images[:-1] - run[1:]) / scale).max(axis=1), 0)
-        wrong = Encoder(scaled.partition, 0).encode(points_of(run)).symbols != np.array(graph.spelled)[path, graph.past]
+        wrong = encoder.encode(points_of(run)).symbols != wanted
         faults = np.convolve(np.where(gaps > _CLOSED, gaps, 0) + wrong, _NEARNESS, "same")
         chosen = _middle_visits(len(rough), path[visits], run[visits] / scale, faults[visits]) + LOOSE_END
         rough = np.where(faults[chosen, None] == 0, run[chosen], rough)
