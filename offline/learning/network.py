@@ -15,6 +15,8 @@ import numpy as np
 from rtencoder.common.arrays import Floats
 from rtencoder.equations.functions import sqrt
 
+_KNEE = 3.0  # the V with which a knee begins, so that it bends within a third of a standard deviation
+
 
 @dataclass(frozen=True, eq=False)
 class Network:
@@ -74,9 +76,17 @@ class Network:
         """The same output. Each new unit has a random direction, and bends at one of these states."""
         directions = rng.standard_normal((count, self.size))
         directions *= rng.uniform(0.3, 1.5, (count, 1)) / np.linalg.norm(directions, axis=1, keepdims=True)
-        offsets = -np.sum(directions * rng.choice(states, count), axis=1)
-        inner = np.vstack([self.inner, np.column_stack([directions, offsets])])
-        return Network(self.linear, np.pad(self.outer, ((0, 0), (0, count))), inner)
+        return self._with_units(directions, rng.choice(states, count))
+
+    def with_knees(self, count: int, variable: int, states: Floats, rng: np.random.Generator) -> "Network":
+        """The same output. The new units depend on one variable alone, and their bends are spread over its range."""
+        shares = (np.arange(count) + rng.uniform(0.2, 0.8, count)) / count
+        directions = np.tile(_KNEE * np.eye(self.size)[variable], (count, 1))
+        return self._with_units(directions, np.quantile(states, shares, axis=0))
+
+    def _with_units(self, directions: Floats, bends: Floats) -> "Network":
+        inner = np.vstack([self.inner, np.column_stack([directions, -np.sum(directions * bends, axis=1)])])
+        return Network(self.linear, np.pad(self.outer, ((0, 0), (0, len(bends)))), inner)
 
     def with_input_column(self, column: Floats) -> "Network":
         """With another B."""

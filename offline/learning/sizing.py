@@ -1,6 +1,8 @@
 """The smallest network that the record calls for. Each size is judged on cycles that its fit never saw."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import cycle, islice
 from operator import attrgetter
 
 import numpy as np
@@ -14,9 +16,11 @@ from offline.learning.training import STAGES, Student
 from offline.progress import Progress
 
 MOST_VARIABLES = 6
-_FIRST_UNITS, _MORE_UNITS, _MOST_UNITS = 8, 4, 20
+_MORE_UNITS, _MOST_UNITS = 4, 16
 _WINDOWS = 0.1, 0.15, 0.2, 0.3, 0.45, 0.6  # in cycles. Which one leads to a good field cannot be told beforehand.
-_SURVIVORS = 12, 5, 3, 2  # starts that are taken through each of the first stages
+# Starts that are taken through each of the first stages: with random units, and with knees.
+_SURVIVORS, _SURVIVING_KNEES = (9, 4, 3, 2), (6, 3, 2, 1)
+_FEW = 3  # starts of each kind, where only the delay is wanted
 _RACED, _GROWN, _FITTED = 100, 400, 3000  # cycles, at most
 _STEP_ERROR = 2e-3  # of the integrator in a cycle, as a share of the spread. With more, the field learns its step.
 
@@ -35,6 +39,8 @@ _score = attrgetter("score")
 def learned(lessons: Lessons, progress: Progress) -> Student:
     """With three variables, and with more for as long as noise does not explain the forecasts' errors."""
     rng = np.random.default_rng(0)
+    if lessons.inputs is not None:  # An input that is left out acts as noise, and hides which start is best.
+        lessons = _winner(3, lessons, rng, _FEW).with_best_delay(_GROWN).lessons
     best = grown(_winner(3, lessons, rng), rng, progress)
     for size in range(4, MOST_VARIABLES + 1):
         # A variable may help only together with another, but not if the forecasts are already good.
@@ -46,14 +52,19 @@ def learned(lessons: Lessons, progress: Progress) -> Student:
     return polished(best)
 
 
-def _winner(size: int, lessons: Lessons, rng: np.random.Generator) -> Student:
-    family, students = Family.of_size(size), []
-    for window in np.resize(_WINDOWS, _SURVIVORS[0]):
-        trial = first_guess(family, lessons.record, lessons.fitted[:12], lessons.cycle, window, _FIRST_UNITS, rng)
-        students.append(Student(family, trial, lessons))
-    for process_noise, count in zip(STAGES, _SURVIVORS, strict=False):
-        students = sorted((one.descended(process_noise, _RACED) for one in students[:count]), key=_score)
-    return students[0]
+def _winner(size: int, lessons: Lessons, rng: np.random.Generator, most: int = _SURVIVORS[0]) -> Student:
+    """The two kinds of start race apart, since more units look better for as long as the process noise is large."""
+    family = Family.of_size(size)
+
+    def race(windows: Sequence[float], knees: Sequence[int | None], survivors: Sequence[int]) -> Student:
+        starts = islice(zip(cycle(windows), cycle(knees)), min(most, survivors[0]))
+        students = [Student(family, first_guess(family, lessons, *start, rng), lessons) for start in starts]
+        for process_noise, count in zip(STAGES, survivors, strict=False):
+            students = sorted((one.descended(process_noise, _RACED, _PATIENT) for one in students[:count]), key=_score)
+        return students[0]
+
+    finalists = race(_WINDOWS, [None], _SURVIVORS), race(_WINDOWS[2::2], [0, 1, 2], _SURVIVING_KNEES)
+    return min(finalists, key=_score)
 
 
 def grown(student: Student, rng: np.random.Generator, progress: Progress) -> Student:

@@ -2,32 +2,40 @@
 
 The first variables are the channels themselves. The hidden ones are the leading principal components of what else a
 short window of the signal holds, as in D. S. Broomhead and G. P. King, "Extracting qualitative dynamics from
-experimental data", Physica D 20, 217 (1986). The units are drawn at random, so that the rest is a linear problem.
+experimental data", Physica D 20, 217 (1986). The units are drawn beforehand, so that the rest is a linear problem.
 """
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from offline.fitting.record import Record
 from offline.fitting.trial import PHASE, Trial, rows_of
 from offline.learning.family import Family
+from offline.learning.lessons import Lessons
 from offline.learning.network import Network
 from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.equations import bare_model, with_spread
 
+_UNITS, _KNEES, _SEGMENTS = 8, 4, 12
 _RIDGE = 1e-3  # of the number of states. Without it, units of nearly one shape cancel each other with huge weights.
 
 
-def first_guess(
-    family: Family, record: Record, segments: Floats, cycle: float, window: float, units: int, rng: np.random.Generator
-) -> Trial:
-    """The `window` is a share of a `cycle`, which is in samples. The unit of time is a radian of that cycle."""
+def first_guess(family: Family, lessons: Lessons, window: float, knee: int | None, rng: np.random.Generator) -> Trial:
+    """The `window` is a share of a cycle. The unit of time is a radian of that cycle.
+
+    Many circuits are linear but for one part, whose current depends on one voltage. So the units may begin as a few
+    knees in the variable `knee`; otherwise they point in random directions.
+    """
+    record, segments, cycle = lessons.record, lessons.fitted[:_SEGMENTS], lessons.cycle
     channels, lapse = record.samples.shape[1], 2 * np.pi / cycle
     mean, deviation = record.samples.mean(axis=0), record.samples.std(axis=0)
     half = max(family.size // 2 + 1, round(window * cycle / 2))
     states = _embedded((segments[..., :channels] - mean) / deviation, half, family.size)
     slopes, states = rows_of(states[:, 2:] - states[:, :-2]) / (2 * lapse), states[:, 1:-1]
-    network = Network.silent(family.size).with_more_units(units, rows_of(states), rng)
+    network = Network.silent(family.size)
+    if knee is None:
+        network = network.with_more_units(_UNITS, rows_of(states), rng)
+    else:
+        network = network.with_knees(_KNEES, knee, rows_of(states), rng)
     terms = network.features(rows_of(states))
     found = np.linalg.solve(terms.T @ terms + _RIDGE * len(terms) * np.eye(terms.shape[1]), terms.T @ slopes).T
     linear, outer = np.hsplit(found, [family.size + 1])

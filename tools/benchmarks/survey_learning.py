@@ -24,7 +24,8 @@ from rtencoder.systems.catalogue import open_flow
 TUNING = [*catalogue.NAMES[::2], "GenesioTesi", "Rossler", "SprottB", "SprottD"]
 GROUPS = {"tuning": TUNING, "unseen": [name for name in catalogue.NAMES if name not in TUNING]}
 CYCLES, SAMPLES, NOISE = 1000, 48, 0.01  # The noise is a share of the signal's standard deviation.
-RUNS, FRESH = 32, 1000
+RUNS, FRESH = 100, 1000  # The catalogue is judged on 10⁵ cycles too.
+NOISY = 24  # of those runs are also read as they would be recorded
 MOST_WRONG, MOST_FLAGGED, SECONDS = 0.002, 0.25, 420
 
 
@@ -57,9 +58,9 @@ def digitised(signal, like, noise, rng):
 def judge(partition, runs, exponent):
     """`runs` are pairs: noiseless samples, whose symbols must be generating; and the same as recorded."""
     encoder = rtencoder.Encoder(partition, 0)
-    clean, seen = ([encoder.encode_samples(pair[k]) for pair in runs] for k in (0, 1))
+    clean, seen = ([encoder.encode_samples(pair[k]) for pair in runs[:most]] for k, most in ((0, None), (1, NOISY)))
     wrong = []
-    for noisy, exact in zip(seen, clean, strict=True):
+    for noisy, exact in zip(seen, clean, strict=False):
         nearest = np.searchsorted((exact.index[1:] + exact.index[:-1]) / 2, noisy.index)
         wrong.append((noisy.flags == 0) & (exact.flags[nearest] == 0) & (noisy.symbols != exact.symbols[nearest]))
     read = [run.symbols != 255 for run in clean]

@@ -46,7 +46,7 @@ def test_a_network_in_other_coordinates_is_the_same_field():
 def test_the_slopes_against_the_weights_agree_with_differences():
     """With no trust in the samples the filter's gains are 0, so holding them fixed changes nothing."""
     lessons, family = lessons_of(measured(states("rossler", 60)[:, :1]), None, ()), Family.of_size(3)
-    trial = first_guess(family, lessons.record, lessons.fitted, lessons.cycle, 0.2, 8, np.random.default_rng(0))
+    trial = first_guess(family, lessons, 0.2, None, np.random.default_rng(0))
     trial = Trial(trial.flow, trial.model._replace(variances=np.array([1e30]), lapse=0.02), trial.cycle, trial.known)
     unknowns, segments = Student(family, trial, lessons).unknowns(), np.ascontiguousarray(lessons.fitted[:2, :30])
     given = segments, trial.known[0][:2, 0].copy(), np.ones(segments.shape)
