@@ -60,6 +60,9 @@ class Candidate(NamedTuple):
     follow: "Callable[[], Candidate | Evidence]"
 
 
+Way = Callable[[SectionedAttractor], Candidate]
+
+
 def by_braid(attractor: SectionedAttractor) -> Candidate:
     """The paper's way. It costs nothing, since invariants fix the names, and leave no choice of border."""
     with attractor.progress.stage("invariants"):
@@ -93,6 +96,14 @@ def by_laps(attractor: SectionedAttractor) -> Candidate:
 def by_folds(attractor: SectionedAttractor) -> Candidate:
     """From the pieces that folds and tears part, however thick the attractor is."""
     return _from_guess(attractor, guess_from_folds, FOLDS)
+
+
+def by_known_border(attractor: SectionedAttractor, border: Voronoi, source: str) -> Candidate:
+    """From a neighbouring attractor's border, which need only be polished."""
+    rough = [_Priced(0.0, border, False, 1.0)]
+    return Candidate(
+        0.0, attractor, lambda: _firm(attractor, lambda one: border.read(one.searched[:, PLACE]), source, rough)
+    )
 
 
 def _from_guess(attractor: SectionedAttractor, guess: Callable[[Sample], Bytes], source: str) -> Candidate:

@@ -22,9 +22,10 @@ from offline.attractor.survey import TRY_AUTO, effort
 from offline.border.assembly import assemble, flagged, reader
 from offline.border.grammar import find_grammar
 from offline.border.sharpening import sharpen
-from offline.candidates import Candidate, by_braid, by_folds, by_laps
+from offline.candidates import Candidate, Way, by_braid, by_folds, by_laps
 from offline.options import Options
 from offline.progress import Progress
+from offline.provenance import with_provenance
 from offline.sections import SectionedAttractor, sections
 from offline.topology.evidence import Evidence
 from rtencoder.common.errors import RtencoderError
@@ -73,7 +74,8 @@ def build(
     progress = progress or Progress()
     with progress.stage("attractor"):
         flow = opened(system, parameters, progress)
-    return build_flow(flow, kind_of(system), options, orbits, progress, journal)[0]
+    partition = build_flow(flow, kind_of(system), options, orbits, progress, journal)[0]
+    return with_provenance(partition, options, orbits=None if orbits is None else len(orbits))
 
 
 def opened(system: SystemLike, parameters: Mapping[str, float] | None, progress: Progress) -> Flow:
@@ -102,9 +104,21 @@ def build_flow(
 ) -> tuple[Partition, Flow]:
     """The partition, and the flow with its section and step. One that flags a larger share gets rivals."""
     attractors = sections(SectionedAttractor(flow, options or Options(), orbits, progress))
+    tries = ((one, way) for one in attractors for way in WAYS[one.ways.start : one.ways.stop])
+    return best_partition(flow, tries, kind, journal, most_flagged)
+
+
+def best_partition(
+    flow: Flow,
+    tries: Iterable[tuple[SectionedAttractor, Way]],
+    kind: str,
+    journal: Path | None,
+    most_flagged: float = 1.0,
+) -> tuple[Partition, Flow]:
+    """The first that passes its check, or else the nearest to passing, from these ways on these sections."""
     drafts: list[_Draft] = []
     failures: list[str] = []
-    for attractor, evidence in _picked(_offers(attractors, failures), failures):
+    for attractor, evidence in _picked(_offers(tries, failures), failures):
         with _noting_failure(attractor, failures):
             drafts.append(_drafted(attractor, evidence, kind, journal))
             passed = not drafts[-1].check.warning and drafts[-1].flagged <= most_flagged
@@ -116,12 +130,11 @@ def build_flow(
     return _finished(best), best.attractor.flow
 
 
-def _offers(attractors: Iterable[SectionedAttractor], failures: list[str]) -> Iterator[Candidate]:
-    """What each way makes of each section."""
-    for attractor in attractors:
-        for way in WAYS[attractor.ways.start : attractor.ways.stop]:
-            with _noting_failure(attractor, failures):
-                yield way(attractor)
+def _offers(tries: Iterable[tuple[SectionedAttractor, Way]], failures: list[str]) -> Iterator[Candidate]:
+    """What each way makes of its section."""
+    for attractor, way in tries:
+        with _noting_failure(attractor, failures):
+            yield way(attractor)
 
 
 def _picked(offers: Iterable[Candidate], failures: list[str]) -> Iterator[tuple[SectionedAttractor, Evidence]]:
@@ -177,7 +190,7 @@ def _finished(draft: _Draft) -> Partition:
     progress.findings |= draft.findings
     with progress.stage("grammar"):
         length = longest_word(partition.alphabet)
-        grammar = find_grammar(attractor.flow, attractor.survey, reader(partition), partition, length)
+        grammar = find_grammar(attractor.flow, attractor.survey, reader(partition), partition, length, attractor.share)
         progress.note(f"{len(grammar.forbidden)} forbidden words up to length {length}")
     return replace(partition, forbidden=grammar.forbidden)
 

@@ -10,18 +10,20 @@ from numpy.typing import ArrayLike
 from offline.attractor.picture import with_picture
 from offline.attractor.planes import focal_planes, thin_planes
 from offline.attractor.scouting import fixed_points, scout
-from offline.attractor.survey import Attractor, accurate, survey
+from offline.attractor.survey import RUNS, Attractor, accurate, effort, survey
 from offline.options import Options
 from offline.orbits.close_returns import adopt, find_orbits
 from offline.progress import Progress
 from offline.topology.sample import Sample, sample_of
 from offline.verify.generating import FreshRun
+from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.equations.definition import names_no_section
 from rtencoder.partition.model import Orbits
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
 # Budgets.
+_FEWEST_RUNS = 128  # The check goes on from so many.
 _SAMPLES = 3  # of a section that is given
 _PLANES = 6  # the most that are tried. Each costs some seconds; Rikitake's dynamo needs the sixth
 
@@ -37,6 +39,7 @@ class SectionedAttractor:
     ways: range = range(8)  # the numbers of the ways to name orbits that are tried on it
     seed: int = 0  # of its short sample
     automatic: bool = False  # the build chose it
+    share: float = 1.0  # of their usual size, that its long sample and its search for rare words have
 
     @cached_property
     def given(self) -> Flow:
@@ -63,19 +66,21 @@ class SectionedAttractor:
         flow = self.flow
         with self.progress.stage("attractor"):
             self.progress.doing = f"a sample, at about {flow.cost:.0f} times the work of a simple step a cycle"
-            return survey(flow)
+            return survey(flow, runs=round(RUNS * max(self.share, min(1, _FEWEST_RUNS / RUNS / effort(flow)))))
 
     @cached_property
     def fresh(self) -> FreshRun:
         """The runs on which partitions are checked."""
-        return FreshRun(self.flow, self.survey)
+        return FreshRun(self.flow, self.survey, self.share)
 
-    def orbits(self, attractor: Attractor, whole: int = 0) -> Orbits:
+    def orbits(self, attractor: Attractor, whole: int = 0, known: Floats | None = None) -> Orbits:
         """The user's own, or else those of `find_orbits`."""
         with self.progress.stage("orbits"):
             if self.own_orbits is None:
                 options = self.options
-                found = find_orbits(self.flow, attractor, options.max_period, options.cover, whole, self.progress)
+                found = find_orbits(
+                    self.flow, attractor, options.max_period, options.cover, whole, self.progress, known
+                )
             else:
                 found = adopt(self.flow, attractor, self.own_orbits)
             self.progress.note(f"{len(found)} up to period {found.periods.max()}")

@@ -8,11 +8,15 @@ from typing import TYPE_CHECKING
 from rtencoder.common.lazy import exporter
 
 if TYPE_CHECKING:
+    from offline.study.error_rates import capacities, error_rates
+    from offline.study.sweeping import sweep
+
     from offline.library.building import build
     from offline.library.plotting import plot
     from offline.library.verifying import Report, verify
     from offline.options import Options
     from offline.recordings.choices import Choices
+    from offline.study.orbit_list import find_orbits
     from rtencoder.client.client import Client
     from rtencoder.common.errors import RtencoderError
     from rtencoder.drive.driver import Driver
@@ -44,10 +48,14 @@ __all__ = [
     "Result",
     "RtencoderError",
     "build",
+    "capacities",
+    "error_rates",
+    "find_orbits",
     "load",
     "ode",
     "plot",
     "save",
+    "sweep",
     "verify",
 ]
 
@@ -70,6 +78,9 @@ if not TYPE_CHECKING:
             "offline.library.building": ["build"],
             "offline.library.plotting": ["plot"],
             "offline.library.verifying": ["Report", "verify"],
+            "offline.study.error_rates": ["capacities", "error_rates"],
+            "offline.study.orbit_list": ["find_orbits"],
+            "offline.study.sweeping": ["sweep"],
             "offline.options": ["Options"],
             "offline.recordings.choices": ["Choices"],
         },

@@ -18,6 +18,7 @@ from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
 TRY_AUTO = '; try section="auto"'
+RUNS, LEAST_EFFORT = 1024, 1 / 16
 
 # Tuned on the paper's attractors.
 _SETTLE = 2000  # cycles left for transients
@@ -34,6 +35,12 @@ _FAR_OUT = 10  # times as far as most runs go
 # Tuned on Moore and Spiegel's oscillator, just after its two attractors merge.
 _SQUARES, _SELDOM = 32, 0.2  # of a grid's side; and the share of runs below which a square is seldom reached
 _STAY = 256  # cycles
+
+
+class NotChaotic(RtencoderError):
+    """The motion is periodic or quasi-periodic. Its `period` is in cycles, if it has been seen to repeat."""
+
+    period: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +83,7 @@ class Attractor:
 
 def effort(flow: Flow) -> float:
     """The share of their full size to which samples and searches are cut, for a flow that is slow to integrate."""
-    return float(np.clip(_AFFORDABLE / flow.cost, 1 / 16, 1))
+    return float(np.clip(_AFFORDABLE / flow.cost, LEAST_EFFORT, 1))
 
 
 def free_runs(flow: Flow, cycles: int, runs: int, seed: int = 0) -> Floats:
@@ -103,7 +110,7 @@ def _secluded(runs: Floats) -> Floats:
     return np.asarray(runs[-_STAY:][seldom & (seldom.mean(axis=0) > 0.5)])
 
 
-def survey(flow: Flow, cycles: int = 1024, runs: int = 1024, seed: int = 0) -> Attractor:
+def survey(flow: Flow, cycles: int = 1024, runs: int = RUNS, seed: int = 0) -> Attractor:
     """Sample the attractor that the flow's start leads to, or say why there is no chaotic one."""
     points = free_runs(flow, cycles, round(runs * effort(flow)), seed)
     # Just after two attractors merge, a run changes sides so seldom that the far side would hardly be sampled.
@@ -175,7 +182,7 @@ def without_lost(flow: Flow, runs: Floats) -> Floats:
 def refuse_unless_stretching(flow: Flow, exponent: float) -> None:
     """Raise unless λ₁ is clearly positive."""
     if not exponent > _MIN_EXPONENT:
-        raise RtencoderError(
+        raise NotChaotic(
             f"{flow.name} is not chaotic with these parameters: it is periodic or quasi-periodic "
             f"(largest Lyapunov exponent {exponent:.3f} a cycle)"
         )
@@ -187,7 +194,9 @@ def _refuse_unless_chaotic(flow: Flow, runs: Floats) -> None:
     for period in range(1, len(tail) // 2 + 1):
         likely = tail[:, (np.abs(tail[-1] - tail[-1 - period]) <= tolerance).all(axis=1)]
         if (np.abs(likely[period:] - likely[:-period]) <= tolerance).all(axis=(0, 2)).any():
-            raise RtencoderError(
+            error = NotChaotic(
                 f"{flow.name} is periodic with these parameters (it settles on period {period}), "
                 "and a partition needs chaos"
             )
+            error.period = period
+            raise error

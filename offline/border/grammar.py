@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from offline.attractor.survey import Attractor, effort
+from offline.attractor.survey import LEAST_EFFORT, Attractor, effort
 from rtencoder.common.arrays import Bytes, Floats, Ints
 from rtencoder.partition.model import Partition, Word
 from rtencoder.partition.words import codes, digits
@@ -56,8 +56,10 @@ def irreducible(seen: Ints, alphabet: int, length: int) -> list[Word]:
     return words
 
 
-def find_grammar(flow: Flow, attractor: Attractor, read: Reader, partition: Partition, length: int) -> Grammar:
-    """The grammar up to `length`.
+def find_grammar(
+    flow: Flow, attractor: Attractor, read: Reader, partition: Partition, length: int, share: float = 1.0
+) -> Grammar:
+    """The grammar up to `length`, for a `share` of the usual work.
 
     A word that no free run shows is put to the test: runs that show all but its last symbol are cloned with
     nudges of every size, which spread them along their leaves, until round after round finds nothing new.
@@ -67,8 +69,8 @@ def find_grammar(flow: Flow, attractor: Attractor, read: Reader, partition: Part
     rng, alphabet = np.random.default_rng(0), partition.alphabet
     lag = min(_LAG, round(_LAG_NATS / max(attractor.exponent, 1e-9)) + 1)
     cycles = lag + length + 3
-    each = round(_CLONES * effort(flow))
-    affordable = _WORK / (each * cycles * (flow.cost + OVERHEAD))
+    each = round(_CLONES * max(effort(flow) * share, LEAST_EFFORT))
+    affordable = share * _WORK / (each * cycles * (flow.cost + OVERHEAD))
 
     def words_in(runs: Floats) -> tuple[Ints, Floats]:
         found = codes(read(runs[lag:]), alphabet, length)

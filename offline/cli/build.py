@@ -13,7 +13,7 @@ from rtencoder.common.shown import shown
 _LONGEST_NAME = 240  # bytes, which leave room for a suffix
 
 
-def _parse_settings(context: click.Context, option: click.Parameter, settings: tuple[str, ...]) -> dict[str, float]:
+def parse_settings(context: click.Context, option: click.Parameter, settings: tuple[str, ...]) -> dict[str, float]:
     from fractions import Fraction
 
     parameters = {}
@@ -30,6 +30,7 @@ def _parse_settings(context: click.Context, option: click.Parameter, settings: t
     epilog=examples(
         "build laser -o partition.msgpack",
         "build rossler --set c=5.3 --horizon 8 -o rossler.msgpack",
+        "build rossler --set c=5.5 --like rossler.msgpack -o next.msgpack",
         "build chua --recording scope.csv --column CH1 -o mine.msgpack",
         "build --recording scope.csv --column CH1 -o scope.msgpack",
         "build --recording record.csv --input-column input --learn -o learned.msgpack",
@@ -42,7 +43,7 @@ def _parse_settings(context: click.Context, option: click.Parameter, settings: t
     "parameters",
     multiple=True,
     metavar="NAME=VALUE",
-    callback=_parse_settings,
+    callback=parse_settings,
     help="Change a parameter; for a fit, its starting value.",
 )
 @click.option("--horizon", type=int, default=4, help="Symbols to predict, up to 16.")
@@ -52,6 +53,7 @@ def _parse_settings(context: click.Context, option: click.Parameter, settings: t
 @click.option("--r-min", type=int, default=1, help="Keep more reference points, for a margin against noise.")
 @click.option("--max-period", type=int, default=20, help="The highest period of the first search for orbits.")
 @click.option("--cover", type=Real(), default=3e-3, help="How finely that search covers the attractor, in widths.")
+@click.option("--like", type=FILE, help="Keep the section and the names of this partition, from other parameters.")
 @click.option("--recording", type=FILE, help="Build from this measured waveform. The options below are for it.")
 @reading_options
 @click.option(
@@ -89,6 +91,7 @@ def build(
     fixed: tuple[str, ...],
     learn: bool | None,
     input_column: str | None,
+    like: Path | None,
     **options: Any,
 ) -> None:
     """Find an attractor's generating partition.
@@ -108,7 +111,7 @@ def build(
     from offline.recordings.choices import Choices
     from rtencoder.common.atomic import check_writable
     from rtencoder.files.table import Reading, Table
-    from rtencoder.partition.file import save
+    from rtencoder.partition.file import load, save
     from rtencoder.partition.summary import describe
 
     reading, choices = Reading(**taken(options, Reading)), Choices(**taken(options, Choices))
@@ -127,7 +130,7 @@ def build(
     journal = output.with_name(os.fsdecode(os.fsencode(output.name)[:_LONGEST_NAME]) + ".resume")
     with showing() as progress:
         samples = None
-        about: dict[str, Any] = {"signals": signals, "fixed": fixed, "journal": journal}
+        about: dict[str, Any] = {"signals": signals, "fixed": fixed, "journal": journal, "like": like and load(like)}
         if recording:
             table = Table(recording, reading, max(1, len(signals)), say=say, beside=input_column)
             samples, names = table.read(finite=True), tuple(table.names)

@@ -23,6 +23,7 @@ from offline.fitting.trial import Trial, rows_of, with_loose_phase
 from offline.fitting.verdict import faults_of
 from offline.options import Options
 from offline.progress import Progress
+from offline.provenance import with_provenance
 from offline.recordings.faults import WRAPS, without_held, wraps
 from offline.recordings.signal import checked_samples
 from rtencoder.common.arrays import Floats
@@ -69,6 +70,7 @@ def build_fitted(
     """
     progress = progress or Progress()
     array, columns = checked_samples(samples, columns, joins)
+    asked = {"set": dict(parameters or {}), "signals": list(signals), "fixed": list(fixed), "joins": list(joins)}
     if wrapping := [column for column, values in zip(columns, array.T, strict=True) if wraps(values)]:
         raise RtencoderError(f"{wrapping[0]} cannot be fitted: {WRAPS}")
     with progress.stage("fit"):
@@ -87,7 +89,8 @@ def build_fitted(
         fit = draft_fit(trial, best.held_out, record, flow, runs, list(zip(columns, names, strict=True)))
         fit = replace(with_errors(fit, best, trial), recording=name, rate=float(rate or 0))
         held_out = best.held_out[..., 0].size / len(record.samples)
-        return with_grazing(calibrated(replace(partition, fit=fit), flow, runs, record, held_out, faults)[0], flow)
+        partition = with_grazing(calibrated(replace(partition, fit=fit), flow, runs, record, held_out, faults)[0], flow)
+    return with_provenance(partition, options, array, **asked)
 
 
 def _with_bench(best: Best, record: Record, progress: Progress) -> Best:

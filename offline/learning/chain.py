@@ -28,6 +28,7 @@ from offline.learning.sizing import MOST_VARIABLES, learned
 from offline.learning.training import Student
 from offline.options import Options
 from offline.progress import Progress
+from offline.provenance import with_provenance
 from offline.recordings.faults import WRAPS, without_held, wraps
 from offline.recordings.signal import MIN_CYCLES, checked_samples
 from rtencoder.common.errors import RtencoderError
@@ -79,6 +80,8 @@ def build_learned(
     if wrapping := [column for column, values in zip(columns, array.T, strict=True) if wraps(values)]:
         raise RtencoderError(f"nothing can be learned from {wrapping[0]}: {WRAPS}")
     table = array if inputs is None else np.column_stack([array, checked_inputs(inputs, len(array))])
+    given = table
+    asked = {"set": dict(parameters or {}), "signals": list(signals), "fixed": list(fixed), "joins": list(joins)}
     with progress.stage("learning"):
         table, joins = without_held(table, joins, progress, len(columns))
         array, pushes = table[:, : len(columns)], None if inputs is None else table[:, -1]
@@ -99,7 +102,8 @@ def build_learned(
     trial, partition, flow = _built(student, options, progress, journal)
     with progress.stage("observer"):
         source = _Source(name, columns, float(rate or 0))
-        return _finished(student, trial, partition, flow, source, plain, faults, progress)
+        partition = _finished(student, trial, partition, flow, source, plain, faults, progress)
+    return with_provenance(partition, options, given, learn=True, **asked)
 
 
 def _refuse_unless_teachable(lessons: Lessons, columns: tuple[str, ...]) -> None:

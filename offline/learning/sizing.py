@@ -43,11 +43,19 @@ def learned(lessons: Lessons, progress: Progress) -> Student:
         lessons = _winner(3, lessons, rng, _FEW).with_best_delay(_GROWN).lessons
     best = grown(_winner(3, lessons, rng), rng, progress)
     for size in range(4, MOST_VARIABLES + 1):
+        lessons, shortest = best.lessons, best.shortest_delay(_GROWN)
+        # A filter's lag passes for delay, which is good enough to read the oscillator, but not to hold it.
+        lags = shortest is not None and size == 4 and shortest + lessons.record.stride < (lessons.delay or 0)
         # A variable may help only together with another, but not if the forecasts are already good.
-        if best.forecasts.excess < _ROOM or size > best.family.size + 1 + (best.forecasts.excess > ROUGH):
+        if (best.forecasts.excess < _ROOM and not lags) or size > best.family.size + 1 + (
+            best.forecasts.excess > ROUGH
+        ):
             break
-        larger = grown(_winner(size, best.lessons, rng), rng, progress)
-        if larger.forecasts.error < _VARIABLE_GAIN * best.forecasts.error and larger.score < best.score:
+        if lags and shortest is not None and lessons.delay is not None:
+            lessons = lessons.with_delay((2 * shortest + lessons.delay) // 3)
+        larger = grown(_winner(size, lessons, rng), rng, progress)
+        gain = _UNITS_GAIN if lags else _VARIABLE_GAIN
+        if larger.forecasts.error < gain * best.forecasts.error and larger.score < best.score:
             best = larger
     return polished(best)
 

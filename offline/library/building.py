@@ -11,6 +11,7 @@ from offline import chain
 from offline.options import Options
 from offline.progress import Progress, watched
 from offline.recordings.choices import Choices
+from offline.study.continuation import build_like
 from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import SystemLike
@@ -29,10 +30,12 @@ def build(
     orbits: Sequence[ArrayLike] | None = None,
     inputs: ArrayLike | None = None,
     learn: bool | None = None,
+    like: Partition | None = None,
 ) -> Partition:
     """The partition of a system, of a recording's samples, or of the system fitted to those.
 
     With `learn`, the equations are learned from the recording and any `inputs`; or a correction to the system's is.
+    With `like`, the section and the orbits' names are continued from a partition at other parameters.
     It shows its progress in a notebook or a terminal. The partition carries the system's equations.
     """
     with watched() as progress:
@@ -49,6 +52,7 @@ def build(
             fixed=fixed,
             joins=joins,
             orbits=orbits,
+            like=like,
         )
     for warning in (*progress.notes, *partition.warnings):
         warn(warning, RuntimeWarning, stacklevel=2)
@@ -86,6 +90,8 @@ def build_any(
 
         given = only("inputs", "signals", "fixed", "joins", "name", "columns", "rate", "journal")
         return build_learned(samples, system, parameters, options, progress=progress, **given)
+    if system is not None and samples is None and "like" in more:
+        return build_like(system, parameters, options, progress, **only("like"))
     if system is not None and samples is None:
         return chain.build(system, parameters, options, progress=progress, **only("orbits", "journal"))
     if samples is None or (parameters and system is None):

@@ -53,7 +53,7 @@ def path(orbit: Orbit) -> Floats:
 def linking_number(one: Orbit, other: Orbit) -> int:
     """From their crossings in a projection, or in a driven flow's braid."""
     partition = cast(Partition, one.partition)
-    if other.partition is not partition or other.number == one.number:
+    if other.partition is not partition or other.name == one.name:
         raise RtencoderError("a linking number needs two different orbits of one partition")
     flow = _flow(one, other.system)
     if flow.size > 2:

@@ -86,19 +86,18 @@ def link_plot(
 ) -> Figure:
     """With the signal's waveform if it has one that serves. Its modules are loaded only for this."""
     from offline.plots.link import link_figure
-    from rtencoder.link.clearance import make_graph
-    from rtencoder.link.code import Code
+    from offline.study.error_rates import Trials
     from rtencoder.link.training import learn_steered_run
     from rtencoder.systems.catalogue import flow_of
     from rtencoder.systems.signals import signal_of
 
-    flow, code = flow_of(partition, system), Code(make_graph(partition))
+    trials = Trials(partition, flow := flow_of(partition, system))
     try:
         signal = signal_of(flow, name)
-        detected = signal, learn_steered_run(signal, partition, code, waveform or 32)
+        detected = signal, learn_steered_run(signal, partition, trials.code, waveform or 32)
     except RtencoderError as reason:
         if waveform or name:
             raise
         say(f"only points are plotted: {reason}")
-        return link_figure(partition, flow)
-    return link_figure(partition, flow, detected)
+        return link_figure(trials)
+    return link_figure(trials, detected)

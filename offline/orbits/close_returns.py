@@ -54,15 +54,24 @@ class Cover:
 
 
 def find_orbits(
-    flow: Flow, attractor: Attractor, max_period: int, side: float, whole: int = 0, progress: Progress | None = None
+    flow: Flow,
+    attractor: Attractor,
+    max_period: int,
+    side: float,
+    whole: int = 0,
+    progress: Progress | None = None,
+    known: Floats | None = None,
 ) -> Orbits:
     """Orbits by rising period. One is kept if it visits a square of this side that no other has.
 
     Periods that begin before there are `whole` points are sought harder, and none of their orbits is left out. In
-    weak chaos they go on past `max_period`, which would leave only a handful.
+    weak chaos they go on past `max_period`, which would leave only a handful. The squares of any `known` points
+    count as visited.
     """
     kept: list[Floats] = []
     cover, progress = Cover(attractor.frame, side), progress or Progress()
+    if known is not None:
+        cover.add(known)
     for period in range(1, _WEAK * max_period + 1):
         progress.doing = f"period {period}, with {len(kept)} orbits so far"
         keep_all = sum(map(len, kept)) < whole

@@ -6,7 +6,7 @@ no step multiplies the stretching of a whole period, which would leave no digit 
 
 import numpy as np
 
-from rtencoder.common.arrays import Floats
+from rtencoder.common.arrays import Floats, Ints
 from rtencoder.jit import compiled, lean
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import Flow
@@ -22,7 +22,13 @@ _LONGEST_STEP, _DIVERGED = 0.05, 0.5  # of Newton's method; and the residual at 
 
 def close(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> Floats:
     """The cycles that `seeds` (n, period, size) converge to. Those that do not converge are left out."""
-    closed, stalled = [seeds[:0]], seeds[:0]
+    return close_numbered(flow, frame, seeds, iterations)[1]
+
+
+def close_numbered(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> tuple[Ints, Floats]:
+    """The numbers of the seeds that converge, and their cycles."""
+    numbers = np.arange(len(seeds))
+    closed = [stalled := (numbers[:0], seeds[:0])]
     jacobians = np.full((*seeds.shape, flow.size), np.nan)
     for _ in range(iterations):
         if not len(seeds):
@@ -31,8 +37,8 @@ def close(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> Floa
         with np.errstate(all="ignore"):
             residuals = (images - np.roll(seeds, -1, axis=1)) / frame.scale
             worst = np.abs(residuals).reshape(len(seeds), -1).max(axis=1)
-            closed.append(seeds[worst < _CLOSED])
-            stalled = seeds[worst < _STALLED]
+            closed.append((numbers[worst < _CLOSED], seeds[worst < _CLOSED]))
+            stalled = numbers[worst < _STALLED], seeds[worst < _STALLED]
             going = (worst >= _CLOSED) & (worst < _DIVERGED)
             seeds, jacobians, moved = seeds[going], jacobians[going], worst[going] > _SETTLED
             moved |= np.isnan(jacobians[:, 0, 0, 0])
@@ -41,8 +47,9 @@ def close(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> Floa
             damping = np.minimum(1, _LONGEST_STEP / np.abs(step).max(axis=(1, 2), keepdims=True))
             seeds = seeds + damping * step * frame.scale
         finite = np.isfinite(seeds).all(axis=(1, 2))
-        seeds, jacobians = seeds[finite], jacobians[finite]
-    return np.concatenate(closed) if any(map(len, closed)) else stalled
+        numbers, seeds, jacobians = numbers[going][finite], seeds[finite], jacobians[finite]
+    numbers, cycles = map(np.concatenate, zip(*closed, strict=True))
+    return (numbers, cycles) if len(numbers) else stalled
 
 
 @compiled

@@ -1,7 +1,7 @@
 """The chain for a recording: a section, the map that fits its cycles, a check by their knots, and that map's orbits."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from offline.border.grammar import evident_words
 from offline.border.uncertain_region import MARGIN, support
 from offline.options import Options
 from offline.progress import Progress
+from offline.provenance import with_provenance
 from offline.recordings.choices import Choices
 from offline.recordings.diagnosis import NAME_THE_EQUATIONS
 from offline.recordings.faults import without_held
@@ -45,6 +46,7 @@ def build_recording(
     """
     choices, options, progress = choices or Choices(), options or Options(), progress or Progress()
     array, columns = checked_samples(samples, columns, joins)
+    given, asked = array, {"joins": list(joins), **asdict(choices)}
     with progress.stage("section"):
         array, joins = without_held(array, joins, progress)
         try:
@@ -67,7 +69,7 @@ def build_recording(
     result = Encoder(partition, horizon=0).encode(points)
     progress.findings["flagged"] = f"{np.mean(result.flags != 0):.1%} of {len(points)} points, {len(held_out)} held out"
     return replace(
-        partition,
+        with_provenance(partition, options, given, **asked),
         forbidden=evident_words(result.symbols[:used], partition.alphabet),
         recorded=Recorded(points[: min(used, _KEPT)], held_out, warnings),
     )

@@ -5,12 +5,12 @@ from typing import Protocol
 import numpy as np
 
 from offline.attractor.survey import Attractor
-from offline.orbits.close_returns import extended
+from offline.orbits.close_returns import extended, pack
 from offline.progress import Progress
 from offline.topology.braid import Braid
-from offline.topology.invariants import measure
-from offline.topology.orbit_names import Named, NoNameError, insert
-from offline.topology.template_search import find_naming
+from offline.topology.invariants import Invariants, measure
+from offline.topology.orbit_names import Named, Naming, NoNameError, insert
+from offline.topology.template_search import find_naming, name_on
 from offline.topology.voronoi import Voronoi
 from rtencoder.common.arrays import Floats
 from rtencoder.partition.model import BRAID, Orbits
@@ -68,8 +68,42 @@ class BraidEvidence:
         try:
             self._naming = insert(orbits, unit, self._invariants, self._naming)
         except NoNameError:  # a long orbit may be the first to visit a further branch
-            self._naming = find_naming(orbits, unit, self._invariants)
+            orbits = self._name_afresh(orbits)
         self.named = Named(orbits, self._naming.symbols, self._naming.template)
 
     def unresolved(self) -> Floats:
         return np.zeros((0, 3))  # only a periodic orbit has invariants
+
+    def _name_afresh(self, orbits: Orbits) -> Orbits:
+        """Search for the template again. It returns the orbits in the order of their new naming."""
+        self._naming = find_naming(orbits, self._frame.to_unit(orbits.points), self._invariants)
+        return orbits
+
+
+class ContinuedBraidEvidence(BraidEvidence):
+    """It begins with orbits that were `named` at other parameters.
+
+    Orbits cannot pass through each other as the parameters change, so their invariants need not be measured again.
+    """
+
+    def __init__(self, flow: Flow, attractor: Attractor, braid: Braid, named: Named) -> None:
+        assert named.template
+        self._flow, self.attractor, self._frame, self._braid = flow, attractor, attractor.frame, braid
+        self.remarks, self.named, self._naming = {}, named, Naming(named.template, named.symbols)
+        unknown = np.full((len(named.orbits),) * 2, np.nan)
+        self._invariants = Invariants(unknown.diagonal(), unknown.diagonal(), unknown)
+
+    def add(self, orbits: Orbits) -> None:
+        if len(self.named.orbits):
+            super().add(orbits)
+        else:
+            self.named = Named(self._name_afresh(orbits), self._naming.symbols, self._naming.template)
+
+    def _name_afresh(self, orbits: Orbits) -> Orbits:
+        orbits = pack(orbits.states[orbits.span(k)] for k in np.argsort(orbits.periods, kind="stable"))
+        self._invariants = measure(self._flow, self._frame, self._braid, orbits)
+        try:
+            self._naming = name_on(self._naming.template, orbits, self._frame.to_unit(orbits.points), self._invariants)
+        except NoNameError:
+            super()._name_afresh(orbits)
+        return orbits

@@ -97,7 +97,7 @@ def check_grammar(subject: Subject, aimed: bool = False) -> Outcome:
         text = b"\xff".join(map(bytes, sure.reshape(subject.attractor.runs.shape[1], -1)))
         seen = [spell(word) for word in partition.forbidden if bytes(word) in text]
     summary = (
-        f"{len(words)} up to length {length}, and {len(grammar.rare)} only rare; h_top = {entropy:.4f} nats a cycle"
+        f"{len(words)} up to length {length}, and {len(grammar.rare)} only rare; h_top ≤ {entropy:.4f} nats a cycle"
     )
     figures = {
         "length": length,

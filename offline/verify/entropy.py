@@ -47,7 +47,7 @@ def _merged(words: Ints, counts: Ints) -> tuple[Ints, Ints]:
 
 
 def topological_entropy(forbidden: Sequence[Word], alphabet: int) -> float:
-    """The growth rate, in nats, of the sequences that avoid these words."""
+    """The growth rate, in nats, of the sequences that avoid these words: an upper bound, if longer ones are unknown."""
     banned = tuple(map(spell, forbidden))
     states = sorted({"", *(word[:size] for word in banned for size in range(len(word)))}, key=len, reverse=True)
     moves = np.zeros((len(states), len(states)))

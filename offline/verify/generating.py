@@ -57,10 +57,10 @@ def stray_share(unit: Floats, symbols: Bytes, exponent: float) -> float:
 class FreshRun:
     """Runs that go on from where the sample ended, so that nothing is fitted to them. They do choose borders."""
 
-    def __init__(self, flow: Flow, attractor: Attractor) -> None:
+    def __init__(self, flow: Flow, attractor: Attractor, share: float = 1.0) -> None:
         self.runs = without_lost(flow, flow.run(attractor.runs[-1, :_RUNS], _CYCLES))
         self._frame = Frame.around(self.runs)  # its own, which is the smaller if far excursions are rare
-        jacobians = linearised(flow, self.runs[:, : max(32, round(_RUNS * effort(flow)))], self._frame)[1]
+        jacobians = linearised(flow, self.runs[:, : max(32, round(_RUNS * share * effort(flow)))], self._frame)[1]
         self._exponent = float(np.log(carry_tangent(jacobians)[1][_CYCLES // 32 :]).mean())
 
     def self_check(self, symbols: Bytes) -> SelfCheck:

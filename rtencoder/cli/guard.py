@@ -9,7 +9,7 @@ from typing import Any
 
 from rtencoder.common.errors import RtencoderError
 
-_OUTPUTS = "output", "report", "log"  # the names of the options that are written to; any other file is read
+_OUTPUTS = "output", "report", "log", "picture"  # the names of the options that are written to; any other file is read
 _PAIR = ".sigmf-meta", ".sigmf-data"
 
 

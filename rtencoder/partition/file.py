@@ -25,6 +25,7 @@ from rtencoder.partition.model import (
     Orbits,
     Origin,
     Partition,
+    Provenance,
     Recorded,
     Shift,
     Template,
@@ -85,6 +86,8 @@ def dumps(partition: Partition) -> bytes:
         version, frame["hidden"] = 5, list(partition.frame.hidden)
     if partition.equations and not why_not_data(partition.equations):
         version, findings["equations"] = 5, equations_values(partition.equations)
+    if partition.provenance:
+        findings["provenance"] = asdict(partition.provenance)
     return seal({
         "format": FORMAT,
         "version": version,
@@ -212,7 +215,15 @@ def _partition(top: Fields) -> Partition:
         recorded=_recorded(top, frame) if "recorded" in top.values else None,
         fit=read_fit(top.map("fit"), len(points), size + 1) if "fit" in top.values else None,
         equations=equations,
+        provenance=_provenance(top.map("provenance")) if "provenance" in top.values else None,
     )
+
+
+def _provenance(fields: Fields) -> Provenance:
+    options = fields.map("options")
+    fields.require("options", all(type(name) is str for name in options.values), "must be named by strings")
+    values = {name: options.get(name, str) for name in options.values}
+    return Provenance(fields.get("version", str), values, fields.get("recording", str))
 
 
 def _recorded(top: Fields, frame: Frame) -> Recorded:

@@ -165,6 +165,15 @@ class Origin:
 
 
 @dataclass(frozen=True)
+class Provenance:
+    """What made a partition: the `version` of rtencoder, the build's `options` as text, and the recording's hash."""
+
+    version: str
+    options: Mapping[str, str]
+    recording: str = ""  # SHA-256, in hexadecimal
+
+
+@dataclass(frozen=True)
 class FrontEnd:
     """How a waveform's samples become section points.
 
@@ -223,6 +232,7 @@ class Partition:
     fit: Fit | None = None  # if its equations were fitted to a recording
     system: Any = None  # what `rtencoder.build` was given. No file keeps it
     equations: System | None = None  # the same as formulas; a file keeps them from version 5 on, if they are all data
+    provenance: Provenance | None = None  # Older files have none.
 
     def __repr__(self) -> str:
         return (

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from rtencoder.common.arrays import Bytes, Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.common.lazy import later
 
 _STUDY = "offline.library.orbits"
@@ -21,10 +22,10 @@ class OrbitTable(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Orbit:
-    """From `Partition.orbit` or `periodic_orbits`. All but its name, period and points need the system's equations."""
+    """From a partition, or from `find_orbits`. All but its name, period and points need the system's equations."""
 
     partition: OrbitTable
-    number: int
+    number: int  # its place among the partition's own orbits, or -1
     name: str  # its symbols, from the point that puts them first in order
     states: Floats  # on the section, in the order of `name`
     system: Any = None
@@ -57,11 +58,12 @@ class Orbit:
         """Its period in the equations' unit of time."""
         return float(later(_STUDY, "duration")(self))
 
-    def linking_number(self, other: "Orbit | str") -> int:
-        """How often it winds round another orbit, with the sign of the template's crossings."""
-        return int(
-            later(_STUDY, "linking_number")(self, self.partition.orbit(other) if isinstance(other, str) else other)
-        )
+    def linking_number(self, other: "Orbit | str", convention: str = "template") -> int:
+        """How often it winds round another orbit: with the template's sign, or with "gauss" by the right-hand rule."""
+        if convention not in ("template", "gauss"):
+            raise RtencoderError(f'the convention must be "template" or "gauss", not {convention!r:.60}')
+        other = self.partition.orbit(other) if isinstance(other, str) else other
+        return int(later(_STUDY, "linking_number")(self, other)) * (-1 if convention == "gauss" else 1)
 
 
 def named_orbit(partition: OrbitTable, number: int, symbols: Bytes, states: Floats) -> Orbit:

@@ -44,6 +44,7 @@ def summarise(partition: Partition) -> dict[str, Any]:
         "front_end": {key: value for key, value in front_end_values(front).items() if key != "taps"} if front else None,
         "variables": list(_variables(partition)) or None,
         "fit": partition.fit and fit_values(partition.fit),
+        "provenance": partition.provenance and asdict(partition.provenance),
     }
 
 
@@ -83,6 +84,9 @@ def rows_of(partition: Partition) -> dict[str, str]:
         rows |= {"system": origin.name} | _fit_rows(partition.fit, origin.parameters)
     if check := partition.self_check:
         rows["own check"] = f"{check}, on {check.cycles} fresh cycles"
+    if made := partition.provenance:
+        rows["made by"] = ", ".join([f"rtencoder {made.version}", *map("=".join, made.options.items())])
+        rows["samples' hash"] = made.recording
     rows["warning"] = "; ".join(partition.warnings)
     return {name: (shown_lines if name in _LISTS else shown)(value) for name, value in rows.items() if value}
 

@@ -1,0 +1,44 @@
+"""The picture of a sweep."""
+
+from itertools import groupby
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from offline.plots.style import COLOURS, new_figure, plain
+from offline.study.sweeping import Sweep
+
+_WORDS = 24  # the shortest, which get a row each
+_CURVES = {"topological_entropy_bound": "topological entropy, at most", "entropy": "symbols' entropy", "exponent": "λ₁"}
+
+
+def sweep_figure(sweep: Sweep) -> Figure:
+    """The entropies above; and below, a mark wherever a word is forbidden. Values with no partition are shaded."""
+    figure, rows = new_figure(9, 8), sorted(sweep.rows, key=lambda row: row[sweep.parameter])
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=(2, 3))
+    values = np.array([row[sweep.parameter] for row in rows])
+    for (key, label), colour, marker in zip(_CURVES.items(), COLOURS, "vo.", strict=False):
+        upper.plot(values, np.array([row[key] for row in rows], dtype=float), marker=marker, color=colour, label=label)
+    forbidden = [(row["forbidden_words"] or "").split() for row in rows]
+    whole = [words for words, row in zip(forbidden, rows, strict=True) if row["bands"] == 1] or forbidden
+    shown = sorted({word for words in whole for word in words}, key=lambda word: (len(word), word))[:_WORDS]
+    for height, word in enumerate(shown):
+        marked = [
+            bool(row["symbols"]) and (int(max(word)) >= row["symbols"] or any(part in word for part in words))
+            for words, row in zip(forbidden, rows, strict=True)
+        ]
+        lower.plot(values[marked], np.full(sum(marked), height), "s", markersize=5, color=COLOURS[0])
+    edges, first = np.concatenate([values[:1], (values[1:] + values[:-1]) / 2, values[-1:]]), 0
+    for label, group in groupby(f"period {row['period']}" if row["period"] else row["outcome"] for row in rows):
+        span, first = edges[[first, stop := first + len(list(group))]], stop
+        if label != "chaotic":
+            for axes in (upper, lower):
+                axes.axvspan(*span, color=COLOURS[7 if label.startswith("period") else 5], alpha=0.2, linewidth=0)
+            upper.text(span.mean(), 0.03, label, rotation=90, ha="center", transform=upper.get_xaxis_transform())
+    upper.set(ylabel="nats a cycle", ylim=(0, None))
+    upper.legend()
+    lower.set_yticks(range(len(shown)), shown, family="monospace")
+    lower.set(
+        xlabel=plain(sweep.parameter), title="where each word is forbidden", ylim=(max(1, len(shown)) - 0.5, -0.5)
+    )
+    return figure

@@ -1,0 +1,174 @@
+"""`rtencoder.find_orbits`, and the list that it returns."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, reduce
+from warnings import warn
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import simpson
+
+from offline.progress import Progress, watched
+from offline.study.cycle_expansions import Approximation, CycleExpansion
+from offline.study.itineraries import EXPECTED
+from offline.study.tables import save_table
+from offline.study.word_search import WordSearch
+from rtencoder.common.arrays import Floats, Ints
+from rtencoder.common.errors import RtencoderError
+from rtencoder.equations.definition import Driven
+from rtencoder.partition.model import Partition
+from rtencoder.partition.orbit import Orbit, named_orbit
+from rtencoder.systems.catalogue import SystemLike, flow_of
+from rtencoder.systems.flow import AutonomousFlow, Flow, MapFlow
+
+_LONGEST = 200  # period
+_TRACED, _AT_ONCE = 128, 4096  # samples of an autonomous flow's cycle; and cycles that are traced together
+_LEAST_AREA = 1e-4  # Where one cycle shrinks areas by more, the differences that give its Jacobian are mostly rounding.
+
+
+class OrbitList(list[Orbit]):
+    """Prime periodic orbits, the shortest first and then in order of name. Its figures are of the list as it was found.
+
+    Attributes:
+        complete_to: The period up to which every word has either its orbit or a reason to have none.
+        evidence: What that rests on, in words.
+        undecided: The words that have neither.
+    """
+
+    def __init__(self, orbits: list[Orbit], flow: Flow, scale: Floats, period: int, undecided: list[str]) -> None:
+        super().__init__(orbits)
+        self.complete_to = min((len(word) - 1 for word in undecided), default=period)
+        self.evidence, self.undecided = "", undecided
+        self._orbits, self._flow, self._scale = tuple(orbits), flow, scale
+        self._periods: Ints = np.array([orbit.period for orbit in orbits], dtype=np.int64)
+        self._states = np.concatenate([np.zeros((0, flow.size)), *(orbit.states for orbit in orbits)])
+
+    @property
+    def topological_entropy(self) -> Approximation:
+        """In nats a cycle."""
+        return self._expansion.topological_entropy()
+
+    @property
+    def exponent(self) -> Approximation:
+        """λ₁, in nats a cycle."""
+        return self._expansion.mean(np.log(np.abs(self._multipliers[self._complete, 0])))
+
+    @property
+    def cycle(self) -> Approximation:
+        """The mean time of a cycle, which is 1 for a map."""
+        return self._expansion.mean(self._durations[self._complete])
+
+    def average(self, function: Callable[[Floats], ArrayLike]) -> Approximation:
+        """The mean over time of a function from states (n, variables) to n numbers."""
+
+        def checked(states: Floats) -> Floats:
+            values = np.asarray(function(states))
+            if values.shape != states.shape[:1] or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+                raise RtencoderError(
+                    f"the function must give one finite real number for each row of its argument, of the shape "
+                    f"{states.shape}; it gave {values.dtype} of the shape {values.shape}"
+                )
+            return values.astype(float)
+
+        return self._expansion.ratio(self._integrals(checked)[self._complete], self._durations[self._complete])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a CSV table. The point is the first of the name, and the multipliers are the largest two."""
+        heads = ["name", "period", "duration", "multiplier", "second_multiplier", *self._flow.labels]
+        rows = zip(self._orbits, self._durations.tolist(), self._multipliers.tolist(), strict=True)
+        save_table(
+            path, heads, [[one.name, one.period, time, *both, *one.points[0].tolist()] for one, time, both in rows]
+        )
+
+    @property
+    def _complete(self) -> slice:
+        return slice(int(np.count_nonzero(self._periods <= self.complete_to)))
+
+    @cached_property
+    def _expansion(self) -> CycleExpansion:
+        return CycleExpansion(self._periods[self._complete], self._multipliers[self._complete, 0], self.complete_to)
+
+    @cached_property
+    def _multipliers(self) -> Floats:
+        """[orbit, largest and next]. Rounding would hide the next, so it comes from the growth of areas."""
+        found, jacobians = [np.zeros((0, 2))], self._flow.linearise(self._states, self._scale)[1]
+        for period in np.unique(self._periods):
+            own = jacobians[np.repeat(self._periods, self._periods) == period]
+            along = own.reshape(-1, period, *own.shape[1:]).swapaxes(0, 1)[::-1]
+            largest, area = (_largest_eigenvalue(reduce(np.matmul, one)) for one in (along, _on_areas(along)))
+            is_resolved = (np.abs(_on_areas(along)).max(axis=(2, 3)) > _LEAST_AREA).all(axis=0)
+            found.append(np.column_stack([largest, np.where(is_resolved, area / largest, np.nan)]))
+        return np.concatenate(found)
+
+    @cached_property
+    def _durations(self) -> Floats:
+        return self._integrals(lambda states: np.ones(len(states)))
+
+    def _integrals(self, function: Callable[[Floats], Floats]) -> Floats:
+        """Over the time of each orbit."""
+        parts = function(self._states) if isinstance(self._flow, MapFlow) else np.hstack([*self._by_cycle(function)])
+        return np.asarray(np.add.reduceat(parts, np.cumsum(self._periods) - self._periods))
+
+    def _by_cycle(self, function: Callable[[Floats], Floats]) -> Iterator[Floats]:
+        flow = self._flow
+        yield np.zeros(0)
+        for first in range(0, len(self._states), _AT_ONCE):
+            states = self._states[first : first + _AT_ONCE]
+            paths, times = flow.trace(states, _TRACED) if isinstance(flow, AutonomousFlow) else flow.trace(states)
+            signs = (1, -1) if isinstance(flow.system, Driven) and flow.system.half_turn else (1,)
+            values = np.mean([function(sign * np.concatenate(paths)) for sign in signs], axis=0)
+            yield times * simpson(values.reshape(paths.shape[:2]), dx=1 / (paths.shape[1] - 1))
+
+
+def _largest_eigenvalue(matrices: Floats) -> Floats:
+    values = np.linalg.eigvals(matrices)
+    largest = values[np.arange(len(values)), np.abs(values).argmax(axis=1)]
+    return np.where(largest.imag == 0, largest.real, np.nan)
+
+
+def _on_areas(matrices: Floats) -> Floats:
+    """The matrices of 2 × 2 minors, whose eigenvalues are the products of pairs of eigenvalues."""
+    one, other = np.triu_indices(matrices.shape[-1], 1)
+    upper, lower = matrices[..., one, :], matrices[..., other, :]
+    return np.asarray(upper[..., one] * lower[..., other] - upper[..., other] * lower[..., one])
+
+
+def find_orbits(partition: Partition, period: int, system: SystemLike | None = None) -> OrbitList:
+    """Every prime periodic orbit on the attractor, up to this period. It warns if the list may be incomplete."""
+    with watched() as progress:
+        orbits = listed_orbits(partition, period, system, progress)
+    for warning in (*partition.warnings, *progress.notes):
+        warn(warning, RuntimeWarning, stacklevel=2)
+    return orbits
+
+
+def listed_orbits(partition: Partition, period: int, system: SystemLike | None, progress: Progress) -> OrbitList:
+    """The same, with its warning among the progress's notes."""
+    if not isinstance(period, int | np.integer) or isinstance(period, bool) or not 1 <= period <= _LONGEST:
+        raise RtencoderError(f"the period must be a whole number from 1 to {_LONGEST}, not {period!r:.60}")
+    flow = flow_of(partition, system)
+    with progress.stage("words"):
+        search = WordSearch(flow, partition, period, progress)
+        words = search.itineraries.prime_words(period)
+    with progress.stage("orbits"):
+        found = [search.of_words(one) for one in words]
+    pairs = (pair for one in found for pair in zip(one.words, one.orbits, strict=True))
+    named = (replace(named_orbit(partition, -1, *pair), system=system) for pair in pairs)
+    undecided = [word for one in found for word in one.undecided]
+    if partition.warnings:  # One word may then stand for several orbits.
+        undecided = [*map(str, range(partition.alphabet)), *(word for word in undecided if len(word) > 1)]
+    ordered = sorted(named, key=lambda orbit: (orbit.period, orbit.name))
+    orbits = OrbitList(ordered, flow, partition.frame.scale, period, undecided)
+    orbits.evidence = (
+        f"a run of {search.itineraries.cycles} cycles lacks {sum(map(len, search.itineraries.absent.values()))} words "
+        f"that it should have shown {EXPECTED} times or more. That leaves {sum(map(len, words))} prime words, of which "
+        f"Newton's method finds {sum(one.pruned for one in found)} to be pruned, and leaves {len(undecided)} undecided"
+    )
+    if undecided:
+        progress.notes.append(
+            f"the list is known to be complete only to period {orbits.complete_to}: {len(undecided)} word(s) are "
+            f"undecided, such as {', '.join(undecided[:3])}"
+        )
+    return orbits

@@ -1,0 +1,17 @@
+"""Tables of results, as CSV files."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Sequence
+
+from rtencoder.common.atomic import replacing
+
+
+def save_table(path: str | os.PathLike[str], heads: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Atomically. A missing value, or NaN, is an empty cell. Text is quoted, so that a name keeps its leading zeros."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows([heads, *([None if cell != cell else cell for cell in row] for row in rows)])
+    with replacing(path) as file:
+        file.write(text.getvalue().encode())
