@@ -1,8 +1,8 @@
 """The driver. It catches the oscillator on a plan of idle symbols, and then holds it to one plan after another.
 
-A plan is a true run of the equations that has the wanted symbols. Steering an oscillator to carry symbols is due to S.
-Hayes, C. Grebogi and E. Ott, "Communicating with chaos", Phys. Rev. Lett. 70, 3031 (1993). Here the input acts all the
-time, through the regulator of `regulator.py`, on the state that a Kalman filter estimates.
+A plan is a trajectory of the equations that has the wanted symbols. Steering an oscillator to carry symbols is due to
+S. Hayes, C. Grebogi and E. Ott, "Communicating with chaos", Phys. Rev. Lett. 70, 3031 (1993). Here the input acts all
+the time, through the regulator of `regulator.py`, on the state that a Kalman filter estimates.
 
 Plans come from a second thread. They are taken up at fixed samples, so that the same samples always give the same
 inputs. A simulation waits for one that is late; a loop in real time lets the oscillator go instead.
@@ -21,13 +21,13 @@ import numpy as np
 
 from rtencoder.common.arrays import Array
 from rtencoder.common.errors import RtencoderError
-from rtencoder.drive import loop as at
-from rtencoder.drive.drift import Drift, followed, stretch_of
-from rtencoder.drive.planning import IDLE_PLAN, News, Planned, Planning
+from rtencoder.drive import loop as kernel
+from rtencoder.drive.drift import DriftEstimator, filter_segment, logged_segment
+from rtencoder.drive.planning import IDLE_PLAN_CYCLES, LoopReport, PlanningResult, PlanningThread
 from rtencoder.drive.plans import Plan, Planner
 from rtencoder.drive.plant import exact_fit, loop_delay, open_plant
 from rtencoder.drive.readback import Readback
-from rtencoder.drive.script import Script
+from rtencoder.drive.script import SymbolQueue
 from rtencoder.drive.setbacks import Setbacks
 from rtencoder.frontend.observation.kalman import new_estimate
 from rtencoder.frontend.observation.oscillator import Oscillator
@@ -41,16 +41,27 @@ from rtencoder.link.frames import as_message
 from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import SystemLike, flow_of
 
-# Tuned on the oscillators of docs/driving.md. Times are in cycles.
-_RUN_OUT = 96  # at the idle plan's end, which are not entered, so that there is time to plan what follows
-_LOGGED, _LOCK, _PROVED = 128, 4, 12  # that are learned from; from which the state is found; and that prove a catch
-_LOOK = 64  # between looks at the log, while it is not holding
-_PATIENCE = 4000  # without one whole plan followed, after which it gives up
-_SPOILT = 12  # times that one frame may be lost
-_HEARD, _LATELY = 1024, 2  # that are kept for the readback; and within which a limit is to blame
-_ON_TIME = 0.05  # samples come in real time if their rate is within this share of the recording's
-_MISFIT = 40.0  # at which the state counts as lost. A receiver is stricter, but a driver must first learn a drift
-_FOLLOWED = 0.2  # the innovations, over the signal's standard deviation, below which the state counts as found
+# No catch is made in the idle plan's last cycles, so that there is time to plan what follows.
+_NO_CATCH_CYCLES = 96
+_LOG_CYCLES = 128  # that are kept for estimating the drift
+_LOCK_CYCLES = 4  # of samples from which the state is first found
+_CATCH_TRIAL_CYCLES = 12  # for which a catch must last to count as a hold
+_IDLE_UPDATE_CYCLES = 64  # between updates of the idle plan, while the oscillator runs free
+_READBACK_CYCLES = 1024  # that are kept for the readback
+_SATURATION_CYCLES = 2  # a slip is blamed on the limit if the input was saturated this recently
+# The driver gives up after this many cycles without following one whole plan, or this many losses of one frame. With
+# fewer, a run of bad luck would stop it; with more, a real fault is named later.
+_TIMEOUT_CYCLES = 4000
+_MAX_FRAME_LOSSES = 12
+# Samples come in real time if their rate is within this share of the recording's. With more, a simulation would more
+# often pass for real time; with less, timing jitter would hide a real loop.
+_RATE_TOLERANCE = 0.05
+# The filter loses lock at this multiple of the fit's misfit. A receiver is stricter, but a driver must keep its lock
+# until it has estimated a drift. With more, it would steer for longer by a wrong estimate.
+_UNLOCK_MISFIT = 40.0
+# The state counts as found if the innovations are below this share of the signal's standard deviation. With more, a
+# wrong state could pass; with less, a noisy signal would never lock.
+_LOCK_INNOVATION = 0.2
 
 
 class Driver:
@@ -86,38 +97,61 @@ class Driver:
         if not (partition.fit or (signal and dt and 0 < dt < math.inf)):
             raise RtencoderError("this partition was not fitted to a recording, so name the signal and the time step")
         fit = partition.fit or exact_fit(partition, flow, str(signal), float(dt or 0))
-        plant, delay = open_plant(flow, fit, control), loop_delay(fit, delay)
+        plant = open_plant(flow, fit, control)
+        delay = loop_delay(fit, delay)
         if not 0 < limit < math.inf:
             raise RtencoderError(f"the limit must be positive and finite, not {limit}")
-        self.rest, self.status, self.fault = flow.parameters[control], "catching", ""
+        self.rest = flow.parameters[control]
+        self.status = "catching"
+        self.fault = ""
         self.losses = self.resent = 0
-        self._name, self._limit, self._delay, self._cycle = control, float(limit), int(delay), fit.cycle
+        self._control_name = control
+        self._limit = float(limit)
+        self._delay = int(delay)
+        self._cycle = fit.cycle
         self._oscillator = oscillator = Oscillator(Encoder(partition, 0), flow, fit)
-        limits, code = self._oscillator.limits, Code(make_graph(partition, gap, guard))
-        self._limits = Limits(fit.cycle, math.inf, fit.misfit, _MISFIT * fit.misfit, fit.stride * limits.variances)
-        self._script, self._drift = Script(code), Drift(plant, self._delay, oscillator.middles, oscillator.deviations)
-        planner, readback = Planner(partition, code.graph, plant), Readback(oscillator, code)
-        self._planning = Planning(planner, self._script, self._drift, readback)
-        size, self._channels = len(plant.wraps), len(fit.channels)
-        self._state, self._log = at.new_loop(size), at.new_log(round(_LOGGED * fit.cycle), size, self._channels)
-        self._loop, self._means = self._state[0], np.zeros((round(_HEARD * fit.cycle / fit.stride), self._channels))
-        self._estimate, self._watch = new_estimate(plant.model, 0), new_watch(plant.model)
-        self._gone = self._spoilt = 0  # frames; and losses of the next
-        self._pausing = 0  # looks for which it catches nothing, so that it can learn from a free run
-        self._setbacks, self._counted, self._closed = Setbacks(), 0, False
-        self._realtime, self._in_real_time, self._asked_at = realtime, bool(realtime), math.nan
-        self._learned = self._progress = self._finite = 0  # the samples of the last look, plan's end and one not finite
-        self._told: set[str] = set()
-        self._coming: Future[Planned] | None = None
+        limits = self._oscillator.limits
+        code = Code(make_graph(partition, gap, guard))
+        self._limits = Limits(
+            fit.cycle, math.inf, fit.misfit, _UNLOCK_MISFIT * fit.misfit, fit.stride * limits.variances
+        )
+        self._queue = SymbolQueue(code)
+        self._drift = DriftEstimator(plant, self._delay, oscillator.middles, oscillator.deviations)
+        planner = Planner(partition, code.graph, plant)
+        readback = Readback(oscillator, code)
+        self._planning = PlanningThread(planner, self._queue, self._drift, readback)
+        size = len(plant.wraps)
+        self._channels = len(fit.channels)
+        self._state = kernel.new_loop(size)
+        self._log = kernel.new_log(round(_LOG_CYCLES * fit.cycle), size, self._channels)
+        self._loop = self._state[0]
+        self._means = np.zeros((round(_READBACK_CYCLES * fit.cycle / fit.stride), self._channels))
+        self._estimate = new_estimate(plant.model, 0)
+        self._watch = new_watch(plant.model)
+        self._confirmed = 0  # the number of frames that have been read back
+        self._frame_losses = 0  # how often the hold has been lost since then
+        self._paused_updates = 0  # idle updates during which nothing is caught, to estimate the drift from a free run
+        self._setbacks = Setbacks()
+        self._counted_until = 0
+        self._closed = False
+        self._realtime = realtime
+        self._was_on_time = bool(realtime)
+        self._last_report_time = math.nan
+        # These three are numbers of samples.
+        self._last_report = 0  # at the last report to the planning thread
+        self._last_progress = 0  # at the end of the last plan that was followed throughout
+        self._last_not_finite = 0
+        self._warned: set[str] = set()
+        self._next_plan: Future[PlanningResult] | None = None
         self._idle_plan = self._planning.first_idle_plan
-        followed(plant, stretch_of(self._log, 0, 1, 2))  # so that nothing compiles once it runs
-        self._take_up(self._idle_plan, math.nan)
-        self._wait(_LOCK)
+        filter_segment(plant, logged_segment(self._log, 0, 1, 2))  # so that nothing compiles once it runs
+        self._start_plan(self._idle_plan, math.nan)
+        self._set_timer(_LOCK_CYCLES)
 
     @property
     def busy(self) -> bool:
         """Whether some of what was queued has not yet been read back."""
-        return self._gone < self._script.queued
+        return self._confirmed < self._queue.queued
 
     @property
     def effort(self) -> float:
@@ -126,14 +160,14 @@ class Driver:
 
     @property
     def miss(self) -> float:
-        """How far the state is from its planned run, in standard deviations of the attractor; NaN if it runs free."""
+        """The state's distance from the plan, in standard deviations of the attractor; NaN if it runs free."""
         return math.nan if self.status == "lost" or math.isnan(self._loop["row"]) else float(self._loop["miss"])
 
     def send(self, message: bytes) -> None:
         """Queue a message. Any thread may call it."""
         if self._closed:
             raise RtencoderError("the driver is closed")
-        self._script.add(as_message(message))
+        self._queue.add(as_message(message))
 
     def close(self) -> None:
         """End the planning thread. `step` then returns `rest`; it is a fault if a message had not gone."""
@@ -147,12 +181,12 @@ class Driver:
         self.close()
 
     def step(self, sample: float | Sequence[float] | Array) -> float:
-        """The control's value, from the next sample: a number, or one for each channel.
+        """Take the next sample, which is a number or one number for each channel, and return the control's value.
 
         If the driver gives up, it returns `rest` until that has taken effect, and then raises the cause.
         """
         try:
-            value = self._kernel(sample)
+            value = self._step_function(sample)
         except (TypeError, ValueError):
             if self.fault:
                 raise RtencoderError(self.fault) from None
@@ -161,165 +195,215 @@ class Driver:
             if isinstance(sample, list | tuple) and len(sample) == 1:
                 return self.step(sample[0])
             raise RtencoderError(f"a sample must be {self._channels} real number(s), not {sample!r:.60}") from None
-        return value if value == value else self._attend()
+        return value if value == value else self._handle_event()  # NaN signals an event
 
-    def _take_up(self, plan: Plan, row: float) -> None:
-        """Take up a plan at a row, or wait to be caught on it."""
-        plant, self._plan, self._loop["row"] = plan.plant, plan, row
-        entrances = 0 if self._pausing else IDLE_PLAN - _RUN_OUT
-        setting = at.Setting(
-            plant.control, plant.model.values[plant.control], plant.gain, self.rest, self._limit, self._delay,
-            self._oscillator.fit.stride, plan.pace, plan.price, entrances, plant.metric, plant.wraps,
-        )  # fmt: skip
-        filtering = plant.own_model(), self._oscillator.section, self._limits, self._estimate, self._watch
-        arguments = *filtering, setting, plan.rows, plan.entries, self._state, self._log, self._means
-        self._first_channel = partial(entry_point(at.step, (*arguments, 0.0)), *arguments)
-        self._kernel: Callable[[Any], float] = self._first_channel if self._channels == 1 else self._all_channels
+    def _start_plan(self, plan: Plan, row: float) -> None:
+        """Bind the kernel to a plan, starting at `row`, which is NaN if the oscillator has yet to be caught."""
+        plant = plan.plant
+        self._plan = plan
+        self._loop["row"] = row
+        catch_points = 0 if self._paused_updates else IDLE_PLAN_CYCLES - _NO_CATCH_CYCLES
+        setting = kernel.LoopSettings(
+            control=plant.control,
+            value=plant.model.values[plant.control],
+            gain=plant.gain,
+            rest=self.rest,
+            limit=self._limit,
+            delay=self._delay,
+            stride=self._oscillator.fit.stride,
+            rows_per_sample=plan.rows_per_sample,
+            input_weight=plan.input_weight,
+            catch_points=catch_points,
+            metric=plant.metric,
+            wraps=plant.wraps,
+        )
+        filtering = plant.model_copy(), self._oscillator.section, self._limits, self._estimate, self._watch
+        arguments = *filtering, setting, plan.rows, plan.section_rows, self._state, self._log, self._means
+        self._step_first_channel = partial(entry_point(kernel.step, (*arguments, 0.0)), *arguments)
+        self._step_function: Callable[[Any], float] = (
+            self._step_first_channel if self._channels == 1 else self._step_all_channels
+        )
 
-    def _all_channels(self, sample: Sequence[float]) -> float:
+    def _step_all_channels(self, sample: Sequence[float]) -> float:
+        """Write a sample of several channels into the log, where the kernel reads it, and take a step."""
         logged = self._log["sample"][self._clock % len(self._log)]
         logged[:] = np.reshape(sample, self._channels)
-        return float(self._first_channel(logged[0]))
+        return float(self._step_first_channel(logged[0]))
 
     @property
     def _clock(self) -> int:
         return int(self._loop["clock"])
 
-    def _wait(self, cycles: float) -> None:
-        self._loop["due"] = self._clock + cycles * self._cycle
+    def _set_timer(self, cycles: float) -> None:
+        """Ask the kernel for a TIMER event after this many cycles."""
+        self._loop["timer_due"] = self._clock + cycles * self._cycle
 
-    def _attend(self) -> float:
-        """Act on the kernel's event."""
-        event, caught = self._loop["event"], not math.isnan(self._loop["row"])
+    def _handle_event(self) -> float:
+        """Handle the kernel's event, and return the input for the current sample."""
+        event = self._loop["event"]
+        caught = not math.isnan(self._loop["row"])
         try:
-            self._count()
-            if event == at.CAUGHT:
-                self.status, self._setbacks.catches = "catching", self._setbacks.catches + 1
-                self._wait(_PROVED)
-            elif event == at.ENDED:
-                self._go_on()
-            elif event == at.TIME and caught:
-                self.status, self._coming = "holding", self._planning.following(self._news(), True)
-                self._wait(math.inf)
-            elif event == at.TIME:
-                self._look()
+            self._collect_counts()
+            if event == kernel.CAUGHT:
+                self.status = "catching"
+                self._setbacks.catches += 1
+                self._set_timer(_CATCH_TRIAL_CYCLES)
+            elif event == kernel.PLAN_ENDED:
+                self._advance_plan()
+            elif event == kernel.TIMER and caught:
+                self._next_plan = self._planning.request_next_plan(self._make_report(), after_idle=True)
+                self.status = "holding"
+                self._set_timer(math.inf)
+            elif event == kernel.TIMER:
+                self._while_free()
             else:
-                self._let_go(event)
+                self._release(event)
             self._check_progress()
         except Warning:
             raise
-        except Exception as fault:  # whatever it is, the last push must not stay on the circuit
+        except Exception as fault:  # whatever it is, the last input must not stay on the circuit
             self._give_up(self.fault or (str(fault) if isinstance(fault, RtencoderError) else repr(fault)))
         if self._closed:  # by another thread, meanwhile
             self.close()
         return self.rest if self.fault or self._closed else float(self._loop["input"])
 
-    def _count(self) -> None:
-        """Add to the setbacks what the kernel has counted."""
-        loop, setbacks, watch = self._loop, self._setbacks, self._watch[0]
-        setbacks.samples, self._counted = setbacks.samples + self._clock - self._counted, self._clock
-        setbacks.clipped, watch["clipped"] = setbacks.clipped + int(watch["clipped"]), 0
-        setbacks.declined, loop["declined"] = setbacks.declined + int(loop["declined"]), 0
-        setbacks.demand, loop["demand"] = max(setbacks.demand, loop["demand"]), 0
-        if setbacks.samples > _LOGGED * self._cycle:
-            self._tell(setbacks.clipping, "clipping")
+    def _collect_counts(self) -> None:
+        """Move the kernel's counts into the setbacks, and warn of any clipping."""
+        loop = self._loop
+        setbacks = self._setbacks
+        watch = self._watch[0]
+        setbacks.samples += self._clock - self._counted_until
+        self._counted_until = self._clock
+        setbacks.clipped += int(watch["clipped"])
+        watch["clipped"] = 0
+        setbacks.declined += int(loop["declined"])
+        loop["declined"] = 0
+        setbacks.demand = max(setbacks.demand, loop["peak_demand"])
+        loop["peak_demand"] = 0
+        if setbacks.samples > _LOG_CYCLES * self._cycle:
+            self._warn_once(setbacks.clipping, "clipping")
 
-    def _collected(self) -> Plan | None:
-        """The plan that was asked for, unless it is late and cannot be awaited."""
-        assert self._coming
-        seconds, rate = monotonic() - self._asked_at, self._oscillator.fit.rate
-        on_time = abs(self._clock - self._learned - rate * seconds) < _ON_TIME * rate * seconds
-        # A loop that keeps time once may yet be a simulation, by chance.
-        self._in_real_time, realtime = on_time, on_time and self._in_real_time
-        if (realtime if self._realtime is None else self._realtime) and not self._coming.done():
+    def _collect_plan(self) -> Plan | None:
+        """Return the plan that was requested, waiting for it if need be; or None if it is late in a real-time loop."""
+        assert self._next_plan
+        seconds = monotonic() - self._last_report_time
+        rate = self._oscillator.fit.rate
+        on_time = abs(self._clock - self._last_report - rate * seconds) < _RATE_TOLERANCE * rate * seconds
+        # A simulation may keep time once by chance, so it takes two plans in a row.
+        realtime = on_time and self._was_on_time
+        self._was_on_time = on_time
+        if (realtime if self._realtime is None else self._realtime) and not self._next_plan.done():
             return None
-        plan, gone, self.resent = self._coming.result()
-        self._spoilt *= gone == self._gone and self.busy
-        self._gone = gone
+        plan, confirmed, self.resent = self._next_plan.result()
+        self._frame_losses *= confirmed == self._confirmed and self.busy
+        self._confirmed = confirmed
         return plan
 
-    def _go_on(self) -> None:
-        """From the end of one plan to the next."""
-        if not (plan := self._collected()):
+    def _advance_plan(self) -> None:
+        """Start the next plan and request its successor; or release the oscillator, if the next plan is late."""
+        if not (plan := self._collect_plan()):
             self._setbacks.late += 1
             self._loop["row"], self._loop["input"] = math.nan, self.rest
             self._log["returned"][(self._clock - 1) % len(self._log)] = 0
-            self._let_go(at.ENDED)
-            self._tell("a plan came too late for a loop in real time; the input rests until the next catch", "late")
+            self._release(kernel.PLAN_ENDED)
+            self._warn_once(
+                "a plan came too late for a loop in real time; the input rests until the next catch", "late"
+            )
             return
         if self._plan is not self._idle_plan:
-            self._progress, self._setbacks = self._clock, Setbacks(late=self._setbacks.late, slips=self._setbacks.late)
-        self._take_up(plan, self._loop["row"] - self._plan.entries[-1] + plan.entries[0])
-        self._coming = self._planning.following(self._news(), False)
-        self._tell(self._drift.advice, "drift")
+            self._last_progress = self._clock
+            self._setbacks = Setbacks(late=self._setbacks.late, slips=self._setbacks.late)
+        self._start_plan(plan, self._loop["row"] - self._plan.section_rows[-1] + plan.section_rows[0])
+        self._next_plan = self._planning.request_next_plan(self._make_report(), after_idle=False)
+        self._warn_once(self._drift.advice, "drift")
 
-    def _let_go(self, event: float) -> None:
-        if self._slipping:
+    def _release(self, event: float) -> None:
+        """Count a slip, and return to the idle plan to catch the oscillator again."""
+        if self._was_caught:
             self._setbacks.slips += 1
-            self._setbacks.saturated += int(self._clock - self._loop["saturated"] < _LATELY * self._cycle)
+            since_saturated = self._clock - self._loop["last_saturated"]
+            self._setbacks.saturated += int(since_saturated < _SATURATION_CYCLES * self._cycle)
         if self.status == "holding":
-            self.losses, self._spoilt, self._coming = self.losses + 1, self._spoilt + 1, None
-            self._pausing = 2 * (self._spoilt > 1)  # one look asks for a new idle plan, and the next takes it up
-            self._take_up(self._idle_plan, math.nan)
+            self.losses += 1
+            self._frame_losses += 1
+            self._next_plan = None
+            # One update requests a new idle plan, and the next starts it.
+            self._paused_updates = 2 * (self._frame_losses > 1)
+            self._start_plan(self._idle_plan, math.nan)
         self.status = "lost"
-        self._wait(_LOCK if not self._loop["locked"] else 0)
-        if event == at.NOT_FINITE:
-            self._finite, number = self._clock, self._clock - 1
-            self._tell(f"sample {number} is not finite; the input rests until the state is found again", "finite")
+        self._set_timer(_LOCK_CYCLES if not self._loop["locked"] else 0)
+        if event == kernel.NOT_FINITE:
+            self._last_not_finite = self._clock
+            number = self._clock - 1
+            self._warn_once(f"sample {number} is not finite; the input rests until the state is found again", "finite")
 
     @property
-    def _slipping(self) -> bool:
+    def _was_caught(self) -> bool:
         """Whether the oscillator was caught or held until now."""
         return self.status == "holding" or (self.status == "catching" and self._setbacks.catches > 0)
 
-    def _look(self) -> None:
-        """While the oscillator runs free: find its state, and now and then take up an idle plan that is up to date."""
+    def _while_free(self) -> None:
+        """While the oscillator runs free, find its state, and at intervals start an idle plan that is up to date."""
         if not self._loop["locked"]:
-            self._lock()
-        due = self._clock - self._learned >= _LOOK * self._cycle
-        if due and (plan := self._collected() if self._coming else self._idle_plan):
-            self._idle_plan, self._coming = plan, self._planning.idle_plan(self._news())
-            self._pausing = max(0, self._pausing - 1)
-            self._take_up(plan, math.nan)
-        self._wait(_LOCK)
+            self._acquire_lock()
+        due = self._clock - self._last_report >= _IDLE_UPDATE_CYCLES * self._cycle
+        if due and (plan := self._collect_plan() if self._next_plan else self._idle_plan):
+            self._idle_plan = plan
+            self._next_plan = self._planning.request_idle_plan(self._make_report())
+            self._paused_updates = max(0, self._paused_updates - 1)
+            self._start_plan(plan, math.nan)
+        self._set_timer(_LOCK_CYCLES)
 
-    def _lock(self) -> None:
-        size, plant, stride = round(_LOCK * self._cycle), self._plan.plant, self._oscillator.fit.stride
-        latest = stretch_of(self._lines(size + self._delay + 1), self._delay, self._delay + 1, size + self._delay + 1)
-        loose = replace(plant, model=plant.model._replace(process_noise=16 * plant.model.process_noise))
+    def _acquire_lock(self) -> None:
+        """Try to lock the filter: run it over the latest samples from several guessed states, and keep the best."""
+        size = round(_LOCK_CYCLES * self._cycle)
+        plant = self._plan.plant
+        stride = self._oscillator.fit.stride
+        count = size + self._delay + 1
+        latest = logged_segment(self._latest_records(count), self._delay, self._delay + 1, count)
+        noisier_plant = replace(plant, model=plant.model._replace(process_noise=16 * plant.model.process_noise))
         guesses = self._oscillator.matcher.states_before(latest.samples[stride - 1 :: stride])
-        trials = [followed(loose, latest._replace(start=guess)) for guess in guesses]
-        sizes = np.nan_to_num(
+        trials = [filter_segment(noisier_plant, latest._replace(start=guess)) for guess in guesses]
+        innovation_sizes = np.nan_to_num(
             [np.std(errors[size // 2 :] / self._oscillator.deviations) for errors, _ in trials], nan=1
         )
-        if sizes.min() < _FOLLOWED:
-            self._estimate, self._watch = trials[int(sizes.argmin())][1], new_watch(plant.model)
+        if innovation_sizes.min() < _LOCK_INNOVATION:
+            self._estimate = trials[int(innovation_sizes.argmin())][1]
+            self._watch = new_watch(plant.model)
             self._loop["locked"] = 1
-            self._take_up(self._idle_plan, math.nan)
+            self._start_plan(self._idle_plan, math.nan)
 
-    def _lines(self, count: int) -> Array:
-        """The latest of the log, in order."""
+    def _latest_records(self, count: int) -> Array:
+        """Return the latest `count` records of the log, in time order."""
         return self._log.take(np.arange(self._clock - count, self._clock), axis=0, mode="wrap")
 
-    def _news(self) -> News:
-        stride, lines = self._oscillator.fit.stride, self._lines(min(self._clock - self._learned, len(self._log)))
-        first, stop = self._learned // stride, self._clock // stride
+    def _make_report(self) -> LoopReport:
+        """Collect what has been recorded since the last report, for the planning thread."""
+        stride = self._oscillator.fit.stride
+        records = self._latest_records(min(self._clock - self._last_report, len(self._log)))
+        first = self._last_report // stride
+        stop = self._clock // stride
         lost = max(0, stop - first - len(self._means) + 1)
         means = self._means.take(np.arange(first + lost, stop), axis=0, mode="wrap")
-        jolted, self._loop["jolted"] = bool(self._loop["jolted"]), 0
-        self._learned, self._asked_at = self._clock, monotonic()
-        return News(lines, means, lost, jolted)
+        jumped = bool(self._loop["jumped"])
+        self._loop["jumped"] = 0
+        self._last_report = self._clock
+        self._last_report_time = monotonic()
+        return LoopReport(records, means, lost, jumped)
 
     def _check_progress(self) -> None:
-        if self._clock - self._progress < _PATIENCE * self._cycle and self._spoilt < _SPOILT:
+        """Raise an error that names the cause, if the driver has gone too long without progress."""
+        if self._clock - self._last_progress < _TIMEOUT_CYCLES * self._cycle and self._frame_losses < _MAX_FRAME_LOSSES:
             return
-        if self._clock - self._finite < len(self._log):
+        if self._clock - self._last_not_finite < len(self._log):
             raise RtencoderError("the samples keep coming not finite")
-        raise RtencoderError(self._setbacks.cause(self._name, self._limit, self._log["held"].mean()))
+        raise RtencoderError(self._setbacks.cause(self._control_name, self._limit, self._log["tracked"].mean()))
 
     def _give_up(self, cause: str) -> None:
-        """With no cause, it only rests."""
-        self.status, self.fault, rests = "lost", cause, iter([self.rest] * (self._delay + 1))
+        """Stop driving. `step` returns `rest` until that has taken effect, and then raises `cause`, if there is one."""
+        self.status = "lost"
+        self.fault = cause
+        rests = iter([self.rest] * (self._delay + 1))
         self._planning.close()
 
         def rest(_: object) -> float:
@@ -327,9 +411,10 @@ class Driver:
                 raise RtencoderError(cause)
             return self.rest
 
-        self._kernel = rest
+        self._step_function = rest
 
-    def _tell(self, text: str, kind: str) -> None:
-        if text and kind not in self._told:
-            self._told.add(kind)
+    def _warn_once(self, text: str, kind: str) -> None:
+        """Issue `text` as a warning, unless it is empty or one of this kind has been issued."""
+        if text and kind not in self._warned:
+            self._warned.add(kind)
             warnings.warn(text, RuntimeWarning, stacklevel=5)

@@ -1,12 +1,16 @@
-"""The driver's kernel: one sample in, one input out. All that takes longer is left to its caller, as an event."""
+"""The driver's kernel, which takes one sample and returns one input.
+
+Each step updates the Kalman filter, locates the estimate on the planned trajectory, and applies the regulator. Anything
+slower is reported to the caller as an event. The filter is "locked" while it tracks the samples, and the oscillator is
+"caught" once the regulator acts on it.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtencoder.common.arrays import Array, Floats
-from rtencoder.drive.regulator import apart, placed
-from rtencoder.frontend.observation.following import SectionChart
+from rtencoder.drive.regulator import regulator_coordinate, wrapped_difference
 from rtencoder.frontend.observation.kalman import (
     Estimate,
     Model,
@@ -18,72 +22,96 @@ from rtencoder.frontend.observation.kalman import (
     predict,
     propagate,
 )
+from rtencoder.frontend.observation.request_next_plan import SectionChart
 from rtencoder.frontend.observation.watch import Limits, at_a_rail, holds, noise_inflation, note
 from rtencoder.jit import compiled, folded, fused, lean
 
-# The events, in a layout in which those from STRAYED on end the hold.
-TIME, CAUGHT, ENDED, STRAYED, UNLOCKED, NOT_FINITE = range(1, 7)
+# The events. Their order matters: those from STRAYED on release the oscillator.
+TIMER = 1  # the sample `timer_due` has been reached
+CAUGHT = 2  # the oscillator has passed near enough to the plan for the regulator to take over
+PLAN_ENDED = 3
+STRAYED = 4  # the state is too far from the plan
+UNLOCKED = 5  # the filter has lost track of the samples
+NOT_FINITE = 6  # a sample is NaN or infinite
 
-# Tuned on the oscillators of docs/driving.md. Deviations are in standard deviations of the attractor.
-_NEAR, _CATCH, _ASTRAY = 0.6, 0.15, 0.4  # worth a closer look; near enough for the linear regulator; and beyond it
-_EASY = 0.25  # of the limit: the rms input over one cycle that a catch may be expected to take
-_SLIDE = 0.5  # of a sample: the most by which the place on the run moves beyond its pace
-_FIRM = 1.25  # times the least-effort feedback, which would fail with an input of half its gain
-# An innovation is a jolt if it is so many times the largest of about so many cycles. With less, white noise would
-# cause resends; with more, a drop of whole cycles would more often pass.
-_JOLT, _PEAK_MEMORY = 1.7, 300
-_MEMORY = 64  # cycles over which the input's mean square is taken
+# Distances from the plan are in standard deviations of the attractor.
+_CANDIDATE_DISTANCE = 0.6  # within which a section point of the plan is examined for a catch
+# A catch from further away may be beyond the linear regulator. A smaller distance makes the wait for a catch longer.
+_CATCH_DISTANCE = 0.15
+# Beyond this the oscillator is released. With more, the regulator goes on pushing where its linearisation is wrong;
+# with less, it gives up on disturbances that it could have corrected.
+_RELEASE_DISTANCE = 0.4
+# The rms input over one cycle that a catch may be expected to need, as a share of the limit. With more, catches
+# saturate the input; with less, more of them are declined.
+_CATCH_EFFORT = 0.25
+_MAX_PHASE_CORRECTION = 0.5  # samples by which the position on the plan may be corrected in one step
+# The factor on the regulator's gain K. The least-effort feedback itself would fail with an input of half the expected
+# gain. A larger factor amplifies more noise.
+_FEEDBACK_FACTOR = 1.25
+# An innovation is a jump if it is this many times the recent peak. With less, white noise would cause resends; with
+# more, a drop of whole cycles would more often go unnoticed.
+_JUMP_RATIO = 1.7
+_PEAK_MEMORY = 300  # cycles over which that peak decays
+_EFFORT_MEMORY = 64  # cycles over which the input's mean square is averaged
 
 
 def new_loop(size: int) -> Array:
-    """The loop's state, as an array of one record."""
+    """Allocate the loop's state, as an array of one record, for an oscillator of dimension `size`."""
     fields: list[Any] = [
         ("clock", np.int64),  # the number of the next sample
-        ("due", float),  # that of the next TIME event
+        ("timer_due", float),  # the number of the sample at which the next TIMER event is due
         ("event", np.int64),
-        ("locked", np.int64),  # whether the filter follows the samples
+        ("locked", np.int64),  # whether the filter tracks the samples
         ("input", float),
-        ("row", float),  # of the plan, abreast of the estimate; NaN until the oscillator is caught
+        ("row", float),  # the fractional row of the plan nearest the estimate; NaN until it is caught
         ("mean_square", float),  # of the input
-        ("demand", float),  # the largest input that the regulator has asked for
-        ("saturated", np.int64),  # the last sample at which it asked for more than the limit
-        ("declined", np.int64),  # catches that would have taken too much
-        ("miss", float),  # the size of the deviation
-        ("peak", float),  # the largest recent innovation, in standard deviations
-        ("jolted", np.int64),  # whether one has stood far out
-        ("place", float, (size,)),  # the estimate, as the regulator takes it
-        ("deviation", float, (size,)),  # from the run
+        ("peak_demand", float),  # the largest input that the regulator has asked for
+        ("last_saturated", np.int64),  # the last sample at which the regulator asked for more than the limit
+        ("declined", np.int64),  # the number of catches that would have needed too much input
+        ("miss", float),  # the norm of the deviation
+        ("peak_innovation", float),  # the largest recent innovation, in standard deviations
+        ("jumped", np.int64),  # whether an innovation has been far above that peak
+        ("coordinates", float, (size,)),  # the estimate, in the regulator's coordinates
+        ("deviation", float, (size,)),  # from the planned trajectory
         ("next_deviation", float, (size,)),
     ]
     return np.zeros(1, np.dtype(fields, align=True))
 
 
 def new_log(count: int, size: int, channels: int) -> Array:
-    """A record for each sample: the input that was `returned`, less its rest, and whether the filter `held`."""
+    """Allocate the log, a ring buffer with one record for each of `count` samples.
+
+    `returned` is the input that was returned for the sample, less its value at rest. `tracked` is 1 if the filter was
+    locked and the sample was no jump.
+    """
     fields: list[Any] = [
         ("returned", float),
-        ("held", float),
+        ("tracked", float),
         ("estimate", float, (size,)),
         ("sample", float, (channels,)),
     ]
     return np.zeros(count, np.dtype(fields, align=True))
 
 
-class Setting(NamedTuple):
-    """What stays the same along one plan. The input is `rest` plus what is logged, and acts as `gain` times that."""
+class LoopSettings(NamedTuple):
+    """The constants of the loop during one plan.
 
-    control: int
-    value: float  # of the parameter, in the equations as they now stand
+    The caller is given `rest` + u, where u is the logged input. The filter takes the controlled parameter to be
+    `value` + `gain` × u.
+    """
+
+    control: int  # the index of the controlled parameter
+    value: float  # of that parameter, in the latest estimate of the equations
     gain: float
     rest: float
     limit: float
-    delay: int
+    delay: int  # in samples
     stride: int  # samples in each of the readback's means
-    pace: float
-    price: float
-    entrances: int  # the plan's first entries, at which the oscillator may be caught
-    metric: Floats
-    wraps: Floats
+    rows_per_sample: float
+    input_weight: float  # of the squared input in the regulator's cost, for one cycle
+    catch_points: int  # how many of the plan's first section points the oscillator may be caught at
+    metric: Floats  # the weight of each coordinate's squared deviation
+    wraps: Floats  # each coordinate's period, or 0
 
 
 def _step(
@@ -92,89 +120,106 @@ def _step(
     limits: Limits,
     estimate: Estimate,
     watch: Array,
-    setting: Setting,
+    setting: LoopSettings,
     rows: Array,
-    entries: Floats,
+    section_rows: Floats,
     state: Array,
     log: Array,
     means: Floats,
     sample: float,
 ) -> float:
-    """Take the first channel's sample; any others are in the log already. Returns the input, or NaN for an event."""
-    loop, event, wanted, jolted = state[0], 0, 0.0, False
+    """Process one sample, and return the input; or NaN if there is an event, which is left in the loop's state.
+
+    `sample` is the first channel's, and any others must be in the log already. `rows` and `section_rows` are the
+    plan's. `means` is a ring buffer of the samples' means over each stride, for the readback.
+    """
+    loop = state[0]
+    event = 0
+    demand = 0.0
+    jumped = False
     clock = loop["clock"]
-    line = log[clock % len(log)]
-    line["sample"][0] = sample
+    record = log[clock % len(log)]
+    record["sample"][0] = sample
     mean = means[clock // setting.stride % len(means)]
-    for c in range(len(line["sample"])):
-        mean[c] = line["sample"][c] / setting.stride + (mean[c] if clock % setting.stride else 0.0)
-        event = event if np.isfinite(line["sample"][c]) else NOT_FINITE
+    for c in range(len(record["sample"])):
+        mean[c] = record["sample"][c] / setting.stride + (mean[c] if clock % setting.stride else 0.0)
+        event = event if np.isfinite(record["sample"][c]) else NOT_FINITE
     if loop["locked"] and not event:
-        before, pushed = _height(section, estimate.mean), log[(clock - 1 - setting.delay) % len(log)]["returned"]
-        model.values[setting.control] = setting.value + setting.gain * pushed
+        previous_height = _height_above_section(section, estimate.mean)
+        past_input = log[(clock - 1 - setting.delay) % len(log)]["returned"]
+        model.values[setting.control] = setting.value + setting.gain * past_input
         add_process_noise(model, estimate, model.process_noise * noise_inflation(limits, watch[0]))
-        if not _followed(model, limits, estimate, watch[0], line["sample"]):
+        if not _update_filter(model, limits, estimate, watch[0], record["sample"]):
             event = UNLOCKED
         else:
-            jolted = _jolted(limits, watch[0], loop)
+            jumped = _detect_jump(limits, watch[0], loop)
             for i in range(len(model.wraps)):
-                line["estimate"][i], loop["place"][i] = estimate.mean[i], placed(model, estimate.mean[i], i)
+                record["estimate"][i] = estimate.mean[i]
+                loop["coordinates"][i] = regulator_coordinate(model, estimate.mean[i], i)
             if not np.isnan(loop["row"]):
-                loop["row"] = _located(setting, rows, loop, loop["row"] + setting.pace)
-                loop["miss"] = _size(setting, loop)
-                event = STRAYED if not loop["miss"] < _ASTRAY else ENDED * (loop["row"] >= entries[-1])
-            elif before < 0 <= _height(section, estimate.mean):
-                loop["row"] = _entrance(setting, rows, entries, loop)
+                loop["row"] = _nearest_row(setting, rows, loop, loop["row"] + setting.rows_per_sample)
+                loop["miss"] = _deviation_norm(setting, loop)
+                strayed = not loop["miss"] < _RELEASE_DISTANCE
+                event = STRAYED if strayed else PLAN_ENDED * (loop["row"] >= section_rows[-1])
+            elif previous_height < 0 <= _height_above_section(section, estimate.mean):
+                loop["row"] = _best_catch_row(setting, rows, section_rows, loop)
                 event = 0 if np.isnan(loop["row"]) else CAUGHT
     if event >= STRAYED:
-        loop["row"], loop["locked"] = np.nan, loop["locked"] * (event == STRAYED)
+        loop["row"] = np.nan
+        loop["locked"] = loop["locked"] * (event == STRAYED)
     if not np.isnan(loop["row"]):
-        wanted = _regulated(setting, rows, loop, log)
-    line["returned"] = min(max(wanted, -setting.limit), setting.limit)
-    line["held"] = loop["locked"] and not jolted  # nothing is learned across a jolt
-    loop["mean_square"] += (line["returned"] ** 2 - loop["mean_square"]) / (_MEMORY * limits.cycle)
-    loop["demand"] = max(loop["demand"], abs(wanted))
-    loop["saturated"] = clock if abs(wanted) > setting.limit else loop["saturated"]
-    loop["clock"], loop["input"] = clock + 1, setting.rest + line["returned"]
-    loop["event"] = event if event or clock < loop["due"] else TIME
+        demand = _regulator_input(setting, rows, loop, log)
+    record["returned"] = min(max(demand, -setting.limit), setting.limit)
+    record["tracked"] = loop["locked"] and not jumped  # the drift is not estimated across a jump
+    loop["mean_square"] += (record["returned"] ** 2 - loop["mean_square"]) / (_EFFORT_MEMORY * limits.cycle)
+    loop["peak_demand"] = max(loop["peak_demand"], abs(demand))
+    loop["last_saturated"] = clock if abs(demand) > setting.limit else loop["last_saturated"]
+    loop["clock"] = clock + 1
+    loop["input"] = setting.rest + record["returned"]
+    loop["event"] = event if event or clock < loop["timer_due"] else TIMER
     return float(np.nan if loop["event"] else loop["input"])
 
 
-# It keeps the GIL. The planner's thread would take that, and hold it for far longer than a step takes.
+# The kernel keeps the GIL. Otherwise the planning thread would take it, and hold it for far longer than a step takes.
 step = compiled(_step, nogil=False, _nrt=False)
 
 
 @fused
-def _followed(model: Model, limits: Limits, estimate: Estimate, watch: Any, sample: Floats) -> bool:
-    """Take the filter through a sample, and say whether it still holds."""
+def _update_filter(model: Model, limits: Limits, estimate: Estimate, watch: Any, sample: Floats) -> bool:
+    """Advance the Kalman filter by one sample, and return whether it is still locked."""
     size = len(model.wraps)
     propagate(model, estimate.mean, estimate, 1.0)
     predict(model, estimate, size)
     for c in range(len(sample)):
-        value, variance = expect(model, estimate, c, size)
-        innovation, expected = sample[c] - value, variance + watch["variance"][c]
-        if not at_a_rail(watch, c, sample[c], innovation, expected):
-            condition(model, estimate, size, innovation, expected)
-            note(model, limits, watch, c, innovation, expected)
+        predicted, variance = expect(model, estimate, c, size)
+        innovation = sample[c] - predicted
+        innovation_variance = variance + watch["variance"][c]
+        if not at_a_rail(watch, c, sample[c], innovation, innovation_variance):
+            condition(model, estimate, size, innovation, innovation_variance)
+            note(model, limits, watch, c, innovation, innovation_variance)
     return holds(limits, watch) and is_sound(model, estimate.mean)
 
 
 @folded
-def _jolted(limits: Limits, watch: Any, loop: Any) -> bool:
-    """The measure is the recent peak, since the errors of a real circuit's equations have long tails."""
+def _detect_jump(limits: Limits, watch: Any, loop: Any) -> bool:
+    """Return whether the latest innovation is a jump, and update the recent peak.
+
+    The reference is the peak and not the variance, since the errors of a real circuit's equations have long tails.
+    """
     size = 0.0
     for error in watch["error"]:
         size = max(size, abs(error))
-    jolted = size > _JOLT * loop["peak"] and watch["count"] > _PEAK_MEMORY / 10 * limits.cycle
-    if jolted:
-        loop["jolted"], size = 1, loop["peak"] * _JOLT ** (1 / limits.cycle)
-    loop["peak"] = max(size, loop["peak"] * (1 - 1 / (_PEAK_MEMORY * limits.cycle)))
-    return bool(jolted)
+    jumped = size > _JUMP_RATIO * loop["peak_innovation"] and watch["count"] > _PEAK_MEMORY / 10 * limits.cycle
+    if jumped:
+        loop["jumped"] = 1
+        size = loop["peak_innovation"] * _JUMP_RATIO ** (1 / limits.cycle)
+    loop["peak_innovation"] = max(size, loop["peak_innovation"] * (1 - 1 / (_PEAK_MEMORY * limits.cycle)))
+    return bool(jumped)
 
 
 @folded
-def _height(section: SectionChart, state: Floats) -> float:
-    """It rises through 0 on the section."""
+def _height_above_section(section: SectionChart, state: Floats) -> float:
+    """Return the signed distance of a state from the Poincaré section, which rises through 0 at a crossing."""
     if section.driven:
         return float(state[-1] - np.rint(state[-1]))
     height = -section.level
@@ -184,33 +229,36 @@ def _height(section: SectionChart, state: Floats) -> float:
 
 
 @folded
-def _deviate(setting: Setting, rows: Array, loop: Any, row: float) -> None:
-    """Find the deviation from the run at a fractional row, by Lagrange's cubic."""
+def _update_deviation(setting: LoopSettings, rows: Array, loop: Any, row: float) -> None:
+    """Set the loop's deviation from the trajectory at a fractional row, by cubic Lagrange interpolation."""
     k = int(row)
     u = row - k
     weights = -u * (u - 1) * (u - 2) / 6, (u * u - 1) * (u - 2) / 2, -u * (u + 1) * (u - 2) / 2, u * (u * u - 1) / 6
     for i in range(len(setting.wraps)):
         total = 0.0
         for j in range(4):
-            total += weights[j] * apart(loop["place"][i], rows[k - 1 + j]["place"][i], setting.wraps[i])
+            total += weights[j] * wrapped_difference(
+                loop["coordinates"][i], rows[k - 1 + j]["coordinates"][i], setting.wraps[i]
+            )
         loop["deviation"][i] = total
 
 
 @lean
-def _located(setting: Setting, rows: Array, loop: Any, row: float) -> float:
-    """The row near this one that is abreast of the estimate, with the deviation from there."""
-    _deviate(setting, rows, loop, row)
-    slide, most = 0.0, _SLIDE * max(setting.pace, 1.0)
+def _nearest_row(setting: LoopSettings, rows: Array, loop: Any, row: float) -> float:
+    """Return the fractional row near `row` that is level with the estimate, and set the deviation from that row."""
+    _update_deviation(setting, rows, loop, row)
+    shift = 0.0
+    max_shift = _MAX_PHASE_CORRECTION * max(setting.rows_per_sample, 1.0)
     for i in range(len(setting.wraps)):
-        slide += rows[int(row + 0.5)]["along"][i] * loop["deviation"][i]
-    row = min(max(row + min(max(slide, -most), most), 2.0), len(rows) - 4.0)
-    _deviate(setting, rows, loop, row)
+        shift += rows[int(row + 0.5)]["flow_covector"][i] * loop["deviation"][i]
+    row = min(max(row + min(max(shift, -max_shift), max_shift), 2.0), len(rows) - 4.0)
+    _update_deviation(setting, rows, loop, row)
     return row
 
 
 @folded
-def _size(setting: Setting, loop: Any) -> float:
-    """Of the deviation. A drive's phase is left out, since what is left of that is only rounding."""
+def _deviation_norm(setting: LoopSettings, loop: Any) -> float:
+    """Return the weighted norm of the deviation. A drive's phase is left out, since it deviates only by rounding."""
     total = 0.0
     for i in range(len(setting.wraps) - (setting.wraps[-1] != 0)):
         total += setting.metric[i] * loop["deviation"][i] ** 2
@@ -218,53 +266,68 @@ def _size(setting: Setting, loop: Any) -> float:
 
 
 @lean
-def _entrance(setting: Setting, rows: Array, entries: Floats, loop: Any) -> float:
-    """The row at which the oscillator is easiest to catch, if it is easy enough anywhere; or NaN."""
-    best, least, deviation = np.nan, setting.price * (_EASY * setting.limit) ** 2, loop["deviation"]
-    for entry in range(setting.entrances):
-        row, cost = entries[entry] + setting.pace / 2, 0.0
-        _deviate(setting, rows, loop, row)
-        if _size(setting, loop) < _NEAR:
-            row = _located(setting, rows, loop, _located(setting, rows, loop, row))
+def _best_catch_row(setting: LoopSettings, rows: Array, section_rows: Floats, loop: Any) -> float:
+    """Return the row at which a catch has the least cost to go, or NaN if none is near and cheap enough."""
+    best_row = np.nan
+    least_cost = setting.input_weight * (_CATCH_EFFORT * setting.limit) ** 2
+    deviation = loop["deviation"]
+    for point in range(setting.catch_points):
+        row = section_rows[point] + setting.rows_per_sample / 2
+        cost = 0.0
+        _update_deviation(setting, rows, loop, row)
+        if _deviation_norm(setting, loop) < _CANDIDATE_DISTANCE:
+            row = _nearest_row(setting, rows, loop, _nearest_row(setting, rows, loop, row))
             for i in range(len(deviation)):
                 for j in range(len(deviation)):
                     cost += deviation[i] * rows[int(row + 0.5)]["P"][i, j] * deviation[j]
-            if _size(setting, loop) < _CATCH:
-                loop["declined"] += cost >= least and np.isnan(best)
-                best, least = (row, cost) if cost < least else (best, least)
-    if not np.isnan(best):
-        _deviate(setting, rows, loop, best)
-    return best
+            if _deviation_norm(setting, loop) < _CATCH_DISTANCE:
+                loop["declined"] += cost >= least_cost and np.isnan(best_row)
+                best_row, least_cost = (row, cost) if cost < least_cost else (best_row, least_cost)
+    if not np.isnan(best_row):
+        _update_deviation(setting, rows, loop, best_row)
+    return best_row
 
 
 @folded
-def _regulated(setting: Setting, rows: Array, loop: Any, log: Array) -> float:
-    """The input for the middle of the sample in which it will act. Those that are on their way act until then."""
-    first, deviation, following = int(loop["row"] + 0.5), loop["deviation"], loop["next_deviation"]
-    last = min(int(loop["row"] + (setting.delay + 0.5) * setting.pace + 0.5), len(rows) - 2)
+def _regulator_input(setting: LoopSettings, rows: Array, loop: Any, log: Array) -> float:
+    """Return the regulator's input, before it is limited.
+
+    To compensate for the delay, the deviation is first predicted to the middle of the sample in which this input will
+    act, under the inputs that have been returned and are still on their way.
+    """
+    first = int(loop["row"] + 0.5)
+    deviation = loop["deviation"]
+    next_deviation = loop["next_deviation"]
+    last = min(int(loop["row"] + (setting.delay + 0.5) * setting.rows_per_sample + 0.5), len(rows) - 2)
     for k in range(first, last):
-        age = max(1, setting.delay - int((k + 0.5 - loop["row"]) / setting.pace))
-        row, pushed = rows[k], log[(loop["clock"] - age) % len(log)]["returned"]
+        age = max(1, setting.delay - int((k + 0.5 - loop["row"]) / setting.rows_per_sample))
+        row = rows[k]
+        past_input = log[(loop["clock"] - age) % len(log)]["returned"]
         for i in range(len(deviation)):
-            following[i] = row["d"][i] + row["B"][i] * pushed
+            next_deviation[i] = row["d"][i] + row["B"][i] * past_input
             for j in range(len(deviation)):
-                following[i] += row["A"][i, j] * deviation[j]
+                next_deviation[i] += row["A"][i, j] * deviation[j]
         for i in range(len(deviation)):
-            deviation[i] = following[i]
-    wanted = rows[last]["u0"]
+            deviation[i] = next_deviation[i]
+    demand = rows[last]["u0"]
     for i in range(len(deviation)):
-        wanted -= _FIRM * rows[last]["K"][i] * deviation[i]
-    return float(wanted)
+        demand -= _FEEDBACK_FACTOR * rows[last]["K"][i] * deviation[i]
+    return float(demand)
 
 
 @lean
-def replay(model: Model, control: int, estimate: Estimate, values: Floats, samples: Floats, errors: Floats) -> None:
-    """Take the filter through logged `samples`, before each of which the control had one of `values`."""
+def replay(
+    model: Model, control: int, estimate: Estimate, values: Floats, samples: Floats, innovations: Floats
+) -> None:
+    """Run the filter over logged `samples`, and write its `innovations`. Both are (n, channels).
+
+    `values[k]` is the value that the controlled parameter had during the step before sample k.
+    """
     for k in range(len(samples)):
         model.values[control] = values[k]
         add_process_noise(model, estimate, model.process_noise)
         propagate(model, estimate.mean, estimate, 1.0)
         predict(model, estimate, len(model.wraps))
         for c in range(samples.shape[1]):
-            errors[k, c] = correct(model, estimate, c, samples[k, c])[0]
+            innovations[k, c] = correct(model, estimate, c, samples[k, c])[0]
         is_sound(model, estimate.mean)

@@ -1,4 +1,4 @@
-"""A record from which the input's effect can be learned: each sample is answered with a random sign of one size.
+"""Recording the response to a random binary input, from which the input's effect can be learned.
 
 A binary signal has the most power that its peak allows (L. Ljung, System Identification, 1999, section 13.3).
 """
@@ -14,30 +14,38 @@ from rtencoder.common.atomic import replacing
 from rtencoder.common.errors import RtencoderError
 from rtencoder.drive.links import as_singles
 
-_RESTING = 4  # holds at the end in which the input is 0, so that no push is still on its way when the loop stops
+_RESTING_HOLDS = 4  # the input is 0 for this many holds at the end, so that none is on its way when the loop stops
 
 
 class Probe:
-    """A `Responder` for `count` samples of a `kind`. Each sign is kept for `hold` samples."""
+    """A `Responder` that records `count` samples of dtype `kind`, and answers each with an input of ±`size`.
+
+    Each random sign is kept for `hold` samples.
+    """
 
     def __init__(
         self, size: float, count: int, hold: int, channels: int, kind: np.dtype[Any], say: Callable[[str], None]
     ) -> None:
         if not np.finfo("f4").tiny < size < np.finfo("f4").max:
             raise RtencoderError(f"a size of {size:g} does not fit the 32-bit numbers of the protocol")
-        self.row, self.samples, self.rest, self.trouble, self.say = kind.itemsize * channels, 0, 0.0, "", say
+        self.sample_bytes = kind.itemsize * channels
+        self.samples = 0
+        self.rest = 0.0
+        self.trouble = ""
+        self.say = say
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), -(-count // hold))
         self._inputs = signs[np.arange(count) // hold] * as_singles(np.array([size]), 0.0)
-        self._inputs[count - min(_RESTING * hold, -(-count // 8)) :] = 0
-        self._kind, self._record = kind, np.empty((count, channels))
+        self._inputs[count - min(_RESTING_HOLDS * hold, -(-count // 8)) :] = 0
+        self._kind = kind
+        self._record = np.empty((count, channels))
 
     @property
-    def going(self) -> bool:
+    def active(self) -> bool:
         """Whether it wants more samples."""
         return self.samples < len(self._inputs)
 
     def inputs(self, data: bytes) -> bytes:
-        """One for each whole sample. Those beyond the count are at rest."""
+        """Record the samples in `data`, and return a float32 input for each. Beyond the count, the inputs are 0."""
         samples: Floats = np.frombuffer(data, self._kind).reshape(-1, self._record.shape[1])
         wanted = self._inputs[self.samples :][: len(samples)]
         self._record[self.samples :][: len(wanted)] = samples[: len(wanted)]
@@ -55,8 +63,8 @@ class Probe:
             self.say(f"wrote {self.samples} samples to {path}")
 
     def conclude(self) -> None:
-        """Raise unless the record is whole, and shows a signal."""
-        if self.going:
+        """Raise an error unless the record is complete and finite, and its signal varies."""
+        if self.active:
             cause = self.trouble or "the samples ended"
             raise RtencoderError(f"{cause}, after {self.samples} of {len(self._inputs)} samples")
         if bad := np.count_nonzero(~np.isfinite(self._record)):

@@ -1,10 +1,12 @@
-"""Why a driver makes no headway. A cause is named only if what was counted shows it."""
+"""Why a driver makes no progress. A cause is named only if the counts show it."""
 
 from dataclasses import dataclass
 
 from rtencoder.frontend.rails import clipped_phrase
 
-_CLIPPED = 0.002  # the share of samples from which clipping is told of. Chosen
+# Clipping is reported above this share of the samples. With less, a few stray peaks would be blamed for a failure; with
+# more, real clipping would be blamed on something else.
+_CLIPPED_SHARE = 0.002
 
 
 @dataclass
@@ -16,17 +18,20 @@ class Setbacks:
     catches: int = 0
     declined: int = 0  # chances of a catch that would have taken too much input
     slips: int = 0  # catches or holds that ended too soon
-    saturated: int = 0  # those before which the input was at its limit
-    late: int = 0  # and those for want of a plan
+    saturated: int = 0  # slips just before which the input was at its limit
+    late: int = 0  # slips because the next plan was not ready
     demand: float = 0.0  # the largest input that the regulator has asked for
 
     @property
     def clipping(self) -> str:
-        """In words, if there is any."""
-        return clipped_phrase(self.clipped / self.samples) if self.clipped > _CLIPPED * self.samples else ""
+        """A sentence that reports the clipping, or "" if there is too little."""
+        return clipped_phrase(self.clipped / self.samples) if self.clipped > _CLIPPED_SHARE * self.samples else ""
 
-    def cause(self, control: str, limit: float, held: float) -> str:
-        """The filter has lately followed the share `held` of the samples."""
+    def cause(self, control: str, limit: float, tracked_share: float) -> str:
+        """Return the likeliest cause, as a message.
+
+        `tracked_share` is the share of recent samples that the filter tracked.
+        """
         if 2 * self.late > self.slips:
             return (
                 f"the plans come too late: {self.late} times the next was not ready. This computer is too slow or too "
@@ -34,7 +39,7 @@ class Setbacks:
             )
         if self.clipping:
             return self.clipping
-        if held < 0.5:
+        if tracked_share < 0.5:
             return (
                 "the samples do not follow the equations. Is the oscillator on its attractor, and measured as it was "
                 "for the fit? If it has changed, fit it again"

@@ -188,7 +188,7 @@ def test_the_regulator_is_the_least_squares_solution():
     rows = regulator.new_rows(count + 1, 3)
     for name in ("A", "B", "d"):
         rows[name][:count] = 0.6 * rng.normal(size=rows[name][:count].shape)
-    regulator.solve(rows, metric, price, np.zeros((6, 3)))
+    regulator.solve_riccati(rows, metric, price, np.zeros((6, 3)))
     start = rng.normal(size=3)
 
     def costs(inputs):

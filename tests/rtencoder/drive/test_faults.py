@@ -53,7 +53,7 @@ def test_what_has_gone_can_be_read(seed):
 
 def test_a_frame_that_cannot_be_read_back_is_resent_and_at_last_a_fault(monkeypatch):
     monkeypatch.setattr(Readback, "_take", lambda *_: None)
-    monkeypatch.setattr("rtencoder.drive.planning._UNREAD", 2)
+    monkeypatch.setattr("rtencoder.drive.planning._MAX_TRIES", 2)
     driver, plant = sending(b"")
     with pytest.raises(RtencoderError, match="could not be read back"):
         drive(driver, plant, MOST)
@@ -141,7 +141,7 @@ def test_threads_may_send_while_another_steps():
     drive(driver, plant, 30_000)
     for thread in threads:
         thread.join()
-    assert (driver._script.queued, driver.fault) == (9001, "")
+    assert (driver._queue.queued, driver.fault) == (9001, "")
 
 
 @pytest.mark.parametrize("shape", [(1,), (1, 1)])
