@@ -27,25 +27,36 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import FOLDS, LAPS, MAX_ALPHABET, Frame
 from rtencoder.systems.flow import Flow
 
-# Tuned on the flows of docs/catalogue.md. These are prices, in reference points.
-_SYMBOL, _PIECE = 3, 4  # for each symbol, and for each further piece of one
-_RISE = 2  # for each unit by which the cost of `simple_border.py` exceeds the least on that section
-_ASYMMETRY = 10  # on a section that has a symmetry
-# These are for shares: 1200 is 12 for each 1%.
-_NEAR, _UNCERTAIN = 0.0005, 1200  # of points within so many widths of the border, or between it and its fold
-_ENTROPY, _LOST = (0.995, 1.06), 1000  # by which h / λ₁ lies outside this range
-_KEPT = 0.985  # the h / λ₁ on a long sample below which the loss counts twice more
-_STRAYS = 5000
-_FAULTY = 100  # for failing the check, times the factor by which it fails
+# The terms of a candidate's price, in reference points. Raising those for size favours a small border that is barely
+# generating; raising those for flags, entropy and strays favours a large one that fits the sample's accidents.
+_SYMBOL_PRICE = 3
+_PIECE_PRICE = 4  # for each further connected piece of a symbol
+_EXCESS_COST_PRICE = 2  # for each unit by which the cost of `simple_border.py` exceeds the least on that section
+_ASYMMETRY_PRICE = 10  # on a section that has a symmetry
+_FAILURE_PRICE = 100  # for failing the check, times the factor by which it fails
+# These multiply shares: 1200 is 12 for each 1%.
+_UNCERTAIN_PRICE = 1200  # for points near the border, or between it and its fold
+_ENTROPY_PRICE = 1000  # for the amount by which h / λ₁ lies outside _FREE_ENTROPY_RANGE
+_STRAY_PRICE = 5000
 
-# Tuned on the same, and on the presets.
-_SMALL_SAMPLE = 0.03  # by which h(l) may run further over, since so few points support only short words
-_POLISHED = 2  # borders from one guess that are tried on a long sample
-_RECODED = 1.085  # h / λ₁, above which a recoding is sought. Ikeda's plain partition has 1.07, and its others 1.09 up
-_WIDER = 1.5  # times the short sample's box, beyond which the long one's needs a border of its own
-_ROUGHEST = 0.1  # ripple. Colpitts's is about 0.3, and its other orbits then fit false templates
-_LOW_NATS = 4.5  # λ₁ times the period up to which there are a few dozen orbits
-_WHOLE = 2000  # periodic points. Without a braid, names are tested against each other, so no low orbit is left out
+_NEAR_BORDER = 0.0005  # widths
+_FREE_ENTROPY_RANGE = (0.995, 1.06)
+_LONG_SAMPLE_ENTROPY = 0.985  # the h / λ₁ on a long sample below which the loss counts twice more
+_SHORT_SAMPLE_SLACK = 0.03  # by which h(l) may run further over, since so few points support only short words
+
+_BORDERS_POLISHED = 2  # from one guess, on a long sample
+# Above this h / λ₁, a recoding is sought. Ikeda's plain partition has 1.07, and its others 1.09 up: a lower limit would
+# search in vain, and a higher one would keep a partition whose words converge slowly.
+_RECODING_THRESHOLD = 1.085
+# The long sample gets a border of its own if its box is this many times the short one's. A larger factor would keep a
+# border that never saw part of the attractor; a smaller one would repeat the search for a rare excursion.
+_MAX_BOX_GROWTH = 1.5
+# No braid is sought above this ripple. Colpitts's is about 0.3, and its other orbits then fit false templates; a much
+# lower limit would deny a braid to flows with mild kinks.
+_MAX_RIPPLE = 0.1
+_LOW_PERIOD_NATS = 4.5  # λ₁ times the period up to which there are a few dozen orbits
+# Without a braid, names are tested against each other, so no orbit is left out until there are this many points.
+_UNTHINNED_POINTS = 2000
 
 
 class Candidate(NamedTuple):
@@ -74,9 +85,9 @@ def by_braid(attractor: SectionedAttractor) -> Candidate:
         with attractor.progress.stage("orbits"):
             runs = sample.frame.from_unit(sample.unit)
             short = Attractor(runs, sample.frame, ripple(flow, runs[-8:].reshape(-1, 2), sample.frame), sample.stretch)
-            if short.ripple > _ROUGHEST:
+            if short.ripple > _MAX_RIPPLE:
                 raise RtencoderError("the field's kinks hide the orbits near its folds, which a template needs")
-            period = min(attractor.options.max_period, max(3, round(_LOW_NATS / sample.stretch)))
+            period = min(attractor.options.max_period, max(3, round(_LOW_PERIOD_NATS / sample.stretch)))
             low = find_orbits(flow, short, period, attractor.options.cover)
         BraidEvidence(flow, short, braid_of(flow, runs[:8].reshape(-1, 2), sample.frame), low, attractor.progress)
 
@@ -123,13 +134,15 @@ def _firm(
     survey = replace(attractor.survey, ripple=0.0)  # it spoils invariants, which these names do not rest on
     with progress.stage("simple border"):
         sample, frame, firm = sample_of(flow, survey), short.frame, []
-        if (sample.frame.width > _WIDER * frame.width).any():  # the short one missed a part of the attractor
+        if (sample.frame.width > _MAX_BOX_GROWTH * frame.width).any():  # the short one missed a part of the attractor
             rough, frame = _by_price(flow, replace(sample, fitted=short.fitted), guess), sample.frame
-        for one in rough[:_POLISHED]:
+        for one in rough[:_BORDERS_POLISHED]:
             points = sample.frame.to_unit(frame.from_unit(one.border.points))
             border = polished(sample, Voronoi(points, one.border.symbols), one.symmetric)
             check = attractor.fresh.self_check(border.read(sample.frame.to_unit(attractor.fresh.runs)))
-            rise = _FAULTY * check.violation() * bool(check.warning) + 2 * _LOST * max(0, _KEPT - check.entropy_ratio)
+            rise = _FAILURE_PRICE * check.violation() * bool(check.warning) + 2 * _ENTROPY_PRICE * max(
+                0, _LONG_SAMPLE_ENTROPY - check.entropy_ratio
+            )
             firm.append(one._replace(price=one.price + rise, border=border))
             if not rise:
                 break
@@ -137,7 +150,7 @@ def _firm(
         progress.note(f"on a long sample, {best}")
 
     def name() -> Evidence:
-        orbits = attractor.orbits(survey, _WHOLE)
+        orbits = attractor.orbits(survey, _UNTHINNED_POINTS)
         with progress.stage("template and names"):
             evidence = BorderEvidence(flow, survey, sample, best.border, source, orbits)
             progress.note(f"{len(evidence.named.orbits)} of {len(orbits)} orbits have names")
@@ -160,13 +173,13 @@ def _by_price(flow: Flow, sample: Sample, guess: Callable[[Sample], Bytes]) -> l
     """The simple borders that a guess leads to. They keep any symmetry of the section, unless all those fail."""
     symbols, centre = guess(sample), centre_of_symmetry(flow, sample)
     priced = _priced(sample, symbols, centre)
-    if centre is not None and all(one.price > _FAULTY for one in priced):
-        priced += [one._replace(price=one.price + _ASYMMETRY) for one in _priced(sample, symbols, None)]
+    if centre is not None and all(one.price > _FAILURE_PRICE for one in priced):
+        priced += [one._replace(price=one.price + _ASYMMETRY_PRICE) for one in _priced(sample, symbols, None)]
     if not priced:
         raise RtencoderError(f"{flow.name} needs more than {MAX_ALPHABET} symbols on this section")
     best = min(priced, key=attrgetter("price"))
     # With one border where a plainer partition has that border's image, words take long to pin a point down.
-    for lag in (-1, 1) if best.entropy_ratio > _RECODED else ():
+    for lag in (-1, 1) if best.entropy_ratio > _RECODING_THRESHOLD else ():
         symbols = guess_from_words(best.border.read(sample.searched[:, PLACE]), lag)
         priced += _priced(sample, symbols, centre if best.symmetric else None)
     return sorted(priced, key=attrgetter("price"))
@@ -177,18 +190,18 @@ def _priced(sample: Sample, guess: Bytes, centre: Floats | None) -> list[_Priced
     borders, columns, priced = list(simple_borders(sample, guess, centre)), sample.searched, []
     for border, cost in borders:
         check = self_check(sample.unit, border.read(sample.unit), sample.stretch)
-        fault, ratio = check.violation(_SMALL_SAMPLE), check.entropy_ratio
-        uncertain = (border.depth(columns[:, PLACE]) < _NEAR) | FoldSides(columns, border).overrule(columns)
+        fault, ratio = check.violation(_SHORT_SAMPLE_SLACK), check.entropy_ratio
+        uncertain = (border.depth(columns[:, PLACE]) < _NEAR_BORDER) | FoldSides(columns, border).overrule(columns)
         price = (
             len(border.points)
             + cost
-            + _RISE * (cost - min(other for _, other in borders))
-            + _SYMBOL * border.alphabet
-            + _PIECE * (border.pieces().max() + 1 - border.alphabet)
-            + _UNCERTAIN * uncertain.mean()
-            + _LOST * max(0, _ENTROPY[0] - ratio, ratio - _ENTROPY[1])
-            + _STRAYS * check.strays
-            + _FAULTY * fault * (fault > 1)
+            + _EXCESS_COST_PRICE * (cost - min(other for _, other in borders))
+            + _SYMBOL_PRICE * border.alphabet
+            + _PIECE_PRICE * (border.pieces().max() + 1 - border.alphabet)
+            + _UNCERTAIN_PRICE * uncertain.mean()
+            + _ENTROPY_PRICE * max(0, _FREE_ENTROPY_RANGE[0] - ratio, ratio - _FREE_ENTROPY_RANGE[1])
+            + _STRAY_PRICE * check.strays
+            + _FAILURE_PRICE * fault * (fault > 1)
         )
         priced.append(_Priced(float(price), border, centre is not None, ratio))
     return priced

@@ -42,9 +42,11 @@ from rtencoder.systems.signals import mean_cycle
 
 WAYS = (by_braid, by_laps, by_folds)  # the strongest evidence first
 
-# Tuned on the flows of docs/catalogue.md.
-_PLAIN, _PATIENCE = 14.0, 5.0  # the price that is paid at once, and what is added to it for each offer that was dearer
-_ATTEMPTS = 2  # partitions that may fail their check
+# A candidate is followed up at once if its price is at most the first number, plus the second for each other one that
+# waits. Higher values settle for a clumsy border before a better section is seen; lower ones try every section.
+_ACCEPTED_PRICE = 14.0
+_PRICE_RISE_PER_OFFER = 5.0
+_MAX_RETRIES = 2  # after a partition fails its check; fewer for a flow that is slow to integrate
 
 
 class _Draft(NamedTuple):
@@ -122,7 +124,7 @@ def best_partition(
         with _noting_failure(attractor, failures):
             drafts.append(_drafted(attractor, evidence, kind, journal))
             passed = not drafts[-1].check.warning and drafts[-1].flagged <= most_flagged
-            if passed or len(drafts) >= _ATTEMPTS * effort(attractor.flow) + 1:
+            if passed or len(drafts) >= _MAX_RETRIES * effort(attractor.flow) + 1:
                 break
     if not drafts:
         raise RtencoderError(failures[-1] if failures else f"{flow.name} crosses no plane often enough for a section")
@@ -147,7 +149,7 @@ def _picked(offers: Iterable[Candidate], failures: list[str]) -> Iterator[tuple[
         waiting += [offer] if offer else []
         while waiting:
             best = min(waiting, key=lambda candidate: candidate.price)
-            if offer and best.price > _PLAIN + _PATIENCE * (len(waiting) - 1):
+            if offer and best.price > _ACCEPTED_PRICE + _PRICE_RISE_PER_OFFER * (len(waiting) - 1):
                 break
             waiting.remove(best)
             with _noting_failure(best.attractor, failures):

@@ -22,10 +22,10 @@ from rtencoder.equations.definition import names_no_section
 from rtencoder.partition.model import Orbits
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
-# Budgets.
-_FEWEST_RUNS = 128  # The check goes on from so many.
-_SAMPLES = 3  # of a section that is given
-_PLANES = 6  # the most that are tried. Each costs some seconds; Rikitake's dynamo needs the sixth
+_FEWEST_RUNS = 128  # the build's check continues this many runs of the long sample
+_SAMPLES = 3  # short samples that are tried on a section that is given
+# The most planes that are tried. Each costs some seconds, and Rikitake's dynamo needs the sixth.
+_MAX_PLANES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ def sections(first: SectionedAttractor) -> Iterator[SectionedAttractor]:
     assert isinstance(flow, AutonomousFlow)
     with progress.stage("section"):
         run = scout(flow)
-        planes = islice(chain(focal_planes(run, fixed_points(flow, run)), thin_planes(run)), _PLANES)
+        planes = islice(chain(focal_planes(run, fixed_points(flow, run)), thin_planes(run)), _MAX_PLANES)
     while True:
         with progress.stage("section"):
             if (plane := next(planes, None)) is None:

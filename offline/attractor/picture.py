@@ -18,23 +18,27 @@ from offline.attractor.survey import Attractor, free_runs
 from rtencoder.common.arrays import Floats
 from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
 
-# Budgets.
-_CYCLES, _RUNS = 64, 48  # of the sample on which pictures are compared
-_MIXTURES = 40
-_LOOKED_AT = 50_000  # points among which confusion is sought
-_TRACED = 200  # cycles that show each variable's range
-
-# Chosen.
+_CYCLES = 64  # of the sample on which pictures are compared
+_RUNS = 48
+_RANDOM_MIXTURES = 40
+_CONFUSION_POINTS = 50_000  # among which confused states are sought
+_TRACED_CYCLES = 200  # that show each variable's range
 _NEIGHBOURS = 12  # of a point, whose states should be near its own
+
 # The noise that a picture should bear, as a share of each variable's range. With none, a direction in which the section
-# is a millionth as thick would be blown up to a whole width, and any measured point would be off the attractor.
+# is a millionth as thick would be blown up to a whole width, and any measured point would be off the attractor. With
+# much more, the noise would hide which picture keeps the leaves apart.
 _NOISE = 0.001
 _MARGIN = 0.1  # widths, at which that noise doubles a picture's ambiguity
-_PLAIN = 1.15  # times the ambiguity that a pair of plain variables may have, since it is easier to read
-# A point is confused if its nearest neighbour's state is this far away, beyond so many times the points' own distance.
-# A smaller limit would flag the mere thickness of a leaf; a larger one would pass leaves whose futures soon part.
-_APART, _STEEP = 0.01, 5.0
-_COVERED = 6  # neighbours that a confused point's circle reaches, since the states between them were not sampled
+# A pair of plain variables is easier to read, so it may have this many times a mixture's ambiguity. A larger factor
+# would choose pictures that confuse states; a smaller one would choose a mixture for a trifling gain.
+_PLAIN_AXES_ALLOWANCE = 1.15
+# A point is confused if its nearest neighbour's state is further away than this distance, plus this slope times the
+# points' own distance. A smaller limit would flag the mere thickness of a leaf; a larger one would pass leaves whose
+# futures soon part.
+_CONFUSION_DISTANCE = 0.01
+_CONFUSION_SLOPE = 5.0
+_COVERED_NEIGHBOURS = 6  # a confused point's circle reaches this many, since the states between them were not sampled
 
 
 def with_picture(flow: Flow) -> Flow:
@@ -64,16 +68,19 @@ def confusion(flow: Flow, attractor: Attractor) -> tuple[float, Floats]:
     """The share of points that the picture confuses, and circles (x, y, radius) round them, in widths."""
     if flow.size == 2:
         return 0.0, np.zeros((0, 3))
-    states = attractor.runs.reshape(-1, flow.size)[-_LOOKED_AT:]
+    states = attractor.runs.reshape(-1, flow.size)[-_CONFUSION_POINTS:]
     unit, scaled = attractor.frame.to_unit(states), flow.coordinates(states) / _ranges(flow, states)
-    distances, nearest = cKDTree(unit).query(unit, [2, 1 + _COVERED])
-    confused = np.linalg.norm(scaled - scaled[nearest[:, 0]], axis=1) > _APART + _STEEP * distances[:, 0]
+    distances, nearest = cKDTree(unit).query(unit, [2, 1 + _COVERED_NEIGHBOURS])
+    confused = (
+        np.linalg.norm(scaled - scaled[nearest[:, 0]], axis=1)
+        > _CONFUSION_DISTANCE + _CONFUSION_SLOPE * distances[:, 0]
+    )
     return float(confused.mean()), np.column_stack([unit, distances[:, 1]])[confused]
 
 
 def _ranges(flow: Flow, states: Floats) -> Floats:
     """Of each variable. One that has died away, or stands still, gets a range in which it does not count."""
-    paths = flow.trace(states[:: 1 + len(states) // _TRACED])[0]
+    paths = flow.trace(states[:: 1 + len(states) // _TRACED_CYCLES])[0]
     ranges = np.nanmax(paths, axis=(0, 1)) - np.nanmin(paths, axis=(0, 1))
     sizes = np.abs(np.asarray(flow.system.start)) + np.nanmax(np.abs(paths), axis=(0, 1))
     return np.asarray(np.where(ranges > 1e-9 * sizes, ranges, np.where(sizes > 1e-100, sizes, 1.0)))
@@ -85,11 +92,11 @@ def _candidates(scaled: Floats, normals: list[Floats]) -> Iterator[tuple[Floats,
     for pair in map(np.array, combinations(np.eye(size), 2)):
         rows = np.array([*pair, *(normal / np.linalg.norm(normal) for normal in normals)])
         if np.linalg.svd(rows, compute_uv=False).min() > 0.1:  # or one of them hardly varies within the plane
-            yield pair, 1 / _PLAIN
+            yield pair, 1 / _PLAIN_AXES_ALLOWANCE
     components = np.linalg.svd(scaled - scaled.mean(axis=0), full_matrices=False)[2][: size - len(normals)]
     yield components[:2], 1.0
     yield np.array([[1, 1], [1, -1]]) @ components[:2] / np.sqrt(2), 1.0
-    for _ in range(_MIXTURES):
+    for _ in range(_RANDOM_MIXTURES):
         leading = components[: rng.integers(3, 5)]
         rows = np.linalg.qr(rng.standard_normal((len(leading), 2)))[0].T @ leading
         points = scaled @ rows.T

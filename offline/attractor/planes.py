@@ -19,29 +19,35 @@ from rtencoder.common.cores import on_all_cores
 from rtencoder.jit import compiled
 from rtencoder.partition.plane import Plane, Vector, default_axes, unit_vectors
 
-# Budgets. A search takes a second or two.
+# The size of the search, which takes a second or two.
 _DIRECTIONS = 400  # normals over half the sphere, so about 7 degrees apart
-_FURTHER = 200  # drawn at random, with over three variables
-_LEVELS = 2  # planes that are drawn for each; x, y and z get ten times as many
+_RANDOM_DIRECTIONS = 200  # added to those, with over three variables
+_LEVELS_PER_DIRECTION = 2  # x, y and z get ten times as many
 _CROSSINGS = 1000  # by which a plane is judged
 _VIEWS = 4  # directions in the plane that are tried as u
 
-# Tuned on the flows of docs/catalogue.md. These are the penalties, in units of ln V.
-_CROWDING = 0.6  # for each factor e by which points crowd together, since more of them then lie near a border
-_CURVE = (1.0, 0.15)  # the weights of the return map, by turns. No one suits every flow
-_NATS = 0.3  # for each nat beyond 1 by which the longest cycles stretch: they hold laps without end
-_GRAZING = 0.1  # for each factor e of grazes
-_PLAIN = 0.15  # what a plane x, y or z = level is worth: it is easy to read, and often keeps the flow's symmetry
-_WORTHWHILE = 0.03  # the least gain for which a plane is tilted
+# The terms of a plane's cost, in units of ln V. They decide the order in which planes are tried. Too large a penalty
+# passes over a plane with a simple return map for a slight fault; too small a one spends the few tries on bad planes.
+_CROWDING_PENALTY = 0.6  # for each factor e by which points crowd together, since more then lie near a border
+_STRETCHING_PENALTY = 0.3  # for each nat beyond 1 by which the longest cycles stretch: they hold laps without end
+_GRAZING_PENALTY = 0.1  # for each factor e of grazes
+_COORDINATE_PLANE_BONUS = 0.15  # a plane x, y or z = level is easy to read, and often keeps the flow's symmetry
+_RETURN_MAP_WEIGHTS = (1.0, 0.15)  # used by turns, since no one weight suits every flow
+_MIN_TILT_GAIN = 0.03  # the least fall in cost for which a plane is tilted
 
-# Tuned on the same.
-_NEAR = 0.03  # the distance from the plane within which a turn counts as grazing
-_SMALLEST = 0.1  # a section that is smaller is soon lost in noise
-_ALIKE = 0.9  # the cosine between normals that give much the same section
-_SKEWED = 0.95  # the correlation at which two of x, y and z no longer make good axes
-_LEAST_TILTS, _TILTS = 7, 40  # nearest directions that must keep the count of crossings, and that are looked at
-
-_MOST_NATS = 1.3  # of stretching in a cycle. Derived: four symbols carry ln 4 = 1.39
+_GRAZING_DISTANCE = 0.03  # from the plane, within which a turn counts as grazing
+_MIN_SECTION_SIZE = 0.1  # a smaller section is penalised, since it is soon lost in noise
+_MAX_AXIS_CORRELATION = 0.95  # beyond it, two of x, y and z do not make good axes
+# Normals with a larger cosine give much the same section. A higher limit would spend tries on near copies; a lower one
+# would skip planes that differ.
+_SAME_NORMAL_COSINE = 0.9
+# A plane through a focus counts as never grazed if this many of the nearest directions keep its count of crossings.
+# With fewer, the counts could agree by chance; with more, a narrow range of good planes would be missed.
+_MIN_STEADY_TILTS = 7
+_TILTS = 40  # nearest directions that are looked at
+# The most stretching in a mean cycle: four symbols carry ln 4 = 1.39 nats. A higher limit would admit planes that skip
+# turns and so need many symbols; a lower one would leave a strongly chaotic flow with no plane.
+_MAX_NATS_PER_CYCLE = 1.3
 
 
 class _Choice(NamedTuple):
@@ -68,7 +74,7 @@ def focal_planes(run: Scout, fixed_points: Floats) -> list[Plane]:
     for centre in (fixed_points - run.states.mean(axis=0)) @ run.whitening:
         counts = np.array([_crossings(direction @ white - direction @ centre) for direction in directions])
         steady = np.cumprod(np.abs(counts[nearest] - counts[:, None]) <= 1, axis=1).sum(axis=1)
-        for i in np.flatnonzero((steady >= _LEAST_TILTS) & (run.stretching < _MOST_NATS * counts)):
+        for i in np.flatnonzero((steady >= _MIN_STEADY_TILTS) & (run.stretching < _MAX_NATS_PER_CYCLE * counts)):
             choices.append((steady[i] + _TILTS * (i < len(white)), directions[i], float(directions[i] @ centre)))
     if not choices:
         return []
@@ -81,18 +87,21 @@ def thin_planes(run: Scout) -> Iterator[Plane]:
     """Different planes: by turns, the one with the plainest return map, and the one that is crossed most evenly."""
     white, directions, rng = _whitened(run), _directions(run), np.random.default_rng(0)
     size = len(white)
-    rows = [*np.repeat(directions[:size], 10 * _LEVELS, axis=0), *np.repeat(directions[size:], _LEVELS, axis=0)]
+    rows = [
+        *np.repeat(directions[:size], 10 * _LEVELS_PER_DIRECTION, axis=0),
+        *np.repeat(directions[size:], _LEVELS_PER_DIRECTION, axis=0),
+    ]
     # Each plane goes through a state of the run, so that none misses the attractor.
     planes = [(sign * row, sign * row @ white[:, rng.integers(white.shape[1])]) for row in rows for sign in (1, -1)]
     choices = [one for one in on_all_cores(lambda plane: _judged(run, white, *plane), planes) if one.cost(1) < np.inf]
-    for weight in cycle(_CURVE):
+    for weight in cycle(_RETURN_MAP_WEIGHTS):
         if not choices:
             return
         best = first = min(choices, key=methodcaller("cost", weight))
         for step in np.geomspace(0.15, 0.02, 80):
             direction = best.direction + step * rng.standard_normal(size) * rng.integers(2)
             moved = _judged(run, white, direction / np.linalg.norm(direction), best.level + step * rng.normal())
-            best = moved if moved.cost(weight) < best.cost(weight) - _WORTHWHILE else best
+            best = moved if moved.cost(weight) < best.cost(weight) - _MIN_TILT_GAIN else best
         yield _plane(run, best)
         choices = [one for one in choices if not _alike(one, first) and not _alike(one, best)]
 
@@ -100,15 +109,15 @@ def thin_planes(run: Scout) -> Iterator[Plane]:
 def _judged(run: Scout, white: Floats, direction: Floats, level: float) -> _Choice:
     points, times, grazes = _cut(white, direction, level)
     nats = run.stretching / white.shape[1] * np.diff(times)
-    if len(points) < 100 or nats.mean() > _MOST_NATS:
+    if len(points) < 100 or nats.mean() > _MAX_NATS_PER_CYCLE:
         return _Choice(direction, level, np.inf, np.inf)
     variances, axes = np.linalg.eigh(np.cov(points, rowvar=False))
     is_plain = any(abs(direction @ row) > (1 - 1e-9) * np.linalg.norm(row) for row in np.linalg.inv(run.whitening).T)
     uneven = (
-        _GRAZING * np.log1p(grazes)
-        + _NATS * max(0, np.quantile(nats, 0.99) - 1)
-        + max(0, np.log(_SMALLEST / np.sqrt(variances[-1] + 1e-300)))
-        - _PLAIN * is_plain
+        _GRAZING_PENALTY * np.log1p(grazes)
+        + _STRETCHING_PENALTY * max(0, np.quantile(nats, 0.99) - 1)
+        + max(0, np.log(_MIN_SECTION_SIZE / np.sqrt(variances[-1] + 1e-300)))
+        - _COORDINATE_PLANE_BONUS * is_plain
     )
     return _Choice(direction, level, best_view(points @ axes[:, :-3:-1], _VIEWS)[0], uneven)
 
@@ -124,7 +133,7 @@ def best_view(run: Floats, views: int) -> tuple[float, Floats]:
     best = int(variations.argmin())
     spacings = np.diff(u[best, order[best, ::10]])
     crowding = np.log(np.ptp(u[best]) / len(spacings) + 1e-300) - np.log(spacings + 1e-300).mean()
-    return float(np.log(variations[best]) + _CROWDING * crowding), directions[best]
+    return float(np.log(variations[best]) + _CROWDING_PENALTY * crowding), directions[best]
 
 
 @compiled
@@ -138,7 +147,7 @@ def _cut(white: Floats, direction: Floats, level: float) -> tuple[Floats, Floats
         for k in range(len(white)):
             after += direction[k] * white[k, i]
         if i > 2 and (before - earlier) * (after - before) < 0:
-            grazes += np.exp(-abs(before) / _NEAR)
+            grazes += np.exp(-abs(before) / _GRAZING_DISTANCE)
         if i > 1 and before < 0 <= after:
             t = before / (before - after)
             for _ in range(3):
@@ -164,7 +173,7 @@ def _directions(run: Scout) -> Floats:
     With over three variables, the even ones lie among the three leading principal components, which `whiten` puts last.
     """
     plain, size = np.linalg.inv(run.whitening).T, len(run.whitening)
-    further = np.random.default_rng(0).standard_normal((_FURTHER * (size > 3), size))
+    further = np.random.default_rng(0).standard_normal((_RANDOM_DIRECTIONS * (size > 3), size))
     rows = np.concatenate([plain, np.pad(_hemisphere(_DIRECTIONS), ((0, 0), (size - 3, 0))), further])
     return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
@@ -175,7 +184,7 @@ def _crossings(heights: Floats) -> int:
 
 
 def _alike(one: _Choice, other: _Choice) -> bool:
-    return bool(one.direction @ other.direction > _ALIKE and abs(one.level - other.level) < 0.5)
+    return bool(one.direction @ other.direction > _SAME_NORMAL_COSINE and abs(one.level - other.level) < 0.5)
 
 
 def _hemisphere(count: int) -> Floats:
@@ -198,7 +207,7 @@ def _plane(run: Scout, choice: _Choice) -> Plane:
     in_plane = np.linalg.svd(choice.direction[None])[2][1:]
     axes = default_axes(unit_vectors(len(normal))[leading])
     one, other = (in_plane @ inverse @ np.array(axis) for axis in axes[:2])
-    if len(axes) == 2 and abs(one @ other) > _SKEWED * np.linalg.norm(one) * np.linalg.norm(other):
+    if len(axes) == 2 and abs(one @ other) > _MAX_AXIS_CORRELATION * np.linalg.norm(one) * np.linalg.norm(other):
         axes = tuple(rounded(run.whitening @ row, run.states) for row in in_plane)
     return Plane(normal, level, bool(exact[leading] > 0), axes)
 

@@ -14,29 +14,37 @@ from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
-# Budgets.
-_STEPS = 100_000  # in each trial of a step
-_TRIALS = 24
-_FAILURES = 5  # each quarters the step; after so many, the step is not to blame
-_STEPS_A_TURN = 48, 20_000  # fewer would step over a crossing; more would take hours
-_TURNS = 4000
-_SAMPLES_A_TURN = 48
+_STEPS_PER_TRIAL = 100_000
+_MAX_TRIALS = 24  # of a step size
+_MAX_FAILURES = 5  # each quarters the step; after this many, the step is not to blame
+_STEPS_PER_TURN_RANGE = 48, 20_000  # fewer would step over a crossing; more would take hours
+_TURNS = 4000  # of the long run
+_SAMPLES_PER_TURN = 48
 
-# Tuned on the flows of docs/catalogue.md.
-_TURN_ERROR = 2e-5  # the error allowed over one turn
-_FINE_ERROR, _CHEAP = 1e-6, 192  # the error aimed for, as long as a turn costs less than this
-_STARTS, _AMONG = 12, 4.0  # for fixed points, and the standard deviations within which they count
-_AT_REST = 1e-7  # a spread this small, beside the whole run's, is a fixed point
+# The integration error allowed over one turn. With more, the attractor may not be the flow's own; with less, every
+# later stage is slower.
+_MAX_TURN_ERROR = 2e-5
+_FINE_ERROR = 1e-6  # the error aimed for, as long as a turn stays cheap
+_CHEAP_TURN_COST = 192
+_FIXED_POINT_STARTS = 12  # parts of the run, from each of which Newton's method is started
+_FIXED_POINT_RADIUS = 4.0  # standard deviations from the mean, within which a fixed point counts
+# A run is at rest if its final spread is under this share of the whole run's. A larger share would refuse a small
+# attractor after a large transient; a smaller one would take a slow decay for an oscillation.
+_REST_SPREAD = 1e-7
 
-# Volumes count as kept if they shrink by under so many nats a cycle, or by under this share of λ₁. The first is tuned:
-# it is ten times Nosé-Hoover's figure. With the second, the Kaplan-Yorke dimension is within 0.02 of the whole space's.
-_LEAST_SHRINK, _CONSERVATIVE = 1e-3, 0.02
+# Volumes count as conserved if they shrink by under this many nats a cycle, which is ten times Nosé-Hoover's figure, or
+# by under this share of λ₁, which puts the Kaplan-Yorke dimension within 0.02 of the whole space's. Higher limits would
+# refuse weakly damped flows; lower ones would take a finite run's error for dissipation.
+_MIN_CONTRACTION = 1e-3
+_MIN_CONTRACTION_RATIO = 0.02
 
 # With over three variables, one may merely follow the others. Whitening widens no direction that is thinner than this
-# share of the attractor, or such a variable's slight lag would count as much as the chaos. Chosen.
-_THINNEST = 0.03
-# A second exponent is positive above so many nats a cycle. Chosen: below it, a short run cannot tell one from 0.
-_POSITIVE = 0.005
+# share of the attractor, or such a variable's slight lag would count as much as the chaos. A much larger share would
+# leave a thin but real direction unseen.
+_WHITENING_FLOOR = 0.03
+# A second exponent is positive above this many nats a cycle. Below it, a short run cannot tell one from 0; a higher
+# limit would let weak hyperchaos through.
+_MIN_POSITIVE_EXPONENT = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +74,9 @@ def first_turns(flow: AutonomousFlow) -> tuple[Floats, float, float]:
     start = np.array(flow.system.start, dtype=float)
     state, dt, ceiling, failures = start, _first_step(flow, start), np.inf, 0
     cause = _no_oscillation(flow)
-    for _ in range(_TRIALS):
+    for _ in range(_MAX_TRIALS):
         try:
-            tail = _settled(flow, flow.paths(state[None], dt, _STEPS)[0], _STEPS // 2)
+            tail = _settled(flow, flow.paths(state[None], dt, _STEPS_PER_TRIAL)[0], _STEPS_PER_TRIAL // 2)
             wanted = min(_better_step(flow, tail, dt), ceiling)
             if 0.7 * dt < wanted < 1.5 * dt:
                 if _steps_a_turn(tail) == len(tail):  # it only creeps, and a larger step has already failed
@@ -77,7 +85,7 @@ def first_turns(flow: AutonomousFlow) -> tuple[Floats, float, float]:
             # Too large a step may have thrown the run into another attractor's basin.
             state, dt = tail[-1] if wanted > dt else start, wanted
         except RtencoderError as error:  # or off to infinity, or to rest
-            if (failures := failures + 1) == _FAILURES:
+            if (failures := failures + 1) == _MAX_FAILURES:
                 raise
             state, dt, ceiling, cause = start, dt / 4, dt / 2, error
     raise cause
@@ -88,12 +96,12 @@ def _no_oscillation(flow: AutonomousFlow) -> RtencoderError:
 
 
 def _long_run(flow: AutonomousFlow, tail: Floats, tail_dt: float, dt: float) -> Scout:
-    stride = max(1, round(_steps_a_turn(tail) * tail_dt / dt / _SAMPLES_A_TURN))
-    count = _TURNS * _SAMPLES_A_TURN
+    stride = max(1, round(_steps_a_turn(tail) * tail_dt / dt / _SAMPLES_PER_TURN))
+    count = _TURNS * _SAMPLES_PER_TURN
     states = _settled(flow, flow.paths(tail[-1:], dt, count + count // 4, stride)[0], count)
     whitening = whiten(states)
     exponents = _exponents(flow, states, dt, stride, whitening)
-    stretching = float(exponents[0] * len(states) / _SAMPLES_A_TURN)
+    stretching = float(exponents[0] * len(states) / _SAMPLES_PER_TURN)
     shrinking = _shrinking(flow, states, dt, whitening) * stride * len(states)
     refuse_if_conservative(flow, stretching / _TURNS, shrinking / _TURNS)
     if len(exponents) > 1:  # one of the next two is the flow's own, which is 0
@@ -103,7 +111,7 @@ def _long_run(flow: AutonomousFlow, tail: Floats, tail_dt: float, dt: float) -> 
 
 def refuse_if_conservative(flow: Flow, stretch: float, shrink: float) -> None:
     """Raise unless volumes change, given the nats a cycle by which lengths `stretch` and volumes `shrink`."""
-    if abs(shrink) < max(_LEAST_SHRINK, _CONSERVATIVE * stretch):
+    if abs(shrink) < max(_MIN_CONTRACTION, _MIN_CONTRACTION_RATIO * stretch):
         raise RtencoderError(
             f"{flow.name} is conservative: along its trajectory, volumes neither shrink nor grow "
             f"({-shrink:+.0e} nats a cycle), so it has no attractor. The method needs dissipation"
@@ -112,7 +120,7 @@ def refuse_if_conservative(flow: Flow, stretch: float, shrink: float) -> None:
 
 def refuse_if_hyperchaotic(flow: Flow, first: float, second: float) -> None:
     """Raise if both of these Lyapunov exponents are positive."""
-    if min(first, second) > _POSITIVE:
+    if min(first, second) > _MIN_POSITIVE_EXPONENT:
         raise RtencoderError(
             f"{flow.name} is hyperchaotic: it has two positive Lyapunov exponents, {first:.3f} and {second:.3f} nats a "
             "cycle. The method needs an attractor that stretches in one direction only"
@@ -136,13 +144,13 @@ def fixed_points(flow: AutonomousFlow, run: Scout) -> Floats:
         state = mean + place @ inverse
         return np.asarray((flow.paths(state[None], run.dt, 1)[0, 1] - state) @ run.whitening)
 
-    parts = np.array_split(white, _STARTS)
+    parts = np.array_split(white, _FIXED_POINT_STARTS)
     found: list[Floats] = []
     slowest = [part[np.linalg.norm(np.diff(part, axis=0), axis=1).argmin()] for part in parts]
     for start in (np.zeros(len(mean)), *slowest, *(part[0] for part in parts)):
         # MINPACK scales its steps by the unknowns, so they are kept away from 0.
         place = root(lambda shifted: drift(shifted - 10), start + 10).x - 10
-        is_near = np.linalg.norm(place) < _AMONG and np.linalg.norm(drift(place)) < 1e-8
+        is_near = np.linalg.norm(place) < _FIXED_POINT_RADIUS and np.linalg.norm(drift(place)) < 1e-8
         if is_near and all(np.linalg.norm(place - old) > 1e-3 for old in found):
             found.append(place)
     return np.asarray(mean + np.reshape(found[:3], (-1, len(mean))) @ inverse)
@@ -153,7 +161,7 @@ def whiten(states: Floats) -> Floats:
     spread = states.std(axis=0)
     spread[spread <= 1e-100 + 1e-12 * np.abs(states).max(axis=0)] = 1.0  # a variable may stand still, or die away
     variances, directions = np.linalg.eigh(np.cov(states / spread, rowvar=False))
-    least = 1e-15 if len(spread) == 3 else _THINNEST**2
+    least = 1e-15 if len(spread) == 3 else _WHITENING_FLOOR**2
     return np.asarray(directions / np.sqrt(np.maximum(variances, least)) / spread[:, None])
 
 
@@ -175,7 +183,7 @@ def _settled(flow: AutonomousFlow, path: Floats, count: int) -> Floats:
             "or other parameters"
         )
     tail = path[-count:]
-    if (np.ptp(tail[count // 2 :], axis=0) <= _AT_REST * np.ptp(path, axis=0) + 1e-12 * np.abs(tail[-1])).all():
+    if (np.ptp(tail[count // 2 :], axis=0) <= _REST_SPREAD * np.ptp(path, axis=0) + 1e-12 * np.abs(tail[-1])).all():
         place = ", ".join(f"{value:.4g}" for value in tail[-1])
         raise RtencoderError(
             f"{flow.name} comes to rest at ({place}), and a partition needs chaos; "
@@ -192,14 +200,14 @@ def _steps_a_turn(path: Floats) -> float:
 
 def _better_step(flow: AutonomousFlow, tail: Floats, dt: float) -> float:
     steps = _steps_a_turn(tail)
-    if steps > _STEPS / 16:  # too little was seen to judge
+    if steps > _STEPS_PER_TRIAL / 16:  # too little was seen to judge
         return 4 * dt
     starts = tail[::7]
     error = flow.paths(starts, dt, 1)[:, 1] - flow.paths(starts, dt / 2, 1, 2)[:, 1]
     sizes = np.linalg.norm(error @ whiten(tail), axis=1) + 1e-300
-    factor = min((_TURN_ERROR / (steps * sizes.mean())) ** (1 / 4), 4)
-    fine = max((_FINE_ERROR / (steps * sizes.mean())) ** (1 / 4), steps * flow.step_cost / _CHEAP)
-    return float(dt * np.clip(min(factor, fine), steps / _STEPS_A_TURN[1], steps / _STEPS_A_TURN[0]))
+    factor = min((_MAX_TURN_ERROR / (steps * sizes.mean())) ** (1 / 4), 4)
+    fine = max((_FINE_ERROR / (steps * sizes.mean())) ** (1 / 4), steps * flow.step_cost / _CHEAP_TURN_COST)
+    return float(dt * np.clip(min(factor, fine), steps / _STEPS_PER_TURN_RANGE[1], steps / _STEPS_PER_TURN_RANGE[0]))
 
 
 def _exponents(flow: AutonomousFlow, states: Floats, dt: float, stride: int, whitening: Floats) -> Floats:
@@ -213,7 +221,7 @@ def _exponents(flow: AutonomousFlow, states: Floats, dt: float, stride: int, whi
     growths = []
     for _ in range(turns):
         beside = here + apart * frames.transpose(2, 0, 1) @ inverse
-        ends = flow.paths(np.vstack([here, *beside]), dt, 1, stride * _SAMPLES_A_TURN)[:, 1].reshape(-1, runs, size)
+        ends = flow.paths(np.vstack([here, *beside]), dt, 1, stride * _SAMPLES_PER_TURN)[:, 1].reshape(-1, runs, size)
         with np.errstate(all="ignore"):
             here, offsets = ends[0], np.nan_to_num((ends[1:] - ends[0]) @ whitening / apart, posinf=0, neginf=0)
             frames, triangles = np.linalg.qr(offsets.transpose(1, 2, 0))

@@ -20,21 +20,31 @@ from rtencoder.systems.flow import AutonomousFlow, Flow
 TRY_AUTO = '; try section="auto"'
 RUNS, LEAST_EFFORT = 1024, 1 / 16
 
-# Tuned on the paper's attractors.
-_SETTLE = 2000  # cycles left for transients
-_MIN_EXPONENT = 0.01  # λ₁ in nats a cycle, below which a short run cannot tell chaos from a torus
-_MAP_ERROR = 5e-5  # widths after one cycle: half the finest resolution that the paper reaches
-_ON_ATTRACTOR = 0.7  # the most that the nearest sample's distance may be, as a share of the 128th's
+_TRANSIENT_CYCLES = 2000
+# The least λ₁, in nats a cycle. Below it a short run cannot tell chaos from a torus; a higher limit would refuse weak
+# chaos.
+_MIN_EXPONENT = 0.01
+# The integration error allowed after one cycle, in widths: half the finest resolution that the paper reaches. With
+# more, the border would be located on the wrong map; with less, the step would be halved for nothing.
+_MAP_ERROR = 5e-5
+_STEEP_SLOPE = 10  # where the map stretches by more than this, its error may grow in proportion
+# A point is on the attractor if its nearest sample's distance is under this share of the 128th's. A larger share would
+# admit orbits that lie beside the attractor; a smaller one would reject those on rare leaves.
+_ON_ATTRACTOR_RATIO = 0.7
 
-# Tuned on the flows of docs/catalogue.md.
-_AFFORDABLE = 400  # the cost of a cycle up to which samples and searches have their full size
-_STEEP = 10  # where the map stretches more than this, so may its error
-_LOST_RUNS = 0.1  # the share of runs that may be lost to rare excursions, and left out
-_FAR_OUT = 10  # times as far as most runs go
+_FULL_EFFORT_COST = 400  # the cost of a cycle up to which samples and searches have their full size
+# The share of runs that may be lost to rare excursions, and left out. A larger share would take transient chaos for an
+# attractor; a smaller one would refuse a flow for a few escapes.
+_MAX_LOST_SHARE = 0.1
+_OUTLIER_RUN_FACTOR = 10  # a run is left out if it goes this many times as far as the median run
 
-# Tuned on Moore and Spiegel's oscillator, just after its two attractors merge.
-_SQUARES, _SELDOM = 32, 0.2  # of a grid's side; and the share of runs below which a square is seldom reached
-_STAY = 256  # cycles
+# These find a part of the attractor that runs seldom enter and then stay in, as Moore and Spiegel's oscillator has just
+# after its two attractors merge.
+_GRID_SIDE = 32
+_STAY_CYCLES = 256
+# A square is seldom reached if under this share of the runs reach it. A larger share would resample attractors that are
+# well covered; a smaller one would leave the far part thinly sampled.
+_SELDOM_SHARE = 0.2
 
 
 class NotChaotic(RtencoderError):
@@ -77,18 +87,18 @@ class Attractor:
         unit, held = self.frame.to_unit(points), np.zeros(len(points), dtype=bool)
         for rank in (6, 128):  # a nearer sample settles most of them, and is far sooner found
             distance, _ = self.tree.query(unit[~held], k=[1, rank], workers=-1)
-            held[~held] = distance[:, 0] < _ON_ATTRACTOR * distance[:, 1]
+            held[~held] = distance[:, 0] < _ON_ATTRACTOR_RATIO * distance[:, 1]
         return held
 
 
 def effort(flow: Flow) -> float:
     """The share of their full size to which samples and searches are cut, for a flow that is slow to integrate."""
-    return float(np.clip(_AFFORDABLE / flow.cost, LEAST_EFFORT, 1))
+    return float(np.clip(_FULL_EFFORT_COST / flow.cost, LEAST_EFFORT, 1))
 
 
 def free_runs(flow: Flow, cycles: int, runs: int, seed: int = 0) -> Floats:
     """Runs (cycle, run, coordinate) on the attractor that the flow's start leads to. A few may be lost."""
-    lead = flow.run(flow.start()[None], _SETTLE + runs)[_SETTLE:, 0]
+    lead = flow.run(flow.start()[None], _TRANSIENT_CYCLES + runs)[_TRANSIENT_CYCLES:, 0]
     _refuse_unless_chaotic(flow, without_lost(flow, lead[:, None]))
     return _runs_from(flow, lead, cycles, seed)
 
@@ -103,11 +113,13 @@ def _runs_from(flow: Flow, lead: Floats, cycles: int, seed: int) -> Floats:
 
 def _secluded(runs: Floats) -> Floats:
     """The latest points of those runs that have gone to stay where few others come."""
-    x, y = np.moveaxis((Frame.around(runs).to_unit(runs[-_STAY:]) * _SQUARES).astype(int).clip(0, _SQUARES - 1), 2, 0)
-    reached = np.zeros((_SQUARES, _SQUARES, runs.shape[1]), dtype=bool)
+    x, y = np.moveaxis(
+        (Frame.around(runs).to_unit(runs[-_STAY_CYCLES:]) * _GRID_SIDE).astype(int).clip(0, _GRID_SIDE - 1), 2, 0
+    )
+    reached = np.zeros((_GRID_SIDE, _GRID_SIDE, runs.shape[1]), dtype=bool)
     reached[x, y, np.arange(runs.shape[1])] = True
-    seldom = reached.mean(axis=2)[x, y] < _SELDOM
-    return np.asarray(runs[-_STAY:][seldom & (seldom.mean(axis=0) > 0.5)])
+    seldom = reached.mean(axis=2)[x, y] < _SELDOM_SHARE
+    return np.asarray(runs[-_STAY_CYCLES:][seldom & (seldom.mean(axis=0) > 0.5)])
 
 
 def survey(flow: Flow, cycles: int = 1024, runs: int = RUNS, seed: int = 0) -> Attractor:
@@ -135,7 +147,7 @@ def accurate(flow: Flow) -> Flow:
         if np.isfinite(points).all():
             width = Frame.around(points).scale + 1e-9 * np.abs(points).max() / _MAP_ERROR + 1e-300
             images, jacobians = flow.linearise(points, width)
-            slack = np.maximum(1, np.abs(jacobians).max(axis=2) / _STEEP)
+            slack = np.maximum(1, np.abs(jacobians).max(axis=2) / _STEEP_SLOPE)
             # Beside a tear, any error at all may carry a point across it.
             wrong = ~(np.abs(images - finer.step(points)) <= _MAP_ERROR * width * slack).all(axis=1)
             if wrong.mean() < 0.005:
@@ -163,11 +175,11 @@ def ripple(flow: Flow, points: Floats, frame: Frame) -> float:
 def without_lost(flow: Flow, runs: Floats) -> Floats:
     """The runs that stay bounded and keep returning to the section; or why too many do not."""
     kept = (np.abs(runs) < 1e100).all(axis=(0, 2))
-    if kept.mean() >= 1 - _LOST_RUNS:
+    if kept.mean() >= 1 - _MAX_LOST_SHARE:
         # One run that was thrown far out, and came back, would set the scale of everything.
         reach = np.abs(runs - np.median(runs[-1, kept], axis=0)).max(axis=0)
-        usual = kept & (reach <= _FAR_OUT * np.median(reach[kept], axis=0)).all(axis=1)
-        kept = usual if usual.mean() >= 1 - _LOST_RUNS else kept
+        usual = kept & (reach <= _OUTLIER_RUN_FACTOR * np.median(reach[kept], axis=0)).all(axis=1)
+        kept = usual if usual.mean() >= 1 - _MAX_LOST_SHARE else kept
         return runs if kept.all() else runs[:, kept]
     if isinstance(flow, AutonomousFlow) and (np.isnan(runs[:, ~kept]).any() or np.isnan(flow.start()).any()):
         scout(flow)  # which says so, if it is the flow that comes to rest or diverges

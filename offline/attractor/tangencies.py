@@ -11,10 +11,13 @@ from rtencoder.common.arrays import Floats
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import Flow
 
-# Tuned on the paper's attractors. The paper itself takes angles below 2·10⁻⁴.
-_AHEAD = 12  # cycles that settle the stable direction
-_PARALLEL = 1e-6  # the angle that counts as zero
-_LINEAR = 0.3  # the share by which the angle's slope may change within 0.002 widths of a principal tangency
+_SETTLING_CYCLES = 12  # over which the stable direction converges
+# The angle that counts as zero; the paper takes 2·10⁻⁴. A larger one would accept searches that have not converged, and
+# a smaller one would lose tangencies to the error of the Jacobians.
+_ANGLE_TOLERANCE = 1e-6
+# The share by which the angle's slope may change within 0.002 widths of a principal tangency. A larger share would
+# admit its images and preimages; a smaller one would reject principal tangencies on curved leaves.
+_MAX_SLOPE_CHANGE = 0.3
 
 
 def find_tangencies(flow: Flow, frame: Frame, starts: Floats, lag: int) -> Floats:
@@ -35,7 +38,11 @@ def find_tangencies(flow: Flow, frame: Frame, starts: Floats, lag: int) -> Float
         steep *= np.sign((sense * normal).sum(axis=1))
         slopes = [_angles(flow, frame, lag, starts + reach * lever, sense)[1] / reach for reach in (-2e-3, 2e-3)]
         return np.asarray(
-            run[:, (np.abs(angle) < _PARALLEL) & (np.abs(np.array(slopes) / steep - 1) < _LINEAR).all(axis=0)]
+            run[
+                :,
+                (np.abs(angle) < _ANGLE_TOLERANCE)
+                & (np.abs(np.array(slopes) / steep - 1) < _MAX_SLOPE_CHANGE).all(axis=0),
+            ]
         )
 
 
@@ -47,7 +54,7 @@ def _angles(
     The angle is measured a cycle later, as the part of the tangent's image that is normal to the stable direction.
     It vanishes with the true angle, and stays smooth in a flow so damped that the true one jumps.
     """
-    run = np.concatenate([starts[None], flow.run(starts, lag + _AHEAD - 1)])
+    run = np.concatenate([starts[None], flow.run(starts, lag + _SETTLING_CYCLES - 1)])
     jacobians = flow.linearise(run, frame.scale)[1]
     past = future = np.broadcast_to(np.eye(flow.size), jacobians.shape[1:])
     for jacobian in jacobians[:lag]:

@@ -23,30 +23,39 @@ from rtencoder.common.cores import on_all_cores
 from rtencoder.jit import compiled
 from rtencoder.systems.flow import Flow
 
-# Tuned on the paper's attractors, for a fine resolution in few rounds.
-_LAG = 14  # cycles from a nudge to the point that it moves: enough for the stable part to die away
-_HISTORY = 16  # cycles before the nudge from which a long orbit may start
-_PROBE = 1e-10  # widths: a nudge that is still small when it arrives
-_REACHES = (0.03, 0.005, 0.001)  # a leaf is curved, so each slide along its tangent needs a shorter one after it
-_HALVINGS = 10  # of a reach, so that the last slide is good to 10⁻⁶
-_SCATTER = 0.4  # of a gap: how far to either side of the border a trajectory is aimed, so that it stays in the gap
-_REGION = 4  # times the target: the side of the squares among which the aimed trajectories are shared equally
+# The cycles from a nudge to the point that it moves. With fewer, the stable part has not died away, and the point is
+# off the attractor; with more, the stretched nudge is no longer linear.
+_MAX_LAG = 14
+_MAX_LAG_NATS = 8  # the lag is shorter, if it would stretch a nudge by more than e⁸
+_HISTORY_CYCLES = 16  # before the nudge, from which a long orbit may start
+_PROBE_NUDGE = 1e-10  # widths: a nudge that is still small when it arrives
+_SLIDE_REACHES = (0.03, 0.005, 0.001)  # a leaf is curved, so each slide along its tangent needs a shorter one after it
+_BISECTIONS = 10  # of a reach, so that the last slide is good to 10⁻⁶
+# How far to either side of the border a trajectory is aimed, as a share of the gap that it must stay in.
+_AIM_SCATTER = 0.4
+_REGION_SIDE = 4  # of the squares that share the aimed trajectories equally, as a multiple of the target resolution
 
-# Tuned on the flows of docs/catalogue.md, to the same end.
-_LAG_NATS = 8  # the lag is shorter, if it would stretch a nudge by more than e⁸
-_ARRIVED = 1.05  # on the border, the nearest points of two symbols are as far as each other, within this factor
-_NARROWS = 0.6  # an orbit is worth its cost if it leaves less than this share of a gap
-_NEW_SQUARES = 3  # or if it visits this many squares of `Options.cover` that no orbit has
-_MISS = 0.05  # widths by which a stretch may fail to close, for Newton's method still to find its orbit
+# A point is on the border if its distances to two symbols agree within this factor. A larger factor would count leaves
+# that only pass near the border; a smaller one would lose true crossings, and their gaps with them.
+_ON_BORDER_RATIO = 1.05
+# An orbit is kept if it leaves less than this share of a gap. A larger share would keep many orbits that hardly help; a
+# smaller one would discard useful orbits, and take more rounds.
+_MAX_REMAINING_GAP = 0.6
+_MIN_NEW_SQUARES = 3  # it is also kept if it visits this many squares of `Options.cover` that no orbit has
+# The widths by which a stretch may fail to close. From further off, Newton's method seldom finds the orbit that shadows
+# it; a smaller limit leaves few stretches to try.
+_MAX_CLOSURE_GAP = 0.05
 # A tangency's iterates are tangencies too. A simple border may cut one this many cycles away from the one that
-# `tangencies_beside` finds, which its callers allow for.
+# `tangencies_beside` finds, which its callers allow for. With fewer, a sound border would fail the test of tangencies;
+# with more, some image would nearly always lie in the uncertain region by chance.
 IMAGES = 4
 
-# Budgets.
-_CROSSINGS, _A_SQUARE = 6000, 12  # leaves that are followed to the border: in all, and from one small square
+_MAX_LEAVES = 6000  # that are followed to the border
+_LEAVES_PER_SQUARE = 12
 _GRID = 128  # squares to the width, in a first look for the points beside the border
-_SHOTS, _SHOTS_A_REGION = 3000, 200  # trajectories aimed at the wide gaps, each round
-_CLOSED = 1 / 6  # the share of those, the nearest to closing, on which Newton's method is spent for each period
+_SHOTS_PER_ROUND = 3000  # trajectories aimed at the wide gaps
+_SHOTS_PER_REGION = 200
+_NEWTON_SHARE = 1 / 6  # of those, the nearest to closing, on which Newton's method is run for each period
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +75,7 @@ class Crossings:
 
 def lag(attractor: Attractor) -> int:
     """The cycles from a nudge to the point that it moves."""
-    return max(2, int(_LAG_NATS / max(attractor.exponent, _LAG_NATS / _LAG) + 1e-9))
+    return max(2, int(_MAX_LAG_NATS / max(attractor.exponent, _MAX_LAG_NATS / _MAX_LAG) + 1e-9))
 
 
 class _Leaves(NamedTuple):
@@ -78,9 +87,9 @@ class _Leaves(NamedTuple):
     levers: Floats
 
 
-def near_border(attractor: Attractor, sides: Sides, square: float = 0.0, count: int = _CROSSINGS) -> Floats:
+def near_border(attractor: Attractor, sides: Sides, square: float = 0.0, count: int = _MAX_LEAVES) -> Floats:
     """The histories of the sampled points that come nearest the border; of only a few in each `square` so wide."""
-    first = _HISTORY + lag(attractor)
+    first = _HISTORY_CYCLES + lag(attractor)
     unit = attractor.unit[first:]
     points = unit.reshape(-1, 2)
 
@@ -97,10 +106,10 @@ def near_border(attractor: Attractor, sides: Sides, square: float = 0.0, count: 
     nearest = likely[least(depth(points[likely]), count)]
     if square:  # where the attractor is thin, thousands of them stand for one leaf
         squares = np.floor(points[nearest] / square) @ [1, 1j]
-        order, each = np.argsort(squares, kind="stable"), max(1, _A_SQUARE * _CROSSINGS // count)
+        order, each = np.argsort(squares, kind="stable"), max(1, _LEAVES_PER_SQUARE * _MAX_LEAVES // count)
         nearest = nearest[order[np.arange(len(order)) - np.searchsorted(squares[order], squares[order]) < each]]
     cycle, run = np.unravel_index(nearest, unit.shape[:2])
-    return np.asarray(attractor.runs[cycle + np.arange(_HISTORY + 1)[:, None], run])
+    return np.asarray(attractor.runs[cycle + np.arange(_HISTORY_CYCLES + 1)[:, None], run])
 
 
 def tangencies_beside(flow: Flow, attractor: Attractor, sides: Sides, histories: Floats, reach: float) -> Floats:
@@ -126,19 +135,19 @@ class Slider:
     def cross(self, sides: Sides) -> Crossings:
         """Where they meet this border."""
         attractor, (histories, points, tangents, levers) = self._attractor, self._leaves
-        for reach in _REACHES:
+        for reach in _SLIDE_REACHES:
             starts = histories[-1] + _slide_to_border(sides, points, tangents, reach)[:, None] * levers
             histories, points, tangents, levers = self._follow(np.concatenate([histories[:-1], [starts]]))
         distances = sides.nearest_two(points)[0]
         # A leaf that only runs beside the border, or whose tip is in the void, never arrives.
-        arrived = distances[:, 1] < _ARRIVED * distances[:, 0]
+        arrived = distances[:, 1] < _ON_BORDER_RATIO * distances[:, 0]
         arrived[arrived] = attractor.holds(attractor.frame.from_unit(points[arrived]))
         return Crossings(histories[:, arrived], points[arrived], distances[arrived].sum(axis=1), levers[arrived])
 
     def _follow(self, histories: Floats) -> _Leaves:
         """Their leaves, without those that are lost, or along which a nudge has not grown."""
         ends = self._probed(histories[-1])
-        points, gains = ends[:, 0], (ends[:, 1:] - ends[:, :1]) / _PROBE  # (n, nudged coordinate, 2)
+        points, gains = ends[:, 0], (ends[:, 1:] - ends[:, :1]) / _PROBE_NUDGE  # (n, nudged coordinate, 2)
         strongest = np.linalg.norm(gains, axis=2).argmax(axis=1)
         tangents = gains[np.arange(len(gains)), strongest]
         sound = np.isfinite(points + tangents).all(axis=1) & (np.linalg.norm(tangents, axis=1) > 1)
@@ -150,7 +159,7 @@ class Slider:
         """Where each start and its two nudges lead. Much of the border stays put, so earlier answers are kept."""
         frame, keys = self._attractor.frame, starts[:, :2] @ np.array([1, 1j])
         new = np.searchsorted(self._starts, keys) == np.searchsorted(self._starts, keys, side="right")
-        probes = starts[new, None] + _PROBE * frame.scale * np.eye(3, self._flow.size, -1)
+        probes = starts[new, None] + _PROBE_NUDGE * frame.scale * np.eye(3, self._flow.size, -1)
         ends = frame.to_unit(self._flow.run(probes.reshape(-1, self._flow.size), lag(self._attractor))[-1]).reshape(
             -1, 3, 2
         )
@@ -167,7 +176,7 @@ def _slide_to_border(sides: Sides, points: Floats, tangents: Floats, reach: floa
     changes = changes[np.argsort(points[changes, 1])]  # neighbours in turn are found sooner
     points, tangents, own = points[changes], tangents[changes], own[changes]
     near, far = np.zeros(len(points)), np.where(ahead[changes], reach, -reach)
-    for _ in range(_HALVINGS):
+    for _ in range(_BISECTIONS):
         middle = (near + far) / 2
         same = sides.read(points + middle[:, None] * tangents) == own
         near, far = np.where(same, middle, near), np.where(same, far, middle)
@@ -186,11 +195,13 @@ def orbits_through(
     wide = np.flatnonzero(crossings.gaps > target)
     # Wide gaps are on rare leaves, which few crossings stand for; each region gets an equal share.
     _, place, size = np.unique(
-        np.floor(crossings.points[wide] / (_REGION * target)), axis=0, return_inverse=True, return_counts=True
+        np.floor(crossings.points[wide] / (_REGION_SIDE * target)), axis=0, return_inverse=True, return_counts=True
     )
     weight = 1 / size[place.ravel()]
-    chosen = rng.choice(wide, min(round(_SHOTS * effort(flow)), _SHOTS_A_REGION * len(size)), p=weight / weight.sum())
-    slide = rng.uniform(-_SCATTER, _SCATTER, len(chosen)) * crossings.gaps[chosen]
+    chosen = rng.choice(
+        wide, min(round(_SHOTS_PER_ROUND * effort(flow)), _SHOTS_PER_REGION * len(size)), p=weight / weight.sum()
+    )
+    slide = rng.uniform(-_AIM_SCATTER, _AIM_SCATTER, len(chosen)) * crossings.gaps[chosen]
     starts = crossings.histories[-1, chosen] + slide[:, None] * crossings.levers[chosen]
     runs = np.concatenate(
         [crossings.histories[:-1, chosen], starts[None], flow.run(starts, lag(attractor) + periods.stop)]
@@ -199,13 +210,13 @@ def orbits_through(
     first_gaps, gaps, found = crossings.gaps[wide], crossings.gaps[wide], []
 
     def closed(period: int) -> Floats:
-        return settle(flow, attractor, _best_closures(attractor, runs, period)[: round(_CLOSED * len(chosen))])
+        return settle(flow, attractor, _best_closures(attractor, runs, period)[: round(_NEWTON_SHARE * len(chosen))])
 
     for orbits in on_all_cores(closed, periods):
         for orbit in orbits:
             apart = _nearest(xs, ys, attractor.frame.to_unit(orbit))
-            narrows = ((2 * apart < _NARROWS * gaps) & (gaps > target)).any()
-            if narrows or ((apart < first_gaps).any() and cover.gains(orbit, _NEW_SQUARES)):
+            narrows = ((2 * apart < _MAX_REMAINING_GAP * gaps) & (gaps > target)).any()
+            if narrows or ((apart < first_gaps).any() and cover.gains(orbit, _MIN_NEW_SQUARES)):
                 cover.add(orbit)
                 gaps = np.minimum(gaps, 2 * apart)
                 found.append(orbit)
@@ -228,9 +239,9 @@ def _best_closures(attractor: Attractor, runs: Floats, period: int) -> Floats:
 
     Each starts a fifth to a half of the period before the crossing, so that closing it hardly moves the crossing.
     """
-    crossing = _HISTORY + lag(attractor)
+    crossing = _HISTORY_CYCLES + lag(attractor)
     firsts: Ints = crossing - np.arange(min(period // 5, crossing), min(period // 2, crossing) + 1)
     misses = np.nan_to_num(np.abs((runs[firsts + period] - runs[firsts]) / attractor.frame.scale).max(axis=2), nan=1.0)
     run = np.argsort(misses.min(axis=0), kind="stable")
-    run = run[misses.min(axis=0)[run] < _MISS]
+    run = run[misses.min(axis=0)[run] < _MAX_CLOSURE_GAP]
     return np.asarray(runs[firsts[misses.argmin(axis=0)[run], None] + np.arange(period), run[:, None]])

@@ -17,9 +17,11 @@ from rtencoder.kernels.encoder import Encoder
 from rtencoder.partition.model import Origin, Partition, points_of
 from rtencoder.systems.flow import OVERHEAD, Flow
 
-# Tuned on Ikeda's map, whose leaves are many and whose line of tangencies is jagged.
-_BESIDE, _LEAF = 60_000, 0.003  # sampled points beside the border, of which one in each square of this side is followed
-_WORK = 4e5  # those that are followed, times the cost of a cycle: about two seconds
+# Tangencies are sought from the sampled points beside the border, one in each small square. Larger squares would miss
+# leaves where the line of tangencies is jagged, as on Ikeda's map; smaller ones would follow one leaf many times.
+_POINTS_BESIDE_BORDER = 60_000
+_LEAF_SQUARE_SIDE = 0.003  # widths
+_MAX_WORK = 4e5  # the points that are followed, times the cost of a cycle: about two seconds
 
 
 def assemble(
@@ -63,8 +65,10 @@ def _tangencies(flow: Flow, evidence: Evidence, resolution: float) -> Floats:
     attractor, named, middle = evidence.attractor, evidence.named, lag(evidence.attractor)
     if not evidence.border or not resolution:
         return np.zeros((1, 0, 2))
-    histories = near_border(attractor, Sides(evidence.border.points, evidence.border.symbols), _LEAF, _BESIDE)
-    histories = histories[:, :: math.ceil(histories.shape[1] * (flow.cost + OVERHEAD) / _WORK)]
+    histories = near_border(
+        attractor, Sides(evidence.border.points, evidence.border.symbols), _LEAF_SQUARE_SIDE, _POINTS_BESIDE_BORDER
+    )
+    histories = histories[:, :: math.ceil(histories.shape[1] * (flow.cost + OVERHEAD) / _MAX_WORK)]
     sides, reach = Sides(attractor.frame.to_unit(named.orbits.points), named.symbols), min(IMAGES, middle)
     runs = tangencies_beside(flow, attractor, sides, histories, 1.2 * (MARGIN + resolution))
     return attractor.frame.to_unit(runs[middle - reach : middle + reach + 1])

@@ -19,9 +19,9 @@ from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.common.cores import on_all_cores
 from rtencoder.jit import compiled, folded, lean, widest_vectors
 
-# Removal starts from this many points beside the border, and as many from anywhere. It is a budget: any others that
-# are needed are added first, so the result is right with any number.
-_POOL = 300
+# Removal starts from this many points beside the border, and as many from anywhere. Any others that are needed are
+# added first, so the result is right with any number.
+_INITIAL_POINTS = 300
 
 
 class _Sorted(NamedTuple):
@@ -54,8 +54,8 @@ def compact(points: Floats, symbols: Bytes, sample: Floats, r_min: int, moves: i
     depth = sides.nearest_two(points)[0][:, 1]
 
     chosen = np.zeros(len(points), dtype=bool)
-    chosen[rng.permutation(len(points))[:_POOL]] = True
-    chosen[np.argsort(depth, kind="stable")[:_POOL]] = True
+    chosen[rng.permutation(len(points))[:_INITIAL_POINTS]] = True
+    chosen[np.argsort(depth, kind="stable")[:_INITIAL_POINTS]] = True
     index = _completed(points, symbols, chosen, kept, wanted)
     # The paper removes the most redundant points first, and those are the deepest in their region.
     index = index[np.argsort(-depth[index], kind="stable")]

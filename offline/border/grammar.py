@@ -19,20 +19,25 @@ from rtencoder.systems.flow import OVERHEAD, Flow
 
 Reader = Callable[[Floats], Bytes]  # section states (..., size) to symbols (...)
 
-# Tuned on the paper's attractors, whose three tables of forbidden words they reproduce.
-_LAG = 20  # cycles between a nudge and the word that it is meant to change
-_LAG_NATS = 11  # or fewer, if they would stretch it by more than this
-_CLONES = 1024  # for each suspected word, each round
-_QUIET_ROUNDS = 3  # that must fail to find a word, for it to be forbidden
+# The cycles between a nudge and the word that it is meant to change. With fewer, a clone is still off the attractor and
+# may spell a forbidden word; with more, it forgets the word that it was aimed at.
+_MAX_LAG = 20
+_MAX_LAG_NATS = 11  # the lag is shorter, if it would stretch a nudge by more than this
+# A word is forbidden once this many rounds, with this many clones each, have failed to produce it. With fewer, rare
+# words would be called forbidden; with more, fewer words could be tested in the time.
+_QUIET_ROUNDS = 3
+_CLONES_PER_WORD = 1024
 
-# Budgets.
-_ROUNDS = 10
-_TESTED = 16, 200  # the fewest and the most words in a round
-_WORK = 1.5e8  # of a round, in the units of `Flow.cost`: about half a second
-_WHOLE = 8  # times as much work is spent if a template's whole grammar can then be tested, as the paper's can
-_IN_ALL = 24  # times as much, after which no further round begins. The spiral laser's grammar takes 20
+_MAX_ROUNDS = 10
+_WORDS_PER_ROUND = 16, 200  # the fewest and the most
+_WORK_PER_ROUND = 1.5e8  # in the units of `Flow.cost`: about half a second
+# Times as much work is spent if a template's whole grammar can then be tested, as the paper's can.
+_WHOLE_GRAMMAR_FACTOR = 8
+_TOTAL_WORK_FACTOR = 24  # after this many times that work, no further round begins. The spiral laser's grammar takes 20
 
-_EXPECTED = 10  # times that a word should have been seen in a short run. Derived: chance hides it with odds of e⁻¹⁰
+# A word that a short run lacks is forbidden if it was expected this many times, so that chance hides it with odds of
+# e⁻¹⁰. A lower count would forbid rare words; a higher one would find hardly any.
+_MIN_EXPECTED_COUNT = 10
 
 
 @dataclass(frozen=True)
@@ -67,10 +72,10 @@ def find_grammar(
     and no other is called forbidden.
     """
     rng, alphabet = np.random.default_rng(0), partition.alphabet
-    lag = min(_LAG, round(_LAG_NATS / max(attractor.exponent, 1e-9)) + 1)
+    lag = min(_MAX_LAG, round(_MAX_LAG_NATS / max(attractor.exponent, 1e-9)) + 1)
     cycles = lag + length + 3
-    each = round(_CLONES * max(effort(flow) * share, LEAST_EFFORT))
-    affordable = share * _WORK / (each * cycles * (flow.cost + OVERHEAD))
+    each = round(_CLONES_PER_WORD * max(effort(flow) * share, LEAST_EFFORT))
+    affordable = share * _WORK_PER_ROUND / (each * cycles * (flow.cost + OVERHEAD))
 
     def words_in(runs: Floats) -> tuple[Ints, Floats]:
         found = codes(read(runs[lag:]), alphabet, length)
@@ -79,11 +84,15 @@ def find_grammar(
     seen, starts = words_in(attractor.runs)
     suspected, quiet = irreducible(seen, alphabet, length), 0
     unseen = suspected
-    is_whole = partition.template and len(suspected) <= _WHOLE * affordable
-    most = int(np.clip(affordable * (_WHOLE if is_whole else 1), *_TESTED))
+    is_whole = partition.template and len(suspected) <= _WHOLE_GRAMMAR_FACTOR * affordable
+    most = int(np.clip(affordable * (_WHOLE_GRAMMAR_FACTOR if is_whole else 1), *_WORDS_PER_ROUND))
     tests: Counter[Word] = Counter()
-    for done in range(_ROUNDS):
-        if not suspected or quiet == _QUIET_ROUNDS or (done > _QUIET_ROUNDS and tests.total() > _IN_ALL * affordable):
+    for done in range(_MAX_ROUNDS):
+        if (
+            not suspected
+            or quiet == _QUIET_ROUNDS
+            or (done > _QUIET_ROUNDS and tests.total() > _TOTAL_WORK_FACTOR * affordable)
+        ):
             break
         tested = suspected[:most]
         tests.update(tested)
@@ -119,4 +128,6 @@ def evident_words(symbols: Bytes, alphabet: int, length: int = 8) -> tuple[Word,
         return int((sliding_window_view(symbols, len(word)) == word).all(axis=1).sum()) if word else len(symbols)
 
     absent = irreducible(codes(symbols, alphabet, length), alphabet, length)
-    return tuple(word for word in absent if count(word[:-1]) * count(word[1:]) >= _EXPECTED * count(word[1:-1]))
+    return tuple(
+        word for word in absent if count(word[:-1]) * count(word[1:]) >= _MIN_EXPECTED_COUNT * count(word[1:-1])
+    )

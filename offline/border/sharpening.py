@@ -22,17 +22,22 @@ from rtencoder.common.atomic import replacing
 from rtencoder.partition.model import Orbits
 from rtencoder.systems.flow import OVERHEAD, Flow
 
-# Tuned on the paper's attractors. The laser needs period 61 for a resolution of 10⁻⁴.
-_LONGEST = 120  # period
-_PATIENCE, _PROGRESS = 8, 0.95  # it stops unless so many rounds leave less than this share of the gaps
+_MAX_PERIOD = 120  # the laser needs period 61 for a resolution of 10⁻⁴
+# The search stops unless this many rounds shrink the gaps to under this share. Stopping sooner would give up on a rare
+# leaf that a longer orbit reaches; stopping later would spend rounds on gaps that no orbit enters.
+_STALL_ROUNDS = 8
+_STALL_RATIO = 0.95
+# The share of points that may lie in the gaps, as a multiple of the target; about twice as many get flags. A larger
+# value would flag too many where points crowd round the border; a smaller one would sharpen far beyond the target.
+_MAX_SHARE_IN_GAPS = 1.2
+# The search stops if under this share of a round's orbits get names. A higher limit would stop while named orbits still
+# narrow the gaps; a lower one would go on finding orbits only to discard them.
+_MIN_NAMED_SHARE = 0.1
 
-# Tuned on the flows of docs/catalogue.md.
-_FLAGGED = 1.2  # times the target: the share of points that may lie in the gaps. About twice as many get flags
-_NAMED = 0.1  # the least share of a round's orbits that must get names
-
-# Budgets. Without a braid there may be ever smaller folds, and no end to the search.
-_BUDGET = 7e6  # over the target, it bounds the work, in the units of `Flow.cost`: about 10 s at the default
-_SAMPLED = 48  # cycles of each run, from which the share in the gaps is found
+# Without a braid there may be ever smaller folds, and no end to the search. So the work, in the units of `Flow.cost`,
+# is bounded by this number divided by the target: about 10 s at the default.
+_WORK_LIMIT = 7e6
+_SAMPLED_CYCLES = 48  # of each run, from which the share in the gaps is found
 
 
 class _State(NamedTuple):
@@ -73,7 +78,7 @@ def sharpen(
             evidence.add(some_of(state.orbits, np.arange(len(state.orbits)) >= len(first.orbits)))
     cover = Cover(attractor.frame, side)
     cover.add(state.orbits.points)
-    sampled = attractor.unit[-_SAMPLED:].reshape(-1, 2)
+    sampled = attractor.unit[-_SAMPLED_CYCLES:].reshape(-1, 2)
     while True:
         orbits, period, reached, work = state
         cycles_before = flow.cycles_run
@@ -81,17 +86,21 @@ def sharpen(
         progress.note(f"{crossings.resolution:.2e} with {len(orbits)} orbits up to period {orbits.periods.max()}")
         # Where points crowd round the border, gaps that are narrow enough would still flag too many.
         gaps = _gaps_round(sampled, crossings)
-        aim = target if len(gaps) <= _FLAGGED * target * len(sampled) else min(target, 0.7 * float(np.median(gaps)))
+        aim = (
+            target
+            if len(gaps) <= _MAX_SHARE_IN_GAPS * target * len(sampled)
+            else min(target, 0.7 * float(np.median(gaps)))
+        )
         reached = [*reached, crossings.resolution * (len(gaps) + 1)]
-        stuck = len(reached) > _PATIENCE and reached[-1] > _PROGRESS * reached[-1 - _PATIENCE]
-        if crossings.resolution <= aim or period > _LONGEST or stuck or work > _BUDGET / target:
+        stuck = len(reached) > _STALL_ROUNDS and reached[-1] > _STALL_RATIO * reached[-1 - _STALL_ROUNDS]
+        if crossings.resolution <= aim or period > _MAX_PERIOD or stuck or work > _WORK_LIMIT / target:
             return crossings
         if found := orbits_through(flow, attractor, crossings, aim, range(period, period + 4), cover):
             evidence.add(pack(found))
         work += (flow.cycles_run - cycles_before) * (flow.cost + OVERHEAD)
         # Where orbits get no names, the border is already as sharp as it is true.
-        if len(evidence.named.orbits) - len(orbits) < _NAMED * len(found) - 2:
-            period = _LONGEST
+        if len(evidence.named.orbits) - len(orbits) < _MIN_NAMED_SHARE * len(found) - 2:
+            period = _MAX_PERIOD
         state = _State(evidence.named.orbits, period + 2, reached, work)
         if journal:
             _write_journal(journal, key, state)

@@ -14,18 +14,24 @@ from rtencoder.common.arrays import Floats
 from rtencoder.common.cores import on_all_cores
 from rtencoder.partition.model import Frame, Shift
 
-# Tuned on the paper's attractors.
-_GUARDS = 20_000  # sampled points that keep the compact border from grazing the attractor
-_MOVES = 2000  # exchanges of one reference point for another
-_SLANT = 2.0  # times half its edge: how far a slim circle's centre may lie from that edge
+_GUARD_POINTS = 20_000  # sampled points that keep the compact border from grazing the attractor
+_EXCHANGES = 2000  # of one reference point for another
+# How far a slim circle's centre may lie from its edge, as a multiple of half that edge. With more, wide circles graze
+# other leaves and mark good predictions; with less, a border that crosses the edge at a slant is not covered.
+_MAX_SLANT = 2.0
 
-# Tuned on Ikeda's map. A circle round a tangency reaches so many others, since those on rare leaves between them were
-# not sampled. It is scaled down where the circles would add this share to the flags, unless those stay few.
-_NEIGHBOUR, _RADII = 6, (1e-4, 0.008)
-_SCALES, _ADDED, _FEW_FLAGS = (1, 1 / 4, 1 / 16, 1 / 64), 5e-4, 0.007
-_DEEP = 0.5  # of its circle's radius: how far within the region a tangency must lie, so that those beside it do too
+# A circle round a tangency reaches this many others, since those on rare leaves between them were not sampled. Smaller
+# circles would leave such tangencies unflagged; larger ones would flag points whose symbols are sure.
+_TANGENCY_NEIGHBOURS = 6
+_TANGENCY_RADIUS_RANGE = (1e-4, 0.008)
+# The circles are scaled down until they add under the first share to the flags, or the flags stay under the second.
+_RADIUS_SCALES = (1, 1 / 4, 1 / 16, 1 / 64)
+_MAX_ADDED_FLAGS = 5e-4
+_HARMLESS_FLAG_SHARE = 0.007
+# How far within the region a tangency must lie, as a share of its radius, so that those beside it do too.
+_MIN_DEPTH = 0.5
 
-_MOVED = 1e-6  # widths. Derived: a hundredth of the finest resolution that the paper reaches
+_MAX_ROUNDING = 1e-6  # widths: a hundredth of the finest resolution that the paper reaches
 
 
 def make_shifts(
@@ -49,13 +55,13 @@ def make_shifts(
     distances[order], pairs[order] = tree.query(sample[order], k=2, workers=-1)
     edges = witnessed_edges(np.concatenate([pairs, tree.query(crossings, k=2)[1]]), len(points))
     distance, nearest = distances[:, 0].reshape(attractor.unit.shape[:2]), pairs[:, 0].reshape(attractor.unit.shape[:2])
-    guards = np.resize(sample, (min(_GUARDS, 20 * len(points)), 2))
+    guards = np.resize(sample, (min(_GUARD_POINTS, 20 * len(points)), 2))
     regions = []
     for n in range(horizon + 1):
         shifted = symbols[orbits.shift(n)]
         # A shift has many borders, and wide circles that graze the leaves would slow every prediction.
         # Beside a simple border they are not needed, since the other circles show where the fold is.
-        slant = _SLANT if n or evidence.border else np.inf
+        slant = _MAX_SLANT if n or evidence.border else np.inf
         circles = circumcircles(points, edges[shifted[edges[:, 0]] != shifted[edges[:, 1]]], slant)
         circles = _patched(circles, confused)
         covered = inside(circles, attractor.tree).reshape(attractor.unit.shape[:2])
@@ -73,7 +79,7 @@ def make_shifts(
         if n == 0 and r_min == 1 and (border := evidence.border):
             return Shift(attractor.frame.from_unit(border.points), border.symbols, regions[n])
         shifted = symbols[orbits.shift(n)]
-        index = compact(points, shifted, guards, r_min, _MOVES if n == 0 else 0)
+        index = compact(points, shifted, guards, r_min, _EXCHANGES if n == 0 else 0)
         return Shift(
             _shortened(orbits.points[index], attractor.frame) if n else orbits.points[index], shifted[index], regions[n]
         )
@@ -85,7 +91,7 @@ def _shortened(points: Floats, frame: Frame) -> Floats:
     """Rounded to 32 bits, unless that moves them far. The C header then holds them exactly, in half the room."""
     with np.errstate(over="ignore"):
         short = points.astype(np.float32).astype(np.float64)
-    return short if (np.abs(short - points) < _MOVED * frame.width).all() else points
+    return short if (np.abs(short - points) < _MAX_ROUNDING * frame.width).all() else points
 
 
 def _with_tangencies(circles: Floats, runs: Floats, sample: cKDTree) -> Floats:
@@ -95,10 +101,13 @@ def _with_tangencies(circles: Floats, runs: Floats, sample: cKDTree) -> Floats:
     places = runs[len(runs) // 2, ~met.any(axis=0)]
     if not len(places):
         return circles
-    radii, flagged = cKDTree(places).query(places, [_NEIGHBOUR])[0].clip(*_RADII), inside(circles, sample).mean()
-    for scale in _SCALES:
-        more = _patched(circles, np.hstack([places, scale * radii]), _DEEP)
-        if inside(more, sample).mean() < max(flagged + _ADDED, _FEW_FLAGS):
+    radii, flagged = (
+        cKDTree(places).query(places, [_TANGENCY_NEIGHBOURS])[0].clip(*_TANGENCY_RADIUS_RANGE),
+        inside(circles, sample).mean(),
+    )
+    for scale in _RADIUS_SCALES:
+        more = _patched(circles, np.hstack([places, scale * radii]), _MIN_DEPTH)
+        if inside(more, sample).mean() < max(flagged + _MAX_ADDED_FLAGS, _HARMLESS_FLAG_SHARE):
             break
     return more
 

@@ -14,7 +14,8 @@ from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.partition.model import SUPPORT_PAD, SUPPORT_SCALE, SUPPORT_SIDE
 
 # A point further than about this from every sample is off the attractor. It is also the noise that a compact border
-# leaves room for. Tuned on the paper's attractors.
+# leaves room for. A smaller margin would flag measured points for their noise; a larger one would give unflagged
+# symbols to points in the void between leaves.
 MARGIN = 0.03
 
 

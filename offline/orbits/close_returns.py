@@ -21,17 +21,23 @@ from rtencoder.kernels.values import as_points
 from rtencoder.partition.model import Frame, Orbits
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
-# Tuned on the paper's attractors.
-_SEEDS = 1500  # close returns for each period
+_SEEDS_PER_PERIOD = 1500  # close returns from which Newton's method starts
 _ALWAYS_KEPT = 40  # the lowest orbits settle the template, so none of them is thinned out
-_ENOUGH = 8000  # points; higher periods then add more cost than detail, unless aimed at the border
-_CLOSE = 0.04  # widths by which a close return may miss
+_ENOUGH_POINTS = 8000  # higher periods then add more cost than detail, unless aimed at the border
+# The widths by which a close return may miss. From further off, Newton's method seldom converges; a smaller limit
+# misses the orbits that a run seldom approaches.
+_MAX_RETURN_GAP = 0.04
 
-# Tuned on the flows of docs/catalogue.md, and on Hénon's and Ikeda's maps.
-_HARDER, _CHEAP = 4, 50  # times as many seeds for a whole period, if a cycle costs less than this, as a map's does
-_WEAK, _WEAK_EXPONENT = 4, 0.25  # times `max_period` that may be searched, below this λ₁
+# A period whose orbits are all wanted gets this many times the seeds, if a cycle is as cheap as a map's.
+_EXTRA_SEED_FACTOR = 4
+_CHEAP_CYCLE_COST = 50
+# Below this λ₁ there are few orbits of each period, so the search may go on to this many times `max_period`.
+_WEAK_EXPONENT = 0.25
+_WEAK_PERIOD_FACTOR = 4
 
-_SAME = 1e-7  # widths. Numerical: well above the residual to which an orbit is closed
+# Points within this many widths are the same. It must be well above the residual to which an orbit is closed, or one
+# orbit would count twice; and well below the distance between two orbits.
+_SAME_POINT_DISTANCE = 1e-7
 
 
 class Cover:
@@ -72,12 +78,14 @@ def find_orbits(
     cover, progress = Cover(attractor.frame, side), progress or Progress()
     if known is not None:
         cover.add(known)
-    for period in range(1, _WEAK * max_period + 1):
+    for period in range(1, _WEAK_PERIOD_FACTOR * max_period + 1):
         progress.doing = f"period {period}, with {len(kept)} orbits so far"
         keep_all = sum(map(len, kept)) < whole
         if period > max_period and (not kept or not keep_all or attractor.exponent >= _WEAK_EXPONENT):
             break
-        seeds = round(_SEEDS * effort(flow) * (_HARDER if keep_all and flow.cost < _CHEAP else 1))
+        seeds = round(
+            _SEEDS_PER_PERIOD * effort(flow) * (_EXTRA_SEED_FACTOR if keep_all and flow.cost < _CHEAP_CYCLE_COST else 1)
+        )
         stretches = close_returns(attractor, period, seeds, keep_all)
         # These are slow to close, and on a thin attractor most would be thinned out anyway.
         if isinstance(flow, AutonomousFlow) and not keep_all and len(kept) >= _ALWAYS_KEPT:
@@ -86,7 +94,7 @@ def find_orbits(
             if keep_all or len(kept) < _ALWAYS_KEPT or cover.gains(cycle):
                 kept.append(cycle)
                 cover.add(cycle)
-        if sum(map(len, kept)) >= _ENOUGH:
+        if sum(map(len, kept)) >= _ENOUGH_POINTS:
             break
     if len(kept) < 3:
         raise RtencoderError(f"only {len(kept)} periodic orbits up to period {max_period}; raise --max-period")
@@ -101,7 +109,8 @@ def adopt(flow: Flow, attractor: Attractor, cycles: Sequence[ArrayLike]) -> Orbi
         if not len(found):
             raise RtencoderError(f"orbit {number} is not near an orbit of just period {len(cycle)} on the attractor")
         if any(
-            len(old) == len(cycle) and np.abs((old - found[0]) / attractor.frame.scale).max() < _SAME for old in kept
+            len(old) == len(cycle) and np.abs((old - found[0]) / attractor.frame.scale).max() < _SAME_POINT_DISTANCE
+            for old in kept
         ):
             raise RtencoderError(f"orbit {number} repeats an earlier one")
         kept.append(found[0])
@@ -114,7 +123,7 @@ def close_returns(attractor: Attractor, period: int, seeds: int, finely: bool = 
     """Stretches (n, period, size) of the runs that nearly close, the best one for each likely orbit."""
     unit = attractor.unit
     gap = _gaps(unit[period:].reshape(-1, 2), unit[:-period].reshape(-1, 2))
-    near = np.flatnonzero(gap < _CLOSE)
+    near = np.flatnonzero(gap < _MAX_RETURN_GAP)
     cycle, run = np.divmod(near[least(gap[near], (100 if finely else 20) * seeds)], unit.shape[1])
     # Stretches that shadow one orbit have nearly one centroid, wherever on it they start.
     flat = (cycle[:, None] + np.arange(period)) * unit.shape[1] + run[:, None]
@@ -160,14 +169,16 @@ def distinct(cycles: Floats, frame: Frame) -> Floats:
     """`cycles` (n, period, size) without repeats and multiples of shorter orbits, each from its leftmost point."""
     period = cycles.shape[1]
     for shorter in (d for d in range(1, period) if period % d == 0):
-        cycles = cycles[np.abs((np.roll(cycles, shorter, axis=1) - cycles) / frame.scale).max(axis=(1, 2)) > _SAME]
+        cycles = cycles[
+            np.abs((np.roll(cycles, shorter, axis=1) - cycles) / frame.scale).max(axis=(1, 2)) > _SAME_POINT_DISTANCE
+        ]
     if not len(cycles):
         return cycles
     order = (cycles[..., 0].argmin(axis=1)[:, None] + np.arange(period)) % period
     cycles = np.take_along_axis(cycles, order[..., None], axis=1)
     unit = frame.to_unit(cycles)
     moments = np.hstack([unit.mean(axis=1), (unit**2).mean(axis=1)])
-    repeats = cKDTree(moments).query_pairs(_SAME / period, output_type="ndarray")[:, 1]
+    repeats = cKDTree(moments).query_pairs(_SAME_POINT_DISTANCE / period, output_type="ndarray")[:, 1]
     return np.delete(cycles, repeats, axis=0)
 
 

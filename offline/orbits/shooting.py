@@ -11,13 +11,15 @@ from rtencoder.jit import compiled, lean
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import Flow
 
-# Numerical: residuals, in widths.
-_CLOSED = 1e-11  # about the rounding error of one integrated cycle
-_SETTLED = 1e-7  # below this, the Jacobians of the step before will do
-_STALLED = 1e-8  # what serves if none gets so far, since rounding in a very thin attractor can exceed that
-
-# Tuned on the paper's attractors, in widths.
-_LONGEST_STEP, _DIVERGED = 0.05, 0.5  # of Newton's method; and the residual at which a seed is given up
+# An orbit is closed when its residual, in widths, is about the rounding error of one integrated cycle. A smaller one is
+# never reached, and a much larger one could not tell a repeated orbit from a new one.
+_CLOSED_RESIDUAL = 1e-11
+_STALLED_RESIDUAL = 1e-8  # accepted if no seed closes, since rounding in a very thin attractor can prevent that
+_REUSE_JACOBIAN_RESIDUAL = 1e-7  # below this, the Jacobians of the step before will do
+_DIVERGED_RESIDUAL = 0.5  # at which a seed is given up
+# Newton's step is damped to this many widths. A longer one may leap across a fold; with a shorter one, a distant seed
+# runs out of iterations.
+_LONGEST_STEP = 0.05
 
 
 def close(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> Floats:
@@ -37,10 +39,10 @@ def close_numbered(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14
         with np.errstate(all="ignore"):
             residuals = (images - np.roll(seeds, -1, axis=1)) / frame.scale
             worst = np.abs(residuals).reshape(len(seeds), -1).max(axis=1)
-            closed.append((numbers[worst < _CLOSED], seeds[worst < _CLOSED]))
-            stalled = numbers[worst < _STALLED], seeds[worst < _STALLED]
-            going = (worst >= _CLOSED) & (worst < _DIVERGED)
-            seeds, jacobians, moved = seeds[going], jacobians[going], worst[going] > _SETTLED
+            closed.append((numbers[worst < _CLOSED_RESIDUAL], seeds[worst < _CLOSED_RESIDUAL]))
+            stalled = numbers[worst < _STALLED_RESIDUAL], seeds[worst < _STALLED_RESIDUAL]
+            going = (worst >= _CLOSED_RESIDUAL) & (worst < _DIVERGED_RESIDUAL)
+            seeds, jacobians, moved = seeds[going], jacobians[going], worst[going] > _REUSE_JACOBIAN_RESIDUAL
             moved |= np.isnan(jacobians[:, 0, 0, 0])
             jacobians[moved] = flow.jacobians(seeds[moved], images[going][moved], frame.scale)
             step = newton_step(jacobians, np.ascontiguousarray(residuals[going]))

@@ -11,14 +11,21 @@ import numpy as np
 from offline.topology.laps import MAD, Lap, Pairs
 from rtencoder.common.arrays import Floats, Ints
 
-# Tuned on the recordings of docs/recordings.md.
-VOID = 0.15  # a gap in x this wide parts two pieces of the attractor
-_TEAR, _TEAR_SCATTERS = 0.2, 6.0  # the least jump that is a tear, and the same in the images' standard deviations
-_REACHES = 0.04 * 1.4 ** np.arange(8)  # of the fits on either side of a fold
-_FEWEST = 12  # pairs in a fit
-_BESIDE = 0.1  # the distance from a fold within which the map counts as flat
+# A gap in x this wide separates two pieces of the attractor. With a smaller value, a place that a short run happens to
+# miss would split a lap; with a larger one, the map would be interpolated across a real gap.
+VOID = 0.15
+# A jump of the image is a tear if it exceeds both of these. With lower limits, a steep or noisy fold would be taken for
+# a tear; with higher ones, a cubic would be fitted across a discontinuity.
+_MIN_TEAR_JUMP = 0.2
+_MIN_TEAR_SIGMAS = 6.0  # standard deviations of the images
+# Half-width of a fold's uncertain range, in standard errors: 99% of a normal distribution. With fewer, the true fold
+# would often lie outside the range; with more, points would be flagged needlessly.
+_FOLD_SIGMAS = 2.5
+
+_FIT_HALF_WIDTHS = 0.04 * 1.4 ** np.arange(8)  # of the windows round a fold in which cubics are fitted
+_MIN_FIT_PAIRS = 12
+_FLAT_RADIUS = 0.1  # the distance from a fold within which the map counts as flat
 _RESAMPLES = 200
-_SURE = 2.5  # standard errors of a fold's place that are uncertain: 99% of a normal distribution
 
 
 class Border(NamedTuple):
@@ -43,7 +50,7 @@ def locate(pairs: Pairs, left: Lap, right: Lap) -> Border:
     gap = x[cut] - x[cut - 1]
     if gap > VOID and left.rising == right.rising:  # no fold can hide in it, so its edges are sure
         return Border(between.place, between.place - gap / 8, between.place + gap / 8, void=True)
-    if left.rising == right.rising or abs(after - before) > max(_TEAR, _TEAR_SCATTERS * pairs.scatter[cut]):
+    if left.rising == right.rising or abs(after - before) > max(_MIN_TEAR_JUMP, _MIN_TEAR_SIGMAS * pairs.scatter[cut]):
         near = np.arange(max(left.first, cut - 3 * some), min(right.stop, cut + 3 * some))
         past = np.abs(image[near] - after) < np.abs(image[near] - before)
         ends = x[near[~past]].max(initial=x[near[0]]), x[near[past]].min(initial=x[near[-1]])
@@ -64,24 +71,24 @@ def blur_at(run: Floats, led: Ints, fold: float) -> tuple[float, float]:
     """
     offsets = run[:, 0] - fold
     distances = np.abs(offsets[led])
-    near = led[np.argsort(distances, kind="stable")[: max(_FEWEST, np.count_nonzero(distances < _BESIDE))]]
+    near = led[np.argsort(distances, kind="stable")[: max(_MIN_FIT_PAIRS, np.count_nonzero(distances < _FLAT_RADIUS))]]
     terms, image = np.vander(offsets[near], 4, increasing=True), run[near + 1, 0]
     leaf = run[near, 1] - terms @ np.linalg.lstsq(terms, run[near, 1], rcond=None)[0]
-    by_leaf = len(near) >= 3 * _FEWEST
+    by_leaf = len(near) >= 3 * _MIN_FIT_PAIRS
     terms = np.column_stack([terms, leaf, leaf * offsets[near]]) if by_leaf else terms
     fit = np.linalg.lstsq(terms, image, rcond=None)[0]
     blur = MAD * np.median(np.abs(image - terms @ fit)) * np.sqrt(len(near) / (len(near) - len(fit)))
     slant = np.quantile(np.abs(leaf), 0.9) * abs(fit[-1] / (2 * fit[2] + 1e-12)) if by_leaf else 0.0
-    return float(blur), float(min(slant, _BESIDE))
+    return float(blur), float(min(slant, _FLAT_RADIUS))
 
 
 def _fold(x: Floats, image: Floats, scatter: Floats, guess: float) -> Border | None:
     """The top of a hump, by cubics over ever more of it, for as long as they agree with all the narrower ones."""
     fits: list[tuple[float, float, float]] = []
     low, high, used = -np.inf, np.inf, 0
-    for reach in _REACHES:
+    for reach in _FIT_HALF_WIDTHS:
         near = np.abs(x - guess) < reach
-        if near.sum() < max(_FEWEST, 1.15 * used) or min((x[near] < guess).sum(), (x[near] > guess).sum()) < 2:
+        if near.sum() < max(_MIN_FIT_PAIRS, 1.15 * used) or min((x[near] < guess).sum(), (x[near] > guess).sum()) < 2:
             continue
         place, error, top = _top(x[near], image[near], scatter[near])
         low, high = max(low, place - 1.5 * error), min(high, place + 1.5 * error)
@@ -93,7 +100,7 @@ def _fold(x: Floats, image: Floats, scatter: Floats, guess: float) -> Border | N
         return None
     # The widest fit's bias may be as large as its distance from the one before.
     (place, error, top), earlier = fits[-1], fits[-2:][0]
-    reach = _SURE * error + abs(place - earlier[0])
+    reach = _FOLD_SIGMAS * error + abs(place - earlier[0])
     middle = (place + earlier[0]) / 2
     return Border(middle, middle - reach, middle + reach, (top + earlier[2]) / 2)
 

@@ -24,10 +24,11 @@ from rtencoder.common.arrays import Floats
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.partition.model import RETURN_MAP, Orbits, Origin, Partition, Recorded
 
-# Chosen: the share of cycles that is left for `verify`, from a recording of so many that 60 remain.
-_HELD_OUT, _AFFORDABLE = 1 / 6, 72
-
-_KEPT = 4000  # points of each kind that go into the file: a budget
+# The share of the cycles that is held out for `verify`. A larger share leaves less to fit the map to, and a smaller one
+# makes the test too weak to fail.
+_HELD_OUT_SHARE = 1 / 6
+_MIN_CYCLES_TO_HOLD_OUT = 72  # so that 60 cycles remain for the fit
+_MAX_STORED_POINTS = 4000  # of the fitted points, and of the held-out ones, in the file
 
 
 def build_recording(
@@ -54,7 +55,9 @@ def build_recording(
         except Iterates:
             signal = as_signal(array, tuple(joins))
         progress.note(f"{len(array)} samples, {signal.cycle:.4g} a cycle; noise {signal.noise[0]:.2g}")
-        spare = min(_HELD_OUT * len(array), _KEPT * signal.cycle) * (len(array) >= _AFFORDABLE * signal.cycle)
+        spare = min(_HELD_OUT_SHARE * len(array), _MAX_STORED_POINTS * signal.cycle) * (
+            len(array) >= _MIN_CYCLES_TO_HOLD_OUT * signal.cycle
+        )
         start = replace(signal, samples=array[: len(array) - int(spare)])
         if signal.cycle == 1:
             best = iterated(start, columns)
@@ -71,7 +74,7 @@ def build_recording(
     return replace(
         with_provenance(partition, options, given, **asked),
         forbidden=evident_words(result.symbols[:used], partition.alphabet),
-        recorded=Recorded(points[: min(used, _KEPT)], held_out, warnings),
+        recorded=Recorded(points[: min(used, _MAX_STORED_POINTS)], held_out, warnings),
     )
 
 

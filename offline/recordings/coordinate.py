@@ -11,11 +11,12 @@ import numpy as np
 
 from rtencoder.common.arrays import Floats, Ints
 
-# Tuned on the recordings of docs/recordings.md.
-_COMPONENTS = 4  # principal ones of the samples, among which the weights are sought
-_STEPS = 8  # of Gauss and Newton's method
-_SEARCHED = 400  # points on which starting directions are tried
-_MOST_KNOTS = 24  # of the broken line
+# The weights are sought among this many principal components of the samples. With fewer, the mix that makes the leaves
+# coincide may be out of reach; with more, the weights would fit noise.
+_PRINCIPAL_COMPONENTS = 4
+_GAUSS_NEWTON_STEPS = 8
+_SCREENING_POINTS = 400  # on which the starting directions are compared
+_MAX_KNOTS = 24  # of the piecewise linear function g
 
 
 class _Forecast(NamedTuple):
@@ -29,7 +30,7 @@ class _Forecast(NamedTuple):
 def state_coordinate(shapes: Floats, led: Ints) -> Floats:
     """Weights for the columns of `shapes`. Each of its rows `led` is followed by that of the next cycle."""
     centred = shapes - shapes.mean(axis=0)
-    axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :_COMPONENTS]
+    axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :_PRINCIPAL_COMPONENTS]
     states = centred @ axes
     starts = np.zeros((13, axes.shape[1]))
     angles = np.pi * np.arange(12) / 12
@@ -37,14 +38,14 @@ def state_coordinate(shapes: Floats, led: Ints) -> Floats:
     starts[12, 2] = 1
     starts /= np.sqrt(states.std(axis=0) + 1e-9 * states.std())  # halfway to equal sizes, since small ones are noisy
     pairs = np.stack([states[led], states[led + 1]], axis=1)
-    order = np.argsort([_forecast(pairs[: _SEARCHED - 1], start).loss for start in starts])
+    order = np.argsort([_forecast(pairs[: _SCREENING_POINTS - 1], start).loss for start in starts])
     return np.asarray(axes @ min((_descend(pairs, starts[k]) for k in order[:2]), key=lambda pair: pair[0])[1])
 
 
 def _descend(pairs: Floats, weights: Floats) -> tuple[float, Floats]:
     """Gauss-Newton steps on the mean distance, which a few missed cycles do not sway."""
     now = _forecast(pairs, weights)
-    for _ in range(_STEPS):
+    for _ in range(_GAUSS_NEWTON_STEPS):
         trust, across = _trust(now.misses), np.linalg.svd(weights[None])[2][1:]
         levers = pairs[:, 0] @ across.T
         gram = (levers.T * (trust * (now.slopes**2).sum(axis=1))) @ levers
@@ -65,7 +66,7 @@ def _trust(misses: Floats) -> Floats:
 
 def _forecast(pairs: Floats, weights: Floats) -> _Forecast:
     place, wanted = pairs[:, 0] @ weights, pairs[:, 1]
-    count = int(np.clip(1.3 * np.sqrt(len(place)), 6, _MOST_KNOTS))
+    count = int(np.clip(1.3 * np.sqrt(len(place)), 6, _MAX_KNOTS))
     knots = np.unique(np.quantile(place, np.linspace(0, 1, count)))
     if len(knots) < 2:
         return _Forecast(np.inf, wanted, 0 * wanted)

@@ -17,10 +17,9 @@ from rtencoder.frontend.rails import rails_of, share_clipped
 
 NAME_THE_EQUATIONS = "If you know its equations, name them too, and they are fitted: build SYSTEM --recording FILE"
 
-# Tuned on the recordings of docs/recordings.md, as are the factors in the tests below.
-_LONGEST = 32  # period
-_LOOKED_AT = 500  # cycles
-_WELL_SAMPLED = 10  # samples a cycle
+_MAX_PERIOD = 32
+_MAX_CYCLES_EXAMINED = 500
+_AMPLE_SAMPLES_PER_CYCLE = 10  # with fewer, a failure is blamed on the sampling rate
 
 
 class NoReturnMap(RtencoderError):
@@ -40,7 +39,7 @@ def _forecast_error(shapes: Floats) -> float:
 def period_in(shapes: Floats, slack: float = 0.01) -> int | None:
     """After how many rows they repeat, if they do so closely, and a neighbour's successor foretells no better."""
     forecast = _forecast_error(shapes)
-    for period in range(1, min(_LONGEST, len(shapes) // 4) + 1):
+    for period in range(1, min(_MAX_PERIOD, len(shapes) // 4) + 1):
         misses = np.linalg.norm(shapes[period:] - shapes[:-period], axis=1)
         close = np.quantile(misses, 0.95) < min(0.3, 4 * forecast + 3 * slack)
         if close and np.median(misses) < 1.6 * forecast + slack:
@@ -52,7 +51,7 @@ def repeat_of(section: Section) -> tuple[int, float] | None:
     """The period, in points and in samples, if it has one."""
     longest = section.runs == np.bincount(section.runs).argmax()
     size, times = section.parameters["smooth"] + section.parameters["lag"], section.times[longest]
-    period = period_in(section.shapes[longest][:_LOOKED_AT] / np.sqrt(size)) if len(times) >= 4 else None
+    period = period_in(section.shapes[longest][:_MAX_CYCLES_EXAMINED] / np.sqrt(size)) if len(times) >= 4 else None
     return (period, float(np.median(times[period:] - times[:-period]))) if period else None
 
 
@@ -85,7 +84,7 @@ def likeliest_cause(signal: Recording, tried: list[Section], nearest_miss: str) 
         cause = f"it is too short: about {len(first) / signal.cycle:.0f} cycles, where {MIN_CYCLES} are needed"
     elif any(section.kind == "lobes" for section in tried):
         cause = f"it wanders between two lobes in a way that no map of one number describes. {nearest_miss}"
-    elif signal.cycle < _WELL_SAMPLED:
+    elif signal.cycle < _AMPLE_SAMPLES_PER_CYCLE:
         cause = f"it has too few samples a cycle, {signal.cycle:.2g}, for a signal so sharp. {nearest_miss}"
     else:
         cause = f"it is too noisy, has more than three dimensions, or is too weakly damped. {nearest_miss}"
@@ -94,7 +93,7 @@ def likeliest_cause(signal: Recording, tried: list[Section], nearest_miss: str) 
 
 def _is_sum_of_tones(section: Section) -> bool:
     """Whether a linear forecast from long before is about as good as a neighbour's from the last cycle."""
-    centred = section.shapes[:_LOOKED_AT] - section.shapes[:_LOOKED_AT].mean(axis=0)
+    centred = section.shapes[:_MAX_CYCLES_EXAMINED] - section.shapes[:_MAX_CYCLES_EXAMINED].mean(axis=0)
     main = centred @ np.linalg.svd(centred, full_matrices=False)[2][0]
     rows = sliding_window_view(main, 20)
     past, wanted = rows[:, :8], rows[:, -1]

@@ -9,12 +9,17 @@ from scipy.optimize import minimize_scalar
 from offline.recordings.signal import MIN_CYCLES, Recording
 from rtencoder.common.arrays import Floats
 
-# Tuned on the recordings of docs/recordings.md.
-MEMORY = 32.0  # cycles over which the front end averages the drive's phase
-_SHARP = 25  # times the power round it
-_BLOCK = 16  # cycles
-_STEADY = 0.22  # the most by which the line, as a complex number, differs from one block to the next
-_LOOKED_AT = 512  # cycles; over more, a drift would blur the line
+# The cycles over which the front end averages the drive's phase. With fewer, the chaos jitters the phase; with more,
+# the phase lags behind a drive that drifts.
+MEMORY = 32.0
+# A spectral line is sharp if it has this many times the median power round it. With a lower ratio, a broad peak of the
+# chaos would pass; with a higher one, a weak drive would be missed.
+_MIN_PEAK_RATIO = 25
+# A line is steady if its complex amplitude changes by less than this share from one block to the next. A larger limit
+# would pass a free oscillation, whose phase diffuses; a smaller one would reject a true drive amid strong chaos.
+_MAX_PHASOR_CHANGE = 0.22
+_BLOCK_CYCLES = 16
+_MAX_CYCLES_EXAMINED = 512  # over more, a drift would blur the line
 
 
 class Drive(NamedTuple):
@@ -28,10 +33,10 @@ class Drive(NamedTuple):
 
 def find_drives(signal: Recording) -> list[Drive]:
     """The strongest sharp line if it is steady, and those of which it could be a harmonic."""
-    x = signal.samples[: round(_LOOKED_AT * signal.cycle), 0]
+    x = signal.samples[: round(_MAX_CYCLES_EXAMINED * signal.cycle), 0]
     power = np.abs(np.fft.rfft((x - x.mean()) * np.hanning(len(x)))[: len(x) // 5]) ** 2
     power = power[: round(16 * len(x) / signal.cycle)]
-    sharp = (power > _SHARP * median_filter(power, 31, mode="mirror")) * power
+    sharp = (power > _MIN_PEAK_RATIO * median_filter(power, 31, mode="mirror")) * power
     # Beside a stronger line of too few cycles, it is a harmonic, which would count each cycle twice.
     if not sharp[MIN_CYCLES:].any() or power[MIN_CYCLES // 4 : MIN_CYCLES].max() > sharp[MIN_CYCLES:].max():
         return []
@@ -42,7 +47,7 @@ def find_drives(signal: Recording) -> list[Drive]:
 
 def measure_drive(signal: Recording, period: float, refine: bool = False) -> Drive:
     """The line at this period, or with `refine` at the strongest one close by."""
-    x = signal.samples[: round(_LOOKED_AT * period), 0]
+    x = signal.samples[: round(_MAX_CYCLES_EXAMINED * period), 0]
     x, cycles = x - x.mean(), len(x) / period
 
     def turned(count: float) -> Floats:
@@ -52,12 +57,12 @@ def measure_drive(signal: Recording, period: float, refine: bool = False) -> Dri
         cycles = minimize_scalar(lambda count: -abs(turned(count).sum()), bounds=(cycles - 0.7, cycles + 0.7)).x
         period = len(x) / cycles
     period = float(period)
-    size = round(_BLOCK * period)
+    size = round(_BLOCK_CYCLES * period)
     blocks = 2 * turned(cycles)[: len(x) // size * size].reshape(-1, size).mean(axis=1)
     if len(blocks) < 2:
         return Drive(period, 0.0, 0.0, False)
     amplitude, steps = float(np.abs(blocks).mean()), blocks[1:] - blocks[:-1]
-    steady = bool(np.sqrt(np.mean(np.abs(steps) ** 2) / 2) < _STEADY * amplitude)
+    steady = bool(np.sqrt(np.mean(np.abs(steps) ** 2) / 2) < _MAX_PHASOR_CHANGE * amplitude)
     return Drive(period, amplitude, float(np.angle(blocks[:4].sum()) / (2 * np.pi) * period), steady)
 
 

@@ -11,12 +11,19 @@ from rtencoder.common.arrays import Floats, Ints
 from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.rails import held_phrase
 
-# Tuned on the recordings of docs/recordings.md.
-# A cycle is still if it is only white noise, under this share of a lively one's size. So many in a row are held; a
-# spiky signal may rest for fewer.
-_STILL, _HELD = 0.2, 4
-_STEEPEST = 0.99  # the quantile of the steps, beyond which they are drawn in while the cycle is measured
-_LEAP, _LEAPS, _BESIDE = 0.75, 10, 3  # of the range; how many such show an angle; and samples that give a slope
+# A cycle is still if it is only white noise, with under this share of an active cycle's standard deviation. A larger
+# share would discard quiet but real cycles; a smaller one would miss a noisy rail.
+_STILL_RATIO = 0.2
+# The signal counts as held after this many still cycles in a row. With fewer, the rests of a spiky signal would be cut
+# out; with more, short dropouts would stay in.
+_MIN_HELD_CYCLES = 4
+_STEP_CLIP_QUANTILE = 0.99  # steps beyond this quantile are clipped while the cycle's length is measured
+
+# A jump across this share of the range may be an angle that wraps. A smaller share would count ordinary sharp edges; a
+# larger one would miss a wrap that filtering has smeared.
+_WRAP_JUMP = 0.75
+_MIN_WRAPS = 10
+_SLOPE_SAMPLES = 3  # on each side of a jump
 
 WRAPS = "it jumps from one end of its range to the other, as an angle that wraps does; record its rate, or its sine"
 
@@ -41,19 +48,21 @@ def without_held(
 def held_stretches(samples: Floats) -> Ints:
     """[stretch, first and stop], with a cycle to spare on either side."""
     steps = np.diff(samples, axis=0)
-    steepest = np.quantile(np.abs(steps), _STEEPEST, axis=0)
+    steepest = np.quantile(np.abs(steps), _STEP_CLIP_QUANTILE, axis=0)
     cycle = round(measure_recording(steps.clip(-steepest, steepest), None).cycle)
     blocks = samples[: len(samples) // cycle * cycle].reshape(-1, cycle, samples.shape[1])
     variances = blocks.var(axis=1)
     white = variances <= np.mean(np.diff(blocks, axis=1) ** 2, axis=1) + 1e-24 * blocks[:, 0] ** 2
-    still = (white & (variances < _STILL**2 * np.quantile(variances, 0.9, axis=0))).any(axis=1)
+    still = (white & (variances < _STILL_RATIO**2 * np.quantile(variances, 0.9, axis=0))).any(axis=1)
     runs = np.flatnonzero(np.diff(still, prepend=False, append=False)).reshape(-1, 2)
     levels = blocks.mean(axis=1)
-    runs = runs[runs[:, 1] - runs[:, 0] >= _HELD]
+    runs = runs[runs[:, 1] - runs[:, 0] >= _MIN_HELD_CYCLES]
     # A spiky signal rests at a level that it also has between the spikes of a lively cycle.
     usual = np.median(blocks[~still], axis=(0, 1)) if not still.all() else levels[0]
     resting = [
-        variances[a:b].all() and (np.abs(levels[a] - usual) < _STILL * samples.std(axis=0)).all() and b - a < 8 * _HELD
+        variances[a:b].all()
+        and (np.abs(levels[a] - usual) < _STILL_RATIO * samples.std(axis=0)).all()
+        and b - a < 8 * _MIN_HELD_CYCLES
         for a, b in runs
     ]
     runs = runs[~np.array(resting, dtype=bool)]
@@ -66,15 +75,15 @@ def wraps(signal: Floats) -> bool:
     """Whether it leaps across its range, against the way that it goes just before and after. A sharp edge does not."""
     size = np.ptp(np.quantile(signal, [0.002, 0.998]))
     jumps = signal[2:] - signal[:-2]  # one may be smeared over two samples
-    large = np.abs(jumps) > _LEAP * size
+    large = np.abs(jumps) > _WRAP_JUMP * size
     leaps = 1 + np.flatnonzero(large[1:] & ~large[:-1])
-    leaps = leaps[(leaps > _BESIDE) & (leaps < len(signal) - _BESIDE - 4)]
-    lesser = np.abs(jumps) > _LEAP * size / 2  # an angle has no such edges but its leaps
+    leaps = leaps[(leaps > _SLOPE_SAMPLES) & (leaps < len(signal) - _SLOPE_SAMPLES - 4)]
+    lesser = np.abs(jumps) > _WRAP_JUMP * size / 2  # an angle has no such edges but its leaps
     edges = np.count_nonzero(lesser[1:] & ~lesser[:-1])
-    if not max(_LEAPS, 0.85 * edges) <= len(leaps) < len(signal) / 16:
+    if not max(_MIN_WRAPS, 0.85 * edges) <= len(leaps) < len(signal) / 16:
         return False
     ways = np.sign(jumps[leaps])
-    before = ways * (signal[leaps - 1] - signal[leaps - 1 - _BESIDE])
-    after = ways * (signal[leaps + 3 + _BESIDE] - signal[leaps + 3])
+    before = ways * (signal[leaps - 1] - signal[leaps - 1 - _SLOPE_SAMPLES])
+    after = ways * (signal[leaps + 3 + _SLOPE_SAMPLES] - signal[leaps + 3])
     alike = np.median(np.abs(before - after)) < np.median(np.abs(before + after)) / 2
     return bool(np.mean((before < 0) & (after < 0)) > 0.6 and alike)

@@ -13,18 +13,16 @@ from rtencoder.common.arrays import Floats, Ints
 from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Orbits
 
-_STARTS = 600  # places whose itineraries are tried: a budget
-
-# Numerical.
-_STEPS = 60  # backwards, at least; each shrinks the error by the map's slope
-_CLOSED = 1e-4  # the residual of an orbit
+_ITINERARY_STARTS = 600  # places whose itineraries are tried
+_MIN_BACKWARD_STEPS = 60  # each divides the error by the map's slope
+_CLOSURE_TOLERANCE = 1e-4  # the largest residual of an orbit
 
 
 def fitted_orbits(fitted: ReturnMap, run: Floats, max_period: int, cover: float) -> Orbits:
     """By rising period, each that visits a new stretch of length `cover`. The `run` (n, 2) lends them its y."""
     beside = np.outer([-1, 1], np.geomspace(5e-4, 0.1, 20)).ravel()
     starts = np.concatenate(
-        [np.quantile(run[:, 0], np.linspace(0, 1, _STARTS)), *(cut.place + beside for cut in fitted.cuts)]
+        [np.quantile(run[:, 0], np.linspace(0, 1, _ITINERARY_STARTS)), *(cut.place + beside for cut in fitted.cuts)]
     )
     paths = [starts]
     while len(paths) < max_period:
@@ -34,12 +32,12 @@ def fitted_orbits(fitted: ReturnMap, run: Floats, max_period: int, cover: float)
     visited: set[float] = set()
     missing = set(range(fitted.alphabet))
     # The fit may fall just short of a branch that the recording reaches. Then orbits close within the scatter.
-    for slack in (_CLOSED, SURE * float(fitted.pairs.scatter.max())):
+    for slack in (_CLOSURE_TOLERANCE, SURE * float(fitted.pairs.scatter.max())):
         wanted = set(missing)
         for period in range(1, max_period + 1):
             for x in (
                 _closed(fitted, np.unique(itineraries[:, :period], axis=0), slack)
-                if missing or slack == _CLOSED
+                if missing or slack == _CLOSURE_TOLERANCE
                 else ()
             ):
                 name, cells = least_rotation(fitted.symbols(x)), set((x // cover).tolist())
@@ -60,7 +58,7 @@ def fitted_orbits(fitted: ReturnMap, run: Floats, max_period: int, cover: float)
 
 
 def _stretches(x: Floats, length: int) -> Floats:
-    return np.asarray(x.take(np.arange(min(len(x), _STARTS))[:, None] + np.arange(length), mode="wrap"))
+    return np.asarray(x.take(np.arange(min(len(x), _ITINERARY_STARTS))[:, None] + np.arange(length), mode="wrap"))
 
 
 def _closed(fitted: ReturnMap, words: Ints, slack: float) -> Floats:
@@ -68,7 +66,7 @@ def _closed(fitted: ReturnMap, words: Ints, slack: float) -> Floats:
     words = words[~np.array([branch.weak for branch in fitted.branches])[words].any(axis=1)]
     period = words.shape[1]
     x = np.full(words.shape, 0.5)
-    for step in range(2 * period + _STEPS):
+    for step in range(2 * period + _MIN_BACKWARD_STEPS):
         k = -1 - step % period
         for number, branch in enumerate(fitted.branches):
             mine = words[:, k] == number

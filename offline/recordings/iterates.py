@@ -11,7 +11,7 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.equations.definition import ITERATES
 from rtencoder.partition.model import FrontEnd
 
-_TRUSTED = 1e-3  # of the range. Chosen: as for a waveform, no value is trusted beyond 10 bits
+_NOISE_FLOOR = 1e-3  # as a share of the range: as for a waveform, no value is trusted beyond 10 bits
 
 
 def as_signal(samples: Floats, joins: tuple[int, ...]) -> Recording:
@@ -19,7 +19,7 @@ def as_signal(samples: Floats, joins: tuple[int, ...]) -> Recording:
     x = samples[:, 0]
     differences = np.abs(np.diff(x[1:][np.argsort(x[:-1])]))
     noise = min(np.median(part) for part in np.array_split(differences, 8))
-    return Recording(samples, np.full(samples.shape[1], max(noise, _TRUSTED * np.ptp(x))), 1.0, joins)
+    return Recording(samples, np.full(samples.shape[1], max(noise, _NOISE_FLOOR * np.ptp(x))), 1.0, joins)
 
 
 def iterated(signal: Recording, columns: tuple[str, ...]) -> MappedSection:

@@ -22,12 +22,18 @@ from rtencoder.common.arrays import Bytes, Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Orbits, Template
 
-# Tuned on the recordings of docs/recordings.md.
-_MAX_PERIOD = 8  # each strand is a chance of an error
-_CYCLES = 5000  # that are searched
-_BLUR = 3.0  # strands nearer than this, in units of their noise, may cross either way
-_NEAR = 0.08  # widths from a border, within which a point may explain its orbit's wrong parity
-_AGREEING = 2 / 3  # the least share of the invariants that a template must give
+# Each further strand is a chance of a miscounted crossing, but a lower period leaves few invariants to test.
+_MAX_PERIOD = 8
+_MAX_CYCLES_SEARCHED = 5000
+# Strands nearer than this many standard deviations of their noise may cross either way. A smaller distance would admit
+# wrong linking numbers; a larger one would leave few of them known.
+_CROSSING_SIGMAS = 3.0
+# A point within this many widths of a border may explain its orbit's wrong parity, and the uncertain region is extended
+# to it. With more, one mismeasured orbit would flag a wide band; with less, a misplaced border would go unflagged.
+_MAX_BORDER_ERROR = 0.08
+# The share of the measured invariants that a template must reproduce. With less, a wrong template could pass; with
+# more, a few noisy crossings would reject the right one.
+_MIN_AGREEMENT = 2 / 3
 
 
 class Measured(NamedTuple):
@@ -64,7 +70,7 @@ def check_with_orbits(section: Section, fitted: ReturnMap) -> Measured:
     fits.sort(key=lambda fit: (-fit[0], np.abs(fit[1].matrix).sum()))
     summary = f"{len(paths) - len(wrong)} of {len(paths)} have the parity that the map gives them"
     summary = summary if paths else "none is clear enough to check the map by"
-    if fits and fits[0][0] >= _AGREEING and all(fit[0] < fits[0][0] for fit in fits if fit[1] != fits[0][1]):
+    if fits and fits[0][0] >= _MIN_AGREEMENT and all(fit[0] < fits[0][0] for fit in fits if fit[1] != fits[0][1]):
         return Measured(fits[0][2], fits[0][1], summary)
     if fitted.alphabet > 2:
         return Measured(fitted, None, summary)
@@ -77,7 +83,9 @@ def _reach_of_border(fitted: ReturnMap, x: Floats) -> list[Span]:
     point, place = min(
         ((p, cut.place) for p in x.tolist() for cut in fitted.cuts), key=lambda pair: abs(pair[0] - pair[1])
     )
-    return [(min(point, place) - fitted.noise, max(point, place) + fitted.noise)] * (abs(point - place) < _NEAR)
+    return [(min(point, place) - fitted.noise, max(point, place) + fitted.noise)] * (
+        abs(point - place) < _MAX_BORDER_ERROR
+    )
 
 
 def _held(template: Template, words: list[Bytes], invariants: Invariants) -> list[bool]:
@@ -94,7 +102,7 @@ def _held(template: Template, words: list[Bytes], invariants: Invariants) -> lis
 def _measure(whole: Section) -> tuple[Orbits, Invariants]:
     """The close returns whose torsion has a clear parity, and their invariants. There may be none."""
     signal = whole.signal
-    longest = max(np.split(signal.samples, signal.joins), key=len)[: round(_CYCLES * signal.cycle)]
+    longest = max(np.split(signal.samples, signal.joins), key=len)[: round(_MAX_CYCLES_SEARCHED * signal.cycle)]
     section = replace(whole, signal=replace(signal, samples=longest, joins=()))
     unit, noise = whole.frame.to_unit(section.points), float(whole.noise.max())
     try:
@@ -111,4 +119,4 @@ def _measure(whole: Section) -> tuple[Orbits, Invariants]:
         return Orbits(np.zeros((0, 2)), np.zeros(0, np.int64)), Invariants(np.zeros(0), np.zeros(0), np.zeros((0, 0)))
     orbits = pack(section.points[cycles].mean(axis=0) for cycles in found)
     paths = np.concatenate([strands[cycles].mean(axis=0) for cycles in found])
-    return orbits, replace(from_strands(paths, orbits, _BLUR, twists[clear, 0]), parity=twists[clear, 1])
+    return orbits, replace(from_strands(paths, orbits, _CROSSING_SIGMAS, twists[clear, 0]), parity=twists[clear, 1])

@@ -11,9 +11,9 @@ from offline.recordings.return_map import SURE, ReturnMap, Span
 from rtencoder.common.arrays import Bools, Bytes, Floats
 from rtencoder.partition.model import SUPPORT_PAD, SUPPORT_SCALE, SUPPORT_SIDE, Frame, Orbits, Shift
 
-# Chosen, in widths, to keep the circles few. They change the uncertain region only by their bulge.
+# In widths. These keep the circles few, and change the uncertain region only by the circles' bulge.
 _GRID: Floats = np.linspace(-0.25, 1.25, 3001)
-_THINNEST, _THICKEST = 0.002, 0.03  # half-widths of a row of circles
+_MIN_HALF_WIDTH, _MAX_HALF_WIDTH = 0.002, 0.03  # half-widths of a row of circles
 _BULGE = 1.08  # a circle's radius over that half-width
 
 
@@ -68,8 +68,8 @@ def _circles(spans: list[Span], support: Bools) -> Floats:
     """Rows of x, y and radius that cover these ranges of x, wherever they meet the attractor."""
     circles = [np.zeros((0, 3))]
     for low, high in np.clip(spans, _GRID[0], _GRID[-1]):
-        count = 1 + int((high - low) / (2 * _THICKEST))
-        half = max((high - low) / (2 * count), _THINNEST)
+        count = 1 + int((high - low) / (2 * _MAX_HALF_WIDTH))
+        half = max((high - low) / (2 * count), _MIN_HALF_WIDTH)
         step = 2 * half * np.sqrt(_BULGE**2 - 1)
         ys = np.arange(_GRID[0], _GRID[-1], step)
         for x in low + (high - low) * (np.arange(count) + 0.5) / count:

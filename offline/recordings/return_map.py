@@ -19,15 +19,32 @@ from rtencoder.common.errors import RtencoderError
 
 Span = tuple[float, float]
 
-# Tuned on the recordings of docs/recordings.md.
-SURE = 2.5  # deviations of the noise, by which a point must be clear of a border
-_SUSPECT = 8.0  # the χ² by which a lap is suspected, and flagged
-_SMALL, _MANY, _TINY = 0.05, 40, 0.015  # a lap with a smaller share than the first needs the other two for a symbol
-_MOST_LAPS, _MOST_SYMBOLS = 8, 5
-_CLEAR = 4.0  # times its scatter, by which a branch must rise or fall
-_SHUFFLED = 0.02  # the distance from a tear within which noise may put a pair on the wrong side
-_KNOTS = 60  # of the broken line, in all
-_FLAT, _STRETCH, _HUMP = 0.35, 0.1, 0.15  # a slope; over this far each way; and how far a fold's own top may reach
+# The standard deviations of the noise by which a point must be clear of a border. With fewer, wrong symbols go
+# unflagged; with more, right ones are flagged.
+SURE = 2.5
+# A lap that lowers χ² by this much, but by less than `PROVED`, gets no symbol and is flagged. With a lower value, noise
+# would raise flags; with a higher one, a faint fold would go unflagged.
+_SUSPECTED_LAP_CHI2 = 8.0
+# A lap with under _SMALL_LAP_SHARE of the cycles gets a symbol only if it reaches both of the next two limits. With
+# lower limits, a few stray cycles would make a symbol; with higher ones, a real branch would be merely flagged.
+_SMALL_LAP_SHARE = 0.05
+_MIN_SMALL_LAP_CYCLES = 40
+_MIN_LAP_SHARE = 0.015
+# A branch must rise or fall by this many times its scatter. With less, noise would pass for a branch; with more, a
+# shallow branch would lose its symbol.
+_MIN_RISE_SIGMAS = 4.0
+# A map with more laps or symbols is refused. Higher limits would accept a cloud of points cut into pieces; lower ones
+# would refuse real maps with several folds.
+_MAX_LAPS = 8
+_MAX_SYMBOLS = 5
+# The map has a plateau where its slope is under _PLATEAU_SLOPE, further than _FOLD_TOP_RADIUS from any border. A larger
+# slope or a smaller radius would warn of an ordinary fold's top; the reverse would miss a hidden pair of folds.
+_PLATEAU_SLOPE = 0.35
+_FOLD_TOP_RADIUS = 0.15
+_SLOPE_HALF_WINDOW = 0.1  # that slope is measured over this distance each way
+
+_TEAR_BLUR = 0.02  # the distance from a tear within which noise may put a pair on the wrong side
+_KNOTS = 60  # of the piecewise linear fit, over all branches
 
 
 class Branch(NamedTuple):
@@ -92,9 +109,11 @@ class ReturnMap:
     def plateau(self) -> float:
         """The share of cycles on a flat stretch far from any border. Noise could hide a pair of folds there."""
         x = self.pairs.x
-        low, high = np.maximum(x - _STRETCH, x[0]), np.minimum(x + _STRETCH, x[-1])
-        flat = np.ptp(self(np.linspace(low, high, 5)), axis=0) < _FLAT * (high - low)
-        return float(np.mean(flat & (np.abs(x[:, None] - [cut.place for cut in self.cuts]).min(axis=1) > _HUMP)))
+        low, high = np.maximum(x - _SLOPE_HALF_WINDOW, x[0]), np.minimum(x + _SLOPE_HALF_WINDOW, x[-1])
+        flat = np.ptp(self(np.linspace(low, high, 5)), axis=0) < _PLATEAU_SLOPE * (high - low)
+        return float(
+            np.mean(flat & (np.abs(x[:, None] - [cut.place for cut in self.cuts]).min(axis=1) > _FOLD_TOP_RADIUS))
+        )
 
     def __call__(self, x: Floats) -> Floats:
         knots = np.concatenate([branch[:2] for branch in self.branches], axis=1)
@@ -126,7 +145,7 @@ def fit_return_map(run: Floats, noise: float, led: Ints | None = None) -> Return
     led = np.arange(len(run) - 1) if led is None else led
     pairs = Pairs.of(run[:, 0], led)
     proved = pairs.laps(PROVED)
-    if len(proved) > _MOST_LAPS:
+    if len(proved) > _MAX_LAPS:
         raise RtencoderError(f"the return map has {len(proved)} branches, too many to tell apart")
     laps = [piece for lap in proved for piece in _cut_at_voids(pairs, lap)]
     borders = [locate(pairs, left, right) for left, right in pairwise(laps)]
@@ -145,14 +164,16 @@ def fit_return_map(run: Floats, noise: float, led: Ints | None = None) -> Return
     fitted = replace(fitted, noise=float(max(noise, min(blur, 2 * np.median(pairs.scatter / np.hypot(1, slopes))))))
     if fitted.alphabet < 2:
         raise RtencoderError("the return map is no thin curve with a fold or a tear")
-    if fitted.alphabet > _MOST_SYMBOLS:
+    if fitted.alphabet > _MAX_SYMBOLS:
         raise RtencoderError(f"the return map needs {fitted.alphabet} symbols, too many to trust")
     slants = {border: slant for border, (_, slant) in blurs.items()}
     # A branch that is too small for a symbol may begin anywhere within the range of its fold.
     spans = [_to_neighbours(pairs, one, slants.get(one, 0.0)) for one in dict.fromkeys(fitted.cuts + fitted.folds)]
     unproved = [(branch.x[0], branch.x[-1]) for branch in branches if branch.weak] + _suspected(pairs, proved)
     jumps = [border.place for border in borders if border.top is None]  # noise shuffles the pairs across each
-    spans += [span for span in unproved if not any(np.abs(np.subtract(span, jump)).max() < _SHUFFLED for jump in jumps)]
+    spans += [
+        span for span in unproved if not any(np.abs(np.subtract(span, jump)).max() < _TEAR_BLUR for jump in jumps)
+    ]
     # Beyond the ends, a branch could turn unseen.
     spans += [(-1.0, pairs.x[0] - 2 * SURE * fitted.noise - 0.01), (pairs.x[-1] + 2 * SURE * fitted.noise + 0.01, 2.0)]
     return replace(
@@ -169,7 +190,7 @@ def _to_neighbours(pairs: Pairs, border: Border, slant: float) -> Span:
 
 def _cut_at_voids(pairs: Pairs, lap: Lap) -> list[Lap]:
     cuts = lap.first + 1 + np.flatnonzero(np.diff(pairs.x[lap.first : lap.stop]) > VOID)
-    cuts = cuts[np.minimum(cuts - lap.first, lap.stop - cuts) > 2 * _SMALL * len(pairs.x)]
+    cuts = cuts[np.minimum(cuts - lap.first, lap.stop - cuts) > 2 * _SMALL_LAP_SHARE * len(pairs.x)]
     return [Lap(first, stop, lap.rising) for first, stop in pairwise([lap.first, *cuts.tolist(), lap.stop])]
 
 
@@ -187,9 +208,15 @@ def _branch(pairs: Pairs, lap: Lap, ends: Span, tops: list[float | None]) -> Bra
     image = isotonic_regression(sign * image).x
     # Beside a tear, the last pair may belong to the other side.
     image = sign * np.concatenate([[min(sign * outer[0], image[0])], image, [max(sign * outer[1], image[-1])]])
-    weak = count < max(4, _SMALL * len(pairs.x)) and (count < _MANY or count < _TINY * len(pairs.x))
-    weak |= count < 2 * _SMALL * len(pairs.x) and count < _MANY and np.ptp(image) < 2 * _SMALL
-    clear = bool(np.ptp(image) > _CLEAR * np.median(pairs.scatter[lap.first : lap.stop]))
+    weak = count < max(4, _SMALL_LAP_SHARE * len(pairs.x)) and (
+        count < _MIN_SMALL_LAP_CYCLES or count < _MIN_LAP_SHARE * len(pairs.x)
+    )
+    weak |= (
+        count < 2 * _SMALL_LAP_SHARE * len(pairs.x)
+        and count < _MIN_SMALL_LAP_CYCLES
+        and np.ptp(image) < 2 * _SMALL_LAP_SHARE
+    )
+    clear = bool(np.ptp(image) > _MIN_RISE_SIGMAS * np.median(pairs.scatter[lap.first : lap.stop]))
     return Branch(x, image + sign * 1e-7 * np.arange(len(x)), 0, bool(weak) or not clear, clear)
 
 
@@ -213,5 +240,7 @@ def _fewest_symbols(pairs: Pairs, branches: list[Branch], borders: list[Border])
 def _suspected(pairs: Pairs, proved: list[Lap]) -> list[Span]:
     """The laps that only a bolder fit has."""
     rising = np.repeat([lap.rising for lap in proved], [lap.stop - lap.first for lap in proved])
-    bolder = [lap for lap in pairs.laps(_SUSPECT) if np.mean(rising[lap.first : lap.stop] != lap.rising) > 0.5]
+    bolder = [
+        lap for lap in pairs.laps(_SUSPECTED_LAP_CHI2) if np.mean(rising[lap.first : lap.stop] != lap.rising) > 0.5
+    ]
     return [(pairs.x[max(0, lap.first - 1)], pairs.x[min(lap.stop, len(pairs.x) - 1)]) for lap in bolder]

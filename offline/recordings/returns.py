@@ -7,10 +7,13 @@ import numpy as np
 
 from rtencoder.common.arrays import Floats, Ints
 
-# Tuned on the recordings of docs/recordings.md.
-_CLOSE = 0.04  # widths, beyond the noise
-_ALIKE = 0.08  # stretches that stay this near each other shadow one orbit
-_CANDIDATES = 400  # for each period
+# The widths, beyond the noise, by which a close return may miss. With more, a stretch may shadow no orbit; with less, a
+# short recording has hardly any close returns.
+_MAX_RETURN_GAP = 0.04
+# Stretches that stay this near each other shadow one orbit. A larger distance would merge different orbits; a smaller
+# one would count one orbit twice.
+_SAME_ORBIT_DISTANCE = 0.08
+_CANDIDATES_PER_PERIOD = 400
 
 
 def shadowed_orbits(unit: Floats, noise: float, max_period: int) -> list[Ints]:
@@ -18,16 +21,18 @@ def shadowed_orbits(unit: Floats, noise: float, max_period: int) -> list[Ints]:
     orbits: list[Ints] = []
     for period in range(1, min(max_period, len(unit) // 4) + 1):
         gaps = np.hypot(*(unit[period:] - unit[:-period]).T)
-        best = np.argsort(gaps, kind="stable")[:_CANDIDATES]
-        stretches = best[gaps[best] < _CLOSE + 2 * noise, None] + np.arange(period)
+        best = np.argsort(gaps, kind="stable")[:_CANDIDATES_PER_PERIOD]
+        stretches = best[gaps[best] < _MAX_RETURN_GAP + 2 * noise, None] + np.arange(period)
         turns = (np.arange(period)[:, None] + np.arange(period)) % period
         for shorter in (orbit[0] for orbit in orbits if period % orbit.shape[1] == 0):
-            stretches = stretches[_apart(unit, stretches, np.resize(shorter, period), turns).min(axis=1) > _ALIKE]
+            stretches = stretches[
+                _apart(unit, stretches, np.resize(shorter, period), turns).min(axis=1) > _SAME_ORBIT_DISTANCE
+            ]
         while len(stretches):
             apart = _apart(unit, stretches, stretches[0], turns)
             aligned = np.take_along_axis(stretches, turns[apart.argmin(axis=1)], axis=1)
-            orbits.append(aligned[apart.min(axis=1) < _CLOSE / 2 + 2 * noise])
-            stretches = stretches[apart.min(axis=1) > max(_ALIKE, _CLOSE / 2 + 2 * noise)]
+            orbits.append(aligned[apart.min(axis=1) < _MAX_RETURN_GAP / 2 + 2 * noise])
+            stretches = stretches[apart.min(axis=1) > max(_SAME_ORBIT_DISTANCE, _MAX_RETURN_GAP / 2 + 2 * noise)]
     return orbits
 
 

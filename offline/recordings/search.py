@@ -17,20 +17,26 @@ from rtencoder.common.arrays import Bools, Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.words import codes
 
-_SEARCHED = 1200  # cycles: a budget
-_FEWEST = MIN_CYCLES - 4  # the filters cost a cycle or two at each end
+_MAX_CYCLES_SEARCHED = 1200
+_MIN_SECTION_POINTS = MIN_CYCLES - 4  # the filters cost a cycle or two at each end
 
-# Tuned on the recordings of docs/recordings.md, as are the weights in `score`.
-# Beyond the first of each pair a build warns, and beyond the second it refuses.
-_ERROR = 0.055, 0.08  # of the fitted map, as a share of the attractor's length
-_OUTLIERS = 0.03, 0.08  # the share of cycles that lie far from it
-_FLAGGED = 0.25, 0.5
-_ERROR_A_CYCLE = 0.0032  # times the root of the cycles: the error beyond which they could hide a branch
-_LONG = 0.025  # the share of cycles that may be far longer than the rest
-_PLATEAU = 0.04  # and that may lie where the map is flat
-_COMMON = 0.02  # the share of cycles from which a word counts as seen
-_WITNESSES = 3  # sections that must show a fold, for the chosen one to need it too
-_DISCORD = 0.02  # the share of sure points on which two sections may disagree
+# Beyond the first limit of each pair a build warns, and beyond the second it refuses. Higher limits would pass a map
+# too thick to show all its folds; lower ones would reject noisy recordings whose partition is right.
+_ERROR_LIMITS = 0.055, 0.08  # of the fitted map, as a share of the attractor's length
+_OUTLIER_LIMITS = 0.03, 0.08  # the share of cycles that lie far from the map
+_FLAGGED_LIMITS = 0.25, 0.5  # the share of points that are uncertain
+
+# Beyond each of these a build warns. With a higher limit, a partition that lacks a symbol could pass in silence; with a
+# lower one, sound partitions would carry warnings.
+_MAX_ERROR_PER_ROOT_CYCLE = 0.0032  # times √cycles, it is the error that could hide a branch
+_MAX_LONG_CYCLE_SHARE = 0.025  # of cycles that are far longer than the rest
+_MAX_PLATEAU_SHARE = 0.04  # of cycles that lie where the map is flat
+_MAX_DISAGREEMENT = 0.02  # the share of unflagged points on which two sections disagree
+
+# If this many sections show a fold, one that shows it too is preferred. With fewer, one section's artefact would
+# decide; with more, a small branch that most sections flatten would be lost.
+_MIN_SECTIONS_PER_FOLD = 3
+_MIN_WORD_SHARE = 0.02  # the share of cycles from which a word counts as seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +87,7 @@ class MappedSection:
         folded = fitted.alphabet <= 3 and not fitted.tears and (self.pieces == 1 or fitted.alphabet == 2)
         folded &= any(cut.top is not None for cut in fitted.cuts)  # a gap that a short run leaves can hide two folds
         words = np.bincount(codes(fitted.symbols(self.run[:, 0]), fitted.alphabet, 3))
-        free = int(np.sum(words > _COMMON * words.sum())) >= 6  # pieces that only take turns carry nothing
+        free = int(np.sum(words > _MIN_WORD_SHARE * words.sum())) >= 6  # pieces that only take turns carry nothing
         lobed = fitted.alphabet == 2 and free and all(cut.void for cut in fitted.cuts)
         return folded or (lobed and self.section.kind not in ("max", "min"))
 
@@ -103,17 +109,17 @@ class MappedSection:
     def _faults(self, level: int) -> list[str]:
         error, outliers, flagged = self.fitted.error, self.fitted.pairs.outliers, self.flagged.mean()
         causes = {
-            f"one cycle does not determine the next to better than {error:.0%}": error > _ERROR[level],
-            f"{outliers:.0%} of the cycles lie far from the return map": outliers > _OUTLIERS[level],
-            f"{flagged:.0%} of the points are uncertain": flagged > _FLAGGED[level],
+            f"one cycle does not determine the next to better than {error:.0%}": error > _ERROR_LIMITS[level],
+            f"{outliers:.0%} of the cycles lie far from the return map": outliers > _OUTLIER_LIMITS[level],
+            f"{flagged:.0%} of the points are uncertain": flagged > _FLAGGED_LIMITS[level],
         }
         if not level and self.section.kind != "lobes":
             causes[f"{self.missed:.0%} of the cycles are far longer than the rest, as between bursts"] = (
-                self.missed > _LONG
+                self.missed > _MAX_LONG_CYCLE_SHARE
             )
-        if not level and error <= _ERROR[0]:
+        if not level and error <= _ERROR_LIMITS[0]:
             few = f"{len(self.run)} cycles, with an error of {error:.0%}, are too few to rule out another branch"
-            causes[few] = error > _ERROR_A_CYCLE * math.sqrt(len(self.run))
+            causes[few] = error > _MAX_ERROR_PER_ROOT_CYCLE * math.sqrt(len(self.run))
         return [cause for cause, holds in causes.items() if holds]
 
 
@@ -121,8 +127,8 @@ def best_candidate(
     signal: Recording, columns: tuple[str, ...], choices: Choices, progress: Progress
 ) -> tuple[MappedSection, list[str]]:
     """The best section, fitted to the whole signal; and the reasons to distrust it."""
-    start = replace(signal, samples=signal.samples[: round(_SEARCHED * signal.cycle)])
-    tried = [section for section in sections(start, columns, choices) if len(section.led) + 1 >= _FEWEST]
+    start = replace(signal, samples=signal.samples[: round(_MAX_CYCLES_SEARCHED * signal.cycle)])
+    tried = [section for section in sections(start, columns, choices) if len(section.led) + 1 >= _MIN_SECTION_POINTS]
     repeats = [repeat_of(section) for section in tried]
     refuse_unless_chaotic(tried, repeats)
     found, failures = [], []
@@ -149,8 +155,8 @@ def best_candidate(
     # A plateau is no fault of the section. Another may tilt it, but would hide the same folds.
     flat = best.fitted.plateau
     causes = {
-        f"another section disagrees on {discord:.0%} of the points": discord > _DISCORD,
-        f"{flat:.0%} of the cycles lie where the return map is flat, and may hide a fold": flat > _PLATEAU,
+        f"another section disagrees on {discord:.0%} of the points": discord > _MAX_DISAGREEMENT,
+        f"{flat:.0%} of the cycles lie where the return map is flat, and may hide a fold": flat > _MAX_PLATEAU_SHARE,
     }
     return best, best.faults + [cause for cause, holds in causes.items() if holds]
 
@@ -162,7 +168,7 @@ def _folds_seen(found: list[MappedSection]) -> int:
         place = one.section.kind, *map(one.section.parameters.get, ("level", "phase"))
         most[place] = max(most.get(place, 0), len(one.fitted.folds))
     counts = sorted(most.values())
-    return counts[-_WITNESSES] if len(counts) >= _WITNESSES else 0
+    return counts[-_MIN_SECTIONS_PER_FOLD] if len(counts) >= _MIN_SECTIONS_PER_FOLD else 0
 
 
 def _ranked(found: list[MappedSection], folds: int = 0) -> list[MappedSection]:

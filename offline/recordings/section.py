@@ -18,13 +18,15 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.samples_to_points import Sampler
 from rtencoder.partition.model import Frame, FrontEnd
 
-# Tuned on the recordings of docs/recordings.md.
+# The search tries every combination of these.
 _WINDOWS = (0.25, 0.15), (0.25, 0.5), (0.5, 0.15), (0.5, 0.5)  # `smooth` and `lag`, in cycles
-_STROBED = (0.5, 0.15), (0.5, 0.5), (0.5, 1.0)  # the same with a drive
-_LEVELS = 0.25, 0.5, 0.75  # quantiles of the signal
-_PHASES = 8  # of a drive
-_SHAPES = 12  # cosines that describe one channel's window
-_SWINGS = 0.05, 0.4  # the hysteresis, in the trigger's standard deviations
+_DRIVEN_WINDOWS = (0.5, 0.15), (0.5, 0.5), (0.5, 1.0)  # the same, for a stroboscopic section
+_LEVEL_QUANTILES = 0.25, 0.5, 0.75  # of the signal, for a section at a level crossing
+_DRIVE_PHASES = 8
+# In the trigger's standard deviations. The small one keeps small cycles, and the large one ignores ripples.
+_HYSTERESES = 0.05, 0.4
+
+_BASIS_COSINES = 12  # that describe one channel's window
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,9 @@ class Section:
     def _basis(self) -> Floats:
         """[sample of the window, shape]: orthonormal."""
         size = int(self.parameters["smooth"] + self.parameters["lag"])
-        return np.linalg.qr(np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(min(size, _SHAPES))) / size))[0]
+        return np.linalg.qr(
+            np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(min(size, _BASIS_COSINES))) / size)
+        )[0]
 
     @cached_property
     def shapes(self) -> Floats:
@@ -115,18 +119,18 @@ def sections(signal: Recording, columns: tuple[str, ...], choices: Choices) -> I
     """All that the choices leave open, the plainest first."""
     cycle, first = signal.cycle, signal.samples[:, 0]
     kinds = [choices.section] if choices.section else KINDS[2:4] if choices.level is not None else KINDS
-    levels = np.quantile(first, _LEVELS).tolist() if choices.level is None else [float(choices.level)]
+    levels = np.quantile(first, _LEVEL_QUANTILES).tolist() if choices.level is None else [float(choices.level)]
     for kind in () if choices.drive_period else kinds:
         crossing = kind in ("rise", "fall")
         for (smooth, lag), level in product(_windows(signal, cycle, choices, _WINDOWS), levels if crossing else [0.0]):
-            for swing in _SWINGS[:1] if crossing else _SWINGS:
+            for swing in _HYSTERESES[:1] if crossing else _HYSTERESES:
                 section = _triggered(signal, columns, kind, level, smooth, lag, swing)
                 if kind != "lobes" or choices.section or _has_two_lobes(section):
                     yield section
     drives = [measure_drive(signal, choices.drive_period)] if choices.drive_period else []
     for drive in drives or (find_drives(signal) if kinds == KINDS else []):
-        phases = np.arange(_PHASES) * drive.period / _PHASES if choices.phase is None else [choices.phase]
-        for (smooth, lag), phase in product(_windows(signal, drive.period, choices, _STROBED), phases):
+        phases = np.arange(_DRIVE_PHASES) * drive.period / _DRIVE_PHASES if choices.phase is None else [choices.phase]
+        for (smooth, lag), phase in product(_windows(signal, drive.period, choices, _DRIVEN_WINDOWS), phases):
             yield _strobed(signal, columns, drive, float(phase % drive.period), smooth, lag)
 
 

@@ -15,10 +15,13 @@ from rtencoder.common.arrays import Floats, Ints
 from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.values import as_numbers
 
-# Tuned on the recordings of docs/recordings.md.
+# With fewer cycles, a map has too few pairs to locate a fold; a higher limit would refuse short, clean recordings.
 MIN_CYCLES = 40
-_MIN_SAMPLES = 5  # a cycle
-_WILD = 100  # times the usual range, beyond which a sample is an overrange reading
+# With fewer samples, a crossing cannot be interpolated; a higher limit would refuse smooth, coarsely sampled signals.
+_MIN_SAMPLES_PER_CYCLE = 5
+# A sample this many times the usual range away is an overrange reading. A smaller factor would refuse real, rare
+# spikes; a larger one would let such a reading set the scale.
+_OVERRANGE_FACTOR = 100
 
 
 class Iterates(RtencoderError):
@@ -61,12 +64,12 @@ def checked_samples(
 
 def measure_recording(samples: Floats, cycle: float | None) -> Recording:
     """Measure the noise, and the cycle unless it is given."""
-    if len(samples) < _MIN_SAMPLES * 16:
+    if len(samples) < _MIN_SAMPLES_PER_CYCLE * 16:
         raise RtencoderError(f"the recording is too short: {len(samples)} samples cannot hold {MIN_CYCLES} cycles")
     if (np.ptp(samples, axis=0) == 0).any():
         raise RtencoderError("the signal is constant: no cycles were found")
     low, high = np.percentile(samples, [1, 99], axis=0)
-    if len(wild := np.argwhere((np.abs(samples - low) > _WILD * (high - low)) & (high > low))):
+    if len(wild := np.argwhere((np.abs(samples - low) > _OVERRANGE_FACTOR * (high - low)) & (high > low))):
         raise RtencoderError(
             f"sample {wild[0, 0]} is {samples[tuple(wild[0])]:g}, far outside the signal, as an overrange reading is; "
             f"there are {len(wild)} such, and the recording must be cut or mended there"
@@ -80,11 +83,11 @@ def measure_recording(samples: Floats, cycle: float | None) -> Recording:
         raise RtencoderError("the signal is noise: its spectrum is flat, and no cycles were found")
     # Weighted by frequency, the cycle stands out from subharmonics and drift.
     cycle = cycle or 1 / frequency[1 + (frequency * (power[:, 0] - 8 * floor[0]))[1:].argmax()]
-    if cycle < _MIN_SAMPLES:
+    if cycle < _MIN_SAMPLES_PER_CYCLE:
         if _follows_a_map(samples[:, 0]):
             raise Iterates
         raise RtencoderError(
-            f"too few samples a cycle: {cycle:.2g}, where {_MIN_SAMPLES} are needed"
+            f"too few samples a cycle: {cycle:.2g}, where {_MIN_SAMPLES_PER_CYCLE} are needed"
             + ("; periods are given in samples, not in seconds" if cycle < 2 else "")
         )
     if len(samples) < MIN_CYCLES * cycle / 4:  # the spectrum's peak may be a subharmonic, so the sections count again

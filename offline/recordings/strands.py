@@ -7,12 +7,18 @@ from offline.recordings.section import Section, filtered, tap
 from offline.topology.braid import find_axis
 from rtencoder.common.arrays import Floats
 
-# Tuned on the measured circuits of docs/recordings.md.
-_PHASES = 32  # samples of a strand
-_FEWEST, _RADIUS = 9, 0.05  # the neighbours that a fit takes: at least so many, and all within so many widths
-_FLAT = 0.1  # a parabola is only roughly right, so a slope this small tells nothing
-_MISS_THE_AXIS = 0.1  # of the cycles. Noise can carry one that passes close to the axis round its wrong side
-_SURE = 2.5  # standard errors by which a tangent must differ from zero
+_STRAND_SAMPLES = 32
+# A local fit takes at least this many neighbours, and all within this many widths. In a smaller neighbourhood noise
+# decides the slope; in a larger one the map is no parabola.
+_MIN_NEIGHBOURS = 9
+_NEIGHBOUR_RADIUS = 0.05
+# A slope has a known sign if it exceeds this many standard errors, plus a margin since a parabola is only roughly
+# right. With lower limits, orbits near a fold would get the wrong parity; with higher ones, few would get any.
+_SLOPE_SIGMAS = 2.5
+_SLOPE_MARGIN = 0.1
+# The share of cycles that may fail to wind round the axis, since noise can carry a near one round its wrong side. A
+# larger share would accept a false axis; a smaller one would find none in a noisy recording.
+_MAX_SHARE_MISSING_AXIS = 0.1
 
 
 def cycle_strands(section: Section) -> Floats:
@@ -28,14 +34,16 @@ def cycle_strands(section: Section) -> Floats:
         taps = np.array([*first, others[0] if others else tap(signal, smooth, smooth + lag, lag=lag)])
     states, noise = filtered(signal, taps, smooth // 2), (taps * signal.noise).reshape(len(taps), -1)
     times = section.times[:-1, None] + np.diff(section.times)[:, None] * np.linspace(
-        0, 1, 1 + _PHASES * (len(taps) - 1)
+        0, 1, 1 + _STRAND_SAMPLES * (len(taps) - 1)
     )
     paths = np.stack([np.interp(times, np.arange(len(states)), state) for state in states.T], axis=-1)
     if section.kind == "drive":
         return np.asarray(paths / np.linalg.norm(noise, axis=1))
-    axis = find_axis(paths, 0, section.parameters.get("level", 0.0), section.kind in ("min", "rise"), _MISS_THE_AXIS)
+    axis = find_axis(
+        paths, 0, section.parameters.get("level", 0.0), section.kind in ("min", "rise"), _MAX_SHARE_MISSING_AXIS
+    )
     across, up, along = np.linalg.norm(axis.matrix.T @ noise, axis=1)
-    return np.asarray(axis.unwind(paths, _PHASES) / [max(across, up), along])
+    return np.asarray(axis.unwind(paths, _STRAND_SAMPLES) / [max(across, up), along])
 
 
 def twist(points: Floats, unit: Floats, strands: Floats, noise: float) -> tuple[float, float]:
@@ -46,22 +54,26 @@ def twist(points: Floats, unit: Floats, strands: Floats, noise: float) -> tuple[
     """
     tree, tangents, sure = cKDTree(unit[:-1]), [], True
     nears = [
-        tree.query(p, max(_FEWEST, tree.query_ball_point(p, _RADIUS + 2 * noise, return_length=True)))[1]
+        tree.query(
+            p, max(_MIN_NEIGHBOURS, tree.query_ball_point(p, _NEIGHBOUR_RADIUS + 2 * noise, return_length=True))
+        )[1]
         for p in points
     ]
     leaves = [np.linalg.svd(unit[near] - unit[near].mean(axis=0), full_matrices=False)[2] for near in nears]
     slopes = []
     for k, (point, near, leaf) in enumerate(zip(points, nears, leaves, strict=True)):
         along, across = leaf @ (unit[near] - point).T
-        terms = np.column_stack([along, along**2, np.ones(len(near)), *[across] * (len(near) >= 3 * _FEWEST)])
+        terms = np.column_stack([along, along**2, np.ones(len(near)), *[across] * (len(near) >= 3 * _MIN_NEIGHBOURS)])
         slope, error = _slope(terms, (unit[near + 1] @ leaves[(k + 1) % len(points)].T).reshape(-1, 2, 1))
         # Where a leaf turns a tight corner, the image of the tangent does not lie along the next one.
         slopes.append(
-            slope[0, 0] if abs(slope[0, 0]) > max(_SURE * error[0] + _FLAT, 1.5 * abs(slope[1, 0])) else np.nan
+            slope[0, 0]
+            if abs(slope[0, 0]) > max(_SLOPE_SIGMAS * error[0] + _SLOPE_MARGIN, 1.5 * abs(slope[1, 0]))
+            else np.nan
         )
         slope, error = _slope(terms, strands[near])
         tangents.append(slope @ np.array([1, 1j]))
-        sure &= bool((np.abs(tangents[-1]) > _SURE * error).all())
+        sure &= bool((np.abs(tangents[-1]) > _SLOPE_SIGMAS * error).all())
     parity = float((1 - np.prod(np.sign(slopes))) / 2)
     vectors = np.array(tangents)
     steps = np.angle(vectors[:, 1:] * vectors[:, :-1].conj())

@@ -31,14 +31,18 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import DISTINCT_NAMES, LINKING, MULTIPLIERS, Orbits, Template
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
-# Tuned on the flows of docs/catalogue.md, and on Ikeda's map.
-_TRIES = 4  # words for each orbit
-# Bends are for a border that all but tells the orbits apart, as Ikeda's does. They cost Chua's 4% of its entropy.
-_APART, _BENT = 0.97, 0.01  # the share of orbits with a word of their own, and of points whose symbols may change
-_LEAST_RADIUS = 4e-4  # widths; smaller circles would be too many
-_LINKED = 24  # the orbits whose linking numbers must fit the template
+_WORDS_PER_ORBIT = 4
+# The border is bent only if over this share of the orbits have a word of their own, as on Ikeda's map. Below that,
+# bends do harm: they cost Chua's circuit 4% of its entropy. A limit nearer 1 would rule out the bends that help.
+_MIN_DISTINCT_SHARE = 0.97
+# The share of sampled points whose symbols the bends may change. With more, the border would leave its fold for one
+# orbit's sake; with less, orbits near the fold would stay unnamed.
+_MAX_RELABELLED_SHARE = 0.01
+_MIN_RADIUS = 4e-4  # widths; smaller circles would be too many
+# The lowest orbits, whose linking numbers must fit the template. Fewer would not determine it; more would bring in long
+# orbits, of which one misnamed rejects it.
+_TEMPLATE_ORBITS = 24
 
-# Numerical.
 _OUT_OF_REACH = 10.0  # widths: a distance that rules a symbol out
 _ON_BORDER = 1e-6  # widths within which rounding could change a point's symbol
 
@@ -98,7 +102,7 @@ class BorderEvidence:
         """Circles round the sampled points between the border and its fold or tear, out to the nearest that is not."""
         unit, between = self._columns[:, PLACE], self._folds.overrule(self._columns)
         radii = cKDTree(unit[~between], balanced_tree=False).query(unit[between])[0]
-        return np.column_stack([unit[between], np.maximum(radii, _LEAST_RADIUS)])
+        return np.column_stack([unit[between], np.maximum(radii, _MIN_RADIUS)])
 
     def _name(self, orbits: Orbits, may_bend: bool) -> None:
         frame = self.attractor.frame
@@ -109,7 +113,9 @@ class BorderEvidence:
         unsure, named = self._folds.overrule(columns) | (depth < _ON_BORDER), np.zeros(len(orbits), dtype=bool)
         sampled = self._columns[::4, PLACE]
         unbent = self._border.read(sampled)
-        may_bend &= len({least_rotation(symbols[orbits.span(i)]) for i in range(len(orbits))}) > _APART * len(orbits)
+        may_bend &= len(
+            {least_rotation(symbols[orbits.span(i)]) for i in range(len(orbits))}
+        ) > _MIN_DISTINCT_SHARE * len(orbits)
 
         def passes(word: Bytes, orbit: int) -> bool:
             return is_new(word, self._taken) and (not rule.holds or rule.allows(word, odd[orbit]))
@@ -120,7 +126,7 @@ class BorderEvidence:
             if may_bend and not named[orbit]:
                 for word in (word for word in self._words(columns[span]) if passes(word, orbit)):
                     bent = self._border.bent(unit[: span.stop], np.concatenate([symbols[: span.start], word]))
-                    if bent and np.mean(bent.read(sampled) != unbent) < _BENT:
+                    if bent and np.mean(bent.read(sampled) != unbent) < _MAX_RELABELLED_SHARE:
                         self._border, symbols, named[orbit] = bent, bent.read(unit), True
                         unsure |= bent.depth(unit) < _ON_BORDER
                         break
@@ -137,11 +143,11 @@ class BorderEvidence:
         distances = np.full((len(columns), self._border.alphabet), _OUT_OF_REACH)
         distances[np.arange(len(columns)), self._border.read(columns[:, PLACE])] = 0
         distances[near] = self._folds.distances(columns[near])
-        return islice(by_departure(distances), _TRIES)
+        return islice(by_departure(distances), _WORDS_PER_ORBIT)
 
     def _fit_template(self, flow: AutonomousFlow) -> None:
         """Look for a template that the lowest orbits lie on, and number the symbols as its branches."""
-        low = some_of(self._orbits, np.arange(len(self._orbits)) < _LINKED)
+        low = some_of(self._orbits, np.arange(len(self._orbits)) < _TEMPLATE_ORBITS)
         odd = multiplier_signs(low, flow.linearise(low.points, self.attractor.frame.width)[1]) < 0
         words = [self._symbols[low.span(orbit)] for orbit in range(len(low))]
         if fit := fit_template(words, odd, linking_numbers(flow, low), self._border.alphabet):
@@ -162,5 +168,5 @@ def _widest_twins(orbits: Orbits, unit: Floats, symbols: Bytes) -> float:
 def _learnt(orbits: Orbits, symbols: Bytes, depth: Floats, odd: list[bool]) -> ParityRule:
     """The rule of signs, learnt first from the orbits that stay furthest from the border."""
     surest = np.argsort(-np.minimum.reduceat(depth, orbits.bounds[:-1]), kind="stable")
-    surest = surest[: max(_LINKED, len(surest) // 2)]
+    surest = surest[: max(_TEMPLATE_ORBITS, len(surest) // 2)]
     return ParityRule([symbols[orbits.span(orbit)] for orbit in surest], [odd[orbit] for orbit in surest])

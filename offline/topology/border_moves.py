@@ -10,9 +10,11 @@ from offline.topology.sample import Sample
 from rtencoder.common.arrays import Array, Floats, Ints
 from rtencoder.jit import compiled
 
-# Every fourth point has a copy, thrown up to this far, and it costs this if the two differ in symbol. So a border
-# is short, and keeps to the middle of a void. Tuned on the flows of docs/catalogue.md.
-_NOISE, _CROSSED = 0.02, 0.004
+# Every fourth point has a noisy copy, and it costs a penalty if the two differ in symbol. So a border is short, and
+# keeps to the middle of a void. A larger penalty would pull the border off its fold to where points are sparse; a
+# smaller one would let it graze the leaves.
+_NOISE = 0.02  # the most by which a copy is displaced, in widths
+_CROSSING_PENALTY = 0.004
 
 
 class Sampled(NamedTuple):
@@ -52,13 +54,13 @@ def _relabel(sampled: Sampled, changed: Ints, symbols: Ints, limit: float) -> fl
         before[k], present[i] = present[i], symbols[k]
         crossed += present[i] != present[partners[i]]
         real += i < len(cylinders.symbols)
-    room = limit - _CROSSED * crossed
+    room = limit - _CROSSING_PENALTY * crossed
     spread = rename(cylinders, scratch, changed[:real], symbols[:real], room)
     if spread < room:  # rounding must not hide whether they were taken
-        return min(spread + _CROSSED * crossed, limit - 1e-12)
+        return min(spread + _CROSSING_PENALTY * crossed, limit - 1e-12)
     for k, i in enumerate(changed):
         present[i] = before[k]
-    return max(spread + _CROSSED * crossed, limit)
+    return max(spread + _CROSSING_PENALTY * crossed, limit)
 
 
 @compiled

@@ -19,12 +19,15 @@ from offline.topology.sample import Sample
 from rtencoder.common.arrays import Array, Floats, Ints
 from rtencoder.jit import compiled
 
-# Tuned on the flows of docs/catalogue.md.
-_POINTS_A_WORD, _LONGEST = 25, 40  # a word is as long as leaves so many points in a cylinder, up to so many symbols
-_WORD_COST = 0.002  # or else a partition could win by giving every point a word of its own
+# Words are as long as leaves this many points in a cylinder. With more, words are too short to show a misplaced border;
+# with fewer, most points are alone in their cylinders, which then have no spread.
+_POINTS_PER_CYLINDER = 25
+_MAX_WORD_LENGTH = 40
+# With a lower cost for each word, a partition could win by giving every point a word of its own; with a higher one, by
+# dropping a symbol that it needs.
+_WORD_COST = 0.002
 
-# Layout.
-_SLOT_BITS = 18  # of the table of words
+_SLOT_BITS = 18  # of the hash table of words
 _COLUMNS = 8  # of a row: a count of points, and then the sums of their places. Eight fill a vector register
 
 
@@ -58,7 +61,7 @@ class Scratch(NamedTuple):
 def cylinders_of(sample: Sample) -> tuple[CylinderTable, Scratch, float]:
     """`new_cylinders` for `sample.searched`, with words whose past and future pin a point down equally well."""
     places = emphasised(sample.searched)
-    length = int(np.clip(math.log(len(places) / _POINTS_A_WORD) / sample.stretch, 4, _LONGEST))
+    length = int(np.clip(math.log(len(places) / _POINTS_PER_CYLINDER) / sample.stretch, 4, _MAX_WORD_LENGTH))
     past = max(1, round(length * sample.stretch / (sample.stretch + sample.squeeze)))
     return new_cylinders(np.delete(places, IMAGE, axis=1), len(sample.columns), past, length)
 

@@ -11,12 +11,14 @@ from offline.topology.lap_coordinates import PLACE
 from offline.topology.voronoi import Voronoi
 from rtencoder.common.arrays import Bools, Floats
 
-# Tuned on the flows of docs/catalogue.md.
-UNSURE = 0.02  # widths from the border, within which a point may be on the wrong side
-_FAR = 0.3  # in lap coordinates: as far as a distance matters
-_SURE = 2000  # points that are kept of each symbol, the nearest to the border
-
-_MARGIN = 0.05  # in favour of the border's own symbol. Derived: half the gap that a fold makes
+# Within this many widths of the border, a point may be on the wrong side of the fold. In a narrower band, misplaced
+# points would serve as references; with a wider one, the references would be too far away to tell the side.
+UNSURE = 0.02
+_MAX_DISTANCE = 0.3  # in lap coordinates; larger distances are cut to this
+_REFERENCES_PER_SYMBOL = 2000  # the nearest to the border are kept
+# The bias in favour of the border's own symbol: half the gap that a fold makes. With none, the spacing of the sample
+# would overrule the border; with the whole gap, no fold could.
+_OWN_SYMBOL_BIAS = 0.05
 
 
 class FoldSides:
@@ -30,13 +32,13 @@ class FoldSides:
             own = own[depth[own] >= min(UNSURE, np.median(depth[own]) if len(own) else 0)]  # a narrow one's deeper half
             # One of each small cube, so that a rare leaf counts as much as a common one.
             own = own[np.unique(np.floor(columns[own] / 0.01) @ np.sqrt(np.arange(2, 10) + 0.1), return_index=True)[1]]
-            self._trees.append(cKDTree(columns[own[np.argsort(depth[own], kind="stable")[:_SURE]]]))
+            self._trees.append(cKDTree(columns[own[np.argsort(depth[own], kind="stable")[:_REFERENCES_PER_SYMBOL]]]))
 
     def distances(self, columns: Floats) -> Floats:
         """[point, symbol]: the distance to the nearest sure point, with a margin against the border's other sides."""
-        near = np.column_stack([tree.query(columns, distance_upper_bound=_FAR)[0] for tree in self._trees])
+        near = np.column_stack([tree.query(columns, distance_upper_bound=_MAX_DISTANCE)[0] for tree in self._trees])
         others = np.arange(len(self._trees)) != self._border.read(columns[:, PLACE])[:, None]
-        return np.asarray(np.minimum(near, _FAR) + _MARGIN * others)
+        return np.asarray(np.minimum(near, _MAX_DISTANCE) + _OWN_SYMBOL_BIAS * others)
 
     def overrule(self, columns: Floats) -> Bools:
         """Which points lie between the border and the fold or tear that it stands for."""

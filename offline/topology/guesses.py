@@ -18,19 +18,23 @@ from rtencoder.common.arrays import Bytes
 from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import MAX_ALPHABET
 
-# Tuned on the flows of docs/catalogue.md.
-_VIEWS, _VIEWED = 36, 4096  # coordinates that are tried, and the points that each is tried on
-_THICKEST = 0.01  # the median scatter about the map, in widths, beyond which it is no curve
-_CELLS, _PIECES = 150, 12  # clusters from k-means, and those that Ward's method leaves of them
+_VIEWS = 36  # coordinates that are tried
+_POINTS_PER_VIEW = 4096
+# The median scatter about the map, in widths, beyond which it is no curve. A higher limit would take separate leaves
+# for laps; a lower one would leave thin attractors to the cruder guess from clusters.
+_MAX_SCATTER = 0.01
+_KMEANS_CLUSTERS = 150
+# The clusters that Ward's method leaves. With fewer, one may span a fold; more would only have to be joined again.
+_WARD_CLUSTERS = 12
 
 
 def guess_from_laps(sample: Sample) -> Bytes:
     """A symbol for each stretch on which the return map of one coordinate only rises, or only falls."""
     unit = sample.searched[:, PLACE]
-    u = unit @ best_view(unit[:_VIEWED], _VIEWS)[1]
+    u = unit @ best_view(unit[:_POINTS_PER_VIEW], _VIEWS)[1]
     u = (u - u.min()) / np.ptp(u)
     pairs = Pairs.of(u)  # which leaves out the joins between runs, as outliers
-    if np.median(pairs.scatter) > _THICKEST or not 2 <= len(laps := pairs.laps(PROVED)) <= MOST_SYMBOLS:
+    if np.median(pairs.scatter) > _MAX_SCATTER or not 2 <= len(laps := pairs.laps(PROVED)) <= MOST_SYMBOLS:
         raise RtencoderError("the return map is no curve of a few laps")
     return np.asarray(np.searchsorted([pairs.x[lap.first] for lap in laps[1:]], u), dtype=np.uint8)
 
@@ -39,8 +43,8 @@ def guess_from_folds(sample: Sample) -> Bytes:
     """A symbol for each cluster in lap coordinates, in which folds and tears are gaps: k-means, then Ward's method."""
     columns = emphasised(sample.searched)
     with warnings.catch_warnings(action="ignore"):  # of an empty cell, which does no harm
-        centres = kmeans2(columns[::4], _CELLS, 3, minit="++", seed=0)[0]
-    pieces = fcluster(linkage(centres, "ward"), _PIECES, "maxclust") - 1
+        centres = kmeans2(columns[::4], _KMEANS_CLUSTERS, 3, minit="++", seed=0)[0]
+    pieces = fcluster(linkage(centres, "ward"), _WARD_CLUSTERS, "maxclust") - 1
     return np.asarray(pieces[vq(columns, centres)[0]], dtype=np.uint8)
 
 
@@ -49,5 +53,7 @@ def guess_from_words(symbols: Bytes, lag: int) -> Bytes:
     pairs = symbols.astype(np.int64) * MAX_ALPHABET + np.roll(symbols, -lag)
     counts = np.bincount(pairs, minlength=MAX_ALPHABET**2)
     commonest = counts.reshape(MAX_ALPHABET, -1).argmax(axis=1) + MAX_ALPHABET * np.arange(MAX_ALPHABET)
-    pairs = np.where(counts[pairs] >= max(len(pairs) // 100, np.sort(counts)[-_PIECES]), pairs, commonest[symbols])
+    pairs = np.where(
+        counts[pairs] >= max(len(pairs) // 100, np.sort(counts)[-_WARD_CLUSTERS]), pairs, commonest[symbols]
+    )
     return np.unique(pairs, return_inverse=True)[1].astype(np.uint8)

@@ -21,9 +21,11 @@ from rtencoder.jit import lean, widest_vectors
 from rtencoder.partition.model import Frame, Orbits
 from rtencoder.systems.flow import Flow
 
-_BUNDLE = 64  # strands that are passed over together. A budget, which changes no count
+_BUNDLE = 64  # strands that are skipped together when all are far away. It affects only the speed
 
-_WHOLE = 0.2  # half-turns by which a torsion may miss a whole number. Tuned on the paper's attractors
+# The half-turns by which a torsion may miss a whole number. A larger tolerance would round a badly traced tangent to a
+# wrong torsion; a smaller one would refuse a braid for the integrator's error.
+_TORSION_TOLERANCE = 0.2
 
 
 class _Bundles(NamedTuple):
@@ -62,7 +64,7 @@ def measure(flow: Flow, frame: Frame, braid: Braid, orbits: Orbits, known: Invar
     done = 0 if known is None else len(known.torsion)
     new = Orbits(orbits.points[orbits.bounds[done] :], orbits.periods[done:])
     torsion = _half_turns_of_tangent(flow, frame, braid, new)
-    if (odd := np.flatnonzero(np.abs(torsion - np.rint(torsion)) > _WHOLE)).size:
+    if (odd := np.flatnonzero(np.abs(torsion - np.rint(torsion)) > _TORSION_TOLERANCE)).size:
         raise RtencoderError(
             f"the torsion of {describe(orbits, done + odd[0])} is {torsion[odd[0]]:.2f}, not a whole number"
         )

@@ -14,11 +14,12 @@ from rtencoder.partition.model import Orbits
 
 PLACE, IMAGE, TURN = slice(0, 2), slice(2, 4), slice(4, 8)  # the layout of the columns: z, F(z) and u nᵀ
 
-# Tuned on the flows of docs/catalogue.md.
-SETTLING = 16  # cycles at each end of a run in which the two directions are still settling
+SETTLING = 16  # cycles at each end of a run in which the two directions are still converging
+# With larger weights, the variation along one lap would split it; with smaller ones, tears and folds would be no wider
+# than the spacing of the sample.
 _IMAGE_WEIGHT = 0.5  # the map spreads images out, and they are only there to show tears
 _TURN_WEIGHT = 0.05  # so a fold is a gap of 0.1 widths
-_FOLD_EMPHASIS = 2.0  # twins across a small fold lie close together, and must still count as far apart
+_FOLD_EMPHASIS = 2.0  # points on the two sides of a small fold lie close together, and must still count as far apart
 
 
 def emphasised(columns: Floats) -> Floats:

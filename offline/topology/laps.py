@@ -15,16 +15,22 @@ from scipy.ndimage import median_filter, percentile_filter
 from rtencoder.common.arrays import Floats, Ints
 from rtencoder.jit import compiled
 
-# Tuned on the recordings of docs/recordings.md.
-PROVED = 25.0  # the price of a lap, in χ²: as for one point that misses by 5 standard deviations
+# The price of a lap, in χ²: as for one point that misses by 5 standard deviations. At a lower price, noise would make
+# laps; at a higher one, a small branch would be merged with its neighbour.
+PROVED = 25.0
+# An outlier lies further from its neighbours than both of these. With lower limits, the points of a cusp or a second
+# leaf would be dropped; with higher ones, a missed cycle would make a lap.
+_OUTLIER_SIGMAS = 8.0
+_MIN_OUTLIER_DISTANCE = 0.15
+# This share of the scatter is taken not to average out, since leaves are part of it. With less, a long run would turn
+# the leaves into laps; with more, a long run would show no finer branch than a short one.
+_SYSTEMATIC_SHARE = 0.3
 _GROUPS = 250  # of neighbouring pairs, whose medians are fitted
-_OUTLYING, _LEAST_OUTLYING = 8.0, 0.15  # how far from its neighbours an outlier lies: in deviations, and at least
-_SYSTEMATIC = 0.3  # of the scatter, taken not to average out, since leaves are part of it
-_FLOOR = 0.001  # of the scatter, so that an exact map's χ² stays finite
+_MIN_SCATTER = 0.001  # so that an exact map's χ² stays finite
 
-# Derived from the normal distribution.
-MAD = 1.4826  # standard deviations in a median absolute deviation
-_QUARTILE = 1.15  # of the size of a deviation, the upper one
+# For a normal distribution:
+MAD = 1.4826  # the standard deviation over the median absolute deviation
+_UPPER_QUARTILE = 1.15  # of the absolute deviation, in standard deviations
 
 
 @dataclass(frozen=True)
@@ -53,8 +59,10 @@ class Pairs:
         scatter = MAD * np.median(_roughness(x, image))
         misses = np.abs(image - median_filter(image, 5, mode="nearest"))
         others = sliding_window_view(np.pad(image, 2, mode="edge"), 5)[:, [0, 1, 3, 4]]
-        far = misses > max(_OUTLYING * scatter, _LEAST_OUTLYING)
-        lone = misses > np.maximum(_OUTLYING * scatter / 2, 1.5 * np.ptp(others, axis=1))  # it must not make a lap
+        far = misses > max(_OUTLIER_SIGMAS * scatter, _MIN_OUTLIER_DISTANCE)
+        lone = misses > np.maximum(
+            _OUTLIER_SIGMAS * scatter / 2, 1.5 * np.ptp(others, axis=1)
+        )  # it must not make a lap
         return cls(x[~far & ~lone], image[~far & ~lone], float(far.mean()))
 
     @cached_property
@@ -67,7 +75,9 @@ class Pairs:
         """The standard deviation of the images round each pair."""
         # Not the median, since where there are several leaves, most neighbours are still on the same one.
         local = percentile_filter(self.roughness, 75, int(np.clip(len(self.x) // 12, 15, 201)) | 1, mode="mirror")
-        return np.asarray(np.maximum(np.maximum(local, np.quantile(self.roughness, 0.75) / 2) / _QUARTILE, _FLOOR))
+        return np.asarray(
+            np.maximum(np.maximum(local, np.quantile(self.roughness, 0.75) / 2) / _UPPER_QUARTILE, _MIN_SCATTER)
+        )
 
     @cached_property
     def _groups(self) -> tuple[list[int], Floats, Floats]:
@@ -75,7 +85,7 @@ class Pairs:
         bounds = np.linspace(0, len(self.x), min(len(self.x), _GROUPS) + 1).astype(int)
         values = np.array([np.sort(self.image[a:b])[(b - a) // 2] for a, b in pairwise(bounds)])
         variances = np.maximum(self.scatter[bounds[:-1]], np.median(self.scatter)) ** 2
-        shares = np.minimum(1, np.pi / 2 / np.diff(bounds)) + _SYSTEMATIC**2
+        shares = np.minimum(1, np.pi / 2 / np.diff(bounds)) + _SYSTEMATIC_SHARE**2
         return bounds.tolist(), values, 1 / (variances * shares)
 
     @cached_property

@@ -12,9 +12,8 @@ from rtencoder.jit import compiled
 from rtencoder.partition.model import Orbits
 from rtencoder.systems.flow import AutonomousFlow
 
-# Budgets.
-_PIECE = 32  # segments that share a bounding box
-_SAMPLES = (16 * _PIECE, 24 * _PIECE)  # of a cycle, in two counts that must agree
+_SEGMENTS_PER_BOX = 32  # that share a bounding box
+_SAMPLES = (16 * _SEGMENTS_PER_BOX, 24 * _SEGMENTS_PER_BOX)  # of a cycle, in two counts that must agree
 
 
 def linking_numbers(flow: AutonomousFlow, orbits: Orbits) -> Floats:
@@ -25,9 +24,9 @@ def linking_numbers(flow: AutonomousFlow, orbits: Orbits) -> Floats:
         paths[:, -1] = paths[orbits.successor, 0]
         view = whiten(paths.reshape(-1, 3)) @ np.linalg.qr(rng.standard_normal((3, 3)))[0]
         view *= np.sign(np.linalg.det(view))  # a mirror would turn every sign
-        index = np.arange(0, samples, _PIECE)[:, None] + np.arange(_PIECE + 1)
-        pieces = (paths @ view)[:, index].reshape(-1, _PIECE + 1, 3)
-        owner = np.repeat(orbits.owner, samples // _PIECE)
+        index = np.arange(0, samples, _SEGMENTS_PER_BOX)[:, None] + np.arange(_SEGMENTS_PER_BOX + 1)
+        pieces = (paths @ view)[:, index].reshape(-1, _SEGMENTS_PER_BOX + 1, 3)
+        owner = np.repeat(orbits.owner, samples // _SEGMENTS_PER_BOX)
         tables.append(_crossings(pieces, pieces.min(axis=1), pieces.max(axis=1), owner, len(orbits)))
     table = np.where((tables[0] == tables[1]) & (tables[0] == tables[0].T), tables[0], np.nan)
     np.fill_diagonal(table, np.nan)
@@ -46,9 +45,9 @@ def _crossings(pieces: Floats, low: Floats, high: Floats, owner: Ints, count: in
             if apart:
                 continue
             a, b = pieces[one], pieces[other]
-            for i in range(_PIECE):
+            for i in range(_SEGMENTS_PER_BOX):
                 ax, ay = a[i + 1, 0] - a[i, 0], a[i + 1, 1] - a[i, 1]
-                for j in range(_PIECE):
+                for j in range(_SEGMENTS_PER_BOX):
                     bx, by = b[j + 1, 0] - b[j, 0], b[j + 1, 1] - b[j, 1]
                     dx, dy = b[j, 0] - a[i, 0], b[j, 1] - a[i, 1]
                     cross = ax * by - ay * bx

@@ -21,10 +21,12 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.jit import compiled
 from rtencoder.partition.model import Orbits, Template
 
-# Tuned on the paper's attractors.
-_TRIES = 3000  # words for each orbit
-_REACH = 0.15  # widths by which a point may lie further from its own symbol than twice its nearest
-_NEW_SYMBOL = 3.0  # the departure of a symbol that no point has yet
+# With fewer tries, a long orbit's true word may not be reached; with more, a wrong template takes longer to fail.
+_WORDS_PER_ORBIT = 3000
+# The widths by which a point may lie further from its own symbol than twice its nearest. With more, a name could put an
+# island of one symbol inside another; with less, the sparse first orbits would rule out true names.
+_MAX_EXCESS_DISTANCE = 0.15
+_NEW_SYMBOL_DEPARTURE = 3.0  # the departure of a symbol that no point has yet
 
 
 class NoNameError(RtencoderError):
@@ -68,7 +70,7 @@ def insert(orbits: Orbits, unit: Floats, invariants: Invariants, naming: Naming)
         span = orbits.span(orbit)
         distances = distance_to_symbols(unit[span], unit[: span.start], symbols, len(layers))
         own = invariants.own(orbit), invariants.linking[orbit, :orbit]
-        for word in islice(by_departure(distances), _TRIES):
+        for word in islice(by_departure(distances), _WORDS_PER_ORBIT):
             if has_invariants(word, *own, symbols, orbits.bounds, t, layers) and is_new(word, taken):
                 break
         else:
@@ -94,8 +96,8 @@ def by_departure(distances: Floats) -> Iterator[Bytes]:
     """Words in order of how far they depart from the nearest symbols, given distances (point, symbol)."""
     nearest = distances.min(axis=1, keepdims=True)
     cost = np.log((distances + 1e-12) / (nearest + 1e-12))
-    cost[distances > 2 * nearest + _REACH] = np.inf
-    cost[np.isinf(distances)] = _NEW_SYMBOL
+    cost[distances > 2 * nearest + _MAX_EXCESS_DISTANCE] = np.inf
+    cost[np.isinf(distances)] = _NEW_SYMBOL_DEPARTURE
     plain = distances.argmin(axis=1).astype(np.uint8)
     yield plain
     changes = sorted((cost[i, s], i, s) for i, s in np.argwhere(np.isfinite(cost)).tolist() if s != plain[i])

@@ -11,8 +11,9 @@ import numpy as np
 from rtencoder.common.arrays import Bytes
 from rtencoder.partition.model import MAX_ALPHABET
 
-# A rule that a smaller share of the orbits obeys is no rule: some symbol spans a fold.
-_AGREEING = 0.9  # Tuned on the flows of docs/catalogue.md
+# The rule holds if this share of the orbits obey it. If fewer do, some symbol spans a fold; a higher limit would let a
+# few misnamed orbits discard a true rule.
+_MIN_AGREEMENT = 0.9
 
 
 class ParityRule:
@@ -24,7 +25,7 @@ class ParityRule:
             steps, rest = self._reduced(word)
             if steps:
                 self._basis[steps.bit_length()] = steps, parity ^ rest
-        self.holds = bool(np.mean(list(map(self.allows, words, odd))) >= _AGREEING)
+        self.holds = bool(np.mean(list(map(self.allows, words, odd))) >= _MIN_AGREEMENT)
 
     def allows(self, word: Bytes, odd: bool) -> bool:
         """False if the rule gives `word` the other sign."""

@@ -14,11 +14,13 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import Flow
 
-_CYCLES, _RUNS = 512, 128  # a budget
+_CYCLES = 512
+_RUNS = 128
 
-# Numerical.
-_FLATTEST = 20.0  # nats a cycle; finite differences cannot see more contraction
-_MIRRORED = 1e-4  # widths by which a symmetric map may miss, as the integrator's error makes it
+_MAX_CONTRACTION = 20.0  # nats a cycle; finite differences cannot see more
+# The widths by which a symmetric map may miss. With less, the integrator's error would hide a symmetry; with more, a
+# nearly symmetric flow would be given a symmetric border.
+_SYMMETRY_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +54,10 @@ def sample_of(flow: Flow, attractor: Attractor | None = None, seed: int = 0) -> 
         raise RtencoderError(f"one coordinate of {flow.name} is constant on the section; both must vary")
     unit, jacobians = linearised(flow, points, frame)
     stretch = float(np.log(carry_tangent(jacobians)[1][SETTLING:]).mean())
-    shrink = -area_growth(jacobians, np.exp(-_FLATTEST))
-    refuse_if_conservative(flow, stretch, -float(np.log(np.abs(np.linalg.det(jacobians)) + np.exp(-_FLATTEST)).mean()))
+    shrink = -area_growth(jacobians, np.exp(-_MAX_CONTRACTION))
+    refuse_if_conservative(
+        flow, stretch, -float(np.log(np.abs(np.linalg.det(jacobians)) + np.exp(-_MAX_CONTRACTION)).mean())
+    )
     refuse_unless_stretching(flow, stretch)
     refuse_if_hyperchaotic(flow, stretch, -stretch - shrink)
     if stretch + shrink < 0:
@@ -73,5 +77,5 @@ def centre_of_symmetry(flow: Flow, sample: Sample) -> Floats | None:
         return np.asarray(np.nan_to_num((flow.step(twice - before) + after - twice) / scale).clip(-1, 1).ravel())
 
     fit = least_squares(misses, np.ones(flow.size), loss="cauchy", f_scale=0.01, max_nfev=12)
-    is_symmetric = np.median(np.abs(fit.fun)) < _MIRRORED and np.abs(fit.x[:2] - 1).max() < 0.1
+    is_symmetric = np.median(np.abs(fit.fun)) < _SYMMETRY_TOLERANCE and np.abs(fit.x[:2] - 1).max() < 0.1
     return sample.frame.to_unit(middle + (fit.x - 1) * scale) if is_symmetric else None

@@ -25,21 +25,28 @@ from offline.topology.voronoi import Voronoi, nearest
 from rtencoder.common.arrays import Bytes, Floats, Ints
 from rtencoder.partition.model import MAX_ALPHABET
 
-# Tuned on the flows of docs/catalogue.md, for the fewest reference points that still pass the build's check.
-# Prices are in the units of the cost, which is about 5 for a good partition of 16,000 points.
-_PRICES = (0.015, 0.08, 0.3, 1.0)  # of a reference point, in one round after another. The first only thins the guess
-_SYMBOL = 3.0  # reference points that a symbol is worth
-_MOST_COST = 2.5  # times the least cost, at which the search ends. One last joining of symbols may lead to twice that
-_MISREAD, _MOST_POINTS = 0.003, 160  # Hart's rule stops when it misreads this share of the guess, or has so many points
+# The price of a reference point, in one round after another; the first only thins the guess. The cost is about 5 for a
+# good partition of 16,000 points. Higher prices remove points that a generating border needs; lower ones keep points
+# that only fit the sample.
+_PRICES = (0.015, 0.08, 0.3, 1.0)
+_POINTS_PER_SYMBOL = 3.0  # reference points that a symbol is worth
+# The search ends at this multiple of the least cost; one last joining of symbols may lead to twice that. A lower limit
+# would miss the smallest alphabet; a higher one would only offer borders that are not generating.
+_MAX_COST_RATIO = 2.5
+# Hart's rule stops when it misreads only this share of the guess, or has this many points.
+_HART_MISREAD_SHARE = 0.003
+_HART_MAX_POINTS = 160
 MOST_SYMBOLS = 14  # while searching. A border is offered only once it is down to MAX_ALPHABET, which a file can hold
-_FEW = 12  # reference points. With so few, no higher price is tried, and adding one is
-_FEWEST, _MANY = 6, 56  # reference points, between which the neighbours of one are moved to make up for its loss
-_REACH = 0.12  # widths: the longest move
+_SMALL_BORDER_POINTS = 12  # with so few reference points, no higher price is tried, and adding a point is
+# Between these numbers of reference points, the neighbours of one are moved to make up for its removal.
+_REFIT_MIN_POINTS = 6
+_REFIT_MAX_POINTS = 56
+_LONGEST_MOVE = 0.12  # widths
 
-# Budgets.
-_SWEEPS = 6  # the most, in polishing
+_MAX_POLISHING_SWEEPS = 6
 _NEIGHBOURS = 3  # reference points that are moved to make up for a change, or whose symbols one may take
-_SCALES, _TRIES = np.array([1, 1 / 6, 1 / 36]), 5  # of a move, as shares of the reach; and random steps at each
+_MOVE_SCALES = np.array([1, 1 / 6, 1 / 36])  # as shares of the longest move
+_STEPS_PER_SCALE = 5
 
 
 def simple_borders(sample: Sample, guess: Bytes, centre: Floats | None = None) -> Iterator[tuple[Voronoi, float]]:
@@ -62,9 +69,9 @@ def simple_borders(sample: Sample, guess: Bytes, centre: Floats | None = None) -
             continue
         least = min(least, search.cost)
         yield search.border, search.cost
-        if len(search.border.points) <= _FEW:
+        if len(search.border.points) <= _SMALL_BORDER_POINTS:
             break
-    while search.cost < _MOST_COST * least and search.join_cheapest(2 * _MOST_COST * least - search.cost):
+    while search.cost < _MAX_COST_RATIO * least and search.join_cheapest(2 * _MAX_COST_RATIO * least - search.cost):
         search.sweep(_PRICES[1])
         search.grow(2 * _PRICES[1])
         if search.border.alphabet <= MAX_ALPHABET:
@@ -75,7 +82,7 @@ def polished(sample: Sample, border: Voronoi, symmetric: bool) -> Voronoi:
     """One of those borders, fitted more closely to a longer sample."""
     copies = 1 + symmetric
     search = _Search(sample, border.points.reshape(-1, copies, 2), border.symbols.reshape(-1, copies))
-    for _ in range(_SWEEPS):
+    for _ in range(_MAX_POLISHING_SWEEPS):
         before = search.cost
         search.sweep(0.0)
         if before - search.cost < _PRICES[1]:  # the sweep gained less than a reference point is worth
@@ -104,16 +111,16 @@ class _Search:
     def simplify(self, price: float) -> None:
         """Do away with what is not worth its price, and give each connected piece of a symbol one of its own."""
         self.sweep(price)
-        self._join(_SYMBOL * price)
+        self._join(_POINTS_PER_SYMBOL * price)
         self.sweep(price)
         for index in range(len(self._points) - 1, -1, -1) if price > _PRICES[0] else ():
-            if _FEWEST < self._symbols.size <= _MANY:
+            if _REFIT_MIN_POINTS < self._symbols.size <= _REFIT_MAX_POINTS:
                 points, symbols = np.delete(self._points, index, axis=0), np.delete(self._symbols, index, axis=0)
                 self._try(points, symbols, self._points[index, 0], price)
         pieces = self.border.pieces().reshape(self._symbols.shape).astype(np.int32)
         if price > _PRICES[0] and self.border.alphabet <= pieces.max() < MOST_SYMBOLS:
             self._change(self._points, pieces)
-            self._join(_SYMBOL * price)
+            self._join(_POINTS_PER_SYMBOL * price)
 
     def sweep(self, price: float) -> None:
         """Remove each reference point if that is worth the price; otherwise try it with other symbols and places."""
@@ -124,8 +131,8 @@ class _Search:
 
     def grow(self, price: float) -> None:
         """Put another reference point beside each, wherever that turns out to be worth the price."""
-        for index in range(len(self._points)) if self._symbols.size <= _FEW else ():
-            offset = _REACH / 2 * self._rng.standard_normal(2) * np.array([[1], [-1]])[: self._symbols.shape[1]]
+        for index in range(len(self._points)) if self._symbols.size <= _SMALL_BORDER_POINTS else ():
+            offset = _LONGEST_MOVE / 2 * self._rng.standard_normal(2) * np.array([[1], [-1]])[: self._symbols.shape[1]]
             points = np.concatenate([self._points, [self._points[index] + offset]])
             self._try(points, np.vstack([self._symbols, self._symbols[index]]), points[-1, 0], price)
 
@@ -189,8 +196,8 @@ class _Search:
             if changed[index, 0] != self._symbols[index, 0] and changed.min() < changed.max():
                 self._change(self._points, changed, 0.0)
         others = nearest(self._sampled.xs, self._sampled.ys, points.reshape(-1, 2), symbols.ravel())
-        for reach in min(_REACH, apart[near].max(initial=0)) * _SCALES:
-            steps = reach / 3 * self._rng.standard_normal((_TRIES, 2))
+        for reach in min(_LONGEST_MOVE, apart[near].max(initial=0)) * _MOVE_SCALES:
+            steps = reach / 3 * self._rng.standard_normal((_STEPS_PER_SCALE, 2))
             self.cost += move(self._sampled, *others, self._points[index], self._symbols[index], steps, reach)
 
     def _change(self, points: Floats, symbols: Ints, limit: float = np.inf) -> bool:
@@ -204,9 +211,9 @@ class _Search:
 def _condensed(unit: Floats, symbols: Bytes) -> Ints:
     """A few of the points, by which nearly all get their symbols: Hart's rule."""
     chosen, rng = np.unique(symbols, return_index=True)[1], np.random.default_rng(0)
-    while len(chosen) < _MOST_POINTS:
+    while len(chosen) < _HART_MAX_POINTS:
         wrong = np.flatnonzero(Voronoi(unit[chosen], symbols[chosen]).read(unit) != symbols)
-        if len(wrong) <= _MISREAD * len(unit):
+        if len(wrong) <= _HART_MISREAD_SHARE * len(unit):
             break
         chosen = np.union1d(chosen, rng.choice(wrong, 1 + len(chosen) // 16))
     return chosen

@@ -14,9 +14,10 @@ from offline.topology.template_search import MAX_BRANCHES
 from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.partition.model import Template
 
-# Tuned on the flows of docs/catalogue.md.
-_SURPLUS = 5  # known linking numbers for each entry of the matrix, so that a fit is no accident
-_KNOWN = 0.9  # the least share of them that must be known
+# A fit needs this many known linking numbers for each entry of the matrix, and this share of all of them. With less, a
+# template could fit by accident; with more, a few close passes would leave the orbits without one.
+_MIN_LINKS_PER_ENTRY = 5
+_MIN_KNOWN_SHARE = 0.9
 
 
 def fit_template(words: Sequence[Bytes], odd: Bools, linking: Floats, alphabet: int) -> tuple[Template, Bytes] | None:
@@ -25,7 +26,9 @@ def fit_template(words: Sequence[Bytes], odd: Bools, linking: Floats, alphabet: 
     `odd` is true for an orbit with a negative multiplier.
     """
     pairs = np.argwhere(np.tril(np.isfinite(linking), -1))
-    wanted = max(_SURPLUS * alphabet * (alphabet + 1) / 2, _KNOWN * len(words) * (len(words) - 1) / 2)
+    wanted = max(
+        _MIN_LINKS_PER_ENTRY * alphabet * (alphabet + 1) / 2, _MIN_KNOWN_SHARE * len(words) * (len(words) - 1) / 2
+    )
     if alphabet > MAX_BRANCHES or len(pairs) < wanted:
         return None
     fits = []

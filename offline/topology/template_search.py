@@ -22,16 +22,17 @@ from rtencoder.common.cores import on_all_cores
 from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import Orbits, Template
 
-# Budgets. The paper's attractors need 3 branches at most, and Rössler's funnel 4.
+# The paper's attractors need 3 branches at most, and Rössler's funnel 4. Each further one multiplies the search.
 MAX_BRANCHES = 4
 _FIRST_ORBITS = 30  # that make an initial partition
-_WORDS = 7000  # an orbit is among the first only while all words of its period can be listed
-_BEAM = 400  # initial partitions that are kept at each step of their search
-_STARTS = 4  # and that are tried on each template
+_MAX_LISTED_WORDS = 7000  # an orbit is among the first only while all words of its period can be listed
+# The initial partitions that are kept at each step of their search, and that are tried on each template. With fewer,
+# the right one may be dropped and its template rejected; with more, every wrong template takes longer to fail.
+_BEAM_WIDTH = 400
+_STARTS_PER_TEMPLATE = 4
 
-# Tuned on the paper's attractors, in widths.
-_ROOM = 0.03  # from a point to another symbol, beyond which it adds little to the roughness
-_SOFTENING = 0.01  # added to a distance, so that one close pair cannot outweigh all others
+_ROUGHNESS_LENGTH = 0.03  # widths from a point to another symbol, beyond which it adds little to the roughness
+_SOFTENING = 0.01  # widths added to a distance, so that one close pair cannot outweigh all others
 
 
 def find_naming(orbits: Orbits, unit: Floats, invariants: Invariants) -> Naming:
@@ -62,7 +63,7 @@ def name_with(branches: int, orbits: Orbits, unit: Floats, invariants: Invariant
 def name_on(template: Template, orbits: Orbits, unit: Floats, invariants: Invariants) -> Naming:
     """Name every orbit on one template, and keep the simplest of that partition's images and preimages."""
     failures = []
-    for start in initial_partitions(template, orbits, unit, invariants)[:_STARTS]:
+    for start in initial_partitions(template, orbits, unit, invariants)[:_STARTS_PER_TEMPLATE]:
         try:
             symbols = insert(orbits, unit, invariants, start).symbols
         except NoNameError as failure:
@@ -94,7 +95,7 @@ def roughness(unit: Floats, symbols: Bytes) -> float:
     for symbol in np.unique(symbols):
         mine = symbols == symbol
         distance, _ = cKDTree(unit[~mine]).query(unit[mine])
-        total += float(np.exp(-distance / _ROOM).sum())
+        total += float(np.exp(-distance / _ROUGHNESS_LENGTH).sum())
     return total / len(symbols)
 
 
@@ -116,7 +117,7 @@ def initial_partitions(
     The first orbits may be `pinned` to given words.
     """
     t, layers = as_arrays(template)
-    listable = float(template.branches) ** orbits.periods[:_FIRST_ORBITS] <= _WORDS
+    listable = float(template.branches) ** orbits.periods[:_FIRST_ORBITS] <= _MAX_LISTED_WORDS
     count = max(1, int(np.cumprod(listable).sum()))
     options: list[_Options] = []
     picks, costs = np.zeros((1, 0), dtype=np.int64), np.zeros(1)
@@ -137,7 +138,7 @@ def initial_partitions(
                 clash |= (names[:, None] == mine.names).all(axis=2)
             strain = _strain(unit[orbits.span(other)], theirs.words[used], here, mine.words)
             total += np.where(clash[:, mine.name_of_word], np.inf, strain)[slot]
-        best = np.argsort(total, axis=None, kind="stable")[: min(_BEAM, int(np.isfinite(total).sum()))]
+        best = np.argsort(total, axis=None, kind="stable")[: min(_BEAM_WIDTH, int(np.isfinite(total).sum()))]
         if not len(best):
             raise NoNameError(orbits, orbit, template)
         parent, word = np.unravel_index(best, total.shape)
@@ -147,7 +148,7 @@ def initial_partitions(
 
 def _options(template: Template, period: int, own: tuple[float, float, float]) -> _Options:
     t, layers = as_arrays(template)
-    listable = float(template.branches) ** period <= _WORDS
+    listable = float(template.branches) ** period <= _MAX_LISTED_WORDS
     names = necklaces(template.branches, period) if listable else np.zeros((0, period), dtype=np.uint8)
     alone = np.zeros(0), np.zeros(0, dtype=np.uint8), np.zeros(1, dtype=np.int64)
     names = names[[has_invariants(name, own, *alone, t, layers) for name in names]]

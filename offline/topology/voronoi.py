@@ -12,8 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from rtencoder.common.arrays import Array, Bools, Bytes, Floats, Ints
 from rtencoder.jit import compiled, widest_vectors
 
-# Budgets.
-_BENDS = 600  # that are tried at random, the smallest first
+_BEND_TRIALS = 600  # random moves of the reference points, the smallest first
 _GRID = 128  # squares to the width, on which cells are seen to touch
 
 
@@ -49,7 +48,7 @@ class Voronoi:
         distances = np.linalg.norm(wrong[:, None] - self.points, axis=2)
         theirs = np.where(self.symbols == wanted[:, None], distances, np.inf)
         moved, step = np.union1d(distances.argmin(axis=1), theirs.argmin(axis=1)), self.depth(wrong).max(initial=0)
-        for size in np.geomspace(1, 20, _BENDS):
+        for size in np.geomspace(1, 20, _BEND_TRIALS):
             points = self.points.copy()
             points[moved] += size * step * rng.standard_normal((len(moved), 2))
             trial = Voronoi(points, self.symbols)

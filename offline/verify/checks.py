@@ -33,11 +33,14 @@ from rtencoder.partition.self_check import MOST_STRAYS, STRAY_DISTANCE
 from rtencoder.systems.flow import Flow, MapFlow
 from rtencoder.systems.signals import mean_cycle
 
-# The paper states results, and no limits. These are tuned: they leave room round what the presets reach.
-_MOST_UNMARKED = 1e-3  # the share of predictions that are wrong without a mark
+# The paper states results, and no limits. These leave room round what the presets reach: tighter limits would fail a
+# sound partition on another sample, and looser ones would pass a misplaced border.
+_MAX_UNMARKED_ERRORS = 1e-3  # the share of predictions that are wrong without a mark
 _ENTROPY_ERROR = 0.05, 0.02  # |h / λ₁ − 1|, in the quick and the thorough mode. The paper has 0.003, at l = 30
-_TOPOLOGICAL = 0.99  # of λ₁, which the topological entropy cannot be below, but for the error of λ₁
-_CYLINDER, _RESOLUTIONS = 0.003, 5  # ρ(70) must be under so many widths, plus so many resolutions. The paper has 3
+_MIN_TOPOLOGICAL_RATIO = 0.99  # h_top / λ₁, which only the error of λ₁ can put below 1
+# ρ(70) must be under this many widths, plus this many resolutions. The paper has 3 resolutions.
+_CYLINDER_WIDTHS = 0.003
+_CYLINDER_RESOLUTIONS = 5
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,7 @@ def check_predictions(subject: Subject) -> Outcome:
         )
     worst, flagged = max((row["unmarked"] for row in rows), default=0.0), float(np.mean(result.flags != 0))
     summary = f"{flagged:.3%} of points flagged; at most {worst:.1e} of predictions wrong without a mark"
-    return worst < _MOST_UNMARKED, summary, {"flagged": flagged, "horizons": rows}
+    return worst < _MAX_UNMARKED_ERRORS, summary, {"flagged": flagged, "horizons": rows}
 
 
 def check_grammar(subject: Subject, aimed: bool = False) -> Outcome:
@@ -106,7 +109,7 @@ def check_grammar(subject: Subject, aimed: bool = False) -> Outcome:
         "topological_entropy": entropy,
     }
     return (
-        not seen and entropy > _TOPOLOGICAL * subject.exponent,
+        not seen and entropy > _MIN_TOPOLOGICAL_RATIO * subject.exponent,
         summary + (f"; but {seen[0]} occurs" if seen else ""),
         figures,
     )
@@ -166,7 +169,7 @@ def check_cylinders(subject: Subject) -> Outcome:
         f"ρ({length}) = {rho:.2g}" for length, rho in zip(lengths, largest, strict=True) if length in (12, 31, 70)
     )
     figures = {"lengths": lengths, "largest": largest, "geometric_mean": [None if math.isnan(m) else m for m in mean]}
-    return largest[-1] < _CYLINDER + _RESOLUTIONS * subject.partition.resolution, summary, figures
+    return largest[-1] < _CYLINDER_WIDTHS + _CYLINDER_RESOLUTIONS * subject.partition.resolution, summary, figures
 
 
 def check_strays(subject: Subject) -> Outcome:

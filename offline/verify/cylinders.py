@@ -10,8 +10,9 @@ from rtencoder.common.arrays import Array, Bytes, Floats
 from rtencoder.common.cores import on_all_cores
 from rtencoder.jit import compiled
 
-_ENOUGH = 10  # points in a cylinder, for its diameter to count towards the mean. Chosen; it decides no verdict
-_DIRECTIONS = np.array([[np.cos(a), np.sin(a)] for a in np.arange(8) * np.pi / 8])  # derived: cos(π/16) is within 2%
+_MIN_POINTS_FOR_MEAN = 10  # in a cylinder, for its diameter to count towards the mean
+# The largest extent along these is within 2% of the diameter, since cos(π/16) = 0.98.
+_DIRECTIONS = np.array([[np.cos(a), np.sin(a)] for a in np.arange(8) * np.pi / 8])
 
 
 def diameters(points: Floats, symbols: Bytes, length: int, share_past: float) -> tuple[float, float]:
@@ -24,7 +25,7 @@ def diameters(points: Floats, symbols: Bytes, length: int, share_past: float) ->
     order = np.argsort(hashes)
     hashes = hashes[order]
     starts = np.flatnonzero(np.concatenate([[True], hashes[1:] != hashes[:-1], [True]]))
-    full = np.diff(starts) >= _ENOUGH
+    full = np.diff(starts) >= _MIN_POINTS_FOR_MEAN
     order += order // (symbols.shape[1] - length + 1) * (length - 1)  # now an index into all the points
     middle, step = round(share_past * length), 1 + length // 24
     pasts = sorted({min(max(middle + k * step, 0), length - 1) for k in range(-3, 4)})

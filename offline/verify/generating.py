@@ -17,10 +17,12 @@ from rtencoder.partition.model import Frame
 from rtencoder.partition.self_check import STRAY_DISTANCE, STRAY_NATS, SelfCheck
 from rtencoder.systems.flow import Flow
 
-_CYCLES, _RUNS = 2048, 128  # of the fresh run: a budget
+_CYCLES = 2048  # of each fresh run
+_RUNS = 128
 
-# Tuned on the flows of docs/catalogue.md.
-_WORDS_SEEN = 20  # times on average, for their length to count as supported
+# A length of word is supported if its words are seen this many times on average. With fewer, undersampling biases h(l)
+# low; with more, l is so short that h(l) is still well above its limit.
+_MIN_MEAN_WORD_COUNT = 20
 _SHORT_RUN = 90_000  # a little under the 10⁵ cycles on which the catalogue is judged
 
 
@@ -39,7 +41,7 @@ def entropy_ratio(symbols: Bytes, alphabet: int, exponent: float) -> float:
     h(l) falls as l grows, so an excess may show only on the shorter run that a user would judge by.
     """
     longest = min(int(62 / math.log2(alphabet)), len(symbols) // 4, int(math.log(symbols.size) / exponent) + 1)
-    times = {_WORDS_SEEN, max(_WORDS_SEEN, round(_WORDS_SEEN * symbols.size / _SHORT_RUN))}
+    times = {_MIN_MEAN_WORD_COUNT, max(_MIN_MEAN_WORD_COUNT, round(_MIN_MEAN_WORD_COUNT * symbols.size / _SHORT_RUN))}
     ratios = (conditional_entropies([symbols], alphabet, max(2, longest), n)[-1] / exponent for n in sorted(times))
     return max(ratios, key=lambda ratio: SelfCheck(symbols.size, exponent, ratio, 0.0).violation())
 

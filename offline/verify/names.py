@@ -14,7 +14,7 @@ from rtencoder.common.arrays import Bools, Bytes
 from rtencoder.partition.model import MULTIPLIERS, Template
 from rtencoder.systems.flow import AutonomousFlow
 
-_LINKED = 40  # orbits. Derived: more than the 24 that the template was fitted to
+_CHECKED_ORBITS = 40  # more than the 24 that the template was fitted to
 
 
 def against_braid(subject: Subject, template: Template, words: list[Bytes]) -> dict[str, Bools]:
@@ -29,7 +29,7 @@ def against_linking(subject: Subject, template: Template, words: list[Bytes]) ->
     if not isinstance(subject.flow, AutonomousFlow):
         return {}
     orbits, wrong = subject.partition.orbits, np.zeros(len(words), dtype=bool)
-    measured = linking_numbers(subject.flow, some_of(orbits, np.arange(len(orbits)) < _LINKED))
+    measured = linking_numbers(subject.flow, some_of(orbits, np.arange(len(orbits)) < _CHECKED_ORBITS))
     for i, j in np.argwhere(np.tril(np.isfinite(measured), -1)):
         wrong[i] |= crossings(words[i], words[j], False, *as_arrays(template)) != 2 * measured[i, j]
     return {"linking numbers": wrong}

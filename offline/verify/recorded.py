@@ -15,9 +15,12 @@ from rtencoder.kernels.flags import CONTRADICTED, FORBIDDEN, NOT_FINITE, OFF_ATT
 from rtencoder.kernels.values import Located
 from rtencoder.partition.model import RETURN_MAP, Partition
 
-# Tuned on the recordings of docs/recordings.md, as shares of the fresh points.
-_MOST_OFF, _MOST_WRONG, _MOST_LOST = 0.15, 0.02, 0.05  # off the attractor; contradicted; and lost by the observer
-_CHANCE = 1  # of a few cycles, so many may fail whatever the share
+# Limits on shares of the fresh points. Lower ones would fail a sound partition for noise, or for leaves that a short
+# recording missed; higher ones would pass a recording of another attractor.
+_MAX_OFF_ATTRACTOR = 0.15
+_MAX_CONTRADICTED = 0.02
+_MAX_LOST = 0.05  # by the observer
+_FREE_FAILURES = 1  # allowed beyond those shares, so that one point cannot fail a short run
 
 
 class Fresh:
@@ -33,7 +36,7 @@ class Fresh:
         """The verdict on so many of the points."""
         count = len(self.points)
         return (
-            failed <= _CHANCE + share * count,
+            failed <= _FREE_FAILURES + share * count,
             f"{failed} of {count} fresh points {what}",
             {"failed": failed, "points": count},
         )
@@ -45,13 +48,13 @@ class Fresh:
 
 def _check_predictions(fresh: Fresh) -> Outcome:
     wrong = fresh.flagged(CONTRADICTED) & fresh.sure
-    return fresh.at_most(_MOST_WRONG, int(wrong.sum()), "contradict an unmarked prediction")
+    return fresh.at_most(_MAX_CONTRADICTED, int(wrong.sum()), "contradict an unmarked prediction")
 
 
 def _check_grammar(fresh: Fresh) -> Outcome:
     longest = max(map(len, fresh.partition.forbidden), default=1)
     sure = np.convolve(~fresh.sure, np.ones(longest))[: len(fresh.sure)] == 0
-    return fresh.at_most(_MOST_WRONG, int((fresh.flagged(FORBIDDEN) & sure).sum()), "complete a forbidden word")
+    return fresh.at_most(_MAX_CONTRADICTED, int((fresh.flagged(FORBIDDEN) & sure).sum()), "complete a forbidden word")
 
 
 def _check_folds(fresh: Fresh) -> Outcome:
@@ -70,18 +73,18 @@ def _check_folds(fresh: Fresh) -> Outcome:
     counts = np.zeros((fresh.partition.alphabet, fitted.alphabet), dtype=int)
     np.add.at(counts, (fresh.result.symbols[~fresh.flagged(NOT_FINITE)][both], fitted.symbols(x[both])), 1)
     return fresh.at_most(
-        _MOST_WRONG / 2, int(counts.sum() - counts.max(axis=1).sum()), "lie across a fold of their own map"
+        _MAX_CONTRADICTED / 2, int(counts.sum() - counts.max(axis=1).sum()), "lie across a fold of their own map"
     )
 
 
 def _check_strays(fresh: Fresh) -> Outcome:
     uncertain = f"are off the attractor, and {fresh.flagged(UNCERTAIN).sum()} uncertain"
-    return fresh.at_most(_MOST_OFF, int(fresh.flagged(OFF_ATTRACTOR).sum()), uncertain)
+    return fresh.at_most(_MAX_OFF_ATTRACTOR, int(fresh.flagged(OFF_ATTRACTOR).sum()), uncertain)
 
 
 def _check_hold(fresh: Fresh) -> Outcome:
     return fresh.at_most(
-        _MOST_LOST, int(fresh.flagged(NOT_FINITE).sum()), "are lost, as they do not follow the equations"
+        _MAX_LOST, int(fresh.flagged(NOT_FINITE).sum()), "are lost, as they do not follow the equations"
     )
 
 

@@ -36,12 +36,15 @@ from rtencoder.partition.model import Partition
 # A leaf has a byte for each shift of its tree: a symbol or SEARCH, and perhaps the mark.
 SEARCH = 8
 
-# Tuned on the presets, by the shares that are flagged and marked.
-_PROBES = 1 << 18
-_FLAG = 14  # marks that a flag is as bad as
-_SEARCHED = 3  # and that a search is, for its time
-_WORTH = 20  # marks among the probes, short of which a square is not split
-_SPLIT, _FEW = 8 + 4 * 4, 16  # bytes that a split can take, with four new leaves; and splits that are not worth a round
+_PROBES = 1 << 18  # likely places, by which the gain of a split is estimated
+# These weigh a flag, and the time of a search, against one marked prediction. Larger weights spend the bytes on σ⁰ and
+# on avoiding searches, and leave more predictions marked; smaller ones do the reverse.
+_FLAG_WEIGHT = 14
+_SEARCH_WEIGHT = 3
+_MIN_SPLIT_GAIN = 20  # in marks among the probes
+
+_BYTES_PER_SPLIT = 8 + 4 * 4  # at most, with four new leaves
+_MIN_SPLITS_PER_ROUND = 16
 
 
 @dataclass(eq=False)
@@ -80,7 +83,7 @@ def grow_forest(partition: Partition, horizon: int, room: int, searched: bool = 
     while True:
         if not (waiting and splits):  # like parts are shared, so only the whole tells how much room is left
             forest = _flattened(roots)
-            if not waiting or (splits := (room - forest.size) // _SPLIT) < _FEW:
+            if not waiting or (splits := (room - forest.size) // _BYTES_PER_SPLIT) < _MIN_SPLITS_PER_ROUND:
                 return forest
         splits -= 1
         _, _, k, square, (i, j), size, start, places = heapq.heappop(waiting)
@@ -90,7 +93,7 @@ def grow_forest(partition: Partition, horizon: int, room: int, searched: bool = 
             leaf, unsettled = _leaf(trees[k].lists, word, first=not k)
             inside, corner = places[:, quarters == quarter], (i + size * (quarter // 2), j + size * (quarter % 2))
             square.quarters.append(_Square(guess(leaf, k, np.add(corner, size / 2)) if guess else leaf))
-            if (gain := inside.shape[1] * unsettled * (1 if k else _FLAG)) >= _WORTH and size > 1:
+            if (gain := inside.shape[1] * unsettled * (1 if k else _FLAG_WEIGHT)) >= _MIN_SPLIT_GAIN and size > 1:
                 heapq.heappush(
                     waiting, (-gain, next(turns), k, square.quarters[-1], corner, size, word & INDEX, inside)
                 )
@@ -109,7 +112,7 @@ def _leaf(lists: Ints, word: int, first: bool) -> tuple[int, int]:
             symbols.add(entry >> VALUE_SHIFT & FIELD)
         elif entry >> KIND_SHIFT == END:
             leaf |= (UNSURE | (SEARCH if len(symbols) > 1 else min(symbols))) << 8 * (max(0, (entry & ROW) - 1) % 4)
-            symbols, unsettled = set(), unsettled + (_SEARCHED if len(symbols) > 1 else 1)
+            symbols, unsettled = set(), unsettled + (_SEARCH_WEIGHT if len(symbols) > 1 else 1)
     return leaf, unsettled
 
 

@@ -24,12 +24,12 @@ from rtencoder.kernels.probes import likely_places
 from rtencoder.kernels.squares import ROOT, Squares, items_of
 from rtencoder.partition.model import Partition
 
-# Tuned on the presets, by their speed.
+# These affect the table's speed and size, and never an answer.
 _COARSE_BITS = 12, 11, 10  # 128 to 512 cells to the width. Larger cells are fewer, and stay in a nearer cache
-_MIXED = 0.03  # the share of likely places in cells that need a list, beyond which the cells are halved
+_MAX_LISTED_SHARE = 0.03  # of likely places in cells that need a list; beyond it, the cells are halved
 _PROBES = 1 << 19
-_BYTES = 15_500_000  # for a table
-_SPENT = 0.7  # the share of the remaining words that one round of splitting may take
+_TABLE_BYTES = 15_500_000
+_SHARE_PER_ROUND = 0.7  # of the remaining words, that one round of splitting may take
 _LIST_WORDS = 0.75  # for each new cell, at most
 
 
@@ -40,7 +40,7 @@ def make_grid(partition: Partition, horizon: int) -> LookupTable:
     for page in range(count):
         squares = Squares(items, np.concatenate([entries[n] for n in shifts_of(page, horizon)]), partition.support)
         start = sum(map(len, pages))
-        words, bits = _page(squares, places, ((_BYTES - items.nbytes) // 4 - start) // (count - page))
+        words, bits = _page(squares, places, ((_TABLE_BYTES - items.nbytes) // 4 - start) // (count - page))
         items[PAGE_ROW + page, :2] = bits, start
         pages.append(words)
     return LookupTable(np.concatenate(pages), items, horizon)
@@ -52,7 +52,7 @@ def _page(squares: Squares, places: Ints, room: int) -> tuple[Array, int]:
         square = squares.split(np.zeros((1, 2), np.int64), np.array([squares.whole]), ROOT, 1 << bits)[0]
         square[[0, -1]] = square[:, [0, -1]] = LISTED + squares.afar
         i, j = places[:, ::16] >> bits
-        if np.mean(square[i, j] & LISTED > 0) < _MIXED:
+        if np.mean(square[i, j] & LISTED > 0) < _MAX_LISTED_SHARE:
             break
     levels, fan = [square.reshape(-1, BAND, len(square)).swapaxes(1, 2).ravel()], FAN_BITS
     i, j = places >> bits
@@ -62,7 +62,7 @@ def _page(squares: Squares, places: Ints, room: int) -> tuple[Array, int]:
         hits = np.bincount(found, minlength=len(words)) * ((words & LISTED > 0) & (words != LISTED + squares.afar))
         spare = room - count - squares.lists[_lists_in(np.concatenate(levels))].sum(dtype=np.int64)
         cells, example = np.flatnonzero(hits), np.zeros(len(words), np.int32)
-        most = max(0, int(_SPENT * spare / (1 + _LIST_WORDS))) >> 2 * fan
+        most = max(0, int(_SHARE_PER_ROUND * spare / (1 + _LIST_WORDS))) >> 2 * fan
         cells, example[found] = np.sort(cells[np.argsort(-hits[cells], kind="stable")[:most]]), np.arange(len(found))
         corners = places[:, example[cells]].T >> size << size
         levels.append(squares.split(corners, words[cells] & INDEX, 1 << size, 1 << size - fan).ravel())

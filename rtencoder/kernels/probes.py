@@ -11,10 +11,11 @@ from rtencoder.kernels.layout import PAD, SCALE, SIDE
 from rtencoder.partition.model import Partition
 
 _CURVES = 4  # each has another origin, and so joins neighbours that the others part
-# Tuned on the presets, by the share of a free run's points that are left to a list.
-_LONGEST = 0.05  # widths. A longer line is a jump of the curve
-_LEANING = 0.5  # the power of its length that a line weighs. Periodic points crowd at the border, as a run's do not
-_NOISE, _NOISY = (5e-4, 0.03), 3  # the range of the noise, in widths, that is added to every so many places
+_LONGEST_LINE = 0.05  # widths. A longer line is a jump of the curve
+# A line's weight is this power of its length, since periodic points crowd at the border, as a run's do not.
+_LENGTH_EXPONENT = 0.5
+_NOISE_RANGE = (5e-4, 0.03)  # widths
+_NOISY_STRIDE = 3  # one place in this many gets noise
 
 
 def likely_places(partition: Partition, count: int) -> Ints:
@@ -24,12 +25,16 @@ def likely_places(partition: Partition, count: int) -> Ints:
     starts = points[:, orders.ravel()]
     lines = points[:, np.roll(orders, 1, axis=1).ravel()] - starts
     lengths = np.hypot(*lines)
-    lines[:, lengths > _LONGEST] = 0
-    shares = np.cumsum(np.where(lengths > _LONGEST, 0, lengths) ** _LEANING + 1e-9)
+    lines[:, lengths > _LONGEST_LINE] = 0
+    shares = np.cumsum(np.where(lengths > _LONGEST_LINE, 0, lengths) ** _LENGTH_EXPONENT + 1e-9)
     counts = np.diff(np.rint(shares * count / shares[-1]).astype(np.int64), prepend=0)
     places = np.repeat(starts, counts, axis=1) + rng.random(count) * np.repeat(lines, counts, axis=1)
-    noisy = places[:, ::_NOISY]  # for leaves that have no periodic point, and for measured points
-    noisy += _NOISE[0] * (_NOISE[1] / _NOISE[0]) ** rng.random(noisy.shape[1]) * rng.standard_normal(noisy.shape)
+    noisy = places[:, ::_NOISY_STRIDE]  # for leaves that have no periodic point, and for measured points
+    noisy += (
+        _NOISE_RANGE[0]
+        * (_NOISE_RANGE[1] / _NOISE_RANGE[0]) ** rng.random(noisy.shape[1])
+        * rng.standard_normal(noisy.shape)
+    )
     return np.asarray((places * SCALE + PAD).clip(0, SIDE - 1).astype(np.int32))
 
 

@@ -7,17 +7,23 @@ count strays, the points that lie far from their cylinder's last visitor, since 
 
 from dataclasses import asdict, dataclass
 
-# Tuned on the catalogue; the paper states no limits. Every test of a partition takes these.
-ENTROPY_RANGE = 0.95, 1.10  # of h(l) / λ₁. It is wider above, since h(l) falls slowly with l
-MOST_STRAYS = 0.002  # as a share of the points
-STRAY_DISTANCE = 0.1  # widths
+# Every test of a partition takes these limits; the paper states none.
+# The range of h(l) / λ₁ is wider above, since h(l) falls slowly with l. A narrower range would fail generating
+# partitions on a finite run; a wider one would pass a partition that lacks a symbol.
+ENTROPY_RANGE = 0.95, 1.10
+# At most this share of the points may be strays, this many widths from their cylinder's last visitor. Looser limits
+# would pass a partition that gives two places the same symbols; tighter ones would fail any border of finite
+# resolution.
+MOST_STRAYS = 0.002
+STRAY_DISTANCE = 0.1
 STRAY_NATS = 5  # the symbols on each side that must agree, times λ₁. A cylinder is then about e⁻⁵ = 0.007 widths long
 
-# Derived from those: a build is a little stricter, so that another sample will agree.
-_LEAST_ENTROPY, _MOST_ENTROPY = round(ENTROPY_RANGE[0] + 0.01, 2), round(ENTROPY_RANGE[1] - 0.01, 2)
+# A build is a little stricter, so that another sample will agree.
+_LEAST_ENTROPY = round(ENTROPY_RANGE[0] + 0.01, 2)
+_MOST_ENTROPY = round(ENTROPY_RANGE[1] - 0.01, 2)
 _BUILD_STRAYS = 0.75 * MOST_STRAYS
-
-# Beyond this share, whole leaves lie on each other in the picture, and the test of strays cannot see what they hide.
+# Beyond this share, whole leaves lie on each other in the picture, and the test of strays cannot see what they hide. A
+# much lower limit would fail pictures whose leaves only cross, at points that are flagged.
 _MOST_CONFUSED = 0.05
 
 
