@@ -75,7 +75,7 @@ Way = Callable[[SectionedAttractor], Candidate]
 
 
 def by_braid(attractor: SectionedAttractor) -> Candidate:
-    """The paper's way. It costs nothing, since invariants fix the names, and leave no choice of border."""
+    """The paper's candidate. Its price is 0, since invariants fix the names and leave no choice of border."""
     with attractor.progress.stage("invariants"):
         few = free_runs(attractor.given, 128, 8).reshape(-1, attractor.given.size)
         braid_of(attractor.given, few, Frame.around(few))
@@ -100,17 +100,17 @@ def by_braid(attractor: SectionedAttractor) -> Candidate:
 
 
 def by_laps(attractor: SectionedAttractor) -> Candidate:
-    """From the laps of the return map, where one coordinate foretells its own next value."""
+    """The candidate from the laps of the return map, where one coordinate predicts its own next value."""
     return _from_guess(attractor, guess_from_laps, LAPS)
 
 
 def by_folds(attractor: SectionedAttractor) -> Candidate:
-    """From the pieces that folds and tears part, however thick the attractor is."""
+    """The candidate from the pieces that folds and tears separate, however thick the attractor is."""
     return _from_guess(attractor, guess_from_folds, FOLDS)
 
 
 def by_known_border(attractor: SectionedAttractor, border: Voronoi, source: str) -> Candidate:
-    """From a neighbouring attractor's border, which need only be polished."""
+    """The candidate from a neighbouring attractor's border, which need only be polished."""
     rough = [_Priced(0.0, border, False, 1.0)]
     return Candidate(
         0.0, attractor, lambda: _firm(attractor, lambda one: border.read(one.searched[:, PLACE]), source, rough)
@@ -140,9 +140,8 @@ def _firm(
             points = sample.frame.to_unit(frame.from_unit(one.border.points))
             border = polished(sample, Voronoi(points, one.border.symbols), one.symmetric)
             check = attractor.fresh.self_check(border.read(sample.frame.to_unit(attractor.fresh.runs)))
-            rise = _FAILURE_PRICE * check.violation() * bool(check.warning) + 2 * _ENTROPY_PRICE * max(
-                0, _LONG_SAMPLE_ENTROPY - check.entropy_ratio
-            )
+            entropy_loss = max(0, _LONG_SAMPLE_ENTROPY - check.entropy_ratio)
+            rise = _FAILURE_PRICE * check.violation() * bool(check.warning) + 2 * _ENTROPY_PRICE * entropy_loss
             firm.append(one._replace(price=one.price + rise, border=border))
             if not rise:
                 break

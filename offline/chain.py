@@ -91,7 +91,7 @@ def opened(system: SystemLike, parameters: Mapping[str, float] | None, progress:
 
 
 def kind_of(system: SystemLike) -> str:
-    """As a partition's origin states it."""
+    """Whether the system is a "preset" or a "user" one, as a partition's origin states it."""
     return "preset" if isinstance(system, str) and system in PRESETS else "user"
 
 
@@ -104,7 +104,10 @@ def build_flow(
     journal: Path | None,
     most_flagged: float = 1.0,
 ) -> tuple[Partition, Flow]:
-    """The partition, and the flow with its section and step. One that flags a larger share gets rivals."""
+    """The partition, and the flow with its section and step.
+
+    If a partition flags more than the share `most_flagged` of the points, other candidates are tried too.
+    """
     attractors = sections(SectionedAttractor(flow, options or Options(), orbits, progress))
     tries = ((one, way) for one in attractors for way in WAYS[one.ways.start : one.ways.stop])
     return best_partition(flow, tries, kind, journal, most_flagged)
@@ -117,7 +120,7 @@ def best_partition(
     journal: Path | None,
     most_flagged: float = 1.0,
 ) -> tuple[Partition, Flow]:
-    """The first that passes its check, or else the nearest to passing, from these ways on these sections."""
+    """Try these ways on these sections. Returns the first partition that passes, or else the nearest, and its flow."""
     drafts: list[_Draft] = []
     failures: list[str] = []
     for attractor, evidence in _picked(_offers(tries, failures), failures):
@@ -133,16 +136,17 @@ def best_partition(
 
 
 def _offers(tries: Iterable[tuple[SectionedAttractor, Way]], failures: list[str]) -> Iterator[Candidate]:
-    """What each way makes of its section."""
+    """Yield the candidate that each way offers on its section. The messages of those that fail go to `failures`."""
     for attractor, way in tries:
         with _noting_failure(attractor, failures):
             yield way(attractor)
 
 
 def _picked(offers: Iterable[Candidate], failures: list[str]) -> Iterator[tuple[SectionedAttractor, Evidence]]:
-    """The rule: follow up the cheapest so far, once it is plain enough. The more there are, the less plain it need be.
+    """Yield named orbits, by following up the cheapest candidate once its price is low enough.
 
-    Following one up gives its orbits' names, or a firmer price at which it waits again.
+    The more candidates wait, the higher the price that is accepted. Following one up gives its orbits' names, or a
+    firmer price at which it waits again.
     """
     waiting: list[Candidate] = []
     for offer in chain(offers, [None]):

@@ -49,7 +49,7 @@ class SectionedAttractor:
 
     @cached_property
     def flow(self) -> Flow:
-        """The given one, with a step that is small enough."""
+        """The `given` flow, with an integration step that is small enough."""
         with self.progress.stage("attractor"):
             self.progress.doing = "the step"
             return accurate(self.given)
@@ -62,7 +62,7 @@ class SectionedAttractor:
 
     @cached_property
     def survey(self) -> Attractor:
-        """A long one."""
+        """A long sample, with the refined step."""
         flow = self.flow
         with self.progress.stage("attractor"):
             self.progress.doing = f"a sample, at about {flow.cost:.0f} times the work of a simple step a cycle"
@@ -74,7 +74,7 @@ class SectionedAttractor:
         return FreshRun(self.flow, self.survey, self.share)
 
     def orbits(self, attractor: Attractor, whole: int = 0, known: Floats | None = None) -> Orbits:
-        """The user's own, or else those of `find_orbits`."""
+        """The periodic orbits: the user's own, or else those of `find_orbits`."""
         with self.progress.stage("orbits"):
             if self.own_orbits is None:
                 options = self.options

@@ -71,15 +71,13 @@ def confusion(flow: Flow, attractor: Attractor) -> tuple[float, Floats]:
     states = attractor.runs.reshape(-1, flow.size)[-_CONFUSION_POINTS:]
     unit, scaled = attractor.frame.to_unit(states), flow.coordinates(states) / _ranges(flow, states)
     distances, nearest = cKDTree(unit).query(unit, [2, 1 + _COVERED_NEIGHBOURS])
-    confused = (
-        np.linalg.norm(scaled - scaled[nearest[:, 0]], axis=1)
-        > _CONFUSION_DISTANCE + _CONFUSION_SLOPE * distances[:, 0]
-    )
+    state_distances = np.linalg.norm(scaled - scaled[nearest[:, 0]], axis=1)
+    confused = state_distances > _CONFUSION_DISTANCE + _CONFUSION_SLOPE * distances[:, 0]
     return float(confused.mean()), np.column_stack([unit, distances[:, 1]])[confused]
 
 
 def _ranges(flow: Flow, states: Floats) -> Floats:
-    """Of each variable. One that has died away, or stands still, gets a range in which it does not count."""
+    """The range of each variable. One that has died away, or stands still, gets a range in which it does not count."""
     paths = flow.trace(states[:: 1 + len(states) // _TRACED_CYCLES])[0]
     ranges = np.nanmax(paths, axis=(0, 1)) - np.nanmin(paths, axis=(0, 1))
     sizes = np.abs(np.asarray(flow.system.start)) + np.nanmax(np.abs(paths), axis=(0, 1))
@@ -87,7 +85,7 @@ def _ranges(flow: Flow, states: Floats) -> Floats:
 
 
 def _candidates(scaled: Floats, normals: list[Floats]) -> Iterator[tuple[Floats, float]]:
-    """Pairs of rows, each with the factor by which its ambiguity counts."""
+    """Yield candidate pairs of axes (2, size), each with the factor by which its ambiguity is multiplied."""
     size, rng = scaled.shape[1], np.random.default_rng(0)
     for pair in map(np.array, combinations(np.eye(size), 2)):
         rows = np.array([*pair, *(normal / np.linalg.norm(normal) for normal in normals)])

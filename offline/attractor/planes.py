@@ -107,6 +107,7 @@ def thin_planes(run: Scout) -> Iterator[Plane]:
 
 
 def _judged(run: Scout, white: Floats, direction: Floats, level: float) -> _Choice:
+    """The plane with its costs. They are infinite if it is crossed too seldom, or if a cycle stretches too much."""
     points, times, grazes = _cut(white, direction, level)
     nats = run.stretching / white.shape[1] * np.diff(times)
     if len(points) < 100 or nats.mean() > _MAX_NATS_PER_CYCLE:
@@ -123,7 +124,7 @@ def _judged(run: Scout, white: Floats, direction: Floats, level: float) -> _Choi
 
 
 def best_view(run: Floats, views: int) -> tuple[float, Floats]:
-    """The cost of the return map of a run (n, 2) in the best of so many coordinates, and that one's direction."""
+    """The least cost of the return map of a run (n, 2) over `views` directions of projection, and that direction."""
     angles = np.arange(views) * np.pi / views
     directions = np.column_stack([np.cos(angles), np.sin(angles)])
     u = directions @ run.T

@@ -136,7 +136,7 @@ def _shrinking(flow: AutonomousFlow, states: Floats, dt: float, whitening: Float
 
 
 def fixed_points(flow: AutonomousFlow, run: Scout) -> Floats:
-    """Those in among the attractor that Newton's method finds from its slowest states, and some others."""
+    """Up to three fixed points amid the attractor, by root finding from its mean, its slowest states and others."""
     mean, inverse = run.states.mean(axis=0), np.linalg.inv(run.whitening)
     white = (run.states - mean) @ run.whitening
 

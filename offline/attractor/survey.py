@@ -65,12 +65,12 @@ class Attractor:
 
     @cached_property
     def unit(self) -> Floats:
-        """Their points, in attractor widths."""
+        """The runs' points (cycle, run, 2), in attractor widths."""
         return self.frame.to_unit(self.runs)
 
     @cached_property
     def tree(self) -> cKDTree:
-        """All the points in widths, for searches."""
+        """A k-d tree of all the points, in widths."""
         return cKDTree(self.unit.reshape(-1, 2), 64, balanced_tree=False, compact_nodes=True)
 
     def states_near(self, points: Floats) -> Floats:
@@ -113,9 +113,8 @@ def _runs_from(flow: Flow, lead: Floats, cycles: int, seed: int) -> Floats:
 
 def _secluded(runs: Floats) -> Floats:
     """The latest points of those runs that have gone to stay where few others come."""
-    x, y = np.moveaxis(
-        (Frame.around(runs).to_unit(runs[-_STAY_CYCLES:]) * _GRID_SIDE).astype(int).clip(0, _GRID_SIDE - 1), 2, 0
-    )
+    unit = Frame.around(runs).to_unit(runs[-_STAY_CYCLES:])
+    x, y = np.moveaxis((unit * _GRID_SIDE).astype(int).clip(0, _GRID_SIDE - 1), 2, 0)
     reached = np.zeros((_GRID_SIDE, _GRID_SIDE, runs.shape[1]), dtype=bool)
     reached[x, y, np.arange(runs.shape[1])] = True
     seldom = reached.mean(axis=2)[x, y] < _SELDOM_SHARE
@@ -173,7 +172,7 @@ def ripple(flow: Flow, points: Floats, frame: Frame) -> float:
 
 
 def without_lost(flow: Flow, runs: Floats) -> Floats:
-    """The runs that stay bounded and keep returning to the section; or why too many do not."""
+    """The runs that stay bounded and keep returning to the section. Raises, with the cause, if too many do not."""
     kept = (np.abs(runs) < 1e100).all(axis=(0, 2))
     if kept.mean() >= 1 - _MAX_LOST_SHARE:
         # One run that was thrown far out, and came back, would set the scale of everything.

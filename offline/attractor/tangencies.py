@@ -37,13 +37,9 @@ def find_tangencies(flow: Flow, frame: Frame, starts: Floats, lag: int) -> Float
         run, angle, lever, sense = _angles(flow, frame, lag, starts)
         steep *= np.sign((sense * normal).sum(axis=1))
         slopes = [_angles(flow, frame, lag, starts + reach * lever, sense)[1] / reach for reach in (-2e-3, 2e-3)]
-        return np.asarray(
-            run[
-                :,
-                (np.abs(angle) < _ANGLE_TOLERANCE)
-                & (np.abs(np.array(slopes) / steep - 1) < _MAX_SLOPE_CHANGE).all(axis=0),
-            ]
-        )
+        is_tangent = np.abs(angle) < _ANGLE_TOLERANCE
+        is_linear = (np.abs(np.array(slopes) / steep - 1) < _MAX_SLOPE_CHANGE).all(axis=0)
+        return np.asarray(run[:, is_tangent & is_linear])
 
 
 def _angles(

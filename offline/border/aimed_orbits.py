@@ -133,7 +133,7 @@ class Slider:
         self._leaves = self._follow(histories)
 
     def cross(self, sides: Sides) -> Crossings:
-        """Where they meet this border."""
+        """The places where the leaves cross the border between these `sides`."""
         attractor, (histories, points, tangents, levers) = self._attractor, self._leaves
         for reach in _SLIDE_REACHES:
             starts = histories[-1] + _slide_to_border(sides, points, tangents, reach)[:, None] * levers
@@ -145,7 +145,7 @@ class Slider:
         return Crossings(histories[:, arrived], points[arrived], distances[arrived].sum(axis=1), levers[arrived])
 
     def _follow(self, histories: Floats) -> _Leaves:
-        """Their leaves, without those that are lost, or along which a nudge has not grown."""
+        """The leaves that these histories lead to, without those that are lost or along which a nudge has not grown."""
         ends = self._probed(histories[-1])
         points, gains = ends[:, 0], (ends[:, 1:] - ends[:, :1]) / _PROBE_NUDGE  # (n, nudged coordinate, 2)
         strongest = np.linalg.norm(gains, axis=2).argmax(axis=1)
@@ -160,9 +160,8 @@ class Slider:
         frame, keys = self._attractor.frame, starts[:, :2] @ np.array([1, 1j])
         new = np.searchsorted(self._starts, keys) == np.searchsorted(self._starts, keys, side="right")
         probes = starts[new, None] + _PROBE_NUDGE * frame.scale * np.eye(3, self._flow.size, -1)
-        ends = frame.to_unit(self._flow.run(probes.reshape(-1, self._flow.size), lag(self._attractor))[-1]).reshape(
-            -1, 3, 2
-        )
+        arrivals = self._flow.run(probes.reshape(-1, self._flow.size), lag(self._attractor))[-1]
+        ends = frame.to_unit(arrivals).reshape(-1, 3, 2)
         order = np.argsort(known := np.concatenate([self._starts, keys[new]]), kind="stable")
         self._starts, self._ends = known[order], np.concatenate([self._ends, ends]).take(order, axis=0)
         return np.asarray(self._ends[np.searchsorted(self._starts, keys)])
@@ -198,9 +197,8 @@ def orbits_through(
         np.floor(crossings.points[wide] / (_REGION_SIDE * target)), axis=0, return_inverse=True, return_counts=True
     )
     weight = 1 / size[place.ravel()]
-    chosen = rng.choice(
-        wide, min(round(_SHOTS_PER_ROUND * effort(flow)), _SHOTS_PER_REGION * len(size)), p=weight / weight.sum()
-    )
+    shots = min(round(_SHOTS_PER_ROUND * effort(flow)), _SHOTS_PER_REGION * len(size))
+    chosen = rng.choice(wide, shots, p=weight / weight.sum())
     slide = rng.uniform(-_AIM_SCATTER, _AIM_SCATTER, len(chosen)) * crossings.gaps[chosen]
     starts = crossings.histories[-1, chosen] + slide[:, None] * crossings.levers[chosen]
     runs = np.concatenate(

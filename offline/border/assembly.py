@@ -65,9 +65,8 @@ def _tangencies(flow: Flow, evidence: Evidence, resolution: float) -> Floats:
     attractor, named, middle = evidence.attractor, evidence.named, lag(evidence.attractor)
     if not evidence.border or not resolution:
         return np.zeros((1, 0, 2))
-    histories = near_border(
-        attractor, Sides(evidence.border.points, evidence.border.symbols), _LEAF_SQUARE_SIDE, _POINTS_BESIDE_BORDER
-    )
+    simple = Sides(evidence.border.points, evidence.border.symbols)
+    histories = near_border(attractor, simple, _LEAF_SQUARE_SIDE, _POINTS_BESIDE_BORDER)
     histories = histories[:, :: math.ceil(histories.shape[1] * (flow.cost + OVERHEAD) / _MAX_WORK)]
     sides, reach = Sides(attractor.frame.to_unit(named.orbits.points), named.symbols), min(IMAGES, middle)
     runs = tangencies_beside(flow, attractor, sides, histories, 1.2 * (MARGIN + resolution))

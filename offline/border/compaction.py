@@ -30,8 +30,8 @@ class _Sorted(NamedTuple):
     xs: Floats
     ys: Floats
     symbols: Bytes
-    bounds: Ints  # of each symbol's
-    places: Ints  # of the points as they were given
+    bounds: Ints  # where each symbol's points start and stop
+    places: Ints  # the sorted position of each point, in the order in which they were given
 
 
 def compact(points: Floats, symbols: Bytes, sample: Floats, r_min: int, moves: int) -> Ints:

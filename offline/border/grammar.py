@@ -88,11 +88,8 @@ def find_grammar(
     most = int(np.clip(affordable * (_WHOLE_GRAMMAR_FACTOR if is_whole else 1), *_WORDS_PER_ROUND))
     tests: Counter[Word] = Counter()
     for done in range(_MAX_ROUNDS):
-        if (
-            not suspected
-            or quiet == _QUIET_ROUNDS
-            or (done > _QUIET_ROUNDS and tests.total() > _TOTAL_WORK_FACTOR * affordable)
-        ):
+        work_spent = done > _QUIET_ROUNDS and tests.total() > _TOTAL_WORK_FACTOR * affordable
+        if not suspected or quiet == _QUIET_ROUNDS or work_spent:
             break
         tested = suspected[:most]
         tests.update(tested)
@@ -116,6 +113,7 @@ def find_grammar(
 
 
 def _beginning_with(word: Word, seen: Ints, alphabet: int, length: int, count: int, rng: np.random.Generator) -> Ints:
+    """`count` random indices of the sorted codes `seen` that begin with `word`; none if no code does."""
     code = sum(symbol * alphabet ** (length - 1 - place) for place, symbol in enumerate(word))
     first, stop = np.searchsorted(seen, [code, code + alphabet ** (length - len(word))])
     return rng.integers(first, stop, count) if stop > first else np.zeros(0, dtype=np.int64)

@@ -86,11 +86,8 @@ def sharpen(
         progress.note(f"{crossings.resolution:.2e} with {len(orbits)} orbits up to period {orbits.periods.max()}")
         # Where points crowd round the border, gaps that are narrow enough would still flag too many.
         gaps = _gaps_round(sampled, crossings)
-        aim = (
-            target
-            if len(gaps) <= _MAX_SHARE_IN_GAPS * target * len(sampled)
-            else min(target, 0.7 * float(np.median(gaps)))
-        )
+        few_in_gaps = len(gaps) <= _MAX_SHARE_IN_GAPS * target * len(sampled)
+        aim = target if few_in_gaps else min(target, 0.7 * float(np.median(gaps)))
         reached = [*reached, crossings.resolution * (len(gaps) + 1)]
         stuck = len(reached) > _STALL_ROUNDS and reached[-1] > _STALL_RATIO * reached[-1 - _STALL_ROUNDS]
         if crossings.resolution <= aim or period > _MAX_PERIOD or stuck or work > _WORK_LIMIT / target:

@@ -88,7 +88,10 @@ def make_shifts(
 
 
 def _shortened(points: Floats, frame: Frame) -> Floats:
-    """Rounded to 32 bits, unless that moves them far. The C header then holds them exactly, in half the room."""
+    """The points rounded to 32 bits, unless that moves them far.
+
+    The C header then holds them exactly, in half the room.
+    """
     with np.errstate(over="ignore"):
         short = points.astype(np.float32).astype(np.float64)
     return short if (np.abs(short - points) < _MAX_ROUNDING * frame.width).all() else points
@@ -101,10 +104,8 @@ def _with_tangencies(circles: Floats, runs: Floats, sample: cKDTree) -> Floats:
     places = runs[len(runs) // 2, ~met.any(axis=0)]
     if not len(places):
         return circles
-    radii, flagged = (
-        cKDTree(places).query(places, [_TANGENCY_NEIGHBOURS])[0].clip(*_TANGENCY_RADIUS_RANGE),
-        inside(circles, sample).mean(),
-    )
+    radii = cKDTree(places).query(places, [_TANGENCY_NEIGHBOURS])[0].clip(*_TANGENCY_RADIUS_RANGE)
+    flagged = inside(circles, sample).mean()
     for scale in _RADIUS_SCALES:
         more = _patched(circles, np.hstack([places, scale * radii]), _MIN_DEPTH)
         if inside(more, sample).mean() < max(flagged + _MAX_ADDED_FLAGS, _HARMLESS_FLAG_SHARE):

@@ -83,9 +83,8 @@ def find_orbits(
         keep_all = sum(map(len, kept)) < whole
         if period > max_period and (not kept or not keep_all or attractor.exponent >= _WEAK_EXPONENT):
             break
-        seeds = round(
-            _SEEDS_PER_PERIOD * effort(flow) * (_EXTRA_SEED_FACTOR if keep_all and flow.cost < _CHEAP_CYCLE_COST else 1)
-        )
+        factor = _EXTRA_SEED_FACTOR if keep_all and flow.cost < _CHEAP_CYCLE_COST else 1
+        seeds = round(_SEEDS_PER_PERIOD * effort(flow) * factor)
         stretches = close_returns(attractor, period, seeds, keep_all)
         # These are slow to close, and on a thin attractor most would be thinned out anyway.
         if isinstance(flow, AutonomousFlow) and not keep_all and len(kept) >= _ALWAYS_KEPT:
@@ -169,9 +168,8 @@ def distinct(cycles: Floats, frame: Frame) -> Floats:
     """`cycles` (n, period, size) without repeats and multiples of shorter orbits, each from its leftmost point."""
     period = cycles.shape[1]
     for shorter in (d for d in range(1, period) if period % d == 0):
-        cycles = cycles[
-            np.abs((np.roll(cycles, shorter, axis=1) - cycles) / frame.scale).max(axis=(1, 2)) > _SAME_POINT_DISTANCE
-        ]
+        apart = np.abs((np.roll(cycles, shorter, axis=1) - cycles) / frame.scale).max(axis=(1, 2))
+        cycles = cycles[apart > _SAME_POINT_DISTANCE]
     if not len(cycles):
         return cycles
     order = (cycles[..., 0].argmin(axis=1)[:, None] + np.arange(period)) % period

@@ -29,7 +29,10 @@ _RESAMPLES = 200
 
 
 class Border(NamedTuple):
-    """Its likeliest place, and the range in which it may be. At a fold, `top` is its image."""
+    """A border's likeliest x, `place`, and the range `low` to `high` in which it may lie.
+
+    At a fold, `top` is the map's extreme value. It is None at a tear.
+    """
 
     place: float
     low: float
@@ -38,40 +41,40 @@ class Border(NamedTuple):
     void: bool = False  # it lies between two pieces of the attractor
 
 
-def locate(pairs: Pairs, left: Lap, right: Lap) -> Border:
+def locate_border(pairs: Pairs, left: Lap, right: Lap) -> Border:
     """The border between two neighbouring laps."""
     x, image, cut = pairs.x, pairs.image, right.first
-    some = len(x) // 250 + 1
-    before, after = (
-        np.median(image[max(left.first, cut - some) : cut]),
-        np.median(image[cut : min(right.stop, cut + some)]),
-    )
+    median_pairs = len(x) // 250 + 1
+    before = np.median(image[max(left.first, cut - median_pairs) : cut])
+    after = np.median(image[cut : min(right.stop, cut + median_pairs)])
     between = Border((x[cut - 1] + x[cut]) / 2, x[cut - 1], x[cut])
     gap = x[cut] - x[cut - 1]
     if gap > VOID and left.rising == right.rising:  # no fold can hide in it, so its edges are sure
         return Border(between.place, between.place - gap / 8, between.place + gap / 8, void=True)
     if left.rising == right.rising or abs(after - before) > max(_MIN_TEAR_JUMP, _MIN_TEAR_SIGMAS * pairs.scatter[cut]):
-        near = np.arange(max(left.first, cut - 3 * some), min(right.stop, cut + 3 * some))
+        near = np.arange(max(left.first, cut - 3 * median_pairs), min(right.stop, cut + 3 * median_pairs))
         past = np.abs(image[near] - after) < np.abs(image[near] - before)
         ends = x[near[~past]].max(initial=x[near[0]]), x[near[past]].min(initial=x[near[-1]])
         return Border(sum(ends) / 2, min(ends), max(ends), void=gap > VOID)
     both = slice(left.first, right.stop)
     sign = 1.0 if left.rising else -1.0
-    if fold := _fold(x[both], sign * image[both], pairs.scatter[both], between.place):
+    if fold := _fit_fold(x[both], sign * image[both], pairs.scatter[both], between.place):
         return fold._replace(top=sign * (fold.top or 0.0))
-    return Border(
-        between.place, x[max(0, cut - 3 * some)], x[min(len(x) - 1, cut + 3 * some)], float(before + after) / 2
-    )
+    low = x[max(0, cut - 3 * median_pairs)]
+    high = x[min(len(x) - 1, cut + 3 * median_pairs)]
+    return Border(between.place, low, high, float(before + after) / 2)
 
 
-def blur_at(run: Floats, led: Ints, fold: float) -> tuple[float, float]:
-    """The error of one x, whatever its causes; and how far the fold lies to either side on different leaves.
+def noise_and_slant_at(run: Floats, has_successor: Ints, fold: float) -> tuple[float, float]:
+    """The standard deviation of a measured x, and how far the `fold` lies to either side on different leaves.
 
-    The map is flat at a fold, so the first is the images' scatter there, less what the points' y explains of it.
+    The map is flat at a fold, so the error of x, whatever its causes, is the images' scatter there, less the part that
+    the points' y explains. `run` is (n, 2), and `has_successor` lists the rows i whose next cycle is row i + 1.
     """
     offsets = run[:, 0] - fold
-    distances = np.abs(offsets[led])
-    near = led[np.argsort(distances, kind="stable")[: max(_MIN_FIT_PAIRS, np.count_nonzero(distances < _FLAT_RADIUS))]]
+    distances = np.abs(offsets[has_successor])
+    count = max(_MIN_FIT_PAIRS, np.count_nonzero(distances < _FLAT_RADIUS))
+    near = has_successor[np.argsort(distances, kind="stable")[:count]]
     terms, image = np.vander(offsets[near], 4, increasing=True), run[near + 1, 0]
     leaf = run[near, 1] - terms @ np.linalg.lstsq(terms, run[near, 1], rcond=None)[0]
     by_leaf = len(near) >= 3 * _MIN_FIT_PAIRS
@@ -82,15 +85,15 @@ def blur_at(run: Floats, led: Ints, fold: float) -> tuple[float, float]:
     return float(blur), float(min(slant, _FLAT_RADIUS))
 
 
-def _fold(x: Floats, image: Floats, scatter: Floats, guess: float) -> Border | None:
-    """The top of a hump, by cubics over ever more of it, for as long as they agree with all the narrower ones."""
+def _fit_fold(x: Floats, image: Floats, scatter: Floats, guess: float) -> Border | None:
+    """The maximum of a hump, from cubics over ever wider windows, for as long as each agrees with all narrower ones."""
     fits: list[tuple[float, float, float]] = []
     low, high, used = -np.inf, np.inf, 0
     for reach in _FIT_HALF_WIDTHS:
         near = np.abs(x - guess) < reach
         if near.sum() < max(_MIN_FIT_PAIRS, 1.15 * used) or min((x[near] < guess).sum(), (x[near] > guess).sum()) < 2:
             continue
-        place, error, top = _top(x[near], image[near], scatter[near])
+        place, error, top = _cubic_maximum(x[near], image[near], scatter[near])
         low, high = max(low, place - 1.5 * error), min(high, place + 1.5 * error)
         if low > high:
             break
@@ -105,8 +108,8 @@ def _fold(x: Floats, image: Floats, scatter: Floats, guess: float) -> Border | N
     return Border(middle, middle - reach, middle + reach, (top + earlier[2]) / 2)
 
 
-def _top(x: Floats, image: Floats, scatter: Floats) -> tuple[float, float, float]:
-    """A cubic's highest place, the error of that from resampling the residuals, and its height."""
+def _cubic_maximum(x: Floats, image: Floats, scatter: Floats) -> tuple[float, float, float]:
+    """The x of a fitted cubic's maximum, the bootstrap standard error of that x, and the maximum's height."""
     grid = np.linspace(x[0], x[-1], 801)
     terms, curve = (np.vander((values - x.mean()) / (x[-1] - x[0] + 1e-12), 4) for values in (x, grid))
     inverse = np.linalg.pinv(terms / scatter[:, None]) / scatter

@@ -15,7 +15,7 @@ from offline.recordings.choices import Choices
 from offline.recordings.diagnosis import NAME_THE_EQUATIONS
 from offline.recordings.faults import without_held
 from offline.recordings.fitted_orbits import fitted_orbits
-from offline.recordings.iterates import as_signal, iterated
+from offline.recordings.iterates import iterates_as_recording, map_of_iterates
 from offline.recordings.measuring import check_with_orbits
 from offline.recordings.regions import make_shifts
 from offline.recordings.search import MappedSection, best_candidate
@@ -53,14 +53,13 @@ def build_recording(
         try:
             signal = replace(measure_recording(array, choices.drive_period or choices.cycle), joins=tuple(joins))
         except Iterates:
-            signal = as_signal(array, tuple(joins))
+            signal = iterates_as_recording(array, tuple(joins))
         progress.note(f"{len(array)} samples, {signal.cycle:.4g} a cycle; noise {signal.noise[0]:.2g}")
-        spare = min(_HELD_OUT_SHARE * len(array), _MAX_STORED_POINTS * signal.cycle) * (
-            len(array) >= _MIN_CYCLES_TO_HOLD_OUT * signal.cycle
-        )
-        start = replace(signal, samples=array[: len(array) - int(spare)])
+        long_enough = len(array) >= _MIN_CYCLES_TO_HOLD_OUT * signal.cycle
+        held_out_samples = min(_HELD_OUT_SHARE * len(array), _MAX_STORED_POINTS * signal.cycle) * long_enough
+        start = replace(signal, samples=array[: len(array) - int(held_out_samples)])
         if signal.cycle == 1:
-            best = iterated(start, columns)
+            best = map_of_iterates(start, columns)
             faults = best.faults
         else:
             best, faults = best_candidate(start, columns, choices, progress)
@@ -79,6 +78,7 @@ def build_recording(
 
 
 def _partition(best: MappedSection, name: str, options: Options, progress: Progress) -> Partition:
+    """Check the fitted map against the close returns, find its orbits, and assemble the partition."""
     section, frame = best.section, best.section.frame
     with progress.stage("invariants"):
         fitted, template, agreement = check_with_orbits(section, best.fitted)
@@ -119,7 +119,7 @@ def _partition(best: MappedSection, name: str, options: Options, progress: Progr
 
 
 def _filled_in(run: Floats) -> Floats:
-    """The points, and lines between near neighbours in x, across gaps that a longer recording would fill."""
+    """The points, with more interpolated between near neighbours in x, in gaps that a longer recording would fill."""
     ordered = run[np.argsort(run[:, 0])]
     steps = np.diff(ordered, axis=0)
     gaps = np.flatnonzero((steps[:, 0] > MARGIN) & (np.hypot(*steps.T) < 0.25))

@@ -27,7 +27,7 @@ class NoReturnMap(RtencoderError):
 
 
 def _nearest(shapes: Floats) -> Ints:
-    """For each cycle but the last, the other that is most like it."""
+    """For each cycle but the last, the index of its nearest neighbour among the others."""
     return np.asarray(cKDTree(shapes[:-1]).query(shapes[:-1], [2])[1][:, 0])
 
 
@@ -37,7 +37,10 @@ def _forecast_error(shapes: Floats) -> float:
 
 
 def period_in(shapes: Floats, slack: float = 0.01) -> int | None:
-    """After how many rows they repeat, if they do so closely, and a neighbour's successor foretells no better."""
+    """The period, in rows, with which `shapes` repeat; or None.
+
+    The repeat must be close, and the successor of a row's nearest neighbour must predict no better than it does.
+    """
     forecast = _forecast_error(shapes)
     for period in range(1, min(_MAX_PERIOD, len(shapes) // 4) + 1):
         misses = np.linalg.norm(shapes[period:] - shapes[:-period], axis=1)
@@ -48,7 +51,7 @@ def period_in(shapes: Floats, slack: float = 0.01) -> int | None:
 
 
 def repeat_of(section: Section) -> tuple[int, float] | None:
-    """The period, in points and in samples, if it has one."""
+    """The period of the section's longest run, in section points and in samples; or None if it is not periodic."""
     longest = section.runs == np.bincount(section.runs).argmax()
     size, times = section.parameters["smooth"] + section.parameters["lag"], section.times[longest]
     period = period_in(section.shapes[longest][:_MAX_CYCLES_EXAMINED] / np.sqrt(size)) if len(times) >= 4 else None
@@ -56,9 +59,10 @@ def repeat_of(section: Section) -> tuple[int, float] | None:
 
 
 def refuse_unless_chaotic(tried: list[Section], repeats: list[tuple[int, float] | None], stride: int = 1) -> None:
-    """One section may see a part of the cycle that hardly varies, or miss small cycles at random, so they vote.
+    """Raise if most of the sections `tried` are periodic, or most are quasi-periodic.
 
-    Each of their samples stands for `stride` of the user's.
+    They vote, because one section may see a part of the cycle that hardly varies, or miss small cycles at random.
+    `repeats` holds each one's `repeat_of`. Each of their samples stands for `stride` of the user's.
     """
     found = [repeat for repeat in repeats if repeat]
     if 2 * len(found) > len(repeats):
@@ -74,7 +78,7 @@ def refuse_unless_chaotic(tried: list[Section], repeats: list[tuple[int, float] 
 
 
 def likeliest_cause(signal: Recording, tried: list[Section], nearest_miss: str) -> NoReturnMap:
-    """For a recording on which no section has served."""
+    """The error to raise when no section has a usable return map, naming the likeliest cause."""
     first = signal.samples[:, 0]
     if wraps(first):
         cause = WRAPS

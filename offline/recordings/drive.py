@@ -23,7 +23,7 @@ _MAX_CYCLES_EXAMINED = 512  # over more, a drift would blur the line
 
 
 class Drive(NamedTuple):
-    """The line is amplitude × cos(2π (sample - crest) / period). It can be followed if it is `steady`."""
+    """A spectral line, amplitude × cos(2π (sample - crest) / period). Its phase can be tracked if it is `steady`."""
 
     period: float
     amplitude: float
@@ -32,7 +32,7 @@ class Drive(NamedTuple):
 
 
 def find_drives(signal: Recording) -> list[Drive]:
-    """The strongest sharp line if it is steady, and those of which it could be a harmonic."""
+    """The steady ones among the strongest sharp line and the lines of which it could be a harmonic."""
     x = signal.samples[: round(_MAX_CYCLES_EXAMINED * signal.cycle), 0]
     power = np.abs(np.fft.rfft((x - x.mean()) * np.hanning(len(x)))[: len(x) // 5]) ** 2
     power = power[: round(16 * len(x) / signal.cycle)]
@@ -46,19 +46,19 @@ def find_drives(signal: Recording) -> list[Drive]:
 
 
 def measure_drive(signal: Recording, period: float, refine: bool = False) -> Drive:
-    """The line at this period, or with `refine` at the strongest one close by."""
+    """Measure the spectral line with this period, in samples; or, with `refine`, the strongest line close to it."""
     x = signal.samples[: round(_MAX_CYCLES_EXAMINED * period), 0]
     x, cycles = x - x.mean(), len(x) / period
 
-    def turned(count: float) -> Floats:
+    def demodulated(count: float) -> Floats:
         return np.asarray(x * np.exp(2j * np.pi * count / len(x) * np.arange(len(x))))
 
     if refine:
-        cycles = minimize_scalar(lambda count: -abs(turned(count).sum()), bounds=(cycles - 0.7, cycles + 0.7)).x
+        cycles = minimize_scalar(lambda count: -abs(demodulated(count).sum()), bounds=(cycles - 0.7, cycles + 0.7)).x
         period = len(x) / cycles
     period = float(period)
     size = round(_BLOCK_CYCLES * period)
-    blocks = 2 * turned(cycles)[: len(x) // size * size].reshape(-1, size).mean(axis=1)
+    blocks = 2 * demodulated(cycles)[: len(x) // size * size].reshape(-1, size).mean(axis=1)
     if len(blocks) < 2:
         return Drive(period, 0.0, 0.0, False)
     amplitude, steps = float(np.abs(blocks).mean()), blocks[1:] - blocks[:-1]
@@ -67,7 +67,7 @@ def measure_drive(signal: Recording, period: float, refine: bool = False) -> Dri
 
 
 def drive_filter(drive: Drive, time: float, length: int) -> Floats:
-    """The drive's sine, of amplitude 1, that rises through 0 at sample `time`: from the last two periods."""
+    """FIR taps that extract the drive from the last two periods, as a unit sine rising through 0 at sample `time`."""
     ages = np.arange(length)[::-1]
     window = np.sin(np.pi / 2 * np.clip((ages + 0.5) / drive.period, 0, 2)) ** 2
     wave = np.sin(2 * np.pi * (drive.crest - time + ages) / drive.period)

@@ -31,9 +31,12 @@ WRAPS = "it jumps from one end of its range to the other, as an angle that wraps
 def without_held(
     samples: Floats, joins: Sequence[int], progress: Progress, channels: int | None = None
 ) -> tuple[Floats, tuple[int, ...]]:
-    """The samples and their joins, with a join for each stretch in which one of the first `channels` is held."""
+    """Cut out each stretch in which one of the first `channels` is held at one level.
+
+    Returns the remaining samples, and their joins with one more at each cut.
+    """
     stretches: Ints = np.zeros((0, 2), np.int64)
-    with suppress(RtencoderError):  # whoever goes on will say what is wrong
+    with suppress(RtencoderError):  # the next stage reports what is wrong with the signal
         stretches = held_stretches(samples[:, :channels])
     kept = np.ones(len(samples), dtype=bool)
     for first, stop in stretches:
@@ -46,7 +49,7 @@ def without_held(
 
 
 def held_stretches(samples: Floats) -> Ints:
-    """[stretch, first and stop], with a cycle to spare on either side."""
+    """The stretches in which a channel is held, as rows (first sample, stop), widened by a cycle on either side."""
     steps = np.diff(samples, axis=0)
     steepest = np.quantile(np.abs(steps), _STEP_CLIP_QUANTILE, axis=0)
     cycle = round(measure_recording(steps.clip(-steepest, steepest), None).cycle)
@@ -57,7 +60,7 @@ def held_stretches(samples: Floats) -> Ints:
     runs = np.flatnonzero(np.diff(still, prepend=False, append=False)).reshape(-1, 2)
     levels = blocks.mean(axis=1)
     runs = runs[runs[:, 1] - runs[:, 0] >= _MIN_HELD_CYCLES]
-    # A spiky signal rests at a level that it also has between the spikes of a lively cycle.
+    # A spiky signal rests at a level that it also has between the spikes of an active cycle.
     usual = np.median(blocks[~still], axis=(0, 1)) if not still.all() else levels[0]
     resting = [
         variances[a:b].all()
@@ -72,7 +75,10 @@ def held_stretches(samples: Floats) -> Ints:
 
 
 def wraps(signal: Floats) -> bool:
-    """Whether it leaps across its range, against the way that it goes just before and after. A sharp edge does not."""
+    """Whether the signal is an angle that wraps.
+
+    Such a signal jumps across its range, against its slope just before and after the jump. A sharp edge does not.
+    """
     size = np.ptp(np.quantile(signal, [0.002, 0.998]))
     jumps = signal[2:] - signal[:-2]  # one may be smeared over two samples
     large = np.abs(jumps) > _WRAP_JUMP * size

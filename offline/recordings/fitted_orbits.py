@@ -19,7 +19,11 @@ _CLOSURE_TOLERANCE = 1e-4  # the largest residual of an orbit
 
 
 def fitted_orbits(fitted: ReturnMap, run: Floats, max_period: int, cover: float) -> Orbits:
-    """By rising period, each that visits a new stretch of length `cover`. The `run` (n, 2) lends them its y."""
+    """The map's periodic orbits, by rising period.
+
+    Beyond period 8, an orbit is kept only if it visits a new interval of x of length `cover`. Each point takes its y
+    from its neighbours in the recorded `run` (n, 2).
+    """
     beside = np.outer([-1, 1], np.geomspace(5e-4, 0.1, 20)).ravel()
     starts = np.concatenate(
         [np.quantile(run[:, 0], np.linspace(0, 1, _ITINERARY_STARTS)), *(cut.place + beside for cut in fitted.cuts)]
@@ -32,12 +36,12 @@ def fitted_orbits(fitted: ReturnMap, run: Floats, max_period: int, cover: float)
     visited: set[float] = set()
     missing = set(range(fitted.alphabet))
     # The fit may fall just short of a branch that the recording reaches. Then orbits close within the scatter.
-    for slack in (_CLOSURE_TOLERANCE, SURE * float(fitted.pairs.scatter.max())):
+    for tolerance in (_CLOSURE_TOLERANCE, SURE * float(fitted.pairs.scatter.max())):
         wanted = set(missing)
         for period in range(1, max_period + 1):
             for x in (
-                _closed(fitted, np.unique(itineraries[:, :period], axis=0), slack)
-                if missing or slack == _CLOSURE_TOLERANCE
+                _closed_orbits(fitted, np.unique(itineraries[:, :period], axis=0), tolerance)
+                if missing or tolerance == _CLOSURE_TOLERANCE
                 else ()
             ):
                 name, cells = least_rotation(fitted.symbols(x)), set((x // cover).tolist())
@@ -58,17 +62,18 @@ def fitted_orbits(fitted: ReturnMap, run: Floats, max_period: int, cover: float)
 
 
 def _stretches(x: Floats, length: int) -> Floats:
+    """Windows (start, length) of consecutive values from the beginning of `x`."""
     return np.asarray(x.take(np.arange(min(len(x), _ITINERARY_STARTS))[:, None] + np.arange(length), mode="wrap"))
 
 
-def _closed(fitted: ReturnMap, words: Ints, slack: float) -> Floats:
-    """The orbits (orbit, period) that visit the branches in these orders, where there are such."""
+def _closed_orbits(fitted: ReturnMap, words: Ints, tolerance: float) -> Floats:
+    """The orbits (orbit, period) whose itineraries of branches are these `words`, for those words that have one."""
     words = words[~np.array([branch.weak for branch in fitted.branches])[words].any(axis=1)]
     period = words.shape[1]
     x = np.full(words.shape, 0.5)
     for step in range(2 * period + _MIN_BACKWARD_STEPS):
         k = -1 - step % period
         for number, branch in enumerate(fitted.branches):
-            mine = words[:, k] == number
-            x[mine, k] = branch.inverse(x[mine, k + 1])
-    return np.asarray(x[np.abs(fitted(x) - np.roll(x, -1, axis=1)).max(axis=1, initial=0) < slack])
+            on_branch = words[:, k] == number
+            x[on_branch, k] = branch.inverse(x[on_branch, k + 1])
+    return np.asarray(x[np.abs(fitted(x) - np.roll(x, -1, axis=1)).max(axis=1, initial=0) < tolerance])

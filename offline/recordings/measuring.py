@@ -15,7 +15,7 @@ from offline.recordings.return_map import ReturnMap, Span
 from offline.recordings.returns import shadowed_orbits
 from offline.recordings.section import Section
 from offline.recordings.signal import MIN_CYCLES
-from offline.recordings.strands import cycle_strands, twist
+from offline.recordings.strands import cycle_strands, torsion_and_parity
 from offline.topology.invariants import Invariants, from_strands
 from offline.topology.template import as_arrays, candidates, crossings, fold
 from rtencoder.common.arrays import Bytes, Floats
@@ -36,27 +36,30 @@ _MAX_BORDER_ERROR = 0.08
 _MIN_AGREEMENT = 2 / 3
 
 
-class Measured(NamedTuple):
-    """The map, perhaps renumbered and less certain; its template, if there is evidence for one; and a summary."""
+class CheckedMap(NamedTuple):
+    """The map after its check, with a summary.
+
+    Its symbols may be renumbered and its uncertain spans widened. `template` is None if there is no evidence for one.
+    """
 
     fitted: ReturnMap
     template: Template | None
     summary: str
 
 
-def check_with_orbits(section: Section, fitted: ReturnMap) -> Measured:
-    """Hold the map's names for the close returns against their measured invariants."""
+def check_with_orbits(section: Section, fitted: ReturnMap) -> CheckedMap:
+    """Compare the itineraries that the map gives the close returns with their measured topological invariants."""
     if section.kind == "iterates":
-        return Measured(fitted, None, "not used, since a map's orbits form no knots")
+        return CheckedMap(fitted, None, "not used, since a map's orbits form no knots")
     plain = len(fitted.cuts) == fitted.alphabet - 1 and all(cut.top is not None for cut in fitted.cuts)
     if not plain or fitted.tears or fitted.alphabet > 4:
-        return Measured(fitted, None, "not used, since the band is torn or has many folds")
+        return CheckedMap(fitted, None, "not used, since the band is torn or has many folds")
     orbits, invariants = _measure(section)
     paths = [section.frame.to_unit(orbits.points[orbits.span(i)])[:, 0] for i in range(len(orbits))]
     falling = np.array([not branch.rising for branch in fitted.branches])
     wrong = [x for i, x in enumerate(paths) if falling[fitted.branch_at(x)].sum() % 2 != invariants.own(i)[2]]
     uncertain_spans = [
-        span for x in wrong if not fitted.is_uncertain(x, x).any() for span in _reach_of_border(fitted, x)
+        span for x in wrong if not fitted.is_uncertain(x, x).any() for span in _span_to_border(fitted, x)
     ]
     fitted = replace(fitted, uncertain_spans=uncertain_spans + fitted.uncertain_spans)
     sure = np.array([i for i, x in enumerate(paths) if not fitted.is_uncertain(x, x).any()], dtype=np.int64)
@@ -65,30 +68,29 @@ def check_with_orbits(section: Section, fitted: ReturnMap) -> Measured:
         reversing = {branch.symbol: not branch.rising for branch in numbered.branches if not branch.weak}
         for template in candidates(fitted.alphabet, orbits, invariants):
             if all(template.matrix[symbol][symbol] % 2 == odd for symbol, odd in reversing.items()):
-                held = _held(template, [numbered.symbols(paths[i]) for i in sure], invariants.of(sure))
-                fits.append((float(np.mean(held)) if held else 0.0, template, numbered))
+                matched = _invariants_matched(template, [numbered.symbols(paths[i]) for i in sure], invariants.of(sure))
+                fits.append((float(np.mean(matched)) if matched else 0.0, template, numbered))
     fits.sort(key=lambda fit: (-fit[0], np.abs(fit[1].matrix).sum()))
     summary = f"{len(paths) - len(wrong)} of {len(paths)} have the parity that the map gives them"
     summary = summary if paths else "none is clear enough to check the map by"
     if fits and fits[0][0] >= _MIN_AGREEMENT and all(fit[0] < fits[0][0] for fit in fits if fit[1] != fits[0][1]):
-        return Measured(fits[0][2], fits[0][1], summary)
+        return CheckedMap(fits[0][2], fits[0][1], summary)
     if fitted.alphabet > 2:
-        return Measured(fitted, None, summary)
+        return CheckedMap(fitted, None, summary)
     upright = next(branch.rising for branch in fitted.branches if not branch.weak)
-    return Measured(fitted if upright else fitted.reversed(), fold(0, (0, 1)), f"{summary}; the twist is a guess")
+    return CheckedMap(fitted if upright else fitted.reversed(), fold(0, (0, 1)), f"{summary}; the twist is a guess")
 
 
-def _reach_of_border(fitted: ReturnMap, x: Floats) -> list[Span]:
-    """From the orbit's point that is nearest a border, to that border; if it is near enough to be on the wrong side."""
+def _span_to_border(fitted: ReturnMap, x: Floats) -> list[Span]:
+    """The span from the orbit `x` to the nearest border, if it is near enough to be on the wrong side; else none."""
     point, place = min(
         ((p, cut.place) for p in x.tolist() for cut in fitted.cuts), key=lambda pair: abs(pair[0] - pair[1])
     )
-    return [(min(point, place) - fitted.noise, max(point, place) + fitted.noise)] * (
-        abs(point - place) < _MAX_BORDER_ERROR
-    )
+    span = min(point, place) - fitted.noise, max(point, place) + fitted.noise
+    return [span] if abs(point - place) < _MAX_BORDER_ERROR else []
 
 
-def _held(template: Template, words: list[Bytes], invariants: Invariants) -> list[bool]:
+def _invariants_matched(template: Template, words: list[Bytes], invariants: Invariants) -> list[bool]:
     """For each invariant that is known, whether the template gives it."""
     t, layers = as_arrays(template)
     pairs = []
@@ -113,7 +115,9 @@ def _measure(whole: Section) -> tuple[Orbits, Invariants]:
         found = []
     else:
         found = [cycles for cycles in shadowed_orbits(unit, noise, _MAX_PERIOD) if np.isfinite(strands[cycles]).all()]
-    twists = np.array([twist(unit[cycles].mean(axis=0), unit, strands, noise) for cycles in found]).reshape(-1, 2)
+    twists = np.array(
+        [torsion_and_parity(unit[cycles].mean(axis=0), unit, strands, noise) for cycles in found]
+    ).reshape(-1, 2)
     clear = np.isfinite(twists[:, 1])
     if not (found := list(compress(found, clear))):
         return Orbits(np.zeros((0, 2)), np.zeros(0, np.int64)), Invariants(np.zeros(0), np.zeros(0), np.zeros((0, 0)))

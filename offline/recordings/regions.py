@@ -18,7 +18,7 @@ _BULGE = 1.08  # a circle's radius over that half-width
 
 
 def make_shifts(fitted: ReturnMap, orbits: Orbits, frame: Frame, support: Bools, horizon: int) -> Iterator[Shift]:
-    """σ⁰ to σ^horizon. The `orbits` are in widths."""
+    """Yield the partitions σ⁰ to σ^horizon. The `orbits` are in widths."""
     own, likeliest = fitted.symbols(orbits.points[:, 0]), _GRID
     low, high = _GRID - SURE * fitted.noise, _GRID + SURE * fitted.noise
     for n in range(horizon + 1):
@@ -43,6 +43,7 @@ def make_shifts(fitted: ReturnMap, orbits: Orbits, frame: Frame, support: Bools,
 
 
 def _spans(marked: Bools) -> list[Span]:
+    """The intervals of x in which the grid is `marked`, each reaching to the unmarked grid point on either side."""
     edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
     return [(_GRID[max(0, first - 1)], _GRID[min(stop, len(_GRID) - 1)]) for first, stop in edges]
 
@@ -56,7 +57,7 @@ def _changes(x: Floats, symbols: Bytes) -> tuple[Floats, Bytes]:
 
 
 def _shift(borders: Floats, symbols: Bytes, circles: Floats, frame: Frame) -> Shift:
-    """A reference point on each side of each border, at the same distance."""
+    """The partition with these borders in x: a reference point on each side of each border, at the same distance."""
     gaps = np.diff(borders, prepend=-np.inf, append=np.inf)
     reach = np.minimum(np.minimum(gaps[:-1], gaps[1:]) / 3, 0.1)
     x = np.column_stack([borders - reach, borders + reach]).ravel() if len(borders) else np.array([0.5])
@@ -80,4 +81,5 @@ def _circles(spans: list[Span], support: Bools) -> Floats:
 
 
 def _cell(place: Floats) -> np.typing.NDArray[np.int64]:
+    """The index of each coordinate's cell in the support bitmap."""
     return np.clip(np.floor(place * SUPPORT_SCALE).astype(np.int64) + SUPPORT_PAD, 0, SUPPORT_SIDE - 1)

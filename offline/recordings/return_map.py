@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from offline.recordings.borders import VOID, Border, blur_at, locate
+from offline.recordings.borders import VOID, Border, locate_border, noise_and_slant_at
 from offline.topology.laps import PROVED, Lap, Pairs
 from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.common.errors import RtencoderError
@@ -48,7 +48,7 @@ _KNOTS = 60  # of the piecewise linear fit, over all branches
 
 
 class Branch(NamedTuple):
-    """The fit on one lap, as a strictly monotone broken line. A `weak` one has too few cycles to trust."""
+    """The fit on one lap: strictly monotone and piecewise linear. A `weak` branch is too small or flat to trust."""
 
     x: Floats
     image: Floats
@@ -58,11 +58,11 @@ class Branch(NamedTuple):
 
     @property
     def rising(self) -> bool:
-        """Whether it keeps the order of points."""
+        """Whether the branch preserves the order of points."""
         return bool(self.image[-1] > self.image[0])
 
     def inverse(self, image: Floats) -> Floats:
-        """The x with this image, or the nearer end."""
+        """The x with this image; or the nearer end of the branch, if the image is out of its range."""
         order = slice(None, None, 1 if self.rising else -1)
         return np.asarray(np.interp(image, self.image[order], self.x[order]))
 
@@ -89,13 +89,13 @@ class ReturnMap:
 
     @property
     def folds(self) -> list[Border]:
-        """Its turns between clear branches."""
+        """The borders at which the map turns between two `clear` branches."""
         turns = zip(self.borders, pairwise(self.branches), strict=True)
         return [one for one, (a, b) in turns if one.top is not None and a.clear and b.clear]
 
     @property
     def tears(self) -> int:
-        """How many of its borders are jumps amid the attractor."""
+        """The number of borders at which the map jumps within one piece of the attractor."""
         return sum(one.top is None and not one.void for one in self.borders)
 
     @cached_property
@@ -111,9 +111,8 @@ class ReturnMap:
         x = self.pairs.x
         low, high = np.maximum(x - _SLOPE_HALF_WINDOW, x[0]), np.minimum(x + _SLOPE_HALF_WINDOW, x[-1])
         flat = np.ptp(self(np.linspace(low, high, 5)), axis=0) < _PLATEAU_SLOPE * (high - low)
-        return float(
-            np.mean(flat & (np.abs(x[:, None] - [cut.place for cut in self.cuts]).min(axis=1) > _FOLD_TOP_RADIUS))
-        )
+        to_border = np.abs(x[:, None] - [cut.place for cut in self.cuts]).min(axis=1)
+        return float(np.mean(flat & (to_border > _FOLD_TOP_RADIUS)))
 
     def __call__(self, x: Floats) -> Floats:
         knots = np.concatenate([branch[:2] for branch in self.branches], axis=1)
@@ -136,26 +135,31 @@ class ReturnMap:
         return np.asarray(np.any([(low <= end) & (high >= start) for start, end in self.uncertain_spans], axis=0))
 
     def reversed(self) -> "ReturnMap":
-        """With its symbols numbered from the other end."""
+        """The same map, with its symbols numbered from the other end."""
         return replace(self, branches=[one._replace(symbol=self.alphabet - 1 - one.symbol) for one in self.branches])
 
 
-def fit_return_map(run: Floats, noise: float, led: Ints | None = None) -> ReturnMap:
-    """The map of a run of points, whose x carries at least this much white `noise`. `led` is as for `Pairs.of`."""
-    led = np.arange(len(run) - 1) if led is None else led
-    pairs = Pairs.of(run[:, 0], led)
+def fit_return_map(run: Floats, noise: float, has_successor: Ints | None = None) -> ReturnMap:
+    """Fit the return map of a run of points (n, 2), whose x carries at least this much white `noise`.
+
+    `has_successor` lists the rows i whose next cycle is row i + 1; by default, all but the last.
+    """
+    has_successor = np.arange(len(run) - 1) if has_successor is None else has_successor
+    pairs = Pairs.of(run[:, 0], has_successor)
     proved = pairs.laps(PROVED)
     if len(proved) > _MAX_LAPS:
         raise RtencoderError(f"the return map has {len(proved)} branches, too many to tell apart")
     laps = [piece for lap in proved for piece in _cut_at_voids(pairs, lap)]
-    borders = [locate(pairs, left, right) for left, right in pairwise(laps)]
+    borders = [locate_border(pairs, left, right) for left, right in pairwise(laps)]
     edges = np.maximum.accumulate([min(pairs.x[0], -1e-6), *(border.place for border in borders), max(pairs.x[-1], 1)])
     borders = [border._replace(place=float(place)) for border, place in zip(borders, edges[1:-1], strict=True)]
     tops = [None, *(border.top for border in borders), None]
-    branches = [_branch(pairs, lap, (edges[k], edges[k + 1]), tops[k : k + 2]) for k, lap in enumerate(laps)]
+    branches = [_fit_branch(pairs, lap, (edges[k], edges[k + 1]), tops[k : k + 2]) for k, lap in enumerate(laps)]
     symbols = _fewest_symbols(pairs, branches, borders)
     branches = [branch._replace(symbol=symbol) for branch, symbol in zip(branches, symbols, strict=True)]
-    blurs = {border: blur_at(run, led, border.place) for border in borders if border.top is not None}
+    blurs = {
+        border: noise_and_slant_at(run, has_successor, border.place) for border in borders if border.top is not None
+    }
     flat = min(np.interp([border.place for border in blurs], pairs.x, pairs.scatter), default=pairs.scatter.min())
     blur = np.clip(min((own for own, _ in blurs.values()), default=flat), flat / 2, flat)
     fitted = ReturnMap(pairs, branches, borders, [], noise)
@@ -168,8 +172,8 @@ def fit_return_map(run: Floats, noise: float, led: Ints | None = None) -> Return
         raise RtencoderError(f"the return map needs {fitted.alphabet} symbols, too many to trust")
     slants = {border: slant for border, (_, slant) in blurs.items()}
     # A branch that is too small for a symbol may begin anywhere within the range of its fold.
-    spans = [_to_neighbours(pairs, one, slants.get(one, 0.0)) for one in dict.fromkeys(fitted.cuts + fitted.folds)]
-    unproved = [(branch.x[0], branch.x[-1]) for branch in branches if branch.weak] + _suspected(pairs, proved)
+    spans = [_uncertain_span(pairs, one, slants.get(one, 0.0)) for one in dict.fromkeys(fitted.cuts + fitted.folds)]
+    unproved = [(branch.x[0], branch.x[-1]) for branch in branches if branch.weak] + _suspected_spans(pairs, proved)
     jumps = [border.place for border in borders if border.top is None]  # noise shuffles the pairs across each
     spans += [
         span for span in unproved if not any(np.abs(np.subtract(span, jump)).max() < _TEAR_BLUR for jump in jumps)
@@ -181,7 +185,7 @@ def fit_return_map(run: Floats, noise: float, led: Ints | None = None) -> Return
     )
 
 
-def _to_neighbours(pairs: Pairs, border: Border, slant: float) -> Span:
+def _uncertain_span(pairs: Pairs, border: Border, slant: float) -> Span:
     """A border's range, at least as far as the nearest cycle on each side: between those, the map was never seen."""
     low, high = border.low - slant, border.high + slant
     before, after = pairs.x.take(np.searchsorted(pairs.x, border.place) + np.array([-1, 0]), mode="clip")
@@ -189,12 +193,14 @@ def _to_neighbours(pairs: Pairs, border: Border, slant: float) -> Span:
 
 
 def _cut_at_voids(pairs: Pairs, lap: Lap) -> list[Lap]:
+    """Split a lap at each wide gap in x that leaves enough cycles on both sides."""
     cuts = lap.first + 1 + np.flatnonzero(np.diff(pairs.x[lap.first : lap.stop]) > VOID)
     cuts = cuts[np.minimum(cuts - lap.first, lap.stop - cuts) > 2 * _SMALL_LAP_SHARE * len(pairs.x)]
     return [Lap(first, stop, lap.rising) for first, stop in pairwise([lap.first, *cuts.tolist(), lap.stop])]
 
 
-def _branch(pairs: Pairs, lap: Lap, ends: Span, tops: list[float | None]) -> Branch:
+def _fit_branch(pairs: Pairs, lap: Lap, ends: Span, tops: list[float | None]) -> Branch:
+    """Fit one lap by isotonic regression on group medians. `tops` are the images at its `ends`, if those are folds."""
     count, sign = lap.stop - lap.first, 1 if lap.rising else -1
     groups = np.array_split(np.arange(lap.first, lap.stop), min(count, 2 + _KNOTS * count // len(pairs.x)))
     x, image = (np.array([np.median(values[group]) for group in groups]) for values in (pairs.x, pairs.image))
@@ -208,20 +214,18 @@ def _branch(pairs: Pairs, lap: Lap, ends: Span, tops: list[float | None]) -> Bra
     image = isotonic_regression(sign * image).x
     # Beside a tear, the last pair may belong to the other side.
     image = sign * np.concatenate([[min(sign * outer[0], image[0])], image, [max(sign * outer[1], image[-1])]])
-    weak = count < max(4, _SMALL_LAP_SHARE * len(pairs.x)) and (
-        count < _MIN_SMALL_LAP_CYCLES or count < _MIN_LAP_SHARE * len(pairs.x)
-    )
-    weak |= (
-        count < 2 * _SMALL_LAP_SHARE * len(pairs.x)
-        and count < _MIN_SMALL_LAP_CYCLES
-        and np.ptp(image) < 2 * _SMALL_LAP_SHARE
-    )
+    few_cycles = count < _MIN_SMALL_LAP_CYCLES
+    weak = count < max(4, _SMALL_LAP_SHARE * len(pairs.x)) and (few_cycles or count < _MIN_LAP_SHARE * len(pairs.x))
+    weak |= count < 2 * _SMALL_LAP_SHARE * len(pairs.x) and few_cycles and np.ptp(image) < 2 * _SMALL_LAP_SHARE
     clear = bool(np.ptp(image) > _MIN_RISE_SIGMAS * np.median(pairs.scatter[lap.first : lap.stop]))
     return Branch(x, image + sign * 1e-7 * np.arange(len(x)), 0, bool(weak) or not clear, clear)
 
 
 def _fewest_symbols(pairs: Pairs, branches: list[Branch], borders: list[Border]) -> list[int]:
-    """Neighbours share a symbol if their images do not overlap. Borders in a void are preferred."""
+    """Each branch's symbol, in the smallest alphabet.
+
+    Neighbours share a symbol if their images do not overlap. Borders in a void are preferred.
+    """
     strong = [k for k, branch in enumerate(branches) if not branch.weak]
     slack = 3 * float(np.median(pairs.scatter))
 
@@ -237,10 +241,10 @@ def _fewest_symbols(pairs: Pairs, branches: list[Branch], borders: list[Border])
     return [sum(cut < k for cut in cuts) for k in range(len(branches))]
 
 
-def _suspected(pairs: Pairs, proved: list[Lap]) -> list[Span]:
-    """The laps that only a bolder fit has."""
+def _suspected_spans(pairs: Pairs, proved: list[Lap]) -> list[Span]:
+    """The intervals of x that hold laps which appear only when a lap's price in χ² is lowered."""
     rising = np.repeat([lap.rising for lap in proved], [lap.stop - lap.first for lap in proved])
-    bolder = [
+    suspected = [
         lap for lap in pairs.laps(_SUSPECTED_LAP_CHI2) if np.mean(rising[lap.first : lap.stop] != lap.rising) > 0.5
     ]
-    return [(pairs.x[max(0, lap.first - 1)], pairs.x[min(lap.stop, len(pairs.x) - 1)]) for lap in bolder]
+    return [(pairs.x[max(0, lap.first - 1)], pairs.x[min(lap.stop, len(pairs.x) - 1)]) for lap in suspected]

@@ -23,19 +23,18 @@ def shadowed_orbits(unit: Floats, noise: float, max_period: int) -> list[Ints]:
         gaps = np.hypot(*(unit[period:] - unit[:-period]).T)
         best = np.argsort(gaps, kind="stable")[:_CANDIDATES_PER_PERIOD]
         stretches = best[gaps[best] < _MAX_RETURN_GAP + 2 * noise, None] + np.arange(period)
-        turns = (np.arange(period)[:, None] + np.arange(period)) % period
+        rotations = (np.arange(period)[:, None] + np.arange(period)) % period
         for shorter in (orbit[0] for orbit in orbits if period % orbit.shape[1] == 0):
-            stretches = stretches[
-                _apart(unit, stretches, np.resize(shorter, period), turns).min(axis=1) > _SAME_ORBIT_DISTANCE
-            ]
+            apart = _distances(unit, stretches, np.resize(shorter, period), rotations)
+            stretches = stretches[apart.min(axis=1) > _SAME_ORBIT_DISTANCE]
         while len(stretches):
-            apart = _apart(unit, stretches, stretches[0], turns)
-            aligned = np.take_along_axis(stretches, turns[apart.argmin(axis=1)], axis=1)
+            apart = _distances(unit, stretches, stretches[0], rotations)
+            aligned = np.take_along_axis(stretches, rotations[apart.argmin(axis=1)], axis=1)
             orbits.append(aligned[apart.min(axis=1) < _MAX_RETURN_GAP / 2 + 2 * noise])
             stretches = stretches[apart.min(axis=1) > max(_SAME_ORBIT_DISTANCE, _MAX_RETURN_GAP / 2 + 2 * noise)]
     return orbits
 
 
-def _apart(unit: Floats, stretches: Ints, model: Ints, turns: Ints) -> Floats:
-    """[stretch, turn]: the largest distance from the model."""
-    return np.asarray(np.abs(unit[stretches[:, turns]] - unit[model]).max(axis=(2, 3), initial=0))
+def _distances(unit: Floats, stretches: Ints, model: Ints, rotations: Ints) -> Floats:
+    """[stretch, rotation]: the largest distance between each cyclic rotation of each stretch and the `model`."""
+    return np.asarray(np.abs(unit[stretches[:, rotations]] - unit[model]).max(axis=(2, 3), initial=0))

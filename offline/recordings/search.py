@@ -49,16 +49,16 @@ class MappedSection:
 
     @classmethod
     def on(cls, section: Section) -> "MappedSection":
-        """Fit a map to this section, or refuse it."""
-        return cls.as_it_is(section.straightened())
+        """Fit a map to the section in its most predictive coordinate. Raises if the fit is too poor."""
+        return cls.with_own_coordinate(section.straightened())
 
     @classmethod
-    def as_it_is(cls, section: Section) -> "MappedSection":
-        """The same with the section's own x."""
+    def with_own_coordinate(cls, section: Section) -> "MappedSection":
+        """Fit a map to the section's own x. Raises if the fit is too poor."""
         if not (section.frame.width > 0).all():
             raise RtencoderError("the signal meets its section always at one point")
         run = section.frame.to_unit(section.points)
-        candidate = cls(section, fit_return_map(run, section.noise[0], section.led), run)
+        candidate = cls(section, fit_return_map(run, section.noise[0], section.has_successor), run)
         if faults := candidate._faults(1):
             raise RtencoderError(faults[0])
         return candidate
@@ -71,18 +71,18 @@ class MappedSection:
     @cached_property
     def missed(self) -> float:
         """The share of cycles that seem to be followed by one that gave no point. That costs a symbol, or hides one."""
-        steps = np.diff(self.section.times)[self.section.led]
+        steps = np.diff(self.section.times)[self.section.has_successor]
         return float(np.mean(steps > 1.6 * np.median(steps)))
 
     @property
     def pieces(self) -> int:
-        """Of the attractor, on this section."""
+        """The number of separate pieces that the attractor has on this section."""
         below = np.flatnonzero(np.diff(self.fitted.pairs.x) > VOID) / len(self.fitted.pairs.x)
         return 1 + int((np.abs(below - 0.5) < 0.26).sum())  # a gap near an end is only a place that is seldom visited
 
     @property
     def plain(self) -> bool:
-        """Whether it is one band with a fold or two, or has two lobes as Lorenz's has."""
+        """Whether the attractor is one band with a fold or two, or has two lobes as Lorenz's has."""
         fitted = self.fitted
         folded = fitted.alphabet <= 3 and not fitted.tears and (self.pieces == 1 or fitted.alphabet == 2)
         folded &= any(cut.top is not None for cut in fitted.cuts)  # a gap that a short run leaves can hide two folds
@@ -93,13 +93,13 @@ class MappedSection:
 
     @cached_property
     def faults(self) -> list[str]:
-        """Why it should not be trusted."""
+        """The reasons why this map should not be trusted."""
         shape = f"{len(self.fitted.branches)} branches, in {self.pieces} piece(s), with {self.fitted.tears} tear(s)"
         return self._faults(0) + [f"the return map has {shape}"] * (not self.plain)
 
     @property
     def score(self) -> float:
-        """Lower is better. Maxima are favoured, since they are what users plot."""
+        """The cost by which sections are ranked; lower is better. Maxima are favoured, since users plot those."""
         fitted = self.fitted
         sharpness = math.log(fitted.error + 0.003) + 0.7 * math.log(self.flagged.mean() + 0.05)
         plainness = 0.2 * fitted.alphabet + 0.3 * fitted.tears + 10 * fitted.pairs.outliers + 3 * len(self.faults)
@@ -107,6 +107,7 @@ class MappedSection:
         return sharpness + plainness - 0.4 * (self.section.kind == "max")
 
     def _faults(self, level: int) -> list[str]:
+        """The limits that the fit exceeds, in words: those for a warning at `level` 0, and for a refusal at 1."""
         error, outliers, flagged = self.fitted.error, self.fitted.pairs.outliers, self.flagged.mean()
         causes = {
             f"one cycle does not determine the next to better than {error:.0%}": error > _ERROR_LIMITS[level],
@@ -128,7 +129,11 @@ def best_candidate(
 ) -> tuple[MappedSection, list[str]]:
     """The best section, fitted to the whole signal; and the reasons to distrust it."""
     start = replace(signal, samples=signal.samples[: round(_MAX_CYCLES_SEARCHED * signal.cycle)])
-    tried = [section for section in sections(start, columns, choices) if len(section.led) + 1 >= _MIN_SECTION_POINTS]
+    tried = [
+        section
+        for section in sections(start, columns, choices)
+        if len(section.has_successor) + 1 >= _MIN_SECTION_POINTS
+    ]
     repeats = [repeat_of(section) for section in tried]
     refuse_unless_chaotic(tried, repeats)
     found, failures = [], []
@@ -151,11 +156,11 @@ def best_candidate(
         raise likeliest_cause(signal, tried, f"On the plainest section, {failures[0]}" if failures else "")
     best = found[0]
     rivals = [one for one in found if one.section.kind != best.section.kind and not one.faults]
-    discord = min((_discord(best, rival) for rival in rivals[:3]), default=0.0)
+    disagreement = min((_disagreement(best, rival) for rival in rivals[:3]), default=0.0)
     # A plateau is no fault of the section. Another may tilt it, but would hide the same folds.
     flat = best.fitted.plateau
     causes = {
-        f"another section disagrees on {discord:.0%} of the points": discord > _MAX_DISAGREEMENT,
+        f"another section disagrees on {disagreement:.0%} of the points": disagreement > _MAX_DISAGREEMENT,
         f"{flat:.0%} of the cycles lie where the return map is flat, and may hide a fold": flat > _MAX_PLATEAU_SHARE,
     }
     return best, best.faults + [cause for cause, holds in causes.items() if holds]
@@ -172,10 +177,10 @@ def _folds_seen(found: list[MappedSection]) -> int:
 
 
 def _ranked(found: list[MappedSection], folds: int = 0) -> list[MappedSection]:
-    """First those that show all the folds, and of those the sound ones that give each branch a symbol.
+    """Sort the sections: first those that show all the folds, and among them the faultless with a symbol per branch.
 
-    With several folds, sections may differ by a cycle on one border. Keeping to the maxima then lets two recordings
-    of one circuit give one partition.
+    With several folds, sections may differ by a cycle on one border. Keeping to the maxima then lets two recordings of
+    one circuit give one partition.
     """
     folds = max(folds, _folds_seen(found))
 
@@ -187,8 +192,11 @@ def _ranked(found: list[MappedSection], folds: int = 0) -> list[MappedSection]:
     return sorted(found, key=rank)
 
 
-def _discord(one: MappedSection, other: MappedSection) -> float:
-    """The share of points for which both are sure, yet the richer alphabet's symbol does not tell the other's."""
+def _disagreement(one: MappedSection, other: MappedSection) -> float:
+    """The share of points, unflagged on both sections, whose symbol in the larger alphabet mispredicts the other's.
+
+    It is the least share over the ways to align the two sections' cycles in time.
+    """
     one, other = sorted((one, other), key=lambda candidate: -candidate.fitted.alphabet)
     times, least = one.section.times, 1.0
     both = ~one.flagged & (times < other.section.times[-1])

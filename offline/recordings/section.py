@@ -41,7 +41,7 @@ class Section:
 
     @property
     def choices(self) -> str:
-        """The options that would make this section."""
+        """The command-line options that would make this section."""
         if self.kind == "iterates":
             return "none; each sample is taken as an iterate of a map"
         parameters = dict(self.parameters)
@@ -50,7 +50,8 @@ class Section:
         return " ".join([kind, *(f"--{key} {value:.10g}" for key, value in parameters.items())])
 
     @cached_property
-    def _taken(self) -> tuple[Floats, Ints, Floats]:
+    def _sampled(self) -> tuple[Floats, Ints, Floats]:
+        """The points, the sample after each, and the fraction of a sample at which each is interpolated."""
         points, rows, shares = Sampler(self.front).take(self.signal.samples)
         earliest = rows - self.front.taps.shape[1] - self.front.stride
         whole = np.isfinite(points[:, 0]) & (self.signal.run_at(earliest) == self.signal.run_at(rows))
@@ -59,22 +60,22 @@ class Section:
     @cached_property
     def runs(self) -> Ints:
         """The number of each point's run."""
-        return self.signal.run_at(self._taken[1])
+        return self.signal.run_at(self._sampled[1])
 
     @property
-    def led(self) -> Ints:
-        """The points after which the next belongs to the same run."""
+    def has_successor(self) -> Ints:
+        """The rows i whose next cycle is row i + 1, since both belong to one run."""
         return np.flatnonzero(np.diff(self.runs) == 0)
 
     @property
     def points(self) -> Floats:
-        """In order, without those that a drive's loop spends on settling, or that span a join."""
-        return self._taken[0]
+        """The section points (n, 2), in order, without those taken while a drive's loop settles or across a join."""
+        return self._sampled[0]
 
     @property
     def times(self) -> Floats:
-        """Of the points, in samples."""
-        return self._taken[1] - 1 + self._taken[2] - self.front.delay
+        """The time of each point, in samples."""
+        return self._sampled[1] - 1 + self._sampled[2] - self.front.delay
 
     @cached_property
     def frame(self) -> Frame:
@@ -83,12 +84,12 @@ class Section:
 
     @cached_property
     def noise(self) -> Floats:
-        """On x and on y, in widths."""
+        """The standard deviations of the noise on x and on y, in widths."""
         return np.asarray(np.linalg.norm(self.front.taps[1:] * self.signal.noise, axis=(1, 2)) / self.frame.width)
 
     @cached_property
     def _basis(self) -> Floats:
-        """[sample of the window, shape]: orthonormal."""
+        """An orthonormal basis of cosines for a point's window, as [sample of the window, cosine]."""
         size = int(self.parameters["smooth"] + self.parameters["lag"])
         return np.linalg.qr(
             np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(min(size, _BASIS_COSINES))) / size)
@@ -96,16 +97,16 @@ class Section:
 
     @cached_property
     def shapes(self) -> Floats:
-        """The window of samples round each point, as the weights of a few shapes, in the signal's deviations."""
-        (_, rows, shares), size = self._taken, len(self._basis)
+        """The window of samples round each point, as coefficients of `_basis`, in the signal's standard deviations."""
+        (_, rows, shares), size = self._sampled, len(self._basis)
         windows = sliding_window_view(self.signal.samples, size, axis=0)
         before, after = (windows[rows - size + later] @ self._basis for later in (0, 1))
         mixed = before + shares[:, None, None] * (after - before)
         return np.asarray(mixed / self.signal.samples.std(axis=0)[:, None]).reshape(len(rows), -1)
 
     def straightened(self) -> "Section":
-        """With x as the filter that best tells one cycle's state, and scaled to follow the x that it replaces."""
-        weights, taps = state_coordinate(self.shapes, self.led), self.front.taps.copy()
+        """The section with x replaced by the filter that best predicts the next cycle, scaled like the old x."""
+        weights, taps = state_coordinate(self.shapes, self.has_successor), self.front.taps.copy()
         covariance = np.cov(self.shapes @ weights, self.points[:, 0])
         weights = weights * np.copysign(np.sqrt(covariance[1, 1] / covariance[0, 0]), covariance[0, 1])
         taps[1] = 0
@@ -116,22 +117,22 @@ class Section:
 
 
 def sections(signal: Recording, columns: tuple[str, ...], choices: Choices) -> Iterator[Section]:
-    """All that the choices leave open, the plainest first."""
+    """Yield every section that the user's `choices` leave open, the simplest first."""
     cycle, first = signal.cycle, signal.samples[:, 0]
     kinds = [choices.section] if choices.section else KINDS[2:4] if choices.level is not None else KINDS
     levels = np.quantile(first, _LEVEL_QUANTILES).tolist() if choices.level is None else [float(choices.level)]
     for kind in () if choices.drive_period else kinds:
         crossing = kind in ("rise", "fall")
         for (smooth, lag), level in product(_windows(signal, cycle, choices, _WINDOWS), levels if crossing else [0.0]):
-            for swing in _HYSTERESES[:1] if crossing else _HYSTERESES:
-                section = _triggered(signal, columns, kind, level, smooth, lag, swing)
+            for relative_hysteresis in _HYSTERESES[:1] if crossing else _HYSTERESES:
+                section = _triggered(signal, columns, kind, level, smooth, lag, relative_hysteresis)
                 if kind != "lobes" or choices.section or _has_two_lobes(section):
                     yield section
     drives = [measure_drive(signal, choices.drive_period)] if choices.drive_period else []
     for drive in drives or (find_drives(signal) if kinds == KINDS else []):
         phases = np.arange(_DRIVE_PHASES) * drive.period / _DRIVE_PHASES if choices.phase is None else [choices.phase]
         for (smooth, lag), phase in product(_windows(signal, drive.period, choices, _DRIVEN_WINDOWS), phases):
-            yield _strobed(signal, columns, drive, float(phase % drive.period), smooth, lag)
+            yield _stroboscopic(signal, columns, drive, float(phase % drive.period), smooth, lag)
 
 
 def filtered(signal: Recording, taps: Floats, delay: int) -> Floats:
@@ -150,6 +151,7 @@ def tap(signal: Recording, smooth: int, length: int, channel: int = 0, lag: int 
 def _windows(
     signal: Recording, cycle: float, choices: Choices, usual: Sequence[tuple[float, float]]
 ) -> list[tuple[int, int]]:
+    """The pairs (smooth, lag) to try, in samples: the user's choices, or else the `usual` shares of a cycle."""
     windows = {
         (max(5, (choices.smooth or round(smooth * cycle)) | 1), choices.lag or max(1, round(lag * cycle)))
         for smooth, lag in usual
@@ -170,27 +172,35 @@ def _axes(
     signal: Recording, columns: tuple[str, ...], smooth: int, lag: int, length: int
 ) -> tuple[str, Floats, Floats]:
     """The name of y; and the filters for the first channel's value, and for y."""
-    now = tap(signal, smooth, length)
+    value_taps = tap(signal, smooth, length)
     if len(columns) > 1:
-        return columns[1], now, tap(signal, smooth, length, 1)
-    return f"{columns[0]} gain over {lag} samples", now, now - tap(signal, smooth, length, lag=lag)
+        return columns[1], value_taps, tap(signal, smooth, length, 1)
+    return f"{columns[0]} gain over {lag} samples", value_taps, value_taps - tap(signal, smooth, length, lag=lag)
 
 
 def _triggered(
-    signal: Recording, columns: tuple[str, ...], kind: str, level: float, smooth: int, lag: int, swing: float
+    signal: Recording,
+    columns: tuple[str, ...],
+    kind: str,
+    level: float,
+    smooth: int,
+    lag: int,
+    relative_hysteresis: float,
 ) -> Section:
+    """The section at an extremum of the first channel, or at its crossing of a `level`."""
     crossing, length = kind in ("rise", "fall"), smooth + lag
-    name, now, y = _axes(signal, columns, smooth, lag, length)
+    name, value_taps, y = _axes(signal, columns, smooth, lag, length)
     sign = 1.0 if kind in ("min", "rise") else -1.0
-    trigger = sign * (now if crossing else tap(signal, smooth, length, order=1))
+    trigger = sign * (value_taps if crossing else tap(signal, smooth, length, order=1))
     start = replace(signal, samples=signal.samples[: round(200 * signal.cycle)])
     spread = filtered(start, trigger[None], smooth // 2).std()
-    hysteresis = float(max(4 * np.linalg.norm(trigger * signal.noise), swing * spread))
+    hysteresis = float(max(4 * np.linalg.norm(trigger * signal.noise), relative_hysteresis * spread))
     outside = None
     if kind == "lobes":
         low, high = np.quantile(signal.samples[:, 0], [0.01, 0.99])
-        name, y, outside = columns[0], now, (float(0.65 * low + 0.35 * high), float(0.35 * low + 0.65 * high))
-    x = now - tap(signal, smooth, length, lag=lag) if crossing else now  # a crossing fixes the value itself
+        name, y, outside = columns[0], value_taps, (float(0.65 * low + 0.35 * high), float(0.35 * low + 0.65 * high))
+    # A crossing fixes the value itself, so x is then the gain over the lag.
+    x = value_taps - tap(signal, smooth, length, lag=lag) if crossing else value_taps
     stride = min(length, max(1, round(signal.cycle / 24)))
     front = FrontEnd(
         np.array([trigger, x, y]), smooth // 2, columns, 0.0, 0.0, sign * level, hysteresis, stride, 0.0, outside
@@ -201,14 +211,22 @@ def _triggered(
     return Section(signal, kind, parameters, (f"{columns[0]}, filtered", name), front)
 
 
-def _strobed(signal: Recording, columns: tuple[str, ...], drive: Drive, phase: float, smooth: int, lag: int) -> Section:
+def _stroboscopic(
+    signal: Recording, columns: tuple[str, ...], drive: Drive, phase: float, smooth: int, lag: int
+) -> Section:
+    """The section at one `phase` of the drive, in samples. The front end tracks that phase if the drive is steady."""
     length = max(smooth + lag, int(2 * drive.period) + 1 if drive.steady else 0)
-    name, now, y = _axes(signal, columns, smooth, lag, length)
-    trigger = np.zeros_like(now)
+    name, value_taps, y = _axes(signal, columns, smooth, lag, length)
+    trigger = np.zeros_like(value_taps)
     if drive.steady:
         trigger[:, 0] = drive_filter(drive, phase + smooth // 2, length)
     front = FrontEnd(
-        np.array([trigger, now, y]), smooth // 2, columns, drive.period, phase, memory=MEMORY if drive.steady else 0.0
+        np.array([trigger, value_taps, y]),
+        smooth // 2,
+        columns,
+        drive.period,
+        phase,
+        memory=MEMORY if drive.steady else 0.0,
     )
     parameters = {"cycle": drive.period, "smooth": float(smooth), "lag": float(lag), "phase": phase}
     return Section(signal, "drive", parameters, (f"{columns[0]}, filtered", name), front)

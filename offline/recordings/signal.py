@@ -25,7 +25,7 @@ _OVERRANGE_FACTOR = 100
 
 
 class Iterates(RtencoderError):
-    """The samples have no waveform between them."""
+    """Raised when the samples are the iterates of a map, with no waveform between them."""
 
     def __init__(self) -> None:
         super().__init__(
@@ -50,7 +50,7 @@ class Recording:
 def checked_samples(
     samples: ArrayLike, columns: tuple[str, ...] | None, joins: Sequence[int]
 ) -> tuple[Floats, tuple[str, ...]]:
-    """A caller's samples as (n, channels), and the channels' names."""
+    """Validate a caller's samples. Returns them as (n, channels), with the channels' names."""
     array = as_numbers(samples, "samples").astype(float)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or not 1 <= array.shape[1] <= 3 or not np.isfinite(array).all():

@@ -33,9 +33,8 @@ def cycle_strands(section: Section) -> Floats:
         first = [slope, value] if section.kind in ("max", "min", "lobes") else [value, *others[1:2], slope][:2]
         taps = np.array([*first, others[0] if others else tap(signal, smooth, smooth + lag, lag=lag)])
     states, noise = filtered(signal, taps, smooth // 2), (taps * signal.noise).reshape(len(taps), -1)
-    times = section.times[:-1, None] + np.diff(section.times)[:, None] * np.linspace(
-        0, 1, 1 + _STRAND_SAMPLES * (len(taps) - 1)
-    )
+    phases = np.linspace(0, 1, 1 + _STRAND_SAMPLES * (len(taps) - 1))
+    times = section.times[:-1, None] + np.diff(section.times)[:, None] * phases
     paths = np.stack([np.interp(times, np.arange(len(states)), state) for state in states.T], axis=-1)
     if section.kind == "drive":
         return np.asarray(paths / np.linalg.norm(noise, axis=1))
@@ -46,22 +45,20 @@ def cycle_strands(section: Section) -> Floats:
     return np.asarray(axis.unwind(paths, _STRAND_SAMPLES) / [max(across, up), along])
 
 
-def twist(points: Floats, unit: Floats, strands: Floats, noise: float) -> tuple[float, float]:
+def torsion_and_parity(points: Floats, unit: Floats, strands: Floats, noise: float) -> tuple[float, float]:
     """The torsion of the orbit through `points`, and its parity; each NaN where noise hides it.
 
     Around each point, the cycles from the section points `unit` are fitted with a parabola along the leaf. Its slope
     is the tangent, followed through the braid for the torsion and only to the next section point for the parity.
     """
     tree, tangents, sure = cKDTree(unit[:-1]), [], True
-    nears = [
-        tree.query(
-            p, max(_MIN_NEIGHBOURS, tree.query_ball_point(p, _NEIGHBOUR_RADIUS + 2 * noise, return_length=True))
-        )[1]
-        for p in points
-    ]
-    leaves = [np.linalg.svd(unit[near] - unit[near].mean(axis=0), full_matrices=False)[2] for near in nears]
+    neighbourhoods = []
+    for point in points:
+        within_radius = tree.query_ball_point(point, _NEIGHBOUR_RADIUS + 2 * noise, return_length=True)
+        neighbourhoods.append(tree.query(point, max(_MIN_NEIGHBOURS, within_radius))[1])
+    leaves = [np.linalg.svd(unit[near] - unit[near].mean(axis=0), full_matrices=False)[2] for near in neighbourhoods]
     slopes = []
-    for k, (point, near, leaf) in enumerate(zip(points, nears, leaves, strict=True)):
+    for k, (point, near, leaf) in enumerate(zip(points, neighbourhoods, leaves, strict=True)):
         along, across = leaf @ (unit[near] - point).T
         terms = np.column_stack([along, along**2, np.ones(len(near)), *[across] * (len(near) >= 3 * _MIN_NEIGHBOURS)])
         slope, error = _slope(terms, (unit[near + 1] @ leaves[(k + 1) % len(points)].T).reshape(-1, 2, 1))
@@ -86,9 +83,7 @@ def twist(points: Floats, unit: Floats, strands: Floats, noise: float) -> tuple[
 def _slope(terms: Floats, values: Floats) -> tuple[Floats, Floats]:
     """The first coefficient of a least-squares fit to vectors (n, phase, size), and its error along itself."""
     inverse, flat = np.linalg.pinv(terms), values.reshape(len(values), -1)
-    slope, misfit = (
-        (inverse[0] @ flat).reshape(values.shape[1:]),
-        (flat - terms @ (inverse @ flat)).reshape(values.shape),
-    )
+    slope = (inverse[0] @ flat).reshape(values.shape[1:])
+    misfit = (flat - terms @ (inverse @ flat)).reshape(values.shape)
     along = (misfit * slope).sum(axis=2) / (np.linalg.norm(slope, axis=1) + 1e-300)
     return slope, np.sqrt((along**2).sum(axis=0) / (len(terms) - terms.shape[1])) * np.linalg.norm(inverse[0])

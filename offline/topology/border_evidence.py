@@ -56,7 +56,7 @@ class BorderEvidence:
         self._flow, self.attractor, self._source = flow, attractor, source
         self._columns = sample.columns.reshape(-1, TURN.stop)
         self._border = border.numbered_in_order(self._columns[:, PLACE])
-        self._branch = np.arange(self._border.alphabet, dtype=np.uint8)  # of each of its symbols
+        self._branch = np.arange(self._border.alphabet, dtype=np.uint8)  # the template's branch for each symbol
         self._folds = FoldSides(self._columns, self._border)
         self._orbits, self._symbols = some_of(orbits, np.zeros(len(orbits), dtype=bool)), np.zeros(0, np.uint8)
         self._taken: set[bytes] = set()
@@ -113,9 +113,8 @@ class BorderEvidence:
         unsure, named = self._folds.overrule(columns) | (depth < _ON_BORDER), np.zeros(len(orbits), dtype=bool)
         sampled = self._columns[::4, PLACE]
         unbent = self._border.read(sampled)
-        may_bend &= len(
-            {least_rotation(symbols[orbits.span(i)]) for i in range(len(orbits))}
-        ) > _MIN_DISTINCT_SHARE * len(orbits)
+        distinct_words = {least_rotation(symbols[orbits.span(i)]) for i in range(len(orbits))}
+        may_bend &= len(distinct_words) > _MIN_DISTINCT_SHARE * len(orbits)
 
         def passes(word: Bytes, orbit: int) -> bool:
             return is_new(word, self._taken) and (not rule.holds or rule.allows(word, odd[orbit]))

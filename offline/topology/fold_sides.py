@@ -22,7 +22,7 @@ _OWN_SYMBOL_BIAS = 0.05
 
 
 class FoldSides:
-    """Tells by the nearest of the sampled points (n, 8) that are clear of the `border`."""
+    """Tells a point's side of a fold by the nearest of the sampled points (n, 8) that are clear of the `border`."""
 
     def __init__(self, columns: Floats, border: Voronoi) -> None:
         self._border, self._trees = border, []

@@ -53,7 +53,6 @@ def guess_from_words(symbols: Bytes, lag: int) -> Bytes:
     pairs = symbols.astype(np.int64) * MAX_ALPHABET + np.roll(symbols, -lag)
     counts = np.bincount(pairs, minlength=MAX_ALPHABET**2)
     commonest = counts.reshape(MAX_ALPHABET, -1).argmax(axis=1) + MAX_ALPHABET * np.arange(MAX_ALPHABET)
-    pairs = np.where(
-        counts[pairs] >= max(len(pairs) // 100, np.sort(counts)[-_WARD_CLUSTERS]), pairs, commonest[symbols]
-    )
+    is_common = counts[pairs] >= max(len(pairs) // 100, np.sort(counts)[-_WARD_CLUSTERS])
+    pairs = np.where(is_common, pairs, commonest[symbols])
     return np.unique(pairs, return_inverse=True)[1].astype(np.uint8)

@@ -54,7 +54,7 @@ class Invariants:
         return self.self_linking[orbit], self.torsion[orbit], parity
 
     def of(self, which: Ints) -> "Invariants":
-        """Those of some of the orbits."""
+        """The invariants of the orbits with the indices `which`."""
         parity = None if self.parity is None else self.parity[which]
         return Invariants(self.self_linking[which], self.torsion[which], self.linking[np.ix_(which, which)], parity)
 

@@ -23,12 +23,12 @@ _FOLD_EMPHASIS = 2.0  # points on the two sides of a small fold lie close togeth
 
 
 def emphasised(columns: Floats) -> Floats:
-    """Points (n, 8), with their folds made wider."""
+    """Lap coordinates (n, 8), with the columns that show folds scaled up."""
     return np.hstack([columns[:, : TURN.start], _FOLD_EMPHASIS * columns[:, TURN]])
 
 
 def lap_coordinates(unit: Floats, jacobians: Floats) -> Floats:
-    """For runs (cycle, run, 2) in widths, all but SETTLING cycles at each end, as (cycle, run, 8)."""
+    """The lap coordinates (cycle, run, 8) of runs (cycle, run, 2) in widths, without SETTLING cycles at each end."""
     unstable = carry_tangent(jacobians)[0]
     # Carried backwards, any covector turns normal to the stable direction. Entry k is the one at point k + 1.
     normal = carry_tangent(jacobians[::-1].swapaxes(-1, -2))[0][::-1]
@@ -43,7 +43,7 @@ def lap_coordinates(unit: Floats, jacobians: Floats) -> Floats:
 
 
 def of_orbits(orbits: Orbits, unit: Floats, jacobians: Floats) -> Floats:
-    """The same for periodic points (n, 2), as (n, 8)."""
+    """The lap coordinates (n, 8) of periodic points (n, 2)."""
     columns = np.empty((len(unit), TURN.stop))
     for period in np.unique(orbits.periods):
         firsts = orbits.bounds[:-1][orbits.periods == period]

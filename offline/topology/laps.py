@@ -44,25 +44,27 @@ class Lap:
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Each cycle's x, sorted, with the next cycle's; without the share of `outliers`, which lie far from the rest."""
+    """The pairs (x, next x), sorted by x. Outliers are left out, and `outliers` is their share."""
 
     x: Floats
     image: Floats
     outliers: float
 
     @classmethod
-    def of(cls, run: Floats, led: Ints | None = None) -> "Pairs":
-        """The pairs in a run of x; or in several, of which the points `led` are followed by their images."""
-        led = np.arange(len(run) - 1) if led is None else led
-        order = led[np.argsort(run[led], kind="stable")]
+    def of(cls, run: Floats, has_successor: Ints | None = None) -> "Pairs":
+        """The pairs in a series of x.
+
+        If it joins several runs, `has_successor` lists the rows i whose next cycle is row i + 1.
+        """
+        has_successor = np.arange(len(run) - 1) if has_successor is None else has_successor
+        order = has_successor[np.argsort(run[has_successor], kind="stable")]
         x, image = run[order], run[order + 1]
         scatter = MAD * np.median(_roughness(x, image))
         misses = np.abs(image - median_filter(image, 5, mode="nearest"))
         others = sliding_window_view(np.pad(image, 2, mode="edge"), 5)[:, [0, 1, 3, 4]]
         far = misses > max(_OUTLIER_SIGMAS * scatter, _MIN_OUTLIER_DISTANCE)
-        lone = misses > np.maximum(
-            _OUTLIER_SIGMAS * scatter / 2, 1.5 * np.ptp(others, axis=1)
-        )  # it must not make a lap
+        # A single stray pair must not make a lap.
+        lone = misses > np.maximum(_OUTLIER_SIGMAS * scatter / 2, 1.5 * np.ptp(others, axis=1))
         return cls(x[~far & ~lone], image[~far & ~lone], float(far.mean()))
 
     @cached_property
@@ -75,13 +77,12 @@ class Pairs:
         """The standard deviation of the images round each pair."""
         # Not the median, since where there are several leaves, most neighbours are still on the same one.
         local = percentile_filter(self.roughness, 75, int(np.clip(len(self.x) // 12, 15, 201)) | 1, mode="mirror")
-        return np.asarray(
-            np.maximum(np.maximum(local, np.quantile(self.roughness, 0.75) / 2) / _UPPER_QUARTILE, _MIN_SCATTER)
-        )
+        quartile = np.maximum(local, np.quantile(self.roughness, 0.75) / 2)
+        return np.asarray(np.maximum(quartile / _UPPER_QUARTILE, _MIN_SCATTER))
 
     @cached_property
     def _groups(self) -> tuple[list[int], Floats, Floats]:
-        """Their bounds, median images, and weights."""
+        """The bounds, median images and weights of groups of neighbouring pairs."""
         bounds = np.linspace(0, len(self.x), min(len(self.x), _GROUPS) + 1).astype(int)
         values = np.array([np.sort(self.image[a:b])[(b - a) // 2] for a, b in pairwise(bounds)])
         variances = np.maximum(self.scatter[bounds[:-1]], np.median(self.scatter)) ** 2
@@ -94,7 +95,7 @@ class Pairs:
         return np.stack([monotone_misfits(-values, weights), monotone_misfits(values, weights)])
 
     def laps(self, price: float) -> list[Lap]:
-        """The cut with the least χ², if each lap costs `price`."""
+        """The division into laps that minimises χ² + `price` × the number of laps."""
         bounds, misfits = self._groups[0], self._misfits.min(axis=0)
         totals, starts = np.zeros(len(bounds)), np.zeros(len(bounds), dtype=int)
         for stop in range(1, len(bounds)):

@@ -55,9 +55,8 @@ def sample_of(flow: Flow, attractor: Attractor | None = None, seed: int = 0) -> 
     unit, jacobians = linearised(flow, points, frame)
     stretch = float(np.log(carry_tangent(jacobians)[1][SETTLING:]).mean())
     shrink = -area_growth(jacobians, np.exp(-_MAX_CONTRACTION))
-    refuse_if_conservative(
-        flow, stretch, -float(np.log(np.abs(np.linalg.det(jacobians)) + np.exp(-_MAX_CONTRACTION)).mean())
-    )
+    volume_shrink = -float(np.log(np.abs(np.linalg.det(jacobians)) + np.exp(-_MAX_CONTRACTION)).mean())
+    refuse_if_conservative(flow, stretch, volume_shrink)
     refuse_unless_stretching(flow, stretch)
     refuse_if_hyperchaotic(flow, stretch, -stretch - shrink)
     if stretch + shrink < 0:

@@ -79,7 +79,7 @@ def simple_borders(sample: Sample, guess: Bytes, centre: Floats | None = None) -
 
 
 def polished(sample: Sample, border: Voronoi, symmetric: bool) -> Voronoi:
-    """One of those borders, fitted more closely to a longer sample."""
+    """A border from `simple_borders`, fitted more closely to a longer sample."""
     copies = 1 + symmetric
     search = _Search(sample, border.points.reshape(-1, copies, 2), border.symbols.reshape(-1, copies))
     for _ in range(_MAX_POLISHING_SWEEPS):
@@ -104,7 +104,7 @@ class _Search:
 
     @property
     def border(self) -> Voronoi:
-        """The present one, with its symbols numbered from 0."""
+        """The current border, with its symbols numbered from 0."""
         symbols = np.unique(self._symbols.ravel(), return_inverse=True)[1]
         return Voronoi(self._points.reshape(-1, 2).copy(), symbols.astype(np.uint8))
 
@@ -175,10 +175,8 @@ class _Search:
             return
         present, allowed = (self._points, self._symbols), self.cost + price * (self._symbols.size - symbols.size)
         self._change(points, symbols)
-        near, before = (
-            np.argsort(np.linalg.norm(points - place, axis=2).min(axis=1), kind="stable")[:_NEIGHBOURS],
-            np.inf,
-        )
+        near = np.argsort(np.linalg.norm(points - place, axis=2).min(axis=1), kind="stable")[:_NEIGHBOURS]
+        before = np.inf
         while 0 < self.cost - allowed < before - self.cost:
             before = self.cost
             for index in near:

@@ -26,9 +26,8 @@ def fit_template(words: Sequence[Bytes], odd: Bools, linking: Floats, alphabet: 
     `odd` is true for an orbit with a negative multiplier.
     """
     pairs = np.argwhere(np.tril(np.isfinite(linking), -1))
-    wanted = max(
-        _MIN_LINKS_PER_ENTRY * alphabet * (alphabet + 1) / 2, _MIN_KNOWN_SHARE * len(words) * (len(words) - 1) / 2
-    )
+    for_entries = _MIN_LINKS_PER_ENTRY * alphabet * (alphabet + 1) / 2
+    wanted = max(for_entries, _MIN_KNOWN_SHARE * len(words) * (len(words) - 1) / 2)
     if alphabet > MAX_BRANCHES or len(pairs) < wanted:
         return None
     fits = []

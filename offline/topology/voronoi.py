@@ -57,7 +57,7 @@ class Voronoi:
         return None
 
     def numbered_in_order(self, unit: Floats) -> "Voronoi":
-        """With only the symbols that these points (n, 2) have, in order along the axis that parts them most."""
+        """The partition with only the symbols that points (n, 2) have, numbered along the axis that best parts them."""
         kept = np.isin(self.symbols, used := np.unique(read := self.read(unit)))
         middles = np.array([unit[read == symbol].mean(axis=0) for symbol in used])
         numbers = np.argsort(np.argsort(middles[:, np.ptp(middles, axis=0).argmax()])).astype(np.uint8)

@@ -27,7 +27,7 @@ _SHORT_RUN = 90_000  # a little under the 10⁵ cycles on which the catalogue is
 
 
 def self_check(unit: Floats, symbols: Bytes, exponent: float) -> SelfCheck:
-    """Both, for runs (cycle, run, 2) in widths."""
+    """The entropy ratio and the share of strays, for runs (cycle, run, 2) in widths."""
     alphabet = max(2, int(symbols.max()) + 1)
     both = side_by_side(
         lambda: entropy_ratio(symbols, alphabet, exponent), lambda: stray_share(unit, symbols, exponent)

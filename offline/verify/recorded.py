@@ -33,7 +33,7 @@ class Fresh:
         Checker(partition).check(self.result, new_memory(), np.flatnonzero(result.joined) if result else ())
 
     def at_most(self, share: float, failed: int, what: str) -> Outcome:
-        """The verdict on so many of the points."""
+        """The outcome of a test that allows this `share` of the points to have `failed`, and one more."""
         count = len(self.points)
         return (
             failed <= _FREE_FAILURES + share * count,
@@ -58,7 +58,7 @@ def _check_grammar(fresh: Fresh) -> Outcome:
 
 
 def _check_folds(fresh: Fresh) -> Outcome:
-    """A map fitted to the fresh points alone must give those of which both are sure the same symbols."""
+    """A map fitted to the fresh points alone must agree with the partition, wherever neither flags a point."""
     run = fresh.partition.frame.to_unit(fresh.points)[~fresh.flagged(NOT_FINITE)]
     x = run[:, 0]
     if RETURN_MAP not in fresh.partition.evidence:

@@ -45,6 +45,6 @@ class Subject:
 
     @cached_property
     def invariants(self) -> Invariants:
-        """Those of the partition's orbits, measured anew."""
+        """The invariants of the partition's orbits, measured anew."""
         frame = self.partition.frame
         return measure(self.flow, frame, braid_of(self.flow, self.attractor.runs[0], frame), self.partition.orbits)

@@ -220,7 +220,7 @@ def about_lines(partition: Partition) -> list[str]:
 
 
 def _sorted_references(partition: Partition, horizon: int) -> tuple[Floats, list[int], list[int]]:
-    """Those of each shift in turn; their tags; and where each column starts, and the last one ends."""
+    """The reference points of each shift in turn; their tags; and where each column starts, and the last one ends."""
     points, tags, starts = [], list[int](), list[int]()
     for shift in partition.shifts[: horizon + 1]:
         columns = np.floor(partition.frame.to_unit(shift.points)[:, 0] * _COLUMNS).clip(0, _COLUMNS - 1)
@@ -232,7 +232,7 @@ def _sorted_references(partition: Partition, horizon: int) -> tuple[Floats, list
 
 
 def _inert(text: str) -> str:
-    """With nothing that could end a comment, or join it to the next line."""
+    """The text, with nothing left that could end a C comment or join it to the next line."""
     return re.sub(r"[^A-Za-z0-9 .,:;%()=+-]", "_", text[:1000])
 
 

@@ -63,12 +63,12 @@ class Forest:
 
     @property
     def size(self) -> int:
-        """In bytes."""
+        """The size of the forest's tables, in bytes."""
         return 2 * (len(self.roots) + len(self.entries)) + 4 * len(self.leaves)
 
 
 def grow_forest(partition: Partition, horizon: int, room: int, searched: bool = True) -> Forest:
-    """In at most `room` bytes. What it says of a place off the attractor means nothing.
+    """Grow the quadtrees, in at most `room` bytes. Their answers for a place off the attractor mean nothing.
 
     Unless leaves are to be `searched`, one that a border crosses has the symbol of its middle, with the mark.
     """
@@ -130,7 +130,7 @@ def _leaves(squares: list[_Square]) -> set[int]:
 
 
 def _flattened(roots: list[_Square]) -> Forest:
-    """With like parts shared."""
+    """The trees as flat tables, in which equal subtrees are stored once."""
     leaves = sorted(_leaves(roots))
     numbers, places = {leaf: number for number, leaf in enumerate(leaves)}, dict[tuple[int, ...], int]()
 

@@ -47,7 +47,7 @@ def make_grid(partition: Partition, horizon: int) -> LookupTable:
 
 
 def _page(squares: Squares, places: Ints, room: int) -> tuple[Array, int]:
-    """Its words, of which there should be no more than `room`; and its coarse bits."""
+    """The words of one page, of which there should be no more than `room`; and its coarse cells' size, in bits."""
     for bits in _COARSE_BITS:
         square = squares.split(np.zeros((1, 2), np.int64), np.array([squares.whole]), ROOT, 1 << bits)[0]
         square[[0, -1]] = square[:, [0, -1]] = LISTED + squares.afar
@@ -78,7 +78,7 @@ def _page(squares: Squares, places: Ints, room: int) -> tuple[Array, int]:
 
 
 def _lists_in(words: Array) -> Ints:
-    """Where each list that they name starts."""
+    """The start of each list that these words refer to."""
     starts = words[words & LISTED > 0] & INDEX
     named = np.zeros(starts.max() + 1, np.bool_)
     named[starts] = True

@@ -65,7 +65,7 @@ class LookupTable(NamedTuple):
 
 
 def shifts_of(page: int, horizon: int) -> range:
-    """Those that a page answers."""
+    """The shifts that this page of the table answers."""
     return range(4 * page + (page > 0), min(4 * page + 4, horizon) + 1)
 
 

@@ -19,7 +19,7 @@ _NOISY_STRIDE = 3  # one place in this many gets noise
 
 
 def likely_places(partition: Partition, count: int) -> Ints:
-    """So many places (2, count), the same at each call."""
+    """Likely places (2, count) in the table's integer coordinates, the same at each call."""
     rng, points = np.random.default_rng(0), partition.frame.to_unit(partition.orbits.points).clip(-0.25, 1.25).T
     orders = np.stack([np.argsort(_morton(points + rng.random((2, 1)) + 0.25)) for _ in range(_CURVES)])
     starts = points[:, orders.ravel()]
@@ -30,16 +30,13 @@ def likely_places(partition: Partition, count: int) -> Ints:
     counts = np.diff(np.rint(shares * count / shares[-1]).astype(np.int64), prepend=0)
     places = np.repeat(starts, counts, axis=1) + rng.random(count) * np.repeat(lines, counts, axis=1)
     noisy = places[:, ::_NOISY_STRIDE]  # for leaves that have no periodic point, and for measured points
-    noisy += (
-        _NOISE_RANGE[0]
-        * (_NOISE_RANGE[1] / _NOISE_RANGE[0]) ** rng.random(noisy.shape[1])
-        * rng.standard_normal(noisy.shape)
-    )
+    sigmas = _NOISE_RANGE[0] * (_NOISE_RANGE[1] / _NOISE_RANGE[0]) ** rng.random(noisy.shape[1])
+    noisy += sigmas * rng.standard_normal(noisy.shape)
     return np.asarray((places * SCALE + PAD).clip(0, SIDE - 1).astype(np.int32))
 
 
 def _morton(points: Floats) -> Ints:
-    """For coordinates (2, n) from 0 to 4: their first 16 bits, in turn."""
+    """The Z-order keys of coordinates (2, n) from 0 to 4: their first 16 bits, interleaved."""
     bits = (points * (1 << 14)).astype(np.int64)
     for shift, mask in ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
         bits = (bits | bits << shift) & mask

@@ -68,7 +68,7 @@ def _place(coordinate: float) -> int:
 
 @folded
 def _word_at(page: Array, bits: int, i: int, j: int) -> int:
-    """That of the smallest cell that holds this place."""
+    """The word of the smallest cell that holds the place (i, j)."""
     cell, fan = (i >> bits & -BAND) * (SIDE >> bits) + (j >> bits) * BAND + (i >> bits & BAND - 1), FAN_BITS
     while page[np.uint64(cell)] & SPLIT:
         bits, last = bits - fan, (1 << fan) - 1

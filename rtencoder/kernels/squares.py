@@ -83,7 +83,7 @@ def items_of(partition: Partition, horizon: int) -> tuple[Floats, list[Ints]]:
 
 
 class Squares:
-    """For the `entries` of one page's shifts. Points count as near the attractor where `support` says so.
+    """Splits squares into cells, for the `entries` of one page's shifts. `support` says what is near the attractor.
 
     Attributes:
         whole: Where the list of the first square starts.

@@ -34,7 +34,7 @@ class SelfCheck:
     Attributes:
         exponent: λ₁, from the equations.
         entropy_ratio: h(l) / λ₁, at the longest l that the run supports, or that a run of 10⁵ would.
-        strays: Their share of the points.
+        strays: The share of points that lie far from the last one with the same symbols.
         confused: The share of points that stand for two states, with over three dimensions. Those are flagged.
     """
 
@@ -51,18 +51,18 @@ class SelfCheck:
         )
 
     def values(self) -> dict[str, float]:
-        """As a file has them."""
+        """The fields as a partition file stores them: `confused` is left out if it is 0."""
         return {key: value for key, value in asdict(self).items() if key != "confused" or value}
 
     def violation(self, slack: float = 0.0) -> float:
-        """Above 1 if it is not generating, and the more so the worse. `slack` allows more entropy."""
+        """The worst ratio of a fault to its limit; above 1, the check fails. `slack` allows more entropy."""
         lack, excess = 1 - self.entropy_ratio, self.entropy_ratio - 1
         entropy = max(lack / (1 - _LEAST_ENTROPY), excess / (_MOST_ENTROPY + slack - 1))
         return max(entropy, self.strays / _BUILD_STRAYS, self.confused / _MOST_CONFUSED)
 
     @property
     def warning(self) -> str:
-        """What is wrong, or nothing."""
+        """A sentence that says why the check failed, or an empty string if it passed."""
         causes = {
             f"its symbols carry only {self.entropy_ratio:.0%} of the entropy": self.entropy_ratio < _LEAST_ENTROPY,
             f"its words' entropy stays {self.entropy_ratio - 1:.0%} above λ₁": self.entropy_ratio > _MOST_ENTROPY,
