@@ -1,9 +1,9 @@
-"""Among the values that fit about as well as the best, those whose own attractor covers the record.
+"""Among the parameter values that fit about as well as the best, find those whose attractor covers the recording.
 
 Periodic windows lie densely among chaotic parameters, and one cycle's forecast cannot tell a window from the chaos
-beside it. So the best fit often settles on a periodic orbit or a narrow band, though the record does not. Values are
+beside it. So the best fit often settles on a periodic orbit or a narrow band, though the recording does not. Values are
 therefore drawn from the fit's own error ellipsoid, ever wider, until their free runs are chaotic and pass near the
-record's states.
+recorded states.
 """
 
 from bisect import insort
@@ -14,106 +14,141 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from offline.fitting.judging import Forecasts, embedded, simulated
-from offline.fitting.search import Best
-from offline.fitting.trial import Trial, surprise
+from offline.fitting.judging import ForecastErrors, simulate_segments, whitened_states
+from offline.fitting.search import FitResult
+from offline.fitting.trial import CandidateModel, robust_innovation_scale
 from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.kalman import run_free, states_of
 
-# Tuned on the records of docs/fitting.md.
-_REACHES, _DRAWS = (1, 3, 6, 12, 24), (3, 8)  # in standard errors of the fit; and the fewest and most draws at each
-_MORE, _PARENTS = 10, 3  # times as many draws may follow, until so many are chaotic
-_WORST = 1.3  # times the least innovations, beyond which values no longer fit
-_FARTHEST = 0.1  # the share of the record's states whose distance from the attractor counts
-_COVERED = 1.5  # times the distance that noise and the runs' sparseness explain
-_CHANCE = 2.0  # times what one short run misses of its attractor, which another may miss
-_PRICE = 4  # the power of the innovations that is weighed against that distance
+_DRAW_RADII = 1, 3, 6, 12, 24  # in standard errors of the fit
+_DRAWS_PER_RADIUS = 3, 8  # at least and at most
+_EXTRA_DRAWS_FACTOR = 10  # This many times more draws may follow, until `_AVERAGED_DRAWS` are chaotic.
+_AVERAGED_DRAWS = 3
+# A draw is rejected if its innovations exceed this multiple of the best fit's. With a higher ratio the partition may be
+# built on equations that do not fit; with a lower one no draw may get out of a periodic window.
+_MAX_INNOVATION_RATIO = 1.3
+# An attractor covers the recording within this multiple of the distance that noise and sampling explain. With a higher
+# ratio a narrow band passes; with a lower one good draws fail, and the search runs to its end.
+_COVERAGE_RATIO = 1.5
+_TAIL_FRACTION = 0.1  # Only this fraction of the points, the farthest, counts towards a distance.
+_UNVISITED_ALLOWANCE = 2.0  # The recording may miss this multiple of what an equally short free run misses.
+_INNOVATION_EXPONENT = 4  # A draw's cost is its mismatch times this power of its innovation ratio.
 
-# Derived: two runs part so far within so many cycles if λ₁ is over ln(10⁵) / 300 = 0.04.
-_CYCLES = 300  # in each of the free runs, after half as many for a transient
-_NUDGE, _PARTED = 1e-9, 1e-4  # between two runs at first; and at last, if they are chaotic
+# Two runs separate this far within this many cycles if λ₁ exceeds ln(10⁵) / 300 = 0.04 a cycle.
+_RUN_CYCLES = 300  # after half as many for a transient
+_INITIAL_SEPARATION = 1e-9
+_CHAOTIC_SEPARATION = 1e-4
 
-# Budgets.
-_ASKED = 3000  # states of the record
-_WORK = 1e8  # simple steps for the first draws: about 3 s
+_MAX_QUERY_POINTS = 3000
+_MAX_WORK = 1e8  # for the first draws, in steps of Lorenz's flow: about 3 s
 
 
-def covering(best: Best, pull: Floats) -> Iterator[Trial]:
-    """Trials in the order in which to build on them. The `pull` keeps the draws short where the record is silent."""
-    unknowns, tried = best.unknowns, list[_Tried]()
-    base, segments = unknowns.base, best.fitted[:: 1 + len(best.fitted) // 16]
-    shape = np.linalg.cholesky(np.linalg.inv(best.fisher + pull.T @ pull))
-    least, blur = surprise(base.follow(segments)), _blur(base, segments)
-    exact = not Forecasts(base, best.held_out).excess  # otherwise no distance is small enough to end the search
-    dithered = segments.shape[2] > len(base.model.rows)  # An input pushes the record's states off the attractor.
-    draws = int(np.clip(_WORK / (len(_REACHES) * _CYCLES * base.cycle * base.cost), *_DRAWS))
-    for move in _moves(len(shape), draws, tried):
-        trial = unknowns.trial(unknowns.start + shape @ move)
-        result = trial.follow(segments)
-        if not (ratio := surprise(result) / least) < _WORST:
+def chaotic_candidates(best: FitResult, prior_weight: Floats) -> Iterator[CandidateModel]:
+    """Yield chaotic candidates near the best fit, in the order in which to try to build a partition on them.
+
+    Those that cover the recording come as soon as they are found, and the others follow, best first. `prior_weight`
+    keeps the draws small in the directions that the recording does not identify.
+    """
+    unknowns = best.unknowns
+    chaotic_draws: list[_ScoredDraw] = []
+    base = unknowns.base
+    segments = best.fitted[:: 1 + len(best.fitted) // 16]
+    covariance_root = np.linalg.cholesky(np.linalg.inv(best.fisher + prior_weight.T @ prior_weight))
+    best_innovations = robust_innovation_scale(base.run_filter(segments))
+    state_error = _state_error_from_noise(base, segments)
+    # If the equations have an error of their own, no distance is small enough to end the search early.
+    equations_exact = not ForecastErrors(base, best.held_out).excess_error
+    # An input pushes the recorded states off the attractor, so then any chaotic draw will do.
+    has_input = segments.shape[2] > len(base.model.rows)
+    draws = int(np.clip(_MAX_WORK / (len(_DRAW_RADII) * _RUN_CYCLES * base.cycle * base.cost), *_DRAWS_PER_RADIUS))
+    for displacement in _displacements(len(covariance_root), draws, chaotic_draws):
+        candidate = unknowns.candidate_at(unknowns.base_vector + covariance_root @ displacement)
+        result = candidate.run_filter(segments)
+        if not (ratio := robust_innovation_scale(result) / best_innovations) < _MAX_INNOVATION_RATIO:
             continue
-        gap, sparseness = gaps(trial, result.states)
-        if np.isfinite(gap) if dithered else exact and gap < _COVERED * np.hypot(blur, sparseness):
-            yield trial
-        elif np.isfinite(gap):
-            insort(tried, _Tried(gap * ratio**_PRICE, move, trial), key=attrgetter("cost"))
-    yield from (one.trial for one in tried)
+        mismatch, sampling_distance = attractor_mismatch(candidate, result.states)
+        if (
+            np.isfinite(mismatch)
+            if has_input
+            else equations_exact and mismatch < _COVERAGE_RATIO * np.hypot(state_error, sampling_distance)
+        ):
+            yield candidate
+        elif np.isfinite(mismatch):
+            insort(
+                chaotic_draws,
+                _ScoredDraw(mismatch * ratio**_INNOVATION_EXPONENT, displacement, candidate),
+                key=attrgetter("cost"),
+            )
+    yield from (one.candidate for one in chaotic_draws)
 
 
-class _Tried(NamedTuple):
+class _ScoredDraw(NamedTuple):
+    """A chaotic draw that does not cover the recording. A lower `cost` is better."""
+
     cost: float
-    move: Floats
-    trial: Trial
+    displacement: Floats
+    candidate: CandidateModel
 
 
-def _moves(size: int, draws: int, tried: list[_Tried]) -> Iterator[Floats]:
-    """In standard errors: none; ever wider ones; and then some near the best that have been `tried` by then.
+def _displacements(size: int, draws: int, chaotic_draws: list[_ScoredDraw]) -> Iterator[Floats]:
+    """Yield displacements from the best fit, in standard errors.
 
-    Only one direction leads out of a window. The mean of several moves that got out keeps that, and loses the rest.
+    The first is zero, the next are ever wider, and the last lie near the best entries of `chaotic_draws`, which the
+    caller fills meanwhile. Only one direction leads out of a periodic window. The mean of several displacements that
+    got out keeps that direction, and averages the others away.
     """
     rng = np.random.default_rng(0)
     yield np.zeros(size)
-    yield from (reach * rng.standard_normal(size) for reach in np.repeat(_REACHES, draws))
-    for _ in range(_MORE * draws):
-        if len(tried) < _PARENTS:
-            yield rng.choice(_REACHES[-2:]) * rng.standard_normal(size)
-    for _ in range(3 * draws if tried else 0):
-        parent = np.mean([one.move for one in tried[: rng.integers(1, _PARENTS + 1)]], axis=0)
-        yield rng.uniform(0.6, 1.2) * parent + (1 + 0.2 * parent.std()) * rng.standard_normal(size)
+    yield from (radius * rng.standard_normal(size) for radius in np.repeat(_DRAW_RADII, draws))
+    for _ in range(_EXTRA_DRAWS_FACTOR * draws):
+        if len(chaotic_draws) < _AVERAGED_DRAWS:
+            yield rng.choice(_DRAW_RADII[-2:]) * rng.standard_normal(size)
+    for _ in range(3 * draws if chaotic_draws else 0):
+        centre = np.mean([one.displacement for one in chaotic_draws[: rng.integers(1, _AVERAGED_DRAWS + 1)]], axis=0)
+        yield rng.uniform(0.6, 1.2) * centre + (1 + 0.2 * centre.std()) * rng.standard_normal(size)
 
 
-def _blur(trial: Trial, segments: Floats) -> float:
-    """How far noise alone puts the filter's states from the true ones."""
-    states, samples = simulated(trial, segments)
+def _state_error_from_noise(candidate: CandidateModel, segments: Floats) -> float:
+    """The median error of the filter's states that noise alone causes, in whitened coordinates."""
+    states, samples = simulate_segments(candidate, segments)
     if not len(states):
         return 0.0
-    errors = embedded(trial, trial.follow(samples).states) - embedded(trial, states[:, trial.settling :])
+    errors = whitened_states(candidate, candidate.run_filter(samples).states) - whitened_states(
+        candidate, states[:, candidate.settling_samples :]
+    )
     return float(np.median(np.linalg.norm(errors, axis=-1)))
 
 
-def gaps(trial: Trial, states: Floats) -> tuple[float, float]:
-    """How far the record's `states` lie from free runs, or those beyond them; and what sparseness explains.
+def attractor_mismatch(candidate: CandidateModel, states: Floats) -> tuple[float, float]:
+    """Return the mismatch between the recorded `states` and the candidate's attractor, and the part due to sampling.
 
-    The first is infinite unless the runs are bounded and chaotic.
+    The mismatch is the distance of the recorded states from free runs, plus a penalty for parts of the attractor that
+    the recording never visits. It is infinite unless the runs are bounded and chaotic. The second value is the distance
+    of one free run from the others, which their finite length explains. Both are in whitened coordinates.
     """
     starts = np.ascontiguousarray(np.resize(states[:, -1], (4, states.shape[2])))
-    count = round(_CYCLES * trial.cycle)
-    starts = states_of(trial.model, run_free(trial.model, starts, count // 2)[:, -1]).copy()
+    count = round(_RUN_CYCLES * candidate.cycle)
+    starts = states_of(candidate.model, run_free(candidate.model, starts, count // 2)[:, -1]).copy()
     starts[1::2] = starts[::2]
-    starts[1::2, :-1] *= 1 + _NUDGE  # the last coordinate may be a drive's time
-    runs = embedded(trial, states_of(trial.model, run_free(trial.model, starts, count)))
-    parted = np.linalg.norm(runs[1::2, -count // 8 :] - runs[::2, -count // 8 :], axis=2).max(axis=1) > _PARTED
-    if not ((np.abs(runs) < 1e100).all() and parted.all()):
+    starts[1::2, :-1] *= 1 + _INITIAL_SEPARATION  # the last coordinate may be a drive's time
+    runs = whitened_states(candidate, states_of(candidate.model, run_free(candidate.model, starts, count)))
+    separated = (
+        np.linalg.norm(runs[1::2, -count // 8 :] - runs[::2, -count // 8 :], axis=2).max(axis=1) > _CHAOTIC_SEPARATION
+    )
+    if not ((np.abs(runs) < 1e100).all() and separated.all()):
         return np.inf, 0.0
-    seen, known, other = embedded(trial, states).reshape(-1, runs.shape[2]), np.concatenate(runs[2:]), runs[0]
-    uncovered, sparseness = _distances(known, seen, other)
+    recorded = whitened_states(candidate, states).reshape(-1, runs.shape[2])
+    attractor = np.concatenate(runs[2:])
+    independent_run = runs[0]
+    uncovered, sampling_distance = _tail_distances(attractor, recorded, independent_run)
     # A run as short as the record misses parts of its own attractor too.
-    (beyond,), (by_chance,) = _distances(seen, other), _distances(known[: len(seen)], other)
-    return uncovered + max(0.0, beyond - _CHANCE * by_chance) / 2, sparseness
+    unvisited = _tail_distances(recorded, independent_run)[0]
+    by_chance = _tail_distances(attractor[: len(recorded)], independent_run)[0]
+    return uncovered + max(0.0, unvisited - _UNVISITED_ALLOWANCE * by_chance) / 2, sampling_distance
 
 
-def _distances(known: Floats, *asked: Floats) -> list[float]:
-    """For each set of places, the mean distance of the farthest ones from the `known`."""
-    tree = cKDTree(known, 32, balanced_tree=False)
-    found = [np.sort(tree.query(places[:: 1 + len(places) // _ASKED], eps=0.1)[0]) for places in asked]
-    return [float(distances[-max(1, round(_FARTHEST * len(distances))) :].mean()) for distances in found]
+def _tail_distances(reference: Floats, *point_sets: Floats) -> list[float]:
+    """For each set of points, the mean distance to the nearest `reference` point among those that lie farthest."""
+    tree = cKDTree(reference, 32, balanced_tree=False)
+    found = [np.sort(tree.query(points[:: 1 + len(points) // _MAX_QUERY_POINTS], eps=0.1)[0]) for points in point_sets]
+    return [float(distances[-max(1, round(_TAIL_FRACTION * len(distances))) :].mean()) for distances in found]

@@ -1,4 +1,4 @@
-"""The Kalman filter along the segments of a record."""
+"""The extended Kalman filter, run along the segments of a recording."""
 
 from typing import NamedTuple
 
@@ -18,36 +18,41 @@ from rtencoder.frontend.observation.kalman import (
 )
 from rtencoder.jit import compiled
 
-_DIVERGED = 1e3  # times the noise: the innovation of an estimate that has run away. Numerical: large, but finite
+# The innovation that is reported when the estimate has diverged, in standard deviations of the noise: large, but
+# finite.
+_DIVERGED_INNOVATION = 1e3
 
 
-class Filtered(NamedTuple):
-    """Each is [segment, sample, channel or coordinate]."""
+class FilterOutput(NamedTuple):
+    """The filter's results at each sample. Each array is [segment, sample, channel or coordinate]."""
 
     innovations: Floats
-    variances: Floats  # that the filter expected of them
+    variances: Floats  # the variances that the filter predicted for the innovations
     states: Floats
 
 
-def filtered(model: Model, segments: Floats, starts: Floats) -> Filtered:
-    """Follow each segment from a rough guess at the state before it.
+def filtered(model: Model, segments: Floats, starts: Floats) -> FilterOutput:
+    """Filter each segment [segment, sample, column], from `starts`, a rough state before its first sample.
 
     A column beyond the channels holds the input: the value of the model's first parameter on the way to each sample.
     """
     model = model._replace(values=model.values.copy())
-    return Filtered(
-        *_follow(model, new_estimate(model, 0), np.ascontiguousarray(segments), np.ascontiguousarray(starts))
+    return FilterOutput(
+        *_filter_segments(model, new_estimate(model, 0), np.ascontiguousarray(segments), np.ascontiguousarray(starts))
     )
 
 
-def forced(model: Model, segments: Floats, starts: Floats) -> Filtered:
-    """Free runs with the segments' inputs. Their innovations are the errors of a forecast from the start."""
+def forecast_with_inputs(model: Model, segments: Floats, starts: Floats) -> FilterOutput:
+    """Integrate from `starts` with the segments' inputs and no corrections. The innovations are forecast errors."""
     return filtered(model._replace(variances=np.full(len(model.rows), 1e100), process_noise=0.0), segments, starts)
 
 
 @compiled
-def _follow(model: Model, estimate: Estimate, segments: Floats, starts: Floats) -> tuple[Floats, Floats, Floats]:
-    (count, length, columns), channels = segments.shape, len(model.rows)
+def _filter_segments(
+    model: Model, estimate: Estimate, segments: Floats, starts: Floats
+) -> tuple[Floats, Floats, Floats]:
+    count, length, columns = segments.shape
+    channels = len(model.rows)
     innovations, variances = np.empty((count, length, channels)), np.empty((count, length, channels))
     states = np.empty((count, length, len(model.wraps)))
     for s in range(count):
@@ -58,15 +63,15 @@ def _follow(model: Model, estimate: Estimate, segments: Floats, starts: Floats) 
             add_process_noise(model, estimate, model.process_noise)
             propagate(model, estimate.mean, estimate, 1.0)
             predict(model, estimate, len(model.wraps))
-            sound = True
+            valid = True
             for c in range(channels):
-                miss, expected = correct(model, estimate, c, segments[s, k, c])
-                innovations[s, k, c], variances[s, k, c] = miss, expected
-                sound &= np.isfinite(miss) and 0 < expected < np.inf
-            if not (is_sound(model, estimate.mean) and sound):
+                innovation, variance = correct(model, estimate, c, segments[s, k, c])
+                innovations[s, k, c], variances[s, k, c] = innovation, variance
+                valid &= np.isfinite(innovation) and 0 < variance < np.inf
+            if not (is_sound(model, estimate.mean) and valid):
                 restart(model, estimate, starts[s])
                 for c in range(channels):
-                    innovations[s, k, c] = _DIVERGED * np.sqrt(model.variances[c])
+                    innovations[s, k, c] = _DIVERGED_INNOVATION * np.sqrt(model.variances[c])
                     variances[s, k, c] = model.variances[c]
             for i in range(len(model.wraps)):
                 states[s, k, i] = estimate.mean[i]

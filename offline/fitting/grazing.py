@@ -1,7 +1,7 @@
-"""The periodic points that a message should avoid, since their cycle only just meets the section, or misses it.
+"""The periodic points that a message should avoid, because their cycle nearly grazes the section's plane.
 
-A real oscillator is never quite its equations. Where it grazes the plane, a small error adds a point or takes one
-away, and the rest of the frame slips.
+A real oscillator never obeys its equations exactly. Where it grazes the plane, a small error adds a section point or
+removes one, and the remaining symbols of the frame are shifted.
 """
 
 from contextlib import suppress
@@ -17,61 +17,70 @@ from rtencoder.link.walks import LOOSE_END, covering_path
 from rtencoder.partition.model import Partition
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
-# Tuned on the oscillators of docs/driving.md.
-_MARGINS = 0.3, 0.15, 0.05  # standard deviations of the height above the plane. Few periodic points lie near a graze
-_KEPT = 0.85  # of the capacity, which a margin must leave
-_TRACED = 128  # samples of a cycle
-_ROUNDS, _WALKED = 3, 2500  # walks through the graph; and words on each, for each edge that a word has
-_CLOSED = 0.005  # widths: a run's gap that a driver can make up for. With less, Newton's own errors would cost words.
+# In standard deviations of the height above the plane, widest first. Few periodic points lie near a graze.
+_GRAZING_MARGINS = 0.3, 0.15, 0.05
+# The avoided points must leave this fraction of the capacity. With a higher fraction risky points stay in use; with a
+# lower one messages are slower.
+_MIN_CAPACITY_FRACTION = 0.85
+_SAMPLES_PER_CYCLE = 128
+_MAX_WALKS = 3
+_WORDS_PER_WALK = 2500  # times the mean number of edges that leave a word
+# The gap in a trajectory, in attractor widths, that a driver can make up for. With less, the errors of Newton's method
+# would cost words; with more, sequences that cannot be sent would stay.
+_MAX_SHADOWING_GAP = 0.005
 
 
-def with_grazing(partition: Partition, flow: Flow) -> Partition:
-    """The fitted partition, with the periodic points that its messages avoid."""
-    return _with_true_sequences(_with_margin(partition, flow), flow)
+def with_unsafe_points_avoided(partition: Partition, flow: Flow) -> Partition:
+    """Add to `partition.fit.grazing` the periodic points near a graze, and those of sequences that cannot be sent."""
+    return _without_unrealisable_sequences(_with_grazing_margin(partition, flow), flow)
 
 
-def _with_true_sequences(partition: Partition, flow: Flow) -> Partition:
-    """A few sequences of allowed words are forbidden, or all but so. A frame that had one could never be sent.
+def _without_unrealisable_sequences(partition: Partition, flow: Flow) -> Partition:
+    """Avoid the words that occur in sequences which the flow cannot follow.
 
-    They show where no run can be found that shadows a walk through the graph. The rarest word there is avoided.
+    A few sequences of allowed words are forbidden, or nearly so, and a frame that held one could never be sent. They
+    show up as gaps in the trajectory that shadows a walk through the graph of words. At each gap, the word with the
+    fewest periodic points is avoided.
     """
     with suppress(RtencoderError):  # The link has too few words, or a run has diverged.
-        graph = first = make_graph(partition)
-        for _ in range(_ROUNDS):
+        graph = original_graph = make_graph(partition)
+        for _ in range(_MAX_WALKS):
             assert partition.fit
-            path, scale = covering_path(graph, max(1, _WALKED // len(graph.words))), partition.frame.scale
+            path = covering_path(graph, max(1, _WORDS_PER_WALK // len(graph.words)))
+            scale = partition.frame.scale
             run = shadow(flow, scale, places_of(partition, graph)[path])[0]
-            gaps = np.abs((flow.step(run[:-1]) - run[1:]) / scale).max(axis=1)
-            faults = LOOSE_END + np.flatnonzero(gaps[LOOSE_END:-LOOSE_END] > _CLOSED)
-            if not len(faults):
+            step_errors = np.abs((flow.step(run[:-1]) - run[1:]) / scale).max(axis=1)
+            gap_indices = LOOSE_END + np.flatnonzero(step_errors[LOOSE_END:-LOOSE_END] > _MAX_SHADOWING_GAP)
+            if not len(gap_indices):
                 break
-            sizes, around = np.array(list(map(len, graph.members))), path[faults[:, None] + np.arange(-2, 2)]
+            sizes = np.array(list(map(len, graph.members)))
+            around = path[gap_indices[:, None] + np.arange(-2, 2)]
             words = np.unique(around[np.arange(len(around)), sizes[around].argmin(axis=1)])
             avoided = {*partition.fit.grazing, *np.concatenate([graph.members[word] for word in words]).tolist()}
-            wary = replace(partition, fit=replace(partition.fit, grazing=tuple(sorted(avoided))))
-            if (graph := make_graph(wary)).capacity < _KEPT * first.capacity:
+            restricted = replace(partition, fit=replace(partition.fit, grazing=tuple(sorted(avoided))))
+            if (graph := make_graph(restricted)).capacity < _MIN_CAPACITY_FRACTION * original_graph.capacity:
                 break
-            partition = wary
+            partition = restricted
     return partition
 
 
-def _with_margin(partition: Partition, flow: Flow) -> Partition:
-    """With the widest margin from a graze that it can afford."""
+def _with_grazing_margin(partition: Partition, flow: Flow) -> Partition:
+    """Avoid the points within the widest margin of a graze that leaves enough capacity."""
     assert partition.fit
     if isinstance(flow, AutonomousFlow):
-        margins = _margins(flow, partition.orbits.states)
-        for wanted in _MARGINS if margins.min() < _MARGINS[0] else ():
-            grazing = tuple(sorted({*partition.fit.grazing, *np.flatnonzero(margins < wanted).tolist()}))
-            wary = replace(partition, fit=replace(partition.fit, grazing=grazing))
+        margins = _grazing_distances(flow, partition.orbits.states)
+        for margin in _GRAZING_MARGINS if margins.min() < _GRAZING_MARGINS[0] else ():
+            grazing = tuple(sorted({*partition.fit.grazing, *np.flatnonzero(margins < margin).tolist()}))
+            restricted = replace(partition, fit=replace(partition.fit, grazing=grazing))
             with suppress(RtencoderError):  # too few words are left
-                if make_graph(wary).capacity >= _KEPT * make_graph(partition).capacity:
-                    return wary
+                if make_graph(restricted).capacity >= _MIN_CAPACITY_FRACTION * make_graph(partition).capacity:
+                    return restricted
     return partition
 
 
-def _margins(flow: AutonomousFlow, points: Floats) -> Floats:
-    """For each point, how near the plane its cycle comes where it turns."""
-    heights = flow.trace(points, _TRACED)[0] @ flow.plane.chart[-1] - flow.plane.height
-    turns = np.diff(np.diff(heights, axis=1) > 0, axis=1)
-    nearest = np.abs(heights[:, 1:-1]).min(axis=1, where=turns, initial=np.inf)
-    return np.asarray(np.where(turns.sum(axis=1) < 2, 0, nearest) / heights.std())
+def _grazing_distances(flow: AutonomousFlow, points: Floats) -> Floats:
+    """For each point, the least distance from the plane of an extremum of its cycle, in standard deviations."""
+    heights = flow.trace(points, _SAMPLES_PER_CYCLE)[0] @ flow.plane.chart[-1] - flow.plane.height
+    is_extremum = np.diff(np.diff(heights, axis=1) > 0, axis=1)
+    nearest = np.abs(heights[:, 1:-1]).min(axis=1, where=is_extremum, initial=np.inf)
+    return np.asarray(np.where(is_extremum.sum(axis=1) < 2, 0, nearest) / heights.std())

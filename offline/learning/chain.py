@@ -1,4 +1,4 @@
-"""The chain for an oscillator of unknown equations: learn a field, build on it, and test that against the record."""
+"""The build for an oscillator of unknown equations: learn a vector field, build its partition, and validate that."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -10,22 +10,34 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from offline.chain import build_flow, opened
-from offline.fitting.calibration import calibrated, trial_runs
-from offline.fitting.chain import draft_fit, free_parameters, on_attractor, possible_rows, with_errors
-from offline.fitting.covering import covering, gaps
-from offline.fitting.descent import weighed
-from offline.fitting.grazing import with_grazing
-from offline.fitting.record import read_record, thinned_record
-from offline.fitting.search import Best, best_fit, some_of, with_best_noises
-from offline.fitting.trial import Trial
-from offline.fitting.verdict import ROUGH, WRONG, blame, refuse_if_regular, refuse_if_states_repeat
-from offline.learning.correction import corrected, size_in_words
-from offline.learning.examination import examined
-from offline.learning.lessons import Lessons, checked_inputs, lessons_of, with_inputs
-from offline.learning.margins import with_unseen_places_flagged, with_wider_gap
-from offline.learning.returns import forced_returns, quiet_record
-from offline.learning.sizing import MOST_VARIABLES, learned
-from offline.learning.training import Student
+from offline.fitting.calibration import calibrated, calibration_runs
+from offline.fitting.chain import (
+    draft_fit,
+    free_parameters,
+    possible_signal_rows,
+    started_on_attractor,
+    with_standard_errors,
+)
+from offline.fitting.covering import attractor_mismatch, chaotic_candidates
+from offline.fitting.descent import innovation_weights
+from offline.fitting.grazing import with_unsafe_points_avoided
+from offline.fitting.record import decimated_record, read_record
+from offline.fitting.search import FitResult, best_fit, spaced_segments, with_tuned_noises
+from offline.fitting.trial import CandidateModel
+from offline.fitting.verdict import (
+    REFUSAL_MODEL_ERROR,
+    WARNING_MODEL_ERROR,
+    model_error,
+    refuse_if_regular,
+    refuse_if_states_repeat,
+)
+from offline.learning.correction import describe_correction, learn_correction
+from offline.learning.examination import validate_on_recording
+from offline.learning.lessons import TrainingData, checked_inputs, training_data_of, with_inputs
+from offline.learning.margins import with_unpredictable_points_avoided, with_unvisited_regions_flagged
+from offline.learning.returns import forced_returns, simulated_free_record
+from offline.learning.sizing import MOST_VARIABLES, learn_field
+from offline.learning.training import NetworkFit
 from offline.options import Options
 from offline.progress import Progress
 from offline.provenance import with_provenance
@@ -38,17 +50,22 @@ from rtencoder.systems.catalogue import SystemLike
 from rtencoder.systems.flow import Flow
 from rtencoder.systems.stepper import row_names
 
-_ATTEMPTS = 3  # fields on which a build is tried. One may lie in a periodic window too narrow to have shown.
-# Times what the runs' sparseness explains, within which they must pass the record's states. With less, a field near the
-# best would be given up for a draw that fits worse. With more, one whose attractor is a narrow band would be built.
-_COVERED = 3.0
-_LARGEST_DRAW = 0.01  # of a weight that the record does not fix. A larger change would act through its square.
-_DRIVEN_NOISE = 0.006  # The least process noise of an oscillator that will be driven, since a receiver has no inputs.
-_ENOUGH = 4000  # cycles, beyond which more have seldom helped
+_BUILD_ATTEMPTS = 3  # A field may lie in a periodic window that is too narrow to have been detected.
+# The field's free runs must pass the recorded states within this multiple of the distance that sampling explains. With
+# less, a field near the best would be given up for a draw that fits worse. With more, one whose attractor is a narrow
+# band would be built.
+_COVERAGE_RATIO = 3.0
+# The standard deviation with which a weight is drawn if the recording does not identify it. A larger change would spoil
+# the fit through its second-order effect.
+_MAX_WEIGHT_DEVIATION = 0.01
+# The least process noise for an oscillator that will be driven. A receiver does not know the inputs, so they act as
+# noise.
+_MIN_DRIVEN_PROCESS_NOISE = 0.006
+_AMPLE_CYCLES = 4000  # A longer recording seldom helps, so none is advised.
 
 
-class _Source(NamedTuple):
-    """What a file says of the recording."""
+class _RecordingMetadata(NamedTuple):
+    """What the partition file says about the recording."""
 
     name: str
     columns: tuple[str, ...]
@@ -71,141 +88,176 @@ def build_learned(
     progress: Progress | None = None,
     journal: Path | None = None,
 ) -> Partition:
-    """The partition of a field that is learned from a waveform; with a system, of that and a learned correction.
+    """Learn a vector field from a waveform (n,) or (n, channels), and return its partition.
 
-    `inputs[n]` is what was returned for `samples[n]`. The other arguments are those of `build_fitted`.
+    With a `system`, its equations are fitted first, and only a correction to them is learned. `inputs[n]` is the input
+    that was applied in response to `samples[n]`. The other arguments are those of `build_fitted`.
     """
     progress = progress or Progress()
     array, columns = checked_samples(samples, columns, joins)
     if wrapping := [column for column, values in zip(columns, array.T, strict=True) if wraps(values)]:
         raise RtencoderError(f"nothing can be learned from {wrapping[0]}: {WRAPS}")
     table = array if inputs is None else np.column_stack([array, checked_inputs(inputs, len(array))])
-    given = table
-    asked = {"set": dict(parameters or {}), "signals": list(signals), "fixed": list(fixed), "joins": list(joins)}
+    original_table = table
+    arguments = {"set": dict(parameters or {}), "signals": list(signals), "fixed": list(fixed), "joins": list(joins)}
     with progress.stage("learning"):
         table, joins = without_held(table, joins, progress, len(columns))
-        array, pushes = table[:, : len(columns)], None if inputs is None else table[:, -1]
-        lessons, plain = lessons_of(array, pushes, joins), None
-        _refuse_unless_teachable(lessons, columns)
+        array = table[:, : len(columns)]
+        kept_inputs = None if inputs is None else table[:, -1]
+        data = training_data_of(array, kept_inputs, joins)
+        uncorrected = None
+        _refuse_if_short_or_regular(data, columns)
         if system is None:
-            student = learned(lessons, progress)
+            network_fit = learn_field(data, progress)
         else:
-            flow, record = opened(system, parameters, progress), read_record(array, joins)
+            flow = opened(system, parameters, progress)
+            record = read_record(array, joins)
             if cause := why_not_data(flow.system):
                 raise RtencoderError(f"a correction cannot be added to {flow.name}, since {cause}")
-            rows = possible_rows(flow, signals, len(columns))
-            plain = best_fit(flow, free_parameters(flow, fixed), record, rows, progress)
-            trial, record = plain.unknowns.base, thinned_record(array, joins, record.stride, trusted=0.0)
-            student = corrected(trial, with_inputs(Lessons(record, trial.cycle, joins=joins), pushes), progress)
-        student = _with_noises(student)
-        faults = _faults_of(student)
-    trial, partition, flow = _built(student, options, progress, journal)
+            rows = possible_signal_rows(flow, signals, len(columns))
+            uncorrected = best_fit(flow, free_parameters(flow, fixed), record, rows, progress)
+            candidate = uncorrected.unknowns.base
+            record = decimated_record(array, joins, record.stride, noise_floor=0.0)
+            network_fit = learn_correction(
+                candidate, with_inputs(TrainingData(record, candidate.cycle, joins=joins), kept_inputs), progress
+            )
+        network_fit = _with_noises_tuned(network_fit)
+        faults = _diagnose(network_fit)
+    candidate, partition, flow = _build_on_first_candidate(network_fit, options, progress, journal)
     with progress.stage("observer"):
-        source = _Source(name, columns, float(rate or 0))
-        partition = _finished(student, trial, partition, flow, source, plain, faults, progress)
-    return with_provenance(partition, options, given, learn=True, **asked)
+        source = _RecordingMetadata(name, columns, float(rate or 0))
+        partition = _calibrate_and_validate(
+            network_fit, candidate, partition, flow, source, uncorrected, faults, progress
+        )
+    return with_provenance(partition, options, original_table, learn=True, **arguments)
 
 
-def _refuse_unless_teachable(lessons: Lessons, columns: tuple[str, ...]) -> None:
-    if (cycles := len(lessons.record.samples) / lessons.cycle) < MIN_CYCLES:
+def _refuse_if_short_or_regular(data: TrainingData, columns: tuple[str, ...]) -> None:
+    """Raise an error if the recording is too short, or if it has no input and is periodic or quasi-periodic."""
+    if (cycles := len(data.record.samples) / data.cycle) < MIN_CYCLES:
         raise RtencoderError(f"the recording is too short: about {cycles:.0f} cycles, where {MIN_CYCLES} are needed")
-    if lessons.inputs is None:
-        refuse_if_regular(lessons.record, columns)
+    if data.inputs is None:
+        refuse_if_regular(data.record, columns)
 
 
-def _with_noises(student: Student) -> Student:
-    return replace(student, trial=with_best_noises(student.trial, student.lessons.fitted, student.lessons.record))
+def _with_noises_tuned(network_fit: NetworkFit) -> NetworkFit:
+    return replace(
+        network_fit,
+        candidate=with_tuned_noises(network_fit.candidate, network_fit.data.fitted, network_fit.data.record),
+    )
 
 
-def _faults_of(student: Student) -> list[str]:
-    """Or the refusal of a field that cannot foretell a cycle, or that shows the record to be periodic."""
-    forecasts, base = student.forecasts, student.family.base
+def _diagnose(network_fit: NetworkFit) -> list[str]:
+    """Return the fit's warnings. Raise an error if it cannot forecast a cycle, or if the recording is periodic."""
+    forecasts, base = network_fit.forecasts, network_fit.structure.base
     subject = f"even with a correction, {base.name}" if base else f"the best field of up to {MOST_VARIABLES} variables"
-    misses = f"{subject} misses the next cycle by {forecasts.error:.0%} of the signal"
+    error_phrase = f"{subject} misses the next cycle by {forecasts.error:.0%} of the signal"
     causes = "The oscillator may have too many dimensions, as one with delayed feedback has; or be stirred by noise"
-    if blame(forecasts) > WRONG:
-        raise RtencoderError(f"{misses}. {'Without SYSTEM, a whole field is learned' if base else causes}")
-    if student.lessons.inputs is None:
-        refuse_if_states_repeat(student.trial, student.lessons.record)
-    return [misses] * (blame(forecasts) > ROUGH)
+    if model_error(forecasts) > REFUSAL_MODEL_ERROR:
+        raise RtencoderError(f"{error_phrase}. {'Without SYSTEM, a whole field is learned' if base else causes}")
+    if network_fit.data.inputs is None:
+        refuse_if_states_repeat(network_fit.candidate, network_fit.data.record)
+    return [error_phrase] * (model_error(forecasts) > WARNING_MODEL_ERROR)
 
 
-def _chaotic_trials(student: Student) -> Iterator[Trial]:
-    """Fields that fit about as well as the student's, in the order in which to build on them."""
-    unknowns, lessons = student.unknowns(), student.lessons
-    gap, sparseness = gaps(student.trial, student.trial.follow(some_of(lessons.fitted, student.trial, 200)).states)
-    # An input pushes the record's states off the attractor, so then they need not be covered.
-    covers = bool(gap < (_COVERED * sparseness if lessons.inputs is None else np.inf))
+def _chaotic_fields(network_fit: NetworkFit) -> Iterator[CandidateModel]:
+    """Yield chaotic fields that fit about as well as the learned one, in the order in which to try to build on them."""
+    unknowns, data = network_fit.unknowns(), network_fit.data
+    states = network_fit.candidate.run_filter(spaced_segments(data.fitted, network_fit.candidate, 200)).states
+    mismatch, sampling_distance = attractor_mismatch(network_fit.candidate, states)
+    # An input pushes the recorded states off the attractor, so then any chaotic field will do.
+    covers = bool(mismatch < (_COVERAGE_RATIO * sampling_distance if data.inputs is None else np.inf))
     if covers:
-        yield student.trial
-    segments = some_of(lessons.fitted, student.trial, 1000)
-    starts, weights, share = weighed(student.trial, segments)
-    fisher = share * unknowns.products(unknowns.start, segments, starts, weights)[1:, 1:]
-    pull = np.maximum(unknowns.pull, np.eye(len(fisher)) / _LARGEST_DRAW)
-    for trial in covering(Best(unknowns, fisher, lessons.fitted, lessons.held_out), pull):
-        if not (covers and (trial.model.values == student.trial.model.values).all()):
-            yield trial
+        yield network_fit.candidate
+    segments = spaced_segments(data.fitted, network_fit.candidate, 1000)
+    starts, weights, independent_fraction = innovation_weights(network_fit.candidate, segments)
+    fisher = independent_fraction * unknowns.gram_matrix(unknowns.base_vector, segments, starts, weights)[1:, 1:]
+    prior_weight = np.maximum(unknowns.prior_weight, np.eye(len(fisher)) / _MAX_WEIGHT_DEVIATION)
+    for candidate in chaotic_candidates(FitResult(unknowns, fisher, data.fitted, data.held_out), prior_weight):
+        if not (covers and (candidate.model.values == network_fit.candidate.model.values).all()):
+            yield candidate
 
 
-def _built(
-    student: Student, options: Options | None, progress: Progress, journal: Path | None
-) -> tuple[Trial, Partition, Flow]:
-    family, failure = student.family, "it is periodic, or diverges"
+def _build_on_first_candidate(
+    network_fit: NetworkFit, options: Options | None, progress: Progress, journal: Path | None
+) -> tuple[CandidateModel, Partition, Flow]:
+    """Return the first chaotic candidate that has a partition, that partition, and the flow on its section."""
+    structure = network_fit.structure
+    failure = "it is periodic, or diverges"
     with progress.stage("learning"):
-        trials = islice(_chaotic_trials(student), _ATTEMPTS)
+        candidates = islice(_chaotic_fields(network_fit), _BUILD_ATTEMPTS)
     while True:
         with progress.stage("learning"):
-            trial = next(trials, None)
-        if trial is None:
-            if student.lessons.inputs is not None:
+            candidate = next(candidates, None)
+        if candidate is None:
+            if network_fit.data.inputs is not None:
                 failure += ". With its input at rest, the oscillator may not be chaotic either"
             raise RtencoderError(
                 "the learned field follows the recording from cycle to cycle, but has no attractor like the "
-                f"recording's: {failure}. {_more_cycles(student)}".strip()
+                f"recording's: {failure}. {_advice_on_length(network_fit)}".strip()
             )
-        flow = on_attractor(family.finished(family.network_of(trial.model), student.lessons.input_unit), trial)
+        flow = structure.flow_with_constant_weights(structure.network_of(candidate.model), network_fit.data.input_unit)
+        flow = started_on_attractor(flow, candidate)
         try:
-            return trial, *build_flow(flow, "user", options, None, progress, journal)
+            return candidate, *build_flow(flow, "user", options, None, progress, journal)
         except RtencoderError as error:
             failure = str(error)
 
 
-def _more_cycles(student: Student) -> str:
-    """A weight's error falls as the root of their number, so four times as many halve it."""
-    cycles = len(student.lessons.record.samples) / student.trial.cycle
-    wanted = float(f"{np.clip(4 * cycles, 1000, 2 * _ENOUGH):.1g}")
-    return f"It has {cycles:.0f} cycles, and about {wanted:.0f} may mend that" * bool(cycles < _ENOUGH)
+def _advice_on_length(network_fit: NetworkFit) -> str:
+    """A sentence that advises a longer recording, or "" if it is long enough.
+
+    A weight's error falls as the square root of the number of cycles, so four times as many halve it.
+    """
+    cycles = len(network_fit.data.record.samples) / network_fit.candidate.cycle
+    wanted = float(f"{np.clip(4 * cycles, 1000, 2 * _AMPLE_CYCLES):.1g}")
+    return f"It has {cycles:.0f} cycles, and about {wanted:.0f} may mend that" * bool(cycles < _AMPLE_CYCLES)
 
 
-def _finished(
-    student: Student,
-    trial: Trial,
+def _calibrate_and_validate(
+    network_fit: NetworkFit,
+    candidate: CandidateModel,
     partition: Partition,
     flow: Flow,
-    source: _Source,
-    plain: Best | None,
+    source: _RecordingMetadata,
+    uncorrected: FitResult | None,
     faults: list[str],
     progress: Progress,
 ) -> Partition:
-    """With its observer's margins, and the warnings that the record gives."""
-    lessons, runs, network = student.lessons, trial_runs(flow, partition), student.network
-    record, free = lessons.record, lessons.inputs is None
-    names = list(zip(source.columns, map(row_names(flow).__getitem__, trial.model.rows), strict=True))
-    fit = draft_fit(trial, lessons.held_out, record, flow, runs, names)
-    fit = with_errors(fit, plain, plain.unknowns.base) if plain else fit
-    what = size_in_words(student) if plain else f"a field of {network.size} variables and {network.units} units"
-    fit = replace(fit, recording=source.name, rate=source.rate, learned=what)
-    fit = replace(fit, delay=lessons.delay, shortest_delay=student.shortest_delay(400))
-    held_out, returns = lessons.held_out[..., 0].size / len(record.samples), None
-    if not free:
-        fit = replace(fit, process_noise=max(fit.process_noise, _DRIVEN_NOISE))
-        returns, record = forced_returns(trial, record, flow), quiet_record(record, flow, fit, runs[0])
-    partition, returns = calibrated(replace(partition, fit=fit), flow, runs, record, held_out, faults, returns)
-    examination = examined(partition, flow, returns, runs, free)
-    progress.findings["on the recording"] = str(examination)
-    faults += examination.faults
+    """Calibrate the observer's margins, validate the partition on the recording, and attach the warnings.
+
+    `uncorrected` is the fit of the user's equations, if only a correction to them was learned.
+    """
+    data = network_fit.data
+    runs = calibration_runs(flow, partition)
+    network = network_fit.network
+    record = data.record
+    free_running = data.inputs is None
+    names = list(zip(source.columns, map(row_names(flow).__getitem__, candidate.model.rows), strict=True))
+    fit = draft_fit(candidate, data.held_out, record, flow, runs, names)
+    fit = with_standard_errors(fit, uncorrected, uncorrected.unknowns.base) if uncorrected else fit
+    description = (
+        describe_correction(network_fit)
+        if uncorrected
+        else f"a field of {network.size} variables and {network.units} units"
+    )
+    fit = replace(fit, recording=source.name, rate=source.rate, learned=description)
+    fit = replace(fit, delay=data.delay, shortest_delay=network_fit.shortest_delay(400))
+    held_out_fraction = data.held_out[..., 0].size / len(record.samples)
+    returns = None
+    if not free_running:
+        fit = replace(fit, process_noise=max(fit.process_noise, _MIN_DRIVEN_PROCESS_NOISE))
+        returns = forced_returns(candidate, record, flow)
+        record = simulated_free_record(record, flow, fit, runs[0])
+    partition, returns = calibrated(replace(partition, fit=fit), flow, runs, record, held_out_fraction, faults, returns)
+    report = validate_on_recording(partition, flow, returns, runs, free_running)
+    progress.findings["on the recording"] = str(report)
+    faults += report.faults
     assert partition.recorded
-    warnings = (f"this learned partition may be wrong: {'; '.join(faults)}. {_more_cycles(student)}",) * bool(faults)
-    recorded = partition.recorded if free else Recorded(points_of(returns.states), np.zeros((0, 2)))
-    partition = replace(partition, recorded=replace(recorded, warnings=tuple(text.strip() for text in warnings)))
-    return with_grazing(with_wider_gap(with_unseen_places_flagged(partition, returns), returns), flow)
+    warning = f"this learned partition may be wrong: {'; '.join(faults)}. {_advice_on_length(network_fit)}"
+    warnings = (warning.strip(),) if faults else ()
+    recorded = partition.recorded if free_running else Recorded(points_of(returns.states), np.zeros((0, 2)))
+    partition = replace(partition, recorded=replace(recorded, warnings=warnings))
+    partition = with_unvisited_regions_flagged(partition, returns)
+    partition = with_unpredictable_points_avoided(partition, returns)
+    return with_unsafe_points_avoided(partition, flow)

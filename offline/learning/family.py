@@ -1,4 +1,4 @@
-"""The equations that a network stands in: by itself, or as a correction to a user's."""
+"""The model structure: equations whose right-hand side is a network, or a user's field plus a network."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from offline.fitting.trial import Trial
+from offline.fitting.trial import CandidateModel
 from offline.learning.network import Network
 from offline.learning.sensitivity import Scaling
 from rtencoder.equations.definition import Autonomous, Driven, letters
@@ -17,30 +17,30 @@ from rtencoder.systems.flow import Flow
 from rtencoder.systems.stepper import stepper_of, values_of
 
 INPUT = "u"
-CORRECTION = f"{BENCH}correction"  # multiplies a learned correction, so it is 1
-LEARNED = "a learned field"
+CORRECTION = f"{BENCH}correction"  # the name of a parameter that multiplies a learned correction; its value is 1
+LEARNED_FIELD_NAME = "a learned field"
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
-    """Fields that are a network plus the `base` flow's field, if there is one.
+class ModelStructure:
+    """The set of vector fields that are a network, plus the field of the `base` flow if there is one.
 
-    While they are fitted, their parameters are the input, then the weights, and then the base's own.
+    During training, their parameters are the input, then the weights, and then the base's own parameters.
     """
 
     scaling: Scaling
     base: Flow | None = None
-    templates: dict[int, Flow] = field(default_factory=dict)  # by the number of units, since each is compiled
+    templates: dict[int, Flow] = field(default_factory=dict)  # cached by the number of units, to compile each once
 
     @classmethod
-    def of_size(cls, size: int) -> "Family":
-        """With no base, in variables that have a spread of about 1."""
+    def of_size(cls, size: int) -> "ModelStructure":
+        """The structure of a network alone, in `size` variables that have a standard deviation of about 1."""
         return cls(Scaling(np.zeros(size), np.ones(size), np.ones(size)))
 
     @property
     def size(self) -> int:
-        """The number of variables."""
-        return len(self.scaling.rates)
+        """The number of state variables."""
+        return len(self.scaling.output_scale)
 
     def template(self, network: Network) -> Flow:
         """The flow whose parameters are the weights of a network of this shape."""
@@ -49,20 +49,20 @@ class Family:
             self.templates[network.units] = self._flow({INPUT: 0.0} | weights, self._with_free_weights)
         return self.templates[network.units]
 
-    def with_network(self, trial: Trial, network: Network) -> Trial:
-        """The trial with these weights."""
+    def with_network(self, candidate: CandidateModel, network: Network) -> CandidateModel:
+        """The candidate with the weights of this network."""
         flow = self.template(network)
         values = values_of(flow)
         values[1 : 1 + len(network.vector)] = network.vector
-        stepper = trial.model.stepper if trial.flow is flow else stepper_of(flow)
-        return replace(trial, flow=flow, model=trial.model._replace(stepper=stepper, values=values))
+        stepper = candidate.model.stepper if candidate.flow is flow else stepper_of(flow)
+        return replace(candidate, flow=flow, model=candidate.model._replace(stepper=stepper, values=values))
 
     def network_of(self, model: Model) -> Network:
-        """The weights among a model's values."""
-        return Network.from_vector(model.values[1 : -1 - len(self._kept())], self.size)
+        """Extract the network from a model's parameter values."""
+        return Network.from_vector(model.values[1 : -1 - len(self._base_parameters())], self.size)
 
-    def finished(self, network: Network, input_unit: float) -> Flow:
-        """The flow with the weights as constants. An input of `input_unit` is 1 to the network; 0 means no input."""
+    def flow_with_constant_weights(self, network: Network, input_unit: float) -> Flow:
+        """The flow with the weights as constants. The network sees the input over `input_unit`; 0 means no input."""
         added = ({INPUT: 0.0} if input_unit else {}) | ({CORRECTION: 1.0} if self.base else {})
 
         def output(state: list[Any], values: list[Any]) -> list[Any]:
@@ -72,17 +72,21 @@ class Family:
         return self._flow(added, output)
 
     def _with_free_weights(self, state: list[Any], values: list[Any]) -> list[Any]:
+        """The network's output as expressions in `values`, which are the input and then the weights."""
         return Network.from_vector(values[1:], self.size).expressions(state, values[0])
 
-    def _kept(self) -> dict[str, float]:
-        """The base's parameters. One with the input's name becomes a constant."""
+    def _base_parameters(self) -> dict[str, float]:
+        """The base's parameters. One that has the input's name is left out, and becomes a constant."""
         return {key: value for key, value in self.base.parameters.items() if key != INPUT} if self.base else {}
 
     def _flow(self, added: dict[str, float], output: Any) -> Flow:
-        base, parameters = self.base, added | self._kept()
+        """The flow with the `added` parameters, in which `output(scaled state, their values)` is the network's term."""
+        base, parameters = self.base, added | self._base_parameters()
         variables = base.field.variables if base else letters(self.size)
-        name = base.name if base else LEARNED
-        formula = record(name, len(variables) + len(parameters), partial(self._slopes, len(variables), added, output))
+        name = base.name if base else LEARNED_FIELD_NAME
+        formula = record(
+            name, len(variables) + len(parameters), partial(self._right_hand_side, len(variables), added, output)
+        )
         formula = replace(formula, inputs=(*variables, *parameters), defaults=tuple(parameters.values()))
         if not base:
             flow = open_flow(Autonomous(field=formula, start=(0.0,) * self.size, section="auto"))
@@ -91,13 +95,18 @@ class Family:
         flow.name = name
         return flow
 
-    def _slopes(self, count: int, added: dict[str, float], output: Any, inputs: list[Any]) -> list[Any]:
-        variables, values, kept = inputs[:count], inputs[count : count + len(added)], inputs[count + len(added) :]
-        centre, reciprocal, rates = (part.tolist() for part in self.scaling)
-        state = [(x - middle) * one for x, middle, one in zip(variables[-self.size :], centre, reciprocal, strict=True)]
-        slopes = [rate * one for rate, one in zip(rates, output(state, values), strict=True)]
+    def _right_hand_side(self, count: int, added: dict[str, float], output: Any, inputs: list[Any]) -> list[Any]:
+        """The right-hand side, for `inputs` that are `count` variables, the `added` parameters, and the base's."""
+        variables = inputs[:count]
+        values = inputs[count : count + len(added)]
+        base_values = inputs[count + len(added) :]
+        centre, inverse_scale, output_scale = (part.tolist() for part in self.scaling)
+        state = [
+            (x - mean) * factor for x, mean, factor in zip(variables[-self.size :], centre, inverse_scale, strict=True)
+        ]
+        network_terms = [scale * term for scale, term in zip(output_scale, output(state, values), strict=True)]
         if not self.base:
-            return slopes
-        parameters = self.base.parameters | dict(zip(self._kept(), kept, strict=True))
-        own = call(self.base.field, *variables, *parameters.values())
-        return [one + other for one, other in zip(own, slopes, strict=True)]
+            return network_terms
+        parameters = self.base.parameters | dict(zip(self._base_parameters(), base_values, strict=True))
+        base_terms = call(self.base.field, *variables, *parameters.values())
+        return [base_term + term for base_term, term in zip(base_terms, network_terms, strict=True)]

@@ -1,4 +1,4 @@
-"""A recording as the learner takes it: about 30 means a cycle, with the input that acted on the way to each."""
+"""The training data: a recording decimated to about 30 means a cycle, with the input that acted before each mean."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,33 +8,38 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import welch
 
-from offline.fitting.record import Record, means_of, thinned_record
+from offline.fitting.record import Record, block_means, decimated_record
 from offline.fitting.search import fitted_and_held_out
 from offline.recordings.signal import measure_recording
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.values import as_numbers
 
-# Means in a cycle, and from one maximum to the next, at least. With fewer, they blur a spike; with more, learning is
-# only slower. A driver takes single samples, so the field that it will follow must blur less.
-_MEANS_A_CYCLE, _MEANS_A_TURN, _DRIVEN_MEANS_A_TURN = 22, 16, 24
-_ABOVE_NOISE = 4.0  # times the spectrum's floor, from which a frequency counts as the signal's
-_SPECTRUM_CYCLES = 8  # of the spectrum's peak in each window. So short a one merges the lines of a band.
+# The least number of means in a cycle, and from one maximum to the next. With fewer, they blur a spike; with more,
+# learning is only slower. A driver takes single samples, so the field that it will follow must be blurred less.
+_MIN_MEANS_PER_CYCLE = 22
+_MIN_MEANS_PER_PEAK = 16
+_MIN_DRIVEN_MEANS_PER_PEAK = 24
+# A frequency belongs to the signal if its power exceeds this multiple of the noise floor. With a lower ratio, noise at
+# high frequencies shortens the time scales; with a higher one, the harmonics of a spike are lost.
+_SIGNAL_TO_FLOOR_RATIO = 4.0
+_SPECTRUM_CYCLES = 8  # in each window of Welch's method. So short a window merges the lines of a band.
 
 
 @dataclass(frozen=True, eq=False)
-class Lessons:
-    """The `record`, and the `inputs` that were returned for its samples, in their `input_unit`.
+class TrainingData:
+    """A decimated recording, and the inputs that were applied in response to its original samples.
 
-    The input for sample n is held from sample n + `delay` to the next. Until the delay is known, the input is left out.
+    The input for sample n is held from sample n + `delay` to the next. Until the delay is known, `record` has no
+    inputs.
     """
 
     record: Record
-    cycle: float  # in means
-    inputs: Floats | None = None
-    input_unit: float = 0.0
-    joins: Sequence[int] = ()
-    delay: int | None = None
+    cycle: float  # the length of a cycle, in means
+    inputs: Floats | None = None  # one for each original sample, divided by `input_unit`
+    input_unit: float = 0.0  # the RMS of the inputs, or 0 if there are none
+    joins: Sequence[int] = ()  # the original samples at which a new run begins
+    delay: int | None = None  # in original samples
 
     @cached_property
     def _segments(self) -> list[Floats]:
@@ -42,57 +47,65 @@ class Lessons:
 
     @property
     def fitted(self) -> Floats:
-        """[segment, sample, column], to learn from."""
+        """The segments [segment, sample, column] for training."""
         return self._segments[0]
 
     @property
     def held_out(self) -> Floats:
-        """The last segments, which no descent sees."""
+        """The last segments, which are kept for validation."""
         return self._segments[1]
 
-    def with_delay(self, delay: int) -> "Lessons":
-        """From one mean to the next, the state moves by the inputs under a triangle that is two means wide."""
+    def with_input_delay(self, delay: int) -> "TrainingData":
+        """A copy whose record holds the inputs, delayed by `delay` samples and decimated.
+
+        The change from one mean of the state to the next depends on the inputs under a triangular window that is two
+        means wide. Here that window is a moving average followed by the block means.
+        """
         assert self.inputs is not None
         stride = self.record.stride
         window = np.append(np.zeros(1 + delay), np.full(stride, 1 / stride))
-        acting = [np.convolve(run, window)[: len(run)] for run in np.split(self.inputs, list(self.joins))]
-        means = np.concatenate(means_of(np.concatenate(acting)[:, None], self.joins, stride))
+        averaged = [np.convolve(run, window)[: len(run)] for run in np.split(self.inputs, list(self.joins))]
+        means = np.concatenate(block_means(np.concatenate(averaged)[:, None], self.joins, stride))
         return replace(self, record=replace(self.record, inputs=means[:, 0]), delay=delay)
 
 
-def lessons_of(samples: Floats, inputs: Floats | None, joins: Sequence[int]) -> Lessons:
-    """Or say why the samples (n, channels) hold no oscillation."""
-    cycle, turn = _time_scales(samples[:, 0], measure_recording(samples, None).cycle)
-    stride = min(cycle / _MEANS_A_CYCLE, turn / (_MEANS_A_TURN if inputs is None else _DRIVEN_MEANS_A_TURN))
-    record = thinned_record(samples, joins, max(1, int(stride)), trusted=0.0)
-    return with_inputs(Lessons(record, cycle / record.stride, joins=joins), inputs)
+def training_data_of(samples: Floats, inputs: Floats | None, joins: Sequence[int]) -> TrainingData:
+    """Decimate samples (n, channels) for training, or raise an error if they hold no oscillation."""
+    cycle, peak_interval = _time_scales(samples[:, 0], measure_recording(samples, None).cycle)
+    stride = min(
+        cycle / _MIN_MEANS_PER_CYCLE,
+        peak_interval / (_MIN_MEANS_PER_PEAK if inputs is None else _MIN_DRIVEN_MEANS_PER_PEAK),
+    )
+    record = decimated_record(samples, joins, max(1, int(stride)), noise_floor=0.0)
+    return with_inputs(TrainingData(record, cycle / record.stride, joins=joins), inputs)
 
 
-def with_inputs(lessons: Lessons, inputs: Floats | None) -> Lessons:
-    """In units of their root mean square."""
+def with_inputs(data: TrainingData, inputs: Floats | None) -> TrainingData:
+    """Attach the inputs, if there are any, in units of their root mean square."""
     if inputs is None:
-        return lessons
+        return data
     unit = float(np.sqrt(np.mean(inputs**2)))
-    return replace(lessons, inputs=inputs / unit, input_unit=unit)
+    return replace(data, inputs=inputs / unit, input_unit=unit)
 
 
-def _time_scales(signal: Floats, rough: float) -> tuple[float, float]:
-    """In samples: the period at which the signal's slope has most power, and Rice's mean time between maxima.
+def _time_scales(signal: Floats, rough_cycle: float) -> tuple[float, float]:
+    """Return the period at which the signal's derivative has most power, and Rice's mean time between maxima.
 
-    The slope is taken since a double scroll's own spectrum peaks at its slow changes of side. The second is shorter
-    where there are spikes (S. O. Rice, Bell Syst. Tech. J. 24, 46, 1945).
+    Both are in samples. The derivative is taken because a double scroll's own spectrum peaks at its slow changes of
+    side. The time between maxima is the shorter where there are spikes (S. O. Rice, Bell Syst. Tech. J. 24, 46, 1945).
     """
-    frequency, power = welch(signal, nperseg=min(len(signal) // 4, round(_SPECTRUM_CYCLES * rough)))
+    frequency, power = welch(signal, nperseg=min(len(signal) // 4, round(_SPECTRUM_CYCLES * rough_cycle)))
     floor = max(np.median(power[len(power) // 2 :]), 1e-6 * np.mean(power))
-    slope = frequency**2 * power * (power > _ABOVE_NOISE * floor)
-    if not slope.any():
-        return rough, rough
-    cycle, turn = 1 / frequency[slope.argmax()], np.sqrt(slope.sum() / (frequency**2 * slope).sum())
-    return float(np.clip(cycle, turn, 3 * turn)), float(turn)
+    derivative_power = frequency**2 * power * (power > _SIGNAL_TO_FLOOR_RATIO * floor)
+    if not derivative_power.any():
+        return rough_cycle, rough_cycle
+    cycle = 1 / frequency[derivative_power.argmax()]
+    peak_interval = np.sqrt(derivative_power.sum() / (frequency**2 * derivative_power).sum())
+    return float(np.clip(cycle, peak_interval, 3 * peak_interval)), float(peak_interval)
 
 
 def checked_inputs(inputs: ArrayLike, count: int) -> Floats:
-    """A caller's inputs, one for each of so many samples."""
+    """Return a caller's inputs as an array (count,), or raise an error that says why they cannot be used."""
     array = as_numbers(inputs, "inputs").astype(float)
     if array.shape not in ((count,), (count, 1)) or not np.isfinite(array).all():
         raise RtencoderError(

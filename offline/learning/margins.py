@@ -1,4 +1,4 @@
-"""A learned field is right only where the record has been. Elsewhere points are flagged, and messages keep away."""
+"""A learned field is right only where the recording has been. Elsewhere points are flagged, and messages keep away."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -7,55 +7,73 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from offline.border.uncertain_region import support
-from offline.fitting.calibration import Returns
+from offline.fitting.calibration import ReturnMapSamples
 from rtencoder.common.arrays import Bools
 from rtencoder.common.errors import RtencoderError
 from rtencoder.link.clearance import clearance, make_graph
 from rtencoder.partition.model import Partition
 
-# Widths from the record's nearest point, beyond which a point is flagged. With less, the chance gaps between a hundred
-# cycles would be flagged too. With more, so would nothing of a tip that the field has only guessed.
-_UNSEEN = 0.08
-_NEIGHBOURS, _THIN = 3, 0.03  # A message avoids the places that have fewer recorded points within so many widths.
+# A point is flagged beyond this distance, in attractor widths, from the nearest recorded point. With less, the chance
+# gaps between a hundred cycles would be flagged too. With more, a tip of the attractor that the field has only
+# extrapolated would not be.
+_UNVISITED_DISTANCE = 0.08
+# A message avoids the points that have fewer recorded neighbours than this within this radius, in attractor widths.
+_MIN_NEIGHBOURS = 3
+_NEIGHBOUR_RADIUS = 0.03
 
-# The gap that a message keeps from the border, in typical misses of the next section state. With less, a driver loses
-# the oscillator near a saddle. It is narrowed until the message keeps this share of the capacity.
-_GAP, _KEPT = 4.0, 0.7
-# A message also avoids the places from which the next state is missed by so many times the typical miss, as it is after
-# a slow pass of a saddle, unless that is under so many widths. So many of the record's points vote on each place.
-_TOUCHY, _HARMLESS, _VOTERS = 2.5, 0.01, 12
+# The distance that a message keeps from the border, in median errors of the predicted next section state. With less, a
+# driver loses the oscillator near a saddle; with more, messages are slower.
+_BORDER_CLEARANCE = 4.0
+_MIN_CAPACITY_FRACTION = 0.7
+# A message also avoids the points whose local prediction error exceeds this multiple of the median, as it does after a
+# slow pass of a saddle. With a higher ratio the driver is sent through them; with a lower one, ordinary scatter costs
+# capacity.
+_SENSITIVE_ERROR_RATIO = 2.5
+_HARMLESS_ERROR = 0.01  # in attractor widths. A smaller local error is no reason to avoid a point.
+_LOCAL_ERROR_NEIGHBOURS = 12  # The local error is the median over this many recorded points.
 
 
-def with_unseen_places_flagged(partition: Partition, returns: Returns) -> Partition:
-    """They count as off the attractor."""
-    seen = partition.frame.to_unit(returns.states[np.isfinite(returns.states).all(axis=1)])
-    return replace(partition, support=partition.support & support(seen, _UNSEEN))
+def with_unvisited_regions_flagged(partition: Partition, returns: ReturnMapSamples) -> Partition:
+    """Shrink the partition's support, so that points far from every recorded one are flagged as off the attractor."""
+    recorded = partition.frame.to_unit(returns.states[np.isfinite(returns.states).all(axis=1)])
+    return replace(partition, support=partition.support & support(recorded, _UNVISITED_DISTANCE))
 
 
-def with_wider_gap(partition: Partition, returns: Returns) -> Partition:
-    """With the periodic points that a message must avoid, since the field foretells too little about them."""
+def with_unpredictable_points_avoided(partition: Partition, returns: ReturnMapSamples) -> Partition:
+    """Make messages avoid the periodic points at which the field predicts the next section state too poorly.
+
+    These are the points near the border, those with a large local prediction error, and those with few recorded points
+    nearby. All three criteria are relaxed by steps until enough capacity is left.
+    """
     assert partition.fit
-    frame, points = partition.frame, partition.frame.to_unit(partition.orbits.points)
-    seen = frame.to_unit(returns.states)
-    misses = np.linalg.norm(frame.to_unit(returns.images[:-1]) - seen[1:], axis=1)
-    if (sound := np.isfinite(misses)).sum() < _VOTERS:
+    frame = partition.frame
+    points = frame.to_unit(partition.orbits.points)
+    recorded = frame.to_unit(returns.states)
+    errors = np.linalg.norm(frame.to_unit(returns.images[:-1]) - recorded[1:], axis=1)
+    if (finite := np.isfinite(errors)).sum() < _LOCAL_ERROR_NEIGHBOURS:
         return partition
-    distances, nearest = cKDTree(seen[:-1][sound]).query(points, _VOTERS)
-    usual, local = np.median(misses[sound]), np.median(misses[sound][nearest], axis=1)
-    room, distances = clearance(partition), distances[:, _NEIGHBOURS - 1]
-    for share in 2 ** -np.arange(0, 3, 0.5):
-        touchy = share * local > max(_TOUCHY * usual, _HARMLESS)
-        avoided = (room < share * _GAP * usual) | touchy | (distances > min(_THIN / share, _UNSEEN))
-        if wary := _avoiding(partition, avoided):
-            return wary
-    return _avoiding(partition, distances > _UNSEEN) or partition
+    distances, nearest = cKDTree(recorded[:-1][finite]).query(points, _LOCAL_ERROR_NEIGHBOURS)
+    median_error = np.median(errors[finite])
+    local_errors = np.median(errors[finite][nearest], axis=1)
+    border_distances = clearance(partition)
+    distances = distances[:, _MIN_NEIGHBOURS - 1]
+    for strictness in 2 ** -np.arange(0, 3, 0.5):
+        sensitive = strictness * local_errors > max(_SENSITIVE_ERROR_RATIO * median_error, _HARMLESS_ERROR)
+        avoided = (
+            (border_distances < strictness * _BORDER_CLEARANCE * median_error)
+            | sensitive
+            | (distances > min(_NEIGHBOUR_RADIUS / strictness, _UNVISITED_DISTANCE))
+        )
+        if restricted := _avoiding(partition, avoided):
+            return restricted
+    return _avoiding(partition, distances > _UNVISITED_DISTANCE) or partition
 
 
 def _avoiding(partition: Partition, avoided: Bools) -> Partition | None:
-    """The partition whose messages avoid these periodic points, if enough are left."""
+    """The partition whose messages avoid these periodic points, or None if that costs too much capacity."""
     assert partition.fit
-    wary = replace(partition, fit=replace(partition.fit, grazing=tuple(np.flatnonzero(avoided).tolist())))
+    restricted = replace(partition, fit=replace(partition.fit, grazing=tuple(np.flatnonzero(avoided).tolist())))
     with suppress(RtencoderError):
-        if make_graph(wary).capacity >= _KEPT * make_graph(partition).capacity:
-            return wary
+        if make_graph(restricted).capacity >= _MIN_CAPACITY_FRACTION * make_graph(partition).capacity:
+            return restricted
     return None

@@ -1,9 +1,10 @@
-"""The learned field, a network with one hidden layer:
+"""The learned vector field, a network with one hidden layer:
 
     dx/dt = A z + b + B u + W √(1 + (V z + c)²)
 
-u is the input, and z is the state x in units of its spread. With a large V a unit is a diode's knee, and with a small
-one it is a square, from which products follow. So a few units describe most circuits, and each costs one square root.
+u is the input, and z is the state x in units of its standard deviation. A hidden unit bends where V z + c = 0. With a
+large V it is a sharp knee, like a diode's, and with a small V it is a parabola, from which products can be formed. So a
+few units describe most circuits, and each costs one square root.
 """
 
 from collections.abc import Sequence
@@ -15,93 +16,99 @@ import numpy as np
 from rtencoder.common.arrays import Floats
 from rtencoder.equations.functions import sqrt
 
-_KNEE = 3.0  # the V with which a knee begins, so that it bends within a third of a standard deviation
+_KNEE_SHARPNESS = 3.0  # The initial V of a knee, which then bends within a third of a standard deviation.
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
     """The weights, for n variables and H units. They may be numbers, or the expressions of a formula."""
 
-    linear: Floats  # (n, n + 2): the columns of A, then b, then B
-    outer: Floats  # (n, H): W
-    inner: Floats  # (H, n + 1): the columns of V, then c
+    affine_weights: Floats  # (n, n + 2): the columns of A, then b, then B
+    output_weights: Floats  # (n, H): W
+    hidden_weights: Floats  # (H, n + 1): the columns of V, then c
 
     @classmethod
     def from_vector(cls, vector: Sequence[Any] | Floats, size: int) -> "Network":
-        """The inverse of `vector`, for so many variables."""
-        linear, rest = np.split(np.array(vector), [size * (size + 2)])
+        """Unpack the weights of a network of `size` variables from the layout of `vector`."""
+        affine_weights, rest = np.split(np.array(vector), [size * (size + 2)])
         units = len(rest) // (2 * size + 1)
-        outer, inner = np.split(rest, [size * units])
-        return cls(linear.reshape(size, size + 2), outer.reshape(size, units), inner.reshape(units, size + 1))
+        output_weights, hidden_weights = np.split(rest, [size * units])
+        return cls(
+            affine_weights.reshape(size, size + 2),
+            output_weights.reshape(size, units),
+            hidden_weights.reshape(units, size + 1),
+        )
 
     @classmethod
-    def silent(cls, size: int) -> "Network":
-        """One with no units, whose output is 0."""
+    def zero(cls, size: int) -> "Network":
+        """A network with no hidden units, whose output is 0."""
         return cls(np.zeros((size, size + 2)), np.zeros((size, 0)), np.zeros((0, size + 1)))
 
     @property
     def vector(self) -> Floats:
-        """All the weights in a row."""
-        return np.concatenate([self.linear.ravel(), self.outer.ravel(), self.inner.ravel()])
+        """All the weights as one vector: the three matrices in order, each row by row."""
+        return np.concatenate([self.affine_weights.ravel(), self.output_weights.ravel(), self.hidden_weights.ravel()])
 
     @property
     def size(self) -> int:
-        """The number of variables."""
-        return len(self.linear)
+        """The number of state variables, n."""
+        return len(self.affine_weights)
 
     @property
     def units(self) -> int:
-        """The number of square roots."""
-        return len(self.inner)
+        """The number of hidden units, H."""
+        return len(self.hidden_weights)
 
-    def expressions(self, state: Sequence[Any], pushed: Any) -> list[Any]:
-        """The output for one state and input, as a part of a formula."""
-        arguments = [_dot(row, [*state, 1.0]) for row in self.inner]
+    def expressions(self, state: Sequence[Any], input_value: Any) -> list[Any]:
+        """The n outputs for one state and input, as expressions from which a formula is recorded."""
+        arguments = [_dot(row, [*state, 1.0]) for row in self.hidden_weights]
         units = [sqrt(1 + argument * argument) for argument in arguments]
         return [
-            _dot(linear, [*state, 1.0, pushed]) + _dot(outer, units)
-            for linear, outer in zip(self.linear, self.outer, strict=True)
+            _dot(affine_weights, [*state, 1.0, input_value]) + _dot(output_weights, units)
+            for affine_weights, output_weights in zip(self.affine_weights, self.output_weights, strict=True)
         ]
 
     def features(self, states: Floats) -> Floats:
-        """For states (m, n): the columns that A, b and W multiply."""
+        """The regressors (m, n + 1 + H) that A, b and W multiply, for states (m, n)."""
         affine = np.column_stack([states, np.ones(len(states))])
-        return np.column_stack([affine, np.hypot(1, affine @ self.inner.T)])
+        return np.column_stack([affine, np.hypot(1, affine @ self.hidden_weights.T)])
 
     def output(self, states: Floats) -> Floats:
-        """For states (m, n), with no input."""
-        return np.asarray(self.features(states) @ np.hstack([self.linear[:, :-1], self.outer]).T)
+        """The outputs (m, n) for states (m, n), with no input."""
+        return np.asarray(self.features(states) @ np.hstack([self.affine_weights[:, :-1], self.output_weights]).T)
 
     def with_more_units(self, count: int, states: Floats, rng: np.random.Generator) -> "Network":
-        """The same output. Each new unit has a random direction, and bends at one of these states."""
+        """Add units with W = 0, which leave the output as it is. Each has a random V, and bends at one of `states`."""
         directions = rng.standard_normal((count, self.size))
         directions *= rng.uniform(0.3, 1.5, (count, 1)) / np.linalg.norm(directions, axis=1, keepdims=True)
         return self._with_units(directions, rng.choice(states, count))
 
     def with_knees(self, count: int, variable: int, states: Floats, rng: np.random.Generator) -> "Network":
-        """The same output. The new units depend on one variable alone, and their bends are spread over its range."""
-        shares = (np.arange(count) + rng.uniform(0.2, 0.8, count)) / count
-        directions = np.tile(_KNEE * np.eye(self.size)[variable], (count, 1))
-        return self._with_units(directions, np.quantile(states, shares, axis=0))
+        """Add sharp units with W = 0 that depend on one variable alone. Their bends are spread over its range."""
+        quantiles = (np.arange(count) + rng.uniform(0.2, 0.8, count)) / count
+        directions = np.tile(_KNEE_SHARPNESS * np.eye(self.size)[variable], (count, 1))
+        return self._with_units(directions, np.quantile(states, quantiles, axis=0))
 
     def _with_units(self, directions: Floats, bends: Floats) -> "Network":
-        inner = np.vstack([self.inner, np.column_stack([directions, -np.sum(directions * bends, axis=1)])])
-        return Network(self.linear, np.pad(self.outer, ((0, 0), (0, len(bends)))), inner)
+        hidden_weights = np.vstack(
+            [self.hidden_weights, np.column_stack([directions, -np.sum(directions * bends, axis=1)])]
+        )
+        return Network(self.affine_weights, np.pad(self.output_weights, ((0, 0), (0, len(bends)))), hidden_weights)
 
     def with_input_column(self, column: Floats) -> "Network":
-        """With another B."""
-        return replace(self, linear=np.column_stack([self.linear[:, :-1], column]))
+        """A copy in which B is `column`."""
+        return replace(self, affine_weights=np.column_stack([self.affine_weights[:, :-1], column]))
 
     def transformed(self, matrix: Floats, shift: Floats) -> "Network":
-        """The same field in the coordinates `matrix` @ (x − `shift`)."""
-        back = np.eye(self.size + 1)
-        back[:-1] = np.column_stack([np.linalg.inv(matrix), shift])
-        linear = np.column_stack([self.linear[:, :-1] @ back, self.linear[:, -1]])
-        return Network(matrix @ linear, matrix @ self.outer, self.inner @ back)
+        """The same vector field in the coordinates `matrix` @ (x − `shift`)."""
+        inverse = np.eye(self.size + 1)
+        inverse[:-1] = np.column_stack([np.linalg.inv(matrix), shift])
+        affine_weights = np.column_stack([self.affine_weights[:, :-1] @ inverse, self.affine_weights[:, -1]])
+        return Network(matrix @ affine_weights, matrix @ self.output_weights, self.hidden_weights @ inverse)
 
 
 def _dot(weights: Floats, terms: Sequence[Any]) -> Any:
-    """A sum in pairs, which a processor can work on side by side."""
+    """A dot product that is summed pairwise, so that a processor can do the additions in parallel."""
     parts = [weight * term for weight, term in zip(weights.tolist(), terms, strict=True)] or [0.0]
     while len(parts) > 1:
         parts = [sum(parts[first : first + 2]) for first in range(0, len(parts), 2)]

@@ -1,11 +1,11 @@
-"""The slopes of a Kalman filter's innovations against all the weights of a network, in one pass.
+"""The derivatives of a Kalman filter's innovations with respect to all the weights of a network, in one pass.
 
-With the filter's gains K held fixed, the slope S of the state against the weights θ follows
+With the filter's gains K held fixed, the sensitivity S = ∂state/∂θ of the state to the weights θ follows
 
-    S ← (I − K H) (F S + ∂step/∂θ),    and an innovation's slope is −H (F S + ∂step/∂θ)
+    S ← (I − K H) (F S + ∂step/∂θ),    and an innovation's derivative is −H (F S + ∂step/∂θ)
 
-as in L. Ljung, System Identification: Theory for the User (1999), chapter 10. The step's own slope is the integral of
-∂field/∂θ along it, which is taken by the trapezoid rule.
+as in L. Ljung, System Identification: Theory for the User (1999), chapter 10. F is the Jacobian of one sample's step,
+and H that of the measurement. ∂step/∂θ is the integral of ∂field/∂θ along the step, taken by the trapezoid rule.
 """
 
 from typing import NamedTuple
@@ -28,69 +28,81 @@ from rtencoder.jit import fused, lean
 
 
 class Scaling(NamedTuple):
-    """The network takes (x − centre) × reciprocal, and its outputs are multiplied by `rates`."""
+    """The network takes (x − `centre`) × `inverse_scale`, and its outputs are multiplied by `output_scale`."""
 
     centre: Floats
-    reciprocal: Floats
-    rates: Floats
+    inverse_scale: Floats
+    output_scale: Floats
 
 
-def innovations_with_slopes(
-    model: Model, scaling: Scaling, outer: Floats, inner: Floats, segment: Floats, start: Floats
+def innovations_with_derivatives(
+    model: Model, scaling: Scaling, output_weights: Floats, hidden_weights: Floats, segment: Floats, start: Floats
 ) -> Floats:
-    """[sample, channel, column]: each innovation, and then its slopes. All are 0 from where the filter diverges."""
-    size, variables = len(model.wraps), len(outer)
-    count = variables * (variables + 2) + outer.size + inner.size
-    out, own = np.zeros((len(segment), len(model.rows), 1 + count)), model._replace(values=model.values.copy())
-    work = np.zeros((size, count)), np.zeros((size, count)), np.ones(variables + 2)
-    _follow(own, new_estimate(model, 0), scaling, outer, inner, segment, start, out, work)
+    """Filter one segment, and return [sample, channel, 1 + weights]: each innovation, and then its derivatives.
+
+    All are 0 from the sample at which the filter diverges, if it does.
+    """
+    size, variables = len(model.wraps), len(output_weights)
+    weight_count = variables * (variables + 2) + output_weights.size + hidden_weights.size
+    out = np.zeros((len(segment), len(model.rows), 1 + weight_count))
+    model_copy = model._replace(values=model.values.copy())
+    work = np.zeros((size, weight_count)), np.zeros((size, weight_count)), np.ones(variables + 2)
+    _filter_with_sensitivity(
+        model_copy, new_estimate(model, 0), scaling, output_weights, hidden_weights, segment, start, out, work
+    )
     return out
 
 
 @lean
-def _follow(
+def _filter_with_sensitivity(
     model: Model,
     estimate: Estimate,
     scaling: Scaling,
-    outer: Floats,
-    inner: Floats,
+    output_weights: Floats,
+    hidden_weights: Floats,
     segment: Floats,
     start: Floats,
     out: Floats,
     work: tuple[Floats, Floats, Floats],
 ) -> None:
-    size, channels, (slopes, moved, place) = len(model.wraps), len(model.rows), work
+    """Run the filter and the recursion for S, and fill `out`. `work` holds two arrays for S and the network's input."""
+    size, channels = len(model.wraps), len(model.rows)
+    sensitivity, propagated, network_input = work
     half_step = 0.5 * model.lapse * model.values[-1]
     restart(model, estimate, start)
     for k in range(len(segment)):
         if segment.shape[1] > channels:
             model.values[0] = segment[k, channels]
-        place[-1] = model.values[0]
-        _add_field_slopes(scaling, outer, inner, estimate.mean, place, half_step, slopes)
+        network_input[-1] = model.values[0]
+        _add_field_derivatives(
+            scaling, output_weights, hidden_weights, estimate.mean, network_input, half_step, sensitivity
+        )
         add_process_noise(model, estimate, model.process_noise)
         propagate(model, estimate.mean, estimate, 1.0)
         predict(model, estimate, size)
         for i in range(size):
-            _clear(moved[i])
+            _clear(propagated[i])
             for j in range(size):
-                _add_multiple(moved[i], estimate.slopes[i, j], slopes[j])
-        slopes, moved = moved, slopes
-        _add_field_slopes(scaling, outer, inner, estimate.mean, place, half_step, slopes)
+                _add_multiple(propagated[i], estimate.slopes[i, j], sensitivity[j])
+        sensitivity, propagated = propagated, sensitivity
+        _add_field_derivatives(
+            scaling, output_weights, hidden_weights, estimate.mean, network_input, half_step, sensitivity
+        )
         for c in range(channels):
-            innovation, expected = correct(model, estimate, c, segment[k, c])
-            if not (np.isfinite(innovation) and 0 < expected < np.inf and is_sound(model, estimate.mean)):
+            innovation, variance = correct(model, estimate, c, segment[k, c])
+            if not (np.isfinite(innovation) and 0 < variance < np.inf and is_sound(model, estimate.mean)):
                 return
-            if innovation == 0:  # The sample is at a rail, and was passed over.
+            if innovation == 0:  # The sample is clipped, so the filter skipped it.
                 continue
-            row, line = model.rows[c], out[k, c, 1:]
+            row, derivatives = model.rows[c], out[k, c, 1:]
             out[k, c, 0] = innovation
             for j in range(size):
                 if row >= size:
-                    _add_multiple(line, -model.gains[c] * estimate.slopes[row, j], slopes[j])
+                    _add_multiple(derivatives, -model.gains[c] * estimate.slopes[row, j], sensitivity[j])
                 elif row == j:
-                    _add_multiple(line, -model.gains[c], slopes[j])
+                    _add_multiple(derivatives, -model.gains[c], sensitivity[j])
             for i in range(size):
-                _add_multiple(slopes[i], estimate.work[0, i] / expected, line)
+                _add_multiple(sensitivity[i], estimate.work[0, i] / variance, derivatives)
 
 
 @fused
@@ -106,25 +118,36 @@ def _add_multiple(target: Floats, factor: float, source: Floats) -> None:
 
 
 @fused
-def _add_field_slopes(
-    scaling: Scaling, outer: Floats, inner: Floats, state: Floats, place: Floats, factor: float, slopes: Floats
+def _add_field_derivatives(
+    scaling: Scaling,
+    output_weights: Floats,
+    hidden_weights: Floats,
+    state: Floats,
+    network_input: Floats,
+    factor: float,
+    sensitivity: Floats,
 ) -> None:
-    """Add `factor` times ∂field/∂θ, in the order of `Network.vector`. `place` ends with 1 and the input."""
-    size, units = outer.shape
-    first_outer, first_inner = size * (size + 2), size * (size + 2) + size * units
+    """Add `factor` times ∂field/∂θ to S, in the order of `Network.vector`.
+
+    `network_input` ends with 1 and the input u. Its first entries are overwritten with the scaled state.
+    """
+    size, units = output_weights.shape
+    first_output, first_hidden = size * (size + 2), size * (size + 2) + size * units
     for j in range(size):
-        place[j] = (state[j] - scaling.centre[j]) * scaling.reciprocal[j]
+        network_input[j] = (state[j] - scaling.centre[j]) * scaling.inverse_scale[j]
     for i in range(size):
         for j in range(size + 2):
-            slopes[i, i * (size + 2) + j] += factor * scaling.rates[i] * place[j]
+            sensitivity[i, i * (size + 2) + j] += factor * scaling.output_scale[i] * network_input[j]
     for unit in range(units):
         argument = 0.0
         for j in range(size + 1):
-            argument += inner[unit, j] * place[j]
+            argument += hidden_weights[unit, j] * network_input[j]
         value = np.sqrt(1 + argument * argument)
-        slope = argument / value
+        unit_derivative = argument / value
         for i in range(size):
-            rate = factor * scaling.rates[i]
-            slopes[i, first_outer + i * units + unit] += rate * value
+            rate = factor * scaling.output_scale[i]
+            sensitivity[i, first_output + i * units + unit] += rate * value
             for j in range(size + 1):
-                slopes[i, first_inner + unit * (size + 1) + j] += rate * outer[i, unit] * slope * place[j]
+                sensitivity[i, first_hidden + unit * (size + 1) + j] += (
+                    rate * output_weights[i, unit] * unit_derivative * network_input[j]
+                )

@@ -1,71 +1,94 @@
-"""First guesses at a field, by regression in delay coordinates.
+"""Initial guesses at a vector field, by linear regression in delay coordinates.
 
 The first variables are the channels themselves. The hidden ones are the leading principal components of what else a
 short window of the signal holds, as in D. S. Broomhead and G. P. King, "Extracting qualitative dynamics from
-experimental data", Physica D 20, 217 (1986). The units are drawn beforehand, so that the rest is a linear problem.
+experimental data", Physica D 20, 217 (1986). The hidden units are drawn beforehand, so that the other weights are the
+solution of a linear problem.
 """
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from offline.fitting.trial import PHASE, Trial, rows_of
-from offline.learning.family import Family
-from offline.learning.lessons import Lessons
+from offline.fitting.trial import PHASE_DEVIATION, CandidateModel, as_rows
+from offline.learning.family import ModelStructure
+from offline.learning.lessons import TrainingData
 from offline.learning.network import Network
 from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.equations import bare_model, with_spread
 
-_UNITS, _KNEES, _SEGMENTS = 8, 4, 12
-_RIDGE = 1e-3  # of the number of states. Without it, units of nearly one shape cancel each other with huge weights.
+_RANDOM_UNITS = 8
+_KNEE_UNITS = 4
+_REGRESSION_SEGMENTS = 12
+# The ridge penalty for each state in the regression. With less, units of nearly one shape cancel each other with huge
+# weights; with more, the guess shrinks towards no field at all.
+_RIDGE = 1e-3
 
 
-def first_guess(family: Family, lessons: Lessons, window: float, knee: int | None, rng: np.random.Generator) -> Trial:
-    """The `window` is a share of a cycle. The unit of time is a radian of that cycle.
+def initial_candidate(
+    structure: ModelStructure, data: TrainingData, window: float, knee: int | None, rng: np.random.Generator
+) -> CandidateModel:
+    """Fit a network to the time derivatives of a delay embedding, whose `window` is a fraction of a cycle.
 
-    Many circuits are linear but for one part, whose current depends on one voltage. So the units may begin as a few
-    knees in the variable `knee`; otherwise they point in random directions.
+    The unit of time is one radian of that cycle. Many circuits are linear but for one component, whose current depends
+    on one voltage. So the units may begin as a few knees in the variable `knee`. If that is None, they point in random
+    directions.
     """
-    record, segments, cycle = lessons.record, lessons.fitted[:_SEGMENTS], lessons.cycle
-    channels, lapse = record.samples.shape[1], 2 * np.pi / cycle
+    record = data.record
+    segments = data.fitted[:_REGRESSION_SEGMENTS]
+    cycle = data.cycle
+    channels = record.samples.shape[1]
+    lapse = 2 * np.pi / cycle
     mean, deviation = record.samples.mean(axis=0), record.samples.std(axis=0)
-    half = max(family.size // 2 + 1, round(window * cycle / 2))
-    states = _embedded((segments[..., :channels] - mean) / deviation, half, family.size)
-    slopes, states = rows_of(states[:, 2:] - states[:, :-2]) / (2 * lapse), states[:, 1:-1]
-    network = Network.silent(family.size)
+    half_window = max(structure.size // 2 + 1, round(window * cycle / 2))
+    states = _delay_embedding((segments[..., :channels] - mean) / deviation, half_window, structure.size)
+    derivatives = as_rows(states[:, 2:] - states[:, :-2]) / (2 * lapse)
+    states = states[:, 1:-1]
+    network = Network.zero(structure.size)
     if knee is None:
-        network = network.with_more_units(_UNITS, rows_of(states), rng)
+        network = network.with_more_units(_RANDOM_UNITS, as_rows(states), rng)
     else:
-        network = network.with_knees(_KNEES, knee, rows_of(states), rng)
-    terms = network.features(rows_of(states))
-    found = np.linalg.solve(terms.T @ terms + _RIDGE * len(terms) * np.eye(terms.shape[1]), terms.T @ slopes).T
-    linear, outer = np.hsplit(found, [family.size + 1])
-    network = Network(np.pad(linear, ((0, 0), (0, 1))), outer, network.inner)
-    flow = family.template(network)
+        network = network.with_knees(_KNEE_UNITS, knee, as_rows(states), rng)
+    regressors = network.features(as_rows(states))
+    coefficients = np.linalg.solve(
+        regressors.T @ regressors + _RIDGE * len(regressors) * np.eye(regressors.shape[1]), regressors.T @ derivatives
+    ).T
+    linear, outer = np.hsplit(coefficients, [structure.size + 1])
+    network = Network(np.pad(linear, ((0, 0), (0, 1))), outer, network.hidden_weights)
+    flow = structure.template(network)
     model = bare_model(flow, lapse, 1)._replace(
         rows=np.arange(channels), gains=deviation, offsets=mean, variances=record.noise**2, rails=record.rails
     )
-    known = states, segments[:, half + 1 : -half - 1, :channels]
-    return family.with_network(Trial(flow, with_spread(model, rows_of(states), PHASE), cycle, known), network)
+    reference_runs = states, segments[:, half_window + 1 : -half_window - 1, :channels]
+    return structure.with_network(
+        CandidateModel(flow, with_spread(model, as_rows(states), PHASE_DEVIATION), cycle, reference_runs), network
+    )
 
 
-def _embedded(signals: Floats, half: int, size: int) -> Floats:
-    """[segment, sample, variable], for the samples that have `half` a window on each side."""
-    windows = sliding_window_view(signals, 2 * half + 1, axis=1)  # [segment, sample, channel, place]
+def _delay_embedding(signals: Floats, half_window: int, size: int) -> Floats:
+    """States [segment, sample, variable] of `size` variables, for the samples that have half a window on each side."""
+    windows = sliding_window_view(signals, 2 * half_window + 1, axis=1)  # [segment, sample, channel, place]
     flat = windows.reshape(*windows.shape[:2], -1)
-    axes = np.linalg.eigh(np.cov(rows_of(flat), rowvar=False))[1][:, ::-1][:, : size + signals.shape[2]]
-    smooth = (flat @ axes @ axes.T).reshape(windows.shape)[..., half]
+    axes = np.linalg.eigh(np.cov(as_rows(flat), rowvar=False))[1][:, ::-1][:, : size + signals.shape[2]]
+    smooth = (flat @ axes @ axes.T).reshape(windows.shape)[..., half_window]
     states = np.concatenate([smooth, flat @ axes], axis=2)
-    shown, others = np.hsplit(rows_of(states), [signals.shape[2]])
-    rest = others - shown @ np.linalg.lstsq(shown, others, rcond=None)[0]
-    hidden = np.linalg.svd(rest, full_matrices=False)[0][:, : size - signals.shape[2]] * np.sqrt(len(rest))
-    return np.hstack([shown, hidden]).reshape(*states.shape[:2], size)
+    measured, components = np.hsplit(as_rows(states), [signals.shape[2]])
+    residuals = components - measured @ np.linalg.lstsq(measured, components, rcond=None)[0]
+    hidden = np.linalg.svd(residuals, full_matrices=False)[0][:, : size - signals.shape[2]] * np.sqrt(len(residuals))
+    return np.hstack([measured, hidden]).reshape(*states.shape[:2], size)
 
 
-def whitened(family: Family, trial: Trial) -> Trial:
-    """The same field, with hidden variables of unit spread that are uncorrelated with the others."""
-    model, shown = trial.model, np.arange(family.size) < len(trial.model.rows)
-    matrix = np.linalg.inv(np.linalg.cholesky(model.spread + 1e-8 * np.eye(family.size)))
-    matrix[shown], shift = np.eye(family.size)[shown], model.centre * ~shown
+def whitened(structure: ModelStructure, candidate: CandidateModel) -> CandidateModel:
+    """The same field in coordinates whose hidden variables have unit variance and are uncorrelated with the others."""
+    model = candidate.model
+    is_measured = np.arange(structure.size) < len(candidate.model.rows)
+    matrix = np.linalg.inv(np.linalg.cholesky(model.spread + 1e-8 * np.eye(structure.size)))
+    matrix[is_measured] = np.eye(structure.size)[is_measured]
+    shift = model.centre * ~is_measured
     model = model._replace(centre=matrix @ (model.centre - shift), spread=matrix @ model.spread @ matrix.T)
-    moved = Trial(trial.flow, model, trial.cycle, ((trial.known[0] - shift) @ matrix.T, trial.known[1]))
-    return family.with_network(moved, family.network_of(model).transformed(matrix, shift))
+    transformed = CandidateModel(
+        candidate.flow,
+        model,
+        candidate.cycle,
+        ((candidate.reference_runs[0] - shift) @ matrix.T, candidate.reference_runs[1]),
+    )
+    return structure.with_network(transformed, structure.network_of(model).transformed(matrix, shift))

@@ -9,109 +9,117 @@ from scipy.linalg import block_diag
 
 from offline.fitting.descent import Unknowns
 from offline.fitting.filtering import filtered
-from offline.fitting.trial import Trial, slope_of_tamed, tamed
-from offline.learning.family import Family
+from offline.fitting.trial import CandidateModel, asinh_residuals, asinh_residuals_derivative
+from offline.learning.family import ModelStructure
 from offline.learning.network import Network
-from offline.learning.sensitivity import innovations_with_slopes
+from offline.learning.sensitivity import innovations_with_derivatives
 from rtencoder.common.arrays import Floats
 from rtencoder.common.cores import on_all_cores
 
-_LEAST_HEIGHT = 0.02  # keeps W finite for a unit that has gone flat
-_SHARES = 4  # Segments are split into so many jobs on any machine, so that sums are rounded alike.
+_MIN_HEIGHT = 0.02  # This keeps W finite for a unit that has gone flat.
+_BATCHES = 4  # The number does not depend on the machine's cores, so that sums are rounded alike everywhere.
 
 
 @dataclass(frozen=True, eq=False)
-class Weights(Unknowns):
-    """The weights of the base's network. Before the record is seen, each is 0 with one of these `deviations`.
+class NetworkUnknowns(Unknowns):
+    """The weights of the base candidate's network. Their prior has mean 0 and the standard `deviations`.
 
-    A unit sharpens into a knee, or flattens into a square, as V grows or shrinks while W does the opposite. A descent
-    would creep along so curved a valley. So in place of W the unknowns are W times the unit's height, and in place of
-    b, the field's value with each unit at its bend. The valley is then straight.
+    A unit sharpens into a knee, or flattens into a parabola, as V grows or shrinks while W does the opposite.
+    Levenberg-Marquardt would creep along so curved a valley. So in place of W the unknowns are W times the unit's
+    height, and in place of b, the field's value with each unit at its bend. The valley is then straight.
 
-    A record has some 10⁴ innovations, and a QR factorisation of all their slopes would take longer than the filter. So
-    `errors` and `slopes` are those of a problem with one row for each weight, and one more, that has the same sum of
-    squares, gradient and normal equations: the rows of the Cholesky factor of [e J]ᵀ [e J].
+    A recording has some 10⁴ innovations, and a QR factorisation of their Jacobian would take longer than the filter. So
+    `residuals` and `jacobian` are those of a problem with one row for each weight, and one more, that has the same sum
+    of squares, gradient and normal equations: the rows of the Cholesky factor of [e J]ᵀ [e J].
     """
 
-    family: Family
+    structure: ModelStructure
     deviations: Floats
-    first_step: ClassVar[float] = 1.0
-    _latest: dict[bytes, Floats] = field(default_factory=dict)
+    initial_trust_radius: ClassVar[float] = 1.0
+    _cached_jacobian: dict[bytes, Floats] = field(default_factory=dict)
 
     @cached_property
-    def pull(self) -> Floats:
+    def prior_weight(self) -> Floats:
         return np.diag(1 / self.deviations)
 
-    def place_of(self, trial: Trial) -> Floats:
-        network = self.family.network_of(trial.model)
-        linear = network.linear.copy()
-        linear[:, -2] += network.outer.sum(axis=1)
-        return Network(linear, network.outer * _heights(network.inner), network.inner).vector
+    def vector_of(self, candidate: CandidateModel) -> Floats:
+        network = self.structure.network_of(candidate.model)
+        affine = network.affine_weights.copy()
+        affine[:, -2] += network.output_weights.sum(axis=1)
+        return Network(affine, network.output_weights * _heights(network.hidden_weights), network.hidden_weights).vector
 
     def network(self, vector: Floats) -> Network:
-        """The one at this place."""
-        linear, outer, inner = vars(Network.from_vector(vector, self.family.size)).values()
-        outer = outer / _heights(inner)
-        linear[:, -2] -= outer.sum(axis=1)
-        return Network(linear, outer, inner)
+        """The network that a vector of unknowns stands for. This is the inverse of `vector_of`."""
+        affine, output, hidden = vars(Network.from_vector(vector, self.structure.size)).values()
+        output = output / _heights(hidden)
+        affine[:, -2] -= output.sum(axis=1)
+        return Network(affine, output, hidden)
 
-    def trial(self, vector: Floats) -> Trial:
-        return self.family.with_network(self.base, self.network(vector))
+    def candidate_at(self, vector: Floats) -> CandidateModel:
+        return self.structure.with_network(self.base, self.network(vector))
 
-    def errors(self, vector: Floats, segments: Floats, starts: Floats, weights: Floats) -> Floats:
-        model = self.trial(vector).model
+    def residuals(self, vector: Floats, segments: Floats, starts: Floats, weights: Floats) -> Floats:
+        model = self.candidate_at(vector).model
 
-        def squares(share: slice) -> float:
-            innovations = filtered(model, segments[share], starts[share]).innovations
-            return float(np.sum(tamed(weights[share] * innovations) ** 2))
+        def squares(batch: slice) -> float:
+            innovations = filtered(model, segments[batch], starts[batch]).innovations
+            return float(np.sum(asinh_residuals(weights[batch] * innovations) ** 2))
 
-        return np.append(np.sqrt(sum(on_all_cores(squares, _shares(len(segments))))), np.zeros(len(vector)))
+        return np.append(np.sqrt(sum(on_all_cores(squares, _batches(len(segments))))), np.zeros(len(vector)))
 
-    def slopes(self, vector: Floats, segments: Floats, starts: Floats, weights: Floats) -> Floats:
-        if (key := vector.tobytes() + weights[:, -1].tobytes()) not in self._latest:  # SciPy asks twice.
-            products = self.products(vector, segments, starts, weights)
-            products += np.diag(1e-11 * np.diagonal(products) + 1e-11)  # Some combinations of weights do nothing.
-            self._latest.clear()
-            self._latest[key] = np.linalg.cholesky(products).T[:, 1:]
-        return self._latest[key]
+    def jacobian(self, vector: Floats, segments: Floats, starts: Floats, weights: Floats) -> Floats:
+        key = vector.tobytes() + weights[:, -1].tobytes()
+        if key not in self._cached_jacobian:  # SciPy asks for it twice.
+            gram = self.gram_matrix(vector, segments, starts, weights)
+            gram += np.diag(1e-11 * np.diagonal(gram) + 1e-11)  # Some combinations of weights have no effect.
+            self._cached_jacobian.clear()
+            self._cached_jacobian[key] = np.linalg.cholesky(gram).T[:, 1:]
+        return self._cached_jacobian[key]
 
-    def products(self, vector: Floats, segments: Floats, starts: Floats, weights: Floats) -> Floats:
-        """[e J]ᵀ [e J], for the weighted innovations e and their slopes J."""
-        model, network = self.trial(vector).model, self.network(vector)
-        layers = self.family.scaling, network.outer, network.inner
+    def gram_matrix(self, vector: Floats, segments: Floats, starts: Floats, weights: Floats) -> Floats:
+        """The matrix [e J]ᵀ [e J], where e is the column of weighted innovations and J is its Jacobian."""
+        model, network = self.candidate_at(vector).model, self.network(vector)
+        scaling_and_weights = self.structure.scaling, network.output_weights, network.hidden_weights
 
-        def summed(share: slice) -> Floats:
+        def gram_of_batch(batch: slice) -> Floats:
             total = np.zeros((len(vector) + 1,) * 2)
-            for segment, start, weight in zip(segments[share], starts[share], weights[share], strict=True):
-                rows = innovations_with_slopes(model, *layers, segment, start)
+            for segment, start, weight in zip(segments[batch], starts[batch], weights[batch], strict=True):
+                rows = innovations_with_derivatives(model, *scaling_and_weights, segment, start)
                 rows = rows.reshape(weight.size, -1)
-                errors = weight.ravel() * rows[:, 0]
-                rows *= (weight.ravel() * slope_of_tamed(errors))[:, None]
-                rows[:, 0] = tamed(errors)
+                residuals = weight.ravel() * rows[:, 0]
+                rows *= (weight.ravel() * asinh_residuals_derivative(residuals))[:, None]
+                rows[:, 0] = asinh_residuals(residuals)
                 with np.errstate(all="ignore"):
                     product = rows.T @ rows
                 total += product if np.abs(product).max() < 1e100 else 0.0
             return total
 
-        change = block_diag(1, self._weights_against_place(network))
-        return np.asarray(change.T @ np.sum(on_all_cores(summed, _shares(len(segments))), axis=0) @ change)
+        chain_rule = block_diag(1, self._weights_jacobian(network))
+        return np.asarray(
+            chain_rule.T @ np.sum(on_all_cores(gram_of_batch, _batches(len(segments))), axis=0) @ chain_rule
+        )
 
-    def _weights_against_place(self, network: Network) -> Floats:
-        """The slopes of `Network.vector` against the unknowns."""
+    def _weights_jacobian(self, network: Network) -> Floats:
+        """The Jacobian of `Network.vector` with respect to the unknowns."""
         numbers: Any = Network.from_vector(list(range(len(network.vector))), network.size)
-        slopes, heights, directions = np.eye(len(network.vector)), _heights(network.inner), network.inner[:, :-1]
-        growth = directions / (np.sqrt(1 + np.sum(directions**2, axis=1)) * heights)[:, None]
-        slopes[numbers.outer, numbers.outer] = 1 / heights
-        slopes[numbers.outer[..., None], numbers.inner[:, :-1]] = -network.outer[..., None] * growth
-        slopes[numbers.linear[:, -2]] -= slopes[numbers.outer].sum(axis=1)
-        return slopes
+        jacobian = np.eye(len(network.vector))
+        heights = _heights(network.hidden_weights)
+        directions = network.hidden_weights[:, :-1]
+        log_height_gradient = directions / (np.sqrt(1 + np.sum(directions**2, axis=1)) * heights)[:, None]
+        jacobian[numbers.output_weights, numbers.output_weights] = 1 / heights
+        jacobian[numbers.output_weights[..., None], numbers.hidden_weights[:, :-1]] = (
+            -network.output_weights[..., None] * log_height_gradient
+        )
+        jacobian[numbers.affine_weights[:, -2]] -= jacobian[numbers.output_weights].sum(axis=1)
+        return jacobian
 
 
-def _heights(inner: Floats) -> Floats:
-    """How far each unit rises within a standard deviation of its bend."""
-    return np.asarray(np.sqrt(1 + np.sum(inner[:, :-1] ** 2, axis=1)) - 1 + _LEAST_HEIGHT)
+def _heights(hidden: Floats) -> Floats:
+    """How far each unit rises within one standard deviation of its bend."""
+    return np.asarray(np.sqrt(1 + np.sum(hidden[:, :-1] ** 2, axis=1)) - 1 + _MIN_HEIGHT)
 
 
-def _shares(count: int) -> list[slice]:
-    size = -(-count // _SHARES)
+def _batches(count: int) -> list[slice]:
+    """Split `count` segments into batches that are filtered in parallel."""
+    size = -(-count // _BATCHES)
     return [slice(first, first + size) for first in range(0, count, size)]

@@ -41,10 +41,10 @@ def fit(monkeypatch):
         progress = Progress()
         with pytest.raises(Fitted) as stopped:
             offline.build_fitted(system, samples, progress=progress, **options)
-        (trial,) = stopped.value.args
-        return trial.flow.parameters, trial.model, " ".join(progress.notes)
+        (candidate,) = stopped.value.args
+        return candidate.flow.parameters, candidate.model, " ".join(progress.notes)
 
-    monkeypatch.setattr(chain, "_built", stop)
+    monkeypatch.setattr(chain, "_build_on_first_candidate", stop)
     return fit
 
 

@@ -8,11 +8,11 @@ from scipy.signal import find_peaks, savgol_filter
 
 import offline
 import rtencoder
-from offline.fitting.covering import covering
-from offline.fitting.descent import pinning
+from offline.fitting.covering import chaotic_candidates
+from offline.fitting.descent import constraining_prior
 from offline.fitting.record import read_record
 from offline.fitting.search import best_fit
-from offline.fitting.verdict import faults_of
+from offline.fitting.verdict import diagnose_fit
 from offline.progress import Progress
 from rtencoder import Encoder, RtencoderError
 from rtencoder.files.table import Reading, Table
@@ -34,12 +34,13 @@ def fit(system, samples, start=None, joins=(), rows=(0, 1, 2)):
     flow, record = open_flow(system, start), read_record(samples.reshape(len(samples), -1), joins)
     channels = record.samples.shape[1]
     best = best_fit(flow, list(flow.parameters), record, [rows] * channels, Progress())
-    return best, faults_of(best, record, ("CH1", "CH2")[:channels], len(rows) == 1, Progress())
+    return best, diagnose_fit(best, record, ("CH1", "CH2")[:channels], len(rows) == 1, Progress())
 
 
 def misses(best, truth):
     """Each value's error, and its standard error, as shares."""
-    values, errors = best.unknowns.base.flow.parameters, np.linalg.inv(best.fisher + best.unknowns.pull**2).diagonal()
+    values = best.unknowns.base.flow.parameters
+    errors = np.linalg.inv(best.fisher + best.unknowns.prior_weight**2).diagonal()
     return np.log([values[name] / truth[name] for name in values]), np.sqrt(errors[: len(values)])
 
 
@@ -90,7 +91,7 @@ def test_joined_runs_are_fitted_apart():
 def test_values_in_a_periodic_window_give_way_to_chaotic_ones_beside_it():
     truth = {"a": 0.2, "b": 0.2, "c": 5.17}  # the window of period 3 opens just above
     best, _ = fit("rossler", measured(states("rossler", 150, **truth)[:, 0], 0.05), truth)
-    window = best.unknowns.trial(best.unknowns.start + np.array([0, 0, 0.01, 0, 0, 0]))
+    window = best.unknowns.candidate_at(best.unknowns.base_vector + np.array([0, 0, 0.01, 0, 0, 0]))
     loose = best._replace(
         unknowns=type(best.unknowns)(best.unknowns.given, list(truth), window), fisher=best.fisher / 4
     )
@@ -99,7 +100,7 @@ def test_values_in_a_periodic_window_give_way_to_chaotic_ones_beside_it():
         return len(np.unique(flow.run(flow.start()[None], 3000)[-200:, 0, 0].round(3)))
 
     assert distinct(window.flow) <= 12
-    assert distinct(next(covering(loose, pinning(loose.unknowns, loose.fisher))).flow) > 100
+    assert distinct(next(chaotic_candidates(loose, constraining_prior(loose.unknowns, loose.fisher))).flow) > 100
 
 
 def test_the_wrong_equations_are_refused():

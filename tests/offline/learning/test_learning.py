@@ -9,20 +9,20 @@ from helpers import FITTED, LEARNED, assert_refused, call
 from plants import Plant
 
 import rtencoder
-from offline.fitting.calibration import Returns
-from offline.fitting.record import read_record, thinned_record
+from offline.fitting.calibration import ReturnMapSamples
+from offline.fitting.record import decimated_record, read_record
 from offline.fitting.search import best_fit
-from offline.fitting.trial import Trial
+from offline.fitting.trial import CandidateModel
 from offline.learning import chain
-from offline.learning.correction import corrected, size_in_words
-from offline.learning.examination import examined
-from offline.learning.family import Family
-from offline.learning.lessons import Lessons, lessons_of
-from offline.learning.margins import with_unseen_places_flagged
+from offline.learning.correction import describe_correction, learn_correction
+from offline.learning.examination import validate_on_recording
+from offline.learning.family import ModelStructure
+from offline.learning.lessons import TrainingData, training_data_of
+from offline.learning.margins import with_unvisited_regions_flagged
 from offline.learning.network import Network
-from offline.learning.sizing import learned
-from offline.learning.starts import first_guess
-from offline.learning.training import Student
+from offline.learning.sizing import learn_field
+from offline.learning.starts import initial_candidate
+from offline.learning.training import NetworkFit
 from offline.library import unknown_equations
 from offline.progress import Progress
 from offline.recordings.diagnosis import NoReturnMap
@@ -45,24 +45,31 @@ def test_a_network_in_other_coordinates_is_the_same_field():
 
 def test_the_slopes_against_the_weights_agree_with_differences():
     """With no trust in the samples the filter's gains are 0, so holding them fixed changes nothing."""
-    lessons, family = lessons_of(measured(states("rossler", 60)[:, :1]), None, ()), Family.of_size(3)
-    trial = first_guess(family, lessons, 0.2, None, np.random.default_rng(0))
-    trial = Trial(trial.flow, trial.model._replace(variances=np.array([1e30]), lapse=0.02), trial.cycle, trial.known)
-    unknowns, segments = Student(family, trial, lessons).unknowns(), np.ascontiguousarray(lessons.fitted[:2, :30])
-    given = segments, trial.known[0][:2, 0].copy(), np.ones(segments.shape)
-    moves = 1e-6 * np.eye(len(unknowns.start))
-    up, down = ([unknowns.errors(unknowns.start + side * move, *given)[0] ** 2 for move in moves] for side in (1, -1))
+    data, structure = training_data_of(measured(states("rossler", 60)[:, :1]), None, ()), ModelStructure.of_size(3)
+    candidate = initial_candidate(structure, data, 0.2, None, np.random.default_rng(0))
+    candidate = CandidateModel(
+        candidate.flow,
+        candidate.model._replace(variances=np.array([1e30]), lapse=0.02),
+        candidate.cycle,
+        candidate.reference_runs,
+    )
+    unknowns, segments = NetworkFit(structure, candidate, data).unknowns(), np.ascontiguousarray(data.fitted[:2, :30])
+    given = segments, candidate.reference_runs[0][:2, 0].copy(), np.ones(segments.shape)
+    moves = 1e-6 * np.eye(len(unknowns.base_vector))
+    up, down = (
+        [unknowns.residuals(unknowns.base_vector + side * move, *given)[0] ** 2 for move in moves] for side in (1, -1)
+    )
     differences = np.subtract(up, down) / 4e-6
-    gradient = unknowns.products(unknowns.start, *given)[0, 1:]
+    gradient = unknowns.gram_matrix(unknowns.base_vector, *given)[0, 1:]
     np.testing.assert_allclose(gradient, differences, atol=0.01 * np.abs(differences).max())
 
 
 def test_an_inputs_effect_and_delay_are_learned():
     plant, inputs = Plant("chua", gain=-2.0), 0.02 * np.random.default_rng(0).choice([-1, 1], 1500).repeat(4)
     samples = plant.noisy(np.array([plant.step(push) for push in np.append(np.zeros(4), inputs[:-4])]))
-    student = learned(lessons_of(samples[:, None], inputs, ()), Progress())
-    model, effect = student.trial.model, student.network.linear[0, -1] / student.lessons.input_unit
-    assert (student.lessons.delay, student.forecasts.innovations < 0.012) == (3, True)
+    network_fit = learn_field(training_data_of(samples[:, None], inputs, ()), Progress())
+    model, effect = network_fit.candidate.model, network_fit.network.affine_weights[0, -1] / network_fit.data.input_unit
+    assert (network_fit.data.delay, network_fit.forecasts.innovations < 0.012) == (3, True)
     assert model.gains[0] * effect * model.lapse == pytest.approx(-2.0 * plant.values[0] * plant.dt, rel=0.2)
 
 
@@ -82,16 +89,21 @@ def test_a_correction_mends_a_term_that_the_equations_lack():
     run = open_flow(Autonomous(field=bent, start=(1, 1, 0))).paths(np.array([[1.0, 1, 0]]), 0.03, 9000, 4)[0, -6000:]
     record = read_record(samples := measured(run[:, :2], 0.003), ())
     plain = best_fit(open_flow("rossler"), [], record, [[0], [1]], Progress()).unknowns.base
-    student = corrected(plain, Lessons(thinned_record(samples, (), record.stride, 0.0), plain.cycle), Progress())
-    assert student.forecasts.innovations < 0.006
-    assert size_in_words(student).partition("equation for ")[2][0] == "y"
+    network_fit = learn_correction(
+        plain, TrainingData(decimated_record(samples, (), record.stride, 0.0), plain.cycle), Progress()
+    )
+    assert network_fit.forecasts.innovations < 0.006
+    assert describe_correction(network_fit).partition("equation for ")[2][0] == "y"
 
 
 def test_the_record_of_another_oscillator_fails_the_examination():
     flow = flow_of(PARTITION)
     runs = flow.run(PARTITION.orbits.states[-16:] * 1.001, 900)[100:].swapaxes(0, 1)
     other = flow.with_parameters(flow.parameters | {"a": 0.22}).run(runs[0, :1], 800)[:, 0]
-    faults = [examined(PARTITION, flow, Returns(run, flow.step(run)), runs, True).faults for run in (runs[0], other)]
+    faults = [
+        validate_on_recording(PARTITION, flow, ReturnMapSamples(run, flow.step(run)), runs, True).faults
+        for run in (runs[0], other)
+    ]
     assert (faults[0], len(faults[1]) > 0) == ([], True)
 
 
@@ -99,7 +111,7 @@ def test_the_record_of_another_oscillator_fails_the_examination():
 def test_where_the_record_has_not_been_points_are_flagged():
     points = PARTITION.orbits.states
     along = PARTITION.frame.to_unit(points)[:, 0]
-    partition = with_unseen_places_flagged(PARTITION, Returns(points[along < 0.6], points[along < 0.6]))
+    partition = with_unvisited_regions_flagged(PARTITION, ReturnMapSamples(points[along < 0.6], points[along < 0.6]))
     off = rtencoder.Encoder(partition).encode(points).flags == 2
     assert (off[along > 0.7].all(), off[along < 0.6].any()) == (True, False)
 
