@@ -94,7 +94,7 @@ def _with_filter(given: Flow, candidate: CandidateModel, states: Floats, samples
     field, model = given.field, candidate.model
     system = cast(Autonomous | Driven, given.system)
     channel_signals = [row_names(given)[row] for row in model.rows]
-    formulas = [signal_of(given, one).formula for one in channel_signals]
+    formulas = [signal_of(given, signal).formula for signal in channel_signals]
     size = len(field.outputs)
     count = len(field.variables)
     extended_size = size + len(channel_signals)
@@ -105,8 +105,8 @@ def _with_filter(given: Flow, candidate: CandidateModel, states: Floats, samples
         filter_states = inputs[count : count + len(channel_signals)]
         values = inputs[count + len(channel_signals) :]
         filter_rates = [
-            (call(one, *oscillator_state[-size:])[0] - w) / values[-1]
-            for one, w in zip(formulas, filter_states, strict=True)
+            (call(signal, *oscillator_state[-size:])[0] - w) / values[-1]
+            for signal, w in zip(formulas, filter_states, strict=True)
         ]
         return [*call(field, *oscillator_state, *values[:-1]), *filter_rates]
 
@@ -117,11 +117,15 @@ def _with_filter(given: Flow, candidate: CandidateModel, states: Floats, samples
     def widened(formula: Formula, state: list[Any]) -> list[Any]:
         return call(formula, *state[:size])
 
-    existing_signals = {one: signal_of(given, one).formula for one in signal_rows(given) if one not in field.variables}
-    signals = {one: record(one, extended_size, partial(widened, formula)) for one, formula in existing_signals.items()}
+    existing_signals = {
+        signal: signal_of(given, signal).formula for signal in signal_rows(given) if signal not in field.variables
+    }
+    signals = {
+        signal: record(signal, extended_size, partial(widened, formula)) for signal, formula in existing_signals.items()
+    }
     filtered_signals = {
-        f"{kind} {one}": record(one, extended_size, partial(filter_output, channel))
-        for channel, one in enumerate(channel_signals)
+        f"{kind} {signal}": record(signal, extended_size, partial(filter_output, channel))
+        for channel, signal in enumerate(channel_signals)
     }
     time_constant = _INITIAL_TIME_CONSTANTS[name] * candidate.cycle
     variables = (*field.variables, *(f"{name}_{channel + 1}" for channel in range(len(channel_signals))))
@@ -129,9 +133,8 @@ def _with_filter(given: Flow, candidate: CandidateModel, states: Floats, samples
         field, right_hand_side, variables, {name: float(time_constant * model.lapse * values_of(candidate.flow)[-1])}
     )
 
-    unfiltered = run_free(model._replace(lapse=0.0), as_rows(states), 1)[:, 0, model.rows].reshape(
-        *states.shape[:2], -1
-    )
+    unfiltered = run_free(model._replace(lapse=0.0), as_rows(states), 1)[:, 0, model.rows]
+    unfiltered = unfiltered.reshape(*states.shape[:2], -1)
     means = unfiltered.mean(axis=(0, 1))
     pole = np.exp(-1 / time_constant)
     filter_states = means + lfilter([1 - pole], [1, -pole], unfiltered - means, axis=1)
@@ -141,7 +144,7 @@ def _with_filter(given: Flow, candidate: CandidateModel, states: Floats, samples
     changes |= {"section": "auto"} if isinstance(system, Autonomous) else {}  # the fit itself needs none
     flow, fitted_flow = _given_and_fitted_flows(given, candidate, replace(system, **changes))
     model = bare_model(fitted_flow, model.lapse, model.steps)._replace(
-        rows=np.array([signal_rows(fitted_flow)[one] for one in filtered_signals], dtype=np.int64),
+        rows=np.array([signal_rows(fitted_flow)[signal] for signal in filtered_signals], dtype=np.int64),
         gains=model.gains,
         offsets=model.offsets + model.gains * means * (name == COUPLING),
         variances=model.variances,

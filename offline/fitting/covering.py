@@ -67,18 +67,15 @@ def chaotic_candidates(best: FitResult, prior_weight: Floats) -> Iterator[Candid
         if not (ratio := robust_innovation_scale(result) / best_innovations) < _MAX_INNOVATION_RATIO:
             continue
         mismatch, sampling_distance = attractor_mismatch(candidate, result.states)
-        if (
-            np.isfinite(mismatch)
-            if has_input
-            else equations_exact and mismatch < _COVERAGE_RATIO * np.hypot(state_error, sampling_distance)
-        ):
+        if has_input:
+            accepted = bool(np.isfinite(mismatch))
+        else:
+            accepted = equations_exact and mismatch < _COVERAGE_RATIO * np.hypot(state_error, sampling_distance)
+        if accepted:
             yield candidate
         elif np.isfinite(mismatch):
-            insort(
-                chaotic_draws,
-                _ScoredDraw(mismatch * ratio**_INNOVATION_EXPONENT, displacement, candidate),
-                key=attrgetter("cost"),
-            )
+            draw = _ScoredDraw(mismatch * ratio**_INNOVATION_EXPONENT, displacement, candidate)
+            insort(chaotic_draws, draw, key=attrgetter("cost"))
     yield from (one.candidate for one in chaotic_draws)
 
 

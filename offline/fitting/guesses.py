@@ -95,9 +95,8 @@ def candidate_from_guess(guess: InitialGuess, record: Record) -> CandidateModel:
     clock_error = None
     if isinstance(system := guess.flow.system, Driven):
         longest = max(record.runs, key=len)[:_MAX_RECORDED_SAMPLES, guess.channel]
-        cycle = _drive_period(longest, _SAMPLES_PER_CYCLE / time_ratio * (1 + system.half_turn)) / (
-            1 + system.half_turn
-        )
+        cycles_per_period = 1 + system.half_turn
+        cycle = _drive_period(longest, _SAMPLES_PER_CYCLE / time_ratio * cycles_per_period) / cycles_per_period
         time_ratio = _SAMPLES_PER_CYCLE / cycle
         clock_error = _LINE_RESOLUTION * cycle / len(longest)
     gain = guess.sign * measured.std() / signal.std()
@@ -165,9 +164,8 @@ def _oscillating_draws(flow: Flow, free: Sequence[str]) -> Iterator[tuple[Flow, 
             except RtencoderError:
                 continue
         drawn_model = model._replace(values=values_of(drawn))
-        runs = run_free(drawn_model, starts, _SAMPLES_PER_CYCLE * _RUN_CYCLES)[
-            :, 2 * _SAMPLES_PER_CYCLE * _RUN_CYCLES // 5 :
-        ]
+        runs = run_free(drawn_model, starts, _SAMPLES_PER_CYCLE * _RUN_CYCLES)
+        runs = runs[:, 2 * _SAMPLES_PER_CYCLE * _RUN_CYCLES // 5 :]
         work += _SAMPLES_PER_CYCLE * _RUN_CYCLES * model.steps * cost
         if (run := next((run for run in runs if _keeps_oscillating(states_of(drawn_model, run))), None)) is not None:
             found_count += 1
@@ -179,9 +177,8 @@ def _oscillating_draws(flow: Flow, free: Sequence[str]) -> Iterator[tuple[Flow, 
 def _free_run_model(flow: Flow) -> tuple[Model, Floats]:
     """A model that samples free runs at `_SAMPLES_PER_CYCLE`, and the states from which to start them."""
     if isinstance(system := flow.system, Driven):
-        return bare_model(flow, 1 / _SAMPLES_PER_CYCLE, -(-system.steps // _SAMPLES_PER_CYCLE)), states_at(
-            flow, flow.start()[None]
-        )
+        model = bare_model(flow, 1 / _SAMPLES_PER_CYCLE, -(-system.steps // _SAMPLES_PER_CYCLE))
+        return model, states_at(flow, flow.start()[None])
     assert isinstance(flow, AutonomousFlow)
     tail, tail_dt, dt = first_turns(flow)
     lapse = _cycle_length(tail) * tail_dt / _SAMPLES_PER_CYCLE

@@ -32,7 +32,8 @@ class ForecastErrors:
     """A candidate's prediction errors on `segments`, as fractions of the signal's standard deviation."""
 
     def __init__(self, candidate: CandidateModel, segments: Floats) -> None:
-        self._candidate, self._scale = candidate, candidate.signals(segments).std(axis=(0, 1))
+        self._candidate = candidate
+        self._scale = candidate.signals(segments).std(axis=(0, 1))
         self._segments = segments[:: 1 + int(segments[..., 0].size / candidate.cycle / _MAX_CYCLES)]
 
     @cached_property
@@ -122,9 +123,8 @@ def period_of_states(candidate: CandidateModel, record: Record) -> int | None:
     triggers = [np.sin(2 * np.pi * states[:, -1])] if isinstance(candidate.flow.system, Driven) else list(states.T)
     for trigger in triggers:
         height = trigger - trigger.mean()
-        beyond_hysteresis = np.flatnonzero(
-            np.abs(height) > 0.2 * height.std()
-        )  # so that noise makes no crossing of its own
+        # The hysteresis keeps noise from making crossings of its own.
+        beyond_hysteresis = np.flatnonzero(np.abs(height) > 0.2 * height.std())
         arrived = beyond_hysteresis[1:][(height[beyond_hysteresis[:-1]] < 0) & (height[beyond_hysteresis[1:]] > 0)]
         below = np.flatnonzero(height < 0)
         before = below[np.searchsorted(below, arrived) - 1]

@@ -69,12 +69,8 @@ class CandidateModel:
 
     def run_filter(self, segments: Floats) -> FilterOutput:
         """Run the Kalman filter along each segment, and return its output after it has settled."""
-        return FilterOutput(
-            *(
-                part[:, self.settling_samples :]
-                for part in filtered(self.model, segments, self.initial_states(segments))
-            )
-        )
+        output = filtered(self.model, segments, self.initial_states(segments))
+        return FilterOutput(*(part[:, self.settling_samples :] for part in output))
 
     def forecast_errors(self, segments: Floats) -> Floats:
         """The RMS error of each of many one-cycle forecasts, in standard deviations of the signal."""

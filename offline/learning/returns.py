@@ -48,7 +48,7 @@ def _section_states(section: SectionChart, model: Model, states: Floats) -> tupl
     around = charted[after[:, None] + np.arange(-2, 2)]
     cubics = np.linalg.inv(np.vander(np.arange(-1, 3), increasing=True)) @ around  # [crossing, power, coordinate]
     fractions = around[:, 1, -1] / (around[:, 1, -1] - around[:, 2, -1])
-    for _ in range(3):
+    for _ in range(3):  # Find the cubic's root by the chord method.
         crossings = np.einsum("np,npj->nj", np.vander(fractions, 4, increasing=True), cubics)
         fractions = np.clip(fractions - crossings[:, -1] / (around[:, 2, -1] - around[:, 1, -1]), 0, 1)
     signs = (-1.0) ** np.asarray(levels)[after, None] if section.half_turn else 1.0

@@ -101,6 +101,7 @@ def _filter_with_sensitivity(
                     _add_multiple(derivatives, -model.gains[c] * estimate.slopes[row, j], sensitivity[j])
                 elif row == j:
                     _add_multiple(derivatives, -model.gains[c], sensitivity[j])
+            # `correct` leaves P Hᵀ in `estimate.work[0]`, so this factor is the Kalman gain K.
             for i in range(size):
                 _add_multiple(sensitivity[i], estimate.work[0, i] / variance, derivatives)
 

@@ -49,11 +49,10 @@ def initial_candidate(
     else:
         network = network.with_knees(_KNEE_UNITS, knee, as_rows(states), rng)
     regressors = network.features(as_rows(states))
-    coefficients = np.linalg.solve(
-        regressors.T @ regressors + _RIDGE * len(regressors) * np.eye(regressors.shape[1]), regressors.T @ derivatives
-    ).T
-    linear, outer = np.hsplit(coefficients, [structure.size + 1])
-    network = Network(np.pad(linear, ((0, 0), (0, 1))), outer, network.hidden_weights)
+    normal_matrix = regressors.T @ regressors + _RIDGE * len(regressors) * np.eye(regressors.shape[1])
+    coefficients = np.linalg.solve(normal_matrix, regressors.T @ derivatives).T
+    affine_weights, output_weights = np.hsplit(coefficients, [structure.size + 1])
+    network = Network(np.pad(affine_weights, ((0, 0), (0, 1))), output_weights, network.hidden_weights)
     flow = structure.template(network)
     model = bare_model(flow, lapse, 1)._replace(
         rows=np.arange(channels), gains=deviation, offsets=mean, variances=record.noise**2, rails=record.rails
