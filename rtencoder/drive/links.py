@@ -44,7 +44,7 @@ class Responder(Protocol):
         """Return one float32 input for each sample in `data`, which holds whole samples."""
 
 
-def as_singles(wanted: Floats, rest: float) -> Array:
+def to_float32(wanted: Floats, rest: float) -> Array:
     """Convert inputs to float32, rounding towards `rest` so that none exceeds its limit."""
     single = wanted.astype("<f4")
     beyond = np.abs(single - np.float64(rest)) > np.abs(wanted - rest)
@@ -106,7 +106,7 @@ class Relay:
             if driver.status != self._status:
                 self._status = driver.status
                 self.say(f"sample {self.samples}: {driver.status}")
-        return as_singles(np.array(values), driver.rest).tobytes()
+        return to_float32(np.array(values), driver.rest).tobytes()
 
     def conclude(self) -> None:
         """Raise an error unless every message has been sent."""

@@ -12,7 +12,7 @@ import numpy as np
 from rtencoder.common.arrays import Floats
 from rtencoder.common.atomic import replacing
 from rtencoder.common.errors import RtencoderError
-from rtencoder.drive.links import as_singles
+from rtencoder.drive.links import to_float32
 
 _RESTING_HOLDS = 4  # the input is 0 for this many holds at the end, so that none is on its way when the loop stops
 
@@ -34,7 +34,7 @@ class Probe:
         self.trouble = ""
         self.say = say
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), -(-count // hold))
-        self._inputs = signs[np.arange(count) // hold] * as_singles(np.array([size]), 0.0)
+        self._inputs = signs[np.arange(count) // hold] * to_float32(np.array([size]), 0.0)
         self._inputs[count - min(_RESTING_HOLDS * hold, -(-count // 8)) :] = 0
         self._kind = kind
         self._record = np.empty((count, channels))

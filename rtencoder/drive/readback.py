@@ -10,7 +10,7 @@ from rtencoder.link.code import Code
 from rtencoder.link.frames import Header
 from rtencoder.link.receiver import Demodulator
 from rtencoder.link.repair import warm_up
-from rtencoder.link.scanner import Found, IntactFrame
+from rtencoder.link.scanner import IntactFrame, ScanResult
 
 # This is the least that a fit has. Exact equations have none, yet the input disturbs them.
 _MIN_PROCESS_NOISE = 0.002
@@ -49,6 +49,6 @@ class Readback(Demodulator):
         """Discard the decoded frames that have not been confirmed."""
         self._frames.clear()
 
-    def _take(self, found: Found) -> None:
+    def _take(self, found: ScanResult) -> None:
         if isinstance(found, IntactFrame):
             self._frames.append(found)

@@ -89,7 +89,7 @@ class SymbolQueue:
         """Append the symbols of one block: the next of a frame, or a random one if there is none to send."""
         code = self._code
         if not self._unsent_bytes and self._next_frame < queued:
-            self._symbols += code.bridge(self._word)
+            self._symbols += code.path_to_anchor(self._word)
             self._unsent_bytes = self._frame(self._next_frame)
             self._word = code.anchor
             self._next_frame += 1

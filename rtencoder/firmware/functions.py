@@ -7,7 +7,7 @@ from rtencoder.equations.formula import Formula, Node
 from rtencoder.equations.operations import CONSTANT, OPERATIONS, TABLE, TABLE_SLOPE
 from rtencoder.firmware.source import literal, table
 
-_FORMS = {
+_C_TEMPLATES = {
     "add": "{} + {}",
     "subtract": "{} - {}",
     "multiply": "{} * {}",
@@ -23,26 +23,31 @@ _FORMS = {
     "equal": "{} == {} ? 1.0f : 0.0f",
     "select": "{} != 0.0f ? {} : {}",
 }
-_COMPARED = {"less": "{} < {}", "less_equal": "{} <= {}", "equal": "{} == {}"}
-_LIBRARY_CALL = 40  # operations that a function of libm counts for
+_COMPARISONS = {"less": "{} < {}", "less_equal": "{} <= {}", "equal": "{} == {}"}
+_LIBRARY_CALL_COST = 40  # the number of operations that a call of libm counts as
 
 
 def c_function(name: str, head: str, formula: Formula, inputs: Sequence[str], outputs: Sequence[str]) -> str:
-    """`head` declares it. The `inputs` are C expressions, and the `outputs` are statements with a {} for the value."""
-    names, nodes = dict(enumerate(inputs)), dict(enumerate(formula.nodes, len(inputs)))
+    """Return the C definition of a formula. `head` is its declaration, with {} for the `name`.
+
+    The `inputs` are C expressions, and the `outputs` are statements with {} for the value.
+    """
+    names = dict(enumerate(inputs))
+    nodes = dict(enumerate(formula.nodes, len(inputs)))
     uses = Counter([*formula.outputs, *(number for node in formula.nodes for number in node.arguments)])
-    folded = {inner for node in formula.nodes if (inner := _folded_into(node, nodes, uses)) is not None}
-    lines, curves = list[str](), []
+    inlined = {inner for node in formula.nodes if (inner := _inlined_argument(node, nodes, uses)) is not None}
+    lines = list[str]()
+    curves = []
     for number, node in nodes.items():
         if node.operation == CONSTANT:
             names[number] = f"({literal(node.detail)})" if node.detail < 0 else literal(node.detail)
-        elif number not in folded:
+        elif number not in inlined:
             if node.operation in (TABLE, TABLE_SLOPE):
                 curves.append(table("float", curve := f"{name}_curve_{number}", list(zip(*node.detail, strict=True))))
                 slope = int(node.operation == TABLE_SLOPE)
                 value = f"own_curve({curve}, {len(node.detail.xs)}, {names[node.arguments[0]]}, {slope})"
             else:
-                value = _expression(node, _folded_into(node, nodes, uses), nodes, names)
+                value = _expression(node, _inlined_argument(node, nodes, uses), nodes, names)
             names[number] = f"v{len(lines)}"
             lines.append(f"const float {names[number]} = {value};")
     arguments = dict.fromkeys(one.partition("[")[0] for one in inputs)
@@ -53,27 +58,31 @@ def c_function(name: str, head: str, formula: Formula, inputs: Sequence[str], ou
     return "".join(curve.text for curve in curves) + f"static inline {head.format(name)}\n{{\n{body}}}\n"
 
 
-def operations_of(formula: Formula) -> int:
-    """About how many it takes."""
-    library = [one in (TABLE, TABLE_SLOPE) or one not in _FORMS for one, _, _ in formula.nodes if one != CONSTANT]
-    return len(library) + (_LIBRARY_CALL - 1) * sum(library)
+def operation_count(formula: Formula) -> int:
+    """Return about how many floating-point operations one evaluation of a formula takes."""
+    library = [one in (TABLE, TABLE_SLOPE) or one not in _C_TEMPLATES for one, _, _ in formula.nodes if one != CONSTANT]
+    return len(library) + (_LIBRARY_CALL_COST - 1) * sum(library)
 
 
-def _folded_into(node: Node, nodes: dict[int, Node], uses: Counter[int]) -> int | None:
-    """The product that only this sum uses, or the comparison that only this choice does."""
-    wanted = {"add": ["multiply"], "subtract": ["multiply"], "select": list(_COMPARED)}.get(node.operation, [])
+def _inlined_argument(node: Node, nodes: dict[int, Node], uses: Counter[int]) -> int | None:
+    """Return the argument that is written within this node's expression, if there is one.
+
+    It is a product that only this sum uses, or a comparison that only this selection uses.
+    """
+    wanted = {"add": ["multiply"], "subtract": ["multiply"], "select": list(_COMPARISONS)}.get(node.operation, [])
     candidates = node.arguments[:1] if node.operation == "select" else node.arguments[::-1]
     return next((one for one in candidates if uses[one] == 1 and one in nodes and nodes[one].operation in wanted), None)
 
 
 def _expression(node: Node, inner: int | None, nodes: dict[int, Node], names: dict[int, str]) -> str:
+    """Return a node's C expression. If the argument `inner` is a product, the two become a fused multiply-add."""
     if inner is None:
         given = [names[number] for number in node.arguments]
-        form = _FORMS.get(node.operation)
+        form = _C_TEMPLATES.get(node.operation)
         return form.format(*given) if form else f"{OPERATIONS[node.operation].in_libm}f({', '.join(given)})"
     a, b = (names[number] for number in nodes[inner].arguments)
     others = [names[number] for number in node.arguments if number != inner]
     if node.operation == "select":
-        return f"{_COMPARED[nodes[inner].operation].format(a, b)} ? {others[0]} : {others[1]}"
+        return f"{_COMPARISONS[nodes[inner].operation].format(a, b)} ? {others[0]} : {others[1]}"
     signs = ("", "") if node.operation == "add" else ("-", "") if inner == node.arguments[1] else ("", "-")
     return f"own_fma({signs[0]}{a}, {b}, {signs[1]}{others[0]})"

@@ -22,24 +22,24 @@ _BYTES = {"float": 4, "uint8_t": 1, "uint16_t": 2, "uint32_t": 4}
 
 
 class Firmware(NamedTuple):
-    """A header, with about how many bytes and operations it needs."""
+    """The text of a header, with estimates of the bytes and floating-point operations that it needs."""
 
     text: str
     flash: int
     memory: int
-    operations: int  # on floats, for a sample, in the interrupt
-    planning: int = 0  # and outside it
+    operations: int  # for each sample, in the interrupt
+    planning: int = 0  # operations for each sample, outside the interrupt
 
 
-class Definition(NamedTuple):
-    """Of a table, with its size in bytes."""
+class TableDefinition(NamedTuple):
+    """The C definition of a table, with its size in bytes."""
 
     text: str
     size: int
 
 
 def literal(value: Any) -> str:
-    """A float in single precision, a whole number, or a nested sequence of those."""
+    """Return the C literal of a float in single precision, of an integer, or of a nested sequence of those."""
     if isinstance(value, bool | int | np.integer | np.bool_):
         return str(int(value))
     if not isinstance(value, float | np.floating):
@@ -52,7 +52,7 @@ def literal(value: Any) -> str:
 
 
 def constants(values: Iterable[tuple[str, Any, str]]) -> str:
-    """A macro for each name, value and comment."""
+    """Return a #define for each (name, value, comment)."""
     lines = []
     for name, value, comment in values:
         text = value if isinstance(value, str) else literal(value)
@@ -60,8 +60,11 @@ def constants(values: Iterable[tuple[str, Any, str]]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def table(kind: str, name: str, values: Any, item_bytes: int = 0) -> Definition:
-    """A constant array. Each item of a struct's, which has `item_bytes`, is a tuple."""
+def table(kind: str, name: str, values: Any, item_bytes: int = 0) -> TableDefinition:
+    """Define a constant array of the C type `kind`.
+
+    For a struct, give its size as `item_bytes`, and tuples as items.
+    """
     shape = (len(values),) if item_bytes else np.shape(values)
     items = [literal(item) for item in values]
     wrap = textwrap.TextWrapper(116, initial_indent=" " * 4, subsequent_indent=" " * 4, break_on_hyphens=False)
@@ -69,11 +72,14 @@ def table(kind: str, name: str, values: Any, item_bytes: int = 0) -> Definition:
     if len(body) > 60:
         body = "\n" + (",\n".join(map(wrap.fill, items)) if item_bytes or len(shape) > 1 else wrap.fill(body)) + "\n"
     text = f"static const {kind} {name}{''.join(f'[{side}]' for side in shape)} = {{{body}}};\n"
-    return Definition(text, int(np.prod(shape)) * (item_bytes or _BYTES[kind]))
+    return TableDefinition(text, int(np.prod(shape)) * (item_bytes or _BYTES[kind]))
 
 
-def assembled(partition: Partition, role: str, prefix: str, generated: Mapping[str, str]) -> str:
-    """The file of this role, with all that it includes in place. Files that are not in `c/` are `generated`."""
+def assemble_header(partition: Partition, role: str, prefix: str, generated: Mapping[str, str]) -> str:
+    """Return the header for `role`, "driver" or "observer", with every include expanded and the prefix applied.
+
+    `generated` holds the text of the included files that are not in `c/`.
+    """
     check_prefix(prefix)
 
     def text_of(name: str) -> str:

@@ -1,4 +1,4 @@
-"""What happens to points between the oscillator and the server."""
+"""A simulated channel for section points, between the oscillator and the server."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -26,16 +26,18 @@ class PointChannel:
     seed: int = 0
 
     def carry(self, batches: Iterable[Floats], width: Floats) -> Iterator[tuple[int, Floats, bool]]:
-        """Each batch's first index, its points as they arrive, and whether it arrives at all."""
+        """Yield, for each batch, the index of its first point, its points as they arrive, and whether it arrives."""
         noise, drops, starts, outliers = (np.random.default_rng([self.seed, part]) for part in range(1, 5))
-        seq, last_start = 0, -self.burst_length
+        seq = 0
+        last_start = -self.burst_length
         for points in batches:
             if self.noise:
                 points = points + self.noise * width * noise.standard_normal(points.shape)
             if self.bursts and len(points):
                 index = seq + np.arange(len(points))
                 latest = np.maximum.accumulate(np.where(starts.random(len(points)) < self.bursts, index, last_start))
-                hit, last_start = index - latest < self.burst_length, latest[-1]
+                hit = index - latest < self.burst_length
+                last_start = latest[-1]
                 points = points.copy()
                 points[hit] += width * outliers.uniform(-1, 1, points[hit].shape)
             yield seq, points, not (self.drop and drops.random() < self.drop)

@@ -25,14 +25,18 @@ from rtencoder.partition.model import Partition, points_of, spell
 from rtencoder.partition.words import codes
 from rtencoder.systems.catalogue import SystemLike, flow_of
 
-# Tuned on the presets.
 _LOOK_AHEAD = 32  # symbols; more would change the kick by less than the integrator's error
-_SLIDES = 4  # along the stable manifold, which is curved, towards the state
-_URGENT = 4  # symbols that a kick must get right, since later kicks are too late for them
-_CHOICE = 24  # matches enough for one of them to be on the right leaf
-_LARGE = 0.02  # widths. With exact equations, only the first few kicks are so large
-_STRAIN, _STRAINED = 20, 8  # small kicks that make up for a large one; and large ones that then earn a warning
-_DEPTH = 12  # symbols by which periodic points are matched
+_MANIFOLD_ITERATIONS = 4  # of moving the target towards the state, since the stable manifold is curved
+_URGENT_SYMBOLS = 4  # that a kick must get right, since later kicks are too late for them
+# Periodic points are matched by up to this many symbols, but by no more than leaves this many matches. With fewer
+# matches, none might be on the right leaf; with more, they would share fewer of the wanted symbols.
+_MATCH_DEPTH = 12
+_MIN_MATCHES = 24
+# A kick of more than this many widths is large. With exact equations, only the first few are.
+_LARGE_KICK = 0.02
+# A large kick adds this much to a score, from which each small kick takes 1.
+_LARGE_KICK_SCORE = 20
+_LARGE_KICKS_TO_WARN = 8
 
 
 class Controller:
@@ -47,17 +51,19 @@ class Controller:
     def __init__(self, partition: Partition, system: SystemLike | None = None, *, limit: float = math.inf) -> None:
         if not limit > 0:
             raise RtencoderError(f"the limit must be positive, not {limit}")
-        self._limit, self._strain = limit, 0
-        self._partition, self._flow = partition, flow_of(partition, system)
+        self._limit, self._kick_score = limit, 0
+        self._partition = partition
+        self._flow = flow_of(partition, system)
         self._encoder = Encoder(partition, horizon=0)
         # A periodic point's symbols under σ⁰, σ¹, ... say where its neighbourhood is going.
-        futures = codes(partition.itineraries(0, _DEPTH).T, partition.alphabet, _DEPTH)[0]
+        futures = codes(partition.itineraries(0, _MATCH_DEPTH).T, partition.alphabet, _MATCH_DEPTH)[0]
         self._order = np.argsort(futures, kind="stable")
         self._futures = futures[self._order]
 
     def symbols_for(self, message: bytes, gap: float = GAP, guard: float = GUARD) -> Bytes:
         """The symbols from which `rtencoder receive`, given the same gap and guard, recovers `message`."""
-        message, code = as_message(message), Code(make_graph(self._partition, gap, guard))
+        message = as_message(message)
+        code = Code(make_graph(self._partition, gap, guard))
         lead = np.array(code.graph.spelled[code.anchor], dtype=np.uint8)
         return np.concatenate([lead, *modulate(code, message, code.anchor)])
 
@@ -67,7 +73,8 @@ class Controller:
         `wanted[0]` is the symbol of the kicked state itself. Kicks shrink as more symbols are given, up to 32.
         In over three dimensions a point is not enough, so the state and the kick have each of the flow's variables.
         """
-        flow, given = self._flow, as_numbers(state, "the state").astype(float)
+        flow = self._flow
+        given = as_numbers(state, "the state").astype(float)
         if flow.size == 2:
             return self._kick(as_points(given[None])[0], wanted)
         if given.shape != (size := len(flow.field.outputs),):
@@ -77,14 +84,17 @@ class Controller:
         return np.asarray(ends[1] - ends[0])
 
     def _kick(self, point: Floats, wanted: ArrayLike) -> Floats:
-        symbols = self._checked(wanted)
+        """Return the kick for a section state, cut down to the limit. Warn if the kicks keep being large."""
+        symbols = self._checked_symbols(wanted)
         if not np.isfinite(point).all():
             raise RtencoderError(f"the state is not finite: {point}")
-        kick = np.zeros(len(point)) if self._emits(point, symbols) else self._onto_path(point, symbols)
+        kick = np.zeros(len(point)) if self._emits(point, symbols) else self._kick_onto_path(point, symbols)
         size = float(np.linalg.norm(kick / self._partition.frame.scale))
-        self._strain = max(0, self._strain + (_STRAIN if size > min(_LARGE, self._limit) else -1))
-        if self._strain > _STRAINED * _STRAIN:
-            self._strain = 0
+        self._kick_score = max(
+            0, self._kick_score + (_LARGE_KICK_SCORE if size > min(_LARGE_KICK, self._limit) else -1)
+        )
+        if self._kick_score > _LARGE_KICKS_TO_WARN * _LARGE_KICK_SCORE:
+            self._kick_score = 0
             warnings.warn(
                 f"the kicks keep being large, the latest {size:.2g} widths: the oscillator does not follow these "
                 "equations, or its points are noisy. Fit the equations to a recording of it",
@@ -93,16 +103,19 @@ class Controller:
             )
         return kick * (self._limit / size) if size > self._limit else kick
 
-    def _onto_path(self, point: Floats, symbols: Bytes) -> Floats:
-        scale, path = self._partition.frame.scale, self._rough_path(point, symbols)
-        for _ in range(_SLIDES):
+    def _kick_onto_path(self, point: Floats, symbols: Bytes) -> Floats:
+        """Return the kick that puts `point` on the stable manifold of a trajectory with these symbols."""
+        scale = self._partition.frame.scale
+        path = self._rough_path(point, symbols)
+        for _ in range(_MANIFOLD_ITERATIONS):
             path, normals = shadow(self._flow, scale, path)
             path[0] = point + kick_onto(point, path[0], normals[0], scale)
-        if not self._emits(path[0], symbols[:_URGENT]):  # the state is far from every such trajectory
+        if not self._emits(path[0], symbols[:_URGENT_SYMBOLS]):  # the state is far from every such trajectory
             path[0] = self._rough_path(point, symbols)[0]
         return np.asarray(path[0] - point)
 
-    def _checked(self, wanted: ArrayLike) -> Bytes:
+    def _checked_symbols(self, wanted: ArrayLike) -> Bytes:
+        """Return the wanted symbols up to the look-ahead. Raise an error if the oscillator cannot emit them."""
         symbols = as_numbers(wanted, "the wanted symbols")
         alphabet = self._partition.alphabet
         is_sequence = symbols.ndim == 1 and len(symbols) > 0
@@ -115,29 +128,33 @@ class Controller:
         return symbols
 
     def _emits(self, point: Floats, symbols: Bytes) -> bool:
+        """Return whether the free trajectory from `point` has these symbols, with none of them flagged."""
         path = np.concatenate([point[None], self._flow.run(point[None], len(symbols))[:-1, 0]])
         result = self._encoder.encode(points_of(path))
         return bool((result.symbols == symbols).all() and not result.flags.any())
 
     def _rough_path(self, point: Floats, symbols: Bytes) -> Floats:
-        """Periodic points, each the nearest to the last one's image among those that best match what is to come."""
+        """Return a pseudo-orbit of periodic states with these symbols, starting near `point`.
+
+        Each state is the nearest to the previous one's image, among those that best match the symbols still to come.
+        """
         orbits, scale = self._partition.orbits, self._partition.frame.scale
         path = []
         for start in range(len(symbols)):
-            matches = self._matching(symbols[start:])
+            matches = self._matching_points(symbols[start:])
             offsets = (orbits.states[matches] - point) / scale
             best = matches[(offsets**2).sum(axis=1).argmin()]
             path.append(orbits.states[best])
             point = orbits.states[orbits.successor[best]]
         return np.array([*path, point])
 
-    def _matching(self, symbols: Bytes) -> Ints:
-        """The periodic points that share as many of these next symbols as still leaves a choice."""
+    def _matching_points(self, symbols: Bytes) -> Ints:
+        """Return the indices of the periodic points that match the longest prefix of `symbols` with enough matches."""
         alphabet = self._partition.alphabet
-        for size in range(min(_DEPTH, len(symbols)), 0, -1):
-            endings = alphabet ** (_DEPTH - size)
+        for size in range(min(_MATCH_DEPTH, len(symbols)), 0, -1):
+            endings = alphabet ** (_MATCH_DEPTH - size)
             lowest = codes(symbols[:size], alphabet, size)[0] * endings
             first, stop = np.searchsorted(self._futures, [lowest, lowest + endings])
-            if stop - first >= _CHOICE:
+            if stop - first >= _MIN_MATCHES:
                 break
         return self._order[first:stop]

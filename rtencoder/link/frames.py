@@ -13,7 +13,7 @@ from reedsolo import ReedSolomonError, RSCodec
 from rtencoder.common.errors import RtencoderError
 from rtencoder.link.code import BLOCK_BYTES
 
-# The format.
+# These constants define the format.
 SYNC = bytes.fromhex("1acffc1d5a93")
 BEACON = bytes.fromhex("d4b2906e7c35")  # in place of SYNC, it opens one block that counts a live link's messages
 PARITY = 10  # blocks
@@ -24,22 +24,22 @@ FULL_BLOCKS = 255  # each byte of a block belongs to another codeword, so a spoi
 PAYLOAD = BLOCK_BYTES * (FULL_BLOCKS - PARITY) - _OVERHEAD
 WHITENING = np.frombuffer(hashlib.shake_128(b"rtencoder").digest(BLOCK_BYTES * FULL_BLOCKS), np.uint8)
 
-SHORTEST = PARITY + -(-_OVERHEAD // BLOCK_BYTES)
+MIN_BLOCKS = PARITY + -(-_OVERHEAD // BLOCK_BYTES)
 
 Blocks = list[bytes | None]
 
 
 @dataclass(frozen=True)
 class Header:
-    """Which frame of which message. Every frame says it all, so a receiver can join at any."""
+    """Identifies a frame and its message. Every frame carries all of it, so a receiver can join at any frame."""
 
     checksum: int  # of the whole message, which it also identifies
     length: int  # of the whole message
-    number: int
+    number: int  # of the frame, from 0
 
     @property
     def frames(self) -> int:
-        """How many the message has."""
+        """The number of frames in the message."""
         return max(1, -(-self.length // PAYLOAD))
 
     @property
@@ -49,12 +49,12 @@ class Header:
 
     @property
     def blocks(self) -> int:
-        """The size of the frame after its SYNC. Only a message's last frame is short."""
+        """The number of blocks in the frame after its SYNC. Only a message's last frame is short."""
         return -(-(len(self.span) + _OVERHEAD) // BLOCK_BYTES) + PARITY
 
 
 def as_message(given: object) -> bytes:
-    """A caller's message. `bytes` itself would take the number 5 for five zeros."""
+    """Convert a caller's message to bytes, or raise an error. `bytes` itself would take 5 for five zeros."""
     if isinstance(given, bytes | bytearray | memoryview) or (isinstance(given, np.ndarray) and given.dtype == np.uint8):
         return bytes(given)
     if isinstance(given, list | tuple) and all(isinstance(one, int) and 0 <= one < 256 for one in given):
@@ -63,80 +63,91 @@ def as_message(given: object) -> bytes:
 
 
 def make_frames(message: bytes) -> Iterator[bytes]:
-    """The frames of a message, each starting with SYNC."""
+    """Yield the frames of a message, each starting with SYNC."""
     if len(message) >= 1 << 32:
         raise RtencoderError("a message must be smaller than 4 GiB")
     checksum = zlib.crc32(message)
     for number in range(Header(checksum, len(message), 0).frames):
         header = Header(checksum, len(message), number)
-        sealed = _HEADER.pack(checksum, len(message), number) + message[header.span.start : header.span.stop]
-        body = (sealed + _seal(sealed)).ljust(BLOCK_BYTES * (header.blocks - PARITY), b"\0")
-        words = [_codec().encode(body[lane::BLOCK_BYTES]) for lane in range(BLOCK_BYTES)]
-        yield SYNC + _whiten(np.array(words, dtype=np.uint8).T.tobytes())
+        content = _HEADER.pack(checksum, len(message), number) + message[header.span.start : header.span.stop]
+        body = (content + _crc(content)).ljust(BLOCK_BYTES * (header.blocks - PARITY), b"\0")
+        codewords = [_codec().encode(body[lane::BLOCK_BYTES]) for lane in range(BLOCK_BYTES)]
+        yield SYNC + _whiten(np.array(codewords, dtype=np.uint8).T.tobytes())
 
 
 def header_of(frame: bytes) -> Header:
-    """That of a frame as it was made."""
+    """Return the header of a frame from `make_frames`."""
     return Header(*_HEADER.unpack_from(_whiten(frame[len(SYNC) :])))
 
 
 def claimed_header(blocks: Blocks) -> Header | None:
-    """What a frame's first blocks say before any correction, if it makes sense."""
-    header = Header(*_HEADER.unpack_from(_joined(blocks[:HEADER_BLOCKS])))
+    """Return the header in a frame's first blocks, before any error correction; or None if it is impossible."""
+    header = Header(*_HEADER.unpack_from(_dewhitened(blocks[:HEADER_BLOCKS])))
     return header if header.number < header.frames and all(blocks[:HEADER_BLOCKS]) else None
 
 
-def read_unspoiled(blocks: Blocks) -> tuple[Header, bytes, int] | None:
-    """What `read_frame` gives, from the blocks before the parity, if none of them needs it."""
-    return _opened(_joined(blocks), 0)
+def read_without_parity(blocks: Blocks) -> tuple[Header, bytes, int] | None:
+    """Return what `read_frame` would, from only the blocks before the parity; or None if any has an error."""
+    return _parse_body(_dewhitened(blocks), 0)
 
 
 def read_frame(blocks: Blocks) -> tuple[Header, bytes, int] | None:
-    """The header and payload after a SYNC, and how many blocks were corrected; None if they cannot be proved intact."""
-    data, erased = _joined(blocks), [i for i, block in enumerate(blocks) if block is None]
-    words, corrected = [], set()
+    """Decode the blocks after a SYNC, of which None is an erasure.
+
+    Returns the header, the payload and the number of blocks that were corrected; or None if the frame cannot be proved
+    intact.
+    """
+    data = _dewhitened(blocks)
+    erased = [i for i, block in enumerate(blocks) if block is None]
+    words = []
+    corrected = set()
     for lane in range(BLOCK_BYTES):
         if (word := _correct(data[lane::BLOCK_BYTES], erased)) is None:
             return None
         words.append(list(word[0]))
         corrected.update(word[1])
-    return _opened(np.array(words, dtype=np.uint8).T.tobytes(), len(corrected))
+    return _parse_body(np.array(words, dtype=np.uint8).T.tobytes(), len(corrected))
 
 
 def make_beacon(run: int, count: int) -> bytes:
-    """It says that the transmitter which drew the number `run` has sent so many messages. Both wrap at 2¹⁶."""
-    said = struct.pack(">HH", run & 0xFFFF, count & 0xFFFF)
-    return BEACON + _whiten(said + _seal(said)[:2])
+    """Return a beacon, which says that a transmitter has sent `count` messages.
+
+    `run` is the random number that the transmitter drew when it started. Both numbers wrap at 2¹⁶.
+    """
+    content = struct.pack(">HH", run & 0xFFFF, count & 0xFFFF)
+    return BEACON + _whiten(content + _crc(content)[:2])
 
 
 def read_beacon(block: bytes | None) -> tuple[int, int] | None:
-    """The run and the count in the block after a BEACON, if it is intact."""
-    said = _joined([block])
-    return struct.unpack(">HH", said[:4]) if block and said[4:] == _seal(said[:4])[:2] else None
+    """Return the run and the count in the block after a BEACON, or None if the block is not intact."""
+    content = _dewhitened([block])
+    return struct.unpack(">HH", content[:4]) if block and content[4:] == _crc(content[:4])[:2] else None
 
 
-def _opened(body: bytes, corrected: int) -> tuple[Header, bytes, int] | None:
+def _parse_body(body: bytes, corrected: int) -> tuple[Header, bytes, int] | None:
+    """Return the header and payload of a frame's body, with `corrected`; or None if its checksum fails."""
     header = Header(*_HEADER.unpack_from(body))
     end = _HEADER.size + len(header.span)
-    sound = header.number < header.frames and body[end : end + 4] == _seal(body[:end])
-    return (header, body[_HEADER.size : end], corrected) if sound else None
+    intact = header.number < header.frames and body[end : end + 4] == _crc(body[:end])
+    return (header, body[_HEADER.size : end], corrected) if intact else None
 
 
-def _seal(data: bytes) -> bytes:
+def _crc(data: bytes) -> bytes:
     return zlib.crc32(data).to_bytes(4, "big")
 
 
 def _whiten(data: bytes) -> bytes:
-    """Mix in a fixed noise, so that a file of zeros makes as varied a path as any. It hides nothing."""
+    """XOR with a fixed pseudo-random sequence, so that a file of zeros makes a varied path. It hides nothing."""
     return (np.frombuffer(data, np.uint8) ^ WHITENING[: len(data)]).tobytes()
 
 
-def _joined(blocks: Blocks) -> bytes:
+def _dewhitened(blocks: Blocks) -> bytes:
+    """Join the blocks, with zeros for each erasure, and undo the whitening."""
     return _whiten(b"".join(block or bytes(BLOCK_BYTES) for block in blocks))
 
 
 def _correct(codeword: bytes, erased: list[int]) -> tuple[bytes, list[int]] | None:
-    """A codeword's data, and the places that were wrong or erased."""
+    """Return a Reed–Solomon codeword's data and the positions that were wrong or erased; or None if it fails."""
     if len(erased) > PARITY:
         return None
     try:

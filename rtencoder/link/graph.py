@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from rtencoder.common.arrays import Ints
 from rtencoder.partition.words import digits
 
-_COUNTED = 120  # the length of the paths whose number measures capacity. Part of the format
+_COUNTED_LENGTH = 120  # the length of the paths whose number measures capacity; part of the format
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +30,13 @@ class Graph:
     members: list[Ints]  # the periodic points that show where each word's cylinder is
 
     def find(self, numbers: Ints) -> Ints:
-        """The index of each of these codes, or -1."""
+        """Return the index of each of these codes among the words, or -1."""
         return find_codes(self.words, numbers)
 
     @cached_property
-    def following(self) -> Ints:
+    def successors(self) -> Ints:
         """[word, symbol]: the word that the symbol leads to, or -1."""
-        return _following(self.words, self.alphabet, self.length)
+        return _successor_table(self.words, self.alphabet, self.length)
 
     @cached_property
     def spelled(self) -> list[list[int]]:
@@ -44,37 +44,38 @@ class Graph:
         return list(digits(self.words, self.alphabet, self.length).tolist())
 
     @cached_property
-    def growth(self) -> tuple[int, int]:
-        """The number of long paths, and of those half as long."""
-        paths, totals = np.ones(len(self.words), dtype=object), []
-        for _ in range(_COUNTED):
-            paths = np.append(paths, 0)[self.following].sum(axis=1)
+    def long_path_counts(self) -> tuple[int, int]:
+        """The number of paths of _COUNTED_LENGTH symbols, and the number of half that length."""
+        paths = np.ones(len(self.words), dtype=object)
+        totals = []
+        for _ in range(_COUNTED_LENGTH):
+            paths = np.append(paths, 0)[self.successors].sum(axis=1)
             totals.append(int(paths.sum()))
-        return totals[-1], totals[_COUNTED // 2 - 1]
+        return totals[-1], totals[_COUNTED_LENGTH // 2 - 1]
 
     @property
     def capacity(self) -> float:
-        """Bits a cycle."""
-        longer, shorter = self.growth
-        return float(np.log2(longer / shorter)) / (_COUNTED // 2) if longer else 0.0
+        """The capacity, in bits a cycle."""
+        longer, shorter = self.long_path_counts
+        return float(np.log2(longer / shorter)) / (_COUNTED_LENGTH // 2) if longer else 0.0
 
 
 def find_codes(words: Ints, numbers: Ints) -> Ints:
-    """The index of each of `numbers` among the sorted `words`, or -1."""
+    """Return the index of each of `numbers` among the sorted `words`, or -1."""
     place = np.searchsorted(words, numbers)
     return np.where(np.append(words, -1)[place] == numbers, place, -1)
 
 
-def _following(words: Ints, alphabet: int, length: int) -> Ints:
+def _successor_table(words: Ints, alphabet: int, length: int) -> Ints:
     return find_codes(words, words[:, None] % alphabet ** (length - 1) * alphabet + np.arange(alphabet))
 
 
-def core(words: Ints, alphabet: int, length: int) -> Ints:
-    """The largest set of `words` in which each leads to every other."""
+def largest_strong_component(words: Ints, alphabet: int, length: int) -> Ints:
+    """Return the largest strongly connected set of `words`, in which each word leads to every other."""
     if not len(words):
         return words
-    following = _following(words, alphabet, length)
-    source, symbol = np.nonzero(following >= 0)
-    links = csr_array((np.ones(len(source)), (source, following[source, symbol])), shape=(len(words),) * 2)
-    part = connected_components(links, connection="strong")[1]
-    return np.asarray(words[part == part[np.bincount(part)[part].argmax()]])
+    successors = _successor_table(words, alphabet, length)
+    source, symbol = np.nonzero(successors >= 0)
+    adjacency = csr_array((np.ones(len(source)), (source, successors[source, symbol])), shape=(len(words),) * 2)
+    component = connected_components(adjacency, connection="strong")[1]
+    return np.asarray(words[component == component[np.bincount(component)[component].argmax()]])

@@ -1,4 +1,4 @@
-"""What happens to a waveform between the oscillator and the receiver."""
+"""A simulated channel for a waveform, between the oscillator and the receiver."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.systems.signals import Signal
 
-_MEASURED = 16384  # cycles from which the signal's power is taken: a budget
+_POWER_CYCLES = 16384  # over which the signal's power is measured
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,7 @@ class Line:
         seed: int,
         typical: Floats | None = None,
     ) -> Iterator[Floats]:
-        """The samples that arrive of a run with these section points. A nominal `cycle` lasts so long.
+        """Yield the received samples of a trajectory with these section points. `cycle` is a nominal cycle's duration.
 
         The noise is set by the power of the first cycles; or, if those cannot be waited for, of `typical` points.
         """
@@ -52,21 +52,25 @@ class Line:
             yield from (samples for samples, _ in parts)
             return
         first: list[Floats] = []
-        cycles, heard = 0, self._distortion(rate)
+        cycles = 0
+        distort_typical = self._distortion(rate)
         sampled = (
-            (heard(x), lengths) for x, lengths in waveform(signal, [] if typical is None else [typical], rate, cycle)
+            (distort_typical(x), lengths)
+            for x, lengths in waveform(signal, [] if typical is None else [typical], rate, cycle)
         )
         for samples, lengths in parts if typical is None else sampled:
             first.append(samples)
-            if (cycles := cycles + len(lengths)) >= _MEASURED:
+            if (cycles := cycles + len(lengths)) >= _POWER_CYCLES:
                 break
         if cycles:
-            head, rng = np.concatenate(first), np.random.default_rng([seed, 5])
+            head = np.concatenate(first)
+            rng = np.random.default_rng([seed, 5])
             deviation = np.sqrt(head.var() * len(head) / cycles * cycles_a_bit / 2) * 10 ** (-self.ebn0 / 20)
             for samples in chain([head] * (typical is None), (samples for samples, _ in parts)):
                 yield samples + deviation * rng.standard_normal(len(samples))
 
     def _distortion(self, rate: float) -> Callable[[Floats], Floats]:
+        """Return a function that applies the echo and the filter to successive chunks, at `rate` samples a cycle."""
         if not self.echo and self.band is None:
             return lambda samples: samples
         from scipy.signal import butter, sosfilt

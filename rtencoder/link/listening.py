@@ -28,22 +28,28 @@ def listen(
 ) -> tuple[Receiver, dict[str, Any]]:
     """Read samples until they end, or Ctrl-C; if `live`, until the message is complete at the latest.
 
-    Returns the receiver and its line's report. A symmetric signal is read both ways up, until one gives a frame.
+    Returns the receiver and its line's report.
+    A symmetric signal is read in both polarities, until one gives a frame.
     """
-    rivals = [(detector, Receiver(partition, code)) for detector in _detectors(partition, cylinders, resampled)]
+    candidates = [(detector, Receiver(partition, code)) for detector in _detectors(partition, cylinders, resampled)]
     with suppress(*ended_by):  # what has come is still worth keeping
         for chunk in chunks:
-            for detector, receiver in rivals:
+            for detector, receiver in candidates:
                 receiver.feed(detector.feed(chunk), detected=True)
-            rivals = [rival for rival in rivals if rival[1].header][:1] or rivals
-            if live and rivals[0][1].complete:
+            candidates = [candidate for candidate in candidates if candidate[1].header][:1] or candidates
+            if live and candidates[0][1].complete:
                 break
-    for detector, receiver in rivals:
+    for detector, receiver in candidates:
         receiver.feed(detector.feed(np.zeros(0), last=True), detected=True)
         receiver.flush()
     detector, receiver = max(
-        rivals,
-        key=lambda rival: (rival[1].header is not None, rival[1].cut_short, rival[1].damaged, rival[0].meter.cycles),
+        candidates,
+        key=lambda candidate: (
+            candidate[1].header is not None,
+            candidate[1].cut_short,
+            candidate[1].damaged,
+            candidate[0].meter.cycles,
+        ),
     )
     return receiver, detector.meter.report()
 
@@ -55,26 +61,31 @@ def follow(
     resampled: float,
     new_follower: Callable[[], Follower],
 ) -> tuple[list[Follower], dict[str, Any]]:
-    """The same for every message, until the samples end or Ctrl-C. The way up that carries nothing finds nothing."""
-    rivals = [(detector, new_follower()) for detector in _detectors(partition, cylinders, resampled)]
+    """Receive every message, until the samples end or Ctrl-C. Return the followers and the line's report.
+
+    A symmetric signal gets a follower for each polarity. The one with the wrong polarity finds nothing.
+    """
+    candidates = [(detector, new_follower()) for detector in _detectors(partition, cylinders, resampled)]
     with suppress(KeyboardInterrupt):
         for chunk in chunks:
-            for detector, follower in rivals:
+            for detector, follower in candidates:
                 follower.feed(detector.feed(chunk), detected=True)
-    for detector, follower in rivals:
+    for detector, follower in candidates:
         follower.feed(detector.feed(np.zeros(0), last=True), detected=True)
         follower.flush()
-    best = max(rivals, key=lambda rival: (rival[1].heard, rival[0].meter.cycles))
-    return [follower for _, follower in rivals], best[0].meter.report()
+    best = max(candidates, key=lambda candidate: (candidate[1].heard, candidate[0].meter.cycles))
+    return [follower for _, follower in candidates], best[0].meter.report()
 
 
 def _detectors(partition: Partition, cylinders: Cylinders, resampled: float) -> list[Detector]:
-    encoder, ways = Encoder(partition, horizon=0), [(1,), (-1,)] if cylinders.ambiguous else [(1, -1)]
-    return [Detector(cylinders, encoder, resampled, signs) for signs in ways]
+    """Return one detector that finds the signal's polarity; or one for each polarity, if the signal cannot show it."""
+    encoder = Encoder(partition, horizon=0)
+    polarities = [(1,), (-1,)] if cylinders.ambiguous else [(1, -1)]
+    return [Detector(cylinders, encoder, resampled, signs) for signs in polarities]
 
 
 def listen_to_observer(partition: Partition, code: Code, results: Iterable[Result], live: bool = False) -> Receiver:
-    """The same for the points that an observer has found."""
+    """Receive a message from the points that an observer has found, stopping as `listen` does."""
     receiver = Receiver(partition, code)
     with suppress(KeyboardInterrupt):
         for result in results:

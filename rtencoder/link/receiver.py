@@ -8,17 +8,23 @@ from rtencoder.link.code import Code
 from rtencoder.link.frames import Header
 from rtencoder.link.modem import message_cycles
 from rtencoder.link.repair import Repairer, SequenceRepairer
-from rtencoder.link.scanner import Damaged, Found, IntactFrame, Scanner
+from rtencoder.link.scanner import DamagedFrame, IntactFrame, Scanner, ScanResult
 from rtencoder.partition.model import Partition
 
-_LONGEST_HOLE = 32  # blocks. Derived: the parity mends 10, so a longer hole need not be counted out
+_MAX_GAP_BLOCKS = 32  # in blocks; the parity corrects only 10, so a longer gap need not be filled out
 
 
 class Demodulator:
-    """Repairs a stream's symbols, and finds what they carry. If `eager`, it does more work to tell of that sooner."""
+    """Repairs a stream's symbols, and passes each frame or beacon in them to a subclass's `_take`.
+
+    If `eager`, it does more work in order to report them sooner.
+    """
 
     def __init__(self, partition: Partition, code: Code, eager: bool = False) -> None:
-        self._partition, self._code, self._eager, self._scanner = partition, code, eager, Scanner(code, eager)
+        self._partition = partition
+        self._code = code
+        self._eager = eager
+        self._scanner = Scanner(code, eager)
         self._repairer: Repairer | SequenceRepairer | None = None
 
     @property
@@ -29,24 +35,25 @@ class Demodulator:
     def feed(self, result: Result, lost: int = 0, detected: bool = False) -> None:
         """Take in the next result, after `lost` missing points. It may have been `detected` in a waveform."""
         if self._repairer is None:
-            graph, horizon = self._code.graph, result.ahead.shape[1]
+            graph = self._code.graph
+            horizon = result.ahead.shape[1]
             detected |= self._partition.fit is not None  # an observer's points follow from each other too
             self._repairer = SequenceRepairer(graph) if detected else Repairer(self._partition, graph, horizon)
-        symbols = self._repairer.feed(result, min(lost, _LONGEST_HOLE * self._code.length), self._eager)
+        symbols = self._repairer.feed(result, min(lost, _MAX_GAP_BLOCKS * self._code.length), self._eager)
         for found in self._scanner.feed(symbols):
             self._take(found)
 
     def flush(self) -> None:
-        """Make what can be made of the rest, at the end of a stream."""
+        """Decode whatever remains, at the end of a stream."""
         for found in self._scanner.feed(self._repairer.flush()) + self._scanner.flush() if self._repairer else ():
             self._take(found)
 
-    def _take(self, found: Found) -> None:
+    def _take(self, found: ScanResult) -> None:
         raise NotImplementedError
 
 
-class Assembly:
-    """The frames of one message, of which `header` is any's."""
+class MessageAssembly:
+    """Collects the frames of one message. `header` is that of any of its frames."""
 
     def __init__(self, header: Header) -> None:
         self.header = header
@@ -58,11 +65,11 @@ class Assembly:
         return len(self.payloads) == self.header.frames
 
     def owns(self, header: Header) -> bool:
-        """Whether a frame is of this message."""
+        """Return whether the frame with this header belongs to the message."""
         return replace(header, number=self.header.number) == self.header
 
     def message(self) -> tuple[bytes, list[range]]:
-        """The message, with zeros for the bytes that are missing, and which those are."""
+        """Return the message, with zeros for the missing bytes, and the ranges of those bytes."""
         data = bytearray(self.header.length)
         missing: list[range] = []
         for number in range(self.header.frames):
@@ -83,15 +90,15 @@ class Receiver(Demodulator):
 
     def __init__(self, partition: Partition, code: Code) -> None:
         super().__init__(partition, code)
-        self.corrected = 0  # blocks that the parity has made good
-        self.damaged = 0  # frames
+        self.corrected = 0  # the number of blocks that the parity has corrected
+        self.damaged = 0  # the number of frames that could not be read
         self.cut_short = False  # whether the signal stopped before the message's end
-        self.others: set[Header] = set()  # of the later messages that it has met, and passed over
-        self._assembly: Assembly | None = None
+        self.others: set[Header] = set()  # the headers of later messages, which are passed over
+        self._assembly: MessageAssembly | None = None
 
     @property
     def header(self) -> Header | None:
-        """That of the first intact frame."""
+        """The header of the first intact frame, if there has been one."""
         return self._assembly.header if self._assembly else None
 
     @property
@@ -101,24 +108,25 @@ class Receiver(Demodulator):
 
     @property
     def cycles_a_bit(self) -> float:
-        """Of the message, with all that frames it."""
+        """The cycles that the message takes for each of its bits, including all the framing."""
         assert self.header is not None
         return message_cycles(self._code, self.header.length) / max(1, 8 * self.header.length)
 
     def twin(self) -> "Receiver":
-        """A fresh receiver for the same link."""
+        """Return a fresh receiver for the same link."""
         return Receiver(self._partition, self._code)
 
     def message(self) -> tuple[bytes, list[range]]:
-        """The message, with zeros for the bytes that are missing, and which those are."""
+        """Return the message, with zeros for the missing bytes, and the ranges of those bytes."""
         assert self._assembly
         return self._assembly.message()
 
-    def _take(self, found: Found) -> None:
-        if isinstance(found, Damaged):
-            self.damaged, self.cut_short = self.damaged + (not found.cut), found.cut
+    def _take(self, found: ScanResult) -> None:
+        if isinstance(found, DamagedFrame):
+            self.damaged = self.damaged + (not found.cut)
+            self.cut_short = found.cut
         elif isinstance(found, IntactFrame):
-            self._assembly = self._assembly or Assembly(found.header)
+            self._assembly = self._assembly or MessageAssembly(found.header)
             if self._assembly.owns(found.header):
                 self._assembly.payloads[found.header.number] = found.payload
                 self.corrected += found.corrected

@@ -15,19 +15,20 @@ from rtencoder.systems.flow import Flow
 
 
 def places_of(partition: Partition, graph: Graph) -> Floats:
-    """A rough place for each word: the periodic state nearest the middle of its cylinder."""
+    """Return a rough section state for each word: the periodic state nearest the middle of its cylinder."""
     unit = partition.frame.to_unit(partition.orbits.points)
     nearest = [m[np.abs(unit[m] - unit[m].mean(axis=0)).sum(axis=1).argmin()] for m in graph.members]
     return np.asarray(partition.orbits.states[nearest])
 
 
 def shadow(flow: Flow, scale: Floats, rough: Floats, iterations: int = 12) -> tuple[Floats, Floats]:
-    """The trajectory, and at each state the unit normal, in units of `scale`, of its stable manifold.
+    """Return the trajectory near `rough`, and the unit normal of its stable manifold at each state, in `scale` units.
 
     Each Newton step is the smallest change that would close all the gaps r[k] = F(z[k]) - z[k + 1]. With G
     their Jacobian, that is -Gᵀ (G Gᵀ)⁻¹ r, and G Gᵀ is banded.
     """
-    states, size = rough, len(scale)
+    states = rough
+    size = len(scale)
     for iteration in range(iterations):
         images, jacobians = flow.linearise(states[:-1], scale)
         gaps = (images - states[1:]) / scale
@@ -43,17 +44,22 @@ def shadow(flow: Flow, scale: Floats, rough: Floats, iterations: int = 12) -> tu
                 bands[i - j, :, j] = blocks[:, i, j]
         # Damping where the gaps are still wide keeps a step from jumping over a fold.
         bands[0] += 1 + np.minimum(1, np.abs(gaps).max(axis=1, keepdims=True))
-        pull = solveh_banded(bands.reshape(2 * size, -1)[: gaps.size], gaps.ravel(), lower=True).reshape(-1, size)
+        multipliers = solveh_banded(bands.reshape(2 * size, -1)[: gaps.size], gaps.ravel(), lower=True).reshape(
+            -1, size
+        )
         step = np.zeros_like(states)
-        step[:-1] -= np.einsum("kij,ki->kj", jacobians, pull)
-        step[1:] += pull
+        step[:-1] -= np.einsum("kij,ki->kj", jacobians, multipliers)
+        step[1:] += multipliers
         states = states + step * scale
     return states, _stable_normals(np.ascontiguousarray(jacobians))
 
 
 @compiled
 def _stable_normals(jacobians: Floats) -> Floats:
-    """Carried backwards, any covector turns towards the direction in which an error will grow most."""
+    """Return the unit normal of the stable manifold at each state, from the Jacobians along a trajectory.
+
+    Carried backwards, almost any covector turns towards the direction in which an error will grow most.
+    """
     size = jacobians.shape[1]
     normals = np.zeros((len(jacobians) + 1, size))
     normals[-1, 0], normals[-1, 1] = 0.8, 0.6
@@ -70,8 +76,9 @@ def _stable_normals(jacobians: Floats) -> Floats:
 
 @compiled
 def kick_onto(state: Floats, target: Floats, normal: Floats, scale: Floats) -> Floats:
-    """The smallest kick that puts `state` on the stable manifold of `target`."""
-    error, kick = 0.0, np.empty(len(state))
+    """Return the smallest kick that puts `state` on the stable manifold of `target`, to first order."""
+    error = 0.0
+    kick = np.empty(len(state))
     for i in range(len(state)):
         error += normal[i] * (state[i] - target[i]) / scale[i]
     for i in range(len(state)):

@@ -1,4 +1,4 @@
-"""The runs from which a detector learns an oscillator."""
+"""Simulated runs of an oscillator, on which a detector is trained."""
 
 from contextlib import suppress
 
@@ -16,40 +16,45 @@ from rtencoder.systems.flow import DrivenFlow
 from rtencoder.systems.free_run import run_free
 from rtencoder.systems.signals import Signal
 
-_SEED = 1 << 40  # chosen so that no transmitter is likely to repeat it
+_SEED = 1 << 40  # no transmitter is likely to use the same
 
-# Budgets: the detector's time is in proportion to its words.
-_WORDS = 384  # with a drive
-_STEERED_WORDS, _FREE_WORDS = 128, 256  # without
+# The most words that a detector may have. Its running time is in proportion to them.
+_CLOCKED_WORDS = 384  # with a periodic drive
+_STEERED_WORDS = 128  # without one, for messages only
+_FREE_WORDS = 256  # without one, for any run
 
 
 def learn_steered_run(signal: Signal, partition: Partition, code: Code, samples_a_cycle: float) -> Cylinders:
-    """For messages only. Knowing that they avoid most of the attractor makes a better detector."""
+    """Train a detector for messages only. Knowing that they avoid most of the attractor makes it better."""
     _check_rate(samples_a_cycle)
-    return _learnt(signal, partition, [_steered(signal, partition, code)], samples_a_cycle, _STEERED_WORDS)
+    return _train(signal, partition, [_steered_run(signal, partition, code)], samples_a_cycle, _STEERED_WORDS)
 
 
 def learn_any_run(signal: Signal, partition: Partition, samples_a_cycle: float) -> Cylinders:
-    """For a free run, and for messages too, which may often go where a free run seldom does."""
+    """Train a detector for a free run and for messages too, which may often go where a free run seldom does."""
     _check_rate(samples_a_cycle)
-    runs = [np.concatenate(list(run_free(signal.flow, partition, _SEED, _length(signal))))]
+    runs = [np.concatenate(list(run_free(signal.flow, partition, _SEED, _training_cycles(signal))))]
     with suppress(RtencoderError):  # not every attractor can carry a message
-        runs.append(_steered(signal, partition, Code(make_graph(partition))))
-    return _learnt(signal, partition, runs, samples_a_cycle, _FREE_WORDS)
+        runs.append(_steered_run(signal, partition, Code(make_graph(partition))))
+    return _train(signal, partition, runs, samples_a_cycle, _FREE_WORDS)
 
 
-def _learnt(signal: Signal, partition: Partition, runs: list[Floats], cycle: float, unclocked_words: int) -> Cylinders:
-    """Without a drive's clock each word is scored at every sample, not once a cycle, so fewer can be afforded."""
-    words = _WORDS if isinstance(signal.flow, DrivenFlow) else unclocked_words
+def _train(signal: Signal, partition: Partition, runs: list[Floats], cycle: float, unclocked_words: int) -> Cylinders:
+    """Train and validate a detector on `runs`, at `cycle` samples a cycle.
+
+    Without a drive's clock, each word is scored at every sample and not once a cycle, so fewer can be afforded.
+    """
+    words = _CLOCKED_WORDS if isinstance(signal.flow, DrivenFlow) else unclocked_words
     return validated_cylinders(TrainingSet(signal, partition, runs, cycle, words))
 
 
-def _steered(signal: Signal, partition: Partition, code: Code) -> Floats:
-    return Transmitter(signal.flow, partition, code, _SEED).random_run(_length(signal) // 2)
+def _steered_run(signal: Signal, partition: Partition, code: Code) -> Floats:
+    """Return the section states of a run that carries random bytes."""
+    return Transmitter(signal.flow, partition, code, _SEED).random_run(_training_cycles(signal) // 2)
 
 
-def _length(signal: Signal) -> int:
-    """Cycles: about a second's worth."""
+def _training_cycles(signal: Signal) -> int:
+    """Return the number of cycles to train on, which take about a second to simulate."""
     return int(np.clip(2.5e7 / signal.flow.cost, 40_000, 120_000))
 
 

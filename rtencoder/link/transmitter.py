@@ -16,9 +16,10 @@ from rtencoder.partition.words import codes
 from rtencoder.systems.flow import Flow
 from rtencoder.systems.free_run import settled
 
-# Tuned on the laser.
-_CHUNK = 4096  # cycles
-_BEHIND, _AHEAD = 16, 64  # cycles planned on either side of a chunk, over which a plan's loose ends die away
+_CHUNK_CYCLES = 4096
+# Extra cycles are planned before and after a chunk, so that the errors at the trajectory's free ends die away.
+_MARGIN_BEFORE = 16
+_MARGIN_AFTER = 64
 
 
 class Transmitter:
@@ -28,44 +29,51 @@ class Transmitter:
     """
 
     def __init__(self, flow: Flow, partition: Partition, code: Code, seed: int = 0, dynamic_noise: float = 0.0) -> None:
-        self.cycles = self.missed = 0  # missed: points that came out flagged, or with another symbol
+        self.cycles = 0
+        self.missed = 0  # points that came out flagged, or with another symbol
         self.largest_kick = self._kick_squares = 0.0
-        self._flow, self._partition, self._code, self._noise = flow, partition, code, dynamic_noise
-        self._encoder, self._rng = Encoder(partition, horizon=0), np.random.default_rng(seed)
+        self._flow = flow
+        self._partition = partition
+        self._code = code
+        self._noise = dynamic_noise
+        self._encoder = Encoder(partition, horizon=0)
+        self._rng = np.random.default_rng(seed)
         self._places = places_of(partition, code.graph)
 
     def summary(self) -> str:
-        """The kicks so far, for a person."""
+        """Return a line of text on the sizes of the kicks so far, and the symbols that were missed."""
         typical = np.sqrt(self._kick_squares / max(1, self.cycles))
         return f"kicks: rms {typical:.1e}, largest {self.largest_kick:.1e} widths; {self.missed} symbols missed"
 
     def send(self, message: bytes) -> Iterator[Floats]:
-        """The section states that carry `message`, in chunks."""
-        return self._steer(lambda word: modulate(self._code, message, word), _CHUNK)
+        """Yield the section states that carry `message`, in chunks."""
+        return self._steer(lambda word: modulate(self._code, message, word), _CHUNK_CYCLES)
 
     def converse(self, messages: Iterable[bytes | None]) -> Iterator[Floats]:
-        """The same for a live link, on which None means a moment with nothing to send. Little is held back."""
+        """Yield the section states of a live link, with little latency. None means a moment with nothing to send."""
         return self._steer(lambda word: converse(self._code, messages, word, self._rng), 0)
 
-    def _steer(self, symbols_from: Callable[[int], Iterable[Bytes]], least: int) -> Iterator[Floats]:
+    def _steer(self, symbols_from: Callable[[int], Iterable[Bytes]], min_chunk: int) -> Iterator[Floats]:
+        """Yield the oscillator's states as it is kicked along the symbols that `symbols_from(first word)` gives."""
         state, lead, word = self._wait_for_allowed_stretch()
         scale = self._partition.frame.scale
-        for wanted, targets, normals in self._plans(chain([lead], symbols_from(word)), least):
-            points, kicks = np.empty_like(targets), np.empty_like(targets)
-            jolts = self._noise * scale * self._rng.standard_normal(targets.shape)
+        for wanted, targets, normals in self._plans(chain([lead], symbols_from(word)), min_chunk):
+            points = np.empty_like(targets)
+            kicks = np.empty_like(targets)
+            disturbances = self._noise * scale * self._rng.standard_normal(targets.shape)
             state = targets[0] if state is None else state
             for k in range(len(targets)):
-                state = state + jolts[k]
+                state = state + disturbances[k]
                 kicks[k] = kick_onto(state, targets[k], normals[k], scale)
                 points[k] = state + kicks[k]
                 state = self._flow.run(points[k : k + 1], 1)[0, 0]
             if not np.isfinite(points).all():
                 raise RtencoderError("the oscillator escaped from control; lower the dynamic noise")
-            self._account(wanted, points, np.linalg.norm(kicks / scale, axis=1))
+            self._update_statistics(wanted, points, np.linalg.norm(kicks / scale, axis=1))
             yield points
 
     def random_run(self, cycles: int) -> Floats:
-        """About so many points of the trajectory that random bytes would be steered along."""
+        """Return about `cycles` section states of a planned trajectory that carries random bytes."""
         code = self._code
         symbols = code.encode(self._rng.bytes(BLOCK_BYTES * (1 + cycles // code.length)), code.anchor)[0]
         return np.concatenate([targets for _, targets, _ in self._plans([np.array(symbols, dtype=np.uint8)])])
@@ -73,35 +81,47 @@ class Transmitter:
     def _wait_for_allowed_stretch(self) -> tuple[Floats | None, Bytes, int]:
         """Run free until the oscillator's own symbols are a path in the graph, so that even the first kick is small.
 
-        If they never are, there is no state to start from: the oscillator is set going on the plan itself.
+        Returns the state to start from, the symbols so far, and the last word. If the symbols are never a path, the
+        state is None, and the oscillator is started on the plan itself.
         """
-        graph, state = self._code.graph, settled(self._flow, self._partition, self._rng)
-        words_needed = _BEHIND + 16
+        graph = self._code.graph
+        state = settled(self._flow, self._partition, self._rng)
+        words_needed = _MARGIN_BEFORE + 16
         for _ in range(20):
             points = self._flow.run(state[None], 1000)[:, 0]
-            state, symbols = points[-1], self._encoder.encode(points_of(points)).symbols
+            state = points[-1]
+            symbols = self._encoder.encode(points_of(points)).symbols
             words = graph.find(codes(symbols, graph.alphabet, graph.length))
             first = (words >= 0).tobytes().find(b"\1" * words_needed)
             if first >= 0:
                 last = first + words_needed - 1
-                return points[first + graph.past + _BEHIND], symbols[first : last + graph.length], int(words[last])
+                return (
+                    points[first + graph.past + _MARGIN_BEFORE],
+                    symbols[first : last + graph.length],
+                    int(words[last]),
+                )
         lead, word = self._code.encode(bytes(2 * BLOCK_BYTES), self._code.anchor)
         return None, np.array(graph.spelled[self._code.anchor] + lead, dtype=np.uint8), word
 
-    def _plans(self, chunks: Iterable[Bytes], least: int = _CHUNK) -> Iterator[tuple[Bytes, Floats, Floats]]:
-        """The wanted symbols, the trajectory that has them, and its stable normals, at `least` so many at a time."""
-        graph, symbols = self._code.graph, np.zeros(0, dtype=np.uint8)
-        spare = _BEHIND + _AHEAD + graph.length - 1
+    def _plans(self, chunks: Iterable[Bytes], min_chunk: int = _CHUNK_CYCLES) -> Iterator[tuple[Bytes, Floats, Floats]]:
+        """Yield the wanted symbols, the trajectory that has them, and the normals of its stable manifolds.
+
+        Until the symbols end, a plan is made only once more than `min_chunk` cycles can be planned.
+        """
+        graph = self._code.graph
+        symbols = np.zeros(0, dtype=np.uint8)
+        extra_symbols = _MARGIN_BEFORE + _MARGIN_AFTER + graph.length - 1
         for chunk in chain(chunks, [None]):
             symbols = symbols if chunk is None else np.concatenate([symbols, chunk])
-            while len(symbols) > (spare if chunk is None else spare + least):
-                rough = self._places[graph.find(codes(symbols[: spare + _CHUNK], graph.alphabet, graph.length))]
+            while len(symbols) > (extra_symbols if chunk is None else extra_symbols + min_chunk):
+                stretch = symbols[: extra_symbols + _CHUNK_CYCLES]
+                rough = self._places[graph.find(codes(stretch, graph.alphabet, graph.length))]
                 targets, normals = shadow(self._flow, self._partition.frame.scale, rough)
-                used = slice(_BEHIND, -_AHEAD)
+                used = slice(_MARGIN_BEFORE, -_MARGIN_AFTER)
                 yield symbols[graph.past :][: len(rough)][used], targets[used], normals[used]
                 symbols = symbols[len(targets[used]) :]
 
-    def _account(self, wanted: Bytes, points: Floats, kicks: Floats) -> None:
+    def _update_statistics(self, wanted: Bytes, points: Floats, kicks: Floats) -> None:
         result = self._encoder.encode(points_of(points))
         self.cycles += len(points)
         self.missed += int(np.count_nonzero((result.symbols != wanted) | (result.flags != 0)))
