@@ -1,1 +1,1 @@
-"""A causal observer: from a real oscillator's samples, through its fitted equations, to section points."""
+"""A causal observer, which uses fitted equations to turn a real oscillator's samples into section points."""

@@ -1,4 +1,4 @@
-"""The filter's model of a flow."""
+"""Building the Kalman filter's `Model` from a flow and its fit."""
 
 from collections.abc import Sequence
 
@@ -13,16 +13,20 @@ from rtencoder.partition.fit import Fit
 from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
 from rtencoder.systems.stepper import coordinate_rows, signal_rows, state_size, stepper_of, values_of, wraps_of
 
-# A coordinate that cannot be negative has noise that scales with it, if it falls below this share of its mean.
-_SPIKY = 0.2  # Tuned on the records of docs/fitting.md
+# A coordinate that cannot be negative gets noise in proportion to its value, if it falls below this share of its mean.
+# With a smaller share, additive noise could push it through 0; with a larger one, a mere offset would pass for this.
+_NEAR_ZERO_SHARE = 0.2
 
-_ABSURD = 1e3  # times what the equations give, which no fit finds. Chosen
+_ABSURD_RATIO = 1e3  # no fit finds a value this many times what its equations give, so such a file is damaged
 
-_MOST_STEPS = 128  # of the integrator, for a sample: a budget
+_MAX_STEPS = 128  # integrator steps per sample
 
 
 def bare_model(flow: Flow, lapse: float, steps: int, against: Sequence[str] = ()) -> Model:
-    """One with no channels yet, which can only run free. It has slopes `against` these parameters too."""
+    """Return a model with no channels, which can only run free.
+
+    Its Jacobian also has columns for the parameters that are named in `against`.
+    """
     size, none = state_size(flow), np.zeros(0)
     return Model(
         stepper=stepper_of(flow, against),
@@ -43,9 +47,12 @@ def bare_model(flow: Flow, lapse: float, steps: int, against: Sequence[str] = ()
 
 
 def positive_in(model: Model, states: Floats) -> Floats:
-    """1 for each coordinate of `states` that comes near 0 and cannot cross it, as an intensity or a population does."""
+    """Return 1 for each coordinate of `states` that nears 0 but cannot cross it, and 0 for the others.
+
+    An intensity or a population is such a coordinate.
+    """
     positive = np.zeros(len(model.wraps))
-    for i in np.flatnonzero((states.min(axis=0) > 0) & (states.min(axis=0) < _SPIKY * states.mean(axis=0))):
+    for i in np.flatnonzero((states.min(axis=0) > 0) & (states.min(axis=0) < _NEAR_ZERO_SHARE * states.mean(axis=0))):
         near = states[::16].copy()
         near[:, i] = 1e-6 * states[:, i].min()
         positive[i] = (run_free(model._replace(lapse=model.lapse / model.steps, steps=1), near, 1)[:, 0, i] > 0).all()
@@ -53,7 +60,10 @@ def positive_in(model: Model, states: Floats) -> Floats:
 
 
 def with_spread(model: Model, states: Floats, phase: float) -> Model:
-    """The model with the centre and the spread of `states`. A drive's has the spread `phase`, in periods."""
+    """Return the model with the mean and covariance of `states`.
+
+    The time of a drive gets the standard deviation `phase`, in periods.
+    """
     with np.errstate(all="ignore"):
         spread = np.cov(np.where(model.positive, np.log(states), states), rowvar=False)
     if model.wraps[-1]:
@@ -63,12 +73,15 @@ def with_spread(model: Model, states: Floats, phase: float) -> Model:
 
 
 def fewest_steps(model: Model, states: Floats, error: float) -> int:
-    """Those for a sample that leave this error, on average over `states`, as a share of the spread."""
+    """Return about the fewest integrator steps per sample that keep the integration error below `error`.
+
+    The error is found by doubling the steps, averaged over `states`, and measured in the attractor's standard
+    deviations.
+    """
     steps, unit = 1, np.sqrt(np.diagonal(model.spread)) * np.where(model.positive, states, 1)
-    while steps < _MOST_STEPS:
-        coarse, fine = (
-            states_of(model, run_free(model._replace(steps=n), states, 1)[:, 0]) for n in (steps, 2 * steps)
-        )
+    while steps < _MAX_STEPS:
+        coarse = states_of(model, run_free(model._replace(steps=steps), states, 1)[:, 0])
+        fine = states_of(model, run_free(model._replace(steps=2 * steps), states, 1)[:, 0])
         with np.errstate(all="ignore"):
             if np.minimum(np.abs((coarse - fine) / unit), 1).sum(axis=1).mean() < error:
                 break
@@ -77,7 +90,7 @@ def fewest_steps(model: Model, states: Floats, error: float) -> int:
 
 
 def fitted_model(flow: Flow, fit: Fit, against: Sequence[str] = ()) -> Model:
-    """One that follows the means of samples like the recording's."""
+    """Return the model of a fit. Each of its samples is the mean of `fit.stride` samples like the recording's."""
     rows, size = signal_rows(flow), state_size(flow)
     if missing := [channel.signal for channel in fit.channels if channel.signal not in rows]:
         raise RtencoderError(f"{flow.name} has no signal {missing[0]!r}, to which this partition was fitted")
@@ -94,25 +107,30 @@ def fitted_model(flow: Flow, fit: Fit, against: Sequence[str] = ()) -> Model:
     )
 
 
-def refuse_absurd(model: Model, runs: Floats) -> None:
-    """Name the field of a fit that is far out of keeping with free runs [run, sample, row] of its own model."""
-    sound = runs[(np.abs(runs) < 1e100).all(axis=(1, 2))]
-    if not len(sound) or not (np.ptp(sound, axis=1) > sound.std(axis=(0, 1)) / _ABSURD).any():
+def check_fit_scales(model: Model, runs: Floats) -> None:
+    """Raise an error that names any field of a fit that is far out of scale with its own model's free runs.
+
+    `runs` is indexed [run, sample, row].
+    """
+    bounded = runs[(np.abs(runs) < 1e100).all(axis=(1, 2))]
+    if not len(bounded) or not (np.ptp(bounded, axis=1) > bounded.std(axis=(0, 1)) / _ABSURD_RATIO).any():
         raise RtencoderError("this partition is damaged: with its fit.lapse and fit.steps, the equations do not run")
-    states, samples = states_of(model, sound).reshape(-1, len(model.wraps)), sound[..., model.rows]
-    sizes, shown = states.std(axis=0) + np.abs(states).mean(axis=0), np.abs(model.gains) * samples.std(axis=(0, 1))
+    states, samples = states_of(model, bounded).reshape(-1, len(model.wraps)), bounded[..., model.rows]
+    sizes = states.std(axis=0) + np.abs(states).mean(axis=0)
+    signal_deviations = np.abs(model.gains) * samples.std(axis=(0, 1))
     spreads = np.sqrt(np.diagonal(model.spread)) / np.where(model.positive, 1, sizes)
     absurd = {
-        "channels": (np.sqrt(model.variances) > _ABSURD * shown) | (np.abs(model.offsets) > _ABSURD**4 * shown),
-        "centre": np.abs(model.centre) > _ABSURD * sizes,
-        "spread": spreads > _ABSURD,
+        "channels": (np.sqrt(model.variances) > _ABSURD_RATIO * signal_deviations)
+        | (np.abs(model.offsets) > _ABSURD_RATIO**4 * signal_deviations),
+        "centre": np.abs(model.centre) > _ABSURD_RATIO * sizes,
+        "spread": spreads > _ABSURD_RATIO,
     }
     for name in (name for name, holds in absurd.items() if holds.any()):
         raise RtencoderError(f"this partition is damaged: its fit.{name} is out of all keeping with its equations")
 
 
 def section_of(flow: Flow) -> SectionChart:
-    """Where its section states are taken."""
+    """Return the chart of the flow's Poincaré section."""
     size = state_size(flow)
     chart = np.zeros((size, stepper_of(flow).rows))
     if isinstance(flow, AutonomousFlow):
@@ -124,7 +142,7 @@ def section_of(flow: Flow) -> SectionChart:
 
 
 def states_at(flow: Flow, section_states: Floats, first: int = 0) -> Floats:
-    """The filter's states at the section states of a run, from its number `first` on."""
+    """Convert a run's section states to the filter's states. The first is crossing number `first` of the run."""
     coordinates = flow.coordinates(section_states)
     if not isinstance(flow, DrivenFlow):
         return np.ascontiguousarray(coordinates)

@@ -1,7 +1,7 @@
-"""The observer's kernel: the filter along a stream, and a point wherever its state crosses the section.
+"""The observer's kernel: it runs the Kalman filter along a stream, and gives a point at each crossing of the section.
 
-A section state joins the filter's Gaussian as more coordinates, so the samples after it go on improving it: the
-fixed-point smoother of B. D. O. Anderson and J. B. Moore, Optimal Filtering (1979).
+At a crossing, the section state is appended to the filter's state, so that later samples go on improving it. This is
+the fixed-point smoother of B. D. O. Anderson and J. B. Moore, Optimal Filtering (1979).
 """
 
 from typing import Any, NamedTuple
@@ -21,34 +21,36 @@ from rtencoder.frontend.observation.kalman import (
 )
 from rtencoder.frontend.observation.recorder import (
     CLOCK,
-    LOOK,
+    HUM_SEARCH_CYCLES,
     RecorderState,
-    add_recorders_share,
-    as_fitted,
-    doubt,
-    heed,
+    add_recorder_terms,
+    compensated_sample,
+    covariance_inflation,
     is_plausible,
     predict_recorder,
     recorder_start,
+    update_learning_schedule,
 )
 from rtencoder.frontend.observation.watch import Limits, at_a_rail, holds, noise_inflation, note
 from rtencoder.jit import fused, lean
 
-# The layout of a row of the output: the point's covariance, its sample, the misfit, 1 if it may not be the next, and
-# from there on the section state.
+# The columns of the output, which has a row for each point. XX, XY and YY are the point's covariance, and TIME is in
+# samples. SUSPECT is 1 if a crossing may have been missed before it. The section state fills the columns from STATE on.
 XX, XY, YY, TIME, MISFIT, SUSPECT, STATE = range(7)
-ENDED, LOST, LOOK_FOR_HUM = range(3)  # why `follow` returns
+ENDED, LOST, LOOK_FOR_HUM = range(3)  # the reasons for which `follow` returns
 
-# Tuned on the records of docs/fitting.md.
-_GRAZE = 3.0  # standard deviations from the plane, within which a turn may hide a crossing
+# A trajectory that turns back within this many standard deviations of the section may have crossed it. With fewer, a
+# missed crossing could go unflagged; with more, sound points would be flagged.
+_GRAZE_DEVIATIONS = 3.0
 
-_INSTANT = 1e-3  # numerical: the share of a sample over which the velocity is taken
+_DIFFERENCE_STEP = 1e-3  # in samples, for the finite difference that gives the velocity
 
 
 class SectionChart(NamedTuple):
-    """`chart` takes the stepper's rows to a section state and then its height, which rises through `level`.
+    """The Poincaré section, as a linear map `chart` from the stepper's rows to a section state and then a height.
 
-    The height of a `driven` flow is its time, and each whole number is a level.
+    The trajectory crosses the section where the height rises through `level`. The height of a `driven` flow is its
+    time, and each whole number is a level. With `half_turn`, the section state changes sign at the odd levels.
     """
 
     chart: Floats
@@ -57,119 +59,138 @@ class SectionChart(NamedTuple):
     half_turn: bool
 
 
-class Hold(NamedTuple):
-    """All that changes while one signal is followed. `watch` and `memory` are arrays of one record."""
+class FilterLock(NamedTuple):
+    """All the state that changes while one signal is followed. `watch` and `crossing` are arrays of one record."""
 
     estimate: Estimate
     recorder: RecorderState
     watch: Array
-    memory: Array
+    crossing: Array
 
 
-def new_memory(clock: float, unsettled: float) -> Array:
-    """That of a stream whose filter starts before the sample `clock`, and whose first samples are `unsettled`."""
+def new_crossing_state(clock: float, unsettled: float) -> Array:
+    """Return the crossing detector's record, for a filter that starts just before the sample `clock`.
+
+    Points in the first `unsettled` samples are marked as suspect.
+    """
     names = (
         "clock",  # the number of the next sample
-        "settled",  # that from which points are trusted
-        "pending",  # the time of the point in hand, or NaN
-        "suspect",  # whether that point is
-        "crossed",  # the sample of the last crossing
-        "grazed",  # whether one may have been missed since
-        "armed",
-        "rising",
+        "trusted_from",  # the sample from which points are trusted
+        "point_time",  # the time of the point that is being smoothed, or NaN if there is none
+        "suspect",  # whether that point is suspect
+        "last_crossing",  # the sample of the last crossing
+        "grazed",  # whether a crossing may have been missed since then
+        "armed",  # whether the flow has gone back below the level, so that a crossing counts
+        "rising",  # whether the height rose in the last step
     )
-    memory = np.zeros(1, np.dtype([(name, float) for name in names], align=True))
-    memory["clock"], memory["settled"], memory["pending"], memory["crossed"] = clock, clock + unsettled, np.nan, clock
-    return memory
+    crossing = np.zeros(1, np.dtype([(name, float) for name in names], align=True))
+    crossing["clock"] = clock
+    crossing["trusted_from"] = clock + unsettled
+    crossing["point_time"] = np.nan
+    crossing["last_crossing"] = clock
+    return crossing
 
 
 @lean
 def follow(
-    model: Model, section: SectionChart, limits: Limits, lock: Hold, samples: Floats, out: Floats
+    model: Model, section: SectionChart, limits: Limits, lock: FilterLock, samples: Floats, out: Floats
 ) -> tuple[int, int]:
-    """Take `samples`, until they end at the latest. Returns the rows of `out` filled, and why it stopped."""
-    estimate, recorder, watch, memory = lock.estimate, lock.recorder, lock.watch[0], lock.memory[0]
-    mean, size, spell, given = estimate.mean, len(model.wraps), recorder.state[0], 0
+    """Filter `samples` (n, channels), and write a row of `out` for each finished point.
+
+    Returns the number of rows written, and the reason for stopping: ENDED, LOST or LOOK_FOR_HUM.
+    """
+    estimate, recorder = lock.estimate, lock.recorder
+    watch, crossing = lock.watch[0], lock.crossing[0]
+    mean, size = estimate.mean, len(model.wraps)
+    schedule = recorder.state[0]
+    written = 0
     for k in range(len(samples)):
-        learning, pace = spell["left"] > 0, 1 + mean[recorder_start(model) + CLOCK]
+        learning = schedule["samples_left"] > 0
+        interval = 1 + mean[recorder_start(model) + CLOCK]
         add_process_noise(model, estimate, model.process_noise * noise_inflation(limits, watch))
-        propagate(model, mean, estimate, pace)
-        before = after = 0.0
+        propagate(model, mean, estimate, interval)
+        height_before = height_after = 0.0
         for i in range(size):
-            before += section.chart[size - 1, i] * mean[i]
-            after += section.chart[size - 1, i] * estimate.predicted[i]
-        level = _crossed(section, estimate, memory, watch["count"] > 0, before, after)
+            height_before += section.chart[size - 1, i] * mean[i]
+            height_after += section.chart[size - 1, i] * estimate.predicted[i]
+        level = _level_crossed(section, estimate, crossing, watch["count"] > 0, height_before, height_after)
         if not np.isnan(level):
-            given += release(model, lock, out[given])
-            memory["pending"] = memory["clock"] - 1 + _cross(model, section, estimate, level, before, after)
-            memory["suspect"] = memory["grazed"] or memory["clock"] < memory["settled"]
-            memory["crossed"], memory["grazed"] = memory["clock"], 0
-            propagate(model, mean, estimate, pace)
+            written += emit_point(model, lock, out[written])
+            fraction = _append_section_state(model, section, estimate, level, height_before, height_after)
+            crossing["point_time"] = crossing["clock"] - 1 + fraction
+            crossing["suspect"] = crossing["grazed"] or crossing["clock"] < crossing["trusted_from"]
+            crossing["last_crossing"], crossing["grazed"] = crossing["clock"], 0
+            propagate(model, mean, estimate, interval)
         sample = samples[k]
-        sound = _learn(model, limits, lock, sample) if learning else _update(model, limits, lock, sample, False)
-        memory["clock"] += 1
-        heed(model, limits, estimate, recorder, watch)
-        if not (holds(limits, watch) and sound and memory["clock"] - memory["crossed"] < limits.patience):
-            return given, LOST
+        if learning:
+            sound = _update_with_recorder(model, limits, lock, sample)
+        else:
+            sound = _update(model, limits, lock, sample, False)
+        crossing["clock"] += 1
+        update_learning_schedule(model, limits, estimate, recorder, watch)
+        if not (holds(limits, watch) and sound and crossing["clock"] - crossing["last_crossing"] < limits.patience):
+            return written, LOST
         if watch["misfit_for"]:
-            memory["grazed"] = memory["suspect"] = 1
-        if memory["clock"] - memory["pending"] > limits.lag:
-            given += release(model, lock, out[given])
-        if learning and spell["learned"] % int(LOOK * limits.cycle) == 0:
-            return given, LOOK_FOR_HUM
-    return given, ENDED
+            crossing["grazed"] = crossing["suspect"] = 1
+        if crossing["clock"] - crossing["point_time"] > limits.lag:
+            written += emit_point(model, lock, out[written])
+        if learning and schedule["samples_learned"] % int(HUM_SEARCH_CYCLES * limits.cycle) == 0:
+            return written, LOOK_FOR_HUM
+    return written, ENDED
 
 
 @fused
-def _update(model: Model, limits: Limits, lock: Hold, sample: Floats, learning: bool) -> bool:
-    """Move on to a sample, and correct by each channel. Returns whether the state is still sound."""
+def _update(model: Model, limits: Limits, lock: FilterLock, sample: Floats, learning: bool) -> bool:
+    """Do the time update and each channel's measurement update. Returns whether the state is still sound."""
     estimate, recorder, watch = lock.estimate, lock.recorder, lock.watch[0]
     count = len(estimate.mean) if learning else recorder_start(model)
     predict(model, estimate, count)
     for c in range(len(sample)):
         value, variance = expect(model, estimate, c, count)
-        innovation, expected = (
-            as_fitted(model, estimate, recorder, c, sample[c]) - value,
-            variance + watch["variance"][c],
-        )
+        innovation = compensated_sample(model, estimate, recorder, c, sample[c]) - value
+        innovation_variance = variance + watch["variance"][c]
         if learning:
-            expected += add_recorders_share(model, estimate, recorder, c, value)
-        if at_a_rail(watch, c, sample[c], innovation, expected):
+            innovation_variance += add_recorder_terms(model, estimate, recorder, c, value)
+        if at_a_rail(watch, c, sample[c], innovation, innovation_variance):
             innovation = 0.0
         else:
-            condition(model, estimate, count, innovation, expected)
-            note(model, limits, watch, c, innovation, expected)
+            condition(model, estimate, count, innovation, innovation_variance)
+            note(model, limits, watch, c, innovation, innovation_variance)
         if learning:
-            recorder.recent[recorder.state[0]["learned"] % len(recorder.recent), c] = innovation
+            recorder.recent[recorder.state[0]["samples_learned"] % len(recorder.recent), c] = innovation
     return is_sound(model, estimate.mean)
 
 
 @lean
-def _learn(model: Model, limits: Limits, lock: Hold, sample: Floats) -> bool:
-    """The same, with the recorder's coordinates too."""
+def _update_with_recorder(model: Model, limits: Limits, lock: FilterLock, sample: Floats) -> bool:
+    """Do `_update` with the recorder's coordinates too. Returns whether both state and recorder are plausible."""
     predict_recorder(model, limits, lock.estimate, lock.recorder, lock.watch[0])
     return _update(model, limits, lock, sample, True) and is_plausible(model, lock.estimate, lock.recorder)
 
 
 @lean
-def release(model: Model, lock: Hold, row: Floats) -> int:
-    """Write the point in hand, if there is one, and count it."""
-    memory, misfit, at = lock.memory[0], lock.watch[0]["misfit"], len(model.wraps)
-    if np.isnan(memory["pending"]):
+def emit_point(model: Model, lock: FilterLock, row: Floats) -> int:
+    """Write the point that is being smoothed to `row`. Returns 1, or 0 if there is no such point."""
+    crossing, misfit, size = lock.crossing[0], lock.watch[0]["misfit"], len(model.wraps)
+    if np.isnan(crossing["point_time"]):
         return 0
     mean, covariance = lock.estimate.mean, lock.estimate.covariance
-    scale = max(1.0, misfit) * doubt(lock.recorder)  # errors that do not average out are larger than the filter thinks
-    for i in range(at - 1):
-        row[STATE + i] = mean[at + i]
-    row[TIME], row[MISFIT] = memory["pending"], misfit
-    row[XX], row[XY] = scale * covariance[at, at], scale * covariance[at, at + 1]
-    row[YY], row[SUSPECT], memory["pending"] = scale * covariance[at + 1, at + 1], memory["suspect"], np.nan
+    # Errors that do not average out are larger than the filter's covariance says.
+    scale = max(1.0, misfit) * covariance_inflation(lock.recorder)
+    for i in range(size - 1):
+        row[STATE + i] = mean[size + i]
+    row[TIME], row[MISFIT] = crossing["point_time"], misfit
+    row[XX] = scale * covariance[size, size]
+    row[XY] = scale * covariance[size, size + 1]
+    row[YY] = scale * covariance[size + 1, size + 1]
+    row[SUSPECT] = crossing["suspect"]
+    crossing["point_time"] = np.nan
     return 1
 
 
 @fused
-def _charted(section: SectionChart, estimate: Estimate, axis: int) -> float:
-    """A coordinate in the section's chart, after the latest step."""
+def _chart_coordinate(section: SectionChart, estimate: Estimate, axis: int) -> float:
+    """Return one coordinate, in the section's chart, of the state that `propagate` last predicted."""
     total = 0.0
     for row in range(len(estimate.predicted)):
         total += section.chart[axis, row] * estimate.predicted[row] if section.chart[axis, row] else 0.0
@@ -177,8 +198,8 @@ def _charted(section: SectionChart, estimate: Estimate, axis: int) -> float:
 
 
 @fused
-def _charted_slope(section: SectionChart, estimate: Estimate, axis: int, column: int) -> float:
-    """Its slope against one coordinate of the state before that step."""
+def _chart_derivative(section: SectionChart, estimate: Estimate, axis: int, column: int) -> float:
+    """Return the derivative of `_chart_coordinate` with respect to coordinate `column` of the state before the step."""
     total, size = 0.0, len(section.chart)
     for i in range(size):
         weight = section.chart[axis, i]
@@ -189,60 +210,71 @@ def _charted_slope(section: SectionChart, estimate: Estimate, axis: int, column:
 
 
 @fused
-def _crossed(section: SectionChart, estimate: Estimate, memory: Any, begun: bool, before: float, after: float) -> float:
-    """The level that this step crosses, or NaN. A correction may jump the level, but only the flow can rearm it."""
+def _level_crossed(
+    section: SectionChart, estimate: Estimate, crossing: Any, begun: bool, before: float, after: float
+) -> float:
+    """Return the level that the height crosses in going from `before` to `after`, or NaN if it crosses none.
+
+    A measurement update may carry the state across the level. Only the flow can rearm the detector, so that one
+    crossing is not counted twice.
+    """
     if section.driven:
         level = np.floor(after)
         if 0.25 < after - level < 0.75:
-            memory["armed"] = 1
+            crossing["armed"] = 1
         crosses = after - level < 0.25 or level > before
     else:
         level, rising = section.level, after > before
-        if rising != memory["rising"] and begun:
+        if rising != crossing["rising"] and begun:
             variance = 0.0
             for i in range(len(section.chart)):
                 for j in range(len(section.chart)):
                     variance += section.chart[-1, i] * estimate.covariance[i, j] * section.chart[-1, j]
-            if (before - level) ** 2 < _GRAZE**2 * variance:
-                memory["grazed"] = memory["suspect"] = 1
-        memory["rising"] = rising
+            if (before - level) ** 2 < _GRAZE_DEVIATIONS**2 * variance:
+                crossing["grazed"] = crossing["suspect"] = 1
+        crossing["rising"] = rising
         if after < level and not (rising and begun):
-            memory["armed"] = 1
+            crossing["armed"] = 1
         crosses = rising and after >= level
-    if not (crosses and memory["armed"]):
+    if not (crosses and crossing["armed"]):
         return np.nan
-    memory["armed"] = 0
+    crossing["armed"] = 0
     return float(level)
 
 
 @lean
-def _cross(model: Model, section: SectionChart, estimate: Estimate, level: float, before: float, after: float) -> float:
-    """Append the section state at which this step reaches the level, by Newton's method. Returns the step's share."""
+def _append_section_state(
+    model: Model, section: SectionChart, estimate: Estimate, level: float, before: float, after: float
+) -> float:
+    """Append to the estimate the section state at which this step reaches the level, with its covariance.
+
+    The crossing is found by Newton's method. Returns its time from the start of the step, in samples.
+    """
     mean, covariance, size = estimate.mean, estimate.covariance, len(model.wraps)
-    velocity, slopes, height = estimate.work[0], estimate.work[1:], size - 1
-    share, late = (level - before) / (after - before), 0.0
+    velocity, slopes, height_axis = estimate.work[0], estimate.work[1:], size - 1
+    fraction, newton_step = (level - before) / (after - before), 0.0
     for _ in range(2):
-        share = min(max(share, -0.5), 1.0)
-        propagate(model, mean, estimate, share + _INSTANT)
+        fraction = min(max(fraction, -0.5), 1.0)
+        propagate(model, mean, estimate, fraction + _DIFFERENCE_STEP)
         for axis in range(size):
-            velocity[axis] = _charted(section, estimate, axis)
-        propagate(model, mean, estimate, share)
+            velocity[axis] = _chart_coordinate(section, estimate, axis)
+        propagate(model, mean, estimate, fraction)
         for axis in range(size):
-            velocity[axis] = (velocity[axis] - _charted(section, estimate, axis)) / _INSTANT
-        late = (level - _charted(section, estimate, height)) / velocity[height]
-        share += late
+            velocity[axis] = (velocity[axis] - _chart_coordinate(section, estimate, axis)) / _DIFFERENCE_STEP
+        newton_step = (level - _chart_coordinate(section, estimate, height_axis)) / velocity[height_axis]
+        fraction += newton_step
     sign = -1.0 if section.half_turn and level % 2 else 1.0
-    for axis in range(height):
-        mean[size + axis] = sign * (_charted(section, estimate, axis) + late * velocity[axis])
+    for axis in range(height_axis):
+        mean[size + axis] = sign * (_chart_coordinate(section, estimate, axis) + newton_step * velocity[axis])
         for j in range(size):  # a change of the state slides along the flow, back to the level
-            slide = _charted_slope(section, estimate, height, j) * velocity[axis] / velocity[height]
-            slopes[axis, j] = sign * (_charted_slope(section, estimate, axis, j) - slide)
+            slide = _chart_derivative(section, estimate, height_axis, j) * velocity[axis] / velocity[height_axis]
+            slopes[axis, j] = sign * (_chart_derivative(section, estimate, axis, j) - slide)
         for i in range(len(mean)):
             covariance[size + axis, i] = covariance[i, size + axis] = _dot(slopes[axis], covariance[i], size)
-    for axis in range(height):
-        for other in range(height):
+    for axis in range(height_axis):
+        for other in range(height_axis):
             covariance[size + axis, size + other] = _dot(slopes[axis], covariance[size + other], size)
-    return min(max(share, -0.5), 1.0)
+    return min(max(fraction, -0.5), 1.0)
 
 
 @fused

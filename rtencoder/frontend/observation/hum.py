@@ -4,49 +4,57 @@ import numpy as np
 
 from rtencoder.common.arrays import Floats
 from rtencoder.frontend.observation.kalman import Estimate, Model
-from rtencoder.frontend.observation.recorder import RecorderState, hum_places
+from rtencoder.frontend.observation.recorder import RecorderState, hum_indices
 
-# Tuned on the oscillators of docs/fitting.md.
-# The line's share of all power above the white floor. With less, it is the equations' own error. A hum near the
-# oscillator's own frequency shows mostly as sidebands, so a lesser line is tried where the samples misfit badly.
-_DOMINANT, _WORTH_A_TRY, _BADLY = 0.5, 0.05, 2.5
-_CLEAR = 30.0  # times that floor. Noise alone reaches 15 in a long record
-_SLOWEST = 1.5  # turns in the innovations at hand. A slower hum is followed as an offset
-_AMPLITUDE = 0.05  # of the signal's standard deviation: a new hum's uncertainty
-_GONE = 3.0  # standard deviations within which a hum is no hum
-_SETTLING = 2  # cycles at the start of a spell, which do not count
+# A line is a hum if it has this share of all the power above the white floor. With less, the equations' own error would
+# be taken for a hum; with more, a hum beside that error would be missed.
+_DOMINANT_SHARE = 0.5
+# A hum near the oscillator's own frequency shows mostly as sidebands, so a weaker line is tried if the misfit is bad.
+_WEAK_SHARE = 0.05
+_BAD_MISFIT = 2.5  # as a multiple of the usual misfit
+_MIN_PEAK_TO_FLOOR = 30.0  # noise alone reaches 15 in a long record; a higher threshold would miss a faint hum
+_MIN_PERIODS = 1.5  # of the hum, in the stored innovations. A slower hum is followed as an offset
+_AMPLITUDE_DEVIATION = 0.05  # the uncertainty of a new hum's amplitude, in the signal's standard deviations
+_SIGNIFICANT_DEVIATIONS = 3.0  # a hum whose amplitude is fewer standard deviations from 0 has gone
+_SETTLING_CYCLES = 2  # the innovations of this many cycles at the start of a learning period are left out
 
-_PADDING, _LOBE = 2, 2  # numerical: the least places in a bin, and the bins by which a Hann window spreads a line
+_PADDING = 2  # the least factor by which the periodogram is zero-padded
+_LOBE_BINS = 2  # the half-width of a Hann window's main lobe
 
 
-def attend_to_hum(model: Model, estimate: Estimate, recorder: RecorderState, cycle: float) -> None:
-    """Give the filter a hum that it lacks, or take away one that has gone."""
-    state, places, (mean, covariance, *_) = recorder.state[0], hum_places(model, estimate), estimate
-    count = min(state["learned"] - round(_SETTLING * cycle), len(recorder.recent))
-    if count <= 0:  # A new spell began at the very sample that ended the last.
+def update_hum_model(model: Model, estimate: Estimate, recorder: RecorderState, cycle: float) -> None:
+    """Add a hum to the filter's state if the innovations show one, or remove a hum that has gone."""
+    state = recorder.state[0]
+    indices = hum_indices(model, estimate)
+    mean, covariance = estimate.mean, estimate.covariance
+    count = min(state["samples_learned"] - round(_SETTLING_CYCLES * cycle), len(recorder.recent))
+    if count <= 0:  # A new learning period began at the very sample that ended the last.
         return
-    errors = recorder.recent.take(state["learned"] - np.arange(count), axis=0, mode="wrap")
-    phasors = places[1:]
-    present = np.sum(mean[phasors] ** 2) > _GONE**2 * covariance[phasors, phasors].sum()
-    desperate = state["lasting"] > _BADLY and (not present or count > len(recorder.recent) / 3)
-    angle = _line_in(errors / recorder.deviations, _WORTH_A_TRY if desperate else _DOMINANT)
+    innovations = recorder.recent.take(state["samples_learned"] - np.arange(count), axis=0, mode="wrap")
+    phasors = indices[1:]
+    present = np.sum(mean[phasors] ** 2) > _SIGNIFICANT_DEVIATIONS**2 * covariance[phasors, phasors].sum()
+    try_weak_line = state["slow_misfit"] > _BAD_MISFIT and (not present or count > len(recorder.recent) / 3)
+    angle = _spectral_line(innovations / recorder.deviations, _WEAK_SHARE if try_weak_line else _DOMINANT_SHARE)
     if present and not angle:
         return
     if angle or state["humming"]:
-        mean[places] = covariance[places] = covariance[:, places] = 0
-        state["humming"], state["learned"] = bool(angle), 0
+        mean[indices] = covariance[indices] = covariance[:, indices] = 0
+        state["humming"], state["samples_learned"] = bool(angle), 0
     if angle:
-        mean[places[0]] = angle
-        covariance[places, places] = (1 / count) ** 2, *[_AMPLITUDE**2] * len(phasors)
+        mean[indices[0]] = angle
+        covariance[indices, indices] = (1 / count) ** 2, *[_AMPLITUDE_DEVIATION**2] * len(phasors)
 
 
-def _line_in(errors: Floats, least: float) -> float:
-    """Its angle for a sample, or 0."""
-    size = 1 << (_PADDING * len(errors)).bit_length()
-    places = size / len(errors)  # in each bin
-    lobe = round(_LOBE * places)
-    power = np.sum(np.abs(np.fft.rfft(errors * np.hanning(len(errors))[:, None], size, axis=0)) ** 2, axis=1)
+def _spectral_line(innovations: Floats, min_share: float) -> float:
+    """Return the frequency of the strongest spectral line, in radians per sample, or 0 if it is no hum.
+
+    The line must have more than `min_share` of the power above the white floor.
+    """
+    size = 1 << (_PADDING * len(innovations)).bit_length()
+    points_per_bin = size / len(innovations)
+    lobe = round(_LOBE_BINS * points_per_bin)
+    power = np.sum(np.abs(np.fft.rfft(innovations * np.hanning(len(innovations))[:, None], size, axis=0)) ** 2, axis=1)
     peak, floor = int(power.argmax()), np.median(power) / np.log(2)
     share = np.sum(power[max(0, peak - lobe) : peak + lobe + 1] - floor) / max(np.sum(power - floor), 1e-300)
-    found = share > least and power[peak] > _CLEAR * floor and peak >= _SLOWEST * places
+    found = share > min_share and power[peak] > _MIN_PEAK_TO_FLOOR * floor and peak >= _MIN_PERIODS * points_per_bin
     return float(2 * np.pi * peak / size * found)

@@ -1,7 +1,10 @@
-"""A fitted oscillator's samples in; its section points, encoded, out. Nothing depends on how the stream is cut.
+"""The observer: it turns a fitted oscillator's samples into encoded section points, however the stream is cut.
 
-`matching.py` guesses the state, and the Kalman filter of `following.py` holds it. Where the samples misfit too
-far, the lock is sought anew: first as if the recorder were the fit's, and then as if it were another.
+`matching.py` guesses the state, and the Kalman filter of `following.py` tracks it. When the misfit grows too large, a
+new lock is sought: first with the fit's recorder, and then with an unknown one.
+
+The filter runs on block means, each of `fit.stride` input samples. Times are counted in those means until a row is
+returned.
 """
 
 import math
@@ -12,190 +15,216 @@ import numpy as np
 
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
-from rtencoder.frontend.observation import following as at
-from rtencoder.frontend.observation.hum import attend_to_hum
-from rtencoder.frontend.observation.oscillator import CALM, JOINED, Oscillator
-from rtencoder.frontend.observation.recorder import (
-    faults_of,
-    is_settled,
-)
+from rtencoder.frontend.observation import following
+from rtencoder.frontend.observation.hum import update_hum_model
+from rtencoder.frontend.observation.oscillator import GOOD_LOCK_MISFIT, JOINED, Oscillator
+from rtencoder.frontend.observation.recorder import is_settled, recorder_errors
 from rtencoder.frontend.rails import clipped_phrase, held_phrase
 from rtencoder.frontend.stream import UNBROKEN, Breaks
 from rtencoder.kernels.flags import NO_SYMBOL
 from rtencoder.kernels.values import Located
 
-# Tuned on the records of docs/fitting.md.
-_EAGER = 8  # failures after which a lock is sought once a trial, and not once a cycle
-_TRIAL = 4.0  # cycles that a new lock must hold before any of its points is given
-_BETTER = 2.0  # times smaller that its squared innovations must then be
-_OTHER_GAINS, _RIDING = (0.88, 0.94, 1.06, 1.12), 2.0  # that are tried, where the mean is so many standard deviations
+_QUICK_RETRIES = 8  # after this many failures, a lock is sought only once per trial's length, and not once per cycle
+# A new lock must hold for this long before any of its points is given. A shorter trial would pass false locks; a longer
+# one delays the first points.
+_TRIAL_CYCLES = 4.0
+# A lock with an unknown recorder is preferred only if its squared innovations are smaller by this factor. With less,
+# its extra freedom alone would win; with more, a real change of recorder would be passed over.
+_MIN_IMPROVEMENT = 2.0
+_OTHER_GAINS = 0.88, 0.94, 1.06, 1.12  # these are tried too, if the signal has a large offset
+_LARGE_OFFSET = 2.0  # in the signal's standard deviations
 
-_MOST_LOST, _MOST_CLIPPED = 0.1, 0.002  # the shares of cycles and of samples from which the user is told. Chosen
+# The user is warned if these shares of the cycles are lost, or of the samples are clipped.
+_LOST_WARNING_SHARE = 0.1
+_CLIPPED_WARNING_SHARE = 0.002
 NOT_FOLLOWED = (
     "Is it the fitted oscillator's signal, from the same channel, in the recording's units and at its rate? "
     "If the oscillator has changed, fit it again"
 )
 
-# Layout.
-_PIECE = 1 << 14  # means taken at a time
+_BLOCK_MEANS = 1 << 14  # block means that are processed at a time
 
 
 class Observer:
-    """A `SampleStream` from sample `first` on. Its first cycle goes on finding the state, and gives no point.
+    """A `SampleStream` that starts at sample `first`. Its first cycle is spent finding the state, and gives no point.
 
-    While the signal is lost, there is a point that is not finite for each mean cycle.
+    While the signal is lost, it gives one point of NaNs for each mean cycle.
     """
 
     def __init__(self, oscillator: Oscillator, first: int = 0) -> None:
-        self._of, self._cycle = oscillator, oscillator.limits.cycle
+        self._oscillator, self._cycle = oscillator, oscillator.limits.cycle
         self._cycles = self._lost_cycles = 0
-        self._means = self._clipped = 0
-        self._held_at: list[list[int]] = []  # the first and last sample of each stretch in which nothing moved
+        self._mean_count = self._clipped = 0
+        self._flat_stretches: list[list[int]] = []  # the first and last sample of each stretch of constant signal
         self._begin(first, False)
 
     def feed(self, samples: Floats, last: bool = False, breaks: Breaks = UNBROKEN) -> Located:
         """See `SampleStream`."""
-        found = self._of.encode(self.rows(samples, last, breaks))
+        found = self._oscillator.encode(self.rows(samples, last, breaks))
         self._cycles += len(found.symbols)
         self._lost_cycles += int(np.count_nonzero(found.symbols == NO_SYMBOL))
         return found
 
     def rows(self, samples: Floats, last: bool = False, breaks: Breaks = UNBROKEN) -> Floats:
-        """The same cycles before they are encoded, in the layout of `following.py`. Each break ends a run."""
-        parts = [self._skip(breaks.lost)] if breaks.lost else []
+        """Return the cycles that `feed` would encode, as rows with the columns of `following.py`.
+
+        The filter starts afresh at each break.
+        """
+        parts = [self._restart_after(breaks.lost)] if breaks.lost else []
         for number, run in enumerate(np.split(samples, breaks.joins)):
             if number:
-                parts.append(self._skip(0))
+                parts.append(self._restart_after(0))
             parts.append(self._take(run))
         return np.concatenate([*parts, self._finish()] if last else parts)
 
     def recorder_faults(self) -> tuple[float, Floats, Floats] | None:
-        """See `faults_of`; or None, while the signal is lost or they are not yet settled."""
+        """Return the result of `recorder_errors`, or None while the signal is lost or the estimates are unsettled."""
         lock = self._lock
-        return faults_of(self._of.model, lock.estimate) if lock and is_settled(self._of.limits, lock.recorder) else None
+        if lock and is_settled(self._oscillator.limits, lock.recorder):
+            return recorder_errors(self._oscillator.model, lock.estimate)
+        return None
 
     def report(self) -> dict[str, Any]:
-        """Nothing."""
+        """Return no fields: an observer adds nothing to a server's result."""
         return {}
 
     def conclusion(self) -> list[str]:
         """See `SampleStream`."""
         cycles, lost = self._cycles, self._lost_cycles
         if cycles == lost:
-            cause = held_phrase(self._held_at).capitalize() if self._held_at else NOT_FOLLOWED
+            cause = held_phrase(self._flat_stretches).capitalize() if self._flat_stretches else NOT_FOLLOWED
             raise RtencoderError(f"no cycle in the signal follows the fitted equations. {cause}")
-        held = sum(last - first for first, last in self._held_at) / self._of.fit.cycle
+        flat_cycles = sum(last - first for first, last in self._flat_stretches) / self._oscillator.fit.cycle
         remarks = {
             f"the signal was lost for {lost} of {cycles} cycles, which are flagged. {NOT_FOLLOWED}": (
-                lost - held > _MOST_LOST * cycles
+                lost - flat_cycles > _LOST_WARNING_SHARE * cycles
             ),
-            f"{held_phrase(self._held_at)}; those cycles are flagged": held > 0,
-            clipped_phrase(self._clipped / self._means): self._clipped > _MOST_CLIPPED * self._means,
+            f"{held_phrase(self._flat_stretches)}; those cycles are flagged": flat_cycles > 0,
+            clipped_phrase(self._clipped / self._mean_count): self._clipped > _CLIPPED_WARNING_SHARE * self._mean_count,
         }
         return [f"warning: {remark}" for remark, applies in remarks.items() if applies]
 
-    def _skip(self, lost: int) -> Floats:
-        """End the run, and begin another after so many samples."""
+    def _restart_after(self, lost: int) -> Floats:
+        """End the current run and return its last rows. The next run begins after `lost` missing samples."""
         rows = self._finish()
-        self._begin(self._first + self._clock * self._of.fit.stride + len(self._rest) + lost, True)
+        self._begin(self._first + self._clock * self._oscillator.fit.stride + len(self._remainder) + lost, True)
         return rows
 
     def _begin(self, first: int, joined: bool) -> None:
+        """Begin a run at the input sample `first`. It is `joined` if it follows a break."""
         self._first, self._joined = first, joined
-        self._lock: at.Hold | None = None
-        self._held: Floats = np.zeros((0, len(self._of.fit.channels)))  # means
-        self._rest: Floats = self._held  # samples that are short of a mean
-        self._failures = 0  # to find a lock, in a row
-        self._clock = 0  # the number of the first mean that is held
-        self._given = 0.0  # the time of the latest point
+        self._lock: following.FilterLock | None = None
+        self._buffer: Floats = np.zeros((0, len(self._oscillator.fit.channels)))  # block means not yet consumed
+        self._remainder: Floats = self._buffer  # input samples that do not yet fill a block
+        self._failures = 0  # consecutive failures to find a lock
+        self._clock = 0  # the number of the first mean in the buffer
+        self._last_point_time = 0.0
 
     def _take(self, samples: Floats) -> Floats:
-        parts: list[Floats] = [np.zeros((0, self._of.columns))]
-        stride = self._of.fit.stride
-        for first in range(0, len(samples), _PIECE * stride):
-            piece = np.concatenate([self._rest, samples[first : first + _PIECE * stride]])
+        """Average the samples into block means, filter as many as possible, and return the rows of the points found."""
+        parts: list[Floats] = [np.zeros((0, self._oscillator.columns))]
+        stride = self._oscillator.fit.stride
+        for first in range(0, len(samples), _BLOCK_MEANS * stride):
+            piece = np.concatenate([self._remainder, samples[first : first + _BLOCK_MEANS * stride]])
             whole = len(piece) // stride * stride
             with np.errstate(invalid="ignore", over="ignore"):
                 means = np.add.reduceat(piece[:whole], np.arange(0, whole, stride)) / stride if stride > 1 else piece
-            self._rest, self._held = piece[whole:], np.concatenate([self._held, means])
-            while len(self._held) >= (1 if self._lock else _TRIAL * self._cycle):
-                parts.append(self._hold(self._lock) if self._lock else self._seek())
+            self._remainder, self._buffer = piece[whole:], np.concatenate([self._buffer, means])
+            while len(self._buffer) >= (1 if self._lock else _TRIAL_CYCLES * self._cycle):
+                parts.append(self._track(self._lock) if self._lock else self._acquire())
         return np.concatenate(parts)
 
-    def _run(self, lock: at.Hold, means: Floats) -> tuple[Floats, int]:
-        of, out = self._of, np.empty((len(means) + 2, self._of.columns))
-        count, why = at.follow(of.model, of.section, of.limits, lock, means, out)
-        return out[:count].copy(), why
+    def _follow(self, lock: following.FilterLock, means: Floats) -> tuple[Floats, int]:
+        """Run a lock's filter over `means`. Returns the rows of its points, and the reason for which it stopped."""
+        oscillator, out = self._oscillator, np.empty((len(means) + 2, self._oscillator.columns))
+        count, reason = following.follow(oscillator.model, oscillator.section, oscillator.limits, lock, means, out)
+        return out[:count].copy(), reason
 
-    def _seek(self) -> Floats:
-        """Try for a lock at the first mean in hand. Failing that, let some cycles go."""
-        trial = self._held[: math.ceil(_TRIAL * self._cycle)]
-        guesses = self._of.matcher.states_before(trial) if np.isfinite(trial).all() else ()
+    def _acquire(self) -> Floats:
+        """Try for a lock at the start of the buffer. If that fails, skip some cycles and return blank rows for them."""
+        trial = self._buffer[: math.ceil(_TRIAL_CYCLES * self._cycle)]
+        guesses = self._oscillator.matcher.states_before(trial) if np.isfinite(trial).all() else ()
         squares, lock, rows = self._best_lock(guesses, trial, False)
-        if not lock or lock.watch["misfit"] > CALM * self._of.limits.usual:
+        if not lock or lock.watch["misfit"] > GOOD_LOCK_MISFIT * self._oscillator.limits.usual:
             other = self._best_lock([*guesses, *self._guesses_at_other_gains(trial)], trial, True)
-            squares, lock, rows = other if _BETTER * other[0] < squares else (squares, lock, rows)
+            squares, lock, rows = other if _MIN_IMPROVEMENT * other[0] < squares else (squares, lock, rows)
         if lock:
-            self._lock, self._failures, lock.recorder.state["free"] = lock, 0, 1
-            return self._passed(len(trial), rows[rows[:, at.TIME] > max(self._given, self._cycle - 1)])
+            self._lock = lock
+            self._failures = 0
+            lock.recorder.state["may_learn"] = 1
+            is_new = rows[:, following.TIME] > max(self._last_point_time, self._cycle - 1)
+            return self._consume(len(trial), rows[is_new])
         self._failures += 1
-        step = math.ceil(self._cycle) if self._failures < _EAGER else len(trial)
-        self._note_if_held(trial[:step])
-        return self._passed(step, self._blanks(np.arange(self._given + self._cycle, self._clock + step, self._cycle)))
+        step = math.ceil(self._cycle) if self._failures < _QUICK_RETRIES else len(trial)
+        self._note_if_flat(trial[:step])
+        times = np.arange(self._last_point_time + self._cycle, self._clock + step, self._cycle)
+        return self._consume(step, self._blank_rows(times))
 
     def _guesses_at_other_gains(self, trial: Floats) -> list[Floats]:
-        """A signal that rides on a large offset is moved far by a slight gain."""
-        if not np.isfinite(trial).all() or (np.abs(self._of.middles) < _RIDING * self._of.deviations).all():
+        """Return more guesses at the state if the signal has a large offset, which a slight gain moves far."""
+        oscillator = self._oscillator
+        if not np.isfinite(trial).all() or (np.abs(oscillator.middles) < _LARGE_OFFSET * oscillator.deviations).all():
             return []
-        return [self._of.matcher.states_before(trial / gain)[0] for gain in _OTHER_GAINS]
+        return [oscillator.matcher.states_before(trial / gain)[0] for gain in _OTHER_GAINS]
 
     def _best_lock(
         self, guesses: Iterable[Floats], trial: Floats, another_recorder: bool
-    ) -> tuple[float, at.Hold | None, Floats]:
-        """Its squared innovations, the lock, and its rows."""
-        best: tuple[float, at.Hold | None, Floats] = math.inf, None, trial
+    ) -> tuple[float, following.FilterLock | None, Floats]:
+        """Filter `trial` from each guess, and return the best one's sum of squared innovations, its lock and its rows.
+
+        The lock is None if every one was lost.
+        """
+        best: tuple[float, following.FilterLock | None, Floats] = math.inf, None, trial
         for state in guesses:
-            lock = self._of.new_lock(state, self._clock, another_recorder)
-            rows, why = self._run(lock, trial)
-            if why != at.LOST and (squares := float(lock.watch["squares"][0])) < best[0]:
+            lock = self._oscillator.new_lock(state, self._clock, another_recorder)
+            rows, reason = self._follow(lock, trial)
+            if reason != following.LOST and (squares := float(lock.watch["squares"][0])) < best[0]:
                 best = squares, lock, rows
         return best
 
-    def _note_if_held(self, means: Floats) -> None:
+    def _note_if_flat(self, means: Floats) -> None:
+        """Record the extent of `means` if some channel is constant all through them, for the final warning."""
         if (means == means[0]).all(axis=0).any():
-            first, last = (self._first + (self._clock + k) * self._of.fit.stride for k in (0, len(means)))
-            if self._held_at and self._held_at[-1][1] == first:
-                self._held_at[-1][1] = last
-            elif len(self._held_at) < _PIECE:
-                self._held_at.append([first, last])
+            first, last = (self._first + (self._clock + k) * self._oscillator.fit.stride for k in (0, len(means)))
+            if self._flat_stretches and self._flat_stretches[-1][1] == first:
+                self._flat_stretches[-1][1] = last
+            elif len(self._flat_stretches) < _BLOCK_MEANS:
+                self._flat_stretches.append([first, last])
 
-    def _hold(self, lock: at.Hold) -> Floats:
-        rows, why = self._run(lock, self._held)
-        clock = lock.memory["clock"]
-        if why == at.LOST:  # the point in hand goes with it, and the loss shows even if there is none
-            rows, self._lock = np.concatenate([rows, self._blanks(clock - 1)]), None
-        elif why == at.LOOK_FOR_HUM:
-            attend_to_hum(self._of.model, lock.estimate, lock.recorder, self._cycle)
-        self._clipped, lock.watch["clipped"] = self._clipped + int(lock.watch["clipped"][0]), 0
-        return self._passed(int(clock[0]) - self._clock, rows)
+    def _track(self, lock: following.FilterLock) -> Floats:
+        """Filter the buffer with an established lock, and return the rows of the points found."""
+        rows, reason = self._follow(lock, self._buffer)
+        clock = lock.crossing["clock"]
+        if reason == following.LOST:  # a blank replaces any unfinished point, so that the loss always shows
+            rows, self._lock = np.concatenate([rows, self._blank_rows(clock - 1)]), None
+        elif reason == following.LOOK_FOR_HUM:
+            update_hum_model(self._oscillator.model, lock.estimate, lock.recorder, self._cycle)
+        self._clipped += int(lock.watch["clipped"][0])
+        lock.watch["clipped"] = 0
+        return self._consume(int(clock[0]) - self._clock, rows)
 
     def _finish(self) -> Floats:
+        """Return the last rows of a run: the point that is being smoothed, or blanks if there is no lock."""
         if not self._lock:
-            times = np.arange(self._given + self._cycle, self._clock + len(self._held), self._cycle)
-            return self._passed(len(self._held), self._blanks(times))
-        row = np.empty((1, self._of.columns))
-        return self._passed(0, row[: at.release(self._of.model, self._lock, row[0])])
+            times = np.arange(self._last_point_time + self._cycle, self._clock + len(self._buffer), self._cycle)
+            return self._consume(len(self._buffer), self._blank_rows(times))
+        row = np.empty((1, self._oscillator.columns))
+        return self._consume(0, row[: following.emit_point(self._oscillator.model, self._lock, row[0])])
 
-    def _passed(self, count: int, rows: Floats) -> Floats:
-        """Let go of so many means, which gave these rows. Their times become the stream's samples."""
-        self._held, self._clock, self._means = self._held[count:], self._clock + count, self._means + count
-        self._given = float(rows[-1, at.TIME]) if len(rows) else self._given
-        rows[:, at.TIME] = self._first + np.maximum(0, (rows[:, at.TIME] + 0.5) * self._of.fit.stride - 0.5)
-        if self._joined and len(rows):  # it does not follow from the one before
-            rows[0, at.SUSPECT], self._joined = JOINED, False
+    def _consume(self, count: int, rows: Floats) -> Floats:
+        """Drop `count` means from the buffer, and return the `rows` that they gave, with times in input samples."""
+        self._buffer = self._buffer[count:]
+        self._clock += count
+        self._mean_count += count
+        self._last_point_time = float(rows[-1, following.TIME]) if len(rows) else self._last_point_time
+        stride = self._oscillator.fit.stride
+        rows[:, following.TIME] = self._first + np.maximum(0, (rows[:, following.TIME] + 0.5) * stride - 0.5)
+        if self._joined and len(rows):  # the first point after a break does not follow from the one before
+            rows[0, following.SUSPECT], self._joined = JOINED, False
         return rows
 
-    def _blanks(self, times: Floats) -> Floats:
-        rows = np.full((len(times), self._of.columns), np.nan)
-        rows[:, at.TIME] = times
+    def _blank_rows(self, times: Floats) -> Floats:
+        """Return rows of NaNs at these times, which stand for cycles that were not observed."""
+        rows = np.full((len(times), self._oscillator.columns), np.nan)
+        rows[:, following.TIME] = times
         return rows
