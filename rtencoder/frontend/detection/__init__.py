@@ -1,1 +1,1 @@
-"""The front end of a partition built from equations: a sequence detector on one noisy signal."""
+"""The front end of a partition that was built from equations: a sequence detector for one noisy signal."""

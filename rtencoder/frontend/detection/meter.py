@@ -1,4 +1,4 @@
-"""What a detector has met on its line."""
+"""Measurements of the line: its signal-to-noise ratio, its clock's drift and its polarity."""
 
 import math
 from typing import Any
@@ -10,35 +10,38 @@ from rtencoder.frontend.detection.cylinders import Cylinders
 
 
 class Meter:
-    """Adds up the cycles that proved to be the oscillator's."""
+    """Accumulates the measurements over the cycles that proved to be the oscillator's."""
 
     def __init__(self, cylinders: Cylinders) -> None:
         self.locks = self.cycles = 0
         self._cylinders, self._inverted = cylinders, False
-        self._energy = self._noise = self._taken = self._due = 0.0
-        self._nominal = self._passed = 1.0
+        self._energy = self._noise = self._actual_samples = self._nominal_samples = 0.0
+        self._nominal_cycle = self._noise_gain = 1.0
 
     def locked(self, nominal: float, taps: Floats, inverted: bool) -> None:
-        """Note a lock on cycles of about `nominal` samples, through this filter."""
+        """Record a new lock on cycles of about `nominal` input samples, through the resampling filter `taps`."""
         self.locks += 1
-        self._nominal, self._passed, self._inverted = nominal, float((taps**2).sum(axis=1).mean()), inverted
+        self._nominal_cycle = nominal
+        self._noise_gain = float((taps**2).sum(axis=1).mean())
+        self._inverted = inverted
 
     def add(self, cycles: Array) -> None:
-        """Count CYCLEs."""
-        fit, cylinders = ~cycles["unproved"], self._cylinders
-        words, residue = cycles["word"][fit], float(cycles["residue"][fit].sum())
+        """Add the CYCLE records to the totals, except for those that are unproved."""
+        proved, cylinders = ~cycles["unproved"], self._cylinders
+        words, residual_energy = cycles["word"][proved], float(cycles["residual_energy"][proved].sum())
         self.cycles += len(words)
-        self._energy += float(cycles["energy"][fit].sum())
-        self._noise += max(residue - float(cylinders.spreads[words].sum()), 0.0) / self._passed / self._nominal
-        self._taken += float((cycles["end"] - cycles["start"])[fit].sum())
-        self._due += float(cylinders.durations[words].sum()) / cylinders.rate * self._nominal
+        self._energy += float(cycles["energy"][proved].sum())
+        noise_energy = max(residual_energy - float(cylinders.spreads[words].sum()), 0.0)
+        self._noise += noise_energy / self._noise_gain / self._nominal_cycle
+        self._actual_samples += float((cycles["end"] - cycles["start"])[proved].sum())
+        self._nominal_samples += float(cylinders.durations[words].sum()) / cylinders.rate * self._nominal_cycle
 
     def report(self) -> dict[str, Any]:
-        """The `line` of a result; see docs/protocol.md."""
+        """Return the field `line` of a server's result; see docs/protocol.md."""
         report: dict[str, Any] = {"locks": self.locks, "cycles": self.cycles}
         if self.cycles:
             report["ecn0_db"] = 10 * math.log10(self._energy / (2 * max(self._noise, 1e-6 * self._energy)))
-            report["drift_ppm"] = 1e6 * (self._taken / self._due - 1)
+            report["drift_ppm"] = 1e6 * (self._actual_samples / self._nominal_samples - 1)
             report["inverted"] = self._inverted
         if self._cylinders.ambiguous:
             report["mirror"] = np.asarray(self._cylinders.mirror).tolist()

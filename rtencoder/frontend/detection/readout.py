@@ -1,7 +1,7 @@
-"""Where in its cylinder a cycle's point lies, as far as the waveform shows.
+"""Estimating where in its cylinder a cycle's point lies, from the cycle's waveform.
 
-Within one cylinder the point is nearly linear in the waveform. So it is regressed on the waveform's principal
-components, each weighed against the noise as by Wiener's filter.
+Within one cylinder, the point is nearly linear in the waveform. So the point is regressed on the waveform's principal
+components, each of which is weighted against the noise as in a Wiener filter.
 """
 
 from typing import NamedTuple
@@ -10,67 +10,81 @@ import numpy as np
 
 from rtencoder.common.arrays import Array, Bools, Floats
 
-# Tuned on free runs of the presets, for no wrong symbol and few flags.
 COMPONENTS = 8
-MAIN = 3  # of them stand for the state and the timing. What is left shows the noise
-_FEWEST, _EACH = 12, 3  # cycles from which a word's readout is learnt, and for each of its terms
-_UNLEVEL = 0.005  # the error of the gain and the offset, to which it is made blind
-_WIDER = 16.0  # times its variances that a word is taken to have, where it is uncertain itself
-_STRANGE = 3.0  # times the furthest of those cycles, in squares, from which one is not of its word's kind
+MAIN_COMPONENTS = 3  # these stand for the state and the timing, and the remaining energy measures the noise
+_MIN_CYCLES = 12  # if a word had fewer cycles in training, every cycle of it counts as an outlier
+_CYCLES_PER_COMPONENT = 3  # training cycles that each term of the regression needs
+_LEVEL_JITTER = 0.005  # random errors of gain and offset in training, which make the readout insensitive to them
+_UNCERTAIN_VARIANCE_RATIO = 16.0  # if the word itself is uncertain, its variances are taken to be this much larger
+# The outlier threshold, as a multiple of the largest squared distance seen in training. With less, ordinary cycles
+# would be flagged; with more, the regression would be trusted where it has seen no data.
+_OUTLIER_RATIO = 3.0
 
 
 class Readout(NamedTuple):
-    """A row for each word. Waveforms are taken from the word's own, and points are in widths."""
+    """The regressions, with a row for each word.
 
-    axes: Floats  # [word, component, sample]
-    variances: Floats  # [word, component]
-    slopes: Floats  # [word, component, 2]
-    centres: Floats
-    misses: Floats  # the worst, each as if its cycle had been left out
-    leftovers: Floats  # the mean energy beyond the MAIN components
-    furthest: Floats  # [word, 2]: the most energy beyond all components, and the most within them, in variances
+    A waveform is measured from its word's mean waveform. Points are in units of the attractor's width.
+    """
+
+    axes: Floats  # [word, component, sample]: the principal axes
+    variances: Floats  # [word, component]: the variance along each axis
+    slopes: Floats  # [word, component, 2]: the regression's coefficients
+    centres: Floats  # [word, 2]: the regression's intercept
+    worst_errors: Floats  # [word]: the largest leave-one-out error of a point in training
+    minor_energies: Floats  # [word]: the mean energy outside the main components
+    # [word, 2]: the largest energy outside all components, and the largest squared Mahalanobis distance within them.
+    largest_distances: Floats
 
 
 class PointEstimates(NamedTuple):
-    """Each cycle's point if its word is right; and if that is uncertain, with the standard error that noise adds."""
+    """The estimates of each cycle's point, in units of the attractor's width."""
 
-    points: Floats
-    loose: Floats
-    errors: Floats
-    usual: Bools  # false for a cycle that is not of its word's kind
+    points: Floats  # (n, 2): the estimate if the cycle's word is right
+    loose_points: Floats  # (n, 2): the estimate with a wider prior, for a word that is uncertain
+    errors: Floats  # the standard error that noise adds to `loose_points`
+    typical: Bools  # false for a cycle that is an outlier among its word's cycles
 
 
 def learn_readout(waveforms: Floats, shape: Floats, points: Floats, longest: int) -> Readout:
-    """One word's row, from its cycles. Its axes are padded to the `longest` word's."""
-    count, axes, variances = len(points), np.zeros((COMPONENTS, longest)), np.full(COMPONENTS, 1e-12)
-    gains, offsets = _UNLEVEL * np.random.default_rng(0).standard_normal((2, count, 1))
-    waveforms, used = waveforms * (1 + gains) + offsets - shape, min(COMPONENTS, len(shape) * 3 // 4, count // _EACH)
+    """Fit one word's row of a `Readout` to the `waveforms` (n, samples) and `points` (n, 2) of its cycles.
+
+    `shape` is the word's mean waveform. The axes are padded to `longest` samples, the length of the longest word.
+    """
+    count = len(points)
+    axes = np.zeros((COMPONENTS, longest))
+    variances = np.full(COMPONENTS, 1e-12)
+    gains, offsets = _LEVEL_JITTER * np.random.default_rng(0).standard_normal((2, count, 1))
+    waveforms = waveforms * (1 + gains) + offsets - shape
+    used = min(COMPONENTS, len(shape) * 3 // 4, count // _CYCLES_PER_COMPONENT)
     axes[:used, : len(shape)] = np.linalg.svd(waveforms, full_matrices=False)[2][:used]
-    parts, energies = waveforms @ axes[:, : len(shape)].T, (waveforms**2).sum(axis=1)
-    variances += (parts**2).mean(axis=0)
-    terms = np.column_stack([np.ones(count), parts / np.sqrt(variances)])
+    components, energies = waveforms @ axes[:, : len(shape)].T, (waveforms**2).sum(axis=1)
+    variances += (components**2).mean(axis=0)
+    terms = np.column_stack([np.ones(count), components / np.sqrt(variances)])
     inverse = np.linalg.pinv(terms)
     fit, leverage = inverse @ points, (terms * inverse.T).sum(axis=1)
-    misses = np.hypot(*(points - terms @ fit).T) / np.maximum(1 - leverage, 1e-9)
-    furthest = [(energies - (parts**2).sum(axis=1)).max(), (parts**2 / variances).sum(axis=1).max()]
+    errors = np.hypot(*(points - terms @ fit).T) / np.maximum(1 - leverage, 1e-9)
+    largest_distances = [(energies - (components**2).sum(axis=1)).max(), (components**2 / variances).sum(axis=1).max()]
     return Readout(
         axes,
         variances,
         fit[1:] / np.sqrt(variances)[:, None],
         fit[0],
-        min(misses.max(), np.hypot(*(points - fit[0]).T).max()),
-        (energies - (parts[:, :MAIN] ** 2).sum(axis=1)).mean(),
-        np.array(furthest) if count >= _FEWEST else np.full(2, -np.inf),
+        min(errors.max(), np.hypot(*(points - fit[0]).T).max()),
+        (energies - (components[:, :MAIN_COMPONENTS] ** 2).sum(axis=1)).mean(),
+        np.array(largest_distances) if count >= _MIN_CYCLES else np.full(2, -np.inf),
     )
 
 
-def placed(readout: Readout, cycles: Array) -> PointEstimates:
-    """The points of CYCLEs."""
+def estimate_points(readout: Readout, cycles: Array) -> PointEstimates:
+    """Estimate the points of CYCLE records from their principal components."""
     words, noise = cycles["word"], cycles["noise"][:, None]
-    parts = np.nan_to_num(cycles["parts"], posinf=0, neginf=0).astype(float)
-    variances, slopes, furthest = readout.variances[words], readout.slopes[words], _STRANGE * readout.furthest[words]
-    kept = np.stack([variances / (variances + noise / wider) for wider in (1, _WIDER)])
-    points, loose = readout.centres[words] + ((kept * parts)[..., None] * slopes).sum(axis=2)
-    usual = cycles["unexplained"] < furthest[:, 0] + (2 * cycles["samples"] + 20) * noise[:, 0]
-    usual &= (parts**2 / (variances + noise)).sum(axis=1) < furthest[:, 1]
-    return PointEstimates(points, loose, np.sqrt((kept[1] * noise * (slopes**2).sum(axis=2)).sum(axis=1)), usual)
+    components = np.nan_to_num(cycles["components"], posinf=0, neginf=0).astype(float)
+    variances, slopes = readout.variances[words], readout.slopes[words]
+    limits = _OUTLIER_RATIO * readout.largest_distances[words]
+    wiener_gains = np.stack([variances / (variances + noise / ratio) for ratio in (1, _UNCERTAIN_VARIANCE_RATIO)])
+    points, loose_points = readout.centres[words] + ((wiener_gains * components)[..., None] * slopes).sum(axis=2)
+    typical = cycles["unexplained"] < limits[:, 0] + (2 * cycles["samples"] + 20) * noise[:, 0]
+    typical &= (components**2 / (variances + noise)).sum(axis=1) < limits[:, 1]
+    errors = np.sqrt((wiener_gains[1] * noise * (slopes**2).sum(axis=2)).sum(axis=1))
+    return PointEstimates(points, loose_points, errors, typical)

@@ -1,4 +1,4 @@
-"""The low-pass filter through which a signal comes to the detector's own rate, at any instant."""
+"""The polyphase low-pass filter that resamples a signal to the detector's own rate, at any instant."""
 
 import math
 
@@ -7,23 +7,23 @@ import numpy as np
 from rtencoder.common.arrays import Floats
 from rtencoder.jit import compiled
 
-# Chosen for speed: the detector learns its waveforms through the same filter.
-_LOBES = 4  # on each side
-_PHASES = 64  # instants between two samples
+# A short filter is fast. Its imperfections do no harm, since the detector learns its waveforms through it too.
+_LOBES = 4  # lobes of the sinc on each side
+_PHASES = 64  # fractional delays between two samples
 
 
 def make_filter(spacing: float) -> Floats:
-    """[phase, tap]: a windowed sinc that passes what samples `spacing` apart can hold."""
+    """Return the taps [phase, tap] of a windowed sinc that passes the band which samples `spacing` apart can hold."""
     half = math.ceil(_LOBES * spacing)
     x = (np.arange(1 - half, half + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]) / spacing
     taps = np.sinc(x) * np.cos(np.pi / 2 * np.clip(x / _LOBES, -1, 1))
     return np.asarray(taps / taps.sum(axis=1, keepdims=True))
 
 
-def _filtered_at(samples: Floats, taps: Floats, place: float) -> float:
-    """The filtered signal at a fractional index. Beyond the samples it is not a number."""
-    whole, length = math.floor(place), taps.shape[1]
-    first, phase = whole + 1 - length // 2, int((place - whole) * _PHASES + 0.5)
+def _filtered_at(samples: Floats, taps: Floats, position: float) -> float:
+    """Return the filtered signal at the fractional index `position`, or NaN if the filter reaches past the samples."""
+    whole, length = math.floor(position), taps.shape[1]
+    first, phase = whole + 1 - length // 2, int((position - whole) * _PHASES + 0.5)
     if first < 0 or first + length > len(samples):
         return math.nan
     total = 0.0

@@ -1,4 +1,4 @@
-"""What a locked detector knows and remembers, in the forms that kernels can pass to each other."""
+"""The records and tables that the tracker's kernels pass to each other."""
 
 from typing import Any, NamedTuple
 
@@ -10,93 +10,107 @@ from rtencoder.frontend.detection.readout import COMPONENTS
 from rtencoder.frontend.detection.trellis import Singles
 from rtencoder.jit import lean
 
-FLOOR = 1e-4  # of the noise: waveforms are not known any better. Tuned on the presets' signals
+# The least noise variance that is assumed, since the waveforms are known no better. With less, their own errors would
+# count as evidence; with more, a quiet line would get needless flags.
+NOISE_FLOOR = 1e-4
 
-# Times are in samples of the input, and levels in the signal's standard deviations.
+# The tracker's state. Positions are in input samples, and levels are in the signal's standard deviations.
 STATE = np.dtype(
     [
         (name, "f8")
         for name in (
-            "place",  # of the next sample
-            "spacing",
+            "position",  # where the detector's next sample lies in the input
+            "spacing",  # input samples per detector sample
             "gain",  # the input is offset + gain × signal
             "offset",
-            "noise",  # the residue's variance
-            "noise_along",  # its variance along the waveforms, which is more if it is not white
-            "readout_noise",  # its variance beyond what a word's own cycles have
-            "base",  # what has been taken off the scores
-            "bad_cycles",  # that have lately fitted badly, less half of those that fitted
-            "level",  # the recent mean
-            "evidence",  # nats that the waveforms lately explain better than that level alone
-            "adapt",  # 1 if the loops run, else 0
-            "first_spacing",
-            "usual_step",  # see `clicks.py`; 0 if they are left alone
-            "kept_until",  # before this place, the lock is not given up
+            "noise",  # the variance of the residual, which is the signal less the decided waveform
+            "noise_along",  # the residual's variance along the waveforms, which is larger if the noise is coloured
+            "readout_noise",  # the residual's variance beyond what a word's own noiseless cycles have
+            "base",  # the total that has been subtracted from the scores
+            "bad_cycles",  # a running count of the cycles that fitted badly, less half of those that fitted well
+            "level",  # the signal's recent mean
+            "evidence",  # the recent log-likelihood ratio of the waveforms against that constant level, in nats
+            "adapt",  # 1 if the tracking loops run, and otherwise 0
+            "first_spacing",  # the spacing at which the lock was acquired
+            "usual_step",  # see `clicks.py`; 0 if clicks are not to be mended
+            "keep_lock_until",  # the lock is not given up before this position
         )
     ]
-    + [(name, "i8") for name in ("step", "decided", "word", "cycles", "cleared")]  # the last, of clicks
+    + [
+        (name, "i8")
+        for name in (
+            "step",  # the number of trellis steps taken
+            "decided",  # the step at which the last decided cycle ends
+            "word",  # that cycle's word, or -1
+            "cycles",  # the number of cycles decided
+            "clicks_checked_until",  # the first input sample that has not been searched for clicks
+        )
+    ]
 )
 
-# The layout of a decided cycle.
+# The record of a decided cycle.
 CYCLE = np.dtype(
     [
-        ("start", "f8"),
+        ("start", "f8"),  # positions in the input
         ("end", "f8"),
         ("word", "i8"),
-        ("samples", "i8"),  # of the detector's
-        ("late", "f8"),  # by how many of those the cycle was sampled too late
-        ("residue", "f8"),  # its squared distance from the word's waveform
-        ("along", "f8"),  # the part of that which lies along the waveform
-        ("match", "f8"),  # the product of the signal and the waveform
-        ("energy", "f8"),  # the waveform's
-        ("total", "f8"),  # the sum of the signal
-        ("expected", "f8"),  # and of the waveform
-        ("parts", "f4", COMPONENTS),  # of the residue, along the readout's axes
-        ("unexplained", "f8"),  # the residue's energy beyond those
+        ("samples", "i8"),  # the cycle's length in detector samples
+        ("timing_error", "f8"),  # by how many detector samples the cycle was sampled too late
+        ("residual_energy", "f8"),  # the squared distance of the signal from the word's waveform
+        ("residual_along", "f8"),  # the part of that energy which lies along the word's contrast
+        ("correlation", "f8"),  # the inner product of the signal and the waveform
+        ("energy", "f8"),  # the waveform's energy
+        ("signal_sum", "f8"),
+        ("waveform_sum", "f8"),
+        ("components", "f4", COMPONENTS),  # the residual's projections on the readout's principal axes
+        ("unexplained", "f8"),  # the residual's energy outside those axes
         ("noise", "f8"),  # the state's `readout_noise`
-        ("point", "f8", 2),  # for the detector to fill in
-        ("uncertain", "?"),  # another path was nearly as good
-        ("slipped", "?"),  # one with a cycle more or less; or this path does not follow from the last
-        ("unproved", "?"),  # noise alone might have looked like the cycles up to it
-        ("poor_fit", "?"),  # it fits worse than the line's noise explains, or something in it was mended
-        ("misfit", "?"),  # it, or the window that it ends, is not this oscillator's signal
+        ("point", "f8", 2),  # the section point, which `placing.py` fills in
+        ("uncertain", "?"),  # a path with another symbol here was nearly as good
+        ("slipped", "?"),  # so was a path with a cycle more or less; or this path does not continue the last one
+        ("unproved", "?"),  # noise alone might have looked like the cycles up to this one
+        ("poor_fit", "?"),  # the cycle fits worse than the line's noise explains, or something in it was mended
+        ("misfit", "?"),  # the cycle, or the window that it ends, is not this oscillator's signal
     ],
     align=True,
 )
 
 
-class Reference(NamedTuple):
-    """What a decided cycle is measured against. Waveforms are [word, sample], as in `Trellis`."""
+class WordModels(NamedTuple):
+    """The models of the words, with which a decided cycle is compared.
+
+    Waveforms are [word, sample], as in `Trellis`.
+    """
 
     symbols: Bytes
-    durations: Floats
-    spreads: Floats
-    margins: Floats
-    sent: Singles
-    slopes: Singles
-    contrasts: Singles  # what sets a word's waveform apart from the others', of length 1
-    axes: Singles  # these two are the readout's
-    leftovers: Floats
+    durations: Floats  # [word]: the mean length of its cycles, in detector samples
+    spreads: Floats  # [word]: the mean squared distance of its noiseless cycles from its waveform
+    margins: Floats  # [word]: the squared distance by which a path must beat a rival even without noise
+    sent: Singles  # the waveforms before the channel
+    slopes: Singles  # the time derivatives of the waveforms after the channel
+    contrasts: Singles  # each waveform less the mean of all, scaled to unit length
+    axes: Singles  # see `Readout`
+    minor_energies: Floats  # see `Readout`
     spread: float  # the mean of `spreads`
-    power: float  # of the waveforms in a cycle
-    slope_power: float
-    peak: float
-    rate: int
+    power: float  # the mean energy of a cycle's waveform
+    slope_power: float  # the mean energy of its time derivative
+    peak: float  # the largest magnitude in any waveform
+    rate: int  # detector samples per mean cycle
 
 
-class Memory(NamedTuple):
-    """A stream's arrays, beside its scores."""
+class TrackerMemory(NamedTuple):
+    """The arrays that a tracker keeps for its stream, apart from the trellis's scores."""
 
-    state: Array  # one STATE
+    state: Array  # one STATE record
     path: Survivor
-    places: Floats  # [step]: where it ends in the input
-    raw: Singles  # as `Scores.signal`, but neither clipped nor made finite
-    sent: Singles  # the decided waveform beside it; 0 where it is unproved
-    mended: Bools  # beside those: whether a click or a jump of the clock was mended there
-    recent: Floats  # [cycle of the window]: samples, and sums of signal, waveform, their product, its square
+    positions: Floats  # [step]: where the step ends in the input
+    raw: Singles  # [sample]: the same as `Scores.signal`, but neither clipped nor made finite
+    sent: Singles  # [sample]: the decided waveform, or 0 where the cycle is unproved
+    mended: Bools  # [sample]: whether a click or a jump of the clock was mended there
+    recent: Floats  # [cycle of the window, 5]: its samples, signal_sum, waveform_sum, correlation and energy
 
 
 @lean
-def one_nat(state: Any) -> float:
-    """The squared distance that is worth so much."""
-    return float(2 * max(state.noise, state.noise_along, FLOOR))
+def distance_per_nat(state: Any) -> float:
+    """Return 2σ², the squared distance that is worth one nat of log-likelihood in the current noise."""
+    return float(2 * max(state.noise, state.noise_along, NOISE_FLOOR))

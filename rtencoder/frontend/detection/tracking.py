@@ -1,15 +1,17 @@
-"""The locked detector: it decides cycles, and follows the clock, gain, offset and noise by how they fit.
+"""The locked detector: it decides cycles, and tracks the clock, gain, offset and noise from their residuals.
 
-A word is a few symbols round a cycle's own. It has a mean waveform: as `sent`, and as `heard` through the line. Its
-spread is the mean squared distance of its noiseless cycles from that. `trellis.py` picks the words. The detector takes
-`rate` samples a cycle, `spacing` of the input's apart; a step is a whole cycle with a drive, and else one sample.
+A word is a few symbols round a cycle's own symbol. Each word has a mean waveform, which is called `sent` before the
+channel and `heard` after it. A word's spread is the mean squared distance of its noiseless cycles from that waveform.
+`trellis.py` chooses the words. The detector takes `rate` samples per cycle, which lie `spacing` input samples apart. A
+step of the trellis is a whole cycle if the oscillator is driven, and otherwise one sample.
 
-The loops are directed by decisions. With e a cycle's samples less its word's waveform w, the cycle was sampled late by
-e · w′ / |w′|², and the gain is off by e · w / |w|². A running sum of the log-likelihood ratio against a constant level
-shows whether there is a signal at all. In noise of variance σ², a nat is worth a squared distance of 2σ².
+The tracking loops are decision-directed. Let e be a cycle's samples less its word's waveform w. Then the cycle was
+sampled late by e · w′ / |w′|², and the gain is off by e · w / |w|². A running sum of the log-likelihood ratio against a
+constant level shows whether there is a signal at all. In noise of variance σ², a nat is worth a squared distance of
+2σ².
 
-A cycle that is `uncertain`, `slipped`, `unproved` or a `poor_fit` is flagged. A `misfit` loses its symbol, and many of
-them the lock. `tracked.py` describes each field.
+A cycle that is `uncertain`, `slipped`, `unproved` or a `poor_fit` is flagged. A `misfit` loses its symbol, and after
+many misfits the lock is lost. `tracked.py` describes each field.
 """
 
 import math
@@ -18,115 +20,135 @@ from typing import Any
 import numpy as np
 
 from rtencoder.common.arrays import Array, Floats
-from rtencoder.frontend.detection.clicks import WIDEST, mend
+from rtencoder.frontend.detection.clicks import MAX_CLICK_WIDTH, mend
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.decisions import best_node, mark_uncertain, new_path, trace_back
-from rtencoder.frontend.detection.readout import COMPONENTS, MAIN
-from rtencoder.frontend.detection.stepping import Heard, follow_jump, take_step
-from rtencoder.frontend.detection.tracked import CYCLE, FLOOR, STATE, Memory, Reference, one_nat
+from rtencoder.frontend.detection.readout import COMPONENTS, MAIN_COMPONENTS
+from rtencoder.frontend.detection.stepping import InputSamples, follow_clock_jump, take_step
+from rtencoder.frontend.detection.tracked import CYCLE, NOISE_FLOOR, STATE, TrackerMemory, WordModels, distance_per_nat
 from rtencoder.frontend.detection.trellis import (
     Scores,
     Trellis,
-    at,
-    lower,
+    as_float32,
     make_trellis,
     new_scores,
     own_shapes,
-    singles,
+    ring_index,
+    subtract_from_scores,
 )
 from rtencoder.jit import compiled, lean
 
-# Tuned on the laser's and Lorenz's links, for the least Eb/N0 at which messages arrive, with no wrong symbol unflagged.
-LAG, HOP = 16, 16  # cycles that must follow one before it is decided, and that are decided together
-WINDOW = 8  # cycles whose fit is judged together
-KEPT = 1000  # cycles of the signal that stay in hand, to measure the channel by
+# A cycle is decided once this many cycles have followed it. With fewer, the surviving paths may not have merged; with
+# more, the output and the tracking loops are delayed.
+DECISION_LAG = 16
+DECISION_BLOCK = 16  # cycles that are decided together
+FIT_WINDOW = 8  # cycles whose fit is judged together
+HISTORY_CYCLES = 1000  # cycles of the signal that are kept, for measuring the channel
 
-# The loops' gains, for each cycle. Tuned on the same.
-_TIMING = 1 / 96  # with a drive. The loop acts up to 32 cycles late, and would ring with more
-_FREE_CLOCK = 1 / 1024  # without one, where each cycle's length only hints at the clock
-_LEVELS = 1 / 256  # for the gain, the offset and the noise
-_RECENT_LEVEL = 1 / 16  # for the constant level against which the signal is proved
-_READOUT = 1 / 32  # for the noise that `readout.py` allows for in placing a point within its cylinder
+# The gains of the tracking loops, per cycle.
+# The timing loop of a driven oscillator acts up to 32 cycles late, so it would ring with more gain. With less, it would
+# lag behind a drifting clock.
+_TIMING_GAIN = 1 / 96
+_FREE_CLOCK_GAIN = 1 / 1024  # without a drive, each cycle's length is only weak evidence of the clock
+_LEVELS_GAIN = 1 / 256  # for the gain, the offset and the noise
+_RECENT_LEVEL_GAIN = 1 / 16  # for the constant level against which the signal's presence is tested
+_READOUT_NOISE_GAIN = 1 / 32  # for the noise that `readout.py` allows for in placing a point within its cylinder
 
-# Limits. Tuned on the same.
-_OUTLYING = 30.0  # times the readout's noise, that one cycle counts for at most
-_LEAST_READOUT_NOISE = 0.4 * FLOOR  # with less, the readout would trust the filter and the timing too far
-_WANDER = 0.1  # the clock's furthest excursion from where it was found, as a share
-_LOST = 24  # `bad_cycles` at which the lock is given up
-_MISFIT, _UNPROVED, _GOOD = 1, 0.25, -0.5  # what each kind of cycle adds to those
-_PROVED, _MOST_EVIDENCE = 16.0, 30.0  # nats that show a signal; and the most that is kept, so that its end shows soon
-_CHOICE = 1.0  # nats a cycle that noise gains by being free to choose its path
-_MARGIN = 4.0  # times a word's spread, by which the path must beat a rival even without noise
-_OWN_MISFIT = 20.0  # times a word's spread, by which a cycle may miss its waveform without noise
-_WORST = 1 / 14  # of a cycle's power: a sample's noise at an Ec/N0 of 8.5 dB, where the laser's messages end
-_WINDOW_GAIN, _WINDOW_SIGMAS = 0.4, 4  # a window's gain may be off by this share, or by so many standard errors
+_MAX_NOISE_RATIO = 30.0  # one cycle counts for at most this multiple of the readout's noise
+_MIN_READOUT_NOISE = 0.4 * NOISE_FLOOR  # with less, the readout would trust the filter and the timing too far
+_MAX_CLOCK_DRIFT = 0.1  # the lock is lost if the clock's rate moves by this share from where it was acquired
+# The lock is given up when `bad_cycles` exceeds this. With less, a short fault would cost the lock and the count of
+# cycles; with more, the search for a new lock would start late.
+_MAX_BAD_CYCLES = 24
+_MISFIT_PENALTY, _UNPROVED_PENALTY, _GOOD_PENALTY = 1, 0.25, -0.5  # what each kind of cycle adds to `bad_cycles`
+# This many nats prove that there is a signal. With fewer, noise could pass for one; with more, a weak signal would stay
+# flagged.
+_PROOF_EVIDENCE = 16.0
+_MAX_EVIDENCE = 30.0  # no more nats are kept, so that the end of the signal shows soon
+_PATH_CHOICE_NATS = 1.0  # what pure noise gains in each cycle, because the detector is free to choose its path
+# Even without noise, a path must beat a rival by this multiple of the words' spread. With less, an untypical cycle
+# could give a wrong symbol with no flag; with more, right symbols would be flagged.
+_MARGIN_SPREADS = 4.0
+_RESIDUAL_SPREADS = 20.0  # a noiseless cycle may miss its waveform by this multiple of its word's spread
+# The noise variance of the worst usable line, as a share of a cycle's energy. It is an Ec/N0 of 8.5 dB, below which the
+# laser's messages do not arrive.
+_WORST_NOISE = 1 / 14
+# A window's gain may be off by this share, or by this many standard errors, whichever is more.
+_WINDOW_GAIN_ERROR = 0.4
+_WINDOW_SIGMAS = 4
 
-# Derived. White noise on n samples exceeds (3 n + 30) σ² with a chance under 10⁻⁸, for any n from 8 up.
-_NOISE_A_SAMPLE, _NOISE_A_CYCLE = 3, 30
-_ALONG = 25  # times the noise along the word's own contrast with the others: 5 standard deviations
+# The energy of n samples of white noise exceeds (3 n + 30) σ² with a chance under 10⁻⁸, for any n from 8 up.
+_ALLOWED_PER_SAMPLE, _ALLOWED_PER_CYCLE = 3, 30
+_ALLOWED_ALONG = 25  # 5 standard deviations, squared, of the noise along the word's contrast with the other words
 
 
 class Tracker:
-    """One lock on one stream."""
+    """The state of one lock on one stream. The keywords `state` set fields of `tracked.STATE`."""
 
     def __init__(self, cylinders: Cylinders, shapes: Floats, clocked: bool, taps: Floats, **state: float) -> None:
         self.cylinders, self.taps, self._clocked = cylinders, taps, clocked
-        self.hear(shapes)
+        self.set_waveforms(shapes)
         rate, longest = cylinders.rate, shapes.shape[1]
-        steps = ((LAG + HOP) * rate + 4 * longest) // self.trellis.stride + 4
-        self.scores = new_scores(self.trellis, (KEPT + 24) * rate, steps)
-        self.memory = Memory(
+        steps = ((DECISION_LAG + DECISION_BLOCK) * rate + 4 * longest) // self.trellis.stride + 4
+        self.scores = new_scores(self.trellis, (HISTORY_CYCLES + 24) * rate, steps)
+        self.memory = TrackerMemory(
             np.zeros(1, STATE),
             new_path(steps),
             np.zeros(len(self.scores.bases)),
             np.zeros_like(self.scores.signal),
             np.zeros_like(self.scores.signal),
             np.zeros(len(self.scores.signal), bool),
-            np.zeros((WINDOW, 5)),
+            np.zeros((FIT_WINDOW, 5)),
         )
         self.state: Any = self.memory.state[0]
-        for name, value in {
+        initial = {
             **state,
             "first_spacing": state["spacing"],
-            "readout_noise": max(state["noise"], _LEAST_READOUT_NOISE),
+            "readout_noise": max(state["noise"], _MIN_READOUT_NOISE),
             "word": -1,
-        }.items():
+        }
+        for name, value in initial.items():
             self.state[name] = value
-        self.memory.places[0] = state["place"] - state["spacing"] / 2
+        self.memory.positions[0] = state["position"] - state["spacing"] / 2
 
     @property
     def lost(self) -> bool:
         """Whether the signal has stopped fitting."""
-        return bool(self.state["bad_cycles"] > _LOST)
+        return bool(self.state["bad_cycles"] > _MAX_BAD_CYCLES)
 
-    def hear(self, shapes: Floats) -> None:
-        """From now on, expect these waveforms."""
+    def set_waveforms(self, shapes: Floats) -> None:
+        """Rebuild the trellis and the word models for these waveforms, as they arrive through the channel."""
         self.shapes = shapes
-        self.trellis, self.model = make_trellis(self.cylinders, shapes, self._clocked), _model(self.cylinders, shapes)
+        self.trellis = make_trellis(self.cylinders, shapes, self._clocked)
+        self.model = _word_models(self.cylinders, shapes)
 
     def run(self, samples: Floats, origin: int, until: int, last: bool = False) -> Array:
-        """The CYCLEs that `samples`, from `origin` on, decide; it stops soon after the count reaches `until`."""
-        room = min(until - int(self.state["cycles"]), len(samples) + 8 * LAG) + 2 * len(self.memory.path.steps)
+        """Return the CYCLE records that `samples` decide. The first sample is number `origin` of the stream.
+
+        It stops soon after the lock's count of cycles reaches `until`. With `last`, every remaining cycle is decided.
+        """
+        room = min(until - int(self.state["cycles"]), len(samples) + 8 * DECISION_LAG) + 2 * len(self.memory.path.steps)
         out = np.empty(room, CYCLE)
-        heard = Heard(samples, origin, self.taps)
-        return out[: _track(heard, self.trellis, self.model, self.scores, self.memory, out, until, last)]
+        source = InputSamples(samples, origin, self.taps)
+        return out[: _track(source, self.trellis, self.model, self.scores, self.memory, out, until, last)]
 
 
-def _model(cylinders: Cylinders, shapes: Floats) -> Reference:
+def _word_models(cylinders: Cylinders, shapes: Floats) -> WordModels:
+    """Return the tables with which decided cycles are compared, for words that arrive with the waveforms `shapes`."""
     inside = np.arange(shapes.shape[1]) < np.maximum(1, np.round(cylinders.durations))[:, None]
     shares, slopes = cylinders.shares, -np.gradient(shapes, axis=1)
     contrasts = (shapes - shares @ (shapes * inside) / np.maximum(shares @ inside, 1e-9)) * inside
     sizes = (contrasts**2).sum(axis=1)
-    return Reference(
+    return WordModels(
         cylinders.symbols,
         cylinders.durations,
         cylinders.spreads,
-        np.full(len(shares), _MARGIN * float(shares @ cylinders.spreads)) + _MARGIN * cylinders.spreads,
-        singles(own_shapes(cylinders)),
-        singles(slopes),
-        singles(contrasts / np.sqrt(sizes + 1e-12)[:, None]),
-        singles(cylinders.readout.axes),
-        cylinders.readout.leftovers,
+        np.full(len(shares), _MARGIN_SPREADS * float(shares @ cylinders.spreads)) + _MARGIN_SPREADS * cylinders.spreads,
+        as_float32(own_shapes(cylinders)),
+        as_float32(slopes),
+        as_float32(contrasts / np.sqrt(sizes + 1e-12)[:, None]),
+        as_float32(cylinders.readout.axes),
+        cylinders.readout.minor_energies,
         float(shares @ cylinders.spreads),
         float(shares @ (shapes**2 * inside).sum(axis=1)),
         float(shares @ (slopes**2 * inside).sum(axis=1)),
@@ -137,59 +159,69 @@ def _model(cylinders: Cylinders, shapes: Floats) -> Reference:
 
 @lean
 def _track(
-    heard: Heard, trellis: Trellis, model: Reference, scores: Scores, memory: Memory, out: Array, until: int, last: bool
+    source: InputSamples,
+    trellis: Trellis,
+    model: WordModels,
+    scores: Scores,
+    memory: TrackerMemory,
+    out: Array,
+    until: int,
+    last: bool,
 ) -> int:
-    (samples, origin, taps), state, stride, count = heard, memory.state[0], trellis.stride, 0
-    hop, reach = HOP * model.rate // stride, taps.shape[1] // 2 + 1
-    while state.cycles < until and state.bad_cycles <= _LOST:
-        # Half a cycle more must be in hand, in case the clock has jumped.
-        end, cycle = state.place + (stride - 1) * state.spacing, model.rate * state.spacing
-        needed = int(end + cycle / 2) + reach + 1
-        if (end - 1 if last else needed + WIDEST) >= origin + len(samples):
+    """Advance the trellis through the samples, write the decided cycles to `out`, and return their number."""
+    samples, origin, taps = source
+    state = memory.state[0]
+    stride = trellis.stride
+    count = 0
+    block_steps, filter_reach = DECISION_BLOCK * model.rate // stride, taps.shape[1] // 2 + 1
+    while state.cycles < until and state.bad_cycles <= _MAX_BAD_CYCLES:
+        # Half a cycle more must be available, in case the clock has jumped.
+        end, cycle = state.position + (stride - 1) * state.spacing, model.rate * state.spacing
+        needed = int(end + cycle / 2) + filter_reach + 1
+        if (end - 1 if last else needed + MAX_CLICK_WIDTH) >= origin + len(samples):
             return _decide(trellis, model, scores, memory, out, count, 0) if last else count
         clicked = False
-        if state.usual_step:  # the steepest between two samples, by which a click is known
-            first = max(state.cleared, int(state.place) - reach) - origin
+        if state.usual_step:  # clicks are recognised by steps that are steeper than this
+            first = max(state.clicks_checked_until, int(state.position) - filter_reach) - origin
             state.usual_step, clicked = mend(samples, first, needed - origin, state.usual_step, cycle)
-            state.cleared = max(state.cleared, needed)
+            state.clicks_checked_until = max(state.clicks_checked_until, needed)
         for k in range(stride):
-            memory.mended[at(state.step * stride + k, len(memory.mended))] = clicked
-        take_step(heard, trellis, model, scores, memory)
-        if state.step % hop == 0:
+            memory.mended[ring_index(state.step * stride + k, len(memory.mended))] = clicked
+        take_step(source, trellis, model, scores, memory)
+        if state.step % block_steps == 0:
             if stride > 1 and state.adapt:
-                follow_jump(heard, trellis, model, scores, memory)
-            count = _decide(trellis, model, scores, memory, out, count, LAG * model.rate // stride)
+                follow_clock_jump(source, trellis, model, scores, memory)
+            count = _decide(trellis, model, scores, memory, out, count, DECISION_LAG * model.rate // stride)
     return count
 
 
 @lean
 def _decide(
-    trellis: Trellis, model: Reference, scores: Scores, memory: Memory, out: Array, count: int, lag: int
+    trellis: Trellis, model: WordModels, scores: Scores, memory: TrackerMemory, out: Array, count: int, lag: int
 ) -> int:
-    """Add to `out` the cycles that end `lag` steps ago or earlier, and return its new count."""
+    """Append to `out` the best path's cycles that end at least `lag` steps ago, and return the new `count`."""
     state, path = memory.state[0], memory.path
-    nat = one_nat(state)
+    nat = distance_per_nat(state)
     path.steps[0], path.words[0] = best_node(trellis, scores, state.step, state.noise)
-    least = scores.ends[at(path.steps[0], len(scores.ends)), path.words[0]]
-    lower(scores, least)
-    state.base += least
+    best_score = scores.ends[ring_index(path.steps[0], len(scores.ends)), path.words[0]]
+    subtract_from_scores(scores, best_score)
+    state.base += best_score
     length = trace_back(trellis, scores, path, state.decided, nat)
     mark_uncertain(trellis, scores, path, length, model.symbols, model.margins, nat)
     for i in range(length - 1, -1, -1):
         start, end = path.steps[i + 1], path.steps[i]
         if end > state.step - lag:
             break
-        if start + end < 2 * state.decided or start < 0:  # an earlier path, a little apart in time, has given it
+        # An earlier path, with slightly different timing, may have given this cycle already.
+        if start + end < 2 * state.decided or start < 0:
             continue
         cycle = out[count]
-        cycle.start, cycle.end = (
-            memory.places[at(start, len(memory.places))],
-            memory.places[at(end, len(memory.places))],
-        )
+        cycle.start = memory.positions[ring_index(start, len(memory.positions))]
+        cycle.end = memory.positions[ring_index(end, len(memory.positions))]
         cycle.word, cycle.samples = path.words[i], (end - start) * trellis.stride
-        follows = state.word < 0 or model.symbols[path.words[i + 1]] == model.symbols[state.word]
-        follows &= 4 * abs(start - state.decided) * trellis.stride < model.rate or state.word < 0
-        cycle.slipped = path.slipped[i] or not follows or i < LAG // 2 - lag
+        continues = state.word < 0 or model.symbols[path.words[i + 1]] == model.symbols[state.word]
+        continues &= 4 * abs(start - state.decided) * trellis.stride < model.rate or state.word < 0
+        cycle.slipped = path.slipped[i] or not continues or i < DECISION_LAG // 2 - lag
         cycle.uncertain = path.uncertain[i] or cycle.slipped
         _read_out(trellis, model, memory, cycle, end * trellis.stride)
         _measure(trellis, model, memory, cycle, end * trellis.stride)
@@ -199,80 +231,97 @@ def _decide(
     return count
 
 
-def _read_out_cycle(trellis: Trellis, model: Reference, memory: Memory, cycle: Any, end: int) -> None:
-    """Project the residue of the cycle that ends at sample `end` on its word's principal components.
+def _read_out_cycle(trellis: Trellis, model: WordModels, memory: TrackerMemory, cycle: Any, end: int) -> None:
+    """Project the residual of the cycle that ends at sample `end` on its word's principal components.
 
-    Those place its point. What lies beyond the main ones measures the noise.
+    The projections place the cycle's point. The energy outside the main components measures the noise.
     """
     state, word, raw = memory.state[0], cycle.word, memory.raw
     size, beyond_main = max(1, round(model.durations[word])), 0.0
-    cycle.parts[:] = 0
+    cycle.components[:] = 0
     for k in range(size):
-        error = raw[at(end - 1 - k, len(raw))] - trellis.heard[word, k]
+        error = raw[ring_index(end - 1 - k, len(raw))] - trellis.heard[word, k]
         beyond_main += error**2
         for axis in range(COMPONENTS):
-            cycle.parts[axis] += error * model.axes[word, axis, k]
+            cycle.components[axis] += error * model.axes[word, axis, k]
     cycle.unexplained = beyond_main
     for axis in range(COMPONENTS):
-        cycle.unexplained -= cycle.parts[axis] ** 2
-        beyond_main -= cycle.parts[axis] ** 2 * (axis < MAIN)
-    seen = (beyond_main - model.leftovers[word]) / max(1, size - MAIN)
-    if abs(seen) < np.inf:  # one strange cycle must not blind it for long
-        state.readout_noise += _READOUT * (min(seen, _OUTLYING * state.readout_noise) - state.readout_noise)
-        state.readout_noise = max(state.readout_noise, _LEAST_READOUT_NOISE)
+        cycle.unexplained -= cycle.components[axis] ** 2
+        beyond_main -= cycle.components[axis] ** 2 * (axis < MAIN_COMPONENTS)
+    measured_noise = (beyond_main - model.minor_energies[word]) / max(1, size - MAIN_COMPONENTS)
+    if abs(measured_noise) < np.inf:
+        limited = min(measured_noise, _MAX_NOISE_RATIO * state.readout_noise)  # so that one outlier does not last
+        state.readout_noise += _READOUT_NOISE_GAIN * (limited - state.readout_noise)
+        state.readout_noise = max(state.readout_noise, _MIN_READOUT_NOISE)
     cycle.noise = state.readout_noise
 
 
 _read_out = compiled(_read_out_cycle, fastmath={"reassoc", "contract"}, _nrt=False)
 
 
-def _measure_cycle(trellis: Trellis, model: Reference, memory: Memory, cycle: Any, end: int) -> None:
-    """Judge the cycle that ends at sample `end`, and learn from it if it fits."""
+def _measure_cycle(trellis: Trellis, model: WordModels, memory: TrackerMemory, cycle: Any, end: int) -> None:
+    """Test the fit of the cycle that ends at sample `end`, set its flags, and update the tracking loops by it.
+
+    The loops are not updated by a cycle that is unproved.
+    """
     state, word, size, raw = memory.state[0], cycle.word, cycle.samples, memory.raw
-    total = expected = match = energy = residue = along = slope = np.float32(0)
+    signal_sum = waveform_sum = correlation = energy = residual_energy = along = slope = np.float32(0)
     for k in range(size):
-        value, wanted = raw[at(end - 1 - k, len(raw))], trellis.heard[word, k]
-        error = value - wanted
-        total, expected, match, energy = total + value, expected + wanted, match + value * wanted, energy + wanted**2
-        residue, along = residue + error**2, along + error * model.contrasts[word, k]
+        value, waveform = raw[ring_index(end - 1 - k, len(raw))], trellis.heard[word, k]
+        error = value - waveform
+        signal_sum += value
+        waveform_sum += waveform
+        correlation += value * waveform
+        energy += waveform**2
+        residual_energy += error**2
+        along += error * model.contrasts[word, k]
         slope += error * model.slopes[word, k]
-    cycle.residue, cycle.along, cycle.match, cycle.energy = residue, along**2, match, energy
-    cycle.total, cycle.expected = total, expected
-    cycle.late = slope / model.slope_power
-    row = memory.recent[state.cycles % WINDOW]
-    row[0], row[1], row[2], row[3], row[4] = size, total, expected, match, energy
+    cycle.residual_energy = residual_energy
+    cycle.residual_along = along**2
+    cycle.correlation = correlation
+    cycle.energy = energy
+    cycle.signal_sum = signal_sum
+    cycle.waveform_sum = waveform_sum
+    cycle.timing_error = slope / model.slope_power
+    row = memory.recent[state.cycles % FIT_WINDOW]
+    row[0], row[1], row[2], row[3], row[4] = size, signal_sum, waveform_sum, correlation, energy
     # `poor_fit` is judged by this line's own noise, and `misfit` by the worst usable line's. So a small fault that only
     # a quiet line shows earns a flag and no more, and less noise never does worse.
-    own, clicked = _ALONG * state.noise_along + _OWN_MISFIT * model.spreads[word], False
+    word_allowance = _ALLOWED_ALONG * state.noise_along + _RESIDUAL_SPREADS * model.spreads[word]
+    clicked = False
     for k in range(size):
-        clicked |= memory.mended[at(end - 1 - k, len(raw))]
-    fits, worst = _window_fits(memory.recent, one_nat(state) / 2), max(one_nat(state) / 2, _WORST * model.power)
-    allowed = _NOISE_A_SAMPLE * size + _NOISE_A_CYCLE
-    cycle.poor_fit = clicked or not (fits and residue < allowed * max(state.noise, FLOOR) + own)
-    cycle.misfit = not (fits and residue < allowed * worst + own)
-    gained = (2 * match - energy - state.level * (2 * total - size * state.level)) / one_nat(state) - _CHOICE
-    state.evidence = 0.0 if cycle.misfit else min(max(state.evidence + gained, 0.0), _MOST_EVIDENCE)
-    state.level += (total / size - state.level) * _RECENT_LEVEL if abs(total) < 4 * size * model.peak else 0.0
-    cycle.unproved = state.evidence < _PROVED
+        clicked |= memory.mended[ring_index(end - 1 - k, len(raw))]
+    fits = _window_fits(memory.recent, distance_per_nat(state) / 2)
+    worst_noise = max(distance_per_nat(state) / 2, _WORST_NOISE * model.power)
+    allowed = _ALLOWED_PER_SAMPLE * size + _ALLOWED_PER_CYCLE
+    line_noise = max(state.noise, NOISE_FLOOR)
+    cycle.poor_fit = clicked or not (fits and residual_energy < allowed * line_noise + word_allowance)
+    cycle.misfit = not (fits and residual_energy < allowed * worst_noise + word_allowance)
+    # The evidence for a signal is how much closer the samples are to the waveform than to a constant level.
+    improvement = 2 * correlation - energy - state.level * (2 * signal_sum - size * state.level)
+    new_evidence = improvement / distance_per_nat(state) - _PATH_CHOICE_NATS
+    state.evidence = 0.0 if cycle.misfit else min(max(state.evidence + new_evidence, 0.0), _MAX_EVIDENCE)
+    in_range = abs(signal_sum) < 4 * size * model.peak
+    state.level += (signal_sum / size - state.level) * _RECENT_LEVEL_GAIN if in_range else 0.0
+    cycle.unproved = state.evidence < _PROOF_EVIDENCE
     for k in range(size):
-        memory.sent[at(end - 1 - k, len(raw))] = 0.0 if cycle.unproved else model.sent[word, k]
-    if cycle.end > state.kept_until:  # a new lock is spared until then
-        state.bad_cycles = max(
-            0.0, state.bad_cycles + (_MISFIT if cycle.misfit else _UNPROVED if cycle.unproved else _GOOD)
-        )
+        memory.sent[ring_index(end - 1 - k, len(raw))] = 0.0 if cycle.unproved else model.sent[word, k]
+    if cycle.end > state.keep_lock_until:  # a new lock is spared until then
+        penalty = _MISFIT_PENALTY if cycle.misfit else _UNPROVED_PENALTY if cycle.unproved else _GOOD_PENALTY
+        state.bad_cycles = max(0.0, state.bad_cycles + penalty)
     if cycle.unproved or not state.adapt:
         return
-    state.offset += _LEVELS * state.gain * (total - expected) / model.rate
-    state.gain *= 1 + _LEVELS * (match - energy) / model.power
-    state.noise += _LEVELS * (residue - size * state.noise) / model.rate
-    state.noise_along += _LEVELS * (cycle.along - state.noise_along)
+    state.offset += _LEVELS_GAIN * state.gain * (signal_sum - waveform_sum) / model.rate
+    state.gain *= 1 + _LEVELS_GAIN * (correlation - energy) / model.power
+    state.noise += _LEVELS_GAIN * (residual_energy - size * state.noise) / model.rate
+    state.noise_along += _LEVELS_GAIN * (cycle.residual_along - state.noise_along)
     if trellis.stride > 1:  # with a drive: a phase-locked loop of the second order, critically damped
-        state.place -= _TIMING * cycle.late * state.spacing
-        state.spacing *= 1 - _TIMING**2 / 4 * cycle.late / model.rate
+        state.position -= _TIMING_GAIN * cycle.timing_error * state.spacing
+        state.spacing *= 1 - _TIMING_GAIN**2 / 4 * cycle.timing_error / model.rate
     else:
-        state.spacing *= 1 + _FREE_CLOCK * (size - model.durations[word]) / model.rate
-    if abs(state.spacing / state.first_spacing - 1) > _WANDER:
-        state.bad_cycles = 2 * _LOST
+        state.spacing *= 1 + _FREE_CLOCK_GAIN * (size - model.durations[word]) / model.rate
+    if abs(state.spacing / state.first_spacing - 1) > _MAX_CLOCK_DRIFT:
+        state.bad_cycles = 2 * _MAX_BAD_CYCLES
 
 
 _measure = compiled(_measure_cycle, fastmath={"reassoc", "contract"}, _nrt=False)
@@ -280,10 +329,18 @@ _measure = compiled(_measure_cycle, fastmath={"reassoc", "contract"}, _nrt=False
 
 @lean
 def _window_fits(recent: Floats, noise: float) -> bool:
-    """Whether the decided waveform is really there, at about its size. Silence is close to a small waveform too."""
-    size = total = expected = match = energy = 0.0
-    for i in range(WINDOW):
-        size, total, expected = size + recent[i, 0], total + recent[i, 1], expected + recent[i, 2]
-        match, energy = match + recent[i, 3], energy + recent[i, 4]
-    match, energy = match - total * expected / size, energy - expected**2 / size
-    return abs(match - energy) < max(_WINDOW_GAIN * energy, _WINDOW_SIGMAS * math.sqrt(abs(energy) * noise))
+    """Return whether the signal's gain over the latest cycles, relative to the decided waveforms, is close to 1.
+
+    A small residual is not enough, since silence is also close to a small waveform.
+    """
+    size = signal_sum = waveform_sum = correlation = energy = 0.0
+    for i in range(FIT_WINDOW):
+        size += recent[i, 0]
+        signal_sum += recent[i, 1]
+        waveform_sum += recent[i, 2]
+        correlation += recent[i, 3]
+        energy += recent[i, 4]
+    # Remove the means, so that an offset does not count.
+    correlation -= signal_sum * waveform_sum / size
+    energy -= waveform_sum**2 / size
+    return abs(correlation - energy) < max(_WINDOW_GAIN_ERROR * energy, _WINDOW_SIGMAS * math.sqrt(abs(energy) * noise))
