@@ -1,1 +1,1 @@
-"""Between a waveform's samples and section points."""
+"""Front ends, which turn a waveform's samples into section points; and the reverse conversion."""

@@ -16,23 +16,24 @@ from rtencoder.kernels.values import Located
 from rtencoder.partition.model import FrontEnd
 from rtencoder.partition.plane import Plane
 
-# Tuned on sampled runs of Lorenz's flow.
-_MARGIN = 2  # times a crossing's estimated error, within which its symbol must not change
-_COARSE = 0.01  # widths of error that earn a warning
+# A symbol is flagged unless it is the same within this multiple of its crossing's estimated error. With less, an error
+# that was underestimated could change a symbol with no flag; with more, right symbols would be flagged.
+_ERROR_MARGIN = 2
+_WARNING_ERROR = 0.01  # the user is warned of errors above this share of the attractor's width
 
 
-class _Counting:
-    """A stream that starts at sample `first`, and counts its samples and its finite points."""
+class _CountingStream:
+    """The base of a stream that starts at sample `first`, and counts its samples and its finite points."""
 
     def __init__(self, encoder: Encoder, first: int) -> None:
         self._encoder, self._position, self._found = encoder, first, 0
 
     def report(self) -> dict[str, Any]:
-        """Nothing."""
+        """Return no fields: these streams add nothing to a server's result."""
         return {}
 
     def conclusion(self) -> list[str]:
-        """Nothing, unless there was no cycle."""
+        """Return no remarks. It is an error if no cycle was found."""
         if not self._found:
             raise RtencoderError("no cycles were found; is the signal constant, or in other units than the recording?")
         return []
@@ -43,8 +44,11 @@ class _Counting:
         return Located(result.symbols, result.flags, result.ahead, points, index, np.zeros(len(index), dtype=bool))
 
 
-class FilteredStream(_Counting):
-    """Samples like those of a recording that had no equations. A point whose filters span a break is flagged."""
+class FilteredStream(_CountingStream):
+    """A stream of samples like those of a recording without equations.
+
+    A point is flagged if its filters span a break.
+    """
 
     def __init__(self, encoder: Encoder, front: FrontEnd, first: int = 0) -> None:
         super().__init__(encoder, first)
@@ -68,8 +72,8 @@ class FilteredStream(_Counting):
         return found
 
 
-class IterateStream(_Counting):
-    """The values of a map of one variable. Each makes a point with the one before it."""
+class IterateStream(_CountingStream):
+    """A stream of the iterates of a map of one variable. Each iterate makes a point with the one before it."""
 
     def __init__(self, encoder: Encoder, first: int = 0) -> None:
         super().__init__(encoder, first)
@@ -83,22 +87,28 @@ class IterateStream(_Counting):
         return self._encoded(points, np.arange(self._position - len(points), self._position))
 
 
-class CrossingStream(_Counting):
-    """An autonomous flow's states at even times."""
+class CrossingStream(_CountingStream):
+    """A stream of an autonomous flow's states, at evenly spaced times."""
 
     def __init__(self, encoder: Encoder, plane: Plane, first: int = 0) -> None:
         super().__init__(encoder, first)
-        self._plane, self._finder, self._crossings, self._coarse = plane, CrossingFinder(plane), 0, 0
+        self._plane = plane
+        self._finder = CrossingFinder(plane)
+        self._crossings = 0
+        self._coarse = 0  # crossings whose error is large enough for a warning
 
     def feed(self, samples: Floats, last: bool = False, breaks: Breaks = UNBROKEN) -> Located:
-        """Flag each symbol, and mark each prediction, that is not the same all round the point's box of error."""
+        """See `SampleStream`.
+
+        A symbol or prediction is flagged unless it is the same all round its point's error box.
+        """
         hole = np.full((breaks.lost, samples.shape[1]), np.nan)
         points, errors, index = self._finder.crossings(np.vstack([hole, samples]), last)
         found, width = self._encoded(points, self._position + index), self._encoder.partition.frame.width
         self._crossings += len(points)
-        self._coarse += int((errors > _COARSE * width).any(axis=1).sum())
+        self._coarse += int((errors > _WARNING_ERROR * width).any(axis=1).sum())
         for corner in product((-1, 1), repeat=2):
-            other = self._encoder.encode(points + corner * (_MARGIN * np.minimum(errors, width)))
+            other = self._encoder.encode(points + corner * (_ERROR_MARGIN * np.minimum(errors, width)))
             uncertain = (other.symbols != found.symbols) | (other.flags != 0)
             found.flags[uncertain & (found.flags == 0)] = UNCERTAIN
             found.ahead[other.ahead != found.ahead] |= UNSURE

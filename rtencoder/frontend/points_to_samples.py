@@ -1,4 +1,4 @@
-"""What an oscilloscope would see of a flow."""
+"""Simulating the waveform that an oscilloscope would record along a run of a flow."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -9,21 +9,21 @@ from rtencoder.common.arrays import Floats
 from rtencoder.jit import compiled, inlined
 from rtencoder.systems.signals import Signal
 
-_CYCLES = 1024  # traced at a time: a budget
+_BLOCK_CYCLES = 1024  # cycles that are integrated at a time
 
 
 def waveform(
     signal: Signal, chunks: Iterable[Floats], samples_a_cycle: float, cycle: float | None = None
 ) -> Iterator[tuple[Floats, Floats]]:
-    """A signal at a steady rate along a run, given as chunks of section points; and each cycle's length in samples.
+    """Yield a signal's samples at a steady rate along a run, and each cycle's length in samples.
 
-    Every cycle is integrated from its own point, and the first sample is on the section. A mean cycle lasts `cycle`,
-    or by default as long as the first ones do.
+    The run is given as chunks of section points. Every cycle is integrated from its own point, and the first sample is
+    on the section. A mean cycle lasts for the time `cycle`, which is by default the mean of the first cycles.
     """
-    clock, done = 0.0, 0  # the clock runs from the next sample to be taken
+    clock, done = 0.0, 0  # `clock` is the next cycle's start, relative to the next sample
     for points in chunks:
-        for first in range(0, len(points), _CYCLES):
-            values, durations = signal.trace(points[first : first + _CYCLES], done)
+        for first in range(0, len(points), _BLOCK_CYCLES):
+            values, durations = signal.trace(points[first : first + _BLOCK_CYCLES], done)
             cycle = cycle or float(durations.mean())
             lengths = durations / cycle * samples_a_cycle
             samples, clock = _sampled(np.ascontiguousarray(values), lengths, clock)
@@ -33,7 +33,7 @@ def waveform(
 
 @inlined
 def cubic(values: Floats, place: float) -> float:
-    """The value at a fractional index, by Lagrange's formula through the four nearest."""
+    """Interpolate `values` at the fractional index `place`, by Lagrange's formula through the four nearest."""
     i = min(max(int(place), 1), len(values) - 3)
     u = place - i
     outer = u * (u - 1) * ((u + 1) * values[i + 2] - (u - 2) * values[i - 1]) / 6
@@ -42,6 +42,7 @@ def cubic(values: Floats, place: float) -> float:
 
 @compiled
 def _sampled(values: Floats, lengths: Floats, clock: float) -> tuple[Floats, float]:
+    """Resample cycles `values` [cycle, phase] to `lengths` samples each. Returns the samples and the next `clock`."""
     out, taken = np.empty(math.ceil(lengths.sum()) + 2), 0
     for row in range(len(values)):
         while taken < clock + lengths[row] - 1e-9:

@@ -1,4 +1,4 @@
-"""A recorder's rails: peaks that are clipped at them, and stretches in which the signal is held still."""
+"""Detecting a recorder's rails, the levels at which it clips; and the warnings about clipped or constant signals."""
 
 from collections.abc import Sequence
 
@@ -6,21 +6,24 @@ import numpy as np
 
 from rtencoder.common.arrays import Floats
 
-# Tuned on the records of docs/fitting.md. A level is a rail if the band next to it holds so many times the samples of
-# the band before that. A sine's peak has 2.4 times; and a limit cycle's, with its noise, no more.
-_PILED, _BAND = 5.0, 0.015  # and the bands' width, as a share of the range
-_FEWEST, _MOST = 0.004, 0.3  # of the samples. With fewer, clipping does no harm; more are a spiky signal's floor
+# A level is a rail if the band next to it holds this many times the samples of the band before that. A sine's peak has
+# a ratio of 2.4, and a noisy limit cycle's has no more, so a low threshold would take them for rails. A high one would
+# miss light clipping.
+_PILE_UP_RATIO = 5.0
+_BAND_WIDTH = 0.015  # as a share of the signal's range
+_MIN_CLIPPED_SHARE = 0.004  # with fewer samples at a rail, clipping does no harm
+_MAX_CLIPPED_SHARE = 0.3  # with more, the level is the floor of a spiky signal
 
-_NAMED = 3  # stretches in a remark: the layout
+_STRETCHES_NAMED = 3  # the most that a warning lists
 
 
 def no_rails(channels: int) -> Floats:
-    """[channel, low and high], for channels that are never clipped."""
+    """Return infinite rails [channel, low and high], for channels that are never clipped."""
     return np.tile([-np.inf, np.inf], (channels, 1))
 
 
 def rails_of(samples: Floats) -> Floats:
-    """[channel, low and high]: the levels at or beyond which the samples (n, channels) are clipped."""
+    """Return the levels [channel, low and high] at or beyond which the samples (n, channels) are clipped."""
     rails = no_rails(samples.shape[1])
     for channel, values in enumerate(samples.T):
         for side, sign in enumerate((-1, 1)):
@@ -30,11 +33,15 @@ def rails_of(samples: Floats) -> Floats:
 
 
 def _upper_rail(values: Floats) -> float | None:
-    """A spiky signal piles up at its floor too, but nears it smoothly, and a rail is met at a slope."""
-    top, band = np.quantile(values, 1 - _FEWEST / 2), _BAND * np.ptp(values)
+    """Return the level at which the values are clipped from above, or None if they are not.
+
+    Samples pile up at a rail. A spiky signal piles up at its floor too, but it nears the floor smoothly, whereas it
+    meets a rail at a slope.
+    """
+    top, band = np.quantile(values, 1 - _MIN_CLIPPED_SHARE / 2), _BAND_WIDTH * np.ptp(values)
     piled = values >= top - band
     beside = ~piled & (values >= top - 2 * band)
-    if not _FEWEST < piled.mean() < _MOST or piled.sum() < _PILED * beside.sum():
+    if not _MIN_CLIPPED_SHARE < piled.mean() < _MAX_CLIPPED_SHARE or piled.sum() < _PILE_UP_RATIO * beside.sum():
         return None
     entries = np.flatnonzero(~piled[:-3] & ~piled[1:-2] & piled[2:-1] & piled[3:])
     if len(entries) < 8 or np.median(values[entries + 1] - values[entries]) < band / 2:
@@ -44,17 +51,17 @@ def _upper_rail(values: Floats) -> float | None:
 
 
 def share_clipped(samples: Floats, rails: Floats) -> float:
-    """Of the samples, in the worst channel."""
+    """Return the share of the samples that lie at or beyond a rail, in the worst channel."""
     return float(((samples <= rails[:, 0]) | (samples >= rails[:, 1])).mean(axis=0).max())
 
 
 def clipped_phrase(share: float) -> str:
-    """For a person."""
+    """Return the warning that this share of the samples is clipped."""
     return f"the signal is clipped: {share:.1%} of its samples are at a rail, and are passed over. Turn the gain down"
 
 
 def held_phrase(stretches: Sequence[Sequence[int]]) -> str:
-    """For a person."""
-    named = " and ".join(f"from about sample {first} to {stop}" for first, stop in stretches[:_NAMED])
-    more = f", and in {len(stretches) - _NAMED} more stretches" * (len(stretches) > _NAMED)
+    """Return the warning that the signal is constant in these stretches, each given by its first and last sample."""
+    named = " and ".join(f"from about sample {first} to {stop}" for first, stop in stretches[:_STRETCHES_NAMED])
+    more = f", and in {len(stretches) - _STRETCHES_NAMED} more stretches" * (len(stretches) > _STRETCHES_NAMED)
     return f"the signal is held at one level, as at a rail, {named}{more}"

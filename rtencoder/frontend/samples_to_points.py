@@ -1,4 +1,8 @@
-"""From a waveform's samples to section points: causal, and the same however the stream is cut."""
+"""Turning a waveform's samples into section points. It is causal, and does not depend on how the stream is cut.
+
+There are three FIR filters. The first gives the trigger, or the drive's phase, and so says when a point is taken. The
+other two give the point's coordinates.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,22 +16,36 @@ from rtencoder.jit import compiled, inlined
 from rtencoder.kernels.values import as_numbers
 from rtencoder.partition.model import FrontEnd
 
-# Tuned on the recordings of docs/recordings.md.
-SETTLING = 16  # cycles in which a drive's phase is found, and whose points are not finite
-_ASTRAY = 0.65  # how far the means of its cosine and sine may be from 1 and 0, before it is sought anew
+_SETTLING_CYCLES = 16  # cycles in which a drive's phase is found, and whose points are not finite
+# The drive's phase is sought anew if its mean phasor strays this far from 1. With less, noise would break the lock;
+# with more, a lost drive would go unnoticed for longer.
+_MAX_PHASOR_ERROR = 0.65
 
-# Layout.
-_BLOCK = 1 << 14  # samples converted at a time, so that they are filtered while still in cache
-_LOW, _BLIND, _HIGH = 1, 2, 3  # where the trigger has been; or it is not finite, and that has been reported
-# A stream's state. First a drive's loop, whose last two are recent means; the samples that are held come last.
-_NEXT, _PERIOD, _COUNT, _COSINE, _SINE, _POSITION, _START, _BEEN, _HELD, _HISTORY = range(10)
+_BLOCK_SAMPLES = 1 << 14  # samples converted at a time, so that they are filtered while still in cache
+
+# The trigger's states, apart from 0, which is unarmed.
+_LOW = 1  # it has been below the hysteresis band, and waits to rise through the level
+_NOT_FINITE = 2  # it is not finite, and that has been reported
+_HIGH = 3  # it has been above the band, and waits to fall through the level
+
+# Indices into a stream's state, which is a flat array so that a server can keep it as a row of a table.
+_NEXT = 0  # the drive's phase-locked loop: the time of the next point
+_PERIOD = 1  # the loop's period
+_COUNT = 2  # cycles since the loop began to seek the phase
+_COSINE = 3  # the running means of the drive's phasor at the points
+_SINE = 4
+_POSITION = 5  # the number of the next sample
+_START = 6  # the number of the stream's first sample
+_TRIGGER_STATE = 7
+_HELD = 8  # how many values are carried over to the next chunk
+_HISTORY = 9  # those values fill the array from here on
 
 
 class Timing(NamedTuple):
-    """When a point is taken; see `FrontEnd`. The phase includes the delay."""
+    """The settings that say when a point is taken; see `FrontEnd`. The phase includes the filters' delay."""
 
     channels: int
-    keep: int  # the samples that are held over
+    keep: int  # how many samples are carried over to the next chunk
     delay: int
     period: float
     phase: float
@@ -35,21 +53,21 @@ class Timing(NamedTuple):
     hysteresis: float
     stride: int
     memory: float
-    low: float  # NaN without `outside`
+    low: float  # the two limits of `FrontEnd.outside`, or NaN if it has none
     high: float
 
 
 class _Window(NamedTuple):
-    """The samples in hand, one instant a row, flattened."""
+    """The buffered samples, flattened from an array with a row for each instant and a column for each channel."""
 
     samples: Floats
     channels: int
     new: int  # the first row that has not been looked at
-    origin: int  # the first row's place in the stream
+    origin: int  # the first row's number in the stream
 
 
 def filters_of(front: FrontEnd) -> tuple[Floats, Timing, int]:
-    """What `take` needs: the taps, the timing, and the size of a stream's state."""
+    """Return what `take` needs: the filters' taps, the timing, and the size of a stream's state."""
     keep = front.taps.shape[1] + front.stride + (math.ceil(front.period / 4) + 1 if front.memory else 0)
     timing = Timing(
         front.channels,
@@ -70,68 +88,79 @@ class Sampler:
     """The front end of one stream, which starts at sample `position`."""
 
     def __init__(self, front: FrontEnd, position: int = 0) -> None:
-        self._front, (self._taps, self._timing, size) = front, filters_of(front)
+        self._front = front
+        self._taps, self._timing, size = filters_of(front)
         self._state = np.zeros(size)
         begin(self._timing, self._state, position)
 
     def points(self, samples: ArrayLike) -> tuple[Floats, Ints]:
-        """The points (n, 2) that these samples complete, and the sample nearest each one's own time.
+        """Return the points (n, 2) that these samples complete, and the sample nearest each point's own time.
 
         A stretch of samples that are not finite gives a point that is not finite.
         """
-        points, rows, shares = self.take(samples)
-        return points, rows - (shares < 0.5) - self._front.delay
+        points, rows, fractions = self.take(samples)
+        return points, rows - (fractions < 0.5) - self._front.delay
 
     def take(self, samples: ArrayLike) -> tuple[Floats, Ints, Floats]:
-        """The points; the latest sample that each uses; and how far it lies from the sample before to that one."""
+        """Return the points (n, 2), the latest sample that each point uses, and each point's fractional time.
+
+        That time runs from 0 at the previous sample to 1 at the latest one.
+        """
         front, array = self._front, as_numbers(samples, "samples")
         if array.ndim not in (1, 2) or math.prod(array.shape[1:]) != front.channels:
             raise RtencoderError(f"samples must have the shape (n, {front.channels}), not {array.shape}")
         array = array.reshape(-1, front.channels)
         found: list[Floats] = [np.zeros((0, 4))]
-        for first in range(0, len(array), _BLOCK):
+        for first in range(0, len(array), _BLOCK_SAMPLES):
             found.append(
-                take(self._taps, self._timing, self._state, array[first : first + _BLOCK].astype(float).ravel())
+                take(self._taps, self._timing, self._state, array[first : first + _BLOCK_SAMPLES].astype(float).ravel())
             )
         rows = np.concatenate(found)
         return np.ascontiguousarray(rows[:, :2]), rows[:, 2].astype(np.int64), rows[:, 3]
 
 
 @compiled
-def begin(when: Timing, state: Floats, position: int) -> None:
-    """Make `state` that of a stream whose first sample is at `position`."""
+def begin(timing: Timing, state: Floats, position: int) -> None:
+    """Initialise `state` for a stream whose first sample has the number `position`."""
     state[:_HISTORY] = 0
-    state[_NEXT], state[_PERIOD], state[_POSITION], state[_START] = when.keep, when.period, position, position
+    state[_NEXT] = timing.keep
+    state[_PERIOD] = timing.period
+    state[_POSITION] = position
+    state[_START] = position
 
 
 @compiled
-def take(taps: Floats, when: Timing, state: Floats, samples: Floats) -> Floats:
-    """Rows of x, y, sample and share for the points that a stream's next samples, interleaved, complete."""
-    held, channels = int(state[_HELD]), when.channels
+def take(taps: Floats, timing: Timing, state: Floats, samples: Floats) -> Floats:
+    """Return a row for each point that a stream's next samples complete, and update the stream's `state`.
+
+    The channels of `samples` are interleaved. A row holds x, y, and the sample and fraction of `Sampler.take`.
+    """
+    held, channels = int(state[_HELD]), timing.channels
     window = np.empty(held + len(samples))
-    _move(state[_HISTORY:], window[:held])
-    _move(samples, window[held:])
-    in_hand = _Window(window, channels, held // channels, int(state[_POSITION]) - held // channels)
-    if when.memory:
-        rows = _follow_drive(in_hand, taps, when, state, int(state[_START]))
-    elif when.period:
-        rows = _strobe(in_hand, taps, when)
+    _copy(state[_HISTORY:], window[:held])
+    _copy(samples, window[held:])
+    buffer = _Window(window, channels, held // channels, int(state[_POSITION]) - held // channels)
+    if timing.memory:
+        rows = _follow_drive(buffer, taps, timing, state, int(state[_START]))
+    elif timing.period:
+        rows = _strobe(buffer, taps, timing)
     else:
-        rows, state[_BEEN] = _trigger(in_hand, taps, when, int(state[_BEEN]))
-    held = min(len(window), when.keep * channels)
-    _move(window[len(window) - held :], state[_HISTORY : _HISTORY + held])
+        rows, state[_TRIGGER_STATE] = _trigger(buffer, taps, timing, int(state[_TRIGGER_STATE]))
+    held = min(len(window), timing.keep * channels)
+    _copy(window[len(window) - held :], state[_HISTORY : _HISTORY + held])
     state[_HELD], state[_POSITION] = held, state[_POSITION] + len(samples) // channels
     return rows
 
 
 @compiled
-def _move(source: Floats, target: Floats) -> None:
-    """Numba takes seconds to compile an assignment of slices."""
+def _copy(source: Floats, target: Floats) -> None:
+    """Copy element by element, because Numba takes seconds to compile an assignment of slices."""
     for k in range(len(target)):
         target[k] = source[k]
 
 
 def _filter(taps: Floats, window: Floats, stop: int) -> float:
+    """Return the output of an FIR filter on the values of `window` that end just before `stop`."""
     part, total = window[stop - len(taps) : stop], 0.0
     for k in range(len(taps)):
         total += taps[k] * part[k]
@@ -143,89 +172,100 @@ _filtered = compiled(_filter, fastmath={"reassoc", "contract"})
 
 
 @inlined
-def _between(taps: Floats, in_hand: _Window, row: int, share: float) -> float:
-    """A filter's value `share` of the way from row - 1 to row."""
-    window, channels = in_hand.samples, in_hand.channels
-    return (1 - share) * _filtered(taps, window, row * channels) + share * _filtered(taps, window, (row + 1) * channels)
+def _interpolate(taps: Floats, buffer: _Window, row: int, fraction: float) -> float:
+    """Return a filter's output, interpolated linearly at `fraction` of the way from row − 1 to `row`."""
+    window, channels = buffer.samples, buffer.channels
+    earlier = _filtered(taps, window, row * channels)
+    later = _filtered(taps, window, (row + 1) * channels)
+    return (1 - fraction) * earlier + fraction * later
 
 
 @inlined
-def _take(out: Floats, taps: Floats, in_hand: _Window, row: int, share: float) -> None:
-    out[0], out[1] = _between(taps[1], in_hand, row, share), _between(taps[2], in_hand, row, share)
-    out[2], out[3] = in_hand.origin + row, share
+def _write_point(out: Floats, taps: Floats, buffer: _Window, row: int, fraction: float) -> None:
+    """Write to `out` the row of `take` for the instant at `fraction` of the way from row − 1 to `row`."""
+    out[0], out[1] = _interpolate(taps[1], buffer, row, fraction), _interpolate(taps[2], buffer, row, fraction)
+    out[2], out[3] = buffer.origin + row, fraction
 
 
 @compiled
-def _strobe(in_hand: _Window, taps: Floats, when: Timing) -> Floats:
-    """The rows of `take`, at a fixed period."""
-    window, channels, new, origin = in_hand
+def _strobe(buffer: _Window, taps: Floats, timing: Timing) -> Floats:
+    """Return the rows of `take` for points at a fixed period."""
+    window, channels, new, origin = buffer
     size, first = len(window) // channels, max(new, taps.shape[1] // channels)
-    rows, count, period, phase = np.empty((int(size / when.period) + 2, 4)), 0, when.period, when.phase
+    period, phase = timing.period, timing.phase
+    rows, count = np.empty((int(size / timing.period) + 2, 4)), 0
     for cycle in range(int((origin + first - phase) / period) - 1, int((origin + size - phase) / period) + 2):
         time = phase + cycle * period
         if first <= math.ceil(time) - origin < size and count < len(rows):
-            _take(rows[count], taps, in_hand, math.ceil(time) - origin, 1 - (math.ceil(time) - time))
+            _write_point(rows[count], taps, buffer, math.ceil(time) - origin, 1 - (math.ceil(time) - time))
             count += 1
     return rows[:count]
 
 
 @compiled
-def _follow_drive(in_hand: _Window, taps: Floats, when: Timing, loop: Floats, start: int) -> Floats:
-    """The same by a phase-locked loop of the second order, whose times count from the stream's `start`."""
-    size, origin = len(in_hand.samples) // in_hand.channels, in_hand.origin - start
+def _follow_drive(buffer: _Window, taps: Floats, timing: Timing, loop: Floats, start: int) -> Floats:
+    """Return the rows of `take` for points that a second-order phase-locked loop ties to the drive.
+
+    The loop's times are counted from the stream's `start`.
+    """
+    size, origin = len(buffer.samples) // buffer.channels, buffer.origin - start
     rows, count = np.empty((size // 2 + 2, 4)), 0
     while math.ceil(loop[_NEXT]) - origin < size:
-        time, earlier = loop[_NEXT], loop[_NEXT] - when.period / 4
-        row, share = math.ceil(time) - origin, 1 - (math.ceil(time) - time)
-        _take(rows[count], taps, in_hand, row, share)
-        sine = _between(taps[0], in_hand, row, share)
-        cosine = -_between(taps[0], in_hand, math.ceil(earlier) - origin, 1 - (math.ceil(earlier) - earlier))
+        time, earlier = loop[_NEXT], loop[_NEXT] - timing.period / 4
+        row, fraction = math.ceil(time) - origin, 1 - (math.ceil(time) - time)
+        _write_point(rows[count], taps, buffer, row, fraction)
+        sine = _interpolate(taps[0], buffer, row, fraction)
+        cosine = -_interpolate(taps[0], buffer, math.ceil(earlier) - origin, 1 - (math.ceil(earlier) - earlier))
         loop[_COUNT] += 1
         loop[_NEXT] += loop[_PERIOD]
-        loop[_COSINE] += (cosine - loop[_COSINE]) / min(loop[_COUNT], SETTLING)
-        loop[_SINE] += (sine - loop[_SINE]) / min(loop[_COUNT], SETTLING)
-        if loop[_COUNT] == SETTLING and math.isfinite(loop[_COSINE] + loop[_SINE]):
-            loop[_NEXT] -= math.atan2(loop[_SINE], loop[_COSINE]) / (2 * np.pi) * when.period
+        loop[_COSINE] += (cosine - loop[_COSINE]) / min(loop[_COUNT], _SETTLING_CYCLES)
+        loop[_SINE] += (sine - loop[_SINE]) / min(loop[_COUNT], _SETTLING_CYCLES)
+        if loop[_COUNT] == _SETTLING_CYCLES and math.isfinite(loop[_COSINE] + loop[_SINE]):
+            loop[_NEXT] -= math.atan2(loop[_SINE], loop[_COSINE]) / (2 * np.pi) * timing.period
             loop[_COSINE], loop[_SINE] = math.hypot(loop[_COSINE], loop[_SINE]), 0.0
-        if loop[_COUNT] >= SETTLING and not math.hypot(loop[_COSINE] - 1, loop[_SINE]) < _ASTRAY:
-            loop[_PERIOD], loop[_COUNT:_POSITION] = when.period, 0.0
-        if loop[_COUNT] <= SETTLING:
+        if loop[_COUNT] >= _SETTLING_CYCLES and not math.hypot(loop[_COSINE] - 1, loop[_SINE]) < _MAX_PHASOR_ERROR:
+            loop[_PERIOD], loop[_COUNT:_POSITION] = timing.period, 0.0
+        if loop[_COUNT] <= _SETTLING_CYCLES:
             rows[count, :2] = np.nan
         else:
-            late = sine / (2 * np.pi) * when.period
-            loop[_NEXT] -= min(max(late / min(loop[_COUNT], when.memory), -when.period / 8), when.period / 8)
-            loop[_PERIOD] -= late / (2 * when.memory) ** 2
-            loop[_PERIOD] = min(max(loop[_PERIOD], 0.98 * when.period), 1.02 * when.period)
+            late = sine / (2 * np.pi) * timing.period
+            loop[_NEXT] -= min(max(late / min(loop[_COUNT], timing.memory), -timing.period / 8), timing.period / 8)
+            loop[_PERIOD] -= late / (2 * timing.memory) ** 2
+            loop[_PERIOD] = min(max(loop[_PERIOD], 0.98 * timing.period), 1.02 * timing.period)
         count += 1
     return rows[:count]
 
 
 @compiled
-def _trigger(in_hand: _Window, taps: Floats, when: Timing, state: int) -> tuple[Floats, int]:
-    """The same by the trigger's crossings; and its state after them."""
-    window, channels, new, origin = in_hand
-    size, stride, level, both = len(window) // channels, when.stride, when.level, not math.isnan(when.low)
-    rows, count, trigger = np.empty((size // stride + 2, 4)), 0, taps[0]
+def _trigger(buffer: _Window, taps: Floats, timing: Timing, state: int) -> tuple[Floats, int]:
+    """Return the rows of `take` for the trigger's crossings of its level, and the trigger's state after them."""
+    window, channels, new, origin = buffer
+    size = len(window) // channels
+    stride, level, trigger = timing.stride, timing.level, taps[0]
+    both_directions = not math.isnan(timing.low)
+    rows, count = np.empty((size // stride + 2, 4)), 0
     first = max(new, taps.shape[1] // channels - 1 + stride)
     for row in range(first + -(origin + first) % stride, size, stride):
         height = _filtered(trigger, window, (row + 1) * channels) - level
         if not np.isfinite(height):
-            if state != _BLIND:
+            if state != _NOT_FINITE:
                 rows[count, 0], rows[count, 1], rows[count, 2], rows[count, 3] = np.nan, np.nan, origin + row, 1.0
                 count += 1
-            state = _BLIND
+            state = _NOT_FINITE
             continue
         sign = 1.0 if state == _LOW else -1.0 if state == _HIGH else 0.0
         if sign and sign * height >= 0:
-            at, above, below = row, sign * height, sign * (_filtered(trigger, window, row * channels) - level)
-            while below >= 0 and at > row - stride + 1:
-                at -= 1
-                above, below = below, sign * (_filtered(trigger, window, at * channels) - level)
-            _take(rows[count], taps, in_hand, at, below / (below - above))
-            count += not (rows[count, 1] < when.high if sign > 0 else rows[count, 1] > when.low)
+            # The trigger is tested only every `stride` rows, so search back for the row of the crossing.
+            crossing_row, above = row, sign * height
+            below = sign * (_filtered(trigger, window, row * channels) - level)
+            while below >= 0 and crossing_row > row - stride + 1:
+                crossing_row -= 1
+                above, below = below, sign * (_filtered(trigger, window, crossing_row * channels) - level)
+            _write_point(rows[count], taps, buffer, crossing_row, below / (below - above))
+            count += not (rows[count, 1] < timing.high if sign > 0 else rows[count, 1] > timing.low)
             state = 0
-        if height < -when.hysteresis:
+        if height < -timing.hysteresis:
             state = _LOW
-        elif both and height > when.hysteresis:
+        elif both_directions and height > timing.hysteresis:
             state = _HIGH
     return rows[:count], state

@@ -1,4 +1,4 @@
-"""The one way in for samples: every front end is a `SampleStream`, and gives a `Located`."""
+"""The common interface of the front ends: each is a `SampleStream`, which takes samples and returns a `Located`."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -11,9 +11,9 @@ from rtencoder.kernels.values import Located
 
 
 class Breaks(NamedTuple):
-    """What is known to be wrong with a chunk of samples. Rows count from the chunk's first."""
+    """The known faults in a chunk of samples. Rows are counted from the chunk's first row."""
 
-    lost: int = 0  # samples that are missing before it
+    lost: int = 0  # the number of samples that are missing before the chunk
     joins: Ints = np.zeros(0, np.int64)  # rows at which another run begins
     spoiled: Ints = np.zeros(0, np.int64)  # rows that were clipped, or made up to bridge a gap
 
@@ -25,25 +25,25 @@ class SampleStream(Protocol):
     """Finds the cycles in one stream of samples. The result does not depend on how the stream is cut."""
 
     def feed(self, samples: Floats, last: bool = False, breaks: Breaks = UNBROKEN) -> Located:
-        """The cycles that `samples` (n, channels) settle; with `last`, all that are left."""
+        """Return the cycles that `samples` (n, channels) complete. With `last`, return all the remaining cycles too."""
 
     def report(self) -> dict[str, Any]:
-        """What a server's result says of the stream so far, beside its cycles."""
+        """Return the fields that a server's result has about the stream so far, apart from its cycles."""
 
     def conclusion(self) -> list[str]:
-        """What to tell the user once the stream has ended. It is an error if no cycle was found."""
+        """Return remarks for the user, once the stream has ended. It is an error if no cycle was found."""
 
 
 @dataclass(frozen=True)
 class SampleReader:
-    """What the streams of one kind of samples share. `library/readers.py` chooses it.
+    """A factory for the streams of one kind of samples. `library/readers.py` chooses it.
 
     Attributes:
-        kind: Whether the rows are like a "recording"'s, one "signal" of the equations, or a flow's "states".
-        columns: Their names.
-        open: A stream, from its first sample's number, and a factor by which it may have been resampled.
-        info: What a server says of it.
-        notes: What its user should know.
+        kind: Whether the rows are like those of a "recording", one "signal" of the equations, or a flow's "states".
+        columns: The names of the columns.
+        open: Opens a stream, given its first sample's number and a factor by which it may have been resampled.
+        info: The fields with which a server describes the reader.
+        notes: Remarks for the user.
     """
 
     kind: Literal["recording", "signal", "states"]
@@ -56,7 +56,7 @@ class SampleReader:
 def cycles_in(
     stream: SampleStream, chunks: Iterable[tuple[Floats, Breaks]], channels: int, say: Callable[[str], None]
 ) -> Iterator[Located]:
-    """Those of a whole stream, a chunk at a time."""
+    """Yield the cycles of a whole stream, a chunk at a time, and then pass its concluding remarks to `say`."""
     for samples, breaks in chunks:
         yield stream.feed(samples, breaks=breaks)
     yield stream.feed(np.zeros((0, channels)), last=True)
