@@ -18,7 +18,7 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from offline.attractor.picture import confusion
-from offline.attractor.survey import TRY_AUTO, effort
+from offline.attractor.survey import TRY_AUTO, NotChaotic, effort
 from offline.border.assembly import assemble, flagged, reader
 from offline.border.grammar import find_grammar
 from offline.border.sharpening import sharpen
@@ -122,7 +122,7 @@ def best_partition(
 ) -> tuple[Partition, Flow]:
     """Try these ways on these sections. Returns the first partition that passes, or else the nearest, and its flow."""
     drafts: list[_Draft] = []
-    failures: list[str] = []
+    failures: list[RtencoderError] = []
     for attractor, evidence in _picked(_offers(tries, failures), failures):
         with _noting_failure(attractor, failures):
             drafts.append(_drafted(attractor, evidence, kind, journal))
@@ -130,19 +130,24 @@ def best_partition(
             if passed or len(drafts) >= _MAX_RETRIES * effort(attractor.flow) + 1:
                 break
     if not drafts:
-        raise RtencoderError(failures[-1] if failures else f"{flow.name} crosses no plane often enough for a section")
+        if not failures:
+            raise RtencoderError(f"{flow.name} crosses no plane often enough for a section")
+        # A period is best counted on the first section, which is the system's own if it has one.
+        raise failures[0] if all(isinstance(one, NotChaotic) for one in failures) else failures[-1]
     best = min(drafts, key=lambda draft: (draft.check.violation() * bool(draft.check.warning), draft.flagged))
     return _finished(best), best.attractor.flow
 
 
-def _offers(tries: Iterable[tuple[SectionedAttractor, Way]], failures: list[str]) -> Iterator[Candidate]:
-    """Yield the candidate that each way offers on its section. The messages of those that fail go to `failures`."""
+def _offers(tries: Iterable[tuple[SectionedAttractor, Way]], failures: list[RtencoderError]) -> Iterator[Candidate]:
+    """Yield the candidate that each way offers on its section. The errors of those that fail go to `failures`."""
     for attractor, way in tries:
         with _noting_failure(attractor, failures):
             yield way(attractor)
 
 
-def _picked(offers: Iterable[Candidate], failures: list[str]) -> Iterator[tuple[SectionedAttractor, Evidence]]:
+def _picked(
+    offers: Iterable[Candidate], failures: list[RtencoderError]
+) -> Iterator[tuple[SectionedAttractor, Evidence]]:
     """Yield named orbits, by following up the cheapest candidate once its price is low enough.
 
     The more candidates wait, the higher the price that is accepted. Following one up gives its orbits' names, or a
@@ -202,10 +207,12 @@ def _finished(draft: _Draft) -> Partition:
 
 
 @contextmanager
-def _noting_failure(attractor: SectionedAttractor, failures: list[str]) -> Iterator[None]:
+def _noting_failure(attractor: SectionedAttractor, failures: list[RtencoderError]) -> Iterator[None]:
     """Report what fails, and go on to the next thing."""
     try:
         yield
     except RtencoderError as failure:
-        failures.append(str(failure).removesuffix(TRY_AUTO) if attractor.automatic else str(failure))
-        attractor.progress.note(failures[-1])
+        if attractor.automatic:
+            failure.args = (str(failure).removesuffix(TRY_AUTO),)
+        failures.append(failure.with_traceback(None))  # Its frames would keep a whole sample in memory.
+        attractor.progress.note(str(failure))

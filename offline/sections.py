@@ -79,7 +79,7 @@ class SectionedAttractor:
             if self.own_orbits is None:
                 options = self.options
                 found = find_orbits(
-                    self.flow, attractor, options.max_period, options.cover, whole, self.progress, known
+                    self.flow, attractor, options.max_period, options.cover, whole, self.progress, known, self.share
                 )
             else:
                 found = adopt(self.flow, attractor, self.own_orbits)

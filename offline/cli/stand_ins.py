@@ -8,7 +8,7 @@ from rtencoder.frontend.detection.acquisition import Lock
 from rtencoder.frontend.detection.cylinders import AHEAD, BEHIND, Cylinders
 from rtencoder.frontend.detection.readout import Readout, learn_readout
 from rtencoder.frontend.detection.resampling import make_filter
-from rtencoder.frontend.detection.trellis import own_shapes
+from rtencoder.frontend.detection.trellis import sent_waveforms
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.partition.model import SUPPORT_SIDE, Frame, Orbits, Origin, Partition, Shift
 from rtencoder.server import compiled_loop, libzmq
@@ -22,7 +22,7 @@ def compile_runtime() -> None:
     """Compile the encoder, the detector and the server, in the order in which they will be needed."""
     partition, cylinders = _partition(), _cylinders()
     Encoder(partition)
-    lock = Lock(own_shapes(cylinders), make_filter(1), start=0, spacing=1, gain=1, offset=0, noise=1, noise_along=1)
+    lock = Lock(sent_waveforms(cylinders), make_filter(1), start=0, spacing=1, gain=1, offset=0, noise=1, noise_along=1)
     lock.tracker(cylinders, 0, clocked=True).run(np.zeros(0), 0, 0)
     service = Service(partition)
     if libzmq.link():

@@ -20,7 +20,7 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.observation.following import MISFIT, STATE
 from rtencoder.frontend.observation.observer import Observer
 from rtencoder.frontend.observation.oscillator import Oscillator
-from rtencoder.frontend.observation.playback import played
+from rtencoder.frontend.observation.playback import simulate_recording
 from rtencoder.frontend.stream import Breaks
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.flags import NOT_FINITE, OFF_ATTRACTOR, UNCERTAIN
@@ -183,7 +183,7 @@ def _with_least_sigmas(encoder: Encoder, flow: Flow, fit: Fit, free_runs: Floats
     noise = [channel.noise for channel in fit.channels]
     runs = []
     for points in free_runs:
-        samples, lengths = map(np.concatenate, zip(*played(flow, fit, [points]), strict=True))
+        samples, lengths = map(np.concatenate, zip(*simulate_recording(flow, fit, [points]), strict=True))
         runs.append((samples + noise * rng.standard_normal(samples.shape), points, np.cumsum(lengths) - lengths))
     results = []
     for sigmas in _SIGMA_CHOICES:

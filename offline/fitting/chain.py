@@ -24,7 +24,7 @@ from offline.fitting.verdict import diagnose_fit
 from offline.options import Options
 from offline.progress import Progress
 from offline.provenance import with_provenance
-from offline.recordings.faults import WRAPS, without_held, wraps
+from offline.recordings.faults import WRAPS, without_held_stretches, wraps
 from offline.recordings.signal import checked_samples
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
@@ -82,7 +82,7 @@ def build_fitted(
         flow = opened(system, parameters, progress)
         rows = possible_signal_rows(flow, signals, len(columns))
         free = free_parameters(flow, fixed)
-        record = read_record(*without_held(array, joins, progress))
+        record = read_record(*without_held_stretches(array, joins, progress))
         best = unextended = best_fit(flow, free, record, rows, progress)
         if not why_not_data(flow.system):  # Otherwise the file could not store the extended equations.
             best = _with_extensions(unextended, record, progress)

@@ -12,8 +12,8 @@ import numpy as np
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.link.clearance import make_graph
-from rtencoder.link.shadowing import places_of, shadow
-from rtencoder.link.walks import LOOSE_END, covering_path
+from rtencoder.link.shadowing import shadow, word_states
+from rtencoder.link.walks import SHADOWING_MARGIN, covering_path
 from rtencoder.partition.model import Partition
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
@@ -48,9 +48,11 @@ def _without_unrealisable_sequences(partition: Partition, flow: Flow) -> Partiti
             assert partition.fit
             path = covering_path(graph, max(1, _WORDS_PER_WALK // len(graph.words)))
             scale = partition.frame.scale
-            run = shadow(flow, scale, places_of(partition, graph)[path])[0]
+            run = shadow(flow, scale, word_states(partition, graph)[path])[0]
             step_errors = np.abs((flow.step(run[:-1]) - run[1:]) / scale).max(axis=1)
-            gap_indices = LOOSE_END + np.flatnonzero(step_errors[LOOSE_END:-LOOSE_END] > _MAX_SHADOWING_GAP)
+            gap_indices = SHADOWING_MARGIN + np.flatnonzero(
+                step_errors[SHADOWING_MARGIN:-SHADOWING_MARGIN] > _MAX_SHADOWING_GAP
+            )
             if not len(gap_indices):
                 break
             sizes = np.array(list(map(len, graph.members)))

@@ -18,7 +18,7 @@ from offline.fitting.trial import PHASE_DEVIATION, CandidateModel, filter_step_c
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.equations.definition import Driven
-from rtencoder.frontend.observation.equations import bare_model, positive_in, states_at, with_spread
+from rtencoder.frontend.observation.equations import bare_model, positive_coordinates, states_at, with_spread
 from rtencoder.frontend.observation.kalman import Model, run_free, samples_of, states_of
 from rtencoder.systems.flow import AutonomousFlow, Flow
 from rtencoder.systems.stepper import values_of
@@ -169,7 +169,11 @@ def _oscillating_draws(flow: Flow, free: Sequence[str]) -> Iterator[tuple[Flow, 
         work += _SAMPLES_PER_CYCLE * _RUN_CYCLES * model.steps * cost
         if (run := next((run for run in runs if _keeps_oscillating(states_of(drawn_model, run))), None)) is not None:
             found_count += 1
-            yield drawn, drawn_model._replace(positive=positive_in(drawn_model, states_of(drawn_model, run))), run
+            yield (
+                drawn,
+                drawn_model._replace(positive=positive_coordinates(drawn_model, states_of(drawn_model, run))),
+                run,
+            )
         elif not found_count:  # the time scale was that of a transient
             model = None
 

@@ -8,7 +8,7 @@ from offline.fitting.search import FitResult, best_fit
 from offline.fitting.trial import CandidateModel
 from offline.progress import Progress
 from offline.recordings.choices import Choices
-from offline.recordings.diagnosis import refuse_unless_chaotic, repeat_of
+from offline.recordings.diagnosis import refuse_unless_chaotic, section_period
 from offline.recordings.section import sections
 from offline.recordings.signal import MIN_CYCLES, measure_recording
 from rtencoder.common.errors import RtencoderError
@@ -110,4 +110,4 @@ def refuse_if_regular(record: Record, columns: tuple[str, ...]) -> None:
         tried = [section for section in sections(signal, columns, Choices()) if len(section.points) >= MIN_CYCLES]
     except RtencoderError:  # too short to tell
         return
-    refuse_unless_chaotic(tried, [repeat_of(section) for section in tried], record.stride)
+    refuse_unless_chaotic(tried, [section_period(section) for section in tried], record.stride)

@@ -41,7 +41,7 @@ from offline.learning.training import NetworkFit
 from offline.options import Options
 from offline.progress import Progress
 from offline.provenance import with_provenance
-from offline.recordings.faults import WRAPS, without_held, wraps
+from offline.recordings.faults import WRAPS, without_held_stretches, wraps
 from offline.recordings.signal import MIN_CYCLES, checked_samples
 from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.equations_file import why_not_data
@@ -101,7 +101,7 @@ def build_learned(
     original_table = table
     arguments = {"set": dict(parameters or {}), "signals": list(signals), "fixed": list(fixed), "joins": list(joins)}
     with progress.stage("learning"):
-        table, joins = without_held(table, joins, progress, len(columns))
+        table, joins = without_held_stretches(table, joins, progress, len(columns))
         array = table[:, : len(columns)]
         kept_inputs = None if inputs is None else table[:, -1]
         data = training_data_of(array, kept_inputs, joins)

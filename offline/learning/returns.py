@@ -15,7 +15,7 @@ from rtencoder.common.arrays import Floats, Ints
 from rtencoder.frontend.observation.equations import section_of
 from rtencoder.frontend.observation.following import SectionChart
 from rtencoder.frontend.observation.kalman import Model, run_free
-from rtencoder.frontend.observation.playback import played
+from rtencoder.frontend.observation.playback import simulate_recording
 from rtencoder.partition.fit import Fit
 from rtencoder.systems.flow import Flow
 
@@ -58,6 +58,6 @@ def _section_states(section: SectionChart, model: Model, states: Floats) -> tupl
 def simulated_free_record(record: Record, flow: Flow, fit: Fit, section_states: Floats) -> Record:
     """Simulate what the recorder would have shown of a free run through these section states."""
     decimated_fit = replace(fit, lapse=fit.lapse * fit.stride, stride=1)
-    samples = np.concatenate([part for part, _ in played(flow, decimated_fit, [section_states])])
+    samples = np.concatenate([part for part, _ in simulate_recording(flow, decimated_fit, [section_states])])
     samples += [channel.noise for channel in fit.channels] * np.random.default_rng(0).standard_normal(samples.shape)
     return Record(samples, record.noise, record.stride, np.array([0, len(samples)]))

@@ -67,12 +67,13 @@ def find_orbits(
     whole: int = 0,
     progress: Progress | None = None,
     known: Floats | None = None,
+    share: float = 1.0,
 ) -> Orbits:
     """Orbits by rising period. One is kept if it visits a square of this side that no other has.
 
     Periods that begin before there are `whole` points are sought harder, and none of their orbits is left out. In
     weak chaos they go on past `max_period`, which would leave only a handful. The squares of any `known` points
-    count as visited.
+    count as visited. It closes a `share` of the usual number of close returns.
     """
     kept: list[Floats] = []
     cover, progress = Cover(attractor.frame, side), progress or Progress()
@@ -84,7 +85,7 @@ def find_orbits(
         if period > max_period and (not kept or not keep_all or attractor.exponent >= _WEAK_EXPONENT):
             break
         factor = _EXTRA_SEED_FACTOR if keep_all and flow.cost < _CHEAP_CYCLE_COST else 1
-        seeds = round(_SEEDS_PER_PERIOD * effort(flow) * factor)
+        seeds = round(_SEEDS_PER_PERIOD * share * effort(flow) * factor)
         stretches = close_returns(attractor, period, seeds, keep_all)
         # These are slow to close, and on a thin attractor most would be thinned out anyway.
         if isinstance(flow, AutonomousFlow) and not keep_all and len(kept) >= _ALWAYS_KEPT:

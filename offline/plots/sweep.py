@@ -1,6 +1,7 @@
 """The picture of a sweep."""
 
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -19,15 +20,14 @@ def sweep_figure(sweep: Sweep) -> Figure:
     values = np.array([row[sweep.parameter] for row in rows])
     for (key, label), colour, marker in zip(_CURVES.items(), COLOURS, "vo.", strict=False):
         upper.plot(values, np.array([row[key] for row in rows], dtype=float), marker=marker, color=colour, label=label)
-    forbidden = [(row["forbidden_words"] or "").split() for row in rows]
-    whole = [words for words, row in zip(forbidden, rows, strict=True) if row["bands"] == 1] or forbidden
-    shown = sorted({word for words in whole for word in words}, key=lambda word: (len(word), word))[:_WORDS]
+    words = {word for row in rows for word in (row["forbidden_words"] or "").split()}
+    marks = {word: np.array([_forbids(row, word) for row in rows]) for word in words}
+    # Narrow bands forbid nearly everything, so only the other values decide which words are worth a row.
+    whole = np.array([row["bands"] == 1 for row in rows])
+    changing = [word for word in words if 0 < marks[word][whole].sum() < whole.sum()] or list(words)
+    shown = sorted(changing, key=lambda word: (len(word), word))[:_WORDS]
     for height, word in enumerate(shown):
-        marked = [
-            bool(row["symbols"]) and (int(max(word)) >= row["symbols"] or any(part in word for part in words))
-            for words, row in zip(forbidden, rows, strict=True)
-        ]
-        lower.plot(values[marked], np.full(sum(marked), height), "s", markersize=5, color=COLOURS[0])
+        lower.plot(values[marks[word]], np.full(marks[word].sum(), height), "s", markersize=5, color=COLOURS[0])
     edges, first = np.concatenate([values[:1], (values[1:] + values[:-1]) / 2, values[-1:]]), 0
     for label, group in groupby(f"period {row['period']}" if row["period"] else row["outcome"] for row in rows):
         span, first = edges[[first, stop := first + len(list(group))]], stop
@@ -36,9 +36,15 @@ def sweep_figure(sweep: Sweep) -> Figure:
                 axes.axvspan(*span, color=COLOURS[7 if label.startswith("period") else 5], alpha=0.2, linewidth=0)
             upper.text(span.mean(), 0.03, label, rotation=90, ha="center", transform=upper.get_xaxis_transform())
     upper.set(ylabel="nats a cycle", ylim=(0, None))
-    upper.legend()
+    figure.legend(loc="outside upper center", ncols=3)
     lower.set_yticks(range(len(shown)), shown, family="monospace")
     lower.set(
         xlabel=plain(sweep.parameter), title="where each word is forbidden", ylim=(max(1, len(shown)) - 0.5, -0.5)
     )
     return figure
+
+
+def _forbids(row: dict[str, Any], word: str) -> bool:
+    if not row["symbols"]:
+        return False
+    return int(max(word)) >= row["symbols"] or any(part in word for part in row["forbidden_words"].split())

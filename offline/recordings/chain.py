@@ -13,7 +13,7 @@ from offline.progress import Progress
 from offline.provenance import with_provenance
 from offline.recordings.choices import Choices
 from offline.recordings.diagnosis import NAME_THE_EQUATIONS
-from offline.recordings.faults import without_held
+from offline.recordings.faults import without_held_stretches
 from offline.recordings.fitted_orbits import fitted_orbits
 from offline.recordings.iterates import iterates_as_recording, map_of_iterates
 from offline.recordings.measuring import check_with_orbits
@@ -49,7 +49,7 @@ def build_recording(
     array, columns = checked_samples(samples, columns, joins)
     given, asked = array, {"joins": list(joins), **asdict(choices)}
     with progress.stage("section"):
-        array, joins = without_held(array, joins, progress)
+        array, joins = without_held_stretches(array, joins, progress)
         try:
             signal = replace(measure_recording(array, choices.drive_period or choices.cycle), joins=tuple(joins))
         except Iterates:

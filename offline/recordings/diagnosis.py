@@ -50,7 +50,7 @@ def period_in(shapes: Floats, slack: float = 0.01) -> int | None:
     return None
 
 
-def repeat_of(section: Section) -> tuple[int, float] | None:
+def section_period(section: Section) -> tuple[int, float] | None:
     """The period of the section's longest run, in section points and in samples; or None if it is not periodic."""
     longest = section.runs == np.bincount(section.runs).argmax()
     size, times = section.parameters["smooth"] + section.parameters["lag"], section.times[longest]
@@ -62,7 +62,7 @@ def refuse_unless_chaotic(tried: list[Section], repeats: list[tuple[int, float] 
     """Raise if most of the sections `tried` are periodic, or most are quasi-periodic.
 
     They vote, because one section may see a part of the cycle that hardly varies, or miss small cycles at random.
-    `repeats` holds each one's `repeat_of`. Each of their samples stands for `stride` of the user's.
+    `repeats` holds each one's `section_period`. Each of their samples stands for `stride` of the user's.
     """
     found = [repeat for repeat in repeats if repeat]
     if 2 * len(found) > len(repeats):

@@ -9,7 +9,7 @@ from offline.progress import Progress
 from offline.recordings.signal import measure_recording
 from rtencoder.common.arrays import Floats, Ints
 from rtencoder.common.errors import RtencoderError
-from rtencoder.frontend.rails import held_phrase
+from rtencoder.frontend.rails import constant_signal_warning
 
 # A cycle is still if it is only white noise, with under this share of an active cycle's standard deviation. A larger
 # share would discard quiet but real cycles; a smaller one would miss a noisy rail.
@@ -28,7 +28,7 @@ _SLOPE_SAMPLES = 3  # on each side of a jump
 WRAPS = "it jumps from one end of its range to the other, as an angle that wraps does; record its rate, or its sine"
 
 
-def without_held(
+def without_held_stretches(
     samples: Floats, joins: Sequence[int], progress: Progress, channels: int | None = None
 ) -> tuple[Floats, tuple[int, ...]]:
     """Cut out each stretch in which one of the first `channels` is held at one level.
@@ -43,7 +43,7 @@ def without_held(
         kept[first:stop] = False
     if kept.all() or not kept.any():
         return samples, tuple(joins)
-    progress.notes.append(f"{held_phrase(stretches.tolist())}; that is skipped")
+    progress.notes.append(f"{constant_signal_warning(stretches.tolist())}; that is skipped")
     places = np.append(0, np.cumsum(kept))[[*joins, *stretches[:, 0]]]
     return samples[kept], tuple(sorted(set(places.tolist()) - {0, int(kept.sum())}))
 

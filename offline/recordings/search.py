@@ -9,7 +9,7 @@ import numpy as np
 from offline.progress import Progress
 from offline.recordings.borders import VOID
 from offline.recordings.choices import Choices
-from offline.recordings.diagnosis import likeliest_cause, refuse_unless_chaotic, repeat_of
+from offline.recordings.diagnosis import likeliest_cause, refuse_unless_chaotic, section_period
 from offline.recordings.return_map import ReturnMap, fit_return_map
 from offline.recordings.section import Section, sections
 from offline.recordings.signal import MIN_CYCLES, Recording
@@ -134,7 +134,7 @@ def best_candidate(
         for section in sections(start, columns, choices)
         if len(section.has_successor) + 1 >= _MIN_SECTION_POINTS
     ]
-    repeats = [repeat_of(section) for section in tried]
+    repeats = [section_period(section) for section in tried]
     refuse_unless_chaotic(tried, repeats)
     found, failures = [], []
     for section in (section for section, repeat in zip(tried, repeats, strict=True) if not repeat):

@@ -44,6 +44,7 @@ _SHARE = 0.25
 # The relative change of a parameter in one step of the continuation. With more, orbits are lost; less is only slower.
 _STEP, _MOST_STEPS = 0.025, 24
 _LOWEST = 40  # orbits that are kept even if others cover their places
+_FEWEST_POINTS = 100  # The narrow bands of a window have only long orbits, which are sought until there are so many.
 _ON_PLANE = 0.01  # standard deviations, within which a plane was put through a fixed point, and must follow it
 # The share of the continued orbits that must keep their names. Without a braid a few cross the border, which moves.
 _KEPT, _FEWEST = 0.9, 3
@@ -152,11 +153,12 @@ def _by_known_names(attractor: SectionedAttractor, named: Named) -> Candidate:
         cover = Cover(survey.frame, attractor.options.cover)
         kept = _covering(named.orbits, cover)
         known = Named(some_of(named.orbits, kept), named.symbols[kept[named.orbits.owner]], named.template)
-        found = attractor.orbits(survey, known=known.orbits.points)
+        found = attractor.orbits(survey, _FEWEST_POINTS - len(known.orbits.points), known.orbits.points)
         distances = cKDTree(survey.frame.to_unit(known.orbits.points)).query(survey.frame.to_unit(found.points))[0]
         new = (np.bincount(found.owner, distances) > 1e-7 * found.periods) & _covering(found, cover)
         with attractor.progress.stage("template and names"):
-            evidence = ContinuedBraidEvidence(flow, survey, braid_of(flow, survey.runs[0], survey.frame), known)
+            braid = braid_of(flow, survey.runs[0], survey.frame).remembering()
+            evidence = ContinuedBraidEvidence(flow, survey, braid, known)
             if new.any():
                 evidence.add(some_of(found, new))
         return evidence

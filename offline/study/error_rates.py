@@ -5,7 +5,6 @@ taken for an effective number of trials, which the scatter between frames gives,
 Survey Methodology 24, 193 (1998).
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -24,7 +23,7 @@ from rtencoder.kernels.encoder import Encoder
 from rtencoder.kernels.flags import NO_SYMBOL
 from rtencoder.kernels.values import Result, as_numbers
 from rtencoder.link.budget import LinkBudget
-from rtencoder.link.clearance import make_graph
+from rtencoder.link.clearance import make_graph, usable_capacity
 from rtencoder.link.code import BLOCK_BYTES, Code
 from rtencoder.link.defaults import GAP, GUARD
 from rtencoder.link.frames import FULL_BLOCKS, PAYLOAD, SYNC
@@ -201,12 +200,8 @@ def error_rates(
 
 def capacities(partition: Partition, gaps: ArrayLike, guard: float = GUARD) -> Floats:
     """In bits a cycle, of the link that keeps each of these gaps from the border. It is 0 if too little is left."""
-    found = np.zeros(len(widths := _row(gaps, "gaps", 0)))
     _row(guard, "guard", 0)
-    for place, gap in enumerate(widths.tolist()):
-        with suppress(RtencoderError):
-            found[place] = make_graph(partition, gap, guard).capacity
-    return found
+    return np.array([usable_capacity(partition, gap, guard) for gap in _row(gaps, "gaps", 0).tolist()])
 
 
 def _row(given: ArrayLike, name: str, least: float) -> Floats:

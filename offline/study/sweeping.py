@@ -38,6 +38,7 @@ from rtencoder.systems.catalogue import SystemLike, flow_of, open_flow
 from rtencoder.systems.flow import Flow
 
 _SHORTEST = 8  # orbits that the table names
+_MOST_BANDS = 128
 
 
 class Step(NamedTuple):
@@ -200,9 +201,24 @@ def build_step(given: Flow, kind: str, setting: dict[str, float], options: Optio
     except NotChaotic as error:
         return Step("periodic", error.period, f"period {error.period}" if error.period else str(error))
     except RtencoderError as error:
-        return Step("failed", None, str(error))
+        bands = _bands(flow_of(loads(model)), setting) if model else 1
+        return Step(
+            "failed", None, f"a window of period {bands}, with narrow chaotic bands: " * (bands > 1) + str(error)
+        )
     note = "; ".join([*partition.warnings, *progress.notes])
     return Step("doubtful" if partition.warnings else "chaotic", None, note, dumps(partition))
+
+
+def _bands(flow: Flow, setting: dict[str, float]) -> int:
+    """The number of separate bands that a run visits in turn, on the section of a neighbouring `flow`."""
+    with suppress(RtencoderError):
+        flow = flow.with_parameters(flow.parameters | setting)
+        run = flow.run(flow.start()[None], 8000)[4000:, 0, 0]
+        for count in range(_MOST_BANDS, 1, -1):
+            lows, highs = np.array(sorted((run[k::count].min(), run[k::count].max()) for k in range(count))).T
+            if (lows[1:] > highs[:-1]).all():
+                return count
+    return 1
 
 
 def _row(step: Step, partition: Partition | None) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from offline.progress import Progress
 from offline.study.itineraries import Itineraries
 from offline.topology.orbit_names import is_new, least_rotation
 from rtencoder.common.arrays import Bools, Bytes, Floats
+from rtencoder.common.errors import RtencoderError
 from rtencoder.link.clearance import clearance
 from rtencoder.partition.model import Partition, points_of, spell
 from rtencoder.systems.flow import OVERHEAD, Flow
@@ -28,6 +29,7 @@ _RUNS, _MIXING = 512, 100
 _VISITS = 400  # of the run to a typical word of the longest period. With fewer, more words must be pruned one by one.
 _FEWEST_CYCLES, _MOST_CYCLES, _WORK = 2**19, 2**22, 6e8  # The work is in the units of `Flow.cost`.
 _SCATTERS = 4, 30, 200, 1000  # places in the sorted run, from the best match, at which further seeds are taken
+_MOST_NATS = 15.0  # The logarithm of the most periodic points that one period may have.
 _BATCH = 4096  # words that are closed at once
 
 # Two orbits that a fold has just made may both lie on one side of the border, and so be read as one word. One that
@@ -60,7 +62,11 @@ class WordSearch:
         lead = without_lost(flow, flow.run(starts, _MIXING + 64))[_MIXING:]
         stretch = lyapunov(flow, lead[:, :64], frame)
         squeeze = stretch - area_growth(linearised(flow, lead[:, :16], frame)[1], 1e-9)
-        wanted = np.clip(_VISITS * math.exp(min(stretch * period, 30)), _FEWEST_CYCLES * effort(flow), _MOST_CYCLES)
+        if stretch * period > _MOST_NATS:  # The topological entropy is λ₁ or more.
+            raise RtencoderError(
+                f"there are too many words of period {period}; ask for {_MOST_NATS / stretch:.0f} or less"
+            )
+        wanted = np.clip(_VISITS * math.exp(stretch * period), _FEWEST_CYCLES * effort(flow), _MOST_CYCLES)
         cycles = min(wanted, max(_FEWEST_CYCLES * effort(flow), _WORK / (flow.cost + OVERHEAD)))
         runs = without_lost(flow, flow.run(lead[-1], max(256, round(cycles / _RUNS))))
         self._attractor = Attractor(runs[: 2 * _FEWEST_CYCLES // _RUNS], frame)

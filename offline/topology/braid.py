@@ -28,6 +28,18 @@ class Braid:
     strands: Callable[[Floats], Floats]
     blur: float
 
+    def remembering(self) -> "Braid":
+        """Return the same braid, which traces each point's strand only once."""
+        traced: dict[bytes, Floats] = {}
+
+        def strands(points: Floats) -> Floats:
+            keys = [point.tobytes() for point in points]
+            if new := [place for place, key in enumerate(keys) if key not in traced]:
+                traced.update(zip((keys[place] for place in new), self.strands(points[new]), strict=True))
+            return np.array([traced[key] for key in keys])
+
+        return Braid(strands, self.blur)
+
 
 def braid_of(flow: Flow, sample: Floats, frame: Frame) -> Braid:
     """The braid of a flow, given some points of its attractor.

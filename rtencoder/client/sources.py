@@ -13,7 +13,7 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.files.encoding import read_rows, read_table
 from rtencoder.files.table import Reading
 from rtencoder.files.writing.samples import AUDIO_RATE
-from rtencoder.frontend.observation.playback import played
+from rtencoder.frontend.observation.playback import simulate_recording
 from rtencoder.link.line import Line
 from rtencoder.partition.model import Partition, points_of
 from rtencoder.systems.catalogue import flow_of
@@ -120,7 +120,7 @@ def open_source(
             )
             return (samples[:, None] for samples in line)
         assert partition.fit
-        return (samples for samples, _ in played(flow, partition.fit, points))
+        return (samples for samples, _ in simulate_recording(flow, partition.fit, points))
 
     if not (signal or partition.fit):
         return Source(map(points_of, chunks), partition.frame.width, False, report)

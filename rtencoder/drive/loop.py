@@ -11,19 +11,19 @@ import numpy as np
 
 from rtencoder.common.arrays import Array, Floats
 from rtencoder.drive.regulator import regulator_coordinate, wrapped_difference
+from rtencoder.frontend.observation.following import SectionChart
 from rtencoder.frontend.observation.kalman import (
     Estimate,
     Model,
     add_process_noise,
-    condition,
     correct,
-    expect,
     is_sound,
+    measurement_update,
     predict,
+    predict_measurement,
     propagate,
 )
-from rtencoder.frontend.observation.request_next_plan import SectionChart
-from rtencoder.frontend.observation.watch import Limits, at_a_rail, holds, noise_inflation, note
+from rtencoder.frontend.observation.watch import Limits, is_saturated, lock_holds, noise_inflation, record_innovation
 from rtencoder.jit import compiled, folded, fused, lean
 
 # The events. Their order matters: those from STRAYED on release the oscillator.
@@ -191,13 +191,13 @@ def _update_filter(model: Model, limits: Limits, estimate: Estimate, watch: Any,
     propagate(model, estimate.mean, estimate, 1.0)
     predict(model, estimate, size)
     for c in range(len(sample)):
-        predicted, variance = expect(model, estimate, c, size)
+        predicted, variance = predict_measurement(model, estimate, c, size)
         innovation = sample[c] - predicted
         innovation_variance = variance + watch["variance"][c]
-        if not at_a_rail(watch, c, sample[c], innovation, innovation_variance):
-            condition(model, estimate, size, innovation, innovation_variance)
-            note(model, limits, watch, c, innovation, innovation_variance)
-    return holds(limits, watch) and is_sound(model, estimate.mean)
+        if not is_saturated(watch, c, sample[c], innovation, innovation_variance):
+            measurement_update(model, estimate, size, innovation, innovation_variance)
+            record_innovation(model, limits, watch, c, innovation, innovation_variance)
+    return lock_holds(limits, watch) and is_sound(model, estimate.mean)
 
 
 @folded

@@ -13,8 +13,8 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.drive.drift import DriftEstimator
 from rtencoder.drive.plans import Plan, Planner
 from rtencoder.drive.plant import Plant
-from rtencoder.drive.queue import FrameCounts, SymbolQueue
 from rtencoder.drive.readback import Readback
+from rtencoder.drive.script import FrameCounts, SymbolQueue
 
 # The lengths of plans are even, to keep the sign in a system with a half-turn symmetry. The oscillator is caught on the
 # idle plan, which must be long enough to pass near most of the attractor.

@@ -12,9 +12,9 @@ from rtencoder.drive import regulator
 from rtencoder.drive.plant import Plant
 from rtencoder.frontend.observation.equations import states_at
 from rtencoder.frontend.observation.kalman import Model, new_estimate
-from rtencoder.frontend.observation.playback import along, durations_of
+from rtencoder.frontend.observation.playback import durations_of, sample_along_run
 from rtencoder.link.graph import Graph
-from rtencoder.link.shadowing import places_of, shadow
+from rtencoder.link.shadowing import shadow, word_states
 from rtencoder.partition.model import Partition
 from rtencoder.partition.words import codes
 
@@ -54,7 +54,7 @@ class Planner:
     def __init__(self, partition: Partition, graph: Graph, fitted: Plant) -> None:
         self.extra_symbols = _MARGIN_BEFORE + _MARGIN_AFTER + graph.length - 1  # that a plan needs for its margins
         self._graph, self._scale = graph, partition.frame.scale
-        self._places = places_of(partition, graph)
+        self._places = word_states(partition, graph)
         self._fitted = fitted
 
     def plan(self, plant: Plant, symbols: Bytes) -> Plan:
@@ -67,7 +67,7 @@ class Planner:
         size = len(plant.wraps)
         model, source_model = (_row_model(one, rows_per_sample) for one in (plant, source))
         lengths = durations_of(source.flow, points) / source_model.lapse
-        states = along(source_model, states_at(source.flow, points), lengths, 0.0, np.arange(size))[0]
+        states = sample_along_run(source_model, states_at(source.flow, points), lengths, 0.0, np.arange(size))[0]
         rows = regulator.new_rows(len(states) - 1, size)
         metric = plant.metric
         regulator.linearise(model, states, plant.wraps, new_estimate(model, 0), rows)

@@ -9,7 +9,13 @@ import numpy as np
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.equations.definition import Driven
-from rtencoder.frontend.observation.equations import bare_model, fitted_model, positive_in, states_at, with_spread
+from rtencoder.frontend.observation.equations import (
+    bare_model,
+    fitted_model,
+    positive_coordinates,
+    states_at,
+    with_spread,
+)
 from rtencoder.frontend.observation.kalman import Model, run_free, states_of
 from rtencoder.partition.fit import Channel, Fit
 from rtencoder.partition.model import Partition
@@ -110,7 +116,7 @@ def exact_fit(partition: Partition, flow: Flow, signal: str, dt: float) -> Fit:
     model = bare_model(flow, lapse * stride, math.ceil(steps * stride))
     run = run_free(model, states_at(flow, points), round(2 * cycle / stride)).reshape(-1, model.stepper.rows)
     states = states_of(model, run)
-    model = with_spread(model._replace(positive=positive_in(model, states)), states, _PHASE_SPREAD)
+    model = with_spread(model._replace(positive=positive_coordinates(model, states)), states, _PHASE_SPREAD)
     return Fit(
         recording="",
         channels=(Channel(signal, signal, 1.0, 0.0, float(_INITIAL_NOISE * run[:, rows[signal]].std())),),

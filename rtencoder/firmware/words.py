@@ -20,8 +20,8 @@ from rtencoder.frontend.observation.playback import durations_of
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.clearance import clearance
 from rtencoder.link.graph import Graph
-from rtencoder.link.shadowing import places_of, shadow
-from rtencoder.link.walks import LOOSE_END, covering_path
+from rtencoder.link.shadowing import shadow, word_states
+from rtencoder.link.walks import SHADOWING_MARGIN, covering_path
 from rtencoder.partition.model import points_of
 
 _MIN_VISITS = 4  # of each edge
@@ -201,8 +201,8 @@ def locate_words(scaled: ScaledSystem, graph: Graph) -> WordGeometry:
     flow = scaled.flow
     scale = scaled.partition.frame.scale
     path = covering_path(graph, _MIN_VISITS)
-    rough = places_of(scaled.partition, graph)
-    visits = np.arange(LOOSE_END, len(path) - LOOSE_END)
+    rough = word_states(scaled.partition, graph)
+    visits = np.arange(SHADOWING_MARGIN, len(path) - SHADOWING_MARGIN)
     encoder = Encoder(scaled.partition, 0)
     wanted = np.array(graph.spelled)[path, graph.past]
     for _ in range(_PASSES):  # The places of one pass are a better start for the next.
@@ -211,7 +211,7 @@ def locate_words(scaled: ScaledSystem, graph: Graph) -> WordGeometry:
         gaps = np.append(np.abs((images[:-1] - run[1:]) / scale).max(axis=1), 0)
         wrong = encoder.encode(points_of(run)).symbols != wanted
         defects = np.convolve(np.where(gaps > _MAX_DEFECT, gaps, 0) + wrong, _DEFECT_WEIGHTS, "same")
-        chosen = _middle_visits(len(rough), path[visits], run[visits] / scale, defects[visits]) + LOOSE_END
+        chosen = _middle_visits(len(rough), path[visits], run[visits] / scale, defects[visits]) + SHADOWING_MARGIN
         rough = np.where(defects[chosen, None] == 0, run[chosen], rough)
         if not defects[visits].any():
             break

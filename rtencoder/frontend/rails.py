@@ -60,7 +60,7 @@ def clipped_phrase(share: float) -> str:
     return f"the signal is clipped: {share:.1%} of its samples are at a rail, and are passed over. Turn the gain down"
 
 
-def held_phrase(stretches: Sequence[Sequence[int]]) -> str:
+def constant_signal_warning(stretches: Sequence[Sequence[int]]) -> str:
     """Return the warning that the signal is constant in these stretches, each given by its first and last sample."""
     named = " and ".join(f"from about sample {first} to {stop}" for first, stop in stretches[:_STRETCHES_NAMED])
     more = f", and in {len(stretches) - _STRETCHES_NAMED} more stretches" * (len(stretches) > _STRETCHES_NAMED)

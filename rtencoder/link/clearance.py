@@ -50,6 +50,12 @@ def make_graph(partition: Partition, gap: float = GAP, guard: float = GUARD) -> 
     )
 
 
+def usable_capacity(partition: Partition, gap: float, guard: float) -> float:
+    """Return the capacity of that graph in bits a cycle, or 0 if it is too small to carry a message."""
+    capacity = _best_graph(partition, gap, guard)[0].capacity
+    return capacity if capacity >= _MIN_CAPACITY else 0.0
+
+
 def _best_graph(partition: Partition, gap: float, guard: float) -> tuple[Graph, float]:
     """Return the graph of allowed words, and the capacity of the whole attractor.
 

@@ -14,7 +14,7 @@ from rtencoder.partition.model import Partition
 from rtencoder.systems.flow import Flow
 
 
-def places_of(partition: Partition, graph: Graph) -> Floats:
+def word_states(partition: Partition, graph: Graph) -> Floats:
     """Return a rough section state for each word: the periodic state nearest the middle of its cylinder."""
     unit = partition.frame.to_unit(partition.orbits.points)
     nearest = [m[np.abs(unit[m] - unit[m].mean(axis=0)).sum(axis=1).argmin()] for m in graph.members]

@@ -10,7 +10,7 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.link.code import BLOCK_BYTES, Code
 from rtencoder.link.modem import converse, modulate
-from rtencoder.link.shadowing import kick_onto, places_of, shadow
+from rtencoder.link.shadowing import kick_onto, shadow, word_states
 from rtencoder.partition.model import Partition, points_of
 from rtencoder.partition.words import codes
 from rtencoder.systems.flow import Flow
@@ -38,7 +38,7 @@ class Transmitter:
         self._noise = dynamic_noise
         self._encoder = Encoder(partition, horizon=0)
         self._rng = np.random.default_rng(seed)
-        self._places = places_of(partition, code.graph)
+        self._places = word_states(partition, code.graph)
 
     def summary(self) -> str:
         """Return a line of text on the sizes of the kicks so far, and the symbols that were missed."""

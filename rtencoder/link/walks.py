@@ -5,7 +5,7 @@ import numpy as np
 from rtencoder.common.arrays import Ints
 from rtencoder.link.graph import Graph
 
-LOOSE_END = 32  # words at either end of a covering path, over which a run that shadows it is not yet true
+SHADOWING_MARGIN = 32  # words at either end of a covering path, over which a run that shadows it is not yet true
 
 
 def covering_path(graph: Graph, times: int) -> Ints:
@@ -16,7 +16,7 @@ def covering_path(graph: Graph, times: int) -> Ints:
     path = [0]
 
     def go(symbol: int) -> None:
-        taken[path[-1], symbol] += len(path) > LOOSE_END
+        taken[path[-1], symbol] += len(path) > SHADOWING_MARGIN
         path.append(int(successors[path[-1], symbol]))
 
     while taken.min() < times:
@@ -26,7 +26,7 @@ def covering_path(graph: Graph, times: int) -> Ints:
             directions = shortest_path_symbols(graph, np.flatnonzero(taken.min(axis=1) < times))
             while directions[path[-1]] >= 0:
                 go(int(directions[path[-1]]))
-    for _ in range(LOOSE_END):
+    for _ in range(SHADOWING_MARGIN):
         go(int((taken[path[-1]] + rng.random(graph.alphabet)).argmin()))
     return np.array(path)
 

@@ -35,7 +35,10 @@ def test_preset(name):
     assert [(seed, one.name, one.summary) for seed in verdicts for one in verdicts[seed] if one.passed is False] == []
 
 
-@pytest.mark.parametrize("a", FUNNEL_BRANCHES)
+FOUR_SYMBOLS = pytest.mark.xfail(reason="it gets 4 symbols for its 3 branches; see docs/catalogue.md", strict=True)
+
+
+@pytest.mark.parametrize("a", [pytest.param(a, marks=[FOUR_SYMBOLS] * (a == 0.492)) for a in FUNNEL_BRANCHES])
 def test_funnel(a):
     partition = built(f"funnel {a}", "rossler", {"a": a, "b": 2, "c": 4})
     assert (partition.alphabet, partition.warnings) == (FUNNEL_BRANCHES[a], [])

@@ -1,5 +1,6 @@
 """Messages through circuits in ngspice and through plants that are integrated apart; and the time of a step."""
 
+import hashlib
 import time
 import tracemalloc
 import warnings
@@ -34,10 +35,12 @@ CASES = {
 
 
 def fitted(key, system, record, start=None):
-    """A fit takes a minute, so it is kept."""
-    if not (path := KEPT / f"{key}.msgpack").exists():
+    """A fit takes a minute, so it is kept, under a hash of all that it was made from."""
+    samples = np.array(record())
+    digest = hashlib.sha256(samples.tobytes() + repr((str(system), start)).encode()).hexdigest()[:12]
+    if not (path := KEPT / f"{key}-{digest}.msgpack").exists():
         KEPT.mkdir(parents=True, exist_ok=True)
-        rtencoder.save(offline.build_fitted(system, record(), start), path)
+        rtencoder.save(offline.build_fitted(system, samples, start), path)
     return rtencoder.load(path)
 
 

@@ -25,3 +25,6 @@ def test_header(name, tmp_path):
     alone, predicting, copy = (min(timeit.repeat(call, number=1, repeat=20)) / len(points) * 1e9 for call in work)
     print(f"\n{name}: {exported.size / 1000:.1f} kB; flags {flagged}; marks {marked}; ", end="")
     print(f"{alone:.1f} ns ({alone / copy:.0f} copies of the point), or {predicting:.0f} ns with predictions")
+    sure = mine.flags == 0
+    assert (mine.symbols[sure] == theirs.symbols[sure]).all()
+    assert np.mean(mine.flags != 0) < np.mean(theirs.flags != 0) + 0.05

@@ -17,8 +17,8 @@ from scipy.signal import find_peaks, savgol_filter
 import offline
 import rtencoder
 from offline.learning.chain import build_learned
-from offline.learning.lessons import lessons_of
-from offline.learning.sizing import learned
+from offline.learning.lessons import training_data_of
+from offline.learning.sizing import learn_field
 from offline.progress import Progress
 from rtencoder.drive.probe import Probe
 from rtencoder.files.table import Reading, Table
@@ -174,7 +174,7 @@ def test_learning_grows_no_faster_than_the_record():
         samples = survey_learning.digitised(signals[:count].ravel(), signals[0], 0.01, np.random.default_rng(0))
         tracemalloc.start()
         start = time.perf_counter()
-        learned(lessons_of(samples[:, None], None, signals.shape[1] * np.arange(1, count)), Progress())
+        learn_field(training_data_of(samples[:, None], None, signals.shape[1] * np.arange(1, count)), Progress())
         costs.append((time.perf_counter() - start, tracemalloc.get_traced_memory()[1] / 1e6))
         tracemalloc.stop()
         print(f"\n{count} × 1000 turns: {costs[-1][0]:.0f} s, {costs[-1][1]:.0f} MB", end="")

@@ -15,7 +15,7 @@ from rtencoder.drive.plant import exact_fit
 from rtencoder.frontend.detection.detector import Detector
 from rtencoder.frontend.observation.observer import Observer
 from rtencoder.frontend.observation.oscillator import Oscillator
-from rtencoder.frontend.observation.playback import played
+from rtencoder.frontend.observation.playback import simulate_recording
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.link import repair
 from rtencoder.link.budget import LinkBudget
@@ -109,7 +109,7 @@ def observed(name):
 
 def recorded(oscillator, states, clock=1.0):
     fit = replace(oscillator.fit, lapse=clock * oscillator.fit.lapse)
-    return np.concatenate([part for part, _ in played(oscillator.flow, fit, [states])])
+    return np.concatenate([part for part, _ in simulate_recording(oscillator.flow, fit, [states])])
 
 
 @pytest.mark.parametrize("name", flows())

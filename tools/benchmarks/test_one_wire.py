@@ -85,6 +85,8 @@ def test_twenty_seeds(paths, tmp_path, name, guard, white, impaired, foreign):
             good[f"impaired, the server's detector, {foreign} dB"] += receiver.complete
     print(f"\n{name}, guard {guard}: {len(SEEDS) * 80_000 / cycles:.3f} bits a cycle; intact: {dict(good)}")
     print(f"at 10 dB, {errors['wrong'] / cycles:.1e} of symbols are wrong, {errors['unflagged']} of them unflagged")
+    assert good[f"white, {white[0]} dB"] == good[f"impaired, {impaired[0]} dB"] == len(SEEDS)
+    assert all(count == len(SEEDS) for line, count in good.items() if line.endswith(f", {foreign} dB"))
 
 
 @pytest.mark.parametrize("name", ["laser", "lorenz"])
@@ -115,6 +117,9 @@ def test_free_runs(name, signal):
         found = link.detect(run.noisy(ebn0) if ebn0 else run.samples)
         wrong, flagged = run.wrong(found), found.flags != 0
         print(f"\n{name} {link.signal.name}, {ebn0} dB: {flagged.mean():.1%} flagged, {(wrong & ~flagged).sum()} wrong")
+        assert np.mean(wrong & ~flagged) < 0.001
+        assert flagged.mean() < 0.5
     sent = link.send(message, 100, 200)
     levels = [ebn0 for ebn0 in range(12, 41, 4) if intact(message, *link.receive(sent.noisy(ebn0))[:2])]
     print(f"2 kB intact at {levels} dB")
+    assert levels[-3:] == [32, 36, 40]

@@ -1,6 +1,8 @@
 """The server's start, memory and exit. `rtencoder bench` measures its latency."""
 
 import re
+import subprocess
+import sys
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -24,11 +26,20 @@ def megabytes(process):
 
 
 def test_warm_start():
+    """Beside a process that only imports the libraries which a server needs."""
+    ratios = []
     for _ in range(3):
         start = time.perf_counter()
+        subprocess.run([sys.executable, "-c", "import numba, zmq"], check=True)
+        imports = time.perf_counter() - start
+        start = time.perf_counter()
         with local_server(LASER) as (process, endpoints):
-            print(f"\nready in {time.perf_counter() - start:.2f} s, {megabytes(process):.0f} MB", end="")
+            ratios.append((seconds := time.perf_counter() - start) / imports)
+            print(
+                f"\nready in {seconds:.2f} s, {ratios[-1]:.1f} times the imports; {megabytes(process):.0f} MB", end=""
+            )
             assert "in" in endpoints
+    assert min(ratios) < 5
 
 
 @pytest.mark.xfail(reason="it passes about two thirds of the relay's batches; see docs/benchmarks.md")

@@ -14,7 +14,7 @@ from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.equaliser import Equaliser
 from rtencoder.frontend.detection.resampling import make_filter
 from rtencoder.frontend.detection.tracking import Tracker
-from rtencoder.frontend.detection.trellis import own_shapes
+from rtencoder.frontend.detection.trellis import sent_waveforms
 
 # The length of the window in which a signal is sought. A shorter one would fit the levels and the channel badly; a
 # longer one would miss short transmissions.
@@ -102,7 +102,7 @@ def _first_guess(cylinders: Cylinders, centred: Floats, cycle: float, offset: fl
     lag_zero, lag_one = float(signal @ signal) / len(signal), float(signal[1:] @ signal[:-1]) / len(signal)
     power = max(lag_one, 0.1 * lag_zero)
     noise = max(lag_zero / power - 1, 0.1)
-    return Lock(own_shapes(cylinders), taps, 0.0, spacing, power**0.5, offset, noise, noise)
+    return Lock(sent_waveforms(cylinders), taps, 0.0, spacing, power**0.5, offset, noise, noise)
 
 
 def _refine(cylinders: Cylinders, samples: Floats, lock: Lock) -> Lock | None:

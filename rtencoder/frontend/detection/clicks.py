@@ -21,7 +21,7 @@ def usual_step(samples: Floats, cycle: float) -> float:
 
 
 @folded
-def mend(samples: Floats, first: int, stop: int, usual: float, cycle: float) -> tuple[float, bool]:
+def remove_clicks(samples: Floats, first: int, stop: int, usual: float, cycle: float) -> tuple[float, bool]:
     """Replace each click that starts in samples[first:stop] by a straight line, in place.
 
     A click is a steep step that is soon followed by a step back. Returns the updated estimate of the `usual` step, and

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from rtencoder.common.arrays import Array, Floats
-from rtencoder.frontend.detection.clicks import MAX_CLICK_WIDTH, mend
+from rtencoder.frontend.detection.clicks import MAX_CLICK_WIDTH, remove_clicks
 from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.decisions import best_node, mark_uncertain, new_path, trace_back
 from rtencoder.frontend.detection.readout import COMPONENTS, MAIN_COMPONENTS
@@ -32,8 +32,8 @@ from rtencoder.frontend.detection.trellis import (
     as_float32,
     make_trellis,
     new_scores,
-    own_shapes,
     ring_index,
+    sent_waveforms,
     subtract_from_scores,
 )
 from rtencoder.jit import compiled, lean
@@ -144,7 +144,7 @@ def _word_models(cylinders: Cylinders, shapes: Floats) -> WordModels:
         cylinders.durations,
         cylinders.spreads,
         np.full(len(shares), _MARGIN_SPREADS * float(shares @ cylinders.spreads)) + _MARGIN_SPREADS * cylinders.spreads,
-        as_float32(own_shapes(cylinders)),
+        as_float32(sent_waveforms(cylinders)),
         as_float32(slopes),
         as_float32(contrasts / np.sqrt(sizes + 1e-12)[:, None]),
         as_float32(cylinders.readout.axes),
@@ -183,7 +183,7 @@ def _track(
         clicked = False
         if state.usual_step:  # clicks are recognised by steps that are steeper than this
             first = max(state.clicks_checked_until, int(state.position) - filter_reach) - origin
-            state.usual_step, clicked = mend(samples, first, needed - origin, state.usual_step, cycle)
+            state.usual_step, clicked = remove_clicks(samples, first, needed - origin, state.usual_step, cycle)
             state.clicks_checked_until = max(state.clicks_checked_until, needed)
         for k in range(stride):
             memory.mended[ring_index(state.step * stride + k, len(memory.mended))] = clicked

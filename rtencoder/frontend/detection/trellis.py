@@ -85,7 +85,7 @@ def make_trellis(cylinders: Cylinders, shapes: Floats, clocked: bool) -> Trellis
     )
 
 
-def own_shapes(cylinders: Cylinders) -> Floats:
+def sent_waveforms(cylinders: Cylinders) -> Floats:
     """Return the waveforms as they are sent, from each cycle's end back to a sample before the longest one's start."""
     first = AHEAD * cylinders.rate
     return cylinders.shapes[:, first : first + max(2, round(cylinders.durations.max())) + 1]

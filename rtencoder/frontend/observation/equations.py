@@ -46,7 +46,7 @@ def bare_model(flow: Flow, lapse: float, steps: int, against: Sequence[str] = ()
     )
 
 
-def positive_in(model: Model, states: Floats) -> Floats:
+def positive_coordinates(model: Model, states: Floats) -> Floats:
     """Return 1 for each coordinate of `states` that nears 0 but cannot cross it, and 0 for the others.
 
     An intensity or a population is such a coordinate.

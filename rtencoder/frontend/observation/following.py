@@ -13,10 +13,10 @@ from rtencoder.frontend.observation.kalman import (
     Estimate,
     Model,
     add_process_noise,
-    condition,
-    expect,
     is_sound,
+    measurement_update,
     predict,
+    predict_measurement,
     propagate,
 )
 from rtencoder.frontend.observation.recorder import (
@@ -31,7 +31,7 @@ from rtencoder.frontend.observation.recorder import (
     recorder_start,
     update_learning_schedule,
 )
-from rtencoder.frontend.observation.watch import Limits, at_a_rail, holds, noise_inflation, note
+from rtencoder.frontend.observation.watch import Limits, is_saturated, lock_holds, noise_inflation, record_innovation
 from rtencoder.jit import fused, lean
 
 # The columns of the output, which has a row for each point. XX, XY and YY are the point's covariance, and TIME is in
@@ -128,7 +128,9 @@ def follow(
             sound = _update(model, limits, lock, sample, False)
         crossing["clock"] += 1
         update_learning_schedule(model, limits, estimate, recorder, watch)
-        if not (holds(limits, watch) and sound and crossing["clock"] - crossing["last_crossing"] < limits.patience):
+        if not (
+            lock_holds(limits, watch) and sound and crossing["clock"] - crossing["last_crossing"] < limits.patience
+        ):
             return written, LOST
         if watch["misfit_for"]:
             crossing["grazed"] = crossing["suspect"] = 1
@@ -146,16 +148,16 @@ def _update(model: Model, limits: Limits, lock: FilterLock, sample: Floats, lear
     count = len(estimate.mean) if learning else recorder_start(model)
     predict(model, estimate, count)
     for c in range(len(sample)):
-        value, variance = expect(model, estimate, c, count)
+        value, variance = predict_measurement(model, estimate, c, count)
         innovation = compensated_sample(model, estimate, recorder, c, sample[c]) - value
         innovation_variance = variance + watch["variance"][c]
         if learning:
             innovation_variance += add_recorder_terms(model, estimate, recorder, c, value)
-        if at_a_rail(watch, c, sample[c], innovation, innovation_variance):
+        if is_saturated(watch, c, sample[c], innovation, innovation_variance):
             innovation = 0.0
         else:
-            condition(model, estimate, count, innovation, innovation_variance)
-            note(model, limits, watch, c, innovation, innovation_variance)
+            measurement_update(model, estimate, count, innovation, innovation_variance)
+            record_innovation(model, limits, watch, c, innovation, innovation_variance)
         if learning:
             recorder.recent[recorder.state[0]["samples_learned"] % len(recorder.recent), c] = innovation
     return is_sound(model, estimate.mean)

@@ -121,10 +121,10 @@ def predict(model: Model, estimate: Estimate, count: int) -> None:
 
 
 @fused
-def expect(model: Model, estimate: Estimate, channel: int, count: int) -> tuple[float, float]:
+def predict_measurement(model: Model, estimate: Estimate, channel: int, count: int) -> tuple[float, float]:
     """Return a channel's predicted measurement, and its variance H P Hᵀ without the measurement noise.
 
-    The cross-covariance P Hᵀ is left in the first row of `work`, for `condition`.
+    The cross-covariance P Hᵀ is left in the first row of `work`, for `measurement_update`.
     """
     (mean, covariance, predicted, slopes, work), size = estimate, len(model.wraps)
     row, gain, cross = model.rows[channel], model.gains[channel], work[0]
@@ -146,8 +146,10 @@ def expect(model: Model, estimate: Estimate, channel: int, count: int) -> tuple[
 
 
 @fused
-def condition(model: Model, estimate: Estimate, count: int, innovation: float, innovation_variance: float) -> None:
-    """Do the measurement update, after `expect`, for an innovation whose variance is S = H P Hᵀ + R.
+def measurement_update(
+    model: Model, estimate: Estimate, count: int, innovation: float, innovation_variance: float
+) -> None:
+    """Do the measurement update, after `predict_measurement`, for an innovation whose variance is S = H P Hᵀ + R.
 
     With the gain K = P Hᵀ / S, the mean gains K × innovation and the covariance loses K S Kᵀ.
     """
@@ -171,15 +173,16 @@ def condition(model: Model, estimate: Estimate, count: int, innovation: float, i
 def correct(model: Model, estimate: Estimate, channel: int, sample: float) -> tuple[float, float]:
     """Update an unaugmented state with one channel's sample, and return the innovation and its variance.
 
-    This is `expect` and then `condition`, with the model's own noise. If the sample and its prediction are both beyond
-    the same rail, the sample carries no information: nothing is updated, and the innovation is 0.
+    This is `predict_measurement` and then `measurement_update`, with the model's own noise. If the sample and its
+    prediction are both beyond the same rail, the sample carries no information: nothing is updated, and the innovation
+    is 0.
     """
     size, low, high = len(model.wraps), model.rails[channel, 0], model.rails[channel, 1]
-    value, variance = expect(model, estimate, channel, size)
+    value, variance = predict_measurement(model, estimate, channel, size)
     innovation, innovation_variance = sample - value, variance + model.variances[channel]
     if min(sample, value) >= high or max(sample, value) <= low:
         return 0.0, innovation_variance
-    condition(model, estimate, size, innovation, innovation_variance)
+    measurement_update(model, estimate, size, innovation, innovation_variance)
     return innovation, innovation_variance
 
 

@@ -19,7 +19,7 @@ from rtencoder.frontend.observation import following
 from rtencoder.frontend.observation.hum import update_hum_model
 from rtencoder.frontend.observation.oscillator import GOOD_LOCK_MISFIT, JOINED, Oscillator
 from rtencoder.frontend.observation.recorder import is_settled, recorder_errors
-from rtencoder.frontend.rails import clipped_phrase, held_phrase
+from rtencoder.frontend.rails import clipped_phrase, constant_signal_warning
 from rtencoder.frontend.stream import UNBROKEN, Breaks
 from rtencoder.kernels.flags import NO_SYMBOL
 from rtencoder.kernels.values import Located
@@ -92,14 +92,14 @@ class Observer:
         """See `SampleStream`."""
         cycles, lost = self._cycles, self._lost_cycles
         if cycles == lost:
-            cause = held_phrase(self._flat_stretches).capitalize() if self._flat_stretches else NOT_FOLLOWED
+            cause = constant_signal_warning(self._flat_stretches).capitalize() if self._flat_stretches else NOT_FOLLOWED
             raise RtencoderError(f"no cycle in the signal follows the fitted equations. {cause}")
         flat_cycles = sum(last - first for first, last in self._flat_stretches) / self._oscillator.fit.cycle
         remarks = {
             f"the signal was lost for {lost} of {cycles} cycles, which are flagged. {NOT_FOLLOWED}": (
                 lost - flat_cycles > _LOST_WARNING_SHARE * cycles
             ),
-            f"{held_phrase(self._flat_stretches)}; those cycles are flagged": flat_cycles > 0,
+            f"{constant_signal_warning(self._flat_stretches)}; those cycles are flagged": flat_cycles > 0,
             clipped_phrase(self._clipped / self._mean_count): self._clipped > _CLIPPED_WARNING_SHARE * self._mean_count,
         }
         return [f"warning: {remark}" for remark, applies in remarks.items() if applies]

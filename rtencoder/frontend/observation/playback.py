@@ -16,7 +16,7 @@ from rtencoder.systems.flow import AutonomousFlow, Flow
 _BLOCK_SAMPLES = 1 << 18  # roughly this many are made at a time
 
 
-def played(flow: Flow, fit: Fit, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
+def simulate_recording(flow: Flow, fit: Fit, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
     """Yield the samples (n, channels) along chunks of section states, and each cycle's length in samples.
 
     The first sample lies on the section.
@@ -25,7 +25,7 @@ def played(flow: Flow, fit: Fit, chunks: Iterable[Floats]) -> Iterator[tuple[Flo
     clock, done, size = 0.0, 0, math.ceil(_BLOCK_SAMPLES / fit.cycle)
     for points in (chunk[first : first + size] for chunk in chunks for first in range(0, len(chunk), size)):
         lengths = durations_of(flow, points) / fit.lapse
-        signals, clock = along(model, states_at(flow, points, done), lengths, clock, model.rows)
+        signals, clock = sample_along_run(model, states_at(flow, points, done), lengths, clock, model.rows)
         done += len(points)
         yield signals * model.gains + model.offsets, lengths
 
@@ -36,7 +36,7 @@ def durations_of(flow: Flow, points: Floats) -> Floats:
 
 
 @compiled
-def along(model: Model, starts: Floats, lengths: Floats, clock: float, rows: Ints) -> tuple[Floats, float]:
+def sample_along_run(model: Model, starts: Floats, lengths: Floats, clock: float, rows: Ints) -> tuple[Floats, float]:
     """Sample the given `rows` of the stepper along a run, in which each cycle is integrated from its own start.
 
     `lengths` are the cycles' lengths in samples. `clock` is the time at which the first cycle starts, relative to the

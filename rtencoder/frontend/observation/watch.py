@@ -75,7 +75,7 @@ def noise_inflation(limits: Limits, watch: Any) -> float:
 
 
 @fused
-def at_a_rail(watch: Any, channel: int, sample: float, innovation: float, innovation_variance: float) -> bool:
+def is_saturated(watch: Any, channel: int, sample: float, innovation: float, innovation_variance: float) -> bool:
     """Return whether a sample is saturated, and so carries no information; and keep the channel's extremes.
 
     A sample is saturated if it exactly equals the most extreme earlier one, while its prediction lies beyond that.
@@ -93,7 +93,9 @@ def at_a_rail(watch: Any, channel: int, sample: float, innovation: float, innova
 
 
 @fused
-def note(model: Model, limits: Limits, watch: Any, channel: int, innovation: float, innovation_variance: float) -> None:
+def record_innovation(
+    model: Model, limits: Limits, watch: Any, channel: int, innovation: float, innovation_variance: float
+) -> None:
     """Update the noise estimate, the bias and the misfit with one channel's innovation."""
     error, smoothing = innovation / np.sqrt(innovation_variance), 1 / (1 + _BIAS_CYCLES * limits.cycle)
     watch["squares"] += innovation**2 / model.variances[channel] * (watch["count"] > limits.cycle)
@@ -107,8 +109,8 @@ def note(model: Model, limits: Limits, watch: Any, channel: int, innovation: flo
 
 
 @fused
-def holds(limits: Limits, watch: Any) -> bool:
-    """Count a sample, once `note` has seen all its channels, and return whether the lock still holds.
+def lock_holds(limits: Limits, watch: Any) -> bool:
+    """Count a sample, once `record_innovation` has seen all its channels, and return whether the lock still holds.
 
     The misfit may exceed its threshold for a time of grace, unless the lock is new or the misfit is gross.
     """

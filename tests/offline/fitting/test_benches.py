@@ -16,7 +16,7 @@ from offline.fitting.record import read_record
 from offline.progress import Progress
 from offline.recordings.faults import held_stretches, wraps
 from rtencoder import Autonomous, RtencoderError
-from rtencoder.frontend.observation.playback import played
+from rtencoder.frontend.observation.playback import simulate_recording
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.frontend.rails import rails_of
 from rtencoder.link.clearance import make_graph
@@ -143,7 +143,10 @@ def test_a_recorder_that_is_ac_coupled_is_fitted_and_carries_a_message(tmp_path)
     assert partition.origin.parameters["bench_coupling"] == pytest.approx(30 * LAPSE["rossler"], rel=0.05)
     flow = flow_of(partition, "rossler")  # the system that was named lacks the filter, and must still be accepted
     steered = Transmitter(flow, partition, Code(make_graph(partition))).send(b"coupled")
-    assert received(partition, np.vstack([x for x, _ in played(flow, partition.fit, steered)])[:, 0]) == b"coupled"
+    assert (
+        received(partition, np.vstack([x for x, _ in simulate_recording(flow, partition.fit, steered)])[:, 0])
+        == b"coupled"
+    )
 
 
 def test_a_record_whose_own_points_crowd_the_border_is_warned_of():
@@ -151,7 +154,9 @@ def test_a_record_whose_own_points_crowd_the_border_is_warned_of():
     flow = flow_of(partition)
     run = flow.run(flow.start()[None], 6000)[100:, 0]
     near = np.flatnonzero(rtencoder.Encoder(partition).encode(run).flags[:-9])[:12]
-    visits = [np.vstack([x for x, _ in played(flow, partition.fit, [run[k - 2 : k + 3]])]) for k in near[near > 2]]
+    visits = [
+        np.vstack([x for x, _ in simulate_recording(flow, partition.fit, [run[k - 2 : k + 3]])]) for k in near[near > 2]
+    ]
     record, faults = read_record(np.vstack(visits * 4), np.cumsum([len(x) for x in visits * 4])[:-1]), []
     calibration.calibrated(partition, flow, calibration.trial_runs(flow, partition), record, 0.25, faults)
     assert any("own points are flagged" in fault for fault in faults)

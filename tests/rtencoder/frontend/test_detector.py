@@ -12,7 +12,7 @@ from scipy.signal import butter, lfilter
 from rtencoder import RtencoderError
 from rtencoder.frontend.detection.detector import Detector
 from rtencoder.frontend.detection.resampling import filtered_at, make_filter
-from rtencoder.frontend.detection.trellis import advance, make_trellis, new_scores, own_shapes
+from rtencoder.frontend.detection.trellis import advance, make_trellis, new_scores, sent_waveforms
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.kernels.values import Located
 from rtencoder.systems.catalogue import open_flow
@@ -21,7 +21,7 @@ from rtencoder.systems.signals import signal_of
 
 def test_the_kernel_scores_paths_as_a_plain_search_does(link):
     cylinders = link.steered
-    trellis = make_trellis(cylinders, own_shapes(cylinders), cylinders.clocked)
+    trellis = make_trellis(cylinders, sent_waveforms(cylinders), cylinders.clocked)
     steps = 40 if cylinders.clocked else 260
     signal = np.random.default_rng(0).standard_normal(steps * trellis.stride).astype(np.float32)
     scores = new_scores(trellis, 2 * len(signal), 2 * steps)

@@ -16,7 +16,7 @@ from offline.fitting.filtering import filtered
 from rtencoder import Encoder
 from rtencoder.frontend.observation.observer import Observer
 from rtencoder.frontend.observation.oscillator import Oscillator
-from rtencoder.frontend.observation.playback import played
+from rtencoder.frontend.observation.playback import simulate_recording
 from rtencoder.frontend.rails import no_rails
 from rtencoder.frontend.states_to_points import CrossingFinder
 from rtencoder.server.launch import local_server
@@ -105,7 +105,9 @@ def averaging():
     fit = PARTITION.fit
     fit = replace(fit, stride=3, lapse=fit.lapse / 3, cycle=3 * fit.cycle, longest=3 * fit.longest)
     flow = flow_of(PARTITION)
-    samples = np.concatenate([part for part, _ in played(flow, fit, [flow.run(flow.start()[None], 40)[:, 0]])])
+    samples = np.concatenate(
+        [part for part, _ in simulate_recording(flow, fit, [flow.run(flow.start()[None], 40)[:, 0]])]
+    )
     samples[2500:3100] = np.nan
     return Oscillator(Encoder(PARTITION), flow, fit), samples
 

@@ -12,7 +12,7 @@ import rtencoder
 from rtencoder import Encoder, RtencoderError
 from rtencoder.frontend.observation.observer import Observer
 from rtencoder.frontend.observation.oscillator import Oscillator
-from rtencoder.frontend.observation.playback import played
+from rtencoder.frontend.observation.playback import simulate_recording
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
 from rtencoder.link.transmitter import Transmitter
@@ -49,7 +49,9 @@ def steered():
 
 
 def recording(states):
-    return lambda clock=1.0: np.vstack([x for x, _ in played(FLOW, replace(FIT, lapse=clock * FIT.lapse), [states])])
+    return lambda clock=1.0: np.vstack(
+        [x for x, _ in simulate_recording(FLOW, replace(FIT, lapse=clock * FIT.lapse), [states])]
+    )
 
 
 @pytest.mark.parametrize("fault", [fault for _, fault in FAULTS], ids=[name for name, _ in FAULTS])

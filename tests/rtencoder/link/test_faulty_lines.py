@@ -11,7 +11,7 @@ from lines import Link
 
 from rtencoder import RtencoderError
 from rtencoder.files.table import Reading, Table
-from rtencoder.frontend.detection.clicks import mend, usual_step
+from rtencoder.frontend.detection.clicks import remove_clicks, usual_step
 from rtencoder.link.budget import LinkBudget
 from rtencoder.link.clearance import make_graph
 from rtencoder.link.code import Code
@@ -57,9 +57,9 @@ def test_what_is_mended_is_never_confidently_wrong(laser_link, fault):
 def test_a_click_is_bridged_and_a_pulse_is_left(laser_link):
     clean = faults.levelled(laser_link.run_free(300).samples)
     x, quiet = clean.copy(), 3000 + clean[3000:3064].argmin()
-    assert not mend(x, 0, len(x), usual_step(clean, 32), 32.0)[1]
+    assert not remove_clicks(x, 0, len(x), usual_step(clean, 32), 32.0)[1]
     x[quiet : quiet + 2] = 1
-    assert mend(x, 0, len(x), usual_step(clean, 32), 32.0)[1]
+    assert remove_clicks(x, 0, len(x), usual_step(clean, 32), 32.0)[1]
     np.testing.assert_allclose(x, clean, atol=0.005)
 
 
