@@ -1,4 +1,9 @@
-"""The smallest network that the record calls for. Each size is judged on cycles that its fit never saw."""
+"""Choosing the network's size: the fewest variables and hidden units that the recording calls for.
+
+Each size is judged by its forecasts on cycles that its training never saw. The *noise floor* is the forecast error that
+an exact field would have, and the *excess error* is the part of the error that noise does not explain. Both are shares
+of the signal's standard deviation.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,122 +21,142 @@ from offline.learning.training import PROCESS_NOISE_STAGES, NetworkFit
 from offline.progress import Progress
 
 MOST_VARIABLES = 6
-_MORE_UNITS, _MOST_UNITS = 4, 16
-_WINDOWS = 0.1, 0.15, 0.2, 0.3, 0.45, 0.6  # in cycles. Which one leads to a good field cannot be told beforehand.
-# Starts that are taken through each of the first stages: with random units, and with knees.
-_SURVIVORS, _SURVIVING_KNEES = (9, 4, 3, 2), (6, 3, 2, 1)
-_FEW = 3  # starts of each kind, where only the delay is wanted
-_RACED, _GROWN, _FITTED = 100, 400, 3000  # cycles, at most
-_STEP_ERROR = 2e-3  # of the integrator in a cycle, as a share of the spread. With more, the field learns its step.
+_ADDED_UNITS = 4
+_MAX_UNITS = 16
+# The lengths of the delay windows that first guesses are made from, in cycles. Which is best cannot be told beforehand.
+_WINDOWS = 0.1, 0.15, 0.2, 0.3, 0.45, 0.6
+# The numbers of first guesses that are trained at each of the first process noises: with random units, and with knees.
+_RANDOM_SURVIVORS = 9, 4, 3, 2
+_KNEE_SURVIVORS = 6, 3, 2, 1
+_GUESSES_FOR_DELAY = 3  # of each kind, in the short race that only finds the delay
+# The most cycles on which first guesses are raced, on which units are added, and on which the last fit is made.
+_RACE_CYCLES = 100
+_GROWTH_CYCLES = 400
+_FINAL_CYCLES = 3000
+# The integrator's error in a cycle, as a share of the attractor's spread. With more, the field would learn to make up
+# for its own step; less is only slower.
+_STEP_ERROR = 2e-3
 
-# More units, and a further variable, must leave these shares of a cycle's forecast error. Nearer 1, chance would add
-# them, and each makes the build and the firmware slower. Further from 1, the border would be out of place.
-_UNITS_GAIN, _VARIABLE_GAIN = 0.93, 0.7
-# Times the forecast error of an exact field: within the first, more units are not tried; beyond the second, twice.
-_AT_NOISE, _FAR_FROM_NOISE = 1.15, 1.5
-_POOR = 0.08  # of the signal: a forecast's error from which the descent begins anew with more units
-_PATIENT = 32  # steps downhill. A unit sharpens into a knee along a curved valley, which fewer do not follow.
-_ROOM = 0.02  # of the signal: a forecast's error beyond the noise's, from which a further variable is tried
+# More units, and a further variable, must leave these shares of the forecast error. Nearer 1, chance would add them,
+# and each makes the build and the firmware slower. Further from 1, the border would be out of place.
+_UNITS_GAIN = 0.93
+_VARIABLE_GAIN = 0.7
+_NEAR_NOISE_FLOOR = 1.15  # Within this multiple of the noise floor, more units are not tried.
+_FAR_FROM_NOISE_FLOOR = 1.5  # Beyond this multiple, they are tried twice.
+_RESTART_ERROR = 0.08  # From this forecast error on, training with more units begins again at a large process noise.
+# A unit sharpens into a knee along a curved valley, which fewer evaluations of the residuals do not follow.
+_PATIENT_EVALUATIONS = 32
+# From this excess error on, a further variable is tried. With more, a field that lacks one would be kept; with less,
+# most builds would spend a minute on a variable that they do not need.
+_EXCESS_FOR_VARIABLE = 0.02
 
-_score = attrgetter("validation_error")
+_validation_error = attrgetter("validation_error")
 
 
 def learn_field(data: TrainingData, progress: Progress) -> NetworkFit:
-    """With three variables, and with more for as long as noise does not explain the forecasts' errors."""
+    """Train a field of three variables, and then of more for as long as noise does not explain its forecast error."""
     rng = np.random.default_rng(0)
-    if data.inputs is not None:  # An input that is left out acts as noise, and hides which start is best.
-        data = _winner(3, data, rng, _FEW).with_best_delay(_GROWN).data
-    best = with_enough_units(_winner(3, data, rng), rng, progress)
+    if data.inputs is not None:  # An input that is left out acts as noise, and hides which first guess is best.
+        data = _race_winner(3, data, rng, _GUESSES_FOR_DELAY).with_best_delay(_GROWTH_CYCLES).data
+    best = with_enough_units(_race_winner(3, data, rng), rng, progress)
     for size in range(4, MOST_VARIABLES + 1):
-        data, shortest = best.data, best.shortest_delay(_GROWN)
-        # A filter's lag passes for delay, which is good enough to read the oscillator, but not to hold it.
-        lags = shortest is not None and size == 4 and shortest + data.record.stride < (data.delay or 0)
-        # A variable may help only together with another, but not if the forecasts are already good.
-        if (best.forecasts.excess_error < _ROOM and not lags) or size > best.structure.size + 1 + (
-            best.forecasts.excess_error > WARNING_MODEL_ERROR
-        ):
+        excess = best.forecasts.excess_error
+        lag_free = _with_lag_taken_from_delay(best) if size == 4 else None
+        # A variable may help only together with another, so one that did not is passed over if the error is large.
+        largest_size = best.structure.size + 1 + (excess > WARNING_MODEL_ERROR)
+        if (excess < _EXCESS_FOR_VARIABLE and not lag_free) or size > largest_size:
             break
-        if lags and shortest is not None and data.delay is not None:
-            data = data.with_input_delay((2 * shortest + data.delay) // 3)
-        larger = with_enough_units(_winner(size, data, rng), rng, progress)
-        gain = _UNITS_GAIN if lags else _VARIABLE_GAIN
-        if larger.forecasts.error < gain * best.forecasts.error and larger.validation_error < best.validation_error:
+        larger = with_enough_units(_race_winner(size, lag_free or best.data, rng), rng, progress)
+        if _improves(larger, best, _UNITS_GAIN if lag_free else _VARIABLE_GAIN):
             best = larger
     return final_fit(best)
 
 
-def _winner(size: int, data: TrainingData, rng: np.random.Generator, most: int = _SURVIVORS[0]) -> NetworkFit:
-    """The two kinds of start race apart, since more units look better for as long as the process noise is large."""
+def _with_lag_taken_from_delay(fit: NetworkFit) -> TrainingData | None:
+    """Return the data with a shorter delay, if part of the present one may be a lag that the field leaves out.
+
+    A filter's lag passes for delay. That is good enough to read the oscillator, but not to hold it.
+    """
+    delay, shortest = fit.data.delay, fit.shortest_delay(_GROWTH_CYCLES)
+    if delay is None or shortest is None or shortest + fit.data.record.stride >= delay:
+        return None
+    return fit.data.with_input_delay((2 * shortest + delay) // 3)
+
+
+def _improves(new: NetworkFit, old: NetworkFit, gain: float) -> bool:
+    """Whether `new` has smaller innovations, and leaves less than the share `gain` of the forecast error."""
+    return new.validation_error < old.validation_error and new.forecasts.error < gain * old.forecasts.error
+
+
+def _race_winner(
+    size: int, data: TrainingData, rng: np.random.Generator, most_guesses: int = _RANDOM_SURVIVORS[0]
+) -> NetworkFit:
+    """Train first guesses with `size` variables at ever less process noise, drop the worst, and return the best.
+
+    The two kinds of guess race apart, since more units look better for as long as the process noise is large.
+    """
     structure = ModelStructure.of_size(size)
 
-    def race(windows: Sequence[float], knees: Sequence[int | None], survivors: Sequence[int]) -> NetworkFit:
-        starts = islice(zip(cycle(windows), cycle(knees)), min(most, survivors[0]))
-        network_fits = [
-            NetworkFit(structure, initial_candidate(structure, data, *start, rng), data) for start in starts
-        ]
+    def race(windows: Sequence[float], knee_variables: Sequence[int | None], survivors: Sequence[int]) -> NetworkFit:
+        guesses = islice(zip(cycle(windows), cycle(knee_variables)), min(most_guesses, survivors[0]))
+        fits = [NetworkFit(structure, initial_candidate(structure, data, *guess, rng), data) for guess in guesses]
         for process_noise, count in zip(PROCESS_NOISE_STAGES, survivors, strict=False):
-            network_fits = sorted(
-                (one.trained(process_noise, _RACED, _PATIENT) for one in network_fits[:count]), key=_score
-            )
-        return network_fits[0]
+            trained = (fit.trained(process_noise, _RACE_CYCLES, _PATIENT_EVALUATIONS) for fit in fits[:count])
+            fits = sorted(trained, key=_validation_error)
+        return fits[0]
 
-    finalists = race(_WINDOWS, [None], _SURVIVORS), race(_WINDOWS[2::2], [0, 1, 2], _SURVIVING_KNEES)
-    return min(finalists, key=_score)
+    finalists = race(_WINDOWS, [None], _RANDOM_SURVIVORS), race(_WINDOWS[2::2], [0, 1, 2], _KNEE_SURVIVORS)
+    return min(finalists, key=_validation_error)
 
 
-def with_enough_units(network_fit: NetworkFit, rng: np.random.Generator, progress: Progress) -> NetworkFit:
-    """With more units for as long as they help."""
-    network_fit = _refined(network_fit.with_best_delay(_GROWN), _GROWN).with_best_delay(_GROWN)
+def with_enough_units(fit: NetworkFit, rng: np.random.Generator, progress: Progress) -> NetworkFit:
+    """Add hidden units for as long as they improve the forecasts."""
+    fit = _refined(fit.with_best_delay(_GROWTH_CYCLES)).with_best_delay(_GROWTH_CYCLES)
     while True:
-        network, forecasts = network_fit.network, network_fit.forecasts
+        network, forecasts = fit.network, fit.forecasts
         progress.note(
             f"{network.size} variables and {network.units} units miss the next sample by "
             f"{forecasts.innovations:.2%}, and the next cycle by {forecasts.error:.1%}"
         )
-        if network.units >= _MOST_UNITS or forecasts.error < _AT_NOISE * forecasts.noise_floor:
-            return network_fit
-        tries = (
-            _with_more_units(network_fit, rng)
-            for _ in range(1 + (forecasts.error > _FAR_FROM_NOISE * forecasts.noise_floor))
-        )
-        better = (
-            one
-            for one in tries
-            if one.validation_error < network_fit.validation_error
-            and one.forecasts.error < _UNITS_GAIN * forecasts.error
-        )
-        if (larger := next(better, None)) is None:
-            return network_fit
-        network_fit = larger
+        if network.units >= _MAX_UNITS or forecasts.error < _NEAR_NOISE_FLOOR * forecasts.noise_floor:
+            return fit
+        for _ in range(1 + (forecasts.error > _FAR_FROM_NOISE_FLOOR * forecasts.noise_floor)):
+            if _improves(larger := _with_more_units(fit, rng), fit, _UNITS_GAIN):
+                fit = larger
+                break
+        else:
+            return fit
 
 
-def _with_more_units(network_fit: NetworkFit, rng: np.random.Generator) -> NetworkFit:
-    scaling, network = network_fit.structure.scaling, network_fit.network
-    states = (
-        as_rows(network_fit.candidate.reference_runs[0])[:, : network.size] - scaling.centre
-    ) * scaling.inverse_scale
-    larger = network_fit.with_network(network.with_more_units(_MORE_UNITS, states, rng))
-    if network_fit.forecasts.error > _POOR:  # Otherwise a large process noise would only undo what has been learned.
-        return _refined(larger.trained(PROCESS_NOISE_STAGES[2], 2 * _RACED, 20), _GROWN)
-    return larger.trained(network_fit.process_noise, _GROWN, _PATIENT)
+def _with_more_units(fit: NetworkFit, rng: np.random.Generator) -> NetworkFit:
+    """Add random units that bend at recorded states, and train again."""
+    scaling, network = fit.structure.scaling, fit.network
+    states = as_rows(fit.candidate.reference_runs[0])[:, : network.size]
+    scaled_states = (states - scaling.centre) * scaling.inverse_scale
+    larger = fit.with_network(network.with_more_units(_ADDED_UNITS, scaled_states, rng))
+    if fit.forecasts.error > _RESTART_ERROR:  # Otherwise a large process noise would only undo what has been learned.
+        return _refined(larger.trained(PROCESS_NOISE_STAGES[2], 2 * _RACE_CYCLES, 20))
+    return larger.trained(fit.process_noise, _GROWTH_CYCLES, _PATIENT_EVALUATIONS)
 
 
-def _refined(network_fit: NetworkFit, cycles: float) -> NetworkFit:
-    """With a step that has converged, and at the better of two process noises."""
-    first = replace(network_fit, candidate=network_fit.candidate.with_integration_steps(_STEP_ERROR)).trained(
-        PROCESS_NOISE_STAGES[3], cycles, 10
-    )
-    return min(first, first.trained(PROCESS_NOISE_STAGES[4], cycles, _PATIENT), key=_score)
+def _with_converged_step(fit: NetworkFit) -> NetworkFit:
+    return replace(fit, candidate=fit.candidate.with_integration_steps(_STEP_ERROR))
 
 
-def final_fit(network_fit: NetworkFit) -> NetworkFit:
-    """Fitted to the whole record, down through the last stages for as long as each does better."""
-    network_fit = replace(
-        network_fit, candidate=network_fit.candidate.with_integration_steps(_STEP_ERROR)
-    ).with_best_delay(_GROWN)
-    best = network_fit.trained(network_fit.process_noise, _FITTED)
-    for process_noise in (lower for lower in PROCESS_NOISE_STAGES if lower < 0.99 * network_fit.process_noise):
-        if not (later := best.trained(process_noise, _FITTED, 20)).validation_error < 1.002 * best.validation_error:
+def _refined(fit: NetworkFit) -> NetworkFit:
+    """Train with an integration step that has converged, and return the better result of two process noises."""
+    first = _with_converged_step(fit).trained(PROCESS_NOISE_STAGES[3], _GROWTH_CYCLES, 10)
+    second = first.trained(PROCESS_NOISE_STAGES[4], _GROWTH_CYCLES, _PATIENT_EVALUATIONS)
+    return min(first, second, key=_validation_error)
+
+
+def final_fit(fit: NetworkFit) -> NetworkFit:
+    """Train on the whole recording, at ever less process noise for as long as that does no worse."""
+    fit = _with_converged_step(fit).with_best_delay(_GROWTH_CYCLES)
+    best = fit.trained(fit.process_noise, _FINAL_CYCLES)
+    for process_noise in (lower for lower in PROCESS_NOISE_STAGES if lower < 0.99 * fit.process_noise):
+        later = best.trained(process_noise, _FINAL_CYCLES, 20)
+        if not later.validation_error < 1.002 * best.validation_error:
             break
         best = later
     return best

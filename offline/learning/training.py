@@ -1,4 +1,11 @@
-"""Training one network by the prediction-error method, and estimating the delay from a sample to its input."""
+"""Training one network, and estimating the delay between returning a control input and its acting on the oscillator.
+
+The network is the oscillator's vector field dx/dt, or a correction to known equations, which are then the structure's
+`base`. Its weights are chosen to minimise the innovations of a Kalman filter: the prediction-error method.
+
+The filter runs on means of `record.stride` raw samples, and `data.cycle` counts those means. Delays are in raw samples.
+`data.fitted` are the segments to train on, and `data.held_out` those to validate on.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,14 +29,16 @@ PROCESS_NOISE_STAGES = 0.9, 0.3, 0.1, 0.03, 0.01, 0.003
 _MAX_EVALUATIONS = 14  # of the residuals, in one run of Levenberg-Marquardt
 _MAX_VALIDATION_CYCLES = 300
 _MAX_DELAY_CYCLES = 1.0
-# Another delay fits as well as the best if its sum of squares is within this multiple. With less, the loop's true delay
-# would be taken for that of another loop; with more, another loop's would be taken for the recording's.
+# Another delay fits as well as the best if its sum of squares is within this multiple. The driver takes any such delay
+# that a user states to mean the learned one. With less, it would not recognise the true delay of the very bench that
+# made the recording; with more, it would ignore a real change of the bench's delay.
 _EQUIVALENT_DELAY_RATIO = 1.04
 
-# The prior's standard deviation of a weight. With less, a knee is rounded off. With more, units grow sharp between the
-# recorded states, where no data constrain them, and the integrator needs small steps.
-_WEIGHT_DEVIATION = 1.0
-_HIDDEN_WEIGHT_DEVIATION = 2.0
+# The prior's standard deviation of a weight. With less, a sharp bend such as a diode's is rounded off. With more,
+# hidden units grow sharp between the recorded states, where no data constrain them, and the integrator needs small
+# steps.
+_WEIGHT_PRIOR_STD = 1.0
+_HIDDEN_WEIGHT_PRIOR_STD = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +79,22 @@ class NetworkFit:
     def unknowns(self, max_evaluations: int = _MAX_EVALUATIONS) -> NetworkUnknowns:
         """The weights as the unknowns of a least-squares problem that starts from the current ones."""
         network = self.network
-        affine = np.full(network.affine_weights.shape, _WEIGHT_DEVIATION)
-        output = np.full(network.output_weights.shape, _WEIGHT_DEVIATION)
-        hidden = np.full(network.hidden_weights.shape, _HIDDEN_WEIGHT_DEVIATION)
+        affine = np.full(network.affine_weights.shape, _WEIGHT_PRIOR_STD)
+        output = np.full(network.output_weights.shape, _WEIGHT_PRIOR_STD)
+        hidden = np.full(network.hidden_weights.shape, _HIDDEN_WEIGHT_PRIOR_STD)
         if self.free_equations:
             frozen = [row for row in range(self.structure.size) if row not in self.free_equations]
+            # A very narrow prior holds a weight at 0. The hidden weights stay free, since all equations share them.
             affine[frozen] = output[frozen] = 1e-8
         deviations = Network(affine, output, hidden).vector
+        free_parameters = ()  # Only the weights move, and none of any known equations' own parameters.
         return NetworkUnknowns(
-            self.candidate.flow, (), self.candidate, self.structure, deviations, max_evaluations=max_evaluations
+            self.candidate.flow,
+            free_parameters,
+            self.candidate,
+            self.structure,
+            deviations,
+            max_evaluations=max_evaluations,
         )
 
     def with_network(self, network: Network) -> "NetworkFit":
@@ -86,7 +102,11 @@ class NetworkFit:
         return replace(self, candidate=self.structure.with_network(self.candidate, network))
 
     def trained(self, process_noise: float, cycles: float, max_evaluations: int = _MAX_EVALUATIONS) -> "NetworkFit":
-        """Run Levenberg-Marquardt on `cycles` cycles at this process noise. If it diverges, the weights stay."""
+        """Run Levenberg-Marquardt on `cycles` cycles at this process noise. If it diverges, the weights stay.
+
+        The result also keeps the filter's estimated states. Without known equations, the coordinates of the unmeasured
+        variables are arbitrary, so they are then changed to have unit covariance.
+        """
         before = replace(self, candidate=self.candidate.with_process_noise(process_noise))
         segments = spaced_segments(self.data.fitted, self.candidate, cycles)
         unknowns = before.unknowns(max_evaluations)
@@ -114,7 +134,7 @@ class NetworkFit:
         return replace(self, data=data.with_input_delay(delays[int(np.argmin(self._sums_of_squares(delays, cycles)))]))
 
     def shortest_delay(self, cycles: float) -> int | None:
-        """The shortest delay, in samples, that fits about as well as the best; None if there is no delay.
+        """Shorten the current delay until the fit gets worse, and return the last that passed; or None with no input.
 
         A lag that the field leaves out, such as a filter's, looks like delay. So the loop's true delay may be this
         short.
@@ -123,19 +143,22 @@ class NetworkFit:
             return None
         delays = range(self.data.delay, -1, -1 - self.data.record.stride // 4)
         squares = self._sums_of_squares(delays, cycles)
-        return delays[int(np.append(squares > _EQUIVALENT_DELAY_RATIO * squares[0], True).argmax()) - 1]
+        is_worse = np.append(squares > _EQUIVALENT_DELAY_RATIO * squares[0], True)
+        first_worse = int(is_worse.argmax())
+        return delays[first_worse - 1]
 
     def _sums_of_squares(self, delays: range, cycles: float) -> Floats:
         """For each delay, the sum of squares that one Gauss-Newton step would leave."""
         unknowns = self.unknowns()
         squares = []
-        starts, weights, _ = innovation_weights(
-            self.candidate, spaced_segments(self.data.fitted, self.candidate, cycles)
-        )
+        segments = spaced_segments(self.data.fitted, self.candidate, cycles)
+        initial_states, residual_weights, _ = innovation_weights(self.candidate, segments)
+        current_weights = unknowns.base_vector
+        prior_precision = unknowns.prior_weight**2  # It is a diagonal matrix.
         for data in map(self.data.with_input_delay, delays):
-            gram = unknowns.gram_matrix(
-                unknowns.base_vector, spaced_segments(data.fitted, self.candidate, cycles), starts, weights
-            )
+            segments = spaced_segments(data.fitted, self.candidate, cycles)
+            # This is [r J]ᵀ [r J], for the residuals r and their Jacobian J.
+            gram = unknowns.gram_matrix(current_weights, segments, initial_states, residual_weights)
             gradient = gram[0, 1:]
-            squares.append(gram[0, 0] - gradient @ np.linalg.solve(gram[1:, 1:] + unknowns.prior_weight**2, gradient))
+            squares.append(gram[0, 0] - gradient @ np.linalg.solve(gram[1:, 1:] + prior_precision, gradient))
         return np.array(squares)

@@ -66,8 +66,10 @@ class CycleExpansion:
         """In a cycle, of a quantity with these sums along the orbits."""
         totals, traces = (self._traces(one, self._weights) for one in (self._periods, sums / self._bands))
         weights = self._counts**_WEIGHTING
-        (value, error), *earlier = (_at_one(totals[:stop], traces[:stop], weights[:stop]) for stop in (None, -1, -2))
-        return Approximation(value, max(error, *(abs(value - one.value) for one in earlier)))
+        stops = range(self._orders, self._orders - self._orders // 3 - 1, -1)
+        (value, error), *earlier = (_at_one(totals[:stop], traces[:stop], weights[:stop]) for stop in stops)
+        # The fit's own interval knows nothing of a slow drift, which shows in the estimates from shorter lists.
+        return Approximation(value, error + max(abs(value - one.value) for one in earlier))
 
     def ratio(self, sums: Floats, times: Floats) -> Approximation:
         """The mean of one quantity over that of another. Much of their errors is common, and cancels."""

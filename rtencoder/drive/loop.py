@@ -3,6 +3,14 @@
 Each step updates the Kalman filter, locates the estimate on the planned trajectory, and applies the regulator. Anything
 slower is reported to the caller as an event. The filter is "locked" while it tracks the samples, and the oscillator is
 "caught" once the regulator acts on it.
+
+The plan is a table of `rows` at equal time steps, and `section_rows` are the fractional row numbers at which it crosses
+the Poincaré section. Each row holds the planned state and its regulator. Over one row, the deviation δ from the plan
+becomes A δ + B u + d, where d is the plan's own mismatch. The input is u0 − K δ, and the cost to go is δᵀ P δ.
+
+`watch` holds the filter's running statistics: the measurement noise's `variance`, the latest normalised innovation
+`error`, and the `count` of samples since the lock. `limits` holds the thresholds for loss of lock, and `limits.cycle`
+is the number of samples in a cycle. The decorators `lean`, `folded` and `fused` all compile a function with Numba.
 """
 
 from typing import Any, NamedTuple
@@ -48,10 +56,12 @@ _MAX_PHASE_CORRECTION = 0.5  # samples by which the position on the plan may be 
 # The factor on the regulator's gain K. The least-effort feedback itself would fail with an input of half the expected
 # gain. A larger factor amplifies more noise.
 _FEEDBACK_FACTOR = 1.25
-# An innovation is a jump if it is this many times the recent peak. With less, white noise would cause resends; with
-# more, a drop of whole cycles would more often go unnoticed.
+# An innovation is a jump if it is this many times the recent peak. A jump suggests that samples were lost, so the
+# caller sends the message's frame again. With less, white noise would cause that too; with more, a loss of whole
+# cycles of samples would more often go unnoticed.
 _JUMP_RATIO = 1.7
 _PEAK_MEMORY = 300  # cycles over which that peak decays
+_JUMP_WARM_UP = 30.0  # cycles after a lock in which the peak is still being learned, and nothing counts as a jump
 _EFFORT_MEMORY = 64  # cycles over which the input's mean square is averaged
 
 
@@ -102,11 +112,11 @@ class LoopSettings(NamedTuple):
 
     control: int  # the index of the controlled parameter
     value: float  # of that parameter, in the latest estimate of the equations
-    gain: float
-    rest: float
-    limit: float
+    gain: float  # the input's real effect, as a multiple of what the equations say
+    rest: float  # the value that the caller is given when there is no push
+    limit: float  # the largest magnitude of u
     delay: int  # in samples
-    stride: int  # samples in each of the readback's means
+    stride: int  # samples in each of the means that `_step` keeps
     rows_per_sample: float
     input_weight: float  # of the squared input in the regulator's cost, for one cycle
     catch_points: int  # how many of the plan's first section points the oscillator may be caught at
@@ -130,8 +140,8 @@ def _step(
 ) -> float:
     """Process one sample, and return the input; or NaN if there is an event, which is left in the loop's state.
 
-    `sample` is the first channel's, and any others must be in the log already. `rows` and `section_rows` are the
-    plan's. `means` is a ring buffer of the samples' means over each stride, for the readback.
+    `sample` is the first channel's, and any others must be in the log already. `means` is a ring buffer of the
+    samples' means over each stride. Another thread decodes those, to check that the oscillator really sent the message.
     """
     loop = state[0]
     event = 0
@@ -170,7 +180,8 @@ def _step(
     if not np.isnan(loop["row"]):
         demand = _regulator_input(setting, rows, loop, log)
     record["returned"] = min(max(demand, -setting.limit), setting.limit)
-    record["tracked"] = loop["locked"] and not jumped  # the drift is not estimated across a jump
+    # The caller fits drifting parameters only to unbroken runs of tracked samples.
+    record["tracked"] = loop["locked"] and not jumped
     loop["mean_square"] += (record["returned"] ** 2 - loop["mean_square"]) / (_EFFORT_MEMORY * limits.cycle)
     loop["peak_demand"] = max(loop["peak_demand"], abs(demand))
     loop["last_saturated"] = clock if abs(demand) > setting.limit else loop["last_saturated"]
@@ -206,14 +217,15 @@ def _detect_jump(limits: Limits, watch: Any, loop: Any) -> bool:
 
     The reference is the peak and not the variance, since the errors of a real circuit's equations have long tails.
     """
-    size = 0.0
+    largest = 0.0
     for error in watch["error"]:
-        size = max(size, abs(error))
-    jumped = size > _JUMP_RATIO * loop["peak_innovation"] and watch["count"] > _PEAK_MEMORY / 10 * limits.cycle
+        largest = max(largest, abs(error))
+    jumped = largest > _JUMP_RATIO * loop["peak_innovation"] and watch["count"] > _JUMP_WARM_UP * limits.cycle
     if jumped:
         loop["jumped"] = 1
-        size = loop["peak_innovation"] * _JUMP_RATIO ** (1 / limits.cycle)
-    loop["peak_innovation"] = max(size, loop["peak_innovation"] * (1 - 1 / (_PEAK_MEMORY * limits.cycle)))
+        # During a jump the peak grows by at most `_JUMP_RATIO` in a cycle, so that one jump does not hide the next.
+        largest = loop["peak_innovation"] * _JUMP_RATIO ** (1 / limits.cycle)
+    loop["peak_innovation"] = max(largest, loop["peak_innovation"] * (1 - 1 / (_PEAK_MEMORY * limits.cycle)))
     return bool(jumped)
 
 
@@ -245,7 +257,11 @@ def _update_deviation(setting: LoopSettings, rows: Array, loop: Any, row: float)
 
 @lean
 def _nearest_row(setting: LoopSettings, rows: Array, loop: Any, row: float) -> float:
-    """Return the fractional row near `row` that is level with the estimate, and set the deviation from that row."""
+    """Return the fractional row near `row` that is closest to the estimate, and set the deviation from that row.
+
+    `flow_covector` projects the deviation on the direction of the flow, which says by how many rows the estimate is
+    ahead. One Newton step removes that.
+    """
     _update_deviation(setting, rows, loop, row)
     shift = 0.0
     max_shift = _MAX_PHASE_CORRECTION * max(setting.rows_per_sample, 1.0)
@@ -330,4 +346,4 @@ def replay(
         predict(model, estimate, len(model.wraps))
         for c in range(samples.shape[1]):
             innovations[k, c] = correct(model, estimate, c, samples[k, c])[0]
-        is_sound(model, estimate.mean)
+        is_sound(model, estimate.mean)  # It is called only because it also wraps angles.

@@ -44,7 +44,9 @@ def test_exponent_from_orbits(name, period):
         assert seconds < 60
 
 
-@pytest.mark.parametrize(("a", "b"), [(1.35, 0.3), (1.2, 0.3), (1.5, 0.2), (1.1, 0.4)])
+@pytest.mark.parametrize(
+    ("a", "b"), [(1.35, 0.3), (1.2, 0.3), (1.5, 0.2), (1.1, 0.4), (1.38, 0.3), (1.45, 0.25), (1.7, 0.1)]
+)
 def test_other_henon_maps(a, b):
     """Relaxation gives the counts up to period 16."""
     orbits, counts, _, run, exponent = listed(offline.build("henon", {"a": a, "b": b}), 22)

@@ -1,17 +1,29 @@
 """The locked detector: it decides cycles, and tracks the clock, gain, offset and noise from their residuals.
 
-A word is a few symbols round a cycle's own symbol. Each word has a mean waveform, which is called `sent` before the
-channel and `heard` after it. A word's spread is the mean squared distance of its noiseless cycles from that waveform.
-`trellis.py` chooses the words. The detector takes `rate` samples per cycle, which lie `spacing` input samples apart. A
-step of the trellis is a whole cycle if the oscillator is driven, and otherwise one sample.
+A word is a few symbols round a cycle's own symbol. Its *cylinder* is the set of Poincaré section points whose cycles
+spell it, and `Cylinders` holds what training has measured of each. Each word has a mean waveform, which is called
+`sent` before the channel and `heard` after it. Waveforms are stored backwards, from the cycle's last sample. A word's
+*spread* is the mean squared distance of its noiseless cycles from its waveform. Its *contrast* is the unit vector from
+the mean of all waveforms to its own. Noise along the contrast is what causes errors, and coloured noise may have more
+there than elsewhere, so it is measured apart. The *readout* estimates where in its cylinder a cycle's point lies.
+
+`trellis.py` chooses the words by Viterbi's algorithm. The detector takes `rate` samples per cycle, which lie `spacing`
+input samples apart. A step of the trellis is `stride` samples: a whole cycle if the oscillator is driven, or
+`clocked`, and otherwise one sample.
 
 The tracking loops are decision-directed. Let e be a cycle's samples less its word's waveform w. Then the cycle was
 sampled late by e · w′ / |w′|², and the gain is off by e · w / |w|². A running sum of the log-likelihood ratio against a
 constant level shows whether there is a signal at all. In noise of variance σ², a nat is worth a squared distance of
 2σ².
 
-A cycle that is `uncertain`, `slipped`, `unproved` or a `poor_fit` is flagged. A `misfit` loses its symbol, and after
-many misfits the lock is lost. `tracked.py` describes each field.
+A decided cycle is flagged if any of these holds:
+
+- `uncertain`: a path with another symbol here was nearly as good.
+- `slipped`: the count of cycles may be off by one here.
+- `unproved`: noise alone might have looked like the latest cycles.
+- `poor_fit`: the residual is more than this channel's noise explains, or a click was removed from the cycle.
+- `misfit`, which is the worst: the residual is too large even for the noisiest usable channel. The cycle loses its
+  symbol, and after many misfits the lock is lost.
 """
 
 import math
@@ -70,8 +82,8 @@ _PATH_CHOICE_NATS = 1.0  # what pure noise gains in each cycle, because the dete
 # could give a wrong symbol with no flag; with more, right symbols would be flagged.
 _MARGIN_SPREADS = 4.0
 _RESIDUAL_SPREADS = 20.0  # a noiseless cycle may miss its waveform by this multiple of its word's spread
-# The noise variance of the worst usable line, as a share of a cycle's energy. It is an Ec/N0 of 8.5 dB, below which the
-# laser's messages do not arrive.
+# The noise variance of the worst usable channel, as a share of a cycle's energy. That energy is then 8.5 dB above the
+# noise density, which is the least at which messages of the `laser` preset arrive.
 _WORST_NOISE = 1 / 14
 # A window's gain may be off by this share, or by this many standard errors, whichever is more.
 _WINDOW_GAIN_ERROR = 0.4
@@ -83,22 +95,26 @@ _ALLOWED_ALONG = 25  # 5 standard deviations, squared, of the noise along the wo
 
 
 class Tracker:
-    """The state of one lock on one stream. The keywords `state` set fields of `tracked.STATE`."""
+    """The state of one lock on one stream. The keywords `state` set fields of `tracked.STATE`.
+
+    `shapes` are the words' heard waveforms, and `taps` is a bank of filters that interpolate between input samples.
+    """
 
     def __init__(self, cylinders: Cylinders, shapes: Floats, clocked: bool, taps: Floats, **state: float) -> None:
         self.cylinders, self.taps, self._clocked = cylinders, taps, clocked
         self.set_waveforms(shapes)
         rate, longest = cylinders.rate, shapes.shape[1]
+        # The buffers hold all that is still undecided, with some slack for the longest cycles.
         steps = ((DECISION_LAG + DECISION_BLOCK) * rate + 4 * longest) // self.trellis.stride + 4
         self.scores = new_scores(self.trellis, (HISTORY_CYCLES + 24) * rate, steps)
         self.memory = TrackerMemory(
-            np.zeros(1, STATE),
-            new_path(steps),
-            np.zeros(len(self.scores.bases)),
-            np.zeros_like(self.scores.signal),
-            np.zeros_like(self.scores.signal),
-            np.zeros(len(self.scores.signal), bool),
-            np.zeros((FIT_WINDOW, 5)),
+            state=np.zeros(1, STATE),
+            path=new_path(steps),
+            positions=np.zeros(len(self.scores.ends)),
+            raw=np.zeros_like(self.scores.signal),
+            sent=np.zeros_like(self.scores.signal),
+            mended=np.zeros(len(self.scores.signal), bool),
+            recent=np.zeros((FIT_WINDOW, 5)),
         )
         self.state: Any = self.memory.state[0]
         initial = {
@@ -135,25 +151,28 @@ class Tracker:
 
 def _word_models(cylinders: Cylinders, shapes: Floats) -> WordModels:
     """Return the tables with which decided cycles are compared, for words that arrive with the waveforms `shapes`."""
-    inside = np.arange(shapes.shape[1]) < np.maximum(1, np.round(cylinders.durations))[:, None]
-    shares, slopes = cylinders.shares, -np.gradient(shapes, axis=1)
-    contrasts = (shapes - shares @ (shapes * inside) / np.maximum(shares @ inside, 1e-9)) * inside
-    sizes = (contrasts**2).sum(axis=1)
+    in_cycle = np.arange(shapes.shape[1]) < np.maximum(1, np.round(cylinders.durations))[:, None]
+    probabilities = cylinders.shares
+    slopes = -np.gradient(shapes, axis=1)  # The sign is turned, since the waveforms run backwards.
+    mean_waveform = probabilities @ (shapes * in_cycle) / np.maximum(probabilities @ in_cycle, 1e-9)
+    contrasts = (shapes - mean_waveform) * in_cycle
+    contrast_energies = (contrasts**2).sum(axis=1)
+    mean_spread = float(probabilities @ cylinders.spreads)
     return WordModels(
-        cylinders.symbols,
-        cylinders.durations,
-        cylinders.spreads,
-        np.full(len(shares), _MARGIN_SPREADS * float(shares @ cylinders.spreads)) + _MARGIN_SPREADS * cylinders.spreads,
-        as_float32(sent_waveforms(cylinders)),
-        as_float32(slopes),
-        as_float32(contrasts / np.sqrt(sizes + 1e-12)[:, None]),
-        as_float32(cylinders.readout.axes),
-        cylinders.readout.minor_energies,
-        float(shares @ cylinders.spreads),
-        float(shares @ (shapes**2 * inside).sum(axis=1)),
-        float(shares @ (slopes**2 * inside).sum(axis=1)),
-        float(np.abs(shapes).max()),
-        cylinders.rate,
+        symbols=cylinders.symbols,
+        durations=cylinders.durations,
+        spreads=cylinders.spreads,
+        margins=_MARGIN_SPREADS * mean_spread + _MARGIN_SPREADS * cylinders.spreads,
+        sent=as_float32(sent_waveforms(cylinders)),
+        slopes=as_float32(slopes),
+        contrasts=as_float32(contrasts / np.sqrt(contrast_energies + 1e-12)[:, None]),
+        axes=as_float32(cylinders.readout.axes),
+        minor_energies=cylinders.readout.minor_energies,
+        spread=mean_spread,
+        power=float(probabilities @ (shapes**2 * in_cycle).sum(axis=1)),
+        slope_power=float(probabilities @ (slopes**2 * in_cycle).sum(axis=1)),
+        peak=float(np.abs(shapes).max()),
+        rate=cylinders.rate,
     )
 
 
@@ -181,7 +200,8 @@ def _track(
         if (end - 1 if last else needed + MAX_CLICK_WIDTH) >= origin + len(samples):
             return _decide(trellis, model, scores, memory, out, count, 0) if last else count
         clicked = False
-        if state.usual_step:  # clicks are recognised by steps that are steeper than this
+        # A click is an impulse of interference. It shows as a change between samples far above their usual one.
+        if state.usual_step:
             first = max(state.clicks_checked_until, int(state.position) - filter_reach) - origin
             state.usual_step, clicked = remove_clicks(samples, first, needed - origin, state.usual_step, cycle)
             state.clicks_checked_until = max(state.clicks_checked_until, needed)
@@ -199,13 +219,16 @@ def _track(
 def _decide(
     trellis: Trellis, model: WordModels, scores: Scores, memory: TrackerMemory, out: Array, count: int, lag: int
 ) -> int:
-    """Append to `out` the best path's cycles that end at least `lag` steps ago, and return the new `count`."""
+    """Append to `out` the best path's cycles that end at least `lag` steps ago, and return the new `count`.
+
+    The path is traced back from the best score, so its cycle 0 is the latest.
+    """
     state, path = memory.state[0], memory.path
     nat = distance_per_nat(state)
     path.steps[0], path.words[0] = best_node(trellis, scores, state.step, state.noise)
     best_score = scores.ends[ring_index(path.steps[0], len(scores.ends)), path.words[0]]
     subtract_from_scores(scores, best_score)
-    state.base += best_score
+    state.base += best_score  # Scores are kept small, and this is the total that has been taken from them.
     length = trace_back(trellis, scores, path, state.decided, nat)
     mark_uncertain(trellis, scores, path, length, model.symbols, model.margins, nat)
     for i in range(length - 1, -1, -1):
@@ -219,9 +242,12 @@ def _decide(
         cycle.start = memory.positions[ring_index(start, len(memory.positions))]
         cycle.end = memory.positions[ring_index(end, len(memory.positions))]
         cycle.word, cycle.samples = path.words[i], (end - start) * trellis.stride
+        # This path must follow on from the last decided cycle, in its symbol and to within a quarter of a cycle.
         continues = state.word < 0 or model.symbols[path.words[i + 1]] == model.symbols[state.word]
         continues &= 4 * abs(start - state.decided) * trellis.stride < model.rate or state.word < 0
-        cycle.slipped = path.slipped[i] or not continues or i < DECISION_LAG // 2 - lag
+        # At the stream's end `lag` is 0, and too little follows the last few cycles to confirm them.
+        unconfirmed = i < DECISION_LAG // 2 - lag
+        cycle.slipped = path.slipped[i] or not continues or unconfirmed
         cycle.uncertain = path.uncertain[i] or cycle.slipped
         _read_out(trellis, model, memory, cycle, end * trellis.stride)
         _measure(trellis, model, memory, cycle, end * trellis.stride)
@@ -301,7 +327,7 @@ def _measure_cycle(trellis: Trellis, model: WordModels, memory: TrackerMemory, c
     improvement = 2 * correlation - energy - state.level * (2 * signal_sum - size * state.level)
     new_evidence = improvement / distance_per_nat(state) - _PATH_CHOICE_NATS
     state.evidence = 0.0 if cycle.misfit else min(max(state.evidence + new_evidence, 0.0), _MAX_EVIDENCE)
-    in_range = abs(signal_sum) < 4 * size * model.peak
+    in_range = abs(signal_sum) < 4 * size * model.peak  # A wild outlier must not move the constant level.
     state.level += (signal_sum / size - state.level) * _RECENT_LEVEL_GAIN if in_range else 0.0
     cycle.unproved = state.evidence < _PROOF_EVIDENCE
     for k in range(size):

@@ -2,6 +2,15 @@
 
 At a crossing, the section state is appended to the filter's state, so that later samples go on improving it. This is
 the fixed-point smoother of B. D. O. Anderson and J. B. Moore, Optimal Filtering (1979).
+
+The *section state* is the flow's state at a crossing, without the coordinate across the section, which is called the
+height. The *point* (X, Y) is the section state's first two coordinates. The *recorder* is the device that sampled the
+signal. In a `learning` period the filter also estimates the errors of the recorder's clock, gains and offsets, and any
+mains hum. So the filter's `mean` is the flow's state, then the section state, and then the recorder's errors.
+
+`propagate` integrates the flow into scratch space: `estimate.predicted` gets the new state followed by quantities that
+are derived from it, such as the measured signals, and `estimate.slopes` gets their Jacobians. `predict` then commits
+that as the time update. `watch` holds running statistics of the innovations, and `limits` the thresholds on them.
 """
 
 from typing import Any, NamedTuple
@@ -35,7 +44,8 @@ from rtencoder.frontend.observation.watch import Limits, is_saturated, lock_hold
 from rtencoder.jit import fused, lean
 
 # The columns of the output, which has a row for each point. XX, XY and YY are the point's covariance, and TIME is in
-# samples. SUSPECT is 1 if a crossing may have been missed before it. The section state fills the columns from STATE on.
+# samples. MISFIT is the recent mean square of the smoothed, normalised innovations, which is about 1 in a good fit.
+# SUSPECT is 1 if a crossing may have been missed before it. The section state fills the columns from STATE on.
 XX, XY, YY, TIME, MISFIT, SUSPECT, STATE = range(7)
 ENDED, LOST, LOOK_FOR_HUM = range(3)  # the reasons for which `follow` returns
 
@@ -47,10 +57,11 @@ _DIFFERENCE_STEP = 1e-3  # in samples, for the finite difference that gives the 
 
 
 class SectionChart(NamedTuple):
-    """The Poincaré section, as a linear map `chart` from the stepper's rows to a section state and then a height.
+    """The Poincaré section, as a linear map `chart` from `estimate.predicted` to a section state and then a height.
 
     The trajectory crosses the section where the height rises through `level`. The height of a `driven` flow is its
-    time, and each whole number is a level. With `half_turn`, the section state changes sign at the odd levels.
+    time, and each whole number is a level. A flow with `half_turn` is symmetric under a change of sign together with
+    half a period of its drive. It is sampled every half period, and its section state is negated at the odd levels.
     """
 
     chart: Floats
@@ -97,7 +108,10 @@ def follow(
 ) -> tuple[int, int]:
     """Filter `samples` (n, channels), and write a row of `out` for each finished point.
 
-    Returns the number of rows written, and the reason for stopping: ENDED, LOST or LOOK_FOR_HUM.
+    Returns the number of rows written, and the reason for stopping: ENDED, LOST or LOOK_FOR_HUM. After the last, the
+    caller searches the innovations in `recorder.recent` for a hum, and resumes at the sample `crossing["clock"]`.
+
+    The lock is lost after `limits.patience` samples with no crossing. A point is smoothed for `limits.lag` samples.
     """
     estimate, recorder = lock.estimate, lock.recorder
     watch, crossing = lock.watch[0], lock.crossing[0]
@@ -120,7 +134,7 @@ def follow(
             crossing["point_time"] = crossing["clock"] - 1 + fraction
             crossing["suspect"] = crossing["grazed"] or crossing["clock"] < crossing["trusted_from"]
             crossing["last_crossing"], crossing["grazed"] = crossing["clock"], 0
-            propagate(model, mean, estimate, interval)
+            propagate(model, mean, estimate, interval)  # The search for the crossing overwrote the prediction.
         sample = samples[k]
         if learning:
             sound = _update_with_recorder(model, limits, lock, sample)
@@ -132,7 +146,7 @@ def follow(
             lock_holds(limits, watch) and sound and crossing["clock"] - crossing["last_crossing"] < limits.patience
         ):
             return written, LOST
-        if watch["misfit_for"]:
+        if watch["misfit_for"]:  # The misfit is above its threshold, so the estimate is not to be trusted.
             crossing["grazed"] = crossing["suspect"] = 1
         if crossing["clock"] - crossing["point_time"] > limits.lag:
             written += emit_point(model, lock, out[written])
@@ -143,20 +157,23 @@ def follow(
 
 @fused
 def _update(model: Model, limits: Limits, lock: FilterLock, sample: Floats, learning: bool) -> bool:
-    """Do the time update and each channel's measurement update. Returns whether the state is still sound."""
+    """Do the time update and each channel's measurement update. Returns whether the state is still near the attractor.
+
+    Each sample is first corrected for the recorder's errors. Those are estimated too only if `learning`.
+    """
     estimate, recorder, watch = lock.estimate, lock.recorder, lock.watch[0]
-    count = len(estimate.mean) if learning else recorder_start(model)
-    predict(model, estimate, count)
+    active_states = len(estimate.mean) if learning else recorder_start(model)
+    predict(model, estimate, active_states)
     for c in range(len(sample)):
-        value, variance = predict_measurement(model, estimate, c, count)
+        value, variance = predict_measurement(model, estimate, c, active_states)
         innovation = compensated_sample(model, estimate, recorder, c, sample[c]) - value
         innovation_variance = variance + watch["variance"][c]
-        if learning:
+        if learning:  # The recorder's errors add to the measurement's Jacobian, and so to its variance.
             innovation_variance += add_recorder_terms(model, estimate, recorder, c, value)
         if is_saturated(watch, c, sample[c], innovation, innovation_variance):
             innovation = 0.0
         else:
-            measurement_update(model, estimate, count, innovation, innovation_variance)
+            measurement_update(model, estimate, active_states, innovation, innovation_variance)
             record_innovation(model, limits, watch, c, innovation, innovation_variance)
         if learning:
             recorder.recent[recorder.state[0]["samples_learned"] % len(recorder.recent), c] = innovation
@@ -201,7 +218,11 @@ def _chart_coordinate(section: SectionChart, estimate: Estimate, axis: int) -> f
 
 @fused
 def _chart_derivative(section: SectionChart, estimate: Estimate, axis: int, column: int) -> float:
-    """Return the derivative of `_chart_coordinate` with respect to coordinate `column` of the state before the step."""
+    """Return the derivative of `_chart_coordinate` with respect to coordinate `column` of the state before the step.
+
+    It is the chain rule. The first `size` rows of `slopes` are the Jacobian of the new state against the old one, and
+    the others are that of the derived quantities against the new state.
+    """
     total, size = 0.0, len(section.chart)
     for i in range(size):
         weight = section.chart[axis, i]
@@ -222,7 +243,7 @@ def _level_crossed(
     """
     if section.driven:
         level = np.floor(after)
-        if 0.25 < after - level < 0.75:
+        if 0.25 < after - level < 0.75:  # The detector is rearmed midway between two levels.
             crossing["armed"] = 1
         crosses = after - level < 0.25 or level > before
     else:

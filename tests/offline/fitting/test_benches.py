@@ -158,5 +158,5 @@ def test_a_record_whose_own_points_crowd_the_border_is_warned_of():
         np.vstack([x for x, _ in simulate_recording(flow, partition.fit, [run[k - 2 : k + 3]])]) for k in near[near > 2]
     ]
     record, faults = read_record(np.vstack(visits * 4), np.cumsum([len(x) for x in visits * 4])[:-1]), []
-    calibration.calibrated(partition, flow, calibration.trial_runs(flow, partition), record, 0.25, faults)
+    calibration.calibrated(partition, flow, calibration.calibration_runs(flow, partition), record, 0.25, faults)
     assert any("own points are flagged" in fault for fault in faults)
