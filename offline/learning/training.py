@@ -3,6 +3,11 @@
 The network is the oscillator's vector field dx/dt, or a correction to known equations, which are then the structure's
 `base`. Its weights are chosen to minimise the innovations of a Kalman filter: the prediction-error method.
 
+    dx/dt = base(x) + affine · [x, 1, u] + output · √(1 + (hidden · [x, 1])²),    with u the control input
+
+A least-squares problem over those weights starts at its `base_vector`. Its `prior_weight` is the diagonal matrix of the
+reciprocals of their prior standard deviations.
+
 The filter runs on means of `record.stride` raw samples, and `data.cycle` counts those means. Delays are in raw samples.
 `data.fitted` are the segments to train on, and `data.held_out` those to validate on.
 """
@@ -29,9 +34,9 @@ PROCESS_NOISE_STAGES = 0.9, 0.3, 0.1, 0.03, 0.01, 0.003
 _MAX_EVALUATIONS = 14  # of the residuals, in one run of Levenberg-Marquardt
 _MAX_VALIDATION_CYCLES = 300
 _MAX_DELAY_CYCLES = 1.0
-# Another delay fits as well as the best if its sum of squares is within this multiple. The driver takes any such delay
-# that a user states to mean the learned one. With less, it would not recognise the true delay of the very bench that
-# made the recording; with more, it would ignore a real change of the bench's delay.
+# Another delay fits as well as the best if its sum of squares is within this multiple. If a user states such a delay,
+# the real-time controller uses the learned one instead. With less, it would not recognise the true delay of the
+# apparatus that made the recording; with more, it would ignore a real change of that delay.
 _EQUIVALENT_DELAY_RATIO = 1.04
 
 # The prior's standard deviation of a weight. With less, a sharp bend such as a diode's is rounded off. With more,
@@ -48,7 +53,7 @@ class NetworkFit:
     structure: ModelStructure
     candidate: CandidateModel  # the Kalman filter's model, whose parameter values hold the weights
     data: TrainingData
-    free_equations: tuple[int, ...] = ()  # the equations whose weights may change; all of them, if this is empty
+    free_equations: tuple[int, ...] = ()  # the equations that the network adds to; all of them, if this is empty
 
     @property
     def network(self) -> Network:
@@ -73,7 +78,7 @@ class NetworkFit:
 
     @cached_property
     def forecasts(self) -> ForecastErrors:
-        """The forecast errors on the held-out segments."""
+        """The errors of free-running forecasts over one cycle, as shares of the signal's standard deviation."""
         return ForecastErrors(self.candidate, self.held_out)
 
     def unknowns(self, max_evaluations: int = _MAX_EVALUATIONS) -> NetworkUnknowns:
@@ -86,14 +91,14 @@ class NetworkFit:
             frozen = [row for row in range(self.structure.size) if row not in self.free_equations]
             # A very narrow prior holds a weight at 0. The hidden weights stay free, since all equations share them.
             affine[frozen] = output[frozen] = 1e-8
-        deviations = Network(affine, output, hidden).vector
+        prior_stds = Network(affine, output, hidden).vector
         free_parameters = ()  # Only the weights move, and none of any known equations' own parameters.
         return NetworkUnknowns(
             self.candidate.flow,
             free_parameters,
             self.candidate,
             self.structure,
-            deviations,
+            prior_stds,
             max_evaluations=max_evaluations,
         )
 
@@ -148,7 +153,7 @@ class NetworkFit:
         return delays[first_worse - 1]
 
     def _sums_of_squares(self, delays: range, cycles: float) -> Floats:
-        """For each delay, the sum of squares that one Gauss-Newton step would leave."""
+        """For each delay, the innovations' sum of squares after one Gauss-Newton step, which the prior only damps."""
         unknowns = self.unknowns()
         squares = []
         segments = spaced_segments(self.data.fitted, self.candidate, cycles)

@@ -4,9 +4,14 @@ Each step updates the Kalman filter, locates the estimate on the planned traject
 slower is reported to the caller as an event. The filter is "locked" while it tracks the samples, and the oscillator is
 "caught" once the regulator acts on it.
 
-The plan is a table of `rows` at equal time steps, and `section_rows` are the fractional row numbers at which it crosses
-the Poincaré section. Each row holds the planned state and its regulator. Over one row, the deviation δ from the plan
-becomes A δ + B u + d, where d is the plan's own mismatch. The input is u0 − K δ, and the cost to go is δᵀ P δ.
+The plan is a trajectory whose crossings of the Poincaré section spell a message. It is a table of `rows` at equal time
+steps, and `section_rows` are the fractional row numbers of the crossings. Each row holds the planned state and its
+regulator. Over one row, the deviation δ from the plan becomes A δ + B u + d, where d is the plan's own mismatch. The
+input is u0 − K δ, and the cost to go is δᵀ P δ. The regulator's coordinates are the filter's, except that one which
+must stay positive is replaced by its logarithm.
+
+A *driven* oscillator has a periodic forcing, which has nothing to do with the control input. Its last coordinate is the
+forcing's phase, and the section lies at each whole value of that.
 
 `watch` holds the filter's running statistics: the measurement noise's `variance`, the latest normalised innovation
 `error`, and the `count` of samples since the lock. `limits` holds the thresholds for loss of lock, and `limits.cycle`
@@ -53,8 +58,8 @@ _RELEASE_DISTANCE = 0.4
 # saturate the input; with less, more of them are declined.
 _CATCH_EFFORT = 0.25
 _MAX_PHASE_CORRECTION = 0.5  # samples by which the position on the plan may be corrected in one step
-# The factor on the regulator's gain K. The least-effort feedback itself would fail with an input of half the expected
-# gain. A larger factor amplifies more noise.
+# The factor on the regulator's gain K. With K itself, the loop would be only marginally stable if the actuator were
+# half as strong as its model. A larger factor widens that margin, but amplifies more noise.
 _FEEDBACK_FACTOR = 1.25
 # An innovation is a jump if it is this many times the recent peak. A jump suggests that samples were lost, so the
 # caller sends the message's frame again. With less, white noise would cause that too; with more, a loss of whole
@@ -111,9 +116,9 @@ class LoopSettings(NamedTuple):
     """
 
     control: int  # the index of the controlled parameter
-    value: float  # of that parameter, in the latest estimate of the equations
+    value: float  # of that parameter at u = 0, as it is now estimated. It may drift away from `rest`.
     gain: float  # the input's real effect, as a multiple of what the equations say
-    rest: float  # the value that the caller is given when there is no push
+    rest: float  # the actuator's setting at u = 0
     limit: float  # the largest magnitude of u
     delay: int  # in samples
     stride: int  # samples in each of the means that `_step` keeps

@@ -98,6 +98,14 @@ class Tracker:
     """The state of one lock on one stream. The keywords `state` set fields of `tracked.STATE`.
 
     `shapes` are the words' heard waveforms, and `taps` is a bank of filters that interpolate between input samples.
+
+    In the state, `position` is the time of the next detector sample, in input samples. The input is `offset` + `gain` ×
+    the signal, whose residual has the variance `noise`. `adapt` turns the tracking loops on. `usual_step` is the usual
+    change between input samples, or 0 if clicks are not to be removed. `step` counts the trellis's steps, and `decided`
+    is the one at which the last decided cycle ends.
+
+    In the memory, `raw` is the input after resampling, with the gain and the offset removed. `scores.signal` is the
+    same, but clipped. `scores.ends[step, word]` is the score of the best path on which that word ends at that step.
     """
 
     def __init__(self, cylinders: Cylinders, shapes: Floats, clocked: bool, taps: Floats, **state: float) -> None:
@@ -194,7 +202,7 @@ def _track(
     count = 0
     block_steps, filter_reach = DECISION_BLOCK * model.rate // stride, taps.shape[1] // 2 + 1
     while state.cycles < until and state.bad_cycles <= _MAX_BAD_CYCLES:
-        # Half a cycle more must be available, in case the clock has jumped.
+        # Dropped samples make the clock jump. The search for the new phase needs half a cycle more of the input.
         end, cycle = state.position + (stride - 1) * state.spacing, model.rate * state.spacing
         needed = int(end + cycle / 2) + filter_reach + 1
         if (end - 1 if last else needed + MAX_CLICK_WIDTH) >= origin + len(samples):
@@ -260,7 +268,9 @@ def _decide(
 def _read_out_cycle(trellis: Trellis, model: WordModels, memory: TrackerMemory, cycle: Any, end: int) -> None:
     """Project the residual of the cycle that ends at sample `end` on its word's principal components.
 
-    The projections place the cycle's point. The energy outside the main components measures the noise.
+    The projections on all the COMPONENTS axes place the cycle's point, and the energy outside them is `unexplained`.
+    The first MAIN_COMPONENTS hold most of a word's own variation. So the energy outside those measures the noise, once
+    `minor_energies`, which is what a noiseless cycle has there, is taken off.
     """
     state, word, raw = memory.state[0], cycle.word, memory.raw
     size, beyond_main = max(1, round(model.durations[word])), 0.0
@@ -311,17 +321,18 @@ def _measure_cycle(trellis: Trellis, model: WordModels, memory: TrackerMemory, c
     cycle.timing_error = slope / model.slope_power
     row = memory.recent[state.cycles % FIT_WINDOW]
     row[0], row[1], row[2], row[3], row[4] = size, signal_sum, waveform_sum, correlation, energy
-    # `poor_fit` is judged by this line's own noise, and `misfit` by the worst usable line's. So a small fault that only
-    # a quiet line shows earns a flag and no more, and less noise never does worse.
+    # `poor_fit` is judged by this channel's own noise, and `misfit` by the worst usable channel's. So a small fault
+    # that only a quiet channel shows earns a flag and no more, and less noise never does worse.
     word_allowance = _ALLOWED_ALONG * state.noise_along + _RESIDUAL_SPREADS * model.spreads[word]
     clicked = False
     for k in range(size):
         clicked |= memory.mended[ring_index(end - 1 - k, len(raw))]
-    fits = _window_fits(memory.recent, distance_per_nat(state) / 2)
-    worst_noise = max(distance_per_nat(state) / 2, _WORST_NOISE * model.power)
+    decision_variance = distance_per_nat(state) / 2  # The larger of `noise` and `noise_along`, with a floor.
+    fits = _window_fits(memory.recent, decision_variance)
+    worst_noise = max(decision_variance, _WORST_NOISE * model.power)
     allowed = _ALLOWED_PER_SAMPLE * size + _ALLOWED_PER_CYCLE
-    line_noise = max(state.noise, NOISE_FLOOR)
-    cycle.poor_fit = clicked or not (fits and residual_energy < allowed * line_noise + word_allowance)
+    channel_noise = max(state.noise, NOISE_FLOOR)
+    cycle.poor_fit = clicked or not (fits and residual_energy < allowed * channel_noise + word_allowance)
     cycle.misfit = not (fits and residual_energy < allowed * worst_noise + word_allowance)
     # The evidence for a signal is how much closer the samples are to the waveform than to a constant level.
     improvement = 2 * correlation - energy - state.level * (2 * signal_sum - size * state.level)

@@ -44,7 +44,7 @@ from rtencoder.frontend.observation.watch import Limits, is_saturated, lock_hold
 from rtencoder.jit import fused, lean
 
 # The columns of the output, which has a row for each point. XX, XY and YY are the point's covariance, and TIME is in
-# samples. MISFIT is the recent mean square of the smoothed, normalised innovations, which is about 1 in a good fit.
+# samples. MISFIT is the recent mean square of the low-pass filtered innovations, scaled to be 1 in a good fit.
 # SUSPECT is 1 if a crossing may have been missed before it. The section state fills the columns from STATE on.
 XX, XY, YY, TIME, MISFIT, SUSPECT, STATE = range(7)
 ENDED, LOST, LOOK_FOR_HUM = range(3)  # the reasons for which `follow` returns
@@ -58,6 +58,8 @@ _DIFFERENCE_STEP = 1e-3  # in samples, for the finite difference that gives the 
 
 class SectionChart(NamedTuple):
     """The Poincaré section, as a linear map `chart` from `estimate.predicted` to a section state and then a height.
+
+    The chart has a row for each of the flow's `len(model.wraps)` variables. Its last, the height, uses only the state.
 
     The trajectory crosses the section where the height rises through `level`. The height of a `driven` flow is its
     time, and each whole number is a level. A flow with `half_turn` is symmetric under a change of sign together with
@@ -121,6 +123,7 @@ def follow(
     for k in range(len(samples)):
         learning = schedule["samples_left"] > 0
         interval = 1 + mean[recorder_start(model) + CLOCK]
+        # A high misfit inflates the process noise, so that the filter trusts the samples more.
         add_process_noise(model, estimate, model.process_noise * noise_inflation(limits, watch))
         propagate(model, mean, estimate, interval)
         height_before = height_after = 0.0
@@ -194,7 +197,7 @@ def emit_point(model: Model, lock: FilterLock, row: Floats) -> int:
     if np.isnan(crossing["point_time"]):
         return 0
     mean, covariance = lock.estimate.mean, lock.estimate.covariance
-    # Errors that do not average out are larger than the filter's covariance says.
+    # The errors of the equations and of the recorder do not average out, so the filter's covariance understates them.
     scale = max(1.0, misfit) * covariance_inflation(lock.recorder)
     for i in range(size - 1):
         row[STATE + i] = mean[size + i]
@@ -239,12 +242,15 @@ def _level_crossed(
     """Return the level that the height crosses in going from `before` to `after`, or NaN if it crosses none.
 
     A measurement update may carry the state across the level. Only the flow can rearm the detector, so that one
-    crossing is not counted twice.
+    crossing is not counted twice: it is rearmed while the height is below the level and falling. `begun` is false for
+    the first sample, when it is not known whether the height was rising. A turn near the level sets `grazed` and
+    `suspect`, since the true trajectory may have crossed.
     """
     if section.driven:
         level = np.floor(after)
         if 0.25 < after - level < 0.75:  # The detector is rearmed midway between two levels.
             crossing["armed"] = 1
+        # Just past a level counts too, since a measurement update may have carried the state across.
         crosses = after - level < 0.25 or level > before
     else:
         level, rising = section.level, after > before
