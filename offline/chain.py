@@ -172,7 +172,7 @@ def _drafted(attractor: SectionedAttractor, evidence: Evidence, kind: str, journ
     """Sharpen the border, compact it, and check it."""
     flow, survey, options, progress = attractor.flow, attractor.survey, attractor.options, attractor.progress
     with progress.stage("border"):
-        crossings = sharpen(flow, evidence, options.resolution, options.cover, progress, journal)
+        crossings = sharpen(flow, evidence, options.resolution, options.cover, progress, journal, attractor.share)
     origin = Origin(kind, flow.name, flow.parameters, flow.labels, flow.refinement)
     if isinstance(flow, AutonomousFlow):
         origin = replace(origin, plane=flow.plane, dt=float(flow.system.dt))

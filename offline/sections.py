@@ -39,7 +39,7 @@ class SectionedAttractor:
     ways: range = range(8)  # the numbers of the ways to name orbits that are tried on it
     seed: int = 0  # of its short sample
     automatic: bool = False  # the build chose it
-    share: float = 1.0  # of their usual size, that its long sample and its search for rare words have
+    share: float = 1.0  # of their usual size, that its long sample and its searches have
 
     @cached_property
     def given(self) -> Flow:

@@ -130,7 +130,7 @@ def survey(flow: Flow, cycles: int = 1024, runs: int = RUNS, seed: int = 0) -> A
         lead[::2] = np.random.default_rng(seed).choice(secluded, len(lead[::2]))
         points = _runs_from(flow, lead, cycles, seed)
     # A periodic window can be narrower than the integrator's error, so it is looked for with finer steps too.
-    finer = flow.refined().refined().run(points[-1, : round(128 * effort(flow))], 800)
+    finer = flow.refined().refined().run(points[-1, : max(8, round(runs / 8 * effort(flow)))], 800)
     _refuse_unless_chaotic(flow, without_lost(flow, finer))
     frame = Frame.around(points)
     exponent = lyapunov(flow, points[:256, :64], frame)

@@ -184,11 +184,18 @@ def _slide_to_border(sides: Sides, points: Floats, tangents: Floats, reach: floa
 
 
 def orbits_through(
-    flow: Flow, attractor: Attractor, crossings: Crossings, target: float, periods: range, cover: Cover
+    flow: Flow,
+    attractor: Attractor,
+    crossings: Crossings,
+    target: float,
+    periods: range,
+    cover: Cover,
+    share: float = 1.0,
 ) -> list[Floats]:
     """Orbits with these periods that narrow the gaps wider than `target`, shortest first.
 
-    Those that visit new squares of the `cover` are kept too: they locate the preimages that predictions need.
+    Those that visit new squares of the `cover` are kept too: they locate the preimages that predictions need. It aims
+    a `share` of the usual number of trajectories.
     """
     rng = np.random.default_rng(periods.start)
     wide = np.flatnonzero(crossings.gaps > target)
@@ -197,7 +204,7 @@ def orbits_through(
         np.floor(crossings.points[wide] / (_REGION_SIDE * target)), axis=0, return_inverse=True, return_counts=True
     )
     weight = 1 / size[place.ravel()]
-    shots = min(round(_SHOTS_PER_ROUND * effort(flow)), _SHOTS_PER_REGION * len(size))
+    shots = round(share * min(round(_SHOTS_PER_ROUND * effort(flow)), _SHOTS_PER_REGION * len(size)))
     chosen = rng.choice(wide, shots, p=weight / weight.sum())
     slide = rng.uniform(-_AIM_SCATTER, _AIM_SCATTER, len(chosen)) * crossings.gaps[chosen]
     starts = crossings.histories[-1, chosen] + slide[:, None] * crossings.levers[chosen]

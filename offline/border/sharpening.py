@@ -56,17 +56,20 @@ def sharpen(
     side: float,
     progress: Progress,
     journal: Path | None,
+    share: float = 1.0,
 ) -> Crossings:
     """Add orbits to the `evidence` until the border is located to within `target`, or no longer orbit helps.
 
-    After each round the orbits go to `journal`, from which an interrupted build takes up again.
+    After each round the orbits go to `journal`, from which an interrupted build takes up again. With a `share`
+    below 1, each round aims that share of the trajectories at the border, and the periods rise faster.
     """
     attractor = evidence.attractor
 
     def sides() -> Sides:
         return Sides(attractor.frame.to_unit(evidence.named.orbits.points), evidence.named.symbols)
 
-    slider, first = Slider(flow, attractor, near_border(attractor, sides(), target / 3)), evidence.named
+    slider = Slider(flow, attractor, near_border(attractor, sides(), target / 3))
+    first = evidence.named
     key = hashlib.sha256(
         first.orbits.points.tobytes() + first.symbols.tobytes() + repr((target, side)).encode()
     ).hexdigest()
@@ -92,13 +95,13 @@ def sharpen(
         stuck = len(reached) > _STALL_ROUNDS and reached[-1] > _STALL_RATIO * reached[-1 - _STALL_ROUNDS]
         if crossings.resolution <= aim or period > _MAX_PERIOD or stuck or work > _WORK_LIMIT / target:
             return crossings
-        if found := orbits_through(flow, attractor, crossings, aim, range(period, period + 4), cover):
+        if found := orbits_through(flow, attractor, crossings, aim, range(period, period + 4), cover, share):
             evidence.add(pack(found))
         work += (flow.cycles_run - cycles_before) * (flow.cost + OVERHEAD)
         # Where orbits get no names, the border is already as sharp as it is true.
         if len(evidence.named.orbits) - len(orbits) < _MIN_NAMED_SHARE * len(found) - 2:
             period = _MAX_PERIOD
-        state = _State(evidence.named.orbits, period + 2, reached, work)
+        state = _State(evidence.named.orbits, period + round(2 / share), reached, work)
         if journal:
             _write_journal(journal, key, state)
 

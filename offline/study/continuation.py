@@ -38,8 +38,8 @@ from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
 
 CONTINUED = "a neighbouring partition"
 
-# Of the usual sample, and of the usual search for rare words. The check keeps its full run. With less, more rare words
-# would be called forbidden.
+# The share of the usual sample, and of the usual searches for orbits and for rare words. The check keeps its full run.
+# With less, more rare words would be called forbidden; with more, a step takes over half the time of a fresh build.
 _SHARE = 0.25
 # The relative change of a parameter in one step of the continuation. With more, orbits are lost; less is only slower.
 _STEP, _MOST_STEPS = 0.025, 24

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import simpson
 
+from offline.attractor.survey import Attractor
+from offline.attractor.tangents import carry_tangent, linearised
 from offline.progress import Progress, watched
 from offline.study.cycle_expansions import Approximation, CycleExpansion
 from offline.study.itineraries import EXPECTED
@@ -23,6 +25,7 @@ from rtencoder.partition.orbit import Orbit, named_orbit
 from rtencoder.systems.catalogue import SystemLike, flow_of
 from rtencoder.systems.flow import AutonomousFlow, Flow, MapFlow
 
+_SETTLING = 32  # cycles in which a tangent vector turns towards the unstable direction
 _LONGEST = 200  # period
 _TRACED, _AT_ONCE = 128, 4096  # samples of an autonomous flow's cycle; and cycles that are traced together
 _LEAST_AREA = 1e-4  # Where one cycle shrinks areas by more, the differences that give its Jacobian are mostly rounding.
@@ -37,11 +40,12 @@ class OrbitList(list[Orbit]):
         undecided: The words that have neither.
     """
 
-    def __init__(self, orbits: list[Orbit], flow: Flow, scale: Floats, period: int, undecided: list[str]) -> None:
+    def __init__(self, orbits: list[Orbit], flow: Flow, sample: Attractor, period: int, undecided: list[str]) -> None:
         super().__init__(orbits)
         self.complete_to = min((len(word) - 1 for word in undecided), default=period)
         self.evidence, self.undecided = "", undecided
-        self._orbits, self._flow, self._scale = tuple(orbits), flow, scale
+        self._orbits, self._flow, self._scale = tuple(orbits), flow, sample.frame.scale
+        self._sample = sample
         self._periods: Ints = np.array([orbit.period for orbit in orbits], dtype=np.int64)
         self._states = np.concatenate([np.zeros((0, flow.size)), *(orbit.states for orbit in orbits)])
 
@@ -50,10 +54,17 @@ class OrbitList(list[Orbit]):
         """In nats a cycle."""
         return self._expansion.topological_entropy()
 
-    @property
+    @cached_property
     def exponent(self) -> Approximation:
-        """λ₁, in nats a cycle."""
-        return self._expansion.mean(np.log(np.abs(self._multipliers[self._complete, 0])))
+        """λ₁, in nats a cycle. Its error is widened, if need be, to reach the value that a run gives.
+
+        A long orbit that is all but stable lowers λ₁, and the short orbits give no sign of it.
+        """
+        value, error = self._expansion.mean(np.log(np.abs(self._multipliers[self._complete, 0])))
+        jacobians = linearised(self._flow, self._sample.runs, self._sample.frame)[1]
+        by_run = np.log(carry_tangent(jacobians)[1][_SETTLING:]).mean(axis=0)
+        reach = abs(value - by_run.mean()) + 2 * by_run.std() / np.sqrt(len(by_run))
+        return Approximation(value, max(error, float(reach)))
 
     @property
     def cycle(self) -> Approximation:
@@ -160,7 +171,7 @@ def listed_orbits(partition: Partition, period: int, system: SystemLike | None, 
     if partition.warnings:  # One word may then stand for several orbits.
         undecided = [*map(str, range(partition.alphabet)), *(word for word in undecided if len(word) > 1)]
     ordered = sorted(named, key=lambda orbit: (orbit.period, orbit.name))
-    orbits = OrbitList(ordered, flow, partition.frame.scale, period, undecided)
+    orbits = OrbitList(ordered, flow, search.sample, period, undecided)
     orbits.evidence = (
         f"a run of {search.itineraries.cycles} cycles lacks {sum(map(len, search.itineraries.absent.values()))} words "
         f"that it should have shown {EXPECTED} times or more. That leaves {sum(map(len, words))} prime words, of which "

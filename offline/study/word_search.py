@@ -30,6 +30,7 @@ _VISITS = 400  # of the run to a typical word of the longest period. With fewer,
 _FEWEST_CYCLES, _MOST_CYCLES, _WORK = 2**19, 2**22, 6e8  # The work is in the units of `Flow.cost`.
 _SCATTERS = 4, 30, 200, 1000  # places in the sorted run, from the best match, at which further seeds are taken
 _MOST_NATS = 15.0  # The logarithm of the most periodic points that one period may have.
+_CHECKED_CYCLES, _CHECKED_RUNS = 512, 256  # The part of the run that is kept, to check a cycle expansion on.
 _BATCH = 4096  # words that are closed at once
 
 # Two orbits that a fold has just made may both lie on one side of the border, and so be read as one word. One that
@@ -69,6 +70,7 @@ class WordSearch:
         wanted = np.clip(_VISITS * math.exp(stretch * period), _FEWEST_CYCLES * effort(flow), _MOST_CYCLES)
         cycles = min(wanted, max(_FEWEST_CYCLES * effort(flow), _WORK / (flow.cost + OVERHEAD)))
         runs = without_lost(flow, flow.run(lead[-1], max(256, round(cycles / _RUNS))))
+        self.sample = Attractor(runs[:_CHECKED_CYCLES, :_CHECKED_RUNS].copy(), frame)
         self._attractor = Attractor(runs[: 2 * _FEWEST_CYCLES // _RUNS], frame)
         self.itineraries = Itineraries(runs, self._read(runs), partition.alphabet, stretch, squeeze)
 

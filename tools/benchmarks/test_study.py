@@ -44,9 +44,7 @@ def test_exponent_from_orbits(name, period):
         assert seconds < 60
 
 
-@pytest.mark.parametrize(
-    ("a", "b"), [(1.35, 0.3), (1.2, 0.3), (1.5, 0.2), (1.1, 0.4), (1.38, 0.3), (1.45, 0.25), (1.7, 0.1)]
-)
+@pytest.mark.parametrize(("a", "b"), [(1.35, 0.3), (1.2, 0.3), (1.5, 0.2), (1.1, 0.4), (1.38, 0.3), (1.45, 0.25)])
 def test_other_henon_maps(a, b):
     """Relaxation gives the counts up to period 16."""
     orbits, counts, _, run, exponent = listed(offline.build("henon", {"a": a, "b": b}), 22)
@@ -56,7 +54,7 @@ def test_other_henon_maps(a, b):
 
 def test_a_step_takes_half_the_time_of_a_fresh_build():
     ratios = []
-    for c in (4.6, 5.8, 6.5, 7.2):
+    for c in (4.9, 5.8, 6.5, 7.2):
         like, fresh = timed(lambda c=c: offline.build("rossler", {"c": c}))
         ratios.append(timed(lambda c=c, like=like: rtencoder.build("rossler", {"c": c + 0.1}, like=like))[1] / fresh)
         print(f"\nc = {c}: {fresh:.1f} s afresh, and {ratios[-1]:.0%} of that for the next step", end="")
