@@ -49,6 +49,9 @@ _PATIENT_EVALUATIONS = 32
 # From this excess error on, a further variable is tried. With more, a field that lacks one would be kept; with less,
 # most builds would spend a minute on a variable that they do not need.
 _EXCESS_FOR_VARIABLE = 0.02
+# From this delay on, in cycles, a lag within it gets a variable of its own. With more, the driver could fail to hold
+# the oscillator. With less, more fields would have a fourth variable, which doubles the firmware's work.
+_LONG_DELAY = 0.25
 
 _validation_error = attrgetter("validation_error")
 
@@ -75,10 +78,12 @@ def learn_field(data: TrainingData, progress: Progress) -> NetworkFit:
 def _with_lag_taken_from_delay(fit: NetworkFit) -> TrainingData | None:
     """Return the data with a shorter delay, if part of the present one may be a lag that the field leaves out.
 
-    A filter's lag passes for delay. That is good enough to read the oscillator, but not to hold it.
+    A filter's lag passes for delay. That is good enough to read the oscillator, but not to hold it if the sum is long.
     """
     delay, shortest = fit.data.delay, fit.shortest_delay(_GROWTH_CYCLES)
     if delay is None or shortest is None or shortest + fit.data.record.stride >= delay:
+        return None
+    if delay < _LONG_DELAY * fit.data.cycle * fit.data.record.stride:
         return None
     return fit.data.with_input_delay((2 * shortest + delay) // 3)
 

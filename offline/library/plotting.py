@@ -21,6 +21,7 @@ from rtencoder.partition.summary import rows_of
 from rtencoder.systems.catalogue import SystemLike, has_equations
 from rtencoder.systems.free_run import attractor_points
 
+_PLOTTED_FRAMES = 14
 KINDS = "section", "return map", "template", "braid", "link"
 
 
@@ -91,7 +92,7 @@ def link_plot(
     from rtencoder.systems.catalogue import flow_of
     from rtencoder.systems.signals import signal_of
 
-    trials = Trials(partition, flow := flow_of(partition, system))
+    trials = Trials(partition, flow := flow_of(partition, system), _PLOTTED_FRAMES)
     try:
         signal = signal_of(flow, name)
         detected = signal, learn_steered_run(signal, partition, trials.code, waveform or 32)

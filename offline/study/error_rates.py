@@ -5,6 +5,7 @@ taken for an effective number of trials, which the scatter between frames gives,
 Survey Methodology 24, 193 (1998).
 """
 
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -27,8 +28,8 @@ from rtencoder.link.clearance import make_graph, usable_capacity
 from rtencoder.link.code import BLOCK_BYTES, Code
 from rtencoder.link.defaults import GAP, GUARD
 from rtencoder.link.frames import FULL_BLOCKS, PAYLOAD, SYNC
-from rtencoder.link.receiver import Receiver
 from rtencoder.link.repair import Repairer, SequenceRepairer
+from rtencoder.link.scanner import IntactFrame, Scanner
 from rtencoder.link.transmitter import Transmitter
 from rtencoder.partition.model import Partition, points_of
 from rtencoder.systems.catalogue import SystemLike, flow_of
@@ -37,6 +38,7 @@ from rtencoder.systems.signals import Signal, mean_cycle, signal_of
 
 FRAMES = 40
 _DISTINCT = 14  # frames. A longer trial sends them again with other noise, since steering takes longest.
+_CLEAN = 1e-5  # The share of wrong symbols below which a picture need not go on to less noise.
 _TAIL = 0.025  # on each side of an interval
 _BITS = 8 * BLOCK_BYTES
 
@@ -112,7 +114,7 @@ class Trials:
             noisy = (samples + deviation * rng.standard_normal(len(samples)) for _ in range(self._passes))
             results = (Detector(cylinders, encoder, signs=(1,)).feed(one, True) for one in noisy)
             counts.append(np.hstack([self._errors(one, np.searchsorted(middles, one.index), True) for one in results]))
-            if until_clean and not counts[-1][1:].any():
+            if until_clean and not counts[-1][2].any() and counts[-1][0].sum() < _CLEAN * len(self._sent):
                 break
         return self._rates(levels[: len(counts)], signal.name, counts)
 
@@ -137,19 +139,22 @@ class Trials:
             spans.append(slice(first, first + code.graph.length + (1 + FULL_BLOCKS) * code.length))
         return spans[1:]
 
+    @cached_property
+    def _repairer(self) -> Repairer:
+        """One that has read nothing. Its tables take seconds to make, so each trial takes a copy."""
+        return Repairer(self.partition, self.code.graph, self.partition.horizon)
+
     def _errors(self, result: Result, cycles: Ints, detected: bool) -> Floats:
         """[symbols, bits or frames; frame]. The result's points are of these `cycles`, and a missed one is wrong."""
-        graph, receiver = self.code.graph, Receiver(self.partition, self.code)
-        in_sequence = detected or self.partition.fit is not None
-        repairer = SequenceRepairer(graph) if in_sequence else Repairer(self.partition, graph, self.partition.horizon)
+        repairer = SequenceRepairer(self.code.graph) if detected or self.partition.fit else deepcopy(self._repairer)
+        mended, scanner = np.hstack([repairer.feed(result), repairer.flush()]), Scanner(self.code)
         raw, repaired = np.full((2, len(self._sent) + 1), NO_SYMBOL, dtype=np.uint8)
-        raw[cycles], repaired[cycles] = result.symbols, np.hstack([repairer.feed(result), repairer.flush()])[0]
-        receiver.feed(result, detected=detected)
-        receiver.flush()
-        missing = receiver.message()[1] if receiver.header else [range(len(self._message))]
+        raw[cycles], repaired[cycles] = result.symbols, mended[0]
+        found = scanner.feed(mended) + scanner.flush()
+        intact = {one.header.number for one in found if isinstance(one, IntactFrame)}
         symbols = [np.count_nonzero(raw[span] != self._sent[span]) for span in self._spans]
         bits = [self._wrong_bits(self._sent[span], repaired[span]) for span in self._spans]
-        return np.array([symbols, bits, [any(k * PAYLOAD in gap for gap in missing) for k in range(self._frames)]])
+        return np.array([symbols, bits, [number not in intact for number in range(self._frames)]])
 
     def _wrong_bits(self, sent: Bytes, read: Bytes) -> float:
         if (sent == read).all():

@@ -41,7 +41,7 @@ def test_chip_with_fitted_equations(tmp_path):
 
 @in_spice
 def test_chip_with_a_learned_field(tmp_path):
-    bench, partition = probed("jerk", 3)
+    bench, partition = probed("jerk", 1)
     assert on_the_chip(partition, bench, tmp_path, "u", bench.limit).mean <= 3500
 
 

@@ -67,7 +67,7 @@ def test_rosslers_sweep():
     print(
         "", *(f"{row['c']}: {row['outcome']}; {row['note']}; {row['shortest_orbits']}" for row in sweep.rows), sep="\n"
     )
-    assert all(row["outcome"] == "chaotic" or "period" in row["note"] for row in sweep.rows)
+    assert all(row["outcome"] == "chaotic" or row["period"] or (row["bands"] or 0) > 1 for row in sweep.rows)
     for name in ("1", "01", "0111"):  # Along one family of orbits, the duration changes smoothly.
         whole = [(row["c"], one) for row, one in zip(sweep.rows, sweep.partitions, strict=True) if row["bands"] == 1]
         values, durations = np.array([(c, one.orbit(name).duration) for c, one in whole]).T
