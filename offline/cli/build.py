@@ -2,6 +2,7 @@
 
 import gc
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from rtencoder.common.shown import shown
 _LONGEST_NAME = 240  # bytes, which leave room for a suffix
 
 
-def parse_settings(context: click.Context, option: click.Parameter, settings: tuple[str, ...]) -> dict[str, float]:
+def _parse_settings(context: click.Context, option: click.Parameter, settings: tuple[str, ...]) -> dict[str, float]:
     from fractions import Fraction
 
     parameters = {}
@@ -24,6 +25,9 @@ def parse_settings(context: click.Context, option: click.Parameter, settings: tu
         except (ValueError, ZeroDivisionError, OverflowError):
             raise click.BadParameter(f"{setting!r} is not NAME=NUMBER.") from None
     return parameters
+
+
+set_option = partial(click.option, "--set", "parameters", multiple=True, metavar="NAME=VALUE", callback=_parse_settings)
 
 
 @click.command(
@@ -38,14 +42,7 @@ def parse_settings(context: click.Context, option: click.Parameter, settings: tu
 )
 @click.argument("system", required=False)
 @click.option("-o", "--output", type=FILE, required=True, help="The partition file to write.")
-@click.option(
-    "--set",
-    "parameters",
-    multiple=True,
-    metavar="NAME=VALUE",
-    callback=parse_settings,
-    help="Change a parameter; for a fit, its starting value.",
-)
+@set_option(help="Change a parameter; for a fit, its starting value.")
 @click.option("--horizon", type=int, default=4, help="Symbols to predict, up to 16.")
 @click.option(
     "--resolution", type=Real(), default=3e-3, help="How precisely to locate the border, in attractor widths."

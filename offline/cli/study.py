@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from offline.cli.build import parse_settings
+from offline.cli.build import set_option
 from rtencoder.cli.options import FILE, Real, examples, load_and_warn, partition_argument, say, system_option
 from rtencoder.common.errors import RtencoderError
 from rtencoder.common.shown import shown
@@ -71,14 +71,7 @@ def orbits(path: Path, period: int, output: Path | None, system: Path | None) ->
 @click.option("--steps", type=click.IntRange(2, 100_000), default=11, help="How many values, evenly spaced.")
 @click.option("-o", "--output", type=FILE, required=True, help="The CSV table. The partitions go in OUTPUT.steps.")
 @click.option("--plot", "picture", type=FILE, help="Draw the entropy and the forbidden words: .png, .svg or .pdf.")
-@click.option(
-    "--set",
-    "parameters",
-    multiple=True,
-    metavar="NAME=VALUE",
-    callback=parse_settings,
-    help="Change another parameter.",
-)
+@set_option(help="Change another parameter.")
 @click.option("--jobs", type=click.IntRange(1, 1024), default=1, help="Processes that build side by side.")
 @click.option("--scheduler", metavar="ADDRESS", help="Build on this Dask cluster instead.")
 def sweep(system: str, parameter: str, first: float, last: float, steps: int, output: Path, **more: Any) -> None:
