@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING
 from rtencoder.common.lazy import exporter
 
 if TYPE_CHECKING:
-    from offline.study.error_rates import capacities, error_rates
-    from offline.study.sweeping import sweep
-
     from offline.library.building import build
     from offline.library.plotting import plot
     from offline.library.verifying import Report, verify
     from offline.options import Options
     from offline.recordings.choices import Choices
+    from offline.study.error_rates import capacities, error_rates
     from offline.study.orbit_list import find_orbits
+    from offline.study.sweeping import sweep
     from rtencoder.client.client import Client
     from rtencoder.common.errors import RtencoderError
     from rtencoder.drive.driver import Driver
