@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtencoder.common.arrays import Floats, Ints
+from rtencoder.common.arrays import Array, Floats, Ints
 from rtencoder.common.errors import RtencoderError
 from rtencoder.jit import compiled, inlined
 from rtencoder.kernels.values import as_numbers
@@ -28,17 +28,20 @@ _LOW = 1  # it has been below the hysteresis band, and waits to rise through the
 _NOT_FINITE = 2  # it is not finite, and that has been reported
 _HIGH = 3  # it has been above the band, and waits to fall through the level
 
-# Indices into a stream's state, which is a flat array so that a server can keep it as a row of a table.
-_NEXT = 0  # the drive's phase-locked loop: the time of the next point
-_PERIOD = 1  # the loop's period
-_COUNT = 2  # cycles since the loop began to seek the phase
-_COSINE = 3  # the running means of the drive's phasor at the points
-_SINE = 4
-_POSITION = 5  # the number of the next sample
-_START = 6  # the number of the stream's first sample
-_TRIGGER_STATE = 7
-_HELD = 8  # how many values are carried over to the next chunk
-_HISTORY = 9  # those values fill the array from here on
+# A stream's state, apart from its history, which holds the values that are carried over to the next chunk.
+SAMPLER_STATE = np.dtype(
+    [
+        ("next_time", "f8"),  # the drive's phase-locked loop: the time of the next point
+        ("period", "f8"),  # the loop's period
+        ("cycles", "f8"),  # since the loop began to seek the phase
+        ("cosine", "f8"),  # the running means of the drive's phasor at the points
+        ("sine", "f8"),
+        ("position", "i8"),  # the number of the next sample
+        ("start", "i8"),  # the number of the stream's first sample
+        ("trigger", "i8"),  # the trigger's state
+        ("held", "i8"),  # how many values of the history are in use
+    ]
+)
 
 
 class Timing(NamedTuple):
@@ -67,7 +70,7 @@ class _Window(NamedTuple):
 
 
 def filters_of(front: FrontEnd) -> tuple[Floats, Timing, int]:
-    """Return what `take` needs: the filters' taps, the timing, and the size of a stream's state."""
+    """Return what `take` needs: the filters' taps, the timing, and the length of a stream's history."""
     keep = front.taps.shape[1] + front.stride + (math.ceil(front.period / 4) + 1 if front.memory else 0)
     timing = Timing(
         front.channels,
@@ -81,7 +84,7 @@ def filters_of(front: FrontEnd) -> tuple[Floats, Timing, int]:
         float(front.memory),
         *map(float, front.outside or (np.nan, np.nan)),
     )
-    return np.array(front.taps, dtype=float).reshape(3, -1), timing, _HISTORY + keep * front.channels
+    return np.array(front.taps, dtype=float).reshape(3, -1), timing, keep * front.channels
 
 
 class Sampler:
@@ -89,8 +92,8 @@ class Sampler:
 
     def __init__(self, front: FrontEnd, position: int = 0) -> None:
         self._front = front
-        self._taps, self._timing, size = filters_of(front)
-        self._state = np.zeros(size)
+        self._taps, self._timing, length = filters_of(front)
+        self._state, self._history = np.zeros(1, SAMPLER_STATE), np.zeros(length)
         begin(self._timing, self._state, position)
 
     def points(self, samples: ArrayLike) -> tuple[Floats, Ints]:
@@ -112,43 +115,44 @@ class Sampler:
         array = array.reshape(-1, front.channels)
         found: list[Floats] = [np.zeros((0, 4))]
         for first in range(0, len(array), _BLOCK_SAMPLES):
-            found.append(
-                take(self._taps, self._timing, self._state, array[first : first + _BLOCK_SAMPLES].astype(float).ravel())
-            )
+            block = array[first : first + _BLOCK_SAMPLES].astype(float).ravel()
+            found.append(take(self._taps, self._timing, self._state, self._history, block))
         rows = np.concatenate(found)
         return np.ascontiguousarray(rows[:, :2]), rows[:, 2].astype(np.int64), rows[:, 3]
 
 
 @compiled
-def begin(timing: Timing, state: Floats, position: int) -> None:
-    """Initialise `state` for a stream whose first sample has the number `position`."""
-    state[:_HISTORY] = 0
-    state[_NEXT] = timing.keep
-    state[_PERIOD] = timing.period
-    state[_POSITION] = position
-    state[_START] = position
+def begin(timing: Timing, states: Array, position: int) -> None:
+    """Initialise `states`, an array of one SAMPLER_STATE, for a stream whose first sample has the number `position`."""
+    state = states[0]
+    state["next_time"], state["period"] = timing.keep, timing.period
+    state["cycles"] = state["cosine"] = state["sine"] = 0.0
+    state["position"] = state["start"] = position
+    state["trigger"] = state["held"] = 0
 
 
 @compiled
-def take(taps: Floats, timing: Timing, state: Floats, samples: Floats) -> Floats:
-    """Return a row for each point that a stream's next samples complete, and update the stream's `state`.
+def take(taps: Floats, timing: Timing, states: Array, history: Floats, samples: Floats) -> Floats:
+    """Return a row for each point that a stream's next samples complete, and update its state and its history.
 
     The channels of `samples` are interleaved. A row holds x, y, and the sample and fraction of `Sampler.take`.
     """
-    held, channels = int(state[_HELD]), timing.channels
+    state = states[0]
+    held, channels = state["held"], timing.channels
     window = np.empty(held + len(samples))
-    _copy(state[_HISTORY:], window[:held])
+    _copy(history, window[:held])
     _copy(samples, window[held:])
-    buffer = _Window(window, channels, held // channels, int(state[_POSITION]) - held // channels)
+    buffer = _Window(window, channels, held // channels, state["position"] - held // channels)
     if timing.memory:
-        rows = _follow_drive(buffer, taps, timing, state, int(state[_START]))
+        rows = _follow_drive(buffer, taps, timing, states)
     elif timing.period:
         rows = _strobe(buffer, taps, timing)
     else:
-        rows, state[_TRIGGER_STATE] = _trigger(buffer, taps, timing, int(state[_TRIGGER_STATE]))
-    held = min(len(window), timing.keep * channels)
-    _copy(window[len(window) - held :], state[_HISTORY : _HISTORY + held])
-    state[_HELD], state[_POSITION] = held, state[_POSITION] + len(samples) // channels
+        rows, state["trigger"] = _trigger(buffer, taps, timing, state["trigger"])
+    held = min(len(window), len(history))
+    _copy(window[len(window) - held :], history[:held])
+    state["held"] = held
+    state["position"] += len(samples) // channels
     return rows
 
 
@@ -203,35 +207,39 @@ def _strobe(buffer: _Window, taps: Floats, timing: Timing) -> Floats:
 
 
 @compiled
-def _follow_drive(buffer: _Window, taps: Floats, timing: Timing, loop: Floats, start: int) -> Floats:
+def _follow_drive(buffer: _Window, taps: Floats, timing: Timing, states: Array) -> Floats:
     """Return the rows of `take` for points that a second-order phase-locked loop ties to the drive.
 
-    The loop's times are counted from the stream's `start`.
+    The loop's times are counted from the stream's start.
     """
-    size, origin = len(buffer.samples) // buffer.channels, buffer.origin - start
+    loop = states[0]
+    size, origin = len(buffer.samples) // buffer.channels, buffer.origin - loop["start"]
     rows, count = np.empty((size // 2 + 2, 4)), 0
-    while math.ceil(loop[_NEXT]) - origin < size:
-        time, earlier = loop[_NEXT], loop[_NEXT] - timing.period / 4
+    while math.ceil(loop["next_time"]) - origin < size:
+        time, earlier = loop["next_time"], loop["next_time"] - timing.period / 4
         row, fraction = math.ceil(time) - origin, 1 - (math.ceil(time) - time)
         _write_point(rows[count], taps, buffer, row, fraction)
         sine = _interpolate(taps[0], buffer, row, fraction)
         cosine = -_interpolate(taps[0], buffer, math.ceil(earlier) - origin, 1 - (math.ceil(earlier) - earlier))
-        loop[_COUNT] += 1
-        loop[_NEXT] += loop[_PERIOD]
-        loop[_COSINE] += (cosine - loop[_COSINE]) / min(loop[_COUNT], _SETTLING_CYCLES)
-        loop[_SINE] += (sine - loop[_SINE]) / min(loop[_COUNT], _SETTLING_CYCLES)
-        if loop[_COUNT] == _SETTLING_CYCLES and math.isfinite(loop[_COSINE] + loop[_SINE]):
-            loop[_NEXT] -= math.atan2(loop[_SINE], loop[_COSINE]) / (2 * np.pi) * timing.period
-            loop[_COSINE], loop[_SINE] = math.hypot(loop[_COSINE], loop[_SINE]), 0.0
-        if loop[_COUNT] >= _SETTLING_CYCLES and not math.hypot(loop[_COSINE] - 1, loop[_SINE]) < _MAX_PHASOR_ERROR:
-            loop[_PERIOD], loop[_COUNT:_POSITION] = timing.period, 0.0
-        if loop[_COUNT] <= _SETTLING_CYCLES:
+        loop["cycles"] += 1
+        loop["next_time"] += loop["period"]
+        loop["cosine"] += (cosine - loop["cosine"]) / min(loop["cycles"], _SETTLING_CYCLES)
+        loop["sine"] += (sine - loop["sine"]) / min(loop["cycles"], _SETTLING_CYCLES)
+        if loop["cycles"] == _SETTLING_CYCLES and math.isfinite(loop["cosine"] + loop["sine"]):
+            loop["next_time"] -= math.atan2(loop["sine"], loop["cosine"]) / (2 * np.pi) * timing.period
+            loop["cosine"], loop["sine"] = math.hypot(loop["cosine"], loop["sine"]), 0.0
+        if loop["cycles"] >= _SETTLING_CYCLES and not math.hypot(loop["cosine"] - 1, loop["sine"]) < _MAX_PHASOR_ERROR:
+            loop["period"] = timing.period
+            loop["cycles"] = loop["cosine"] = loop["sine"] = 0.0
+        if loop["cycles"] <= _SETTLING_CYCLES:
             rows[count, :2] = np.nan
         else:
             late = sine / (2 * np.pi) * timing.period
-            loop[_NEXT] -= min(max(late / min(loop[_COUNT], timing.memory), -timing.period / 8), timing.period / 8)
-            loop[_PERIOD] -= late / (2 * timing.memory) ** 2
-            loop[_PERIOD] = min(max(loop[_PERIOD], 0.98 * timing.period), 1.02 * timing.period)
+            loop["next_time"] -= min(
+                max(late / min(loop["cycles"], timing.memory), -timing.period / 8), timing.period / 8
+            )
+            loop["period"] -= late / (2 * timing.memory) ** 2
+            loop["period"] = min(max(loop["period"], 0.98 * timing.period), 1.02 * timing.period)
         count += 1
     return rows[:count]
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtencoder.common.arrays import Bytes, Floats, Ints
-from rtencoder.frontend.samples_to_points import Timing, begin, filters_of, take
+from rtencoder.common.arrays import Array, Bytes, Floats, Ints
+from rtencoder.frontend.samples_to_points import SAMPLER_STATE, Timing, begin, filters_of, take
 from rtencoder.jit import compiled, lean
 from rtencoder.kernels.checks import Rules, check_batch
 from rtencoder.kernels.layout import Answers
@@ -18,7 +18,8 @@ from rtencoder.server.ledger import Ledger, is_named
 from rtencoder.wire import sequence
 from rtencoder.wire.protocol import VERSION
 
-Front = tuple[Floats, tuple[Any, ...], Floats]  # a recording's taps and `Timing`, and each slot's state
+# A recording's taps and `Timing`, and each slot's sampler state and history.
+Front = tuple[Floats, tuple[Any, ...], Array, Floats]
 
 _place = lean(sequence.place)
 
@@ -27,8 +28,8 @@ def front_of(partition: Partition) -> Front | None:
     """With no stream begun."""
     if not partition.front_end:
         return None
-    taps, timing, size = filters_of(partition.front_end)
-    return taps, tuple(timing), np.zeros((at.SLOTS, size))
+    taps, timing, length = filters_of(partition.front_end)
+    return taps, tuple(timing), np.zeros((at.SLOTS, 1), SAMPLER_STATE), np.zeros((at.SLOTS, length))
 
 
 class Placed(NamedTuple):
@@ -121,7 +122,7 @@ def answer_samples(
     placed = admit(row, ledger.totals, out, at.DUE_SAMPLE, seq, count, restart, written)
     if fresh or placed.lost or placed.restart:  # no filter may reach across the break
         begin(timing, state, placed.seq)
-    found = take(taps, timing, state, samples[placed.repeated * timing.channels :])
+    found = take(taps, timing, state, front[3][slot], samples[placed.repeated * timing.channels :])
     points, written = np.empty((len(found), 2)), put(out, placed.written, keys.INDEX, BIN, 8 * len(found))
     for i in range(len(found)):
         points[i, 0], points[i, 1] = found[i, 0], found[i, 1]

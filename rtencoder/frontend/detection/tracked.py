@@ -75,6 +75,9 @@ CYCLE = np.dtype(
     align=True,
 )
 
+# The fields of CYCLE that are kept for the latest cycles.
+CYCLE_SUMS = np.dtype([(name, "f8") for name in ("samples", "signal_sum", "waveform_sum", "correlation", "energy")])
+
 
 class WordModels(NamedTuple):
     """The models of the words, with which a decided cycle is compared.
@@ -107,7 +110,7 @@ class TrackerMemory(NamedTuple):
     raw: Singles  # [sample]: the same as `Scores.signal`, but neither clipped nor made finite
     sent: Singles  # [sample]: the decided waveform, or 0 where the cycle is unproved
     mended: Bools  # [sample]: whether a click or a jump of the clock was mended there
-    recent: Floats  # [cycle of the window, 5]: its samples, signal_sum, waveform_sum, correlation and energy
+    recent: Array  # a CYCLE_SUMS record for each cycle of the window over which the fit is judged
 
 
 @lean

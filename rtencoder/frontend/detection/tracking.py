@@ -37,7 +37,15 @@ from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.frontend.detection.decisions import best_node, mark_uncertain, new_path, trace_back
 from rtencoder.frontend.detection.readout import COMPONENTS, MAIN_COMPONENTS
 from rtencoder.frontend.detection.stepping import InputSamples, follow_clock_jump, take_step
-from rtencoder.frontend.detection.tracked import CYCLE, NOISE_FLOOR, STATE, TrackerMemory, WordModels, distance_per_nat
+from rtencoder.frontend.detection.tracked import (
+    CYCLE,
+    CYCLE_SUMS,
+    NOISE_FLOOR,
+    STATE,
+    TrackerMemory,
+    WordModels,
+    distance_per_nat,
+)
 from rtencoder.frontend.detection.trellis import (
     Scores,
     Trellis,
@@ -122,7 +130,7 @@ class Tracker:
             raw=np.zeros_like(self.scores.signal),
             sent=np.zeros_like(self.scores.signal),
             mended=np.zeros(len(self.scores.signal), bool),
-            recent=np.zeros((FIT_WINDOW, 5)),
+            recent=np.zeros(FIT_WINDOW, CYCLE_SUMS),
         )
         self.state: Any = self.memory.state[0]
         initial = {
@@ -319,8 +327,9 @@ def _measure_cycle(trellis: Trellis, model: WordModels, memory: TrackerMemory, c
     cycle.signal_sum = signal_sum
     cycle.waveform_sum = waveform_sum
     cycle.timing_error = slope / model.slope_power
-    row = memory.recent[state.cycles % FIT_WINDOW]
-    row[0], row[1], row[2], row[3], row[4] = size, signal_sum, waveform_sum, correlation, energy
+    sums = memory.recent[state.cycles % FIT_WINDOW]
+    sums.samples, sums.signal_sum, sums.waveform_sum = size, signal_sum, waveform_sum
+    sums.correlation, sums.energy = correlation, energy
     # `poor_fit` is judged by this channel's own noise, and `misfit` by the worst usable channel's. So a small fault
     # that only a quiet channel shows earns a flag and no more, and less noise never does worse.
     word_allowance = _ALLOWED_ALONG * state.noise_along + _RESIDUAL_SPREADS * model.spreads[word]
@@ -365,18 +374,18 @@ _measure = compiled(_measure_cycle, fastmath={"reassoc", "contract"}, _nrt=False
 
 
 @lean
-def _window_fits(recent: Floats, noise: float) -> bool:
+def _window_fits(recent: Array, noise: float) -> bool:
     """Return whether the signal's gain over the latest cycles, relative to the decided waveforms, is close to 1.
 
     A small residual is not enough, since silence is also close to a small waveform.
     """
     size = signal_sum = waveform_sum = correlation = energy = 0.0
     for i in range(FIT_WINDOW):
-        size += recent[i, 0]
-        signal_sum += recent[i, 1]
-        waveform_sum += recent[i, 2]
-        correlation += recent[i, 3]
-        energy += recent[i, 4]
+        size += recent[i].samples
+        signal_sum += recent[i].signal_sum
+        waveform_sum += recent[i].waveform_sum
+        correlation += recent[i].correlation
+        energy += recent[i].energy
     # Remove the means, so that an offset does not count.
     correlation -= signal_sum * waveform_sum / size
     energy -= waveform_sum**2 / size
