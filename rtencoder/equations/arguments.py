@@ -1,4 +1,4 @@
-"""The parameters among a function's arguments: each number, also inside a dict, a list, an array or a dataclass."""
+"""Finding a function's parameters: the numbers in its arguments, also in a dict, list, array or dataclass."""
 
 import copy
 import keyword
@@ -13,13 +13,14 @@ import numpy as np
 
 from rtencoder.equations.numpy_calls import as_objects, is_known
 
-_MOST_ITEMS = 64  # a longer list or array is taken for measured data. A fit could not find so many numbers
+# A longer list or array is treated as measured data, since a fit could not determine so many parameters.
+_MOST_ITEMS = 64
 
 Place = tuple[Any, ...]  # an argument's name, and then the keys, fields or indices that lead to a number
 
 
 class Parameter(NamedTuple):
-    """One number among the arguments."""
+    """A number found in a function's arguments, with its location and whether it is an integer."""
 
     place: Place
     value: float
@@ -27,7 +28,10 @@ class Parameter(NamedTuple):
 
 
 def parameters_in(arguments: Mapping[str, Any], taken: set[str]) -> dict[str, Parameter]:
-    """By name, which is none of those `taken`: the argument's, key's or field's; or as `p0` and `A1_2` for an index."""
+    """Return the parameters in `arguments`, under unique names that are not in `taken`.
+
+    A parameter is named after its argument, key or field. An item of a sequence adds its index, as in `p0` or `A1_2`.
+    """
     found = [parameter for name, value in arguments.items() for parameter in _numbers_in(value, (name,))]
     short = [_name_of(parameter.place, in_full=False) for parameter in found]
     named: dict[str, Parameter] = {}
@@ -40,7 +44,7 @@ def parameters_in(arguments: Mapping[str, Any], taken: set[str]) -> dict[str, Pa
 
 
 def with_values(value: Any, place: Place, new: Mapping[Place, Any]) -> Any:
-    """A copy of the argument `value`, which stands at `place`, with `new` values at some places in it."""
+    """Return the argument `value`, located at `place`, with the `new` values substituted. The original is kept."""
     if place in new:
         return new[place]
     if not any(other[: len(place)] == place for other in new):
@@ -59,7 +63,7 @@ def _numbers_in(value: Any, place: Place) -> Iterator[Parameter]:
 
 
 def _opened(value: Any) -> tuple[Mapping[Any, Any], Callable[[dict[Any, Any]], Any]]:
-    """A container's items, and the way to make a like one from others. Anything else has none."""
+    """Return a container's items, and a function that rebuilds it from new items. Other values have no items."""
     if isinstance(value, Mapping):
         return value, dict
     if isinstance(value, tuple) and hasattr(value, "_fields"):

@@ -1,4 +1,4 @@
-"""Complex numbers inside a real field, such as a laser's, traced as pairs of real ones."""
+"""Complex numbers inside a real vector field, such as a laser's, traced as pairs of real numbers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ from rtencoder.equations.functions import exp, log, select, sqrt
 
 
 class ComplexExpression(Operand):
-    """Each of its `parts` is an expression or a number."""
+    """A traced complex number. Its real and imaginary `parts` are each an expression or a plain number."""
 
     def __init__(self, real: Any, imag: Any) -> None:
         self.parts = real, imag
@@ -21,7 +21,7 @@ def _parts(z: Any) -> tuple[Any, Any]:
 
 
 def _by_parts(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of complex numbers, from one of their parts. A pair that it returns is a complex number."""
+    """Turn a function of real and imaginary parts into a function of complex numbers. A returned pair is complex."""
 
     def whole(*numbers: Any) -> Any:
         result = function(*(part for z in numbers for part in _parts(z)))

@@ -1,6 +1,6 @@
 """How a system is written down: what a preset, or a user's file, provides.
 
-`traced_system.py` gives the same value with each function as a `Formula`. That is what is run, pickled and saved.
+`traced_system.py` converts each function of a system to a `Formula`. That form is what is run, pickled and saved.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +12,7 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.common.lazy import later
 
 MOST_VARIABLES = 8
-ITERATES = "x", "previous x"  # the section of a map of one variable
+ITERATES = "x", "previous x"  # the section coordinates of a one-dimensional map
 
 ODE_FORM = (
     "Write it as for solve_ivp, f(t, y, *args), returning a list or an array made by arithmetic, `if`, and the "
@@ -28,17 +28,17 @@ Rows = Sequence[Sequence[float]]
 
 
 class _Unnamed(str):
-    """The section of a system that names none. It equals "x", but a build may choose another."""
+    """The default section, of a system that names none. It equals "x", but a build may choose another section."""
 
 
 _UNNAMED = _Unnamed("x")
 
 
 class _PickledAsFormulas:
-    """A lambda cannot be pickled, but its formula can."""
+    """Pickles a system as its traced formulas, because a lambda cannot be pickled."""
 
     def __getstate__(self) -> dict[str, Any]:
-        with suppress(RtencoderError):  # whoever uses it will be told
+        with suppress(RtencoderError):  # the error is reported when the system is used
             return dict(vars(later("rtencoder.equations.traced_system", "traced")(self)))
         return vars(self)
 
@@ -85,12 +85,12 @@ class Autonomous(_PickledAsFormulas):
         start: A state in the attractor's basin.
         section: A variable's name, or (a, b, c) for a x + b y + c z; or "auto", for the build to choose the plane and
             the step. If none is named, it is "x" where the orbits form a braid there, and otherwise "auto".
-        level: The value that this crosses.
+        level: The value of `section` at a crossing.
         rising: The direction of the crossing.
         axes: Two rows (a, b, c) that give a section point. By default they are the two coordinates that count least
             in `section`, in order; with over three variables, the build chooses them.
         dt: The Runge-Kutta step. A build lowers it until the map is accurate.
-        signals: What a detector could see beside the variables, by name: each a function of those.
+        signals: What a detector could see beside the variables, by name: each a function of the variables.
     """
 
     field: Function
@@ -123,7 +123,7 @@ System = Driven | Autonomous | Map
 
 
 def names_no_section(system: System) -> bool:
-    """Whether an autonomous system says nothing at all of its section."""
+    """Whether the system is autonomous and leaves its section, level, direction and axes at their defaults."""
     if not isinstance(system, Autonomous):
         return False
     unnamed = isinstance(system.section, _Unnamed)
@@ -131,16 +131,16 @@ def names_no_section(system: System) -> bool:
 
 
 def function_of(system: System) -> Function:
-    """Its field, or its step."""
+    """Return a flow's vector field, or a map's step function."""
     return system.step if isinstance(system, Map) else system.field
 
 
 def functions_of(system: System) -> list[Function]:
-    """That one, and all its others."""
+    """Return all of a system's functions: its field or step, then any period function, charts and signals."""
     parts = [getattr(system, name, None) for name in ("period", "to_section", "from_section")]
     return [function_of(system), *filter(callable, parts), *(getattr(system, "signals", None) or {}).values()]
 
 
 def letters(count: int) -> tuple[str, ...]:
-    """Names for variables that have none of their own."""
+    """Return `count` default names for variables: x, y, z, w, x5, x6 and so on."""
     return (*"xyzw", *(f"x{number}" for number in range(5, count + 1)))[:count]

@@ -1,4 +1,4 @@
-"""A function that cannot be traced, compiled by Numba. Formulas call it by its address, as one operation."""
+"""Numba compilation of a function that cannot be traced. A formula calls it by address, as one operation."""
 
 import inspect
 import types
@@ -16,9 +16,9 @@ _POINTER = numba.types.CPointer(numba.types.float64)
 
 
 class External:
-    """`function` takes so many numbers, and returns so many. If it has a `state_size`, it takes (t, y, ...).
+    """A compiled `function` from `inputs` numbers to `outputs` numbers. With a `state_size`, it takes (t, y, ...).
 
-    Numba freezes the globals that a function reads. So each is compiled from a fresh copy, and none is cached.
+    Numba freezes the globals that a function reads, so each function is compiled from a fresh copy and is not cached.
     """
 
     def __init__(self, function: Callable[..., Any], inputs: int, outputs: int, state_size: int = 0) -> None:
@@ -55,7 +55,7 @@ class External:
 
 
 def _compiled(function: Any, copies: dict[int, Any]) -> Any:
-    """With the functions of its own file that it calls, and any that the user has compiled."""
+    """Compile a function with Numba, along with those it calls that are in its own file or already use Numba."""
     function = getattr(function, "py_func", function)
     if not isinstance(function, types.FunctionType):
         raise TypeError(f"a {type(function).__name__} is no plain function")

@@ -1,7 +1,7 @@
-"""Numbers that are not known yet. Whatever is done to one is recorded, and becomes a node of a formula.
+"""Symbolic numbers. Each operation on a symbolic number is recorded as a node of a formula.
 
-Where a function branches on one, it is run again for each answer, and the results are joined by `select`. This is
-tracing by overloaded operators, as in Griewank and Walther, Evaluating Derivatives (2008), chapter 6.
+A function that branches on a symbolic number is run once for each outcome, and the results are joined by `select`. This
+is tracing by overloaded operators, as in Griewank and Walther, Evaluating Derivatives (2008), chapter 6.
 """
 
 import math
@@ -15,12 +15,12 @@ from rtencoder.common.lazy import later
 from rtencoder.equations.formula import Formula, Node, evaluate
 from rtencoder.equations.operations import COMPARISONS, CONSTANT
 
-_MOST_CASES = 256  # ways through a function's branches. Each adds to the formula, and all are computed at each step
-_MOST_PRODUCTS = 64  # a whole power up to this one is multiplied out, which is far quicker than `pow`
+_MOST_CASES = 256  # paths through a function's branches. Each enlarges the formula, and all are computed at each step
+_MOST_PRODUCTS = 64  # an integer power up to this is expanded into products, which is far quicker than `pow`
 
 
 class Untraceable(Exception):
-    """A function needs a plain number in place of these `expressions`; a `whole` one, if it counts with it."""
+    """Raised when a function needs plain numbers in place of `expressions`. `whole` means that it needs integers."""
 
     def __init__(self, cause: str, expressions: Iterable["Expression"] = (), whole: bool = False) -> None:
         super().__init__(cause)
@@ -29,40 +29,41 @@ class Untraceable(Exception):
 
 
 class Recorder:
-    """The nodes of a formula with so many inputs. Equal nodes are kept once."""
+    """Collects the nodes of a formula with the given number of inputs. Equal nodes are stored once."""
 
     def __init__(self, inputs: int) -> None:
         self.inputs = [Expression(self, number) for number in range(inputs)]
         self.notes: list[str] = []
         self._nodes: list[Node] = []
         self._numbers: dict[Node, int] = {}
-        self._forced: Sequence[bool] = ()  # the first answers of the present run
+        self._forced: Sequence[bool] = ()  # the outcomes imposed on the first branches of the current run
         self._answers: dict[Node, tuple[Expression, bool]] = {}
 
     def number_of(self, value: Any) -> int:
-        """That of an expression, or of a constant."""
+        """Return the node number of an expression. A plain number is first added as a constant node."""
         if isinstance(value, Expression):
             return value.number
         if not isinstance(value, Real | np.bool_):
             raise Untraceable(f"it has a {type(value).__name__} where a real number is needed")
         value = float(value) + 0.0
-        return self.add(Node(CONSTANT, (), math.nan if math.isnan(value) else value))  # only that NaN equals itself
+        # Every NaN becomes math.nan, since a NaN in a dict's key matches only the identical object.
+        return self.add(Node(CONSTANT, (), math.nan if math.isnan(value) else value))
 
     def add(self, node: Node) -> int:
-        """The node's number."""
+        """Add the node, unless an equal node is already recorded, and return its number."""
         if node not in self._numbers:
             self._numbers[node] = len(self.inputs) + len(self._nodes)
             self._nodes.append(node)
         return self._numbers[node]
 
     def inputs_behind(self, number: int) -> list[int]:
-        """Those that it depends on."""
+        """Return the numbers of the inputs on which node `number` depends."""
         return [one for one in self._needed([number]) if one < len(self.inputs)]
 
     def ask(self, condition: "Expression") -> bool:
-        """The answer on the present run, which is true unless it is forced.
+        """Return the outcome of a branch condition in the current run. A new test is true unless its outcome is forced.
 
-        After `a < b`, the answer to `a >= b` is known. So the last of a chain of `elif` opens no case of its own.
+        After `a < b`, the outcome of `a >= b` is known, so the last `elif` of a chain adds no case.
         """
         question, reverse = self._nodes[condition.number - len(self.inputs)], False
         if question.operation == "less_equal":
@@ -75,7 +76,7 @@ class Recorder:
         return self._answers[question][1] != reverse
 
     def all_cases(self, run: Callable[[], Sequence[Any]]) -> list[Any]:
-        """What `run` returns, on whichever way it goes through its branches."""
+        """Call `run` once for each path through its branches, and return its results joined by `select` nodes."""
         cases = 0
 
         def after(forced: list[bool]) -> list[Any] | None:
@@ -85,7 +86,7 @@ class Recorder:
             self._forced, self._answers = forced, {}
             try:
                 results = list(run())
-            except UnboundLocalError:  # no branch was taken, which numbers may never bring about
+            except UnboundLocalError:  # no branch set the variable, a case that real inputs may never reach
                 if not self._answers:
                     raise
                 results = None
@@ -100,7 +101,7 @@ class Recorder:
         return results
 
     def formula(self, name: str, inputs: Sequence[str], outputs: Iterable[Any]) -> Formula:
-        """With only the nodes that the outputs need."""
+        """Return the recorded formula for `outputs`, keeping only the nodes on which they depend."""
         ends, count = [self.number_of(output) for output in outputs], len(self.inputs)
         kept = [number for number in self._needed(ends) if number >= count]
         renumbered = {old: new for new, old in enumerate([*range(count), *kept])}
@@ -123,25 +124,28 @@ class Recorder:
 
 
 def _selected(condition: "Expression", one: list[Any] | None, other: list[Any] | None) -> list[Any] | None:
-    """A case that has no result gives NaN."""
+    """Select between the results of two branches by `condition`. A branch without results gives NaN."""
     if not (missing := [math.nan] * len(one or other or ())):
         return None
     return [apply("select", condition, a, b) for a, b in zip(one or missing, other or missing, strict=True)]
 
 
 def record(name: str, inputs: int, function: Callable[[list[Any]], Iterable[Any]]) -> Formula:
-    """The formula of a function that has no branches, and whose inputs need no names."""
+    """Trace a branch-free function of a list of `inputs` numbers into a formula with default input names."""
     recorder = Recorder(inputs)
     return recorder.formula(name, [f"input{number}" for number in range(inputs)], function(list(recorder.inputs)))
 
 
 def call(formula: Formula, *inputs: Any) -> list[Any]:
-    """The outputs of one formula, as a part of another."""
+    """Return a formula's outputs for symbolic `inputs`, which inlines it into the formula being recorded."""
     return formula.replay(inputs, apply)
 
 
 def apply(operation: str, *arguments: Any, detail: Any = None) -> Any:
-    """An operation on expressions or numbers. What changes nothing is left out, which keeps slopes sparse."""
+    """Record an operation on expressions, or evaluate it if all its arguments are plain numbers.
+
+    Identities such as x + 0 and 1 × x are simplified away, which keeps derivatives sparse.
+    """
     recorder = next((one.recorder for one in arguments if isinstance(one, Expression)), None)
     if recorder is None:
         with np.errstate(all="ignore"):
@@ -166,7 +170,7 @@ def apply(operation: str, *arguments: Any, detail: Any = None) -> Any:
 
 
 def whole_power(base: Any, exponent: int) -> Any:
-    """By repeated squaring."""
+    """Return `base` to an integer power, by repeated squaring."""
     if exponent < 1:
         return 1 / whole_power(base, -exponent) if exponent else 1.0
     if exponent == 1:
@@ -183,7 +187,7 @@ def _operator(name: str, swapped: bool = False) -> Callable[..., Any]:
 
 
 class Operand:
-    """Python's operators and NumPy's functions, which mean what `numpy_calls.py` says."""
+    """The base of symbolic numbers. It passes Python's operators and NumPy's functions to `numpy_calls.py`."""
 
     __add__, __radd__ = _operator("add"), _operator("add", True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
@@ -207,18 +211,18 @@ class Operand:
         return later("rtencoder.equations.numpy_calls", "through_ufunc")(ufunc, method, *inputs, **options)
 
     def __getattr__(self, name: str) -> Any:
-        """On a plain array of objects, NumPy's functions call a method of their own name."""
+        """Provide methods such as `x.sin()`, which NumPy's functions call on the items of an object array."""
         if name not in later("rtencoder.equations.functions", "REAL_FUNCTIONS"):
             raise AttributeError(f"{name!r} is not traced")
         return lambda *others: _operator(name)(self, *others)
 
     def astype(self, _: Any) -> Any:
-        """A number, also for a condition."""
+        """Return the value as a symbolic number, whatever type is asked for. A condition becomes 1 or 0."""
         return self * 1.0
 
 
 class Expression(Operand):
-    """A real number: an input of the recorder, or one of its nodes."""
+    """A symbolic real number: one of the recorder's inputs or nodes."""
 
     def __init__(self, recorder: Recorder, number: int) -> None:
         self.recorder, self.number = recorder, number
@@ -234,7 +238,7 @@ class Expression(Operand):
 
 
 class Condition(Expression):
-    """One that is true or false, and so 1 or 0."""
+    """A symbolic truth value, which counts as 1 or 0 in arithmetic."""
 
     def __bool__(self) -> bool:
         return self.recorder.ask(self)

@@ -10,7 +10,8 @@ import numpy as np
 
 from rtencoder.equations.operations import CONSTANT, EXTERNAL, OPERATIONS, TABLE, TABLE_SLOPE
 
-# What a formula costs, in arithmetic operations. Timings would be truer, but builds must repeat exactly.
+# The cost of a formula is counted in arithmetic operations. Timings would be more accurate, but builds must be exactly
+# reproducible.
 _SIMPLE_FIELD = 18  # operations that add as much time as a step of Lorenz's flow takes
 _DIVISION = 7
 _LIBM_CALL = 11 * _SIMPLE_FIELD  # in the catalogue's fields, a call takes from 8 to 35 such steps
@@ -18,7 +19,7 @@ _EXTERNAL_RESULT = 4 * _SIMPLE_FIELD
 
 
 class Node(NamedTuple):
-    """One operation. Its `arguments` number the formula's inputs, and then its earlier nodes.
+    """One operation of a formula. Its `arguments` index the formula's inputs, followed by its earlier nodes.
 
     `detail` is a constant's value, a table's `Curve`, or an external function with the number of its result.
     """
@@ -30,11 +31,11 @@ class Node(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Formula:
-    """It is called like the function that it was traced from, on numbers or arrays.
+    """A traced function. It is called like the original function, on numbers or arrays.
 
     Attributes:
-        inputs: Their names. The last ones are parameters, and have `defaults`.
-        outputs: The numbers of the inputs or nodes that are returned; a single one is returned alone.
+        inputs: The names of the inputs. The last ones are parameters, and have `defaults`.
+        outputs: The indices of the inputs or nodes that are returned. A single output is not put in a tuple.
         notes: What the user should know of how it was traced.
     """
 
@@ -46,7 +47,7 @@ class Formula:
     notes: tuple[str, ...] = field(default=(), compare=False)
 
     def __hash__(self) -> int:
-        return hash((self.inputs, len(self.nodes), self.outputs))  # that of every node would slow each look-up
+        return hash((self.inputs, len(self.nodes), self.outputs))  # hashing every node would slow each look-up
 
     def __repr__(self) -> str:
         return f"<Formula {self.name}({', '.join(self.inputs)}), of {len(self.nodes)} operations>"
@@ -73,23 +74,23 @@ class Formula:
 
     @property
     def parameters(self) -> dict[str, float]:
-        """With their defaults."""
+        """The default value of each parameter, by name."""
         return dict(zip(self.inputs[len(self.variables) :], self.defaults, strict=True))
 
     @cached_property
     def is_traced(self) -> bool:
-        """Whether it is all data, and calls no compiled function."""
+        """Whether the formula is pure data, with no call to an external compiled function."""
         return all(node.operation != EXTERNAL for node in self.nodes)
 
     def replay(self, inputs: Sequence[Any], apply: Callable[..., Any]) -> list[Any]:
-        """Its outputs, where `apply(operation, *arguments, detail=...)` gives the value of each node."""
+        """Return the outputs for `inputs`, computing each node with `apply(operation, *arguments, detail=...)`."""
         values = list(inputs)
         for operation, arguments, detail in self.nodes:
             values.append(apply(operation, *(values[number] for number in arguments), detail=detail))
         return [values[number] for number in self.outputs]
 
     def with_first_input(self, value: float) -> "Formula":
-        """One of the other inputs alone."""
+        """Return the formula of the remaining inputs, with the first input fixed at `value`."""
         count = len(self.inputs)
 
         def moved(numbers: tuple[int, ...]) -> tuple[int, ...]:
@@ -99,21 +100,24 @@ class Formula:
         return replace(self, inputs=self.inputs[1:], nodes=nodes, outputs=moved(self.outputs))
 
     def depending_on(self, inputs: Collection[int]) -> list[bool]:
-        """For each input and node, whether it changes with any of these inputs."""
+        """Return, for each input and node, whether it depends on any of the given `inputs`."""
         depends = [number in inputs for number in range(len(self.inputs))]
         for node in self.nodes:
             depends.append(any(depends[number] for number in node.arguments))
         return depends
 
     def cost(self, varying: Collection[int]) -> int:
-        """Of a Runge-Kutta step with this field, beside one of Lorenz's. Only the `varying` inputs differ by lane."""
+        """Estimate the cost of a Runge-Kutta step of this field, relative to a step of Lorenz's flow.
+
+        Only operations that depend on the `varying` inputs count, since the others are computed once for all lanes.
+        """
         counted = self.depending_on(varying)[len(self.inputs) :]
         work = sum(_work(node.operation) for node, counts in zip(self.nodes, counted, strict=True) if counts)
         return max(1, round(work / _SIMPLE_FIELD))
 
 
 def evaluate(operation: str, *arguments: Any, detail: Any = None) -> Any:
-    """One operation, on NumPy's numbers or arrays."""
+    """Evaluate one operation on NumPy numbers or arrays."""
     if operation == CONSTANT:
         return np.float64(detail)
     if operation in (TABLE, TABLE_SLOPE):

@@ -58,13 +58,13 @@ def _trunc(x: Any) -> Any:
 
 
 def _rint(x: Any) -> Any:
-    """A tie goes to the even number."""
+    """Round to the nearest integer. A tie goes to the even integer."""
     up = floor(x + 0.5)
     return select(up - x == 0.5, 2 * floor(up / 2), up)
 
 
 def _expit(x: Any) -> Any:
-    """Neither it nor its slope overflows."""
+    """Return the logistic function 1 / (1 + exp(-x)), in a form whose value and derivative cannot overflow."""
     small = exp(select(x < 0, x, -x))
     return select(x < 0, small, 1.0) / (1 + small)
 
@@ -80,7 +80,7 @@ def _clip(x: Any, low: Any = None, high: Any = None) -> Any:
 
 
 def interpolated(x: Any, xs: Any, ys: Any, left: Any = None, right: Any = None) -> Any:
-    """As `np.interp`, for one x. The table is made of plain numbers."""
+    """Interpolate linearly at one symbolic x, as `np.interp` does. The table must hold plain numbers."""
     if unknown := [one for one in (*xs, *ys) if isinstance(one, Expression)]:
         raise Untraceable("`interp` needs a table of plain numbers", unknown)
     curve = Curve(tuple(map(float, xs)), tuple(map(float, ys)))

@@ -1,4 +1,4 @@
-"""A formula's operations as LLVM's instructions, on numbers or on vectors of them."""
+"""Translation of a formula's operations into LLVM instructions, on scalars or SIMD vectors."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -18,31 +18,31 @@ POINTER = DOUBLE.as_pointer()
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv", "negative": "fneg"}
 _COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
 _INTRINSICS = {"absolute": "fabs", "floor": "floor", "sqrt": "sqrt", "sin": "sin", "cos": "cos"}
-_FUSED = ["contract"]  # full fast math would hide the NaNs by which divergence is seen
+_FUSED = ["contract"]  # full fast math would hide the NaNs that reveal divergence
 
 
 class Translation:
-    """The `values` of a formula's inputs and nodes, each computed as soon as its inputs are given.
+    """The LLVM `values` of a formula's inputs and nodes. Each node is emitted as soon as its inputs are given.
 
-    So what does not change in a loop is computed before it, and a division by such a value becomes a product.
+    Loop invariants are therefore computed before the loop, and a division by an invariant becomes a multiplication.
     """
 
     def __init__(self, builder: Any, formula: Formula) -> None:
         self.values: dict[int, Any] = {}
         self._builder, self._formula = builder, formula
-        self._truths: dict[int, Any] = {}  # of comparisons, as bits
+        self._truths: dict[int, Any] = {}  # the results of comparisons, as bits
         self._reciprocals: dict[int, Any] = {}
         self._external_results: dict[tuple[Any, ...], list[Any]] = {}
 
     def extended(self, inputs: Mapping[int, Any]) -> "Translation":
-        """A copy that is given more inputs, inside a loop."""
+        """Return a copy of this translation with more `inputs` given, for use inside a loop."""
         inner = copy.copy(self)
         vars(inner).update({name: dict(value) for name, value in vars(self).items() if isinstance(value, dict)})
         inner.give(inputs)
         return inner
 
     def give(self, inputs: Mapping[int, Any]) -> None:
-        """Compute all that these inputs allow."""
+        """Supply the values of some inputs, and emit every node that can then be computed."""
         self.values |= inputs
         for number, node in enumerate(self._formula.nodes, len(self._formula.inputs)):
             if number in self.values:
@@ -53,7 +53,7 @@ class Translation:
                 self._reciprocals.setdefault(divisor, self._builder.fdiv(DOUBLE(1.0), self.values[divisor]))
 
     def widened(self, value: Any, width: int) -> Any:
-        """A number in each of so many places. A vector stays as it is."""
+        """Broadcast a scalar to a vector of `width` lanes. A value of that width is returned unchanged."""
         if width == _width(value):
             return value
         blank = ir.Constant(ir.VectorType(value.type, width), ir.Undefined)
@@ -96,7 +96,7 @@ class Translation:
         return self._builder.fcmp_unordered("!=", value, self.widened(DOUBLE(0.0), _width(value)))
 
     def _lane_by_lane(self, function: Callable[..., list[Any]], given: list[Any]) -> list[Any]:
-        """For a function that takes only numbers."""
+        """Apply a scalar function to each lane of the `given` vectors, and gather its results into vectors."""
         builder, width = self._builder, _width(given[0])
         if width == 1:
             return function(*given)
@@ -122,7 +122,7 @@ def _call(builder: Any, name: str, *arguments: Any) -> Any:
 
 def _external(builder: Any, function: Any, arguments: tuple[Any, ...]) -> list[Any]:
     block = builder.block
-    builder.position_at_start(builder.function.entry_basic_block)  # in a loop, the stack would grow without end
+    builder.position_at_start(builder.function.entry_basic_block)  # an `alloca` in a loop would grow the stack
     room = builder.alloca(DOUBLE, len(arguments) + function.outputs)
     builder.position_at_end(block)
     places = [builder.gep(room, [INTEGER(k)]) for k in range(len(arguments) + function.outputs)]
@@ -135,7 +135,10 @@ def _external(builder: Any, function: Any, arguments: tuple[Any, ...]) -> list[A
 
 @cache
 def _columns(curve: Curve) -> Floats:
-    """Each segment's first x, its first y and its slope, padded to a power of two. The cache keeps them in memory."""
+    """Return three rows: each segment's first x, first y and slope, padded in length to a power of two.
+
+    The cache keeps the array alive, since the machine code holds its address.
+    """
     segments = len(curve.xs) - 1
     columns = np.full((3, 1 << (segments - 1).bit_length()), np.inf)
     columns[:, :segments] = curve.xs[:-1], curve.ys[:-1], np.diff(curve.ys) / np.diff(curve.xs)
@@ -143,7 +146,7 @@ def _columns(curve: Curve) -> Floats:
 
 
 def _looked_up(builder: Any, curve: Curve, x: Any) -> tuple[Any, Any]:
-    """A table's value and slope, by a bisection with no branch."""
+    """Emit a branch-free binary search of a table, and return the interpolated value and the slope at `x`."""
     columns, low, high = _columns(curve), DOUBLE(curve.xs[0]), DOUBLE(curve.xs[-1])
 
     def entry(column: int, index: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Formulas as machine code, by LLVM. Kernels call it by its address, so they are compiled once for all systems.
+"""Compilation of formulas with LLVM. Kernels call the code by address, so they are compiled once for all systems.
 
 A formula compiles in some hundredths of a second, so nothing of it is cached on disk, where it could go stale. Only
 numbers and our own names reach the compiler.
@@ -17,9 +17,11 @@ from llvmlite import ir
 from rtencoder.equations.formula import Formula
 from rtencoder.equations.instructions import DOUBLE, INTEGER, POINTER, Translation
 
-LANES = 256  # runs that go side by side
-ROW = LANES + 8  # numbers from one row of lanes to the next. At a power of two, all would share one set of the cache
-_WIDTHS = 8, 4, 1  # lanes at a time: first one register of AVX-512, or two of AVX2, and then what is left over
+LANES = 256  # the most trajectories that are integrated side by side
+# The stride between rows of lanes, in doubles. With a power of two, all rows would map to the same set of the
+# processor's cache.
+ROW = LANES + 8
+_WIDTHS = 8, 4, 1  # lanes processed at once: one AVX-512 register or two AVX2 registers, and then the remainder
 
 _COMPILING = threading.Lock()
 _NUMBERS = itertools.count()
@@ -27,11 +29,11 @@ _NUMBERS = itertools.count()
 
 @cache
 def lane_loop(formula: Formula, rows: int) -> int:
-    """The address of `void f(double lanes[][ROW], double *shared, int64 count, int64 repeats)`.
+    """Compile `void f(double lanes[][ROW], double *shared, int64 count, int64 repeats)`, and return its address.
 
-    The formula takes the first `rows` of a lane, the number of the repeat, and then what all lanes share. Its outputs
-    replace the lane's first rows. The repeats are the outer loop, so lanes fill vector registers, and what they have in
-    common, such as a drive's cosine, is computed once.
+    The formula's inputs are the first `rows` values of a lane, the index of the repeat, and the values that all lanes
+    share. Its outputs overwrite the lane's first rows. The repeats are the outer loop, so lanes fill vector registers,
+    and terms common to all lanes, such as a drive's cosine, are computed once.
     """
 
     def write(builder: Any, lanes: Any, shared: Any, count: Any, repeats: Any) -> None:
@@ -54,19 +56,23 @@ def lane_loop(formula: Formula, rows: int) -> int:
 
 
 def slope_columns(count: int) -> int:
-    """The length of a row of so many slopes, in whole registers."""
+    """Return the padded length of a row of `count` derivatives: a multiple of 4, to fill whole vector registers."""
     return -(-count // 4) * 4
 
 
 @cache
 def tangent_loop(step: Formula, readout: Formula, size: int, extra: int) -> int:
-    """The address of `void f(double *state, double *shared, double *out, double *slopes, double h, int64 repeats)`.
+    """Compile a loop that advances a state together with its Jacobian, and return its address.
 
-    `step` takes a state of this `size`, a change of it, the changes of `extra` parameters, h, and what is shared. It
-    gives the next state and its change. `readout` takes a state and a change, and gives signals and their changes.
+    Its signature is `void f(double *state, double *shared, double *out, double *slopes, double h, int64 repeats)`.
 
-    `out` gets the last state, and then its signals. `slopes` gets a row for each: a state's are against the first
-    state and the extra parameters, and a signal's against the last state. All slopes of a row share a vector register.
+    `step` takes a state of this `size`, a perturbation of it, the perturbations of `extra` parameters, h, and the
+    shared values. It returns the next state and its perturbation. `readout` takes a state and a perturbation, and
+    returns the signals and their perturbations.
+
+    `out` receives the final state, followed by its signals. `slopes` receives a row of derivatives for each of them:
+    for a state variable, with respect to the initial state and the extra parameters; for a signal, with respect to the
+    final state. The derivatives of one row are computed together as one vector.
     """
     width = slope_columns(size + extra)
     units = [ir.Constant(ir.VectorType(DOUBLE, width), [float(i == j) for j in range(width)]) for i in range(width)]
@@ -105,7 +111,7 @@ def _store(builder: Any, value: Any, array: Any, place: int) -> None:
 
 @contextmanager
 def _counting(builder: Any, first: Any, stop: Any, step: int = 1, at_least_once: bool = False) -> Iterator[Any]:
-    """A loop. If it runs `at_least_once`, what it has computed can be used after it."""
+    """Emit a loop and yield its index. If it runs `at_least_once`, values computed in it can be used after it."""
     before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
     if at_least_once:
         builder.branch(body)
@@ -121,7 +127,7 @@ def _counting(builder: Any, first: Any, stop: Any, step: int = 1, at_least_once:
 
 
 def _compiled(write: Callable[..., None], arguments: Sequence[Any]) -> int:
-    """The address of the function whose body `write` makes. It stays valid for as long as the process lives."""
+    """Compile the function whose body `write` emits. Return its address, which is valid until the process ends."""
     module, name = ir.Module(), f"rtencoder_formula_{next(_NUMBERS)}"
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), name)
     builder = ir.IRBuilder(function.append_basic_block())
@@ -137,7 +143,7 @@ def _compiled(write: Callable[..., None], arguments: Sequence[Any]) -> int:
 
 @cache
 def _engine() -> Any:
-    """For the processor that Numba compiles for."""
+    """Return LLVM's JIT engine, set up for the same processor that Numba compiles for."""
     from numba import config  # importing it also prepares LLVM
 
     llvm.initialize_native_target()

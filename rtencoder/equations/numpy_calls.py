@@ -1,4 +1,4 @@
-"""Expressions in NumPy's arrays and functions."""
+"""Support for symbolic expressions in NumPy's arrays and functions."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -12,7 +12,7 @@ from rtencoder.equations.functions import REAL_FUNCTIONS
 
 
 class ExpressionArray(np.ndarray[Any, np.dtype[np.object_]]):
-    """An array of expressions and numbers. A plain one would branch at each comparison."""
+    """An array of expressions and numbers. A plain object array would branch at each comparison."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return through_ufunc(ufunc, method, *inputs, **options)
@@ -24,24 +24,24 @@ class ExpressionArray(np.ndarray[Any, np.dtype[np.object_]]):
         super().__setitem__(_as_index(key), value)
 
     def astype(self, *_: Any, **__: Any) -> Any:
-        """Numbers, also for conditions."""
+        """Return the items as symbolic numbers, whatever type is asked for. Conditions become 1 or 0."""
         return self * 1.0
 
     real, imag = (property(lambda self, name=name: elementwise(name, self)) for name in ("real", "imag"))  # type: ignore[misc]
 
 
 def _as_index(key: Any) -> Any:
-    """A mask of conditions has to branch."""
+    """Convert a mask of symbolic conditions to booleans, which branches on each. Other indices are unchanged."""
     return np.asarray(key).astype(bool) if isinstance(key, ExpressionArray) else key
 
 
 def as_objects(values: Any) -> Any:
-    """An array that can hold expressions."""
+    """Return `values` as an array that can hold expressions."""
     return np.array(values, dtype=object).view(ExpressionArray)
 
 
 def expressions_in(value: Any) -> Iterator[Expression]:
-    """At any depth of lists, arrays and dicts."""
+    """Yield every expression in `value`, at any depth of lists, arrays and dicts."""
     if isinstance(value, Expression):
         yield value
     elif isinstance(value, ComplexExpression | dict):
@@ -52,12 +52,12 @@ def expressions_in(value: Any) -> Iterator[Expression]:
 
 
 def is_known(value: Any) -> bool:
-    """Whether it holds no expression."""
+    """Whether `value` contains no symbolic expression."""
     return next(expressions_in(value), None) is None
 
 
 def elementwise(name: str, *operands: Any) -> Any:
-    """The function of this name, on expressions, numbers or arrays of them."""
+    """Apply the function called `name` to expressions, numbers or arrays of them, element by element."""
     if any(isinstance(one, np.ndarray | list | tuple) for one in operands):
         return each(partial(elementwise, name), *operands)
     is_complex = any(isinstance(one, ComplexExpression | complex | np.complexfloating) for one in operands)
@@ -70,12 +70,12 @@ def elementwise(name: str, *operands: Any) -> Any:
 
 
 def each(function: Callable[..., Any], *operands: Any) -> Any:
-    """A function of numbers, broadcast over arrays."""
+    """Apply a scalar function to the operands, with NumPy's broadcasting."""
     return _viewed(np.frompyfunc(function, len(operands), 1)(*map(_plain_array, operands)))
 
 
 def through_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-    """What NumPy's `ufunc`, or one of its methods such as `reduce`, makes of expressions."""
+    """Apply a NumPy `ufunc`, or one of its methods such as `reduce`, to expressions."""
     inputs = tuple(map(_plain_array, inputs))
     options = {key: value for key, value in options.items() if key in ("axis", "keepdims", "out")}
     if targets := options.get("out"):
@@ -89,7 +89,7 @@ def through_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) ->
 
 
 def _plain_array(value: Any) -> Any:
-    """Of a kind that NumPy does not hand back to us."""
+    """Return `value` as a plain object array, for which NumPy does not call `__array_ufunc__` again."""
     return np.array(value, dtype=object).view(np.ndarray)
 
 

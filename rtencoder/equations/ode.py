@@ -24,14 +24,14 @@ def ode(
     period: float | Callable[..., float] | None = None,
     **more: Any,
 ) -> Autonomous | Driven:
-    """The system of `f(t, y, *args)`: 3 to 8 variables, or 2 to 8 and the `period` of their drive.
+    """Return the system dy/dt = `f(t, y, *args)`, of 3 to 8 variables, or of 2 to 8 with a drive of this `period`.
 
-    Each number among `args`, and among f's later defaults, is a parameter under f's name for it. `more` goes to
-    `Autonomous` or `Driven`, as `section="auto"` might.
+    Each number in `args`, or in the defaults of f's later arguments, becomes a parameter under f's name for it. Other
+    keywords, such as `section="auto"`, are passed to `Autonomous` or `Driven`.
     """
     state = _checked_start(name_of(f), start, period is not None)
     field = OdeField(_call_of(f, args, len(state)), state, period is not None)
-    field.traced()  # so that a fault shows here
+    field.traced()  # so that any error is raised here
     try:
         given = {"field": field, "start": tuple(state.tolist()), **more}
         return Autonomous(**given) if period is None else Driven(period=period, **given)
@@ -41,7 +41,7 @@ def ode(
 
 @dataclass(frozen=True, eq=False)
 class OdeField:
-    """The field of `ode`, in the form that `Autonomous` or `Driven` takes. Each build traces it anew."""
+    """The vector field of `ode`, in the form that `Autonomous` or `Driven` takes. Each build traces it again."""
 
     call: Call
     start: Floats
@@ -55,7 +55,7 @@ class OdeField:
         return self.traced()
 
     def traced(self) -> Formula:
-        """With the values that the function's globals and arguments have now."""
+        """Trace the function into a formula, using the current values of its globals and arguments."""
         name = self.call.name
         try:
             formula = trace(self.call, np.append(1.0, self.start))
@@ -86,7 +86,7 @@ def _checked_start(name: str, start: ArrayLike, driven: bool) -> Floats:
 
 
 def _call_of(f: Callable[..., Any], args: Any, size: int) -> Call:
-    """An array of `args` is one argument if the function takes it so, and otherwise is spread, as SciPy does."""
+    """Describe how `f` is called. An array `args` is one argument if `f` accepts it so, or is unpacked as in SciPy."""
     if isinstance(args, np.ndarray) and args.ndim and not _takes(f, size, args):
         args = list(args)
     try:
@@ -104,5 +104,5 @@ def _takes(f: Callable[..., Any], size: int, argument: Any) -> bool:
     try:
         with np.errstate(all="ignore"):
             return np.size(np.array(f(0.0, np.ones(size), argument), dtype=float)) == size
-    except Exception:  # the user's own
+    except Exception:  # the user's function may raise anything
         return False

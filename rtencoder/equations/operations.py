@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 CONSTANT = "constant"
-TABLE, TABLE_SLOPE = "table", "table_slope"  # straight lines through given points, level beyond them; and their slope
-EXTERNAL = "external"  # one result of a function that could not be traced. No file holds it
+TABLE, TABLE_SLOPE = "table", "table_slope"  # piecewise-linear interpolation, constant beyond the ends; and its slope
+EXTERNAL = "external"  # one result of a function that could not be traced; never stored in a file
 
 
 class Operation(NamedTuple):
-    """`in_libm` names the C function that computes it, unless the processor has an instruction for it."""
+    """An elementary operation. `in_libm` names its C function, and is empty if the processor computes it directly."""
 
     arity: int
     evaluate: Callable[..., Any]
@@ -23,17 +23,17 @@ class Operation(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """The points of a table. `xs` rise strictly."""
+    """The points of an interpolation table. `xs` is strictly increasing."""
 
     xs: tuple[float, ...]
     ys: tuple[float, ...]
 
     def value(self, x: Any) -> Any:
-        """At `x`."""
+        """Interpolate linearly at `x`. The curve is constant beyond its ends."""
         return np.interp(x, self.xs, self.ys)
 
     def slope(self, x: Any) -> Any:
-        """At `x`; at a point of the table, that of the line to its right."""
+        """Return the slope at `x`. At a point of the table, it is the slope of the segment to the right."""
         slopes = np.concatenate([[0.0], np.diff(self.ys) / np.diff(self.xs), [0.0]])
         return slopes[np.searchsorted(self.xs, x, side="right")]
 

@@ -1,6 +1,6 @@
-"""Copies of a user's functions that see versions of `math`, NumPy and the built-ins which take expressions.
+"""Copies of a user's functions, in which `math`, NumPy and the built-ins accept symbolic expressions.
 
-The originals insist on plain numbers. Nothing global is changed, so other threads go on as before.
+The real libraries require plain numbers. Nothing global is changed, so other threads are unaffected.
 """
 
 import builtins
@@ -32,13 +32,16 @@ def _package_of(value: Any) -> str:
 
 
 def names_in(code: types.CodeType) -> list[str]:
-    """The globals and attributes that it uses, in its inner functions too."""
+    """Return the names of the globals and attributes that `code` uses, including those in its inner functions."""
     inner = (name for part in code.co_consts if isinstance(part, types.CodeType) for name in names_in(part))
     return [*code.co_names, *inner]
 
 
 def copied(function: types.FunctionType, convert: Callable[[Any], Any], copies: dict[int, Any], **more: Any) -> Any:
-    """A new function whose globals and closure are `convert`ed, with `more` globals. `copies` ends a recursion."""
+    """Copy a function, applying `convert` to its globals and closure, and adding `more` globals.
+
+    `copies` holds the copies made so far, so that a recursive function is copied only once.
+    """
     if id(function) not in copies:
         names, cells = function.__globals__ | more, tuple(types.CellType() for _ in function.__closure__ or ())
         copy = types.FunctionType(function.__code__, names, function.__name__, function.__defaults__, cells)
@@ -51,7 +54,7 @@ def copied(function: types.FunctionType, convert: Callable[[Any], Any], copies: 
 
 
 def for_expressions(value: Any, copies: dict[int, Any]) -> Any:
-    """`value`, or a stand-in for it that takes expressions."""
+    """Return a stand-in for `value` that accepts expressions, or `value` itself if it needs none."""
     value, convert = getattr(value, "py_func", value), partial(for_expressions, copies=copies)
     package = _package_of(value)
     if isinstance(value, types.ModuleType):
@@ -70,7 +73,7 @@ def for_expressions(value: Any, copies: dict[int, Any]) -> Any:
 
 
 class _Module:
-    """A module whose members are converted."""
+    """A proxy for a module, which converts each member when it is accessed."""
 
     def __init__(self, module: types.ModuleType, convert: Callable[[Any], Any]) -> None:
         self.__module, self.__convert = module, convert
@@ -120,7 +123,10 @@ def _traced_call(function: Any, name: str, arguments: tuple[Any, ...], options: 
 
 
 def _new_array(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    """An array of whole numbers may be an index. Any other may be given expressions later."""
+    """Call one of NumPy's array constructors, so that the result can hold expressions.
+
+    An integer or boolean array is left as it is, since it may be used as an index.
+    """
     if function.__name__.endswith("array") and not is_known(arguments[0]):
         return as_objects(arguments[0])
     if function.__name__.endswith("_like"):
@@ -136,7 +142,7 @@ def _as_numbers(value: Any) -> Any:
 
 
 def _number_type(kind: type, convert: Callable[..., Any]) -> type:
-    """A stand-in for `float` or its like, which still serves `isinstance` and NumPy's `dtype`."""
+    """Return a stand-in for `float`, `int` or `complex` that still works with `isinstance` and as a NumPy `dtype`."""
 
     class Meta(type):
         def __call__(cls, *values: Any) -> Any:
@@ -149,7 +155,7 @@ def _number_type(kind: type, convert: Callable[..., Any]) -> type:
 
 
 def _extreme(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`min` or `max`, with no branch."""
+    """Return a version of `min` or `max` that accepts expressions without branching."""
 
     @wraps(function)
     def stand_in(*values: Any, **options: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Exact slopes of a formula, by the forward mode of Griewank and Walther, Evaluating Derivatives (2008), chapter 3."""
+"""Exact derivatives of a formula: the forward mode of Griewank and Walther, Evaluating Derivatives (2008), ch. 3."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,10 +9,11 @@ from rtencoder.equations.formula import Formula
 from rtencoder.equations.functions import exp, log, select, sqrt
 from rtencoder.equations.operations import COMPARISONS, EXTERNAL, TABLE, TABLE_SLOPE
 
-# A function that could not be traced is differenced over this share of an argument, and this much more near 0.
+# A function that could not be traced is differentiated by central differences, with a step of _RELATIVE_STEP × |x| +
+# _LEAST_STEP.
 _RELATIVE_STEP, _LEAST_STEP = 1e-6, 1e-9
 
-# The slope of y = f(x), from x and y.
+# The derivative of y = f(x), in terms of x and y.
 _OF_ONE_ARGUMENT: dict[str, Callable[[Any, Any], Any]] = {
     "negative": lambda x, y: -1.0,
     "absolute": lambda x, y: select(x < 0, -1.0, 1.0),
@@ -37,7 +38,7 @@ _OF_ONE_ARGUMENT: dict[str, Callable[[Any, Any], Any]] = {
     "erf": lambda x, y: 2 / math.sqrt(math.pi) * exp(-x * x),
     "erfc": lambda x, y: -2 / math.sqrt(math.pi) * exp(-x * x),
 }
-# The change of y = f(a, b), from a, b, y and the changes of a and b.
+# The differential of y = f(a, b), in terms of a, b, y and the differentials da and db.
 _OF_TWO_ARGUMENTS: dict[str, Callable[..., Any]] = {
     "add": lambda a, b, y, da, db: da + db,
     "subtract": lambda a, b, y, da, db: da - db,
@@ -53,7 +54,7 @@ _OF_TWO_ARGUMENTS: dict[str, Callable[..., Any]] = {
 
 
 def with_changes(formula: Formula, inputs: Sequence[Any], changes: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    """Within a recording: the formula's outputs, and how they change to first order if its `inputs` change so."""
+    """Return a formula's symbolic outputs, and their first-order changes for the given `changes` of its `inputs`."""
     pairs = formula.replay(list(zip(inputs, changes, strict=True)), _apply_to_pairs)
     return [value for value, _ in pairs], [change for _, change in pairs]
 

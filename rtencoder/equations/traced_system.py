@@ -1,4 +1,4 @@
-"""A system with each of its functions as a formula: the one value for equations."""
+"""Tracing of a whole system. The result has a formula for each function, and is the one form that equations take."""
 
 import inspect
 from contextlib import suppress
@@ -33,7 +33,7 @@ S = TypeVar("S", bound=System)
 
 @dataclass(frozen=True)
 class FaultySignal:
-    """One that cannot be compiled. That is an error only for those who use it."""
+    """A placeholder for a signal that cannot be compiled. It raises an error only if the signal is used."""
 
     cause: str
 
@@ -42,7 +42,10 @@ class FaultySignal:
 
 
 def traced(system: S, name: str = "") -> S:
-    """With the values that its functions read now. A map of one variable gets its last value as a second."""
+    """Return the system with its functions traced into formulas, using the current values of their globals.
+
+    A one-dimensional map becomes two-dimensional, with the previous x as its second variable.
+    """
     name = name or name_of(function_of(system))
     start = _checked_start(name, system)
     if isinstance(system, Map):
@@ -63,12 +66,12 @@ def traced(system: S, name: str = "") -> S:
 
 
 def formula_of(system: System) -> Formula:
-    """The field or the step of one that has been traced."""
+    """Return the formula of a traced system's vector field, or of its step if it is a map."""
     return cast(Formula, function_of(system))
 
 
 def notes_on(system: System) -> list[str]:
-    """What the user should know of how it was traced."""
+    """Return the notes for the user on how the system's functions were traced."""
     formulas = [function for function in functions_of(system) if isinstance(function, Formula)]
     return [f"{formula.name}: {note}" for formula in formulas for note in formula.notes]
 
@@ -109,7 +112,7 @@ def _field(name: str, system: System, start: Floats) -> Formula:
 
 
 def _of_state(function: Function, start: Floats, outputs: int) -> Formula:
-    """A chart or a signal, whose own defaults stay constant."""
+    """Trace a function of the state, such as a chart or a signal. Its default arguments become constants."""
     if isinstance(function, Formula):
         return function
     try:
@@ -127,7 +130,7 @@ def _signal(name: str, key: str, function: Function, start: Floats) -> Function:
 
 
 def _charts(name: str, system: Driven, start: Floats) -> tuple[dict[str, Any], Floats]:
-    """Its two charts, if it has them; and the state at its start."""
+    """Return the traced `to_section` and `from_section`, if any, and the start in the field's own variables."""
     if system.to_section is None and system.from_section is None:
         return {}, start
     if system.to_section is None or system.from_section is None:
@@ -143,7 +146,7 @@ def _charts(name: str, system: Driven, start: Floats) -> tuple[dict[str, Any], F
 
 
 def _period(name: str, period: Any, field: Formula) -> Any:
-    """One that cannot be traced stays as it is, since only Python calls it."""
+    """Trace a period function. If that fails, the function is returned unchanged, since only Python calls it."""
     if not callable(period):
         return period
     names = tuple(inspect.signature(period).parameters)
@@ -158,6 +161,6 @@ def _period(name: str, period: Any, field: Formula) -> Any:
 
 
 def _with_memory(step: Formula) -> Formula:
-    """It is then Hénon's map with no second term, in effect."""
+    """Turn the map x → f(x) into the plane map (x, y) → (f(x), x), like Hénon's map without its term in y."""
     both = record(step.name, len(step.inputs) + 1, lambda given: [*call(step, given[0], *given[2:]), given[0]])
     return replace(both, inputs=("x", "y", *step.parameters), defaults=step.defaults, notes=step.notes)

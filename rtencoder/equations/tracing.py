@@ -1,4 +1,4 @@
-"""From a user's function to its formula, which is checked against the function itself."""
+"""Tracing of a user's function into a formula, which is then checked against the function itself."""
 
 import inspect
 import re
@@ -22,7 +22,7 @@ from rtencoder.equations.operations import EXTERNAL
 from rtencoder.equations.overlay import for_expressions
 
 _TRIAL_STATES = 12  # at each of the distances below
-_TRIAL_DISTANCES = 0.1, 1.0, 10.0  # from the start, as multiples of its own size
+_TRIAL_DISTANCES = 0.1, 1.0, 10.0  # from the start, as multiples of the magnitude of each of its coordinates
 _TOLERANCE = 1e-6  # relative. Rounding stays far below it, and a misread operation far above
 _RESERVED = {"t", "x", "y", "z", "math", "abs"}
 
@@ -32,10 +32,10 @@ class Call:
     """How a user's function is called.
 
     Attributes:
-        variables: The names of the numbers that it is a function of.
-        arguments: Its others, with their values. The last `keywords` of them go by name.
-        state_size: If it is not 0, the first variable is the time, and the others go in as one array.
-        leading: So many of the `arguments` come before the variables, as those of a `partial` do.
+        variables: The names of the function's variables.
+        arguments: Its other arguments, with their values. The last `keywords` of them are passed by name.
+        state_size: If it is not 0, the first variable is the time, and the others are passed as one array.
+        leading: The number of `arguments` that come before the variables, as those of a `partial` do.
         has_parameters: Whether the numbers among the `arguments` are parameters, or stay constant.
         renames: Whether a parameter with a reserved name gets an underscore after it, as released files have it.
     """
@@ -52,7 +52,7 @@ class Call:
     renames: bool = False
 
     def results(self, function: Callable[..., Any], variables: Any, values: Mapping[Any, Any]) -> list[Any]:
-        """Of `function`, which stands for this one, with other `values` at some places among the arguments."""
+        """Call `function`, a stand-in for this call's own, with `values` substituted, and return a flat list."""
         given = [(name, with_values(value, (name,), values)) for name, value in self.arguments.items()]
         in_order = [value for _, value in given[: len(given) - self.keywords]]
         if self.state_size:
@@ -68,7 +68,7 @@ class Call:
 
 
 def unwrapped(function: Callable[..., Any]) -> tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]:
-    """The function inside any `partial` and any compiled wrapper, and the arguments that were given to it."""
+    """Return the function inside any `partial` or Numba wrapper, and its bound positional and keyword arguments."""
     if isinstance(function, partial):
         inner, leading, keywords = unwrapped(function.func)
         return inner, (*leading, *function.args), keywords | function.keywords
@@ -76,16 +76,16 @@ def unwrapped(function: Callable[..., Any]) -> tuple[Callable[..., Any], tuple[A
 
 
 def name_of(function: Callable[..., Any]) -> str:
-    """For messages."""
+    """Return the function's name, for use in messages."""
     if isinstance(function, Formula):
         return function.name
     return str(getattr(unwrapped(function)[0], "__name__", "field")).strip("<>")
 
 
 def bound(function: Callable[..., Any], count: int, args: Sequence[Any], outputs: int) -> tuple[Call, list[str]]:
-    """The call with `count` variables and then `args`; and the function's own names for those variables.
+    """Return the `Call` that passes `count` variables and then `args`, and the function's names for the variables.
 
-    It raises a TypeError if the function does not take them.
+    Raises TypeError if the function does not accept those arguments.
     """
     inner, leading, keywords = unwrapped(function)
     signature = inspect.signature(inner)
@@ -102,9 +102,10 @@ def bound(function: Callable[..., Any], count: int, args: Sequence[Any], outputs
 
 
 def trace(call: Call, start: Floats) -> Formula:
-    """The formula of a call, which is checked round the variables' values at the `start`.
+    """Trace a call into a formula, and check it against the function at states near `start`.
 
-    What cannot be traced is compiled directly, with a note. Failing that too, the error names what is at fault.
+    A function that cannot be traced is compiled directly with Numba, and the formula gets a note. If that fails too,
+    the error says why tracing failed.
     """
     reserved = _RESERVED | {name for name in call.arguments if name.startswith("_")}
     taken = {*call.variables, *(reserved if call.renames else ())}
@@ -116,17 +117,20 @@ def trace(call: Call, start: Floats) -> Formula:
         return formula
     except RtencoderError:
         raise
-    except Exception as error:  # the user's own, or one that an expression has caused
+    except Exception as error:  # the user's own error, or one caused by a symbolic argument
         cause = cause_of(error, call.function)
     _values_at(call, _trial_states(start))
-    with suppress(Exception):  # Numba's words would mean less to a user than the cause above
+    with suppress(Exception):  # Numba's error would mean less to a user than the cause above
         if _agrees(formula := _compiled_directly(call, parameters, cause), call, start):
             return formula
     raise RtencoderError(cause)
 
 
 def _with_most_parameters(call: Call, parameters: Mapping[str, Parameter]) -> Formula:
-    """A whole number, or one inside a container, stays a constant if the function needs it as a plain number."""
+    """Trace the call, keeping as many of its parameters symbolic as possible.
+
+    An integer, or a number inside a container, becomes a constant if the function needs it as a plain number.
+    """
     free = dict(parameters)
     while True:
         try:
@@ -162,7 +166,10 @@ def _recorded(call: Call, free: Mapping[str, Parameter]) -> Formula:
 
 
 def _compiled_directly(call: Call, parameters: Mapping[str, Parameter], cause: str) -> Formula:
-    """Only a function whose other arguments are all plain numbers, or all keep their defaults."""
+    """Return a formula that calls the function as compiled by Numba.
+
+    The function's other arguments must all be plain numbers, or must all keep their defaults.
+    """
     places = [one.place for one in parameters.values()]
     if call.leading or (call.has_parameters and places != [(name,) for name in call.arguments]):
         raise TypeError
@@ -191,7 +198,7 @@ def _trial_states(start: Floats) -> Floats:
 
 
 def _values_at(call: Call, states: Floats) -> Floats:
-    """The function's own, with NaN where a state is outside its domain. Each is taken twice."""
+    """Evaluate the user's function at each state, with NaN outside its domain. Two evaluations must agree."""
     values = np.full((2, len(states), call.outputs), np.nan)
     for repeat, number in np.ndindex(values.shape[:2]):
         try:
@@ -226,7 +233,7 @@ def _impure() -> RtencoderError:
 
 
 def cause_of(error: Exception, source: Any) -> str:
-    """An error in a user's function or file, with the line at which it arose there."""
+    """Describe an error from a user's function or file, with the line of that source at which it arose."""
     code = getattr(source, "__code__", None)
     file = code.co_filename if code else str(source)
     places = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]

@@ -1,1 +1,1 @@
-"""The calls of `import rtencoder` that do on whole arrays what the commands do on streams."""
+"""The public functions of `import rtencoder`, which do for whole arrays what the commands do for streams."""

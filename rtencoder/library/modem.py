@@ -1,4 +1,4 @@
-"""`rtencoder.Modem`."""
+"""`rtencoder.Modem`, which turns a message into a chaotic waveform and back."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ from rtencoder.systems.signals import mean_cycle, open_signal
 
 
 class Modem:
-    """A message as one `signal` of the steered oscillator, at so many `samples` a cycle, and back.
+    """Converts a message to one `signal` of the steered oscillator, at `samples` samples a cycle, and back.
 
     It is the link of `transmit --waveform` and `receive --input`, so either end may be the command.
     """
@@ -51,14 +51,14 @@ class Modem:
         Modem.__init__(self, partition, samples, signal, system=system, gap=gap, guard=guard)
 
     def modulate(self, message: bytes, seed: int = 0) -> Floats:
-        """The samples, in the signal's own units. The `seed` chooses where the oscillator starts."""
+        """Return the waveform that carries `message`, in the signal's units. `seed` chooses the initial state."""
         link, flow = self._link, self._link.signal.flow
         points = Transmitter(flow, self._partition, link.code, seed).send(as_message(message))
         parts = waveform(link.signal, points, link.cycle, mean_cycle(flow, self._partition))
         return np.concatenate([samples for samples, _ in parts])
 
     def demodulate(self, samples: ArrayLike) -> bytes:
-        """The first message in them, proved intact. Otherwise the error names the likely cause."""
+        """Return the first message in `samples`, verified as intact, or raise an error that names the likely cause."""
         link, heard = self._link, as_columns(samples, 1, "samples")[:, 0]
         receiver, line = listen(self._partition, link.code, link.cylinders, [heard], ended_by=())
         if receiver.complete and not (whole := receiver.message())[1]:

@@ -17,14 +17,18 @@ from rtencoder.systems.signals import open_signal
 
 
 def takes_samples(partition: Partition, waveform: float | None = None) -> bool:
-    """Whether a stream or a file holds samples for it, and not points."""
+    """Whether a stream or file for this partition holds waveform samples, as opposed to section points."""
     return bool(waveform or partition.columns)
 
 
 def open_reader(
     encoder: Encoder, waveform: float | None = None, signal: str | None = None, states: bool = False
 ) -> SampleReader:
-    """For a flow's `states`; for a `signal` of `waveform` samples a cycle; or for samples like the recording's."""
+    """Return the reader that turns samples into encoded cycles.
+
+    With `states`, the samples are a flow's whole states. With `waveform`, they are one `signal` at that many samples a
+    cycle. Otherwise they are like those of the recording from which the partition was built.
+    """
     partition = encoder.partition
     if signal and waveform is None:
         raise RtencoderError("a signal's name needs `waveform`, its samples a cycle")
@@ -47,7 +51,7 @@ def open_reader(
 
 @lru_cache(4)
 def _detecting(encoder: Encoder, waveform: float, name: str | None) -> SampleReader:
-    learn = later("rtencoder.link.training", "learn_any_run")  # it brings SciPy with it
+    learn = later("rtencoder.link.training", "learn_any_run")  # imported late, because it loads SciPy
     cylinders = learn(open_signal(encoder.partition, name, encoder.system), encoder.partition, waveform)
     mirrors = f"note: {cylinders.signal} is symmetric, and read as upright; an inverting line mirrors the symbols"
     return SampleReader(

@@ -17,20 +17,20 @@ from rtencoder.library.readers import open_reader
 def encode_array(
     encoder: Encoder, rows: ArrayLike, waveform: float | None, signal: str | None, states: bool
 ) -> Located:
-    """See `Encoder.encode_samples` and `encode_states`. The result has the flags that only a stream has."""
+    """Implement `Encoder.encode_samples` and `encode_states`. The result includes the flags of the stream checks."""
     found = read_array(open_reader(encoder, waveform, signal, states), rows)
     Checker(encoder.partition).check(found, new_memory())
     return found
 
 
 def read_array(reader: SampleReader, values: ArrayLike) -> Located:
-    """The cycles in a whole stream."""
+    """Pass a whole array through a reader as one unbroken stream, and return the cycles found."""
     rows = as_columns(values, len(reader.columns), "states" if reader.kind == "states" else "samples")
     return concatenated(cycles_in(reader.open(0, 1.0), [(rows, UNBROKEN)], rows.shape[1], _tell))
 
 
 def as_columns(values: ArrayLike, count: int, what: str) -> Floats:
-    """`values` as (n, count) floats."""
+    """Return `values` as a float array of shape (n, count). `what` names the values in an error."""
     rows = as_numbers(values, what).astype(float)
     rows = rows[:, None] if rows.ndim == 1 and count == 1 else rows
     if rows.ndim != 2 or rows.shape[1] != count:

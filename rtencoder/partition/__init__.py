@@ -1,1 +1,1 @@
-"""The value that the offline stage hands over, and its file format."""
+"""The partition, which the offline stage hands to the real-time code, and its file format."""

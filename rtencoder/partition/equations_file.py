@@ -19,7 +19,7 @@ _KINDS: dict[str, type[System]] = {"autonomous": Autonomous, "driven": Driven, "
 
 
 def why_not_data(system: System) -> str:
-    """What keeps a traced system out of a file, or nothing."""
+    """Return the reason why a traced system cannot be stored in a file, or an empty string if it can."""
     formulas = [one for one in functions_of(system) if isinstance(one, Formula) and one.is_traced]
     if len(formulas) < len(functions_of(system)):
         return "a function of it could not be traced"
@@ -38,7 +38,7 @@ def why_not_data(system: System) -> str:
 
 
 def equations_values(system: System) -> dict[str, Any]:
-    """As plain values. The section and the step of an autonomous flow are the origin's."""
+    """Return a system as plain values for a file. An autonomous flow's section and step are stored in the origin."""
     values = {
         "kind": next(name for name, kind in _KINDS.items() if isinstance(system, kind)),
         "field": _formula_values(function_of(system)),
@@ -79,7 +79,7 @@ def _formula_values(formula: Any) -> dict[str, Any]:
 
 
 def read_equations(top: Fields, section_size: int) -> System:
-    """From a file whose section states have this size. All is checked, so that nothing can go wrong in compiling."""
+    """Read a system whose section states have `section_size` coordinates, validating it so that it must compile."""
     equations = top.map("equations")
     kind = _KINDS.get(equations.get("kind", str))
     equations.require("kind", kind, f"must be one of {', '.join(_KINDS)}")
@@ -129,7 +129,7 @@ def _driven(equations: Fields, field: Formula, start: tuple[float, ...]) -> Driv
 
 
 def _formula(owner: Fields, key: str, variables: int | None, outputs: int, has_parameters: bool = True) -> Formula:
-    """It must have so many `variables`, if a number is given."""
+    """Read and validate the formula under `key`. Unless `variables` is None, it must have that many variables."""
     formula = owner.map(key)
     inputs, defaults = formula.items("inputs", str), formula.items("defaults", float, None if has_parameters else 0)
     are_names = all(name.isidentifier() and not keyword.iskeyword(name) for name in inputs)

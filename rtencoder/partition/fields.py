@@ -26,7 +26,7 @@ class Fields:
             raise RtencoderError(f"{self._where}{key} {rule}")
 
     def get(self, key: str, kind: type[T]) -> T:
-        """A value of exactly this type."""
+        """Return the value of `key`, which must have exactly the type `kind`."""
         self.require(key, key in self.values, "is missing")
         value: T = self.values[key]
         self.require(key, type(value) is kind, f"must be of type {kind.__name__}")
@@ -52,7 +52,7 @@ class Fields:
         return values
 
     def array(self, key: str, dtype: str, *row: int) -> Array:
-        """A bin of finite little-endian numbers, in rows of this shape. The array is read-only."""
+        """Return a binary field of finite little-endian numbers as a read-only array, with rows of shape `row`."""
         data = self.get(key, bytes)
         self.require(key, len(data) % (np.dtype(dtype).itemsize * math.prod(row)) == 0, "ends in part of a row")
         values = np.frombuffer(data, dtype).reshape(-1, *row)

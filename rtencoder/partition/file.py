@@ -70,7 +70,8 @@ def dumps(partition: Partition) -> bytes:
     plane = {"plane": asdict(origin.plane), "dt": float(origin.dt)} if origin.plane else {}
     findings: dict[str, Any] = {"evidence": partition.evidence} if partition.evidence else {}
     findings |= {"marks": check.values(), "warnings": partition.warnings} if check else {}
-    version = 2 if plane or findings or not template else 1  # the lowest that will do, so that an old file stays one
+    # The lowest version that can hold the content is written, so that an old file keeps its version.
+    version = 2 if plane or findings or not template else 1
     if recorded := partition.recorded:
         points = {"fitted": _bin(recorded.fitted, "<f8"), "held_out": _bin(recorded.held_out, "<f8")}
         findings |= {"recorded": points, "warnings": partition.warnings}
@@ -121,7 +122,7 @@ def dumps(partition: Partition) -> bytes:
 
 
 def front_end_values(front: FrontEnd) -> dict[str, Any]:
-    """Its fields, without the newer ones if they are not in use."""
+    """Return a front end's fields as a dict, without `memory` and `outside` if they are unused."""
     return {key: value for key, value in vars(front).items() if key not in ("memory", "outside") or value}
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from rtencoder.common.arrays import Floats
 from rtencoder.partition.fields import Fields
 
-_MOST = 1 << 20  # of a stride, or of the means in a cycle; more would only exhaust memory or time
-_HUGE = 1e60  # beyond any unit, and with a square that is still a number
-_KEYS = {"process_noise": "wander", "sigmas": "caution", "border_error": "doubt"}  # in a file
+_MOST = 1 << 20  # the limit on a stride, or on the means in a cycle; more would only exhaust memory or time
+_HUGE = 1e60  # larger than a value in any unit, but with a square that does not overflow
+_KEYS = {"process_noise": "wander", "sigmas": "caution", "border_error": "doubt"}  # these fields' keys in a file
 
 
 @dataclass(frozen=True)
@@ -27,31 +27,35 @@ class Channel:
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
-    """The fitted parameters themselves are the origin's. See docs/file-format.md for each field."""
+    """The result of fitting equations to a recording. The fitted parameters themselves are in `Origin`.
+
+    docs/file-format.md describes each field.
+    """
 
     recording: str
     channels: tuple[Channel, ...]
     rate: float  # samples a second, or 0
-    lapse: float  # the time of a sample, in the equations' unit; in periods, if they are driven
+    lapse: float  # the duration of a sample, in the equations' unit of time, or in periods if they are driven
     cycle: float  # samples from one section point to the next, on average
-    longest: float  # and at most
-    stride: int  # samples whose mean the observer takes as one
-    steps: int  # of the integrator, for each mean
-    process_noise: float  # in a cycle, as a share of the spread's root
+    longest: float  # the most samples from one section point to the next
+    stride: int  # the number of samples that the observer averages into one measurement
+    steps: int  # integration steps for each such measurement
+    process_noise: float  # per cycle, as a fraction of the state's standard deviation (the root of `spread`)
     centre: tuple[float, ...]
     spread: tuple[float, ...]
     positive: tuple[bool, ...]
     misfit: float
     sigmas: float  # standard deviations round a point, within which its symbol must not change
-    border_error: float  # widths by which the oscillator's border may lie from the equations'
+    border_error: float  # how far the real oscillator's border may lie from that of the equations, in widths
     errors: Mapping[str, float]
     unfixed: tuple[str, ...]
     innovations: float
     forecast: float
     grazing: tuple[int, ...] = ()
     learned: str = ""  # what was learned, in words, if the equations or a part of them were
-    delay: int | None = None  # samples from one that is measured to its input, if the recording had an input
-    shortest_delay: int | None = None  # that the loop itself may have. The rest is a lag that the equations leave out.
+    delay: int | None = None  # samples from a measurement to its input, if the recording had an input
+    # The least delay that the loop itself may have. The rest of `delay` is a lag that the equations leave out.
+    shortest_delay: int | None = None
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -60,14 +64,14 @@ class Fit:
 
 
 def fit_values(fit: Fit) -> dict[str, Any]:
-    """As plain values."""
+    """Return a fit as plain values under the file's keys, leaving out the optional fields that are unused."""
     values = {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(fit).items()}
     unused = {key for key in ("grazing", "learned", "delay", "shortest_delay") if values[key] in ([], "", None)}
     return {_KEYS.get(key, key): value for key, value in values.items() if key not in unused}
 
 
 def read_fit(fit: Fields, points: int, size: int) -> Fit:
-    """From the map in a file with so many periodic points, whose state has this size. It is checked."""
+    """Read and validate a fit, for a partition with `points` periodic points and a state of dimension `size`."""
     channels = tuple(
         Channel(
             c.get("column", str),

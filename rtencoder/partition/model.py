@@ -29,7 +29,7 @@ SUPPORT_SCALE = 128
 SUPPORT_PAD = SUPPORT_SCALE // 4
 SUPPORT_SIDE = SUPPORT_SCALE + 2 * SUPPORT_PAD
 
-# What the names of a partition's orbits can rest on.
+# The kinds of evidence on which the itineraries of a partition's orbits can rest.
 BRAID = "braid invariants"
 LAPS = "laps of the return map"
 FOLDS = "folds and tears"
@@ -38,8 +38,9 @@ MULTIPLIERS = "signs of multipliers"
 LINKING = "linking numbers"
 RETURN_MAP = "a fitted return map"
 
-# The least unit of a hidden coordinate, as a share of the picture's narrower width. A build gives hidden axes such a
-# length that the two compare. With a smaller unit, rounding would swamp the nudges from which Jacobians are found.
+# The smallest unit of a hidden coordinate, as a fraction of the attractor's narrower width in the plane. A build scales
+# the hidden axes so that the two are comparable. With a smaller unit, rounding would swamp the finite differences that
+# give the Jacobians.
 _THINNEST = 0.1
 
 Word = tuple[int, ...]
@@ -65,7 +66,7 @@ class Frame:
 
     @classmethod
     def around(cls, points: Floats) -> "Frame":
-        """The box of points, or of section states. A hidden coordinate that hardly varies still gets a unit."""
+        """Return the bounding box of points or states. A nearly constant hidden coordinate gets a minimum unit."""
         axes = points.reshape(-1, points.shape[-1]).T  # NumPy is slow to reduce across so short a row
         low, width = np.array([axis.min() for axis in axes]), np.array([np.ptp(axis) for axis in axes])
         hidden = np.maximum(width[2:], _THINNEST * width[:2].min())
@@ -77,11 +78,11 @@ class Frame:
         return np.append(self.width, self.hidden)
 
     def to_unit(self, points: Floats) -> Floats:
-        """Points, or those of section states, in attractor widths, rounded just as the kernels round them."""
+        """Convert points, or the points of section states, to attractor widths, rounding exactly as the kernels do."""
         return (points[..., :2] - self.low) * (1 / self.width)
 
     def from_unit(self, points: Floats) -> Floats:
-        """Attractor widths to section coordinates."""
+        """Convert points from attractor widths to section coordinates."""
         return points * self.width + self.low
 
 
@@ -97,7 +98,7 @@ class Orbits:
 
     @cached_property
     def points(self) -> Floats:
-        """Those of the states."""
+        """The periodic points, (n, 2): the states without their hidden coordinates."""
         return points_of(self.states)
 
     @cached_property
@@ -107,7 +108,7 @@ class Orbits:
 
     @cached_property
     def owner(self) -> Ints:
-        """The orbit of each point."""
+        """The index of the orbit to which each point belongs."""
         return np.repeat(np.arange(len(self)), self.periods)
 
     @cached_property
@@ -121,7 +122,7 @@ class Orbits:
         return np.asarray(first + (np.arange(len(self.points)) - first + n) % self.periods[self.owner])
 
     def span(self, orbit: int) -> slice:
-        """Where one orbit's points stand."""
+        """Return the slice of `points` or `states` that holds one orbit."""
         return slice(int(self.bounds[orbit]), int(self.bounds[orbit + 1]))
 
 
@@ -159,9 +160,10 @@ class Origin:
     parameters: Mapping[str, float]
     labels: tuple[str, str]
     refinement: int = 1
-    plane: Plane | None = None  # of an autonomous flow; version 1 files leave it to the system
-    dt: float = 0.0  # with the plane: the step before refinement
-    axes: tuple[Vector, ...] = ()  # of a driven flow of over two variables: from its coordinates to a section state
+    plane: Plane | None = None  # an autonomous flow's section; version 1 files leave it to the system
+    dt: float = 0.0  # stored with the plane: the integration step before refinement
+    # For a driven flow of more than two variables: the matrix that takes its coordinates to a section state.
+    axes: tuple[Vector, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -199,7 +201,7 @@ class FrontEnd:
 
     @property
     def channels(self) -> int:
-        """How many samples make one instant."""
+        """The number of channels, each of which has one sample at each instant."""
         return len(self.columns)
 
 
@@ -226,12 +228,13 @@ class Partition:
     forbidden: tuple[Word, ...]  # irreducible forbidden words
     resolution: float  # how precisely the border is located, in widths
     front_end: FrontEnd | None = None  # if it came from a recording
-    evidence: tuple[str, ...] = ()  # what the names rest on; not known of a version 1 file
+    evidence: tuple[str, ...] = ()  # what the orbits' itineraries rest on; unknown for a version 1 file
     self_check: SelfCheck | None = None  # not in files before version 2
     recorded: Recorded | None = None  # not in files before version 3
     fit: Fit | None = None  # if its equations were fitted to a recording
     system: Any = None  # what `rtencoder.build` was given. No file keeps it
-    equations: System | None = None  # the same as formulas; a file keeps them from version 5 on, if they are all data
+    # The system as formulas. A file stores them from version 5 on, if all of them could be traced.
+    equations: System | None = None
     provenance: Provenance | None = None  # Older files have none.
 
     def __repr__(self) -> str:
@@ -249,13 +252,13 @@ class Partition:
 
     @cached_property
     def periodic_orbits(self) -> list[Orbit]:
-        """The shortest first, and then in order of name."""
+        """The periodic orbits, sorted by period and then by name."""
         spans = map(self.orbits.span, range(len(self.orbits)))
         orbits = (named_orbit(self, k, self.symbols[span], self.orbits.states[span]) for k, span in enumerate(spans))
         return sorted(orbits, key=lambda orbit: (orbit.period, orbit.name))
 
     def orbit(self, name: str, system: Any = None) -> Orbit:
-        """The one whose symbols, from any of its points, spell `name`."""
+        """Return the periodic orbit whose itinerary is `name`, or a cyclic shift of `name`."""
         if not isinstance(name, str):
             raise RtencoderError(f'an orbit\'s name is a string of symbols, such as "01", not {name!r}')
         for orbit in self.periodic_orbits:
@@ -269,7 +272,7 @@ class Partition:
 
     @property
     def forbidden_words(self) -> list[str]:
-        """Those that never occur, though each of their parts does."""
+        """The irreducible forbidden words, as strings: each never occurs, though all its shorter parts do."""
         return [spell(word) for word in self.forbidden]
 
     @property
@@ -279,12 +282,12 @@ class Partition:
 
     @property
     def has_braid(self) -> bool:
-        """Whether the names rest on a braid's invariants, as those of every version 1 file do."""
+        """Whether the itineraries rest on braid invariants, as they do in every version 1 file."""
         return not self.evidence or BRAID in self.evidence
 
     @property
     def warnings(self) -> list[str]:
-        """Why it should not be trusted, if its build found a reason."""
+        """The reasons, if the build found any, why the partition should not be trusted."""
         failed = self.self_check.warning if self.self_check else ""
         warnings = [*(self.recorded.warnings if self.recorded else ()), failed]
         return list(dict.fromkeys(filter(None, warnings)))
@@ -296,13 +299,13 @@ class Partition:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The channels of the recording like which it reads samples, if it was built from one."""
+        """The names of the channels that it reads, if it was built from a recording; otherwise an empty tuple."""
         reader = self.front_end or self.fit
         return reader.columns if reader else ()
 
     @property
     def rate(self) -> float | None:
-        """That recording's samples a second, if its file stated them."""
+        """The recording's sample rate in samples a second, or None if no recording stated one."""
         if self.fit:
             return self.fit.rate or None
         return self.origin.parameters.get("rate") if self.front_end else None
@@ -323,7 +326,7 @@ class Partition:
         return self.shifts[0].symbols
 
     def checked_horizon(self, horizon: int | None) -> int:
-        """A horizon that a user asked for, or by default the partition's own."""
+        """Validate a requested horizon and return it. None stands for the partition's own horizon."""
         if horizon is None:
             return self.horizon
         if not isinstance(horizon, int | np.integer) or not 0 <= horizon <= self.horizon:
@@ -331,5 +334,5 @@ class Partition:
         return int(horizon)
 
     def itineraries(self, first: int, stop: int) -> Bytes:
-        """For each periodic point, the symbols from `first` places later up to, but not with, `stop`."""
+        """Return each periodic point's symbols from `first` to `stop` - 1 cycles ahead, as (points, stop - first)."""
         return np.stack([self.symbols[self.orbits.shift(n)] for n in range(first, stop)], axis=1)

@@ -17,16 +17,16 @@ class OrbitTable(Protocol):
     """What an orbit needs of its partition."""
 
     def orbit(self, name: str) -> "Orbit":
-        """The one of this name."""
+        """Return the orbit whose itinerary is `name`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Orbit:
-    """From a partition, or from `find_orbits`. All but its name, period and points need the system's equations."""
+    """A periodic orbit, from a partition or `find_orbits`. All but its name, period and points need the equations."""
 
     partition: OrbitTable
     number: int  # its place among the partition's own orbits, or -1
-    name: str  # its symbols, from the point that puts them first in order
+    name: str  # its itinerary, in the cyclic shift that sorts first
     states: Floats  # on the section, in the order of `name`
     system: Any = None
 
@@ -35,12 +35,12 @@ class Orbit:
 
     @property
     def period(self) -> int:
-        """In cycles."""
+        """The orbit's period, in cycles."""
         return len(self.name)
 
     @property
     def points(self) -> Floats:
-        """(period, 2), on the section, in the order of `name`."""
+        """The orbit's points on the section, with shape (period, 2), in the order of `name`."""
         return self.states[:, :2].copy()
 
     @cached_property
@@ -50,7 +50,7 @@ class Orbit:
 
     @cached_property
     def path(self) -> Floats:
-        """States of the flow at equal times, from the first point round to it again."""
+        """The flow's states at equal time steps round the orbit, from its first point back to that point."""
         return np.asarray(later(_STUDY, "path")(self))
 
     @cached_property
@@ -59,7 +59,7 @@ class Orbit:
         return float(later(_STUDY, "duration")(self))
 
     def linking_number(self, other: "Orbit | str", convention: str = "template") -> int:
-        """How often it winds round another orbit: with the template's sign, or with "gauss" by the right-hand rule."""
+        """Return the linking number with `other`, signed as in the template or, for "gauss", by the right-hand rule."""
         if convention not in ("template", "gauss"):
             raise RtencoderError(f'the convention must be "template" or "gauss", not {convention!r:.60}')
         other = self.partition.orbit(other) if isinstance(other, str) else other
@@ -67,7 +67,7 @@ class Orbit:
 
 
 def named_orbit(partition: OrbitTable, number: int, symbols: Bytes, states: Floats) -> Orbit:
-    """From its symbols and states, which may start anywhere on it."""
+    """Make an `Orbit` from its symbols and states, shifted cyclically to the itinerary that sorts first."""
     text = "".join(map(str, symbols.tolist()))
     name, first = min((text[k:] + text[:k], k) for k in range(len(text)))
     return Orbit(partition, number, name, np.roll(states, -first, axis=0))

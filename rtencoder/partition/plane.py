@@ -26,7 +26,7 @@ class Plane:
 
     @cached_property
     def chart(self) -> Floats:
-        """Takes a state to its section state, and a last coordinate that rises at a crossing."""
+        """The matrix that takes a state to its section state, followed by a coordinate that rises at a crossing."""
         return np.array([*self.axes, np.multiply(self.normal, 1 if self.rising else -1)], dtype=float)
 
     @cached_property
@@ -41,11 +41,11 @@ class Plane:
 
     @property
     def is_sound(self) -> bool:
-        """Whether a section state fixes a state."""
+        """Whether the plane is finite and its axes and normal independent, so that a section state fixes a state."""
         return bool(np.isfinite(self.level)) and is_basis([*self.axes, self.normal])
 
     def states(self, section_states: Floats) -> Floats:
-        """The flow's own states, one for each row."""
+        """Convert section states, one in each row, to full states of the flow."""
         return np.asarray(np.column_stack([section_states, np.full(len(section_states), self.height)]) @ self.unchart.T)
 
     def __str__(self) -> str:
@@ -57,31 +57,31 @@ class Plane:
 
 
 def unit_vectors(size: int) -> tuple[Vector, ...]:
-    """One for each coordinate."""
+    """Return the standard basis of `size` dimensions."""
     return tuple(tuple(float(i == j) for j in range(size)) for i in range(size))
 
 
 def default_axes(normal: Vector) -> tuple[Vector, ...]:
-    """All coordinates but the one that counts most in `normal`, in order."""
+    """Return the unit vectors, in order, of all coordinates except that of the largest component of `normal`."""
     dropped = int(np.abs(normal).argmax())
     return tuple(vector for axis, vector in enumerate(unit_vectors(len(normal))) if axis != dropped)
 
 
 def completed(axes: Sequence[Vector], others: Sequence[Vector], size: int) -> tuple[Vector, ...]:
-    """`axes`, and then as many rows as they and the `others` leave to be spanned, at right angles to both."""
+    """Extend `axes` with rows orthogonal to them and to `others`, until together they span `size` dimensions."""
     rows = np.nan_to_num([*axes, *others], posinf=0, neginf=0)
     return (*axes, *(map(tuple, np.linalg.svd(rows)[2][len(rows) :].tolist()) if len(rows) < size else ()))
 
 
 def is_basis(vectors: Sequence[Vector]) -> bool:
-    """Whether they are finite and independent, in whatever units the variables are."""
+    """Whether the vectors are finite and linearly independent, regardless of the variables' units."""
     with np.errstate(all="ignore"):
         rows = np.array(vectors) / np.linalg.norm(vectors, axis=1, keepdims=True)
         return bool(abs(np.linalg.det(rows / np.linalg.norm(rows, axis=0))) > _FLAT)
 
 
 def axis_labels(axes: Sequence[Vector], names: Sequence[str]) -> tuple[str, str]:
-    """The names of a point's coordinates, given those of the system's."""
+    """Return names for a point's two coordinates: the variable's name if an axis is a variable, or else u and v."""
     return _name(axes[0], names) or "u", _name(axes[1], names) or "v"
 
 

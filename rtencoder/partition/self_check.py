@@ -1,4 +1,4 @@
-"""When a partition counts as generating, and how one did in its build's own check.
+"""The criteria for a generating partition, and the result of a build's own check against them.
 
 Two things must hold on a fresh run. The symbols carry all the entropy: h(l) ≈ λ₁ (Plumecoq and Lefranc II, section
 VII). And points with the same symbols lie together (section VI). The paper takes the largest cylinder for that. We
@@ -29,7 +29,7 @@ _MOST_CONFUSED = 0.05
 
 @dataclass(frozen=True)
 class SelfCheck:
-    """How a partition did on a run of so many `cycles`.
+    """The result of checking a partition on a fresh run of `cycles` cycles.
 
     Attributes:
         exponent: λ₁, from the equations.

@@ -1,4 +1,4 @@
-"""A partition in plain values, for `inspect` and for the server's `info`."""
+"""Summaries of a partition, for `inspect` and for the server's `info`."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -11,11 +11,11 @@ from rtencoder.partition.file import fingerprint, front_end_values
 from rtencoder.partition.fit import Fit, fit_values
 from rtencoder.partition.model import Partition
 
-_LISTS = "channels", "values"  # the rows with a line for each
+_LISTS = "channels", "values"  # the rows that have a line for each item
 
 
 def summarise(partition: Partition) -> dict[str, Any]:
-    """What a person or a client may want to know, with nothing that JSON or msgpack cannot hold."""
+    """Return the main facts about a partition, as plain values that JSON or msgpack can hold."""
     origin, orbits, front = partition.origin, partition.orbits, partition.front_end
     template = partition.template
     return {
@@ -49,12 +49,12 @@ def summarise(partition: Partition) -> dict[str, Any]:
 
 
 def describe(partition: Partition) -> str:
-    """The same for a person."""
+    """Return a summary of the partition as a table of text, for a person to read."""
     return "\n".join(f"{name:<18}{value}".replace("\n", "\n" + " " * 18) for name, value in rows_of(partition).items())
 
 
 def rows_of(partition: Partition) -> dict[str, str]:
-    """Its lines, by their headings."""
+    """Return the text of each row of `describe`, by its heading."""
     origin, orbits, frame = partition.origin, partition.orbits, partition.frame
     words = partition.forbidden_words
     spans = zip(origin.labels, frame.low, frame.low + frame.width, strict=True)
@@ -92,7 +92,7 @@ def rows_of(partition: Partition) -> dict[str, str]:
 
 
 def _variables(partition: Partition) -> tuple[str, ...]:
-    """Those of the equations that it carries."""
+    """Return the names of the state variables in the partition's equations, or nothing if it carries none."""
     field = partition.equations and function_of(partition.equations)
     return field.variables[-len(field.outputs) :] if isinstance(field, Formula) else ()
 

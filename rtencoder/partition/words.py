@@ -1,4 +1,4 @@
-"""Words as numbers, whose leading digit is the first symbol."""
+"""Words of symbols as integers in base `alphabet`, with the first symbol as the leading digit."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from rtencoder.common.arrays import Bytes, Ints
 
 
 def codes(symbols: Bytes, alphabet: int, length: int) -> Ints:
-    """Each word of this length along axis 0."""
+    """Return the integer code of each overlapping word of `length` symbols along axis 0."""
     count = max(0, len(symbols) - length + 1)
     numbers = np.zeros((count, *symbols.shape[1:]), dtype=np.int64)
     for place in range(length):
@@ -16,5 +16,5 @@ def codes(symbols: Bytes, alphabet: int, length: int) -> Ints:
 
 
 def digits(numbers: Ints, alphabet: int, length: int) -> Bytes:
-    """The words that `numbers` stand for, one a row."""
+    """Return the words whose codes are `numbers`, as (n, length) symbols: the inverse of `codes`."""
     return np.asarray(numbers[:, None] // alphabet ** np.arange(length - 1, -1, -1) % alphabet, dtype=np.uint8)

@@ -1,4 +1,4 @@
-"""From a preset's name, a user's file or a partition to a flow."""
+"""Opening the flow that a preset's name, a user's file or a partition describes."""
 
 import math
 import runpy
@@ -21,7 +21,7 @@ from rtencoder.systems.presets import PRESETS
 
 SystemLike = str | Path | System
 
-BENCH = "bench_"  # begins the name of each parameter that a fit has added to the user's equations
+BENCH = "bench_"  # the prefix of each parameter that a fit has added to the user's equations
 
 
 def open_flow(source: SystemLike, settings: Mapping[str, float] | None = None, refinement: int = 1) -> Flow:
@@ -47,17 +47,20 @@ def _flow(name: str, system: System, settings: Mapping[str, float], refinement: 
         return AutonomousFlow(name, system, parameters, refinement)
     except RtencoderError:
         raise
-    except Exception as error:  # from the user's own period, or an attribute that is no number
+    except Exception as error:  # from the user's period function, or an attribute that is not a number
         raise RtencoderError(f"{name} cannot be run: {cause_of(error, name)}") from None
 
 
 def has_equations(partition: Partition, system: SystemLike | None = None) -> bool:
-    """Whether `flow_of` has any to open."""
+    """Whether any equations are available for `flow_of` to open."""
     return bool(system or partition.equations or partition.system or partition.origin.kind == "preset")
 
 
 def flow_of(partition: Partition, source: SystemLike | None = None) -> Flow:
-    """The flow that `partition` was built from: that of `source`, or else its own. A file never names code."""
+    """Return the flow that `partition` was built from, using the equations of `source` or else the partition's own.
+
+    A partition file never names code to be run. The flow is checked: the partition's periodic orbits must close.
+    """
     origin = partition.origin
     extended = partition.fit and any(name.startswith(BENCH) for name in origin.parameters)
     if (extended or not source) and partition.equations:
@@ -84,12 +87,12 @@ def flow_of(partition: Partition, source: SystemLike | None = None) -> Flow:
 
 
 def started_at(flow: Flow, start: Floats) -> Flow:
-    """The same flow with another start."""
+    """Return a copy of the flow whose initial state is `start`."""
     return flow.changed(start=tuple(start.tolist()))
 
 
 def plane_of(partition: Partition, source: SystemLike | None = None) -> Plane:
-    """The plane in which `partition` lies. A version 1 file does not say, so its system must."""
+    """Return the partition's section plane. A version 1 file does not store it, so it is taken from the system."""
     origin = partition.origin
     if origin.plane:
         return origin.plane

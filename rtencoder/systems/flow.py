@@ -1,7 +1,7 @@
 """A system with its parameters set: the return map that every other stage works with.
 
-The map acts on section states. The first two coordinates of one are its point, the plane picture that is encoded and
-sent. A flow of over three dimensions has hidden coordinates after those.
+The map acts on section states. The first two coordinates of a section state are its point, which is what is encoded and
+sent. A flow of more than three dimensions has hidden coordinates after those two.
 """
 
 import inspect
@@ -31,16 +31,16 @@ PHASES = 64  # a driven cycle's steps are a multiple of this, so that traces fal
 OVERHEAD = 100  # what a cycle costs the offline stage beside its integration, in the units of `Flow.cost`
 _PATIENCE = 200_000  # steps after which an autonomous flow is taken never to return to its section
 _TRACED = 2048  # samples of a cycle: enough for straight lines between them to be good to about 1e-6
-_COUNTING = threading.Lock()  # budgets rest on the count, and builds must repeat exactly
+_COUNTING = threading.Lock()  # guards `cycles_run`: work budgets depend on it, and builds must repeat exactly
 
-Ranges = tuple[tuple[float, float] | None, ...]  # of the coordinates that are angles
+Ranges = tuple[tuple[float, float] | None, ...]  # the range of each coordinate that is an angle, or None
 
 
 class Flow(ABC):
     """The return map of a traced system on a Poincaré section. A state that diverges comes back as NaN or infinity."""
 
-    labels: tuple[str, str]  # of a point's coordinates
-    size: int  # of a section state
+    labels: tuple[str, str]  # the names of a point's two coordinates
+    size: int  # the number of coordinates in a section state
 
     def __init__(self, name: str, system: System, parameters: Mapping[str, float], refinement: int) -> None:
         self.name = name
@@ -52,7 +52,7 @@ class Flow(ABC):
         self._values = tuple(self.parameters.values())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The addresses of its machine code mean nothing to another process."""
+        """Pickle only the flow's definition, since the addresses of its machine code are invalid in another process."""
         return type(self), (self.name, self.system, self.parameters, self.refinement)
 
     def refined(self) -> "Flow":
@@ -60,11 +60,11 @@ class Flow(ABC):
         return type(self)(self.name, self.system, self.parameters, 2 * self.refinement)
 
     def with_parameters(self, parameters: Mapping[str, float]) -> Self:
-        """The same system with other values."""
+        """Return the flow of the same system with other parameter values."""
         return type(self)(self.name, self.system, parameters, self.refinement)
 
     def changed(self, **attributes: Any) -> Self:
-        """The flow of a system that differs in these attributes."""
+        """Return the flow of a copy of the system in which these attributes are replaced."""
         return type(self)(self.name, replace(self.system, **attributes), self.parameters, self.refinement)
 
     def run(self, starts: Floats, cycles: int) -> Floats:
@@ -96,7 +96,7 @@ class Flow(ABC):
         return images, self.jacobians(states, images, scale)
 
     def jacobians(self, states: Floats, images: Floats, scale: Floats) -> Floats:
-        """Those of `linearise`, where the images are known."""
+        """Return the Jacobians of `linearise` by forward differences, given the `images` of the states."""
         nudge = 1e-8
         nudged = self.step(np.stack([states + nudge * scale * e for e in np.eye(self.size)]))
         with np.errstate(all="ignore"):
@@ -104,13 +104,13 @@ class Flow(ABC):
 
     @property
     def step_cost(self) -> int:
-        """Roughly how long a Runge-Kutta step takes, beside one of Lorenz's flow. Lanes share what a drive costs."""
+        """The rough cost of a Runge-Kutta step, relative to Lorenz's flow. Lanes share the drive, so it is left out."""
         return self.field.cost(range(isinstance(self.system, Driven), len(self.field.variables)))
 
     @property
     @abstractmethod
     def cost(self) -> float:
-        """Roughly how much work a cycle is, in such steps."""
+        """The rough cost of one cycle, in Runge-Kutta steps of Lorenz's flow."""
 
     @abstractmethod
     def start(self) -> Floats:
@@ -118,9 +118,10 @@ class Flow(ABC):
 
     @abstractmethod
     def trace(self, states: Floats) -> tuple[Floats, Floats]:
-        """One cycle from each section state, at equal times and with both ends, and how long each lasts.
+        """Return the path of one cycle from each section state, and each cycle's duration.
 
-        The paths are (n, samples, variables), in the coordinates that `coordinates` gives.
+        The paths have shape (n, samples, variables), in the coordinates that `coordinates` gives. Their samples are
+        equally spaced in time, and include both ends.
         """
 
     def coordinates(self, states: Floats) -> Floats:
@@ -128,7 +129,7 @@ class Flow(ABC):
         return states
 
     def section_states(self, coordinates: Floats) -> Floats:
-        """The other way round."""
+        """Convert the system's own coordinates to section states: the inverse of `coordinates`."""
         return coordinates
 
     @abstractmethod
@@ -169,7 +170,7 @@ class DrivenFlow(Flow):
         return coordinates if self.system.axes is None else np.asarray(coordinates @ np.transpose(self.axes))
 
     def variables(self, coordinates: Floats) -> Floats:
-        """The field's own, from the system's coordinates (n, size)."""
+        """Convert the system's coordinates (n, size) to the variables of its vector field."""
         chart = self.system.from_section
         return evaluated(cast(Formula, chart), coordinates) if chart else coordinates
 
@@ -289,7 +290,7 @@ class AutonomousFlow(Flow):
         self.dt = system.dt / refinement
 
     def on(self, plane: Plane, dt: float) -> "AutonomousFlow":
-        """The same flow with another section and step."""
+        """Return a copy of the flow with another section plane and integration step."""
         return self.changed(section=plane.normal, level=plane.level, rising=plane.rising, axes=plane.axes, dt=dt)
 
     @cached_property
@@ -309,7 +310,11 @@ class AutonomousFlow(Flow):
         return np.asarray(coordinates @ self.plane.chart[:-1].T)
 
     def paths(self, states: Floats, dt: Floats | float, samples: int, steps: int = 1) -> Floats:
-        """From each of `states` (n, variables), itself and `samples` more, `steps` steps of its `dt` apart."""
+        """Integrate from each of `states` (n, variables), and return paths of shape (n, 1 + samples, variables).
+
+        A path begins with its initial state. Its samples are `steps` steps of `dt` apart; each state may have its own
+        `dt`.
+        """
         out = np.empty((len(states), 1 + samples, self.size + 1))
         out[:, 0] = states
         starts = np.column_stack([out[:, 0], np.full(len(states), dt, dtype=float)])
@@ -337,7 +342,7 @@ class AutonomousFlow(Flow):
         return integrators.crossing_programs(self.field), shared, crossing
 
     def _cross(self, starts: Floats, cycles: int) -> tuple[Floats, Floats]:
-        """The next crossings from `starts`, which are states in the plane's chart, and the time that each run took."""
+        """Return the next `cycles` crossings from `starts`, given in the plane's chart, and each run's total time."""
         out, times = np.empty((cycles, len(starts), self.size)), np.zeros(len(starts))
         if cycles:
             programs, shared, crossing = self._crossing
@@ -364,7 +369,7 @@ def _plane(name: str, system: Autonomous, names: tuple[str, ...]) -> Plane:
 
 
 def _given_axes(name: str, axes: Any, columns: int, most: int) -> tuple[Vector, ...]:
-    """The two of the picture; or, as a build gives them, all."""
+    """Validate the given axes: either the two rows that give a point, or all `most` rows, as a build gives them."""
     try:
         rows = np.array(axes, dtype=float)
     except (TypeError, ValueError):

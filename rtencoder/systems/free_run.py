@@ -14,13 +14,13 @@ _CHUNK = 2048
 
 
 def settled(flow: Flow, partition: Partition, rng: np.random.Generator) -> Floats:
-    """A typical section state of the attractor, reached by running free from beside a periodic point."""
+    """Return a typical section state on the attractor, reached by a free run from near a periodic point."""
     start = rng.choice(partition.orbits.states) + 1e-7 * partition.frame.scale * rng.standard_normal(flow.size)
     return np.array(flow.run(start[None], 300)[-1, 0])
 
 
 def run_free(flow: Flow, partition: Partition, seed: int, count: int | None) -> Iterator[Floats]:
-    """`count` section states of a free run, or an endless one, in chunks."""
+    """Yield `count` section states of a free run, in chunks. If `count` is None, the run is endless."""
     state = settled(flow, partition, np.random.default_rng(seed))
     while count is None or count > 0:
         points = flow.run(state[None], min(_CHUNK, count or _CHUNK))[:, 0]
@@ -31,7 +31,10 @@ def run_free(flow: Flow, partition: Partition, seed: int, count: int | None) -> 
 
 
 def attractor_points(partition: Partition, count: int, system: SystemLike | None = None) -> Floats:
-    """A free run, for a picture or a benchmark; without equations, up to as many recorded or periodic points."""
+    """Return up to `count` points of the attractor, for a picture or a benchmark.
+
+    They come from a free run or, if there are no equations, from the recorded or periodic points.
+    """
     if partition.recorded and not partition.fit:
         return np.concatenate([partition.recorded.fitted, partition.recorded.held_out])[:count]
     if not has_equations(partition, system):

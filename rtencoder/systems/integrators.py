@@ -1,4 +1,4 @@
-"""The kernels that advance runs side by side. Each system's own arithmetic is a `lane_loop`, called by its address."""
+"""Kernels that integrate many trajectories at once, one in each lane. They call a system's `lane_loop` by address."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -14,21 +14,21 @@ from rtencoder.equations.machine_code import LANES, ROW, lane_loop
 from rtencoder.jit import call_address, compiled
 from rtencoder.systems.runge_kutta import runge_kutta
 
-_BURST = 16  # steps between looks at which lanes have arrived
-_NEWTON_STEPS = 5  # on the length of the step that lands on the plane
+_BURST = 16  # steps between checks of which lanes have reached the plane
+_NEWTON_STEPS = 5  # Newton iterations for the length of the step that lands on the plane
 _RETRY = 8  # a cycle that blows up is taken again, up to twice, with its step divided by this
 _LOST = 1e100  # a state beyond this has diverged
-_STEP, _HEIGHT, _TIME, _EXTRA_ROWS = range(4)  # a crossing lane's rows, after those of its state
+_STEP, _HEIGHT, _TIME, _EXTRA_ROWS = range(4)  # a lane's rows in `cross`, after those of its state
 
 
 def program(rows: int, shared: int, function: Callable[[list[Any], Any, list[Any]], Sequence[Any]]) -> int:
-    """The address of a loop in which `function(lane, repeat, shared)` gives a lane's new rows."""
+    """Compile a loop in which `function(lane, repeat, shared)` gives a lane's new rows, and return its address."""
     formula = record("program", rows + 1 + shared, lambda given: function(given[:rows], given[rows], given[rows + 1 :]))
     return lane_loop(formula, rows)
 
 
 class Stages(NamedTuple):
-    """The programs that lead from one row of a run to the next; 0 for none. Only the `step` is repeated."""
+    """The addresses of the programs that take a run from one row to the next, or 0 for none. Only `step` repeats."""
 
     enter: int
     step: int
@@ -38,7 +38,10 @@ class Stages(NamedTuple):
 def iterate(
     stages: Stages, starts: Floats, out: Floats, shared: Sequence[float], steps: int, lapse: float = 0.0
 ) -> None:
-    """Fill out[row, start]. The first of the `shared` values grows by `lapse` with each row."""
+    """Advance each start by `steps` steps for each row of `out`, and store its state in out[row, start].
+
+    The first of the `shared` values, which is a driven flow's time, grows by `lapse` with each row.
+    """
     _iterate(*stages, np.require(starts, float, ["C", "W"]), out, np.array([*shared, 0.0]), int(steps), float(lapse))
 
 
@@ -65,7 +68,7 @@ def _iterate(
 
 
 def evaluated(formula: Formula, rows: Floats) -> Floats:
-    """Its outputs for each row of inputs. It is far quicker than calling the formula."""
+    """Return the formula's outputs for each row of inputs, using machine code. Calling the formula is far slower."""
     out = np.empty((1, len(rows), len(formula.outputs)))
     iterate(Stages(0, plain_program(formula), 0), rows, out, (), 1)
     return np.asarray(out[0])
@@ -73,13 +76,13 @@ def evaluated(formula: Formula, rows: Floats) -> Floats:
 
 @cache
 def plain_program(formula: Formula) -> int:
-    """One whose lanes are a formula's variables, and which share its parameters."""
+    """Compile a program that applies `formula` to each lane's variables. The lanes share the parameters."""
     return program(len(formula.variables), len(formula.defaults), lambda lane, _, shared: call(formula, *lane, *shared))
 
 
 @cache
 def driven_program(field: Formula) -> int:
-    """A step of a driven flow. The lanes share the first step's time, the step, and the parameters."""
+    """Compile a Runge-Kutta step of a driven flow. The lanes share the initial time, step size and parameters."""
 
     def step(state: list[Any], repeat: Any, shared: list[Any]) -> list[Any]:
         start, h, *parameters = shared
@@ -94,7 +97,7 @@ def _stepped(field: Formula, parameters: list[Any], state: list[Any], h: Any) ->
 
 @cache
 def path_program(field: Formula) -> int:
-    """A step of an autonomous flow. Each lane has its own step, after its state."""
+    """Compile a Runge-Kutta step of an autonomous flow. Each lane holds its state, and then its own step size."""
     size = len(field.outputs)
     return program(
         size + 1, len(field.defaults), lambda lane, _, shared: _stepped(field, shared, lane[:size], lane[size])
@@ -103,7 +106,10 @@ def path_program(field: Formula) -> int:
 
 @cache
 def crossing_programs(field: Formula) -> tuple[int, int]:
-    """A step that stops short of the plane, and one of Newton's method for the step that lands on it.
+    """Compile the two programs that find a crossing of the section plane.
+
+    The first takes a Runge-Kutta step, unless that would cross the plane. The second is one Newton iteration for the
+    length of the step that lands on the plane.
 
     The lanes share the plane's normal and height, and then the parameters.
     """
@@ -134,28 +140,30 @@ def crossing_programs(field: Formula) -> tuple[int, int]:
 
 
 class Crossing(NamedTuple):
-    """How an autonomous flow is sampled; see `Plane`."""
+    """The section plane and the step size with which an autonomous flow is sampled; see `Plane`."""
 
     chart: Floats
     unchart: Floats
     height: float
     dt: float
-    patience: float  # the time after which it is taken never to return
+    patience: float  # the time after which a trajectory is assumed never to return
 
 
 @compiled
 def cross(
     programs: tuple[int, int], starts: Floats, out: Floats, times: Floats, shared: Floats, crossing: Crossing
 ) -> None:
-    """Fill out[cycle, start], and add up each start's `times`. The `starts` are states in the plane's chart.
+    """Store successive section crossings in out[cycle, start], and add each run's duration to `times`.
 
-    A run that diverges goes on as infinity, and one that stops returning as NaN. Returns take very different times, so
-    each lane takes up its next cycle, or the next start, as soon as it is free.
+    The `starts` are states in the plane's chart. The remaining crossings of a run that diverges are infinity, and those
+    of a run that stops returning are NaN. Return times vary widely, so each lane takes up its next cycle, or the next
+    start, as soon as it is free.
     """
     (chart, unchart, height, dt, patience), size = crossing, starts.shape[1]
     lanes, landing = np.zeros((size + _EXTRA_ROWS, ROW)), np.zeros((2 * size + 2, ROW))
     hs, heights, ts = lanes[size + _STEP], lanes[size + _HEIGHT], lanes[size + _TIME]
-    steps, sizes = np.zeros(LANES), np.zeros(LANES)  # a lane's step, which `hs` forgets on arrival; and its norm
+    # Each lane's step size, kept here because `hs` is zeroed on arrival; and the 1-norm of its state.
+    steps, sizes = np.zeros(LANES), np.zeros(LANES)
     start, cycle, charted = np.full(LANES, -1), np.zeros(LANES, dtype=np.int64), np.zeros(size)
     count, taken = min(LANES, len(starts)), 0
     while count:

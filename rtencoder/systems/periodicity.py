@@ -1,4 +1,4 @@
-"""Whether a driven field repeats with its period. Time starts again in each cycle, so otherwise all would be wrong."""
+"""A check that a driven field has its stated period. It must, because the integrator restarts time in each cycle."""
 
 from collections.abc import Sequence
 
@@ -8,23 +8,27 @@ from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.systems.flow import DrivenFlow, Flow
 
-_PHASES = 2048  # times in a period at which the field is looked at
-_LATER_PERIODS = 0, 2, 10, 100, 10_000, 1_000_000  # at which it is looked at again
-# Both are shares of the field's swing over a period. A period of 6.283 for 2π leaves 0.0002, and passes. A second tone
-# under the limit is left out of the result, but then moves the attractor about as little as the integrator's error.
+_PHASES = 2048  # the number of times within a period at which the field is evaluated
+_LATER_PERIODS = 0, 2, 10, 100, 10_000, 1_000_000  # the periods in which the field is compared
+# Both limits are fractions of the field's range over a period. A period of 6.283 for 2π gives a mismatch of 0.0002, and
+# passes. A second tone below the limit is left out of the result, but it moves the attractor about as little as the
+# integrator's error does.
 _STEP_MISMATCH = 0.002
-_LASTING_CHANGE = 0.01  # it is looser, since the times fall otherwise on the edges of a square wave
-_TRIAL_CHANGE = 1.1  # the factor by which a parameter is tried
+_LASTING_CHANGE = 0.01  # looser, since the sample times may fall differently on the edges of a square wave
+_TRIAL_CHANGE = 1.1  # the factor by which a parameter is changed, to test whether the period still holds
 
 
 def refuse_unless_periodic(flow: Flow) -> None:
-    """Raise if it is a driven flow whose drive does not have its period."""
+    """Raise an error if `flow` is driven and its field does not repeat with the stated period."""
     if isinstance(flow, DrivenFlow) and (fault := _fault(flow)):
         raise RtencoderError(f"{flow.name} does not repeat with its period of {flow.period:g}: {fault}")
 
 
 def keeping_the_period(flow: Flow, names: Sequence[str]) -> list[str]:
-    """Those parameters that may change. A drive's frequency may not, if the period is given as a number."""
+    """Return those of the parameters `names` that can change without breaking the field's periodicity.
+
+    A drive's frequency cannot, for example, if the period is given as a fixed number.
+    """
     if not isinstance(flow, DrivenFlow):
         return list(names)
     values = flow.parameters

@@ -19,7 +19,7 @@ def _laser(
     return intensity * (A * inversion - loss), gamma * (1 - inversion * (1 + intensity))
 
 
-# In the intensity itself the laser is polynomial, and so vectorises; only the section takes the logarithm.
+# The field is polynomial in the intensity, and so vectorises. Only the section uses the intensity's logarithm.
 def _to_log(intensity: float, inversion: float) -> tuple[float, float]:
     return math.log(intensity), inversion
 

@@ -7,7 +7,7 @@ Field = Callable[[Any, Sequence[Any]], Sequence[Any]]  # from the time and the s
 
 
 def runge_kutta(field: Field, t: Any, state: Sequence[Any], h: Any) -> list[Any]:
-    """The state a time `h` later."""
+    """Return the state at time t + h, after one fourth-order Runge-Kutta step."""
 
     def moved(step: Any, slopes: Sequence[Any]) -> list[Any]:
         return [x + step * slope for x, slope in zip(state, slopes, strict=True)]

@@ -18,14 +18,14 @@ from rtencoder.systems.catalogue import SystemLike, flow_of
 from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
 from rtencoder.systems.integrators import evaluated
 
-_TRACED = 128  # samples of an autonomous flow's cycle, between which a cubic is laid
-_MIXING = 16  # cycles: enough to forget a start, and too few for rounding to grow to anything
+_TRACED = 128  # samples in a cycle of an autonomous flow, between which a cubic interpolates
+_MIXING = 16  # cycles: enough to forget the initial state, but too few for rounding errors to grow large
 _STARTS = 4096
 
 
 @dataclass(frozen=True)
 class Signal:
-    """`formula` gives it. If it is an angle, it is then brought into its `range`."""
+    """A measurable signal of a flow, computed by `formula`. An angle is then wrapped into its `range`."""
 
     flow: Flow
     name: str
@@ -34,11 +34,15 @@ class Signal:
 
     @property
     def alternates(self) -> bool:
-        """Whether the true state is the negative of every other section state."""
+        """Whether the true state is the negated section state in every second cycle, as with `half_turn`."""
         return isinstance(self.flow.system, Driven) and self.flow.system.half_turn
 
     def trace(self, states: Floats, first: int = 0) -> tuple[Floats, Floats]:
-        """Its values over the cycle from each section state, as in `Flow.trace`. They count from `first`."""
+        """Return the signal over one cycle from each section state, (n, samples), and the cycles' durations.
+
+        The samples are those of `Flow.trace`. The cycles are numbered from `first`, which sets the sign if it
+        alternates.
+        """
         flow = self.flow
         paths, durations = flow.trace(states, _TRACED) if isinstance(flow, AutonomousFlow) else flow.trace(states)
         if self.alternates:
@@ -53,7 +57,7 @@ class Signal:
 
 
 def signal_names(flow: Flow) -> list[str]:
-    """The coordinates', and then those that the system names. A coordinate may have two."""
+    """Return the signals' names: the coordinates first, then the system's own. A coordinate may have two names."""
     return list(_formulas(flow))
 
 
@@ -71,7 +75,7 @@ def signal_of(flow: Flow, name: str | None = None) -> Signal:
 
 
 def other_signals(signal: Signal) -> Iterator[Signal]:
-    """Those of the same flow that differ from it, each once."""
+    """Yield the other signals of the same flow, once for each distinct formula."""
     seen = {signal.formula}
     for name, formula in _formulas(signal.flow).items():
         if not isinstance(formula, FaultySignal) and formula not in seen:
@@ -89,7 +93,7 @@ def open_signal(partition: Partition, name: str | None, system: SystemLike | Non
 
 
 def mean_cycle(flow: Flow, partition: Partition) -> float:
-    """How long a cycle of a free run lasts. It is the link's unit of time, so it must not vary between machines."""
+    """Return the mean duration of a free cycle. It is the link's unit of time, so it must not vary between machines."""
     states = partition.orbits.states
     if not isinstance(flow, AutonomousFlow):
         return float(flow.trace(states[:1])[1][0])
@@ -102,7 +106,7 @@ def mean_cycle(flow: Flow, partition: Partition) -> float:
 
 @cache
 def coordinate(size: int, axis: int, chart: Any = None) -> Formula:
-    """The formula of one variable; or of one of the section's coordinates, if the formula `chart` gives those."""
+    """Return the formula for variable number `axis`, or for that section coordinate if a `chart` is given."""
     return record("coordinate", size, lambda state: [(call(chart, *state) if chart else state)[axis]])
 
 

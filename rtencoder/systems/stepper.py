@@ -1,6 +1,6 @@
-"""A flow as a Kalman filter sees it: a step of a sample with its exact slopes, and every signal after it.
+"""A flow as a Kalman filter's model: the step over one sample, its exact Jacobian, and the signals after the step.
 
-The state is the field's variables. A driven flow's has its time, in periods, as one more.
+The state consists of the field's variables. A driven flow has its time, in periods, as one more variable.
 """
 
 from collections.abc import Sequence
@@ -26,22 +26,22 @@ _DRIVE_WRAP = 2.0  # periods after which a drive's time starts again, since a pe
 
 
 class Stepper(NamedTuple):
-    """Addresses of machine code. Its rows are the state, and then the signals that are not among the variables."""
+    """Addresses of a flow's compiled routines. Their rows are the state, then the signals that are not variables."""
 
     linearise: int  # a `tangent_loop`
-    step: int  # a `lane_loop` whose lanes share the step, and then the values
-    read: int  # one that brings angles within half a turn of 0, and adds the signals
+    step: int  # a `lane_loop` whose lanes share the step size, followed by `values_of(flow)`
+    read: int  # a `lane_loop` that wraps angles to within half a turn of 0, and appends the signals
     rows: int
-    columns: int  # of the slopes
+    columns: int  # the padded length of a row of the Jacobian
 
 
 def state_size(flow: Flow) -> int:
-    """How many numbers the state has."""
+    """Return the dimension of the filter's state, which includes a driven flow's time."""
     return len(flow.field.variables)
 
 
 def wraps_of(flow: Flow) -> tuple[float, ...]:
-    """The period of each coordinate of the state, or 0."""
+    """Return the period at which each coordinate of the state wraps, or 0 if it does not wrap."""
     wraps = [0.0] * state_size(flow)
     if isinstance(system := flow.system, Driven):
         angles = () if system.to_section else (system.wrap_x, system.wrap_y)
@@ -51,7 +51,7 @@ def wraps_of(flow: Flow) -> tuple[float, ...]:
 
 
 def true_periods(flow: Flow) -> Floats:
-    """The same, but that a drive's time has the period after which the state really is the same."""
+    """Return `wraps_of(flow)`, but with the drive's true period for the time: 2 with `half_turn`, and otherwise 1."""
     periods = np.array(wraps_of(flow))
     if isinstance(flow.system, Driven) and not flow.system.half_turn:
         periods[-1] = 1
@@ -59,28 +59,28 @@ def true_periods(flow: Flow) -> Floats:
 
 
 def values_of(flow: Flow) -> Floats:
-    """What the stepper takes: the parameters, and then its unit of time."""
+    """Return the values that the stepper takes: the parameters, then the unit of time (the drive's period, or 1)."""
     return np.array([*flow.parameters.values(), flow.period if isinstance(flow, DrivenFlow) else 1.0], dtype=float)
 
 
 def signal_rows(flow: Flow) -> dict[str, int]:
-    """The row of each signal that can be measured. An angle that wraps cannot, since it jumps."""
+    """Return the stepper's row for each measurable signal. An angle that wraps is left out, since it jumps."""
     signals = [signal_of(flow, name) for name in _sound_names(flow)]
     return {signal.name: _row_of(flow, signal.formula) for signal in signals if not signal.range}
 
 
 def row_names(flow: Flow) -> dict[int, str]:
-    """The other way round, with a coordinate under the field's own name for it."""
+    """Return the signal's name for each row, inverting `signal_rows`. A coordinate gets the field's name for it."""
     return {row: name for name, row in signal_rows(flow).items()}
 
 
 def coordinate_rows(flow: DrivenFlow) -> list[int]:
-    """Those of the coordinates that a driven system labels."""
+    """Return the stepper's row for each of a driven system's labelled coordinates."""
     return [_row_of(flow, coordinate(flow.size, axis, flow.system.to_section)) for axis in range(flow.size)]
 
 
 def stepper_of(flow: Flow, against: Sequence[str] = ()) -> Stepper:
-    """Its slopes are against the state, and then against these parameters."""
+    """Compile a flow's stepper. Its derivatives are with respect to the state, and then the parameters `against`."""
     numbers = tuple(map(list(flow.parameters).index, against))
     return _stepper(flow.field, isinstance(flow, DrivenFlow), _further_signals(flow), wraps_of(flow), numbers)
 
