@@ -1,1 +1,1 @@
-"""A client's own end of the wire, and what `transmit` and `receive` do with it."""
+"""The client's end of the protocol, and the parts of `transmit` and `receive` that use it."""

@@ -1,4 +1,4 @@
-"""A consumer's own account of each stream, since the server cannot see what is lost after it."""
+"""A consumer's own count of each stream's points, since the server cannot see losses downstream of it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -27,8 +27,8 @@ class Reply(Result):
         repeated: How many points had come before. They are left out, so that each is seen once.
         restart: Whether the stream began again.
         index, lost_samples: For a waveform, the sample of each point; and the samples missing, counted as `lost` is.
-        line: From a server with --waveform, what its detector has met so far: the `line` of docs/protocol.md.
-        run: The sender's, which tells apart two senders that share a name.
+        line: From a server with --waveform, its detector's report so far: the `line` of docs/protocol.md.
+        run: The sender's run number, which tells apart two senders that share a name.
         notes: Sentences for a person, on anything else that bears on the count.
     """
 
@@ -48,7 +48,7 @@ class Reply(Result):
 
 @dataclass(slots=True)
 class _Account:
-    """The point and the sample that are due. Points are numbered on, when a new server numbers them from 0."""
+    """The indices of the next point and sample expected. `offset` continues the count if a new server starts at 0."""
 
     due: int = 0
     due_sample: int = 0
@@ -58,10 +58,10 @@ class _Account:
 
 
 class Accounts(Runs[_Account]):
-    """Turns results into replies."""
+    """Turns the server's results into replies, keeping count of each stream's lost and repeated points."""
 
     def reply(self, result: Message) -> Reply:
-        """Enter the next result."""
+        """Return the `Reply` for the next result, and update its stream's account."""
         try:
             symbols, flags = np.frombuffer(result["symbols"], np.uint8), np.frombuffer(result["flags"], np.uint8)
             ahead = np.frombuffer(result["ahead"], np.uint8).reshape(len(symbols), result["horizon"])
@@ -110,7 +110,7 @@ def _enter_samples(account: _Account, reply: Reply, index: Ints, first: int, cou
         account.due, account.offset, account.last_index, reply.restart = 0, 0, -1, True
     elif renumbered:
         account.offset = account.due
-    if repeated:  # a new server does not know that it has them twice
+    if repeated:  # a new server cannot know that these samples are repeats
         reply.repeated = int(np.searchsorted(index, account.last_index, "right"))
         account.offset -= reply.repeated
     if len(index):

@@ -25,7 +25,7 @@ __all__ = ["Client", "Reply"]
 
 @dataclass
 class _Sent:
-    """How far a stream has been sent."""
+    """A stream's name and run, and the index of the next item to send."""
 
     stream: str
     seq: int = 0
@@ -113,7 +113,7 @@ class Client:
         return self._request("stats")
 
     def close(self) -> None:
-        """Wait for what was sent to leave, and close. Raises TimeoutError if it does not."""
+        """Wait until all queued batches have been sent, and close. Raises TimeoutError if they cannot be sent."""
         if not self._close(self._sockets.get(zmq.PUSH)):
             raise TimeoutError(
                 f"the last batches could not be delivered to {self._endpoints[zmq.PUSH]} in {self._timeout:g} s"

@@ -6,13 +6,16 @@ import time
 from collections.abc import Iterator
 from queue import Empty, Queue
 
-_HASTE = 1.05  # times the nominal rate, at most, so that a player whose clock is fast is never starved
-_SLACK = 2.0  # seconds' worth that may be made at once, to fill a player's buffer
+_HASTE = 1.05  # the most by which the nominal rate is exceeded, so that a player with a fast clock is never starved
+_SLACK = 2.0  # seconds of output that may be made at once, to fill a player's buffer
 _WAITING = 64  # lines
 
 
 def typed(descriptor: int, pause: float) -> Iterator[bytes | None]:
-    """Each line, with its end; and None for each `pause` seconds without one. A slower reader sets the pace itself."""
+    """Yield each typed line with its newline, and None for each `pause` seconds without one.
+
+    A caller that reads more slowly than that sets the pace itself.
+    """
     lines = Queue[bytes | OSError](_WAITING)
     threading.Thread(target=_read, args=(descriptor, lines), daemon=True).start()
     due = -_SLACK
@@ -32,7 +35,10 @@ def typed(descriptor: int, pause: float) -> Iterator[bytes | None]:
 
 
 def _read(descriptor: int, lines: Queue[bytes | OSError]) -> None:
-    """Not through a buffered file, whose lock Python would need at its exit. The end is an empty line."""
+    """Put each line read from `descriptor` into the queue, and an empty line at the end of the input.
+
+    It avoids a buffered file, whose lock Python would need at exit.
+    """
     rest = bytearray()
     try:
         while data := os.read(descriptor, 1 << 16):

@@ -18,7 +18,7 @@ from rtencoder.wire.latency import percentiles
 from rtencoder.wire.protocol import Message
 from rtencoder.wire.refusals import Refusal
 
-if TYPE_CHECKING:  # it brings Numba and SciPy, which printing symbols does not need
+if TYPE_CHECKING:  # it loads Numba and SciPy, which printing symbols does not need
     from rtencoder.link.receiver import Demodulator, Receiver
 
 UNREAD = (
@@ -27,25 +27,25 @@ UNREAD = (
 )
 
 _UNREAD_WAIT = 0.05  # seconds
-_TOLD = 20  # gaps and repeats that each get a line
+_TOLD = 20  # the number of gaps and repeats that are each reported
 _PLAUSIBLE_NS = 3600 * 10**9  # a tag this close to now is a time of sending
 
 
 class Reception:
-    """The replies that reach `client`. Losses, repeats, restarts and refusals are told to `say` as they come."""
+    """Reads the replies that reach `client`, and reports losses, repeats, restarts and refusals through `say`."""
 
     def __init__(self, client: Client, partition: Partition, say: Callable[[str], None]) -> None:
         self.tally = Tally()
         self.lost = self.lost_samples = self.restarts = self.errors = self._breaks = 0
-        self.line: Message | None = None  # the latest that a detector has reported
+        self.line: Message | None = None  # the detector's latest report on the line
         self._refused, self._noted = "", set[str]()
         self.latencies_ns: deque[int] = deque(maxlen=100_000)
         self._client, self._alphabet, self._say = client, partition.alphabet, say
 
     def replies(self, follow: bool = False, awaited: Callable[[str], bool] = lambda stream: False) -> Iterator[Reply]:
-        """Each reply, until every stream that was seen has ended; with `follow`, for ever.
+        """Yield each reply until every stream that was seen has ended, or for ever with `follow`.
 
-        It is an error if the last of them, or an `awaited` stream, ends in a refusal.
+        Raises `Refusal` if the last open stream, or an `awaited` stream, ends with a refused batch.
         """
         open_runs: dict[str, set[int | None]] = {}
         while True:
@@ -73,7 +73,8 @@ class Reception:
     def collect(self, receiver: "Receiver", stream: str | None = None) -> "Receiver":
         """Feed `receiver` one stream, by default the first to come, until that ends or the message is complete.
 
-        If the line may have mirrored the symbols, a twin reads them so. Returns the one that found the message.
+        If the line may have mirrored the symbols, a twin receiver decodes the mirrored symbols. Returns the receiver
+        that found the message.
         """
         upright, mirrored, only = receiver, receiver.twin(), None
 
@@ -107,7 +108,7 @@ class Reception:
         return mirrored if mirrored.header else upright
 
     def follow(self, upright: "Demodulator", mirrored: "Demodulator", stream: str | None) -> None:
-        """The same for every message, through one run after another, until Ctrl-C or the client's timeout."""
+        """Feed one stream to both demodulators, run after run, until Ctrl-C or the client's timeout."""
         try:
             for reply in self.replies(True):
                 if reply.stream == (stream := reply.stream if stream is None else stream):
@@ -132,12 +133,12 @@ class Reception:
                     return
 
     def tell_of_unread(self) -> None:
-        """Before closing. ZeroMQ hands results on before they are asked for, and cannot take them back."""
+        """Warn, before closing, if results are unread. ZeroMQ delivers them in advance and cannot take them back."""
         if self.tally.points and self._client._has_unread(_UNREAD_WAIT):
             self._say(UNREAD)
 
     def summary(self) -> str:
-        """A few lines for a person."""
+        """Return a few lines of text on the symbols, flags, losses and latency."""
         lost = f"{self.lost} points" + f" and {self.lost_samples} samples" * bool(self.lost_samples)
         restarts = f"; {self.restarts} restart(s), before which more may be missing" * bool(self.restarts)
         lines = [self.tally.summary(), f"lost: {lost}; refused: {self.errors} batches{restarts}"]
@@ -165,7 +166,7 @@ class Reception:
                 self._say(note)
         if reply.restart and RENUMBERED not in reply.notes:
             self._say(f"{where}the transmitter restarted, or another has taken its name")
-        if SHARED_NAME in reply.notes and self.restarts:  # the other's arrival was taken for one
+        if SHARED_NAME in reply.notes and self.restarts:  # the other sender's arrival was miscounted as a restart
             self.restarts -= 1
         gone = "lost, or taken by the other consumer," if SHARED_OUTPUT in reply.notes else "lost"
         breaks = {
@@ -177,7 +178,7 @@ class Reception:
             self._breaks += 1
             if self._breaks <= _TOLD:
                 self._say(f"{where}{breaks[what]} {what} before point {reply.seq}")
-            elif self._breaks.bit_count() == 1:  # ever more rarely, so as not to flood the terminal
+            elif self._breaks.bit_count() == 1:  # at powers of two, so as not to flood the terminal
                 self._say(f"{self._breaks} gaps and repeats so far; the summary will count what is lost")
 
 

@@ -14,14 +14,14 @@ from rtencoder.common.arrays import Floats
 from rtencoder.wire.endpoints import Socket
 
 _QUEUED = 1 << 17  # bytes that may wait in ZeroMQ's queue
-_WRITABLE = 0.62  # of its buffer: a little more, and the kernel no longer calls a socket writable
+_WRITABLE = 0.62  # the fraction of a socket's buffer just above which the kernel stops calling it writable
 _POLLOUT = int(zmq.POLLOUT)
 _PARTING = 5.0  # seconds to wait for the server after Ctrl-C
 _UNSENT = getattr(socket, "TCP_NOTSENT_LOWAT", None)
 
 
 def rebatch(chunks: Iterable[Floats], size: int) -> Iterator[Floats]:
-    """The same rows, in batches of `size` and a last one of the rest."""
+    """Yield the rows of `chunks` in batches of `size`. The last batch may be shorter."""
     rest = None
     for chunk in chunks:
         rows = chunk if rest is None else np.concatenate([rest, chunk])
@@ -35,8 +35,8 @@ def rebatch(chunks: Iterable[Floats], size: int) -> Iterator[Floats]:
 class Sender(Client):
     """Sends one stream in batches of `size` rows, and keeps a count that is true whenever it is interrupted.
 
-    What ZeroMQ has queued dies with the process, while what the kernel has taken is still delivered. So the queue
-    is kept short, and room for it is held back in the kernel's buffer until the end.
+    Messages in ZeroMQ's queue are lost when the process ends, but bytes that the kernel has accepted are still
+    delivered. So the queue is kept short, and room for it is reserved in the kernel's buffer until the end.
     """
 
     def __init__(self, size: int, waveform: bool, **options: Any) -> None:
@@ -60,14 +60,14 @@ class Sender(Client):
         self._finish(ended, say)
 
     def summary(self, unit: str) -> str:
-        """What became of the stream."""
+        """Return a line of text on how much of the stream was sent, dropped or left unsent."""
         text = f"sent {self.count} {unit} in {self.seconds:.2f} s"
         text += f"; the channel dropped {self.dropped}" * bool(self.dropped)
         unsent = min(self.count, (self._depth + 2) * self._size + _QUEUED // 4)
         return text + f"; up to {unsent} of the last never left, nor did the end of the stream" * (not self._flushed)
 
     def _send_each(self, source: Iterator[tuple[int, Floats, bool]], rate: float | None) -> bool:
-        """True if the end has been sent."""
+        """Send each batch, paced at `rate` rows a second if given. Return whether the end of the stream was sent."""
         following, start, arrives = next(source, None), time.perf_counter(), False
         while following:
             (seq, rows, arrives), following = following, next(source, None)
@@ -75,12 +75,13 @@ class Sender(Client):
                 time.sleep(max(0.0, start + (seq + len(rows)) / rate - time.perf_counter()))
             if arrives:
                 self._await_room()
-            self.count = seq + len(rows)  # first, so that the end tells of a batch that Ctrl-C cuts out
+            # The count is set first, so that the stream's end accounts for a batch that Ctrl-C interrupts.
+            self.count = seq + len(rows)
             if arrives:
                 self._send(rows, seq, following is None)
             else:
                 self.dropped += len(rows)
-            if seq == 0:  # the wait for the server is not owed as a backlog
+            if seq == 0:  # the time spent waiting for the server is not made up afterwards
                 start = time.perf_counter() - (len(rows) / rate if rate else 0)
                 self._hold_back(1)
             self.seconds = time.perf_counter() - start
@@ -109,7 +110,7 @@ class Sender(Client):
                 self._hold_back(1)
 
     def _hold_back(self, times: int) -> None:
-        """Limit the kernel's unsent bytes to so many `times` what leaves room for ZeroMQ's queue; 0 lifts the limit."""
+        """Cap the kernel's unsent bytes at `times` the amount that leaves room for ZeroMQ's queue; 0 lifts the cap."""
         if _UNSENT and (peers := self._peers.get(zmq.PUSH)):
             peers.update()  # the connection may be a new one
             for fd in peers.descriptors:

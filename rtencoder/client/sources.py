@@ -30,7 +30,7 @@ class Wanted:
 
     count: int | None
     message: bytes | None
-    lines: int | None  # in place of a message: the descriptor from which they are read
+    lines: int | None  # in place of a message: the file descriptor from which lines of text are read
     waveform: float | None
     signal: str | None
     line: Line
@@ -52,7 +52,7 @@ class Wanted:
 
     @property
     def steered(self) -> bool:
-        """Whether there is a message, or will be."""
+        """Whether the oscillator is steered to carry a message, either given or typed later."""
         return self.message is not None or self.lines is not None
 
     @property
@@ -63,17 +63,17 @@ class Wanted:
 
 @dataclass(frozen=True)
 class Source:
-    """Chunks of points or of `samples`; the width of each column, for the noise; and a report for the end."""
+    """Chunks of points or `samples` to send, each column's width for scaling the noise, and a final report."""
 
     chunks: Iterator[Floats]
     width: Floats
     samples: bool = False
     report: Callable[[], str] | None = None
-    typical: Floats | None = None  # rows like those to come, if those come only as time passes
+    typical: Floats | None = None  # example rows, for a live source whose own rows are not yet available
 
     @property
     def unit(self) -> str:
-        """What a row is."""
+        """The name of the rows, for messages: "samples" or "points"."""
         return "samples" if self.samples else "points"
 
 
@@ -92,7 +92,7 @@ def open_source(
     signal = signal_of(flow, wanted.signal) if wanted.waveform else None
     if not wanted.steered:
         chunks = run_free(flow, partition, seed, wanted.count)
-    else:  # these bring SciPy with them
+    else:  # imported here, because these load SciPy
         from rtencoder.link.budget import LinkBudget
         from rtencoder.link.clearance import make_graph
         from rtencoder.link.code import BLOCK_BYTES, Code
@@ -107,7 +107,7 @@ def open_source(
             chunks, length = steered.send(wanted.message or b""), len(wanted.message or b"")
             cycles_a_bit = message_cycles(code, length) / max(1, 8 * length)
         else:
-            rows = wanted.waveform or (partition.fit.cycle if partition.fit else 1)  # a cycle
+            rows = wanted.waveform or (partition.fit.cycle if partition.fit else 1)  # rows per cycle
             pause = code.length * rows / (rate or (AUDIO_RATE if rows > 1 else _IDLE_RATE))
             typical, cycles_a_bit = steered.random_run(_TYPICAL), code.length / (8 * BLOCK_BYTES)
             chunks = steered.converse(typed(wanted.lines, pause))
@@ -131,6 +131,6 @@ def open_source(
 
 
 def _of_samples(chunks: Iterator[Floats], report: Callable[[], str] | None, columns: Sequence[str] = ("",)) -> Source:
-    """A waveform's width is taken from its first chunk."""
+    """Return a source of samples, whose columns' widths are measured on the first chunk."""
     first = next(chunks, np.zeros((0, len(columns))))
     return Source(chain([first], chunks), np.ptp(first, axis=0) if len(first) else np.ones(len(columns)), True, report)

@@ -1,1 +1,1 @@
-"""Points in, symbols out. No I/O."""
+"""The encoder's kernels, which turn section points into symbols. They do no I/O."""

@@ -16,20 +16,21 @@ from rtencoder.partition.model import MAX_HORIZON, Partition
 
 _WINDOW = 16  # bits of recent symbols that index the table of forbidden words
 
-# A stream's memory: the latest symbols, how many of them follow on each other, and then, for each of the
-# next points, the set of symbols that have been confidently predicted for it.
+# A stream's memory holds the latest symbols, the length of their unbroken run, and then, for each of the next points,
+# the set of symbols that have been confidently predicted for it.
 _RECENT, _RUN, _EXPECTED = 0, 1, 2
 
 _NO_WORD = 255
-_BLOCK = 256  # points that are passed at once, if nothing is amiss in them
+_BLOCK = 256  # points that are screened at once; only a block with a fault is checked point by point
 
 
 class Rules(NamedTuple):
     """What a stream is checked against, and the counts of its flags so far."""
 
-    lengths: Bytes  # [the latest symbols]: of the shortest forbidden word that they end in, or _NO_WORD
-    bits: int  # for each symbol
-    counts: Ints  # each flag, then any
+    # Indexed by the latest symbols: the length of the shortest forbidden word that they end in, or _NO_WORD.
+    lengths: Bytes
+    bits: int  # bits per symbol
+    counts: Ints  # the points with each flag, and then those with any flag
 
 
 def longest_word(alphabet: int) -> int:
@@ -38,7 +39,7 @@ def longest_word(alphabet: int) -> int:
 
 
 def new_memory() -> Ints:
-    """The memory of a stream that has no past."""
+    """Return the checks' memory for a new stream."""
     return np.zeros(_EXPECTED + MAX_HORIZON, dtype=np.int64)
 
 
@@ -58,7 +59,7 @@ class Checker:
     def check(self, result: Result, memory: Ints, joins: Iterable[int] = ()) -> None:
         """Add the stream's flags to `result`, the next batch of the stream with this `memory`.
 
-        At each of the points `joins` another run begins, and no check reaches back from there.
+        `joins` are the indices at which a new run begins. No check reaches back across a join.
         """
         for number, span in enumerate(starmap(slice, pairwise([0, *joins, None]))):
             memory *= not number
@@ -67,7 +68,7 @@ class Checker:
 
 @lean
 def _all_hold(later: Bytes, fours: Bytes, count: int) -> bool:
-    """Whether the unmarked predictions in so many rows of four all came true. It is written so as to vectorise."""
+    """Whether all confident predictions in `count` rows of four match the `later` symbols. The loop vectorises."""
     wrong, one, two, three = np.uint32(0), later[1:], later[2:], later[3:]
     for i in range(count):
         row, came = load_word(fours, 4 * i), later[i] | one[i] << 8 | two[i] << 16 | three[i] << 24
@@ -92,7 +93,7 @@ def _check_predictions(symbols: Bytes, flags: Bytes, ahead: Bytes, expected: Int
                 elif symbols[later] != ahead[i, k] and symbols[later] != NO_SYMBOL:
                     flags[later] |= CONTRADICTED
 
-    # Nearly every prediction holds, so they are first compared four at a time with the symbols that came.
+    # Nearly every prediction holds, so predictions are first compared four at a time with the actual symbols.
     whole = max(0, n - horizon - 4)
     for first in range(0, whole, _BLOCK):
         stop = min(first + _BLOCK, whole)
@@ -111,7 +112,7 @@ def _check_predictions(symbols: Bytes, flags: Bytes, ahead: Bytes, expected: Int
 
 @lean
 def check_batch(rules: Rules, out: Answers, memory: Ints) -> None:
-    """Flag and count the next batch of the stream with this `memory`."""
+    """Set the CONTRADICTED and FORBIDDEN flags in a stream's next batch, count all flags, and update `memory`."""
     lengths, bits, counts = rules
     symbols, flags, ahead = out
     _check_predictions(symbols, flags, ahead, memory[_EXPECTED:])

@@ -21,9 +21,9 @@ class Encoder:
     """Encodes points with a partition. It keeps no state between calls, so threads may share it.
 
     Args:
-        partition: As `rtencoder.load` returns it.
+        partition: A partition, as `rtencoder.load` returns it.
         horizon: How many symbols to predict; by default, as many as the partition can.
-        system: Its equations, where a trajectory or a signal needs them and the partition does not know them.
+        system: The equations, if a trajectory or a signal needs them and the partition does not carry them.
     """
 
     def __init__(self, partition: Partition, horizon: int | None = None, *, system: Any = None) -> None:
@@ -39,7 +39,7 @@ class Encoder:
         return self._horizon
 
     def empty(self, count: int) -> Result:
-        """Buffers for `count` points, to pass to `encode` as `out` again and again."""
+        """Allocate a `Result` for `count` points, which can be reused as the `out` argument of `encode`."""
         return Result(np.empty(count, np.uint8), np.empty(count, np.uint8), np.empty((count, self._horizon), np.uint8))
 
     def encode(self, points: ArrayLike, out: Result | None = None) -> Result:
@@ -65,16 +65,22 @@ class Encoder:
         return out
 
     def encode_states(self, states: ArrayLike) -> Located:
-        """The crossings of an autonomous flow's trajectory, (n, variables) at even times; `index` has their rows."""
+        """Encode the section crossings of an autonomous flow's trajectory, (n, variables) at equal time steps.
+
+        The result's `index` gives the row of each crossing.
+        """
         return cast(Located, later("rtencoder.library.signals", "encode_array")(self, states, None, None, True))
 
     def encode_samples(self, samples: ArrayLike, waveform: float | None = None, signal: str | None = None) -> Located:
-        """The cycles in samples like the partition's recording; or in a `signal` of `waveform` samples a cycle."""
+        """Find and encode the cycles in a sampled signal.
+
+        The samples must be like the partition's recording, or else be one `signal` at `waveform` samples a cycle.
+        """
         return cast(Located, later("rtencoder.library.signals", "encode_array")(self, samples, waveform, signal, False))
 
 
 def warm_up(partition: Partition) -> None:
-    """On a first run, compile on two cores. It is for a command's start, since it forks."""
+    """Compile the kernels on two cores, if they are not cached. It forks, so call it only at a command's start."""
     if is_cached(lookup.encode) is not False:
         return
 

@@ -1,7 +1,7 @@
 """The look-up table of a partition, in the layout that `layout.py` describes.
 
-A thin attractor puts most of its points in the few cells that σⁿ borders cross. So the table follows the partition:
-of the cells that need a list, it splits those in which most points are likely to fall, and then does so again.
+A thin attractor puts most of its points in the few cells that σⁿ borders cross. The table therefore adapts to the
+partition: among the cells that need a list, it repeatedly splits those in which most points are likely to fall.
 """
 
 import numpy as np
@@ -25,16 +25,16 @@ from rtencoder.kernels.squares import ROOT, Squares, items_of
 from rtencoder.partition.model import Partition
 
 # These affect the table's speed and size, and never an answer.
-_COARSE_BITS = 12, 11, 10  # 128 to 512 cells to the width. Larger cells are fewer, and stay in a nearer cache
-_MAX_LISTED_SHARE = 0.03  # of likely places in cells that need a list; beyond it, the cells are halved
+_COARSE_BITS = 12, 11, 10  # 128 to 512 cells per width. Fewer, larger cells stay in a faster cache
+_MAX_LISTED_SHARE = 0.03  # if more of the likely places fall in cells that need a list, the cell size is halved
 _PROBES = 1 << 19
 _TABLE_BYTES = 15_500_000
-_SHARE_PER_ROUND = 0.7  # of the remaining words, that one round of splitting may take
-_LIST_WORDS = 0.75  # for each new cell, at most
+_SHARE_PER_ROUND = 0.7  # the fraction of the remaining words that one round of splitting may use
+_LIST_WORDS = 0.75  # the most words of lists that are budgeted for each new cell
 
 
 def make_grid(partition: Partition, horizon: int) -> LookupTable:
-    """The table for predictions up to `horizon`."""
+    """Build a partition's look-up table, with predictions up to `horizon` cycles ahead."""
     (items, entries), places = items_of(partition, horizon), likely_places(partition, _PROBES)
     pages, count = list[Array](), max(1, (horizon + 3) // 4)
     for page in range(count):
@@ -47,7 +47,7 @@ def make_grid(partition: Partition, horizon: int) -> LookupTable:
 
 
 def _page(squares: Squares, places: Ints, room: int) -> tuple[Array, int]:
-    """The words of one page, of which there should be no more than `room`; and its coarse cells' size, in bits."""
+    """Build one page, aiming at no more than `room` words. Return its words, and log₂ of its coarse cells' side."""
     for bits in _COARSE_BITS:
         square = squares.split(np.zeros((1, 2), np.int64), np.array([squares.whole]), ROOT, 1 << bits)[0]
         square[[0, -1]] = square[:, [0, -1]] = LISTED + squares.afar
@@ -57,7 +57,7 @@ def _page(squares: Squares, places: Ints, room: int) -> tuple[Array, int]:
     levels, fan = [square.reshape(-1, BAND, len(square)).swapaxes(1, 2).ravel()], FAN_BITS
     i, j = places >> bits
     found, size = (i & -BAND) * (SIDE >> bits) + j * BAND + (i & BAND - 1), bits
-    while size >= fan:  # each of `places` is `found` in a cell of the latest level
+    while size >= fan:  # `found` is the cell of each of `places` at the latest level
         words, count = levels[-1], sum(map(len, levels))
         hits = np.bincount(found, minlength=len(words)) * ((words & LISTED > 0) & (words != LISTED + squares.afar))
         spare = room - count - squares.lists[_lists_in(np.concatenate(levels))].sum(dtype=np.int64)
@@ -86,7 +86,7 @@ def _lists_in(words: Array) -> Ints:
 
 
 def _with_lists(words: Array, lists: Array) -> Array:
-    """`words`, and after them just the lists that they name."""
+    """Append to `words` only those lists that they refer to, and update the references."""
     starts, listed = _lists_in(words), np.flatnonzero(words & LISTED)
     lengths, moved = lists[starts].astype(np.int64), np.zeros(starts[-1] + 1, np.uint32)
     moved[starts] = np.cumsum(lengths) - lengths

@@ -1,4 +1,4 @@
-"""Single instructions that Numba does not offer, such as a load of four bytes from anywhere. Nothing is checked."""
+"""Machine instructions that Numba does not offer, such as an unaligned four-byte load. No bounds are checked."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ def _store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 def _on_stack(_: Any, size: Any) -> Any:
-    """Room for a constant number of bytes, which lasts until the calling kernel returns."""
+    """Allocate a constant number of bytes on the stack, valid until the calling kernel returns."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         with builder.goto_entry_block():
@@ -49,7 +49,7 @@ def _prefetch(_: Any, array: Any, offset: Any) -> Any:
 
 
 def ask_for(builder: Any, address: Any) -> None:
-    """Start to bring this into the cache. Past an array's end that does no harm."""
+    """Emit a prefetch of `address` into the cache. An address past the end of an array is harmless."""
     word, address = ir.IntType(32), builder.bitcast(address, ir.IntType(8).as_pointer())
     kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
     fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -57,7 +57,7 @@ def ask_for(builder: Any, address: Any) -> None:
 
 
 def _chosen(_: Any, condition: Any, one: Any, other: Any) -> Any:
-    """`one if condition else other`, without the branch that LLVM would often make of it."""
+    """Return `one if condition else other`, without the branch that LLVM would often emit for it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         choice = builder.select(*arguments)

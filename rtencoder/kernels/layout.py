@@ -4,30 +4,30 @@ from typing import NamedTuple
 
 from rtencoder.common.arrays import Array, Bytes, Floats
 
-# A place is a pair of whole numbers, which cover the square from -1/4 to 5/4 widths.
-SCALE = 1 << 19  # to the width
+# A place is a pair of integer coordinates. Places cover the square from -1/4 to 5/4 attractor widths.
+SCALE = 1 << 19  # integer steps per width
 PAD = SCALE // 4
 SIDE = SCALE + 2 * PAD
 
-# A table has a page for each four predictions. On a page, a grid of coarse cells covers that square. They are stored in
-# bands, so that a cache line holds a compact patch, and a thin attractor meets few.
+# A table has one page for every four predictions. On a page, a grid of coarse cells covers that square. The cells are
+# stored in bands, so that a cache line holds a compact patch, and a thin attractor touches few cache lines.
 BAND = 8
 MOST_PAGES = 4
-# A coarse cell may be split into 8 × 8 smaller ones. Those, and theirs, may be split into 4 × 4, which fill a line.
+# A coarse cell may be split into 8 × 8 cells. Any smaller cell may be split into 4 × 4, which fill one cache line.
 FAN_BITS, LATER_FAN_BITS = 3, 2
 
-# A cell's word holds its page's predictions, a byte each: a symbol in the low three bits, and the mark in the top one.
-# That leaves bits to spare, in which page 0 also holds the symbol and the flags.
+# A cell's 32-bit word holds its page's predictions, a byte each: the symbol in the low three bits, and the UNSURE mark
+# in the top bit. Page 0 uses the spare bits for the point's own symbol and flags.
 PREDICTIONS = 0x87878787
 SYMBOL_SHIFT, FLAGS_SHIFT = 4, 12
-FIELD = 7  # the mask of either: three bits
+FIELD = 7  # the three-bit mask of the symbol or the flags
 
 # Where a border crosses the cell, its word is instead one of these, plus an index into the page.
 SPLIT = 1 << 30  # plus the first of its smaller cells
 LISTED = 1 << 29  # plus the start of its list
 
-# The vector code may take a point that is within rounding of an edge for one in the next cell. An answer or a list
-# holds for such points too, unless its word has this bit.
+# The vector code may assign a point within rounding error of an edge to the neighbouring cell. A cell's answer or list
+# is valid for such points too, unless its word has this bit.
 STRICT = 1 << 28
 INDEX = STRICT - 1
 
@@ -43,9 +43,9 @@ END = 3  # closes one shift's entries, and has that shift in place of a row
 
 X, Y, SQUARED_RADIUS = range(3)  # the columns of an item
 
-# The first rows of `items` are no items.
+# The first rows of `items` are a header.
 LOW_ROW, SCALE_ROW = 0, 1  # the frame's corner, and 1 over its widths
-PAGE_ROW = 2  # and the next ones, with the columns below
+PAGE_ROW = 2  # the first of the pages' rows, which have the columns below
 COARSE_BITS, START = range(2)  # log₂ of a coarse cell's side; and where the page starts
 
 
@@ -65,7 +65,7 @@ class LookupTable(NamedTuple):
 
 
 def shifts_of(page: int, horizon: int) -> range:
-    """The shifts that this page of the table answers."""
+    """Return the values of n whose σⁿ partitions this page of the table holds."""
     return range(4 * page + (page > 0), min(4 * page + 4, horizon) + 1)
 
 

@@ -32,19 +32,20 @@ from rtencoder.kernels.search import settle
 from rtencoder.kernels.vector import LANES, fetch, list_set_bits, locate, unpack
 
 _BLOCK = 1024  # points: enough to hide the cost of starting each pass, and few enough to stay in cache
-_PAIRS, _WORDS, _HALVES, _BITS = 8 * _BLOCK, 4 * _BLOCK, 2 * _BLOCK + 16, _BLOCK // 8  # the bytes of one for each point
-_LEAD = 4  # points are located this many steps ahead, so that their cells' loads need not wait
-_FETCHED = 6  # entries of a list, whose items are asked for early
+# Scratch sizes in bytes, for a block with 64, 32, 16 bits or 1 bit for each point.
+_PAIRS, _WORDS, _HALVES, _BITS = 8 * _BLOCK, 4 * _BLOCK, 2 * _BLOCK + 16, _BLOCK // 8
+_LEAD = 4  # points are located this many steps ahead, so that loading their cells does not stall
+_FETCHED = 6  # the entries of a list whose items are prefetched
 
 
 class _Scratch(NamedTuple):
     """What one pass over a block leaves for the next."""
 
     places: Array  # each point's i and j, as one number
-    found: Array  # its coarse cell
+    found: Array  # each point's coarse cell
     words: Array  # the word of its smallest cell so far
     masks: Array  # a bit for each point that the next pass must take
-    slots: Array  # those points, listed
+    slots: Array  # the indices of those points
 
 
 @folded
@@ -62,8 +63,8 @@ def _sweep(page: Array, items: Floats, bits: int, points: Floats, scratch: _Scra
 
 @lean
 def _listed(masks: Array, steps: int, dense: bool, slots: Array) -> int:
-    """List the points that are marked, and count them."""
-    count = np.uint64(0)  # unsigned indices need no test for a wrap
+    """Write the indices of the points marked in `masks` to `slots`, and return their number."""
+    count = np.uint64(0)  # unsigned indices skip Numba's test for a negative index
     if dense:
         for step in range(steps):
             count += list_set_bits(masks[step], step * LANES, slots, count)
@@ -81,12 +82,12 @@ def _listed(masks: Array, steps: int, dense: bool, slots: Array) -> int:
 
 @lean
 def _refine(page: Array, bits: int, count: int, scratch: _Scratch) -> None:
-    """Follow the listed points into ever smaller cells."""
+    """Follow each listed point down through split cells, until its word is that of a cell that is not split."""
     places, _, words, _, slots = scratch
     fan = FAN_BITS
     while count:
         bits -= fan
-        # One product puts the low bits of i, from the low half, beside those of j.
+        # One multiplication moves the low bits of i, from the low half of a place, next to those of j.
         shift, low, together = (
             np.uint64(bits),
             np.uint64(((1 << fan) - 1) * (1 + (1 << 32))),
@@ -107,7 +108,7 @@ def _refine(page: Array, bits: int, count: int, scratch: _Scratch) -> None:
 def _search_lists(
     page: Array, items: Floats, bits: int, points: Floats, count: int, scratch: _Scratch, out: Answers
 ) -> None:
-    """Answer the listed points. Their lists are asked for first, and then their items, or each would be waited for."""
+    """Encode the listed points by their cells' lists. The lists, then their items, are prefetched to hide latency."""
     _, _, words, _, slots = scratch
     for k in range(count):
         prefetch(page, words[slots[k]] & INDEX)
@@ -125,7 +126,7 @@ def _search_lists(
 
 @folded
 def _page(items: Floats, number: int) -> tuple[int, int]:
-    """Where it starts, and its coarse bits."""
+    """Return a page's offset in the table, and log₂ of its coarse cells' side."""
     return int(items[PAGE_ROW + number, START]), int(items[PAGE_ROW + number, COARSE_BITS])
 
 
@@ -145,7 +146,7 @@ def _in_blocks(table: LookupTable, points: Floats, count: int, out: Answers) -> 
         mine, steps = points[block : min(block + _BLOCK, count)], min(_BLOCK, count - block) // LANES
         fours = out.ahead[block:] if horizon == 4 else spare  # rows of four predictions can go straight to their place
         answers = Answers(out.symbols[block:], out.flags[block:], fours)
-        for number in range(max(horizon - 1, 0) // 4, -1, -1):  # the last first, as its words may spill
+        for number in range(max(horizon - 1, 0) // 4, -1, -1):  # last page first, as its words may spill
             start, bits = _page(items, number)
             page = cells[start:]
             _sweep(page, items, bits, mine, scratch)
@@ -173,9 +174,10 @@ def _encode_one(table: LookupTable, points: Floats, p: int, out: Answers) -> Non
 def encode(
     cells: Array, items: Floats, horizon: int, points: Floats, symbols: Bytes, flags: Bytes, ahead: Bytes
 ) -> bool:
-    """Encode `points`; false, with nothing written, if the arrays' shapes do not agree.
+    """Encode `points` into the output arrays. Return False, and write nothing, if the shapes do not agree.
 
-    It takes a `LookupTable` and `Answers` spread out: a named tuple from Python costs more than encoding a point.
+    The fields of `LookupTable` and `Answers` are passed separately, since passing a named tuple from Python costs more
+    than encoding a point.
     """
     n = len(points)
     if points.shape[1] != 2 or len(symbols) != n or len(flags) != n or ahead.shape != (n, horizon):
@@ -193,7 +195,7 @@ def encode(
 
 @cache
 def prepare(size: int) -> None:
-    """Make `encode` ready for calls from Python, with points whose floats have this many bytes."""
+    """Compile `encode` for calls from Python, with points whose floats have `size` bytes."""
     points = types.Array(types.float64 if size == 8 else types.float32, 2, "C", readonly=True)
     table, row = (types.uint32[::1], types.float64[:, ::1], types.int64), types.uint8[::1]
     admit_only(encode, (*table, points, row, row, types.uint8[:, ::1]))

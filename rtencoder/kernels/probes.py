@@ -1,7 +1,7 @@
-"""Places at which a stream's points are likely to fall. They decide only where a table is fine, and never an answer.
+"""Places where a stream's points are likely to fall. They decide where a table is refined, but never an answer.
 
-A partition's file holds no sample of its attractor, but its periodic points lie densely on it, and so, nearly, do the
-lines between neighbours. Those are found along the Z-order curve.
+A partition file holds no sample of its attractor. But its periodic points lie densely on the attractor, and the lines
+between neighbouring points lie close to it. Neighbours are found along the Z-order curve.
 """
 
 import numpy as np
@@ -10,9 +10,9 @@ from rtencoder.common.arrays import Floats, Ints
 from rtencoder.kernels.layout import PAD, SCALE, SIDE
 from rtencoder.partition.model import Partition
 
-_CURVES = 4  # each has another origin, and so joins neighbours that the others part
+_CURVES = 4  # Z-order curves. Each has a different origin, and so joins neighbours that the others separate
 _LONGEST_LINE = 0.05  # widths. A longer line is a jump of the curve
-# A line's weight is this power of its length, since periodic points crowd at the border, as a run's do not.
+# A line's weight is this power of its length, since periodic points crowd at the border and a run's points do not.
 _LENGTH_EXPONENT = 0.5
 _NOISE_RANGE = (5e-4, 0.03)  # widths
 _NOISY_STRIDE = 3  # one place in this many gets noise

@@ -1,4 +1,4 @@
-"""One point's answer from one page of the table: by its cell, and by that cell's list where a border crosses it."""
+"""Encoding one point with one page of the table: by its cell, and by the cell's list if a border crosses it."""
 
 import numpy as np
 
@@ -36,13 +36,13 @@ from rtencoder.kernels.layout import (
     Y,
 )
 
-FAR = 1e6  # widths; further points are drawn in, so that their squared distances stay finite
+FAR = 1e6  # widths; coordinates are clipped to this, so that squared distances stay finite
 _NONE_YET = (1 << 63) - 1
 
 
 @folded
 def settle(page: Array, items: Floats, bits: int, x: float, y: float, word: int) -> tuple[int, int, int]:
-    """The symbol, flags and four predictions of a point. Its cell's `word` is sought anew if it is STRICT."""
+    """Return a point's symbol, flags and four packed predictions. A STRICT `word` is looked up again exactly."""
     if not (np.isfinite(x) and np.isfinite(y)):
         return NO_SYMBOL, NOT_FINITE, NO_SYMBOL * 0x01010101
     x, y = (x - items[LOW_ROW, X]) * items[SCALE_ROW, X], (y - items[LOW_ROW, Y]) * items[SCALE_ROW, Y]
@@ -55,7 +55,11 @@ def settle(page: Array, items: Floats, bits: int, x: float, y: float, word: int)
 
 @folded
 def in_word(shift: int, symbol: int, full: int, in_circle: bool) -> int:
-    """One shift's part of a word. `full` is the nearest periodic point's symbol, or -1 off the attractor."""
+    """Return the bits that one shift contributes to a cell's word.
+
+    `symbol` is that of the nearest reference point. `full` is that of the nearest periodic point, or -1 off the
+    attractor.
+    """
     flags = chosen(full < 0, OFF_ATTRACTOR, UNCERTAIN * (in_circle | (full != symbol)))
     predicted = (symbol | UNSURE * (flags != 0)) << 8 * (shift - 1 & 3)
     return int(chosen(shift == 0, symbol << SYMBOL_SHIFT | flags << FLAGS_SHIFT, predicted))
@@ -79,7 +83,7 @@ def _word_at(page: Array, bits: int, i: int, j: int) -> int:
 
 @folded
 def _search(page: Array, items: Floats, start: int, x: float, y: float) -> int:
-    """The word of (x, y), in widths, by a list."""
+    """Return the word for the point (x, y), in widths, by searching the list at `start` for its nearest items."""
     word, inside = np.int64(page[np.uint64(start + 1)]), False
     symbol = full = -1
     reference = periodic = _NONE_YET
@@ -92,7 +96,7 @@ def _search(page: Array, items: Floats, start: int, x: float, y: float) -> int:
             continue
         square = (x - items[row, X]) ** 2 + (y - items[row, Y]) ** 2
         inside |= (kind == CIRCLE) & (square <= items[row, SQUARED_RADIUS])
-        order = np.float64(square).view(np.int64)  # as whole numbers, squares keep their order
+        order = np.float64(square).view(np.int64)  # non-negative floats keep their order as integers
         nearer = (kind == PERIODIC) & (order < periodic)
         periodic, full = chosen(nearer, order, periodic), chosen(nearer, value, full)
         nearer = (kind == REFERENCE) & (order < reference)

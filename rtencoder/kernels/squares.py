@@ -1,7 +1,7 @@
-"""What decides the answers within a square of the section, in the lists that `layout.py` describes.
+"""A quadtree that finds the items which decide the answers in each square, as the lists of `layout.py`.
 
-A square keeps only those of its parent's items that could decide some point in it, and a square with nothing left to
-decide has one answer. So whatever is made of them is exact.
+A square keeps only those of its parent's items that could decide the answer for some point in it. A square with nothing
+left to decide has a single answer. A table made from these squares is therefore exact.
 """
 
 from typing import NamedTuple
@@ -40,26 +40,29 @@ ROOT = 2 * SCALE  # the side of the first square: the power of two that holds ev
 SUPPORT_CELL = SCALE // SUPPORT_SCALE
 
 _DEPTH = ROOT.bit_length() + 1
-_ROOM = 1 << 21  # entries that there is room for at first; untouched, they cost nothing
-_RECALLED = 1 << 17  # lists, so that most squares which have the same one can share it
+_ROOM = 1 << 21  # the initial capacity in entries; unwritten pages use no memory
+_RECALLED = 1 << 17  # the size of the hash table through which most squares with equal lists share one
 _WIDEST_OVERLAP = 1e-6  # widths
 _SLACK = 1e-12  # far above the rounding of a squared distance, so a borderline item is always kept
 
 
 class _Store(NamedTuple):
-    """`covered` is the support's summed-area table. An answer holds for `overlap` widths beyond its square's edges."""
+    """The quadtree's working storage.
+
+    `covered` is the support's summed-area table. An answer holds for `overlap` widths beyond its square's edges.
+    """
 
     items: Floats
     covered: Ints
     overlap: float
     lists: Array
     recalled: Array  # where a list starts, by its hash
-    held: Array  # [depth]: the lists of the square in hand and of those that hold it
-    stack: Ints  # squares to come: their corners, sizes and depths
+    held: Array  # [depth]: the lists of the current square and of its ancestors
+    stack: Ints  # squares still to visit: their corners, sizes and depths
 
 
 def items_of(partition: Partition, horizon: int) -> tuple[Floats, list[Ints]]:
-    """A table's `items`, and the entries of each shift."""
+    """Return a table's `items` (a header, then rows of x, y and squared radius), and each shift's list entries."""
     frame, orbits = partition.frame, partition.orbits
     items = [np.zeros((PAGE_ROW + MOST_PAGES, 3))]
     items[0][:PAGE_ROW, :2] = frame.low, 1 / frame.width
@@ -86,8 +89,8 @@ class Squares:
     """Splits squares into cells, for the `entries` of one page's shifts. `support` says what is near the attractor.
 
     Attributes:
-        whole: Where the list of the first square starts.
-        afar: The same for a point that misses it.
+        whole: Where the list of the root square starts.
+        afar: Where the list for a point outside that square starts.
         trusted: Whether the vector code can place a point at all. It cannot if the frame is too far from 0.
     """
 
@@ -100,7 +103,7 @@ class Squares:
         self.afar, self.whole, self._used = 0, len(afar), len(self.lists)
         overlap = 2.0**-48 * (
             float(np.abs(items[LOW_ROW] * items[SCALE_ROW]).max()) + 4
-        )  # by which it can misplace one
+        )  # the vector code's largest error in placing a point, in widths
         self.trusted = overlap < _WIDEST_OVERLAP
         self._store = _Store(
             items,
@@ -113,7 +116,10 @@ class Squares:
         )
 
     def split(self, corners: Ints, lists: Ints, size: int, smaller: int) -> Array:
-        """The words [square, i, j] of the cells of side `smaller`, in squares with these corners, lists and side."""
+        """Split squares of side `size` into cells of side `smaller`, and return the cells' words, [square, i, j].
+
+        `corners` holds each square's lower corner, and `lists` the start of its list.
+        """
         side = -(-min(size, SIDE) // smaller)
         cells = np.zeros((len(lists), side, side), np.uint32)
         squares = np.ascontiguousarray(np.column_stack([corners, lists]), np.int64)
@@ -127,7 +133,7 @@ class Squares:
 
 @lean
 def _descend(store: _Store, used: int, squares: Ints, whole: int, smallest: int, cells: Array) -> int:
-    """Fill `cells` by a quadtree, and add the lists of those that need one. Returns their end, or 0 for no room."""
+    """Fill `cells` by descending a quadtree. Return the new used length of `store.lists`, or 0 if it is full."""
     held, stack, side = store.held, store.stack, cells.shape[1]
     for square in range(len(squares)):
         first_i, first_j, start = squares[square, 0], squares[square, 1], squares[square, 2]
@@ -167,7 +173,7 @@ def _push(stack: Ints, height: int, i: int, j: int, size: int, depth: int) -> in
 
 @folded
 def _support(covered: Ints, i: int, j: int, size: int) -> int:
-    """0, 1 or 2, as none, some or all of a square is near the attractor."""
+    """Return 0, 1 or 2 according to whether none, some or all of a square is near the attractor."""
     a, b = min(max(i, 0) // SUPPORT_CELL, SUPPORT_SIDE - 1), min(max(j, 0) // SUPPORT_CELL, SUPPORT_SIDE - 1)
     c, d = min((i + size - 1) // SUPPORT_CELL + 1, SUPPORT_SIDE), min((j + size - 1) // SUPPORT_CELL + 1, SUPPORT_SIDE)
     inside = covered[c, d] - covered[a, d] - covered[c, b] + covered[a, b]
@@ -176,7 +182,7 @@ def _support(covered: Ints, i: int, j: int, size: int) -> int:
 
 @folded
 def _kept(store: _Store, used: int, entries: Array) -> int:
-    """Where an equal list starts, or else where this one now does."""
+    """Return the start of an equal list if the hash table knows one, or else store this list at `used`."""
     mixed = 0
     for k in range(entries[0]):
         store.lists[used + k], mixed = entries[k], (mixed ^ entries[k]) * 0x100000001B3  # FNV-1a
@@ -190,7 +196,7 @@ def _kept(store: _Store, used: int, entries: Array) -> int:
 
 @folded
 def _prune(store: _Store, parent: Array, out: Array, i: int, j: int, size: int) -> None:
-    """Write a square's list. A shift for which one answer holds goes into its word."""
+    """Write a square's list, pruned from its parent's. A shift with one answer all over the square goes in its word."""
     items, near = store.items, _support(store.covered, i, j, size)
     x, y = (i + size / 2 - PAD) / SCALE, (j + size / 2 - PAD) / SCALE
     half = size / (2 * SCALE) + store.overlap
@@ -232,7 +238,10 @@ def _prune(store: _Store, parent: Array, out: Array, i: int, j: int, size: int) 
 def _nearest(
     items: Floats, entries: Array, start: int, stop: int, out: Array, kept: int, x: float, y: float, half: float
 ) -> int:
-    """Copy the points that are nearest somewhere within `half` of (x, y), or one of them if all have one symbol."""
+    """Copy to `out` the points that can be nearest somewhere in the square of half-side `half` about (x, y).
+
+    If they all have the same symbol, only one is copied. Returns the new length of `out`.
+    """
     out[kept], first = entries[start], kept
     if stop == start + 1:
         return kept + 1
@@ -242,7 +251,7 @@ def _nearest(
         best, least = entries[k] if square < least else best, min(square, least)
     best_x, best_y = items[best & ROW, X], items[best & ROW, Y]
     for k in range(start, stop):
-        # The lead of `best` over this item is linear in the point, so it is least at a corner.
+        # The margin of `best` over this item is linear in position, so it is smallest at a corner.
         other_x, other_y = items[entries[k] & ROW, X], items[entries[k] & ROW, Y]
         lead = (other_x - x) ** 2 + (other_y - y) ** 2 - least
         matters = lead - 2 * half * (abs(other_x - best_x) + abs(other_y - best_y)) <= _SLACK * (1 + least)

@@ -7,7 +7,7 @@ from rtencoder.kernels.values import Result
 
 
 class Tally:
-    """Adds up results."""
+    """Running counts of the symbols and flags in a series of results."""
 
     def __init__(self) -> None:
         self.points = 0
@@ -24,7 +24,7 @@ class Tally:
         return float(self._flags[np.arange(256) & mask != 0].sum() / max(1, self.points))
 
     def summary(self) -> str:
-        """A few lines for a person."""
+        """Return a few lines of text with the shares of each symbol and flag, and a warning if they look wrong."""
         if not self.points:
             return "0 points"
         symbols = [f"{s}: {count / self.points:.1%}" for s, count in enumerate(self._symbols[:NO_SYMBOL]) if count]

@@ -1,4 +1,4 @@
-"""What goes into an encoder and what comes out. A client needs these too, and should not wait for Numba."""
+"""The encoder's input and result types. They are kept apart so that a client need not wait for Numba to load."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
@@ -32,11 +32,11 @@ class Located(Result):
 
     points: Floats
     index: Ints
-    joined: Bools  # whether it is the first of a later run, and so does not follow from the one before
+    joined: Bools  # whether a point starts a new run, and so does not follow from the point before
 
 
 def concatenated(parts: Iterable[Located]) -> Located:
-    """One or more results, as one."""
+    """Concatenate one or more results into one."""
     whole = list(parts)
     return Located(*(np.concatenate([getattr(part, field.name) for part in whole]) for field in fields(Located)))
 

@@ -26,7 +26,7 @@ from rtencoder.kernels.layout import (
 )
 
 LANES = 16
-_AHEAD = 8  # steps, by which points are asked for before they are read
+_AHEAD = 8  # points are prefetched this many steps before they are read
 _I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 _WORDS, _WORD_PAIRS = ir.VectorType(_I32, LANES), ir.VectorType(_I32, 2 * LANES)
 _PAIRS = ir.VectorType(ir.DoubleType(), 2 * LANES)  # x, y, x, y, ...
@@ -34,8 +34,8 @@ _PAIRS = ir.VectorType(ir.DoubleType(), 2 * LANES)  # x, y, x, y, ...
 # Add this to a number from 0 to 2²⁰, and the double's high word is _HIGH plus that number's whole part.
 _MAGIC, _HIGH = 2.0**20, 0x41300000
 
-# No lane of a vector moves between the halves of a 256-bit register, which is slow. So points stand in these orders: as
-# their places and words are stored, which is its own inverse; and as their coarse cells are.
+# Moving a lane between the halves of a 256-bit register is slow, so the points are permuted to avoid it. _STORED, which
+# is its own inverse, is the order of their places and words. _PACKED is the order of their coarse cells.
 _STORED = [first + k for first in range(0, LANES, 4) for k in (0, 2, 1, 3)]
 _PACKED = [first + k for first in (0, 8) for k in (0, 2, 4, 6, 1, 3, 5, 7)]
 
@@ -58,7 +58,7 @@ def _at(builder: Any, data: Any, offset: Any, kind: Any) -> Any:
 
 
 def _have(builder: Any, words: Any, bits: int) -> Any:
-    """A bit for each word, set if it has any of these."""
+    """Return a mask with a bit for each word, set if the word has any of these `bits`."""
     return builder.bitcast(builder.icmp_unsigned("!=", builder.and_(words, _all(_WORDS, bits)), _all(_WORDS, 0)), _I16)
 
 
@@ -78,8 +78,8 @@ def _each(builder: Any, kind: Any, value: Any) -> Any:
 def _locate(_: Any, frame: Any, bits: Any, points: Any, first: Any, places: Any, found: Any) -> Any:
     """Write the places and the coarse cells of the 16 points from `first` on.
 
-    `frame` is (low x, low y, 1 / width x, 1 / width y). A point that misses the grid gets an outermost cell.
-    One within rounding of an edge may get the cell on either side.
+    `frame` is (low x, low y, 1 / width x, 1 / width y). A point outside the grid gets an outermost cell. A point within
+    rounding error of an edge may get the cell on either side.
     """
 
     def generate(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
@@ -96,7 +96,7 @@ def _locate(_: Any, frame: Any, bits: Any, points: Any, first: Any, places: Any,
         place = b.bitcast(b.fadd(scaled, offset, flags=["contract"]), ir.VectorType(_I32, 4 * LANES))
         whole = b.sub(_pick(b, place, [4 * p + high for p in _STORED for high in (1, 3)]), _all(_WORD_PAIRS, _HIGH))
         b.store(whole, _at(b, places_out, start, _WORD_PAIRS), align=1)
-        edge = _all(_WORD_PAIRS, SIDE - 1)  # without a sign, what is too low is too high, and so is NaN
+        edge = _all(_WORD_PAIRS, SIDE - 1)  # compared as unsigned, negative places and NaN are also too high
         whole = b.select(b.icmp_unsigned("<", whole, edge), whole, edge)
         i, j = (_pick(b, whole, [2 * _STORED[p] + axis for p in _PACKED]) for axis in (0, 1))
         i, j = (b.lshr(axis, _each(b, _WORDS, shift)) for axis in (i, j))
@@ -136,7 +136,7 @@ def _unpack(_: Any, words: Any, first: Any, symbols: Any, flags: Any, fours: Any
         words = _pick(b, b.load(_at(b, stored, start, _WORDS), align=1), _STORED)
         b.store(words, _at(b, stored, start, _WORDS), align=1)
         b.store(b.and_(words, _all(_WORDS, PREDICTIONS)), _at(b, fours_out, b.mul(start, _I64(4)), _WORDS), align=1)
-        # Both fields lie alike in their bytes.
+        # The symbol and the flags have the same bit offset within their bytes.
         lanes = [4 * p + shift // 8 for shift in (SYMBOL_SHIFT, FLAGS_SHIFT) for p in range(LANES)]
         both = _pick(b, b.bitcast(words, ir.VectorType(_I8, 4 * LANES)), lanes)
         both = b.and_(b.lshr(both, _all(both.type, SYMBOL_SHIFT)), _all(both.type, FIELD))
@@ -149,7 +149,10 @@ def _unpack(_: Any, words: Any, first: Any, symbols: Any, flags: Any, fours: Any
 
 
 def _list_set_bits(_: Any, mask: Any, first: Any, slots: Any, count: Any) -> Any:
-    """Write `first` plus the place of each bit of `mask`, from `slots[count]` on, and count them. 8 more are spoilt."""
+    """Write `first` plus the index of each set bit of `mask`, from `slots[count]` on, and return how many there are.
+
+    Up to 8 slots beyond those are overwritten.
+    """
 
     def generate(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
         bits, start, out, at = _unpacked(context, b, signature, arguments)

@@ -1,1 +1,1 @@
-"""The server's own end of the wire."""
+"""The server's end of the protocol."""

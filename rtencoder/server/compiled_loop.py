@@ -1,7 +1,7 @@
 """A compiled loop that receives, answers and sends the plain batches of any open stream.
 
-A server that has just woken finds the processor's caches cold, and each step of Python then costs microseconds.
-The loop takes no such step. It hands back the first frame that it cannot read.
+A server that has just woken finds the processor's caches cold, and each step of Python then costs microseconds. This
+loop runs no Python. It returns to Python with the first frame that it cannot handle.
 """
 
 import threading
@@ -25,34 +25,34 @@ from rtencoder.server.service import Service
 from rtencoder.wire.endpoints import Socket
 from rtencoder.wire.protocol import MAX_FRAME, MAX_POINTS, MAX_SAMPLES
 
-_SPINS = 100_000  # tries for a frame, before a spinning loop lets Python look at its signals
+_SPINS = 100_000  # attempts to receive a frame, before a spinning loop returns so that Python can handle signals
 _DONTWAIT, _CLOCK = int(zmq.DONTWAIT), getattr(time, "CLOCK_MONOTONIC", 0)
-_BATCHES = 4096  # in one stint
+_BATCHES = 4096  # the most batches in one run of the loop
 
 
 class Stint(NamedTuple):
-    """How many batches the loop served, and what stopped it: a reply that is `unsent`, or a frame that it left."""
+    """The outcome of one run of the loop: the batches served, and any `unsent` reply or `frame` left for Python."""
 
     batches: int
     unsent: bytes
-    frame: memoryview  # empty if it was too long
+    frame: memoryview  # empty if the frame was too long
     length: int  # of the frame; -1 for none
     more: bool
 
 
 class CompiledLoop:
-    """The loop between a server's sockets. `libzmq.link` must have succeeded."""
+    """The compiled loop that connects a server's sockets. `libzmq.link` must have succeeded."""
 
     def __init__(self, service: Service, source: Socket, sink: Socket, tap: Socket | None, spin: bool) -> None:
         self._out, self._ledger, self._front = service.ledger.out, tuple(service.ledger), service.front
         self._sockets = source.underlying, sink.underlying, tap.underlying if tap else 0, _SPINS * spin
-        # Made in Python, since Numba would free an array once it had taken its address.
+        # Allocated in Python, since Numba would free an array after taking its address.
         self._message = np.empty(libzmq.MESSAGE_WORDS, np.int64)
         self._running, self._wanted = threading.Lock(), False
         prepare(service.ledger, service.front)
 
     def run(self) -> Stint | None:
-        """Serve until something else comes. None if the loop is closed."""
+        """Serve batches until something needs Python. Return None if another thread holds the loop closed."""
         if self._wanted or not self._running.acquire(blocking=False):
             return None
         try:
@@ -65,7 +65,7 @@ class CompiledLoop:
 
     @contextmanager
     def closed(self, nudge: Callable[[], None]) -> Iterator[None]:
-        """Keep the loop from running, while another thread uses the service. `nudge` sends it a frame to stop at."""
+        """Keep the loop from running while another thread uses the service. `nudge` sends a frame that stops it."""
         self._wanted, patience = True, 0.0
         while not self._running.acquire(timeout=patience):
             nudge()
@@ -78,7 +78,7 @@ class CompiledLoop:
 
 
 def prepare(ledger: Ledger, front: Front | None) -> None:
-    """Compile the loop, or load it. Only the types of these count."""
+    """Compile the loop, or load it from the cache. Only the arguments' types matter."""
     _serve(tuple(ledger), front, (0, 0, 0, 0), np.empty(libzmq.MESSAGE_WORDS, np.int64), 0)
 
 
@@ -90,7 +90,7 @@ def _now(clock: Ints) -> int:
 
 @compiled
 def _numbers(data: Bytes, size: int) -> Floats:
-    """Doubles as they lie; singles and shorts, widened."""
+    """Read bytes as numbers of `size` bytes. float64 is viewed in place; float32 and int16 are widened."""
     if size == 8:
         return np.frombuffer(data, np.float64)
     values, singles, shorts = (
@@ -107,7 +107,7 @@ def _numbers(data: Bytes, size: int) -> Floats:
 def _serve(
     plain: tuple[Any, ...], front: Front | None, sockets: tuple[int, ...], message: Ints, most: int
 ) -> tuple[int, int, Bytes, int, bool]:
-    """What `Stint` holds, with the length of what is unsent."""
+    """Serve up to `most` batches. Return the fields of `Stint`, with the unsent reply's length for its bytes."""
     ledger, (source, sink, tap, spins), address = Ledger(*plain), sockets, message.ctypes.data
     clock, out, channels = np.empty(2, np.int64), ledger.out, 0 if front is None else front[1][0]
     batches, unsent, left, length, more = 0, 0, out[:0], -1, False
@@ -117,7 +117,7 @@ def _serve(
             length = libzmq.msg_recv(address, source, _DONTWAIT if spins else 0) + 0
             if length >= 0:
                 break
-        if length < 0:  # a signal, or the end of the spinning
+        if length < 0:  # interrupted by a signal, or the spins ran out
             break
         start, frame = _now(clock), numba.carray(libzmq.msg_data(address), length, np.uint8)
         name, run, seq, data, size, of_samples, written = read_batch(frame, out)
@@ -140,7 +140,8 @@ def _serve(
             written = answer_samples(plain, front, slot, seq, False, values, written, start)
         ledger.service_ns[(ledger.totals[at.BATCHES] - 1) % at.TIMED] = _now(clock) - start
         ledger.totals[at.COMPILED_BATCHES] += 1
-        if libzmq.send(sink, out.ctypes.data, written, 0) < 0:  # unless it may wait, it acts on stale news of the queue
+        # A send that may not wait would act on an outdated view of the queue, so this one may wait.
+        if libzmq.send(sink, out.ctypes.data, written, 0) < 0:
             unsent = written
         elif tap:
             libzmq.send(tap, out.ctypes.data, written, _DONTWAIT)

@@ -1,6 +1,6 @@
 """msgpack in compiled code: reading a plain batch, and writing any result.
 
-Nothing is refused here. A frame with anything unusual in it is left to `service.py` to read.
+Nothing is refused here. A frame with anything unusual in it is left for `service.py` to parse.
 """
 
 from typing import NamedTuple
@@ -17,17 +17,17 @@ _NIL, _FALSE, TRUE, _BIN8, BIN, _FLOAT32, _UINT8, INTEGER, _INT64, _STR8, TEXT, 
     b"\xc0\xc2\xc3\xc4\xc6\xca\xcc\xcf\xd3\xd9\xdb\xde"
 )
 _FIXMAP, _FIXSTR, _NEGATIVE = 0x80, 0xA0, 0xE0
-OPENED, ENTRIES = 3, 2  # the bytes of an empty result, and the one that counts its entries
+OPENED, ENTRIES = 3, 2  # the length of an empty result, and the offset of the byte that counts its entries
 
 _WRITTEN = "v stream seq horizon symbols flags ahead index restart epoch consumers sample_seq sample_count"
 _WRITTEN += " lost lost_samples repeated repeated_samples"
 _KEYS = np.array([list(msgpack.packb(key).ljust(20, b"\0")) for key in _WRITTEN.split()], np.uint8)
 V, STREAM, SEQ, HORIZON, SYMBOLS, FLAGS, AHEAD, INDEX, RESTART, EPOCH, CONSUMERS, SAMPLE_SEQ, SAMPLE_COUNT = range(13)
-LOST, REPEATED = 13, 15  # each is followed by its like for samples
+LOST, REPEATED = 13, 15  # each is followed by the matching key for samples
 
 
 def _word(text: str) -> int:
-    """A packed string of up to 7 letters, as one big-endian int64."""
+    """Return the msgpack encoding of a string of up to 7 characters, as one big-endian int64."""
     return int.from_bytes(msgpack.packb(text).rjust(8, b"\0"), signed=True)
 
 
@@ -36,7 +36,7 @@ _RUN, _TAG, _END, _F8, _F4, _I2 = map(_word, ("run", "tag", "end", "f8", "f4", "
 
 
 class BatchHeader(NamedTuple):
-    """What a plain batch says. Any other frame has a `size` of 0."""
+    """The fields of a plain batch. For any other frame, `size` is 0."""
 
     name: Bytes
     run: int
@@ -44,7 +44,7 @@ class BatchHeader(NamedTuple):
     data: Bytes
     size: int  # of one number, in bytes
     of_samples: bool
-    written: int  # of the result, which has begun with what is echoed
+    written: int  # bytes of the result so far, which hold the echoed fields
 
 
 @lean
@@ -57,7 +57,10 @@ def _number(frame: Bytes, start: int, stop: int) -> int:
 
 @lean
 def _value(frame: Bytes, start: int) -> tuple[int, int]:
-    """Where the content of the value at `start` begins and ends; past the frame for a container or an extension."""
+    """Return the start and end of the content of the msgpack value at `start`.
+
+    For a container, an extension or another unsupported type, the end is past the end of the frame.
+    """
     if start < len(frame):
         kind, body = _number(frame, start, start + 1), start + 1
         if kind < _FIXMAP or kind >= _NEGATIVE or kind == _NIL or _FALSE <= kind <= TRUE:
@@ -74,7 +77,7 @@ def _value(frame: Bytes, start: int) -> tuple[int, int]:
 
 @lean
 def copy(out: Bytes, place: int, source: Bytes) -> int:
-    """Write `source` at `place`, and return its end."""
+    """Copy `source` into `out` at offset `place`, and return the offset of its end."""
     for k in range(len(source)):
         out[place + k] = source[k]
     return place + len(source)
@@ -82,14 +85,17 @@ def copy(out: Bytes, place: int, source: Bytes) -> int:
 
 @lean
 def open_result(out: Bytes) -> int:
-    """Write an empty map, and return its end."""
+    """Start a result as an empty msgpack map, and return the offset of its end."""
     out[0], out[1], out[ENTRIES] = _MAP16, 0, 0
     return OPENED
 
 
 @lean
 def put(out: Bytes, place: int, key: int, kind: int, number: int) -> int:
-    """Add an entry: TRUE, an INTEGER, or the start of a BIN or TEXT of that length. Returns its end."""
+    """Write a map entry at `place`, and return the offset of its end.
+
+    The value is TRUE, the INTEGER `number`, or the header of a BIN or TEXT of length `number`.
+    """
     out[ENTRIES] += 1
     for k in range(1 + _KEYS[key, 0] - _FIXSTR):
         out[place], place = _KEYS[key, k], place + 1
@@ -101,7 +107,7 @@ def put(out: Bytes, place: int, key: int, kind: int, number: int) -> int:
 
 @compiled
 def read_batch(frame: Bytes, out: Bytes) -> BatchHeader:
-    """Read `frame`, and open its result in `out`."""
+    """Parse `frame` as a plain batch, and start its result in `out` with the fields that are echoed."""
     name, data, run, seq, size = frame[:0], frame[:0], NO_RUN, NO_SEQ, 8
     plain = 0 < len(frame) <= MAX_FRAME and _FIXMAP <= frame[0] <= _FIXMAP + 8
     versioned, payload, stop, written = False, 0, 1, open_result(out)
@@ -122,7 +128,7 @@ def read_batch(frame: Bytes, out: Bytes) -> BatchHeader:
             size = 8 if word == _F8 else 4 if word == _F4 else 2
             plain &= size > 2 or word == _I2
         elif key == _STREAM and text and not len(name):
-            name = frame[body:stop]  # it must be that of an open stream, so it is UTF-8
+            name = frame[body:stop]  # it must match an open stream's name, so it needs no check for UTF-8
         elif key == _SEQ and 0 <= number <= MAX_SEQ:
             seq = number
         elif key == _RUN and 0 <= number <= MAX_SEQ:

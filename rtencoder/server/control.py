@@ -25,7 +25,10 @@ class Backlog:
 
 
 class Control:
-    """A ROUTER drops answers to a slow client, or stalls all for it. This holds them back, within limits."""
+    """Serves the ROUTER socket. Answers to a slow client are queued here, within limits.
+
+    By itself, a ROUTER would either drop those answers or stall every client.
+    """
 
     def __init__(self, sock: Socket, service: Service) -> None:
         self._sock, self._service = sock, service
@@ -37,7 +40,7 @@ class Control:
         return bool(self._backlogs)
 
     def answer(self) -> None:
-        """Answer the message that has come."""
+        """Receive one message from the socket, and queue its answer."""
         *envelope, last = self._sock.recv_multipart(copy=False)
         self._take([*(part.bytes for part in envelope), last.buffer])
 
@@ -56,7 +59,7 @@ class Control:
         backlog = self._backlogs.setdefault(frames[0], Backlog())
         total = sum(other.size for other in self._backlogs.values())
         if backlog.size > 2 * MAX_BACKLOG or (backlog.size and total > 2 * _MAX_TOTAL):
-            self._service.stats.undelivered += 1  # it has not read even the refusals
+            self._service.stats.undelivered += 1  # the client has not read even the refusals
             return
         if backlog.size > MAX_BACKLOG or (backlog.size and total > _MAX_TOTAL):
             refusal = Refusal(

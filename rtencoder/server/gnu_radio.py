@@ -23,12 +23,12 @@ _MARK = b"\xf0\x5f\x01"
 _PMT_SIZES = {0x00: 0, 0x01: 0, 0x03: 4, 0x04: 8, 0x05: 16, 0x06: 0, 0x0B: 8, 0x0D: 8}
 _ITEM_SIZES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)  # of uniform vectors, u8 to c64
 _DAMAGE = (LookupError, RtencoderError, struct.error)
-_JUDGED = 100  # points at a time
+_JUDGED = 100  # points in each check of whether most are off the attractor
 _MOST_TAGS = 1 << 16  # values in one frame's PMTs
 
 
 class Raw(NamedTuple):
-    """The type of an `item` that comes in; the `fields` that go out; and whether the reader expects tags."""
+    """The options of raw mode: the input's `item` type, the output `fields`, and whether the reader expects tags."""
 
     item: str | None
     fields: tuple[str, ...]
@@ -36,7 +36,7 @@ class Raw(NamedTuple):
 
 
 class RawService(Service):
-    """Takes points, or samples if there is a front end, as items of `raw_type`; gives a byte for each field.
+    """Reads points, or samples if there is a front end, as raw items. Writes a byte for each field of a point.
 
     The out socket has no room for an error, so each goes to `say` and is counted in the stats.
     """
@@ -77,12 +77,12 @@ class RawService(Service):
 
     def reject(self, refusal: Refusal) -> bytes:
         self.refuse(refusal)
-        if (count := self.stats.errors[refusal.code]).bit_count() == 1:  # ever more rarely, so as not to flood the log
+        if (count := self.stats.errors[refusal.code]).bit_count() == 1:  # at powers of two, to limit the log
             self._say(f"error {count} of its kind: {refusal}")
         return b""
 
     def _judge(self, result: Message, rows: int) -> None:
-        """Nothing in a frame says what its items are, so a wrong type shows only in what comes of them."""
+        """Warn of gaps, and of results that suggest a wrong item type, since a raw frame does not state its type."""
         if lost := result.get("lost") or result.get("lost_samples"):
             self._gaps += 1
             if self._gaps.bit_count() == 1:
@@ -126,7 +126,7 @@ class RawService(Service):
 
 
 def _is_message(frame: bytes) -> bool:
-    """Whether it is just one uniform vector, or a pair of a dictionary and one."""
+    """Whether the frame is a PMT message: a uniform vector, or a pair of a dictionary and a uniform vector."""
     try:
         return frame.startswith((b"\x0a", b"\x07\x06", b"\x07\x07", b"\x07\x09")) and _skip(frame, 0, 1) == len(frame)
     except _DAMAGE:
@@ -134,12 +134,12 @@ def _is_message(frame: bytes) -> bool:
 
 
 def _skip(frame: bytes, place: int, count: int) -> int:
-    """Pass over `count` serialised PMT values. They carry no total length, so each must be walked."""
+    """Return the offset after `count` serialised PMT values. They state no total length, so each is parsed."""
     for _ in range(_MOST_TAGS):
         if not count:
             break
         kind, place, count = frame[place], place + 1, count - 1
-        if kind in (0x07, 0x09):  # a pair, or a dictionary's
+        if kind in (0x07, 0x09):  # a pair, or a dictionary's entry
             count += 2
         elif kind in (0x08, 0x0C):  # a vector or a tuple
             place, count = place + 4, count + struct.unpack_from(">I", frame, place)[0]

@@ -1,4 +1,4 @@
-"""Starting rtencoder's commands as child processes, and ending them for certain."""
+"""Starting rtencoder's commands as child processes, and making sure that they end."""
 
 import subprocess
 import sys
@@ -27,7 +27,7 @@ def child(*arguments: object, module: str = "rtencoder") -> Iterator[subprocess.
 
 
 def await_ready(process: subprocess.Popen[str]) -> dict[str, str]:
-    """The endpoints, by role, on a server's `ready` line."""
+    """Wait for a server's `ready` line, and return the endpoints that it names, by role."""
     assert process.stderr is not None
     line = ""
     for line in process.stderr:
@@ -37,12 +37,12 @@ def await_ready(process: subprocess.Popen[str]) -> dict[str, str]:
 
 
 def starting_server(partition: Path, *options: object) -> AbstractContextManager[subprocess.Popen[str]]:
-    """A server on free loopback ports, unless `options` name others. It is not waited for."""
+    """Start a server on free loopback ports, unless `options` name others. Do not wait for it to be ready."""
     return child("serve", partition, "--in", ANY_PORT, "--out", ANY_PORT, "--control", ANY_PORT, *options)
 
 
 @contextmanager
 def local_server(partition: Path, *options: object) -> Iterator[tuple[subprocess.Popen[str], dict[str, str]]]:
-    """The same once it is ready, and its endpoints."""
+    """Start a server as `starting_server` does, wait until it is ready, and yield the process and its endpoints."""
     with starting_server(partition, *options) as process:
         yield process, await_ready(process)

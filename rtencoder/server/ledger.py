@@ -1,4 +1,4 @@
-"""All that the server remembers, as arrays that Python and compiled code share."""
+"""The server's state, held in arrays that Python and compiled code share."""
 
 from typing import NamedTuple
 
@@ -15,10 +15,10 @@ MAX_STREAMS = 4096
 SLOTS = MAX_STREAMS + MAX_DISPLACED
 WATCHED = SLOTS  # one more slot, for the name of the stream whose points a monitor gets
 NO_RUN = NO_SEQ = NO_SLOT = -1
-KEPT = 512  # points, for a monitor
-TIMED = 8192  # batches
+KEPT = 512  # the most recent points that are kept for a monitor
+TIMED = 8192  # the most recent batches whose service times are kept
 
-# The columns of a stream. Its checks' memory takes up the rest.
+# The columns of a stream's row. The memory of its stream checks fills the rest of the row.
 DUE, DUE_SAMPLE, RUN, EPOCH, SEEN, NAME_LENGTH, NEXT_IN_BUCKET, MEMORY = range(8)
 
 # The totals. The first two pairs are for points and for samples, in the order of DUE and DUE_SAMPLE.
@@ -30,26 +30,26 @@ _ROOM = 1 << 12  # bytes of a result, apart from its bins
 
 
 class Ledger(NamedTuple):
-    """It is flat, so that Python can pass it as a plain tuple, whose type Numba works out far sooner."""
+    """The server's state. It is flat so that it can be passed as a plain tuple, which Numba types far faster."""
 
     cells: Array  # these three are a `LookupTable`
     items: Floats
     horizon: int
-    lengths: Bytes  # and these its `Rules`
+    lengths: Bytes  # these three are its `Rules`
     bits: int
     counts: Ints
     streams: Ints  # [slot, column]
     names: Bytes  # [slot, byte]
-    buckets: Ints  # the first slot of each
+    buckets: Ints  # the first slot in each bucket of the streams' hash table
     totals: Ints
-    service_ns: Ints  # a ring
+    service_ns: Ints  # a ring buffer of service times
     kept_points: Floats
     kept: Bytes  # [symbols, flags or first predictions; point]
-    out: Bytes  # the result that is being made
+    out: Bytes  # the result being written
 
 
 def new_ledger(table: LookupTable, rules: Rules) -> Ledger:
-    """With no stream. Its large arrays cost nothing until they are touched."""
+    """Return a ledger with no open streams. Its large arrays use no physical memory until they are written to."""
     return Ledger(
         *table,
         *rules,
@@ -66,7 +66,7 @@ def new_ledger(table: LookupTable, rules: Rules) -> Ledger:
 
 @lean
 def bucket_of(name: Bytes, run: int) -> int:
-    """By FNV-1a."""
+    """Return the hash bucket of a stream's name and run, using the FNV-1a hash."""
     mixed = run
     for byte in name:
         mixed = (mixed ^ byte) * 0x100000001B3

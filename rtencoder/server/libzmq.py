@@ -1,4 +1,4 @@
-"""libzmq's own calls, for compiled code. They come from the library that pyzmq has loaded, and take its sockets."""
+"""libzmq's C functions, for compiled code. They come from the library that pyzmq loaded, and accept its sockets."""
 
 import ctypes
 import importlib
@@ -30,7 +30,7 @@ clock_gettime = _declare("clock_gettime", _int(_int, _address))
 
 
 def link() -> bool:
-    """Make the calls known to Numba. False where pyzmq does not show them, as on Windows."""
+    """Register the functions' addresses with Numba. Return False where pyzmq does not expose them, as on Windows."""
     if os.name != "posix" or ctypes.sizeof(ctypes.c_long) != 8:
         return False
     try:

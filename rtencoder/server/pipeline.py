@@ -20,12 +20,14 @@ from rtencoder.wire import refusals
 from rtencoder.wire.protocol import MAX_FRAME
 from rtencoder.wire.refusals import Refusal
 
-_TICK = 100  # ms between looks at the stop flag
+_TICK = 100  # ms between checks of the stop flag
 _LARGE = 1 << 16
-_REST, _VAIN = 64, 4  # frames without the loop, once it has been entered in vain so often in a row
-_AHEAD, _REFUSED_AHEAD = 8, 1024  # frames read while the consumer is stalled; and with those refused for their size
+# The compiled loop is skipped for _REST frames, once it has served no batch more than _VAIN times in a row.
+_REST, _VAIN = 64, 4
+# The most frames read ahead while the consumer is stalled; and the most when refused frames are included.
+_AHEAD, _REFUSED_AHEAD = 8, 1024
 _RCVMORE = int(zmq.RCVMORE)
-_GRACE = 0.4  # seconds for what is queued to drain at exit, and as long again to leave
+_GRACE = 0.4  # seconds for queued batches to be answered at exit, and as long again for the results to leave
 
 
 class Server:
@@ -38,7 +40,7 @@ class Server:
         self._keyed = self._input.type == zmq.SUB  # a publisher may put a key before each frame
         self._stopping, self._stalled, self._pumping = False, False, True
         self._failure: BaseException | None = None
-        self._large = False  # pyzmq is quickest if it copies small frames, and the last frame is the best guess
+        self._large = False  # pyzmq is fastest if it copies only small frames; the last frame's size predicts the next
         self._nudge = secrets.token_bytes(16)
         self._waiting: deque[Any] = deque()  # frames and refusals, in order
         self._loop: CompiledLoop | None = None
@@ -50,7 +52,7 @@ class Server:
         self._stopping = True
 
     def run(self) -> bool:
-        """Serve, then close. False if results that had been handed to the out socket could not leave."""
+        """Serve until stopped, then close. Return False if results queued on the out socket could not be sent."""
         tender = threading.Thread(target=self._tend)
         tender.start()
         try:
@@ -94,7 +96,7 @@ class Server:
         self._take(frame, len(frame), more)
 
     def _take(self, frame: Any, length: int, more: bool) -> None:
-        """Put a message among those waiting, or its refusal. A nudge brings the other thread's news."""
+        """Queue a received message, or its refusal. On a nudge from the control thread, reconnect and report losses."""
         parts = 1
         while more:
             frame = self._input.recv(copy=False)
@@ -129,7 +131,10 @@ class Server:
             self._tap.send(reply, copy=False)  # PUB drops rather than waits
 
     def _await_room(self) -> bool:
-        """Meanwhile read a little ahead, so that frames past the limit are dropped and not queued. False to give up."""
+        """Wait briefly for room on the out socket. Return False if the reply should be given up.
+
+        Meanwhile a few input frames are read ahead, so that frames over the size limit are dropped and not queued.
+        """
         if self._stopping:
             self._stalled = self._stalled or not self._output.poll(_TICK, zmq.POLLOUT)
             return not self._stalled
@@ -164,7 +169,7 @@ class Server:
                 time.sleep(0.01)
 
     def _serve_control(self) -> None:
-        """Between times, wake a pipeline that is idle or in its loop: a signal may not."""
+        """Serve the control socket. Also wake the pipeline at each tick, since a signal may fail to interrupt it."""
         control, poller, due = Control(self._sockets.control, self._service), zmq.Poller(), 0.0
         for sock in (self._sockets.control, *self._sockets.watched):
             poller.register(sock, zmq.POLLIN)

@@ -1,4 +1,4 @@
-"""One frame in, one frame out, for any frame: it is read and checked here, and answered by `batches.py`."""
+"""Answering any frame with one frame. The frame is parsed and checked here, and `batches.py` computes the result."""
 
 import threading
 from time import monotonic_ns
@@ -35,7 +35,7 @@ class Service:
         self.ledger = at.new_ledger(make_grid(partition, self.horizon), Checker(partition).rules)
         self.stats, self._streams = Stats(self.ledger), Streams(self.ledger)
         self._plain, self._lock = tuple(self.ledger), threading.Lock()
-        self.channels = 0  # of the samples that it takes
+        self.channels = 0  # the number of channels in a batch of samples; 0 if it takes only points
         self.front = front_of(partition)
         self._reader = reader
         limits = {"points": MAX_POINTS, "frame_bytes": MAX_FRAME, "streams": at.MAX_STREAMS}
@@ -50,7 +50,7 @@ class Service:
         self.ledger.totals[:] = 0
 
     def answer(self, frame: Any, control: bool = False) -> bytes:
-        """The result of a batch, the answer to a request if it came by the control socket, or an error."""
+        """Return the reply to a frame: a batch's result, the answer to a `control` request, or an error."""
         message: Message = {}
         try:
             refusals.check_size(len(frame))
@@ -59,7 +59,7 @@ class Service:
             with self._lock:
                 return self._request(message["op"]) if control and "op" in message else self._batch(message)
         except Refusal as refusal:
-            refusal.__traceback__ = refusal.__context__ = None  # or a cycle would keep the frame alive
+            refusal.__traceback__ = refusal.__context__ = None  # or a reference cycle would keep the frame alive
             return self.refuse(refusal, message)
 
     def refuse(self, refusal: Refusal, message: Message | None = None) -> bytes:
@@ -69,7 +69,7 @@ class Service:
         return refusals.pack_error(refusal, message or {})
 
     def reject(self, refusal: Refusal) -> bytes:
-        """What goes out on the pipeline for an error that belongs to no batch."""
+        """Return the frame to send on the pipeline for an error that belongs to no batch."""
         return self.refuse(refusal)
 
     def _batch(self, batch: Message) -> bytes:
@@ -96,7 +96,7 @@ class Service:
         return reply
 
     def _detect(self, slot: int, seq: int, restart: bool, samples: Floats, more: Message) -> int:
-        """Answer a flow's signal. What else its result has to say is put in `more`."""
+        """Pass samples through the stream's detector, and return the result's length. Extra fields go into `more`."""
         assert self._reader
         ledger, detectors = self.ledger, self._streams.detectors
         row, out = ledger.streams[slot], ledger.out

@@ -15,14 +15,14 @@ from rtencoder.wire.keys import Gate
 from rtencoder.wire.peers import Peers
 from rtencoder.wire.refusals import Refusal
 
-_PATIENCE = 5  # ms that a send waits for room, before its caller looks round
+_PATIENCE = 5  # ms that a send waits for room, before its caller checks for other work
 _MOST_NOTES = 100
 _PEERS = {"in": "PUSH (for a PUB sink, give --subscribe)", "out": "PULL", "control": "REQ or DEALER", "tap": "SUB"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The server's sockets. `connect` names those of "in", "out", "control" and "tap" that do not bind."""
+    """The settings of the server's sockets. `connect` lists the roles, such as "in", that connect and do not bind."""
 
     input: str = defaults.IN
     output: str = defaults.OUT
@@ -38,7 +38,7 @@ class Settings:
 
 
 class Sockets:
-    """The pipeline's thread owns all but `control`; the other thread owns that, and calls `tend`."""
+    """The server's sockets. The control thread owns `control` and calls `tend`; the pipeline's thread owns the rest."""
 
     def __init__(self, settings: Settings, say: Callable[[str], None]) -> None:
         self.endpoints: dict[str, str] = {}
@@ -66,7 +66,7 @@ class Sockets:
 
     @property
     def watched(self) -> list[Socket]:
-        """When any of these can be read, `tend` has work."""
+        """The event sockets to poll. When any of them is readable, `tend` has work to do."""
         return [peers.events for peers in self._peers.values()] + ([self._gate.requests] if self._gate else [])
 
     def tend(self) -> int:
@@ -93,7 +93,7 @@ class Sockets:
         return consumers
 
     def reconnect(self, *roles: str) -> None:
-        """Those of the caller's own sockets that ZeroMQ has given up."""
+        """Reconnect the sockets of these roles, if ZeroMQ has given up on them. The caller must own the sockets."""
         for role in roles:
             if role in self._dropped and self._dropped[role].is_set():
                 self._dropped[role].clear()
@@ -104,7 +104,7 @@ class Sockets:
                 sock.connect(self.endpoints[role])
 
     def close(self, sending: Socket | None, seconds: float) -> bool:
-        """False if `sending` could not empty its queue in time."""
+        """Close all sockets. Return False if `sending` could not empty its queue within `seconds`."""
         for peers in self._peers.values():
             peers.close()
         return close_all(self._context, sending, seconds)

@@ -1,4 +1,4 @@
-"""What the server has counted, as its requests give it."""
+"""The server's counters, in the form that the `stats` and `recent` requests return."""
 
 import time
 from collections import Counter
@@ -19,11 +19,11 @@ _TOTALS = {
     "restarts": at.RESTARTS,
     "consumers": at.CONSUMERS,
 }
-_PATIENCE_NS = 10 * 10**9  # for a monitor's next request
+_PATIENCE_NS = 10 * 10**9  # how long points are kept for a monitor after its last request
 
 
 class Stats:
-    """The ledger's totals, with what only Python counts."""
+    """The totals in the ledger, and the errors and undelivered results that only Python counts."""
 
     def __init__(self, ledger: Ledger) -> None:
         self.undelivered = 0
@@ -47,7 +47,7 @@ class Stats:
         }
 
     def recent(self, name: str) -> dict[str, Any]:
-        """The answer to a `recent` request: what has been kept since the last."""
+        """Answer a `recent` request with the points and results kept since the previous one."""
         totals = self._ledger.totals
         kept = (part[: totals[at.KEPT_COUNT]].tobytes() for part in (self._ledger.kept_points, *self._ledger.kept))
         answer = {"stream": name, **dict(zip(("points", "symbols", "flags", "next"), kept, strict=True))}
@@ -55,7 +55,7 @@ class Stats:
         return answer
 
     def summary(self) -> str:
-        """For a person, at the end."""
+        """Return a one-line summary to print when the server stops."""
         points, batches = self._ledger.totals[[at.POINTS, at.BATCHES]]
         counts = f"{points} points in {batches} batches, with {self.errors.total()} errors"
         return f"stopped after {counts}; {self.undelivered} results not delivered"

@@ -27,21 +27,21 @@ IDLE_SECONDS = 600
 
 
 class Streams(Runs[int]):
-    """The slot of each run. The compiled loop finds the `shown` ones through the ledger's buckets."""
+    """Assigns a ledger slot to each run. The compiled loop finds the `shown` runs through the ledger's hash table."""
 
     def __init__(self, ledger: Ledger) -> None:
         super().__init__()
         self.shown = 0
         self.detectors: dict[int, SampleStream] = {}
         self._ledger, self._free = ledger, list(reversed(range(SLOTS)))
-        bucket_of(self.name_in(0), NO_RUN)  # compiles
+        bucket_of(self.name_in(0), NO_RUN)  # compile it before the first batch
 
     def name_in(self, slot: int) -> Bytes:
-        """In UTF-8."""
+        """Return the name of the stream in `slot`, as UTF-8 bytes."""
         return self._ledger.names[slot, : self._ledger.streams[slot, NAME_LENGTH]]
 
     def admit_detector(self, name: str, run: Run) -> None:
-        """Refuse a stream that would need one detector too many."""
+        """Raise a refusal if this stream needs a new detector, and no room can be made within MAX_DETECTORS."""
         if len(self.detectors) < MAX_DETECTORS or self._open.get(name, {}).get(run) in self.detectors:
             return
         self.forget_displaced(0)
@@ -59,7 +59,7 @@ class Streams(Runs[int]):
         row, self._ledger.names[slot, : len(encoded)] = self._ledger.streams[slot], encoded
         row[:] = 0
         row[RUN], row[NAME_LENGTH] = NO_RUN if run is None else run, len(encoded)
-        row[EPOCH], row[SEEN] = secrets.randbits(52), time.monotonic_ns()  # any language's numbers hold so many bits
+        row[EPOCH], row[SEEN] = secrets.randbits(52), time.monotonic_ns()  # 52 bits fit any language's numbers
         self._show(slot, True)
         return slot
 

@@ -16,7 +16,10 @@ from rtencoder.server.ledger import new_ledger
 
 
 def warming(partition: Partition, with_loop: bool, say: Callable[[str], None]) -> AbstractContextManager[None]:
-    """Make the service in this block. If that will take long, the user is told, and the loop compiles meanwhile."""
+    """Return a context in which to create the service.
+
+    If the kernels must be compiled first, the user is told, and the compiled loop is built in parallel.
+    """
     cached = is_cached(answer_samples if partition.front_end else answer_points)
     if not cached:
         say(f"compiling the kernels, {'which no folder can keep' if cached is None else 'this first time only'} ...")

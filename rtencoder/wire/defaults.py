@@ -1,4 +1,4 @@
-"""The default endpoints, apart so that `--help` can show them without loading NumPy."""
+"""The default endpoints, in their own module so that `--help` can show them without loading NumPy."""
 
 IN = "tcp://127.0.0.1:7450"
 OUT = "tcp://127.0.0.1:7451"

@@ -45,7 +45,7 @@ def attach(sock: Socket, endpoint: str, bind: bool) -> str:
 
 
 def _refuse_if_taken(path: str) -> None:
-    """ZeroMQ deletes whatever is at an ipc path. Only a dead server's socket may be replaced."""
+    """Raise an error unless an ipc path is free or a dead server's socket. ZeroMQ would delete whatever is there."""
     if not os.path.lexists(path):
         return
     if not stat.S_ISSOCK(os.lstat(path).st_mode):
@@ -71,7 +71,7 @@ def is_local(endpoint: str) -> bool:
 
 
 def close_all(context: Context, sending: Socket | None, seconds: float) -> bool:
-    """Close every socket, giving `sending` this long to empty its queue. False if it could not."""
+    """Close every socket, giving `sending` some `seconds` to empty its queue. Return False if it could not."""
     start, links = time.monotonic(), []
     if sending is not None:
         links = ipc.hold_open(sending.getsockopt_string(zmq.LAST_ENDPOINT))

@@ -15,12 +15,12 @@ _UNREAD, _UNTAKEN = 0x541B, 0x5411  # the ioctls SIOCINQ and SIOCOUTQ
 
 
 def at_risk(endpoint: str) -> bool:
-    """Whether a link on this endpoint can lose its tail."""
+    """Whether a connection on this endpoint can lose its last bytes when the sender closes."""
     return sys.platform == "linux" and endpoint.startswith("ipc://")
 
 
 def hold_open(endpoint: str) -> list[socket.socket]:
-    """Duplicates of this process's connections on `endpoint`."""
+    """Return duplicates of this process's connections on `endpoint`, which keep those connections open."""
     if not at_risk(endpoint) or not os.path.isdir("/proc/self/fd"):
         return []
     return [link for fd in os.listdir("/proc/self/fd") if (link := _duplicate(int(fd), endpoint))]
@@ -40,14 +40,14 @@ def release(links: list[socket.socket], deadline: float) -> bool:
 
 
 class TailWatch:
-    """Sees what senders to a receiving socket leave unread."""
+    """Counts the bytes that are lost unread when senders to an ipc socket close."""
 
     def __init__(self, endpoint: str) -> None:
         self._endpoint, self._lost = endpoint, 0
         self._links: dict[int, socket.socket | None] = {}
 
     def see(self, fd: int, opened: bool) -> None:
-        """A connection has opened or closed."""
+        """Note that the connection with descriptor `fd` has opened or closed."""
         if link := self._links.pop(fd, None):
             with link:
                 self._lost += 0 if opened else _queued(link, _UNREAD)

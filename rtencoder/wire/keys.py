@@ -23,7 +23,7 @@ def make_keys(stem: Path) -> tuple[str, str]:
         if os.path.lexists(path):
             raise RtencoderError(f"{path} exists already, and a key is never overwritten")
         check_writable(path)
-    # Both are made apart, in a folder that only the owner can enter, so that a failure leaves no half of a pair.
+    # The pair is made in a temporary folder that only the owner can enter, so that a failure leaves no half of a pair.
     with naming(secret), TemporaryDirectory(prefix=".rtencoder-", dir=stem.parent) as folder:
         drafts = zmq.auth.create_certificates(folder, "new")
         for draft, path, mode in zip(drafts, (public, secret), (0o644, 0o600), strict=True):
@@ -40,7 +40,7 @@ def read_keys(path: KeyFile) -> tuple[bytes, bytes | None]:
             return public, secret
     except OSError:
         raise RtencoderError(f"cannot read the key file {path}") from None
-    except Exception:  # the parser lets out whatever the bytes provoke
+    except Exception:  # the parser may raise anything on a bad file
         pass
     raise RtencoderError(f"{path} is not a key file; make one with `rtencoder keygen`")
 

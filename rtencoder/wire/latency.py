@@ -1,4 +1,4 @@
-"""How every end reports its times."""
+"""The percentiles with which the server and its clients report times."""
 
 import numpy as np
 

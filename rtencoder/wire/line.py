@@ -1,4 +1,4 @@
-"""A detector's report of its line, for a person."""
+"""Formatting of a detector's report on the transmission line."""
 
 import math
 
@@ -10,7 +10,7 @@ NO_SIGNAL = (
 
 
 def describe_line(line: Message, cycles_a_bit: float | None = None) -> str:
-    """The noise is given for a payload bit if there is a message, and otherwise for a cycle."""
+    """Describe a detector's report in one line. It gives Eb/N0 if `cycles_a_bit` is known, and otherwise Ec/N0."""
     if not line["cycles"]:
         return NO_SIGNAL
     level = line["ecn0_db"] + 10 * math.log10(cycles_a_bit or 1)

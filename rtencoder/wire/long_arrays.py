@@ -1,4 +1,4 @@
-"""A batch whose points or samples are an array too long to build. They are read an item at a time."""
+"""Reading a batch's points or samples item by item, when their msgpack array is too long to unpack as a list."""
 
 from array import array
 from itertools import islice
@@ -13,7 +13,10 @@ _EMPTY_BIN = b"\xc4\0"
 
 
 def split(frame: Any) -> tuple[bytes, str, memoryview] | None:
-    """The frame with an empty bin in place of its array; that array's key; and the array. None if it has none."""
+    """Split a frame into (the frame with an empty bin for its array, the array's key, the packed array).
+
+    Returns None if the frame has no such array of points or samples.
+    """
     view, reader = memoryview(frame), _reader(memoryview(frame))
     try:
         for _ in range(min(reader.read_map_header(), _MOST_KEYS)):
@@ -29,15 +32,15 @@ def split(frame: Any) -> tuple[bytes, str, memoryview] | None:
 
 
 def length(packed: memoryview) -> int:
-    """Of an array from `split`."""
+    """Return the number of items in a packed array from `split`."""
     return int.from_bytes(packed[1 : _start(packed)])
 
 
 def floats(packed: memoryview, width: int) -> bytes | None:
-    """Its numbers as f8, if each item is a number or, for a `width` of 2, a pair of them."""
+    """Return a packed array as float64 bytes, or None unless each item is a number, or a pair if `width` is 2."""
     values = array("d")
 
-    # A pair goes straight into `values`, and leaves None, which a pair round it then fails on.
+    # The hook appends each pair to `values` and returns None, so a pair nested in another pair raises TypeError.
     limits = dict.fromkeys(("max_map_len", "max_str_len", "max_bin_len", "max_ext_len"), 0)
     reader = _reader(packed[_start(packed) :], max_array_len=2 * (width - 1), list_hook=values.fromlist, **limits)
     try:

@@ -14,16 +14,17 @@ _RETRIED_WITHIN, _HANDSHAKE_WITHIN = 0.5, 2.0  # seconds
 
 
 class Peers:
-    """Make it before the socket binds or connects. `seen` is told each descriptor that opens (True) or closes.
+    """Tracks a socket's connections and failed handshakes. Create it before the socket binds or connects.
 
-    Only one that is `tended`, by frequent calls of `update`, hears of retries, which would otherwise pile up.
+    `seen` is called with each descriptor that opens (True) or closes (False). Retry events would pile up, so they are
+    requested only if the socket is `tended` by frequent calls of `update`.
     """
 
     def __init__(
         self, sock: Socket, tended: bool = False, seen: Callable[[int, bool], None] = lambda fd, opened: None
     ) -> None:
         self.descriptors: dict[int, float] = {}  # with the time at which each opened
-        self.count = 0  # of those whose handshake is done
+        self.count = 0  # the connections whose handshake is complete
         self.denials = 0  # of the `failures`, those for a key that is not allowed
         self._without_handshake = 0  # connections, open or closed, that have had no handshake
         self._sock, self._seen, self._dropped = sock, seen, 0.0
@@ -34,7 +35,7 @@ class Peers:
         self.events.connect(address)
 
     def update(self) -> None:
-        """Take in what has happened."""
+        """Process the socket's pending events."""
         while self.events.poll(0):
             event, fd = struct.unpack("=HI", self.events.recv_multipart()[0])
             self._dropped = time.monotonic() if event == zmq.EVENT_DISCONNECTED else 0.0
@@ -50,22 +51,28 @@ class Peers:
 
     @property
     def failures(self) -> int:
-        """Handshakes that have failed for certain. No event says whose succeeded, so a new peer's may be under way."""
+        """The number of handshakes known to have failed.
+
+        The events do not say whose handshake succeeded, so a recent connection is assumed to be still in progress.
+        """
         recently = time.monotonic() - _HANDSHAKE_WITHIN
         return max(0, self._without_handshake - sum(opened > recently for opened in self.descriptors.values()))
 
     def forgive(self) -> None:
-        """Count failures anew."""
+        """Reset the counts of failures and denials."""
         self._without_handshake, self.denials = self._without_handshake - self.failures, 0
 
     def gave_up(self) -> bool:
-        """For a tended socket that connects: true once, if its peer broke a rule, so that ZeroMQ does not retry."""
+        """Return True, once, if ZeroMQ has dropped a peer that broke a rule and will not reconnect.
+
+        This works only for a `tended` socket that connects.
+        """
         if not 0 < self._dropped < time.monotonic() - _RETRIED_WITHIN:
             return False
         self._dropped = 0.0
         return True
 
     def close(self) -> None:
-        """Call before the socket closes."""
+        """Stop monitoring. Call this before the socket closes."""
         self._sock.monitor(None, 0)
         self.events.close(linger=0)

@@ -31,7 +31,7 @@ def check_size(length: int) -> None:
 
 
 def unpack_batch(frame: Any) -> Message:
-    """The map in a frame, whose points or samples may be a long array. A bad one is replaced by its refusal."""
+    """Unpack a batch whose points or samples may be a long array. A bad long array is replaced by a `Refusal`."""
     try:
         return unpack(frame)
     except Refusal as refusal:
@@ -167,7 +167,7 @@ def cut_short(size: int) -> Refusal:
 
 
 def pack_error(refusal: Refusal, message: Message) -> bytes:
-    """The error that answers `message`, with as much of its identity as could be read."""
+    """Return the error frame that answers `message`, echoing its `stream`, `seq`, `tag` and `end` where valid."""
     error: Message = {"v": VERSION, "error": refusal.code, "message": str(refusal)}
     for key, sound in (("stream", _is_name), ("seq", _is_index), ("tag", _can_echo), ("end", _is_true)):
         if key in message and sound(message[key]):

@@ -11,9 +11,10 @@ Run = int | None
 
 
 def place(due: int, seq: int, count: int, may_restart: bool) -> tuple[int, int, bool, int]:
-    """The items lost before a batch; how many of it came before; whether the stream restarted; and what is due next.
+    """Locate a batch of `count` items from index `seq`, in a stream whose next expected index is `due`.
 
-    A stream that has no `run` to change `may_restart`, by going back to 0.
+    Returns the items lost before the batch, the items in it that are repeats, whether the stream restarted, and the
+    next expected index. A stream without a `run` number `may_restart` by going back to index 0.
     """
     restart = may_restart and due > 0 and seq == 0
     due = 0 if restart else due
@@ -21,12 +22,12 @@ def place(due: int, seq: int, count: int, may_restart: bool) -> tuple[int, int, 
 
 
 class Arrival(Enum):
-    """How a batch's run stands to those that its stream has had."""
+    """How a batch's run relates to the earlier runs of its stream."""
 
     KNOWN = 0
     FIRST = 1
     RESTART = 2
-    RETURN = 3  # it seemed to have been replaced, so two senders share the name
+    RETURN = 3  # a run that seemed to have been replaced is back, so two senders share the name
 
 
 class Runs(Generic[T]):
@@ -37,7 +38,7 @@ class Runs(Generic[T]):
         self._displaced: dict[tuple[str, Run], T] = {}
 
     def find(self, name: str, run: Run, seq: int | None) -> tuple[T, Arrival]:
-        """The account for a batch, opened if need be."""
+        """Return the account for a batch's run, opening it if necessary, and how the run arrived."""
         others = self._open.get(name, {})
         if run in others:
             return others[run], Arrival.KNOWN
@@ -69,7 +70,7 @@ class Runs(Generic[T]):
             self._release(self._displaced.pop((name, run)))
 
     def forget_displaced(self, kept: int) -> None:
-        """All but the latest few."""
+        """Forget all but the latest `kept` displaced runs."""
         while len(self._displaced) > kept:
             self.close(*next(iter(self._displaced)))
 
@@ -80,7 +81,7 @@ class Runs(Generic[T]):
         raise NotImplementedError
 
     def _show(self, account: T, shown: bool) -> None:
-        """An account has come back into use, or has left it."""
+        """A hook that is called when an account comes into use (`shown`) or goes out of use."""
 
     def _release(self, account: T) -> None:
-        """An account is forgotten."""
+        """A hook that is called when an account is forgotten."""
