@@ -16,7 +16,7 @@ _MOST_LINKS = 40
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
-    """Fail now, rather than after long work, if `path` cannot be written."""
+    """Raise an error if `path` cannot be written, so that a command fails before long work and not after it."""
     path = Path(path)
     if path.is_dir():
         raise RtencoderError(f"cannot write {path}: it is a folder")
@@ -28,7 +28,7 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path`, and its permissions, only if the block ends without an error."""
+    """Yield a file that replaces `path`, keeping its permissions, only if the block ends without an error."""
     check_writable(path)
     with naming(path):
         # To rename onto /dev/null or a pipe would destroy it.
@@ -41,13 +41,17 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 def opened(path: Path) -> BinaryIO:
-    """For writing in place. To open /dev/stdout anew would erase what a shell meant it to be added to."""
+    """Open `path` for writing in place.
+
+    A name such as /dev/stdout is opened by duplicating its descriptor, since reopening it would truncate a file to
+    which the shell is appending.
+    """
     return open(path if (descriptor := _descriptor(path)) is None else os.dup(descriptor), "wb")
 
 
 @contextmanager
 def naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """An error of the system, such as a full disk, gets this file's name if it has none that a user would know."""
+    """Put `path` into any OSError from the block, such as a full disk, that names no file or a temporary one."""
     try:
         yield
     except OSError as error:
@@ -65,7 +69,7 @@ def _draft_for(target: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         if old:
-            with suppress(OSError, AttributeError):  # not everyone may, and not every system can
+            with suppress(OSError, AttributeError):  # chown may be forbidden, or absent on this system
                 os.chown(draft, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
             with suppress(OSError):
                 draft.chmod(stat.S_IMODE(old.st_mode))
@@ -75,7 +79,7 @@ def _draft_for(target: Path) -> Iterator[BinaryIO]:
 
 
 def _descriptor(path: Path) -> int | None:
-    """This process's own, if that is what a name such as /dev/stdout leads to."""
+    """Return this process's file descriptor to which a path such as /dev/stdout leads, or None."""
     for _ in range(_MOST_LINKS):
         if found := _DESCRIPTOR.fullmatch(os.path.abspath(path)):
             return int(found[1])

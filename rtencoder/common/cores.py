@@ -17,14 +17,14 @@ CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_coun
 
 @cache
 def _pool(_process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not outlive a fork."""
+    """Return the thread pool of a process. Each process needs its own, since threads do not survive a fork."""
     return ThreadPoolExecutor(CORES - 1)
 
 
 def on_all_cores(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Map `work` over `items` in threads. Kernels release the GIL, and results keep their order.
 
-    The caller takes its share, and waits for no thread that has not begun, so calls may be nested.
+    The calling thread also takes items, and never waits for a thread that has not started, so calls may be nested.
     """
     waiting = list(enumerate(items))[::-1]
     results: dict[int, R] = {}
@@ -38,7 +38,7 @@ def on_all_cores(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
                     return
                 results[place] = work(item)
         finally:
-            waiting.clear()  # neither an error nor Ctrl-C waits for the rest
+            waiting.clear()  # after an error or Ctrl-C, the remaining items are dropped
 
     helpers = [_pool(os.getpid()).submit(take_turns) for _ in range(min(len(waiting), CORES) - 1)]
     try:
@@ -51,14 +51,14 @@ def on_all_cores(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 
 def side_by_side(one: Callable[[], T], other: Callable[[], R]) -> tuple[T, R]:
-    """The results of two jobs, each of which would keep only one core busy."""
+    """Run two single-threaded jobs in parallel, and return both results."""
     first, second = on_all_cores(lambda job: job(), [one, other])
     return cast(T, first), cast(R, second)
 
 
 @contextmanager
 def meanwhile(work: Callable[[], object]) -> Iterator[None]:
-    """Compile on a second core too: a copy of this process does `work`, for the sake of what it leaves in the cache.
+    """Run `work` in a forked process during the block, so that it compiles kernels into the cache on a second core.
 
     Call it before any thread has started.
     """
@@ -69,14 +69,14 @@ def meanwhile(work: Callable[[], object]) -> Iterator[None]:
         try:
             work()
         finally:
-            os._exit(0)  # if it failed, the same will befall the parent, which tells of it
+            os._exit(0)  # if the work failed, the parent will meet the same error and report it
     try:
         yield
     except BaseException:
         with suppress(ChildProcessError):
-            if not os.waitpid(helper, os.WNOHANG)[0]:  # or its id may be another's by now
+            if not os.waitpid(helper, os.WNOHANG)[0]:  # once reaped, its id may belong to another process
                 os.kill(helper, signal.SIGKILL)
         raise
     finally:
-        with suppress(ChildProcessError):  # where SIGCHLD is ignored, the wait ends so
+        with suppress(ChildProcessError):  # raised by the wait if SIGCHLD is ignored
             os.waitpid(helper, 0)

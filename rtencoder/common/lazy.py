@@ -7,7 +7,7 @@ from typing import Any
 
 
 def exporter(package: str, homes: dict[str, list[str]]) -> Callable[[str], Any]:
-    """A package's `__getattr__`, given the names that each module provides."""
+    """Return a package's `__getattr__`, which imports each name on first use from its module in `homes`."""
 
     def export(name: str) -> Any:
         for module, names in homes.items():
@@ -20,5 +20,5 @@ def exporter(package: str, homes: dict[str, list[str]]) -> Callable[[str], Any]:
 
 
 def later(module: str, name: str) -> Any:
-    """For a public method whose work belongs to a later layer, which is loaded only if it is called."""
+    """Import `module` and return its attribute `name`. This lets a method call a later layer, loaded only on use."""
     return getattr(import_module(module), name)

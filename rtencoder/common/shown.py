@@ -7,10 +7,10 @@ _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff
 
 
 def shown(text: str) -> str:
-    """`text` on one line, with each such character spelt out, as in \\x1b."""
+    """Return `text` on one line, with each unsafe character escaped, as in \\x1b."""
     return _UNSAFE.sub(lambda found: ascii(found[0])[1:-1].replace("udc", "x"), text)
 
 
 def shown_lines(text: str) -> str:
-    """The same, but with its line ends kept."""
+    """Return `text` with its unsafe characters escaped as by `shown`, but with its newlines kept."""
     return "\n".join(map(shown, text.split("\n")))

@@ -1,4 +1,4 @@
-"""msgpack from elsewhere. A byte of it can ask for 80 bytes of memory, so its values are counted first."""
+"""Unpacking untrusted msgpack. One byte can demand 80 bytes of memory, so the values are counted first."""
 
 from typing import Any
 
@@ -7,15 +7,18 @@ import msgpack
 from rtencoder.common.errors import RtencoderError
 
 MAX_VALUES = 1 << 18
-_HARMLESS = 512  # bytes
+_HARMLESS = 512  # bytes; data no longer than this are unpacked without counting
 
 
 class TooManyValues(RtencoderError):
-    """More than `MAX_VALUES`."""
+    """Raised when msgpack data hold more than `MAX_VALUES` values."""
 
 
 def _shape(kind: int) -> tuple[int, int, int]:
-    """After a value's first byte: the bytes of its length; the other bytes; and the values for each unit of length."""
+    """Describe the msgpack value whose first byte is `kind`.
+
+    Returns the size of its length field, the number of other fixed bytes, and the nested values per unit of length.
+    """
     if 0xA0 <= kind < 0xC0:
         return 0, kind - 0xA0, 0
     if 0xC4 <= kind <= 0xC9:  # bins, and then extensions, which have a byte for their type
@@ -35,7 +38,7 @@ _SHAPES = [_shape(kind) for kind in range(256)]
 
 
 def unpack(data: Any) -> Any:
-    """The one value in `data`. It raises as `msgpack.unpackb` does, or `TooManyValues`."""
+    """Unpack the single msgpack value in `data`. Raises `TooManyValues`, or whatever `msgpack.unpackb` raises."""
     view, place, read, promised = memoryview(data), 0, 0, 1
     while len(view) > _HARMLESS and read < promised and place < len(view):
         kind = view[place]

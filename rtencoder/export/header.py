@@ -1,4 +1,4 @@
-"""The C header."""
+"""Generation of the C header that encodes points with a partition."""
 
 import re
 import textwrap
@@ -17,8 +17,8 @@ from rtencoder.kernels.squares import ROOT, SUPPORT_CELL
 from rtencoder.partition.file import fingerprint
 from rtencoder.partition.model import SUPPORT_SIDE, Partition
 
-BUDGET = 47_500  # bytes of data, of which the trees take what is left
-_LEAST_ROOM = 12_000  # that they get in any case
+BUDGET = 47_500  # bytes of data in all; the trees get what the other tables leave
+_LEAST_ROOM = 12_000  # bytes that the trees get in any case
 _COLUMNS = 32  # across the attractor's width, into which reference points are sorted
 
 _HEADER = Template("""\
@@ -157,7 +157,7 @@ static inline uint8_t ${p}_encode(double x, double y, uint8_t *flags, uint8_t *a
 
 
 def make_header(partition: Partition, prefix: str = "rte", horizon: int | None = None) -> tuple[str, int]:
-    """The header's text, and the bytes of data in it."""
+    """Return the text of the C header, and the size of its tables in bytes."""
     check_prefix(prefix)
     horizon, frame = partition.checked_horizon(horizon), partition.frame
     references, tags, starts = _sorted_references(partition, horizon)
@@ -207,20 +207,20 @@ def make_header(partition: Partition, prefix: str = "rte", horizon: int | None =
 
 
 def check_prefix(prefix: str) -> None:
-    """Raise unless C names can start with it."""
+    """Raise an error unless `prefix` is a valid start for C names."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", prefix) or len(prefix) > 40:
         raise RtencoderError(f"the prefix must be a short C name that starts with a letter, not {prefix!r:.60}")
 
 
 def about_lines(partition: Partition) -> list[str]:
-    """Where it came from and its warnings, as lines that are safe in a comment."""
+    """Return the partition's origin and warnings, as lines that are safe in a C comment."""
     about = [f"Built from {partition.origin.name}. Fingerprint {fingerprint(partition)}."]
     about += [f"Warning: {warning}" for warning in partition.warnings]
     return [line for text in about for line in textwrap.wrap(_inert(text), 100)]
 
 
 def _sorted_references(partition: Partition, horizon: int) -> tuple[Floats, list[int], list[int]]:
-    """The reference points of each shift in turn; their tags; and where each column starts, and the last one ends."""
+    """Return every shift's reference points, sorted by column and then y, their tags, and the columns' bounds."""
     points, tags, starts = [], list[int](), list[int]()
     for shift in partition.shifts[: horizon + 1]:
         columns = np.floor(partition.frame.to_unit(shift.points)[:, 0] * _COLUMNS).clip(0, _COLUMNS - 1)

@@ -1,6 +1,6 @@
-"""Small quadtrees: one for σ⁰, and one for each four predictions. Each is sure of a square only if the encoder is.
+"""Small quadtrees: one for σ⁰, and one for every four predictions. A leaf is certain only where the encoder is.
 
-They grow where most points are likely to be left in doubt, until their bytes are spent.
+The trees are refined where most points are likely to be left uncertain, until their budget of bytes is spent.
 """
 
 import heapq
@@ -33,7 +33,7 @@ from rtencoder.kernels.probes import likely_places
 from rtencoder.kernels.squares import ROOT, Squares, items_of
 from rtencoder.partition.model import Partition
 
-# A leaf has a byte for each shift of its tree: a symbol or SEARCH, and perhaps the mark.
+# A leaf has a byte for each shift of its tree: a symbol or SEARCH, with the UNSURE bit if it is uncertain.
 SEARCH = 8
 
 _PROBES = 1 << 18  # likely places, by which the gain of a split is estimated
@@ -41,7 +41,7 @@ _PROBES = 1 << 18  # likely places, by which the gain of a split is estimated
 # on avoiding searches, and leave more predictions marked; smaller ones do the reverse.
 _FLAG_WEIGHT = 14
 _SEARCH_WEIGHT = 3
-_MIN_SPLIT_GAIN = 20  # in marks among the probes
+_MIN_SPLIT_GAIN = 20  # in uncertain predictions among the probes
 
 _BYTES_PER_SPLIT = 8 + 4 * 4  # at most, with four new leaves
 _MIN_SPLITS_PER_ROUND = 16
@@ -55,7 +55,11 @@ class _Square:
 
 @dataclass
 class Forest:
-    """A root or an entry is the number of one of the `leaves`, or their count plus the place of four more entries."""
+    """The quadtrees as flat tables.
+
+    A root or entry below len(leaves) is the index of a leaf. Any other, less len(leaves), is the offset in `entries` of
+    a square's four quarters.
+    """
 
     roots: list[int]
     entries: list[int]
@@ -68,9 +72,9 @@ class Forest:
 
 
 def grow_forest(partition: Partition, horizon: int, room: int, searched: bool = True) -> Forest:
-    """Grow the quadtrees, in at most `room` bytes. Their answers for a place off the attractor mean nothing.
+    """Grow the quadtrees, in at most `room` bytes. Their answers for a place off the attractor are meaningless.
 
-    Unless leaves are to be `searched`, one that a border crosses has the symbol of its middle, with the mark.
+    If `searched` is false, a leaf that a border crosses gets the symbol at its centre, marked UNSURE.
     """
     (items, entries), everywhere = items_of(partition, horizon), np.ones_like(partition.support)
     groups = [entries[:1], *(entries[first : first + 4] for first in range(1, horizon + 1, 4))]
@@ -81,7 +85,7 @@ def grow_forest(partition: Partition, horizon: int, room: int, searched: bool = 
     waiting = [(-np.inf, next(turns), k, roots[k], (0, 0), ROOT, tree.whole, places) for k, tree in enumerate(trees)]
     splits = 0
     while True:
-        if not (waiting and splits):  # like parts are shared, so only the whole tells how much room is left
+        if not (waiting and splits):  # equal subtrees are shared, so only flattening shows the room left
             forest = _flattened(roots)
             if not waiting or (splits := (room - forest.size) // _BYTES_PER_SPLIT) < _MIN_SPLITS_PER_ROUND:
                 return forest
@@ -100,7 +104,7 @@ def grow_forest(partition: Partition, horizon: int, room: int, searched: bool = 
 
 
 def _leaf(lists: Ints, word: int, first: bool) -> tuple[int, int]:
-    """The leaf for a cell's word, and how many of its shifts are in doubt only because a border crosses it."""
+    """Return the leaf for a cell's word, and a weighted count of the shifts that a border in it leaves uncertain."""
     entries = []
     if word & LISTED:
         start = word & INDEX
@@ -117,7 +121,7 @@ def _leaf(lists: Ints, word: int, first: bool) -> tuple[int, int]:
 
 
 def _with_guesses(encoder: Encoder, leaf: int, tree: int, middle: Floats) -> int:
-    """The leaf, with the symbols at the place `middle` in each byte that asks for a search."""
+    """Return the leaf with each SEARCH byte replaced by the encoder's symbol at the place `middle`."""
     if leaf & SEARCH * 0x01010101:
         found = encoder.encode(encoder.partition.frame.from_unit((middle[None] - PAD) / SCALE))
         for byte, symbol in enumerate((found.ahead[0, 4 * tree - 4 :][:4] if tree else found.symbols).tolist()):

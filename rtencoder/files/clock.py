@@ -1,4 +1,4 @@
-"""What a column of times says of the sampling: its step, its gaps, and whether it is even."""
+"""Analysis of a column of times: the sampling step, the gaps, and whether the steps are even."""
 
 from collections.abc import Iterator
 
@@ -6,30 +6,31 @@ import numpy as np
 
 from rtencoder.common.arrays import Bools, Floats, Ints
 
-WIDE = 8  # even steps in one uneven step, from which that is a gap
-_GAP = 1.97  # steps; rounding can make one nearly twice as long
-_BURSTS, _LATE = 4, 4  # leaps from which stamps may be in bursts; and times the usual leap that is a gap even so
-_OFF, _OFTEN = 0.05, 0.05  # steps are uneven if this far from the usual one, this often
+WIDE = 8  # an uneven step longer than this many resampled steps is a gap
+_GAP = 1.97  # a gap, in usual steps; rounding alone can make a step nearly twice as long
+# The fewest leaps that show time stamps to be in bursts; and the multiple of the usual leap that is still a gap.
+_BURSTS, _LATE = 4, 4
+_OFF, _OFTEN = 0.05, 0.05  # steps are uneven if they differ from the usual step by this fraction, this often
 
 
 def rises_steadily(values: Floats) -> bool:
-    """Whether these could be times, with gaps or restarts or uneven steps."""
+    """Whether the values could be times, allowing for gaps, restarts and uneven steps."""
     steps = np.diff(values)
     return bool(len(steps) >= 16 and np.mean(steps < 0) < 0.05 and np.mean(steps > 0) > 0.5)
 
 
 def is_straight(values: Floats) -> bool:
-    """Whether they rise along a line."""
+    """Whether the values rise along a straight line, to within 2% of their range."""
     if len(values) < 3 or values[0] == values[-1] or (np.diff(values) < 0).any():
         return False
     return bool(np.abs(values - np.linspace(values[0], values[-1], len(values))).max() <= 0.02 * np.ptp(values))
 
 
 class Clock:
-    """Follows the times. The `head`, the first of them, gives the usual step and shows whether steps are `uneven`.
+    """Tracks a column of times. Its first values, `head`, give the usual step and show whether steps are `uneven`.
 
-    If rows were stamped as a buffer gave them out, `burst` is the longest usual leap. The `signal` beside the head
-    tells that from real gaps.
+    If rows were stamped as a buffer released them, `burst` is the longest usual leap in time. The `signal` in the rows
+    of `head` distinguishes such leaps from real gaps.
     """
 
     def __init__(self, head: Floats, signal: Floats) -> None:
@@ -53,7 +54,7 @@ class Clock:
         self.gaps = self.restarts = self.odd = self.count = 0
         self.first_break, self.longest, self.elapsed = 0, 0.0, 0.0
         self._last: Floats = np.zeros(0)
-        self._standing = 1  # rows that have had the last time
+        self._standing = 1  # the number of rows that share the latest time
 
     def add(self, times: Floats) -> Ints:
         """Take in the next times. Returns the numbers of the rows that follow a gap or a restart."""
@@ -75,11 +76,11 @@ class Clock:
         return breaks
 
     def advances(self, steps: Floats) -> Floats:
-        """The steps, with a usual one in place of each restart."""
+        """Return the steps, with the usual step in place of each backward one."""
         return np.where(steps < 0, self.step, steps)
 
     def filled(self, times: Floats) -> Floats:
-        """With a guess for each time that could not be read."""
+        """Return the times, with an interpolated value for each that could not be read."""
         sound = np.isfinite(times)
         if sound.all():
             return times
@@ -87,7 +88,7 @@ class Clock:
         return line + (np.interp(line, line[sound], (times - line)[sound]) if sound.any() else 0)
 
     def _gaps(self, steps: Floats) -> Bools:
-        """Times printed with too few digits stand still and then leap, by as much as they stood."""
+        """Return which steps are gaps. Times printed with too few digits repeat and then leap, which is not a gap."""
         moves, gaps = np.flatnonzero(steps), np.zeros(len(steps), dtype=bool)
         stood = np.diff(moves, prepend=-self._standing, append=len(steps))
         self._standing = int(stood[-1])
@@ -102,7 +103,10 @@ class Clock:
 
 
 def _leaps_between_bursts(times: Floats, signal: Floats) -> Ints:
-    """The rows that follow one, if time stands nearly still between leaps, across which the signal runs smoothly on."""
+    """Return the rows that follow a leap in time, if the stamps come in bursts; otherwise an empty array.
+
+    In bursts, time stands nearly still between the leaps, and the signal runs smoothly across them.
+    """
     with np.errstate(invalid="ignore"):  # an overrange sample is infinite
         steps, bends = np.diff(times), np.abs(np.diff(signal, 2))
     leaps = 1 + np.flatnonzero(steps > 1.5 * steps.mean()) if len(steps) and steps.min() >= 0 else np.zeros(0, np.int64)
@@ -127,7 +131,7 @@ def _usual_step(times: Floats) -> float:
 
 
 def _rounding(times: Floats) -> Floats:
-    """The last digit's worth in each time, whether they were cut to so many decimals, digits or bits."""
+    """Return the size of the last digit of each time, whether it was rounded to fixed decimals, digits or bits."""
     sizes = 10.0 ** np.floor(np.log10(np.maximum(np.abs(times), 1e-300)))
     some = slice(None, None, 1 + len(times) // 500)
 
@@ -146,9 +150,11 @@ def _rounding(times: Floats) -> Floats:
 
 
 def resample(chunks: Iterator[Floats], clock: Clock, step: float) -> Iterator[tuple[Floats, Ints]]:
-    """Rows whose last column is the time, as rows at even steps without it; and the rows that are made up.
+    """Resample rows, whose last column is the time, at even steps.
 
-    Straight lines join the samples, since a solver puts its points where the signal bends.
+    Yields the new rows without the time, and the indices of those that bridge a gap or a restart.
+
+    The interpolation is linear, since an ODE solver puts its points where the signal bends.
     """
     held: Floats = np.zeros((0, 0))
     elapsed, made = 0.0, 0

@@ -1,4 +1,4 @@
-"""Which of a file's columns are times, and which are meant."""
+"""Deciding which of a file's columns are times, and which are the signals to read."""
 
 from collections.abc import Callable, Sequence
 
@@ -15,7 +15,7 @@ from rtencoder.files.text.table import STAMPS, TextTable
 
 
 def _counts_down(values: Floats) -> bool:
-    """By equal steps, as a signal that merely falls does not."""
+    """Whether the values fall by equal steps, unlike a signal that merely decreases."""
     steps = np.diff(values)
     return len(steps) >= 16 and is_straight(-values) and bool(np.mean(np.abs(steps / steps.mean() - 1) < 0.1) > 0.9)
 
@@ -29,7 +29,7 @@ class Columns:
         self.signals = [column for column in source.numeric if column not in self.times]
 
     def choose(self, wanted: Sequence[str], usual: Sequence[str], say: Callable[[str], None]) -> list[int]:
-        """Those that the user wants, or else the `usual` ones, or else the first signals."""
+        """Return the columns that are `wanted`, or else those with the `usual` names, or else the first signals."""
         likely = usual, [without_unit(name) for name in usual], () if self._waveform else letters(self._count)
         names = wanted or next((names for names in likely if names and all(map(self._has_one, names))), ())
         if usual and not names and self._waveform and self._count < len(self.signals) and any(self._source.names):
@@ -44,19 +44,19 @@ class Columns:
         return columns
 
     def set_aside(self, name: str, say: Callable[[str], None]) -> list[int]:
-        """The one column of this name, which is then not among the first signals."""
+        """Return the single column called `name`, as a list, and exclude it from the default choice of signals."""
         if len(found := self._find(name, say)) > 1:
             raise RtencoderError(f"{name!r} stands for {len(found)} columns; give the index of one: {self}")
         self.signals = [column for column in self.signals if column not in found]
         return found
 
     def time_of(self, columns: list[int]) -> int | None:
-        """The times that go with these columns: the nearest before them, or else after."""
+        """Return the time column for `columns`: the nearest one before them, or else after them, or None."""
         others = [column for column in self.times if column not in columns]
         return min(others, key=lambda column: (column > columns[0], abs(column - columns[0])), default=None)
 
     def name(self, column: int) -> str:
-        """As it is shown."""
+        """Return a column's name for use in messages."""
         names = self._source.names[column]
         timely = (name for name in names if column in self.times and is_time([name]))
         return shown((*timely, *names, f"column {column}")[0])
@@ -105,7 +105,7 @@ class Columns:
         return np.asarray(values[np.isfinite(values)])
 
     def _is_time(self, column: int) -> bool:
-        """By its name, if it seldom runs back; or by its rise, if other columns are left to read."""
+        """Whether a column holds times: its name says so and it seldom runs back, or it rises like a clock."""
         values, names, numeric = self._head(column), self._source.names[column], self._source.numeric
         steps = np.diff(values)
         if is_time(names):

@@ -19,7 +19,7 @@ Opener = Callable[[], Any]
 
 
 def unpacker(path: Path, start: bytes) -> tuple[str, str, Opener] | None:
-    """If the file is one compressed file: the method, that file's name, and what opens it."""
+    """For a single compressed file, return the method, the inner file's name and a function that opens it."""
     if start.startswith(b"\x1f\x8b\x08") and start[3:4] < b"\x20":
         return "gzip", path.stem, lambda: gzip.open(path)
     if start.startswith(b"BZh") and start[4:10] == b"1AY&SY":
@@ -41,7 +41,7 @@ def members(path: Path, start: bytes) -> list[str]:
 
 
 class Salvaged(io.RawIOBase):
-    """What `source` opens, as far as it goes."""
+    """A stream that reads a compressed file, and ends with a warning if the file is truncated."""
 
     def __init__(self, source: Opener, say: Callable[[str], None]) -> None:
         self._file, self._say = source(), say
@@ -62,7 +62,7 @@ class Salvaged(io.RawIOBase):
 
 
 def unpack(source: Opener, target: Path) -> None:
-    """Write out what `source` opens."""
+    """Copy the stream that `source` opens to the file `target`, within the size limit."""
     with source() as packed, open(target, "wb") as file:
         while data := packed.read(1 << 22):
             check_size(file.tell() + len(data), "unpack it first")
@@ -70,7 +70,7 @@ def unpack(source: Opener, target: Path) -> None:
 
 
 def check_size(size: int, advice: str) -> None:
-    """Refuse what cannot be streamed, and would take more than the limit."""
+    """Raise an error if `size` bytes exceed the limit for content that cannot be streamed."""
     if size > LIMIT:
         raise RtencoderError(f"it expands beyond {LIMIT >> 20} MiB, the limit for what cannot be streamed; {advice}")
 

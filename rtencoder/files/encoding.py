@@ -42,14 +42,14 @@ def read_rows(partition: Partition, table: Table, say: Callable[[str], None]) ->
 
 
 def read_points(partition: Partition, source: Path, reading: Reading, say: Callable[[str], None]) -> Iterator[Floats]:
-    """A file's section points in chunks, at least one."""
+    """Return a file's section points in chunks. There is always at least one chunk, which may be empty."""
     return chain([np.zeros((0, 2))], read_rows(partition, read_table(partition, source, reading, say), say))
 
 
 def read_cycles(
     partition: Partition, reader: SampleReader, source: Path, reading: Reading, say: Callable[[str], None]
 ) -> Iterator[Located]:
-    """The cycles in a file of samples, or on standard input, in chunks. To find none is an error at the end."""
+    """Return the cycles in a file of samples, or on standard input, in chunks. Finding none is an error at the end."""
     channels, resampled = len(reader.columns), 1.0
     chunks: Iterable[tuple[Floats, Breaks]]
     if reader.kind == "states":
@@ -85,7 +85,7 @@ def write_encoding(partition: Partition, results: Iterable[Result], output: Path
             checker.check(result, memory, np.flatnonzero(result.joined) if isinstance(result, Located) else ())
             tally.add(result)
             more: Columns = {"index": result.index, "points": result.points} if isinstance(result, Located) else {}
-            if partition.front_end:  # its files have never had these columns
+            if partition.front_end:  # results from a return map's front end are written without the points
                 del more["points"]
             yield {"symbols": result.symbols, "flags": result.flags, "ahead": result.ahead, **more}
 

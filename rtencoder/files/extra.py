@@ -12,7 +12,7 @@ INSTALL = "pip install 'rtencoder[instruments]'"
 
 @contextmanager
 def library(module: str, kind: str) -> Iterator[Any]:
-    """The module that reads this `kind` of file. Whatever it raises becomes an error that names the kind."""
+    """Import and yield the module that reads this `kind` of file. Any exception becomes an error naming the kind."""
     try:
         loaded = importlib.import_module(module)
     except ImportError:

@@ -1,4 +1,4 @@
-"""Knowing a file's format by its content, and opening it."""
+"""Recognising a file's format from its content, and opening it."""
 
 import io
 from collections.abc import Callable
@@ -44,7 +44,7 @@ _UNREAD = {
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """What the user has said about a file: columns by name or index from 0, and what the file cannot say."""
+    """The user's options for reading a file: its columns, by name or index from 0, and what the file cannot state."""
 
     columns: tuple[str, ...] = ()
     decimal: str | None = None
@@ -54,7 +54,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class Opened:
-    """A file's format and content. What had to be unpacked is in `scratch`, for as long as this lasts."""
+    """A file's format and content. Anything unpacked is kept in the folder `scratch` while this object lives."""
 
     format: str
     source: TextTable | BinaryTable

@@ -1,4 +1,4 @@
-"""What columns are called, and what their names say."""
+"""The names of columns, and what they say about times and units."""
 
 import re
 from collections.abc import Iterable
@@ -24,12 +24,12 @@ _KEY = re.compile(r".*(model|version|serial|date|length|segment|trig|interval|sc
 
 
 def plain(name: str) -> str:
-    """Without case or spaces."""
+    """Return a name in lower case and without spaces, for comparison."""
     return shown("".join(name.casefold().split()))
 
 
 def without_unit(name: str) -> str:
-    """CH1, of CH1 (V)."""
+    """Return a name without its unit: "CH1 (V)" gives "CH1"."""
     return re.sub(r"[(\[].*[)\]]$|\s/\s?\w+$", "", name)
 
 
@@ -44,18 +44,18 @@ def is_time(names: Iterable[str]) -> bool:
 
 
 def is_unit(cell: str) -> bool:
-    """Whether it is a unit, or empty."""
+    """Whether a cell is the name of a unit, or is empty."""
     return bool(_UNIT.fullmatch(plain(cell)))
 
 
 def names_a_unit(names: tuple[str, ...]) -> str | None:
-    """The unit of time in them, if there is one."""
+    """Return the unit of time that a column's names mention, or None."""
     words = (word for name in names for word in re.split(r"[\W_]+", name.casefold()))
     return next((word for word in words if word in _SECONDS), None)
 
 
 def seconds_in_unit(names: tuple[str, ...]) -> float | None:
-    """For a column of times. None if it counts rows, or something else."""
+    """Return the seconds in one unit of a time column, or None if it counts rows or has another unit."""
     if unit := names_a_unit(names):
         return _SECONDS[unit]
     counts = any(re.fullmatch(_COUNT, alias) for alias in aliases(names))
@@ -64,7 +64,7 @@ def seconds_in_unit(names: tuple[str, ...]) -> float | None:
 
 
 def by_fitness(headers: list[list[str]]) -> list[list[str]]:
-    """Rows above the data, the likeliest to hold names first: then units, and last an instrument's settings."""
+    """Sort the header rows by how likely they are to hold names: names, then units, then an instrument's settings."""
 
     def rank(row: list[str]) -> tuple[bool, bool]:
         setting = bool(_KEY.fullmatch(plain(row[0]))) and row is not headers[-1] and not is_time(row[:1])

@@ -16,7 +16,7 @@ from rtencoder.files.writing.samples import AUDIO_RATE, STANDARD
 
 
 def read_signal(path: Path, reading: Reading, name: str, say: Callable[[str], None]) -> tuple[Iterator[Floats], float]:
-    """Its chunks; and the factor by which it was resampled, if it left a transmitter at the usual rate."""
+    """Return a signal's chunks, and its resampling factor: its sample rate over a transmitter's usual rate."""
     if path == STANDARD:
         pipe = cast(io.BufferedReader, sys.stdin.buffer)
         wave = _format_of(pipe, reading, say)
@@ -48,7 +48,7 @@ def _column_of(wave: Wave, reading: Reading, say: Callable[[str], None]) -> int:
 
 
 def _piped(pipe: io.BufferedReader, wave: Wave, column: int, say: Callable[[str], None]) -> Iterator[Floats]:
-    """Whatever has come, as soon as it has."""
+    """Yield one column of the samples in a pipe, as soon as they arrive."""
     row, data, left = wave.channels * wave.dtype.itemsize, b"", wave.size or sys.maxsize
     while more := pipe.read1(min(left, 1 << 20)):
         data, left = data + more, left - len(more)

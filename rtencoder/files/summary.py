@@ -36,7 +36,7 @@ def summarise_recording(path: Path, reading: Reading) -> dict[str, Any]:
 
 
 def describe_recording(summary: dict[str, Any]) -> str:
-    """The same for a person."""
+    """Format the result of `summarise_recording` as a table of text."""
     first, last, low, high = (
         "none" if summary[key] is None else f"{summary[key]:.7g}" for key in ("first", "last", "min", "max")
     )

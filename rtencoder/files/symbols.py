@@ -1,7 +1,7 @@
-"""Symbols that something else has read, such as the observer in C, a byte each.
+"""Reading symbols, a byte each, that another program has produced, such as the observer in C.
 
-As text, a digit is a symbol, a letter from `a` on is one that was flagged, and `?` is a point that was lost. As
-binary, the low bits are the symbol, the top bit flags it, and 255 is a lost point. White space means nothing.
+As text, a digit is a symbol, a letter from `a` on is a flagged symbol, and `?` is a lost point. As binary, the low bits
+are the symbol, the top bit flags it, and 255 is a lost point. White space is ignored.
 """
 
 import os
@@ -19,12 +19,13 @@ from rtencoder.kernels.values import Result
 
 _SPACE, _GARBLED = 254, 253
 _CHUNK = 1 << 16
-# The share of bytes that are no symbols, beyond which the input is something else. A serial line garbles a few.
+# If more than this share of the bytes, plus _EXCUSED, are not symbols, the input is something else. A serial line
+# garbles a few.
 _MOST_GARBLED, _EXCUSED = 0.05, 64
 
 
 def read_symbols(path: Path, alphabet: int, say: Callable[[str], None]) -> Iterator[Result]:
-    """As they come, from a file, a serial port, or standard input. A garbled byte counts as a lost point."""
+    """Yield symbols as they arrive from a file, serial port or standard input. A garbled byte is a lost point."""
     meanings, own = np.full(256, _GARBLED, np.uint8), np.arange(alphabet)
     meanings[list(b" \t\r\n")], meanings[[ord("?"), NO_SYMBOL]] = _SPACE, NO_SYMBOL
     meanings[own], meanings[ord("0") + own] = own, own

@@ -17,14 +17,14 @@ from rtencoder.files.text.table import STAMPS, TextTable
 
 __all__ = ["Reading", "Table"]
 
-_REMEMBERED = 4096  # breaks in earlier chunks
+_REMEMBERED = 4096  # the most spoiled rows that are remembered from earlier chunks
 
 
 class Table:
     """A file's chosen columns. Unless the user names them, they are the `usual` ones, or the first `count` signals.
 
-    A column that is named as `beside` is read after those.
-    All that is left out, mended or in doubt is told to `say`, once.
+    The column named by `beside` is read after those. Anything that is left out, repaired or doubtful is reported once
+    to `say`.
     """
 
     def __init__(
@@ -62,9 +62,9 @@ class Table:
         self.joins: Ints = np.zeros(0, np.int64)  # the rows of the latest chunk, or of `read`, that begin a new run
 
     def chunks(self, finite: bool = False, rate: float | None = None) -> Iterator[Floats]:
-        """The chosen columns, some rows at a time. With `finite`, NaN and infinity are errors.
+        """Yield the chosen columns in chunks of rows. With `finite`, NaN and infinity are errors.
 
-        Uneven steps are resampled: to the `rate` if that is about theirs, or else to as many rows as there are.
+        Uneven time steps are resampled: at `rate` if that is near their mean rate, or else keeping the number of rows.
         """
         with self._naming_the_file():
             for rows in self._rows(finite) if self._time is None else self._timed(self._time, finite, rate):
@@ -72,7 +72,7 @@ class Table:
                 self.spoiled, self.joins = self.spoiled[-_REMEMBERED:], self.joins[:0]
 
     def read(self, finite: bool = False) -> Floats:
-        """All the rows at once."""
+        """Return all rows of the chosen columns as one array."""
         parts: list[Floats] = [np.zeros((0, len(self.columns)))]
         joins = [self.joins]
         for rows in self.chunks(finite):
@@ -92,7 +92,7 @@ class Table:
         if clock.burst and np.median(np.diff(head[:, time])):  # times that stand still may only be rounded
             self._say("the time stamps come in bursts, as from a buffer; the samples are taken as evenly spaced")
         if clock.uneven and names != (STAMPS,):  # a stamp tells when a row arrived, not when it was taken
-            self.rate = self.stated_rate = None  # whatever the preamble says, the new rows have their own
+            self.rate = self.stated_rate = None  # the resampled rows have their own rate, whatever the preamble says
             step = yield from self._resampled(clock, finite, rate and unit and 1 / (rate * unit))
         else:
             for rows in self._rows(finite):
@@ -117,7 +117,7 @@ class Table:
             )
 
     def _doubt_the_first_row(self) -> None:
-        """Without a header, it may be one, or a serial line's first garble."""
+        """Warn if the first value of a headerless text is an outlier: it may be a header, or a garbled serial line."""
         head = self._source.head[:, self.columns[0]]
         rest = head[1:][np.isfinite(head[1:])]
         if isinstance(self._source, TextTable) and len(rest) > 100 and not self._source.names[self.columns[0]]:
@@ -131,7 +131,7 @@ class Table:
         self.spoiled = np.union1d(self.spoiled, breaks)
 
     def _rows(self, finite: bool) -> Iterator[Floats]:
-        """With the time as a last column, if there is one. A text's overrange is clipped."""
+        """Yield chunks of the chosen columns, with any time as a last column. Overrange values in text are clipped."""
         count, clipped, limits = 0, 0, None
         for rows in self._source.chunks(self.columns, finite, self._time):
             values = rows[:, : len(self.columns)]

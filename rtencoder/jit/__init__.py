@@ -1,4 +1,4 @@
-"""How kernels are compiled."""
+"""The decorators that compile kernels with Numba, and helpers for calling them."""
 
 import sys
 import threading
@@ -17,7 +17,7 @@ from rtencoder.common.errors import RtencoderError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_TESTED = "0.68."  # any other Numba's internals are tried out at each start
+_TESTED = "0.68."  # with any other version of Numba, the internals are tested at each start
 _ADMITTING = threading.RLock()
 
 if numba.config.DISABLE_JIT:
@@ -25,7 +25,10 @@ if numba.config.DISABLE_JIT:
 
 
 def _internals() -> ModuleType | None:
-    """None if this Numba's are not as expected. Its own cache is no substitute, since that misses changed callees."""
+    """Return the `internals` module, or None if this version of Numba does not support it.
+
+    Numba's own cache is no substitute in that case, since it misses changes to the functions that a kernel calls.
+    """
     try:
         from rtencoder.jit import internals
 
@@ -53,22 +56,22 @@ def compiled(function: F, **options: Any) -> F:
 
 
 def lean(function: F) -> F:
-    """The same for a kernel that makes no array and returns none. Without counts of references it compiles sooner."""
+    """Compile a kernel that creates and returns no arrays. Without reference counting, it compiles faster."""
     return compiled(function, _nrt=False)
 
 
 def folded(function: F) -> F:
-    """A `lean` kernel whose machine code goes into each caller. That compiles far sooner than `inlined` does."""
+    """Compile a `lean` kernel whose machine code is inlined into each caller. It compiles far faster than `inlined`."""
     return compiled(function, _nrt=False, forceinline=True)
 
 
 def fused(function: F) -> F:
-    """A `folded` kernel in which a product and a sum may be fused, and a division may become a product."""
+    """Compile a `folded` kernel that may use fused multiply-adds, and replace a division by a multiplication."""
     return compiled(function, _nrt=False, forceinline=True, fastmath={"contract", "arcp"})
 
 
 def admit_only(kernel: Any, signature: tuple[Any, ...]) -> None:
-    """Compile for these types too. Others that are not so admitted then raise a TypeError, and compile nothing."""
+    """Compile a kernel for `signature`. A call with types that were not admitted this way then raises TypeError."""
     with _ADMITTING:
         kernel.disable_compile(False)
         kernel.compile(signature)
@@ -76,12 +79,12 @@ def admit_only(kernel: Any, signature: tuple[Any, ...]) -> None:
 
 
 def entry_point(kernel: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-    """The kernel for just these arguments' types. It checks none, which saves microseconds where there are many."""
+    """Return the kernel's entry point for these arguments' types. It skips type checks, which saves microseconds."""
     return cast(Callable[..., Any], kernel.compile(tuple(map(numba.typeof, arguments))))
 
 
 def is_cached(kernel: Any) -> bool | None:
-    """Whether some signature of it is on disk. None if nothing can be kept there."""
+    """Whether any signature of the kernel is in the disk cache, or None if there is no usable cache."""
     return kernel._cache.has_entry() if _INTERNALS and hasattr(kernel._cache, "has_entry") else None
 
 
@@ -91,10 +94,10 @@ def inlined(function: F) -> F:
 
 
 def _widest_vectors(_: Any) -> Any:
-    """Call it in a kernel whose loops are all arithmetic. On Intel's processors, LLVM would use half of AVX-512."""
+    """Ask for 512-bit vectors in a kernel whose loops are all arithmetic. On Intel, LLVM would use only 256 bits."""
 
     def generate(context: Any, builder: Any, *_: Any) -> Any:
-        with suppress(TypeError):  # llvmlite admits only attributes that it knows, and keeps them in a set for now
+        with suppress(TypeError):  # llvmlite's own `add` rejects attributes that it does not know
             set.add(builder.function.attributes, '"prefer-vector-width"="512"')
         return context.get_dummy_value()
 
@@ -105,7 +108,7 @@ widest_vectors = intrinsic(_widest_vectors)
 
 
 def _call_address(_: Any, address: Any, arguments: Any) -> Any:
-    """In a kernel: call the C function at an address with a tuple of arguments. An array goes as its data."""
+    """In a kernel, call the C function at `address` with a tuple of arguments. An array is passed as a pointer."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         values = [

@@ -1,7 +1,7 @@
 """The disk cache of compiled kernels.
 
-Numba's own stamps only a function's own file, and trusts its index. This one stamps all the source that a kernel could
-reach, and keeps each entry in a file with a checksum, so that a damaged one is simply compiled again.
+Numba's own cache checks only the file that defines a function, and trusts its index. This cache hashes all the source
+that a kernel could reach, and stores each entry with a checksum, so that a damaged entry is compiled again.
 """
 
 import hashlib
@@ -27,7 +27,7 @@ _IMPORT = re.compile(rb"^from ((?:rtencoder|offline)[\w.]*) import (\([^)]*\)|.*
 
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
-    """For a `function` of ours."""
+    """The disk cache for one of the project's kernels."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -46,7 +46,7 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
         return self._impl.rebuild(target_context, parts)
 
     def has_entry(self) -> bool:
-        """Whether any signature of today's version is there."""
+        """Whether the cache holds a valid entry, of any signature, for the kernel's current source."""
         with suppress(OSError):
             entries = (path.read_bytes() for path in Path(self.cache_path).glob(f"{self._name_start}*.nbc"))
             return any(map(self._is_sound, entries))
@@ -63,7 +63,7 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
             _log(f"saved {path}")
 
     def _path(self, sig: Any, codegen: Any) -> Path:
-        """An entry's file. A new version of the kernel overwrites it."""
+        """Return the path of the cache entry for a signature. A new version of the kernel overwrites the same file."""
         variant = repr((sig, codegen.magic_tuple(), sys.version_info[:2]))
         return Path(self.cache_path, f"{self._name_start}{hashlib.sha256(variant.encode()).hexdigest()[:20]}.nbc")
 
@@ -83,7 +83,7 @@ def _log(text: str) -> None:
 
 @cache
 def _source(module: str) -> tuple[bytes, list[str]]:
-    """A module's digest, and what it imports of ours. Both are empty for a name that is no module."""
+    """Return a module's source hash and the project modules that it imports. Both are empty if it is no module."""
     path = _ROOT.joinpath(*module.split(".")).with_suffix(".py")
     if not path.is_file():
         return b"", []

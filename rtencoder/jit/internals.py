@@ -1,4 +1,4 @@
-"""Kernels that compile sooner than Numba's own, by way of its internals. `__init__.py` can do without them."""
+"""Kernels that compile faster than Numba's own, by using its internals. `__init__.py` can work without them."""
 
 import gc
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from numba.core.types.misc import unliteral
 
 from rtencoder.jit.cache import KernelCache
 
-# A method that Numba has renamed would be overridden to no effect, and with no error.
+# Fail on import if Numba has renamed one of these methods, since overriding it would silently have no effect.
 _OVERRIDDEN = (
     JITCodeLibrary._optimize_final_module,
     JITCodeLibrary._finalize_final_module,
@@ -27,7 +27,7 @@ _OVERRIDDEN = (
 
 
 class _ForLinking(JITCodeLibrary):  # type: ignore[misc]
-    """Code that only other kernels call. Each takes a copy, and optimises and assembles that."""
+    """A library of code that only other kernels call. It is not optimised here, since each caller optimises a copy."""
 
     def _optimize_final_module(self) -> None:
         pass
@@ -46,11 +46,11 @@ class _Callee(CPUDispatcher):  # type: ignore[misc]
     """A kernel as other kernels see it."""
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
-        # Numba would compile it anew for each constant that it is called with.
+        # Otherwise Numba would compile the kernel again for each literal argument.
         return super().get_call_template(tuple(map(unliteral, args)), kws)
 
     def add_overload(self, cres: Any) -> None:
-        handle = object()  # in place of an entry point, by which its callers look it up
+        handle = object()  # stands in for the entry point by which callers look the kernel up
         self.targetctx.insert_user_function(handle, cres.fndesc, [cres.library])
         self.overloads[tuple(cres.signature.args)] = cres._replace(entry_point=handle)
 
@@ -67,7 +67,7 @@ class _Kernel(CPUDispatcher):  # type: ignore[misc]
     def compile(self, sig: Any) -> Any:
         with global_compiler_lock:
             collecting = gc.isenabled()
-            gc.disable()  # the compiler makes millions of objects, and would spend a fifth of its time on walking them
+            gc.disable()  # the compiler makes millions of objects, and collection would take a fifth of its time
             try:
                 return super().compile(sig)
             finally:
@@ -76,7 +76,7 @@ class _Kernel(CPUDispatcher):  # type: ignore[misc]
 
 
 def kernel(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    """What `compiled` gives."""
+    """Return the cached Numba dispatcher for `function` that `compiled` uses."""
     options = {"nopython": True, "no_cfunc_wrapper": True, "_nrt": True, **options}
     made = _Kernel(function, targetoptions=options)
     made.callee = _Callee(function, targetoptions=options, pipeline_class=_CalleeCompiler)
@@ -86,7 +86,7 @@ def kernel(function: Callable[..., Any], options: dict[str, Any]) -> Any:
 
 
 def try_out() -> None:
-    """Raises something unless a kernel can call another, and go through the cache."""
+    """Test Numba's internals: raise an exception unless one kernel can call another and pass through the cache."""
     inner = kernel(lambda x: x + 1, {"_nrt": False})
 
     def outer(x: int) -> int:

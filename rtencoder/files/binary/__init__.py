@@ -1,1 +1,1 @@
-"""Formats that store numbers as such. Each gives the blocks of `blocks.py`."""
+"""Readers of binary formats. Each returns a list of the blocks that `blocks.py` defines."""

@@ -10,8 +10,8 @@ import numpy as np
 from rtencoder.common.arrays import Array, Floats
 from rtencoder.common.errors import RtencoderError
 
-HEAD = 2000  # rows from which a file's kind of columns is judged
-WIDEST = 64  # an array with more columns than this, and than rows, lies on its side
+HEAD = 2000  # the first rows, from which the kind of each column is judged
+WIDEST = 64  # an array with more columns than this, and more columns than rows, is read transposed
 _ROWS = 1 << 18
 
 
@@ -27,17 +27,17 @@ class Block:
 
     @property
     def columns(self) -> int:
-        """A complex column counts as two."""
+        """The number of real columns. A complex column counts as two."""
         return self.width * (2 if self.dtype.kind == "c" else 1)
 
     def chunks(self, size: int) -> Iterator[Array]:
-        """(size, columns) at a time."""
+        """Yield the block's rows in arrays of shape (size, columns). The last may be shorter."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stored(Block):
-    """`source()` opens what holds it, `offset` bytes in."""
+    """A block stored as plain binary, `offset` bytes into the file that `source()` opens."""
 
     source: Callable[[], Any]
     offset: int = 0
@@ -62,7 +62,7 @@ class Stored(Block):
 
 @dataclass(frozen=True, kw_only=True)
 class Sliced(Block):
-    """`read` gives a slice of its rows."""
+    """A block whose rows come from the function `read`, which takes a slice."""
 
     read: Callable[[slice], Any]
 
@@ -77,7 +77,7 @@ class Sliced(Block):
 
 
 def sliced(array: Any, *names: str, rate: float | None = None) -> list[Block]:
-    """The block of a vector or matrix, whichever way it lies; none for anything else."""
+    """Return a list of one block for a numeric vector or matrix, with rows along its longest axis; or else []."""
     long = [axis for axis, length in enumerate(array.shape) if length != 1] or list(range(len(array.shape)))[:1]
     if array.dtype.kind not in "fiuc" or not 0 < len(long) <= 2 or not array.size:
         return []
@@ -92,7 +92,7 @@ def sliced(array: Any, *names: str, rate: float | None = None) -> list[Block]:
 
 
 def numbers(data: bytes, dtype: np.dtype[Any]) -> Array:
-    """Stored values as real numbers."""
+    """Decode stored bytes as real numbers. A complex value gives two, and 24-bit PCM is widened to int32."""
     if dtype.kind == "V":  # 24-bit PCM, in three bytes or in four
         stored = np.frombuffer(data, np.uint8).reshape(-1, dtype.itemsize)
         if dtype.itemsize == 4 and (stored[:, 3].any() or not stored[:, 0].any()):
@@ -105,7 +105,7 @@ def numbers(data: bytes, dtype: np.dtype[Any]) -> Array:
 
 
 class BinaryTable:
-    """The blocks that are as long as the `wanted` one, or as the longest."""
+    """A table of the blocks that have as many rows as the `wanted` block or, by default, the longest."""
 
     def __init__(self, blocks: list[Block], wanted: Sequence[str], say: Callable[[str], None]) -> None:
         if not blocks:
@@ -125,12 +125,12 @@ class BinaryTable:
         return self._blocks[self._places[column][0]].rate
 
     def own_names(self, column: int) -> tuple[str, ...]:
-        """None for a column of a matrix, whose name says nothing of it."""
+        """Return a column's names. A column of a matrix has none, since the matrix's name does not describe it."""
         block = self._blocks[self._places[column][0]]
         return block.names if block.width == 1 else ()
 
     def chunks(self, columns: list[int], finite: bool, time: int | None = None) -> Iterator[Floats]:
-        """These columns, and then the `time`, some rows at a time."""
+        """Yield chunks of `columns`, followed by the `time` column. With `finite`, NaN or infinity is an error."""
         row = 0
         for values in self._rows(columns if time is None else [*columns, time], _ROWS):
             if finite and not (sound := np.isfinite(values[:, : len(columns)])).all():
@@ -148,7 +148,7 @@ class BinaryTable:
 
 
 def as_far_as_it_goes(block: Stored, size: int, say: Callable[[str], None]) -> Stored:
-    """The whole rows of `block` that lie within a file of `size` bytes."""
+    """Return `block` cut to the whole rows that lie within a file of `size` bytes, with a warning if it was cut."""
     rows = max(0, size - block.offset) // (block.width * block.dtype.itemsize)
     if rows >= block.rows or (block.by_column and block.width > 1):
         return block

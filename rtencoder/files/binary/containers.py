@@ -22,13 +22,13 @@ _RATES, _STEPS = ("fs", "rate", "sample_rate", "samplerate"), ("dt", "tinterval"
 _UNWRITTEN, _SQUEEZED = (
     1 << 27,
     1100,
-)  # values, and bytes for each stored, beyond which a dataset is empty: deflate gives 1032
-_ALIASES = 4  # names under which a group is looked through, since links may form a loop
-_COMPRESSED = 15  # the type of such an element of a MAT file
+)  # a dataset with more values, and more bytes per stored byte, counts as empty: deflate reaches only 1032
+_ALIASES = 4  # the most names under which a group is visited, since links may form a loop
+_COMPRESSED = 15  # the type code of a compressed element in a MAT file
 
 
 def is_mat4(start: bytes, size: int) -> bool:
-    """It has no signature, but its first array's header must make sense."""
+    """Whether this is a version 4 MAT file. The format has no signature, so the first array's header is checked."""
     for order in "<>" if len(start) > 20 else "":
         kind, rows, width, imaginary, length = struct.unpack_from(f"{order}5I", start)
         name = start[20 : 20 + length]
@@ -38,7 +38,7 @@ def is_mat4(start: bytes, size: int) -> bool:
 
 
 def mat_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
-    """The arrays of a MAT file before version 7.3, those in structures and cells too."""
+    """Return the arrays of a MAT file older than version 7.3, including those in structures and cells."""
     with library("scipy.io", "a MAT file") as io:
         check_size(_expanded(path), "save it with -v7.3")
         content = io.loadmat(path, appendmat=False, simplify_cells=True)
@@ -46,7 +46,7 @@ def mat_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
 
 
 def _expanded(path: Path) -> int:
-    """The bytes that the compressed arrays say that they hold."""
+    """Return the total size in bytes that a MAT file's compressed arrays claim to expand to."""
     total = 0
     with open(path, "rb") as file:
         order = {b"IM": "<II", b"MI": ">II"}.get(file.read(128)[126:])
@@ -69,14 +69,14 @@ def _flattened(name: str, value: Any) -> Iterator[Block]:
 
 
 def is_hdf5(path: Path) -> bool:
-    """Its signature may follow a user's block, of 512 bytes times any power of two."""
+    """Whether the file has HDF5's signature, at its start or after a user block of 512 bytes times a power of two."""
     with open(path, "rb") as file:
         places = (0, *(512 << k for k in range(path.stat().st_size.bit_length() - 9)))
         return any(file.seek(place) == place and file.read(8) == b"\x89HDF\r\n\x1a\n" for place in places)
 
 
 def hdf5_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
-    """The datasets that the file itself holds, each under every name that links give it."""
+    """Return the datasets stored in the HDF5 file itself, each under every name that links give it."""
     blocks: list[Block] = []
     with library("h5py", "HDF5, or a MAT file of version 7.3") as h5py:
         for item, paths in _datasets(h5py, h5py.File(path, "r")).items():
@@ -103,7 +103,7 @@ def hdf5_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
 
 
 def _datasets(h5py: Any, file: Any) -> dict[Any, list[str]]:
-    """With their paths, first those through no soft link. Links to other files are not followed."""
+    """Return each dataset's paths, with those through no soft link first. Links to other files are not followed."""
     found: dict[Any, list[str]] = {}
     waiting, visits = [(False, "", file)], Counter[Any]()
     while waiting:
@@ -134,7 +134,7 @@ class _Field:
 
 
 def tdms_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
-    """The channels, with their scaling."""
+    """Return the numeric channels of a TDMS file, with their scaling applied."""
     with library("nptdms", "a TDMS file") as nptdms:
         nptdms.log.log_manager.console_handler.setLevel(logging.CRITICAL)
         complaints, logger = BufferingHandler(100), logging.getLogger("nptdms")
@@ -159,7 +159,7 @@ def tdms_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
 
 
 def _with_rate(blocks: list[Block], separator: str) -> list[Block]:
-    """A lone number gives the rate of the arrays beside it and below it, unless they have a nearer one."""
+    """Give each block without a sample rate the one in a scalar, such as `fs`, of its nearest enclosing group."""
     scalars: dict[str, dict[str, Any]] = {}
     for block in (block for block in blocks if block.rows == 1):
         home, _, name = block.names[0].rpartition(separator)

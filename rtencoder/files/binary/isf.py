@@ -17,12 +17,12 @@ _PREAMBLE = 1 << 16  # bytes, at most
 
 
 def is_isf(start: bytes) -> bool:
-    """Whether a file with this start is one."""
+    """Whether a file that begins with `start` is an ISF file."""
     return b":CURV" in start[:8192].upper() and b"BYT_N" in start[:8192].upper()
 
 
 def isf_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
-    """Each of the file's curves, in its own unit."""
+    """Return a block for each curve in an ISF file, scaled to the curve's own unit."""
     blocks, place, size = list[Block](), 0, path.stat().st_size
     with open(path, "rb") as file:
         while found := _CURVE.search(preamble := file.read(_PREAMBLE)):
@@ -47,7 +47,7 @@ def _block(path: Path, preamble: str, start: int, length: int, say: Callable[[st
     pairs = [(key.upper(), value.strip(' "\r\n')) for key, value in _SETTING.findall(preamble)]
 
     def setting(short: str, default: str | None = None) -> str:
-        """A key may be spelt out further."""
+        """Return the last value of the preamble's key that begins with `short`, since keys may be abbreviated."""
         return ([default] * (default is not None) + [value for key, value in pairs if key.startswith(short)])[-1] or ""
 
     order = "<" if setting("BYT_O", "MSB").upper().startswith("LSB") else ">"

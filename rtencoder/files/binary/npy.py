@@ -14,12 +14,12 @@ from rtencoder.files.binary.blocks import WIDEST, Block, Stored, as_far_as_it_go
 
 
 def npy_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
-    """The one array."""
+    """Return the array in a .npy file, as a list of one block."""
     return [as_far_as_it_goes(_array(lambda: open(path, "rb"), ()), path.stat().st_size, say)]
 
 
 def npz_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
-    """The arrays of numbers."""
+    """Return a block for each numeric array in a .npz file."""
 
     @contextmanager
     def member(name: str) -> Iterator[IO[bytes]]:

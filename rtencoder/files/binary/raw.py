@@ -26,7 +26,7 @@ _ELSEWHERE = {
 
 
 def sample_type(name: str, say: Callable[[str], None]) -> np.dtype[Any]:
-    """The type that NumPy calls so."""
+    """Return the NumPy type called `name`, with a warning if radio software means another type by that name."""
     try:
         dtype = np.dtype(name.lower())
     except (TypeError, ValueError, SyntaxError):
@@ -41,7 +41,7 @@ def sample_type(name: str, say: Callable[[str], None]) -> np.dtype[Any]:
 
 
 def raw_blocks(path: Path, name: str, channels: int, say: Callable[[str], None]) -> list[Block]:
-    """A file of nothing but interleaved samples."""
+    """Return the block of a headerless file of interleaved samples, whose type is called `name`."""
     dtype = sample_type(name, say)
     rows, stray = divmod(path.stat().st_size, dtype.itemsize * channels)
     if stray:

@@ -1,7 +1,7 @@
 """Oscilloscopes' own binary files, through RigolWFM.
 
-It passes over some fields that the makers define: in LeCroy's template LECROY_2_3, and in the binary header format of
-Keysight's InfiniiVision User's Guide. Those are read here.
+RigolWFM ignores some fields that the makers define: in LeCroy's template LECROY_2_3, and in the binary header format of
+Keysight's InfiniiVision User's Guide. Those fields are read here.
 """
 
 import importlib
@@ -18,13 +18,16 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.files.binary.blocks import Block, sliced
 from rtencoder.files.extra import library
 
-_UNCHECKED = "Siglent", "Rohde & Schwarz", "Yokogawa"  # against any file whose values are known
+_UNCHECKED = "Siglent", "Rohde & Schwarz", "Yokogawa"  # readers not checked against a file of known values
 _LECROY_SWEEPS = 0, 1, 7, 8  # the record types that are one value at each time: single, interleaved or in sequence
 _KEYSIGHT_FLOATS, _KEYSIGHT_HERTZ = 1, 6  # the buffer type of a normal trace; and the unit of a spectrum's x
 
 
 def maker_of(path: Path, start: bytes, raw: bool) -> str | None:
-    """By the file's signature. One that samples could have by chance does not count, if they are said to be `raw`."""
+    """Return the oscilloscope's maker from the file's signature, or None.
+
+    If the user says that the file is `raw`, a signature that samples could match by chance is ignored.
+    """
     if start.startswith((b"AG10", b"AG01", b"AG03")) and b"\0" in start[:16]:
         return "Keysight"
     if b"WAVEDESC\0" in start[:64]:
@@ -48,7 +51,7 @@ def maker_of(path: Path, start: bytes, raw: bool) -> str | None:
 
 
 def scope_blocks(maker: str, path: Path, say: Callable[[str], None]) -> list[Block]:
-    """The analogue channels, in volts."""
+    """Return the analogue channels of an oscilloscope's file, in volts."""
     if maker == "Keysight":
         return _keysight(path, say)
     printed = io.StringIO()
@@ -73,7 +76,7 @@ def scope_blocks(maker: str, path: Path, say: Callable[[str], None]) -> list[Blo
 
 
 def _lecroy(path: Path, channel: Any, say: Callable[[str], None]) -> list[Block]:
-    """The valid points at their true rate; for a sequence, with times that start again in each segment."""
+    """Return a LeCroy trace's valid points at their true rate. A sequence also gets times that restart each segment."""
     volts, name, step = np.asarray(channel.volts), f"CH{channel.channel_number}", channel.seconds_per_point
     with path.open("rb") as file:
         start = file.read(1024)
@@ -97,7 +100,10 @@ def _lecroy(path: Path, channel: Any, say: Callable[[str], None]) -> list[Block]
 
 
 def _keysight(path: Path, say: Callable[[str], None]) -> list[Block]:
-    """From the library's bare parser, since the layer above turns holes into zeros and calls any trace a channel."""
+    """Return a Keysight file's analogue traces.
+
+    It uses RigolWFM's low-level parser, since the layer above turns holes into zeros and calls any trace a channel.
+    """
     with library("RigolWFM.agilent_agxx_bin", "a Keysight waveform") as parser:
         waveforms = parser.AgilentAgxxBin.from_bytes(path.read_bytes()).waveforms
     segments: dict[str, list[Any]] = {}

@@ -17,12 +17,12 @@ _DATATYPE = re.compile(r"([rc])(f32|f64|[iu](?:8|16|32))(?:_([lb])e)?")
 
 
 def is_sigmf(path: Path, start: bytes) -> bool:
-    """Whether it is half of a pair, or a tar archive."""
+    """Whether the file may be SigMF: either file of a pair, or a tar archive."""
     return path.suffix in (META, DATA, ".sigmf") or start[257:262] == b"ustar"
 
 
 def sigmf_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
-    """The samples of the recording that `path` is, or is either half of. Complex ones give two columns."""
+    """Return the samples of a SigMF archive, or of the pair that `path` belongs to. Complex ones give two columns."""
     if path.suffix in (META, DATA):
         text = path.with_suffix(META).read_bytes()
         data = path.with_name(_dataset(text) or path.with_suffix(DATA).name)
@@ -55,7 +55,7 @@ def _dataset(text: bytes) -> str | None:
     """The name that the metadata gives to the file of samples, which must lie beside it."""
     try:
         name = json.loads(text)["global"].get("core:dataset")
-    except (ValueError, LookupError, TypeError, AttributeError):  # the caller tells of that
+    except (ValueError, LookupError, TypeError, AttributeError):  # the caller reports damaged metadata
         return None
     if name is not None and not (isinstance(name, str) and re.fullmatch(r"[^/\\\0]*[^/\\\0.]", name)):
         raise RtencoderError(f"core:dataset must name a file in the metadata's own folder, not {name!r:.60}")

@@ -1,4 +1,4 @@
-"""Sound that is coded, through libsndfile."""
+"""Coded sound formats, such as FLAC and MP3, read through libsndfile."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _MP3_SPEEDS = (  # kb/s, in MPEG-2 and in MPEG-1
 
 
 def is_mp3(start: bytes) -> bool:
-    """It has a tag, or else only its frames' headers to show for it, so three must follow each other."""
+    """Whether this is an MP3 file: it must start with an ID3 tag, or with three consecutive frame headers."""
     if start[:3] == b"ID3" and start[3:4] in (b"\2", b"\3", b"\4"):
         return True
     place = 0
@@ -35,7 +35,7 @@ def is_mp3(start: bytes) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class _Sound(Block):
-    """Coded sound, read straight through. To seek in it is inexact, or impossible."""
+    """A block of coded sound. It is read straight through, since seeking in it is inexact or impossible."""
 
     open: Callable[[], Any]
 
@@ -46,7 +46,7 @@ class _Sound(Block):
 
 
 def sound_blocks(path: Path, say: Callable[[str], None]) -> list[Block]:
-    """The samples, with 1 as full scale."""
+    """Return the samples of a sound file, with 1 as full scale."""
     with library("soundfile", "a file of coded sound") as soundfile:
 
         class Straight(soundfile.SoundFile):  # type: ignore[misc, name-defined]

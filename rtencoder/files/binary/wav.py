@@ -12,19 +12,19 @@ import numpy as np
 from rtencoder.common.errors import RtencoderError
 from rtencoder.files.binary.blocks import Block, Stored, as_far_as_it_goes
 
-# By format, and the bytes that a sample takes.
+# Sample types, by WAV format code and bytes per sample.
 _TYPES = {(1, 1): "u1", (1, 2): "<i2", (1, 3): "V3", (1, 4): "<i4", (1, 8): "<i8", (3, 4): "<f4", (3, 8): "<f8"}
 STALE = "warning: the WAV header ends the samples after {} bytes, as if the recorder had been stopped; all are read"
 _EXTENSIBLE = 0xFFFE
-_OPEN_ENDED = 0x7FFF0000  # a size from here up, or 0, is what a recorder puts when it cannot know
+_OPEN_ENDED = 0x7FFF0000  # a recorder that cannot know the size writes 0, or at least this
 
 
 class CodedWave(RtencoderError):
-    """Its samples are neither PCM nor floats."""
+    """Raised for a WAV file whose samples are neither PCM nor floats."""
 
 
 class Wave(NamedTuple):
-    """What a header says. `size` is the samples' in bytes, or None if they last to the end."""
+    """The fields of a WAV header. `size` is the samples' length in bytes, or None if they run to the end."""
 
     dtype: np.dtype[Any]
     channels: int
@@ -33,12 +33,12 @@ class Wave(NamedTuple):
 
 
 def is_wav(start: bytes) -> bool:
-    """Whether a file with these first 12 bytes is one."""
+    """Whether a file with these first 12 bytes is a WAV file."""
     return start.startswith((b"RIFF", b"RF64", b"BW64")) and start[8:12] == b"WAVE"
 
 
 def read_header(file: IO[bytes]) -> Wave:
-    """Read on from byte 12 to the first sample, without seeking."""
+    """Parse a WAV header from byte 12 up to the first sample, without seeking."""
     chunks = {b"fmt ": b"", b"ds64": b""}
     while len(header := file.read(8)) == 8:
         name, size = struct.unpack("<4sI", header)
@@ -65,7 +65,7 @@ def _wave(form: bytes, size: int | None) -> Wave:
 
 
 def are_samples(following: bytes) -> bool:
-    """Whether the 8 bytes after the stated end of the samples are more of them, and no chunk or tag."""
+    """Whether the 8 bytes after the stated end of the samples are more samples, and not a chunk or a tag."""
     named = re.match(rb"[A-Za-z_][\w ]{3}...[\0-\x03]|ID3|TAG|APETAGEX", following, re.DOTALL)
     return len(following) == 8 and not named
 

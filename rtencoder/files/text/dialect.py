@@ -1,4 +1,4 @@
-"""How a text table was saved: its separators, its decimal mark, and what a serial log puts round each number."""
+"""The dialect of a text table: its separator, its decimal mark, and any text that a serial log puts round numbers."""
 
 import csv
 import re
@@ -30,7 +30,7 @@ Dress = tuple[str, str]  # a label and a unit
 
 @dataclass(frozen=True)
 class Dialect:
-    """How to cut a line into cells, and how to read a cell. A `dressed` one may have a time stamp, label or unit."""
+    """How to split a line into cells and read them. If `dressed`, a cell may have a time stamp, label or unit."""
 
     separator: str | None
     decimal: str
@@ -67,7 +67,7 @@ class Dialect:
         return float(found["number"]) if found and dress in (None, _dress(found)) else None
 
     def dress(self, cell: str) -> Dress:
-        """What stands round a cell's number."""
+        """Return the label and the unit round a cell's number. Either may be empty."""
         found = self.dressed and _DRESSED.fullmatch(self._usual(cell))
         return _dress(found) if found else ("", "")
 
@@ -82,7 +82,7 @@ def _dress(found: re.Match[str]) -> Dress:
 
 
 def find_dialects(lines: list[str], decimal: str | None) -> tuple[Dialect, Dialect | None]:
-    """The dialect that reads the most of `lines`; and a rival, if its commas might be decimal ones."""
+    """Return the dialect that reads `lines` best, and a rival dialect if its commas might be decimal commas."""
     body = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENTS)]
     body = [line if len(line) < 1000 else line[:1000] for line in body[len(body) // 2 :][-200:]]
     separators = _evident(lines, body) or _SEPARATORS
@@ -95,7 +95,7 @@ def find_dialects(lines: list[str], decimal: str | None) -> tuple[Dialect, Diale
     }
     best = max((dialect for dialect in scores if not dialect.dressed), key=scores.__getitem__)
     dressed = max((dialect for dialect in scores if dialect.dressed), key=scores.__getitem__)
-    # A few more may be only lines of preamble, or a mistyped number.
+    # The dressed dialect must read many more numbers: a few more may be only preamble, or a mistyped number.
     if scores[dressed][1] >= scores[best][1] + max(1, 0.8 * len(body)) and scores[dressed][0] >= scores[best][0]:
         return dressed, None
     if not scores[best][1]:
@@ -108,7 +108,10 @@ def find_dialects(lines: list[str], decimal: str | None) -> tuple[Dialect, Diale
 
 
 def _evident(lines: list[str], body: list[str]) -> tuple[str, ...]:
-    """A separator that is as often amid every row, and in a header too, if any row has a comma to be in doubt."""
+    """Return a tab or semicolon if it is clearly the separator of a table that also has commas, or else ().
+
+    It must occur equally often in nearly every row, and in a header too.
+    """
     for separator in "\t;" if any("," in line for line in body) else "":
         counts = Counter(line.strip().strip(separator).count(separator) for line in body)
         count, rows = counts.most_common(1)[0]
@@ -119,7 +122,7 @@ def _evident(lines: list[str], body: list[str]) -> tuple[str, ...]:
 
 
 def _score(dialect: Dialect, lines: list[str]) -> tuple[float, int]:
-    """The share of cells that are numbers, and how many those are."""
+    """Return the fraction of cells that the dialect reads as numbers, and their count."""
     cells = [cell for row in map(dialect.cells, lines) for cell in row if cell]
     numbers = sum(dialect.number(cell) is not None for cell in cells)
     return round(numbers / max(1, len(cells)), 2), numbers

@@ -13,7 +13,7 @@ _STEP = re.compile(r"\W*(?:Delta_X|Sample Interval)\W[\s,;:\"]*(?:\w+:)?(\d+(?:[
 
 @dataclass(frozen=True)
 class Layout:
-    """`names[c]` holds all that column c is called, the best name first."""
+    """The layout of a text table. `names[c]` holds every name of column c, the best first."""
 
     dialect: Dialect
     first: int  # the index of the first line of data
@@ -22,18 +22,18 @@ class Layout:
     names: tuple[tuple[str, ...], ...]
     dress: tuple[Dress, ...]
     skipped: int  # lines before the data that are neither blank, comments nor headers
-    keys: frozenset[str]  # how lines before the data begin, as those before another segment will
-    headed: int  # the cells in the last header
+    keys: frozenset[str]  # the first cells of the lines before the data, which will also start any later segment
+    headed: int  # the number of cells in the last header
     stamped: bool  # whether each row has a time of day
 
 
 def key_of(cell: str) -> str:
-    """A line's first cell, but for what may differ between segments."""
+    """Return a line's first cell without its digits or value, which may differ between segments."""
     return re.sub(r"\d+|[:=].*", "", cell).strip()
 
 
 def stated_rate(lines: list[str], column: int) -> float | None:
-    """Rows a second, if an instrument's preamble gives the step. LabVIEW's gives one above each channel."""
+    """Return the sample rate, if an instrument's preamble gives the time step. LabVIEW gives one for each channel."""
     steps = [found[1].replace(",", ".") for found in map(_STEP.match, lines) if found]
     for line in (line for line in lines if line.startswith("Delta_X")):
         cells = line.split(line[len("Delta_X") :][:1] or None)
@@ -75,7 +75,7 @@ def _one_or_two_columns(joined: Layout, parted: Layout, lines: list[str]) -> Lay
 
 
 class _Rows:
-    """The first lines as cells, with the shape that most of the later ones have."""
+    """A table's first lines split into cells, with the width and numeric columns that most of the later ones have."""
 
     def __init__(self, dialect: Dialect, lines: list[str], start: int) -> None:
         self.cells = {i: cells for i, cells in enumerate(map(dialect.cells, lines)) if cells and i >= start}
@@ -99,7 +99,7 @@ class _Rows:
         return wordy or self._numbers_columns(i)
 
     def _numbers_columns(self, i: int) -> bool:
-        """A scope heads its channels with their numbers, and pandas its unnamed columns."""
+        """Whether line `i` is a header of column numbers, as an oscilloscope or pandas writes."""
         first, *rest = cells = self.cells[i]
         if len(cells) < max(2, self.width) or not all(cell.isdecimal() or cell[:1].isalpha() for cell in rest):
             return False
@@ -153,7 +153,10 @@ def _layout(dialect: Dialect, lines: list[str], start: int) -> Layout:
 
 
 def _own_names(rows: _Rows, column: int, dress: Dress) -> list[str]:
-    """A label in the cell or in the one before; or the Source, among the settings that Tektronix puts beside it."""
+    """Return names for a column from within the rows.
+
+    They are a label in its cell or in the cell before, and the Source among the settings that Tektronix puts beside it.
+    """
     before = "".join(rows.cells[rows.tail[-1]][max(0, column - 2) : column])
     before = re.sub(r"^[-+.\d]*[,;]?", "", before)
     side = [row[column - 4 : column - 2] for row in list(rows.cells.values())[:20] if 4 <= column < len(row)]
@@ -161,7 +164,7 @@ def _own_names(rows: _Rows, column: int, dress: Dress) -> list[str]:
 
 
 def _loose_header(dialect: Dialect, lines: list[str], rows: _Rows) -> list[list[str]]:
-    """The last line of text, read as a header that is commented out, or has spaces before its units."""
+    """Try the last line of text as a header that is commented out, or that has spaces before its units."""
     texts = [line for line in lines if line.strip()][-1:]
     found = [dialect.cells(re.sub(r"\s+(?=[(\[])", "", text.lstrip("#%/! \t"))) for text in texts]
     return [

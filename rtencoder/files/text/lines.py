@@ -8,7 +8,7 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.files.compression import Opener
 
 _CHUNK = 1 << 22  # characters
-_LONGEST = 1 << 25  # line
+_LONGEST = 1 << 25  # characters in a line
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,7 +19,10 @@ _MARKS = (
 
 
 def encoding_of(head: bytes) -> str | None:
-    """That of a file that starts with `head`, if it is text. Code pages agree on digits, so one serves for all."""
+    """Return the encoding of a file that starts with `head`, or None if it is not text.
+
+    All code pages agree on digits, so cp1252 stands for any of them.
+    """
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
@@ -37,7 +40,7 @@ def encoding_of(head: bytes) -> str | None:
 
 
 def passages(source: Opener, encoding: str, size: int | None = None) -> Iterator[str]:
-    """The text in runs of whole lines, of about `size` characters. Only the last may lack its line end."""
+    """Yield the text in runs of whole lines, of about `size` characters. Only the last may lack its newline."""
     with io.TextIOWrapper(source(), encoding, errors="replace") as file:
         while text := file.read(size or _CHUNK):
             rest = file.readline(_LONGEST)

@@ -1,4 +1,4 @@
-"""Reading a text table line by line. Each is read, or reported as left out, or is an error that names it."""
+"""Reading a text table line by line. A line is read, reported as left out, or named in an error."""
 
 import math
 from collections.abc import Callable
@@ -12,13 +12,13 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.files.text.dialect import STAMP
 from rtencoder.files.text.layout import Layout, key_of
 
-_LONGEST_FOOTER = 100  # lines that could also be rows
-_TELLING = 20  # rows that show how long a cell should be
+_LONGEST_FOOTER = 100  # the most lines that look like rows but may still be a footer
+_TELLING = 20  # the rows needed to judge how long a cell should be
 
 
 @dataclass
 class _Lines:
-    """Some lines that were not read as rows: how many, and the first."""
+    """A count of lines that were not read as rows, and a description of the first."""
 
     count: int = 0
     first: str = ""
@@ -28,7 +28,7 @@ class _Lines:
 
 
 class Rows:
-    """Makes rows of these `columns`, and then the `time`. What an odd line is depends on whether rows follow it."""
+    """Parses lines into rows of `columns` and `time`. How a bad line is treated depends on whether rows follow it."""
 
     def __init__(
         self, layout: Layout, sample: list[list[str]], columns: list[int], time: int | None, finite: bool
@@ -36,13 +36,14 @@ class Rows:
         self._layout, self._sample, self._columns, self._time, self._finite = layout, sample, columns, time, finite
         self._begun = False
         self._before, self._amid, self._since = _Lines(), _Lines(), _Lines()
-        self._fault = ""  # among the lines since the last row, one that cannot be passed over
-        self._pending: list[list[float]] = []  # and those that are rows unless they are a footer
+        self._fault = ""  # the first fault since the last row; an error if more rows follow
+        # Lines since the last row that are rows too, unless they prove to be a footer.
+        self._pending: list[list[float]] = []
         self._notes: list[str] = []
-        self.ended = False  # by another table
+        self.ended = False  # whether another table has begun
 
     def resume(self) -> list[list[float]]:
-        """A sound row has come. Returns the rows that it confirms."""
+        """Note that a valid row has arrived, and return the pending rows that it confirms as data."""
         if self._fault and self._begun:
             raise RtencoderError(self._fault)
         rows, passed = self._pending, self._amid if self._begun else self._before
@@ -52,7 +53,7 @@ class Rows:
         return rows
 
     def read(self, lines: list[str], first: int, cut: bool = False) -> Floats:
-        """The rows in `lines`, whose numbers start at `first`. If the line has no end, it may be `cut`."""
+        """Return the rows in `lines`, which are numbered from `first`. With `cut`, the line has no newline."""
         rows: list[list[float]] = []
         for number, line in enumerate(lines, first):
             cells = self._layout.dialect.cells(line) or [""] * (line == '""')  # as pandas writes a lone missing cell
@@ -67,7 +68,7 @@ class Rows:
         return np.array(rows, dtype=float).reshape(-1, len(self._columns) + (self._time is not None))
 
     def finish(self, say: Callable[[str], None]) -> None:
-        """Say what was left out."""
+        """Report the lines that were left out, or raise an error if there were only bad lines."""
         if self._since.count and not self._begun:
             raise RtencoderError(self._fault or self._since.first)
         if self._before.count:
@@ -112,7 +113,7 @@ class Rows:
         return any(cells[c] not in names[c] for c in self._columns)
 
     def _fits(self, cells: list[str], line: str) -> bool:
-        """Where cells are told only by their place, a missing or extra one shifts its neighbours."""
+        """Whether the line has an acceptable number of cells. A missing or extra cell would shift its neighbours."""
         layout = self._layout
         if len(cells) < layout.width:
             separator = layout.dialect.separator
@@ -138,7 +139,11 @@ class Rows:
         return False
 
     def _refuse(self, cells: list[str], values: list[float | None], number: int, quoted: str, wordy: bool) -> None:
-        """A missing cell, or a line of words, may yet prove to lie before or after the data."""
+        """Record a bad line, or raise an error for it.
+
+        A line of words, or one with a missing cell, is only recorded, since it may prove to lie before or after the
+        data.
+        """
         layout, bad = self._layout, [k for k, value in enumerate(values) if value is None or math.isnan(value)]
         if len(cells) > layout.width or not bad or (len(cells) < layout.width and not layout.dialect.separator):
             fault = (
@@ -160,7 +165,7 @@ class Rows:
         self._fault = self._fault or fault
 
     def _when(self, cells: list[str], line: str, column: int) -> float:
-        """The row's time, or NaN. The column after the last is the time of day."""
+        """Return the row's time, or NaN. A `column` past the last stands for the row's time of day."""
         if column < self._layout.width:
             value = self._layout.dialect.number(cells[column]) if column < len(cells) else None
             return math.nan if value is None else value
@@ -168,6 +173,6 @@ class Rows:
 
 
 def time_of_day(line: str, decimal: str) -> float:
-    """In seconds, or NaN."""
+    """Return the time of day in a line, in seconds since midnight, or NaN if it has none."""
     found = STAMP.search(line.replace(decimal, "."))
     return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else math.nan

@@ -20,8 +20,9 @@ from rtencoder.files.text.rows import Rows, time_of_day
 
 STAMPS = "time of day"  # the name of a last column, which is made of the rows' stamps
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}")
-_DIAL = 43_200  # seconds; a clock starts again after one turn or two
-_MOST_HEAD, _MOST_SIDEWAYS, _LONG = 1 << 19, 1 << 26, 1 << 13  # characters: that are examined; in all; and in a line
+_DIAL = 43_200  # seconds in 12 hours; a time of day wraps after 12 or 24 hours
+# In characters: the most examined for the layout, the most in a sideways table, and the length of a long line.
+_MOST_HEAD, _MOST_SIDEWAYS, _LONG = 1 << 19, 1 << 26, 1 << 13
 _TOO_LONG = "its lines are too long; save it with one row for each sample"
 
 
@@ -59,8 +60,8 @@ class TextTable:
                 raise RtencoderError(_TOO_LONG)
         else:
             whole = True
-        self.sideways: list[Floats] = []  # if each row is a signal
-        if size > _MOST_HEAD and size > _LONG * len(lines):  # to weigh each cell would take minutes
+        self.sideways: list[Floats] = []  # the rows, if each row is a whole signal
+        if size > _MOST_HEAD and size > _LONG * len(lines):  # examining each cell would take minutes
             if not whole:
                 raise RtencoderError(_TOO_LONG)
             self.sideways = _long_rows(lines, decimal, say)
@@ -89,11 +90,11 @@ class TextTable:
         return stated_rate(self._preamble, column)
 
     def own_names(self, column: int) -> tuple[str, ...]:
-        """Those that are the column's alone."""
+        """Return a column's names. In a text table, each name belongs to one column."""
         return self.names[column]
 
     def chunks(self, columns: list[int], finite: bool, time: int | None = None) -> Iterator[Floats]:
-        """These columns, and then the `time`, some rows at once. With `finite`, a cell that spells NaN is an error."""
+        """Yield chunks of `columns`, followed by the `time` column. With `finite`, a NaN in a cell is an error."""
         latest = np.nan
         for rows in self._chunks(columns, finite, time):
             if time == self._layout.width and (known := np.isfinite(rows[:, -1])).any():
@@ -124,7 +125,7 @@ class TextTable:
         rows.finish(self._say)
 
     def _quickly(self, text: str, columns: list[int]) -> Floats | None:
-        """NumPy's parser, for a chunk of nothing but whole rows of numbers."""
+        """Parse a chunk with NumPy's fast parser. Return None unless it holds only whole rows of numbers."""
         layout, separator = self._layout, self._layout.dialect.separator
         if layout.dialect.dressed or not text or text.isspace():
             return None
@@ -142,7 +143,7 @@ class TextTable:
         return None
 
     def _among_words(self, text: str, columns: list[int]) -> Floats | None:
-        """The same where some columns hold no numbers, so that a row's shape has to be checked apart."""
+        """Parse a chunk as `_quickly` does, for a table with text columns. Each row's shape is checked separately."""
         layout, separator, lines = self._layout, self._layout.dialect.separator, text.split("\n")[:-1]
         odd = '"' in text or any(f"\n{start}" in f"\n{text}" for start in (*COMMENTS, *layout.keys))
         if odd or not separator or {line.count(separator) for line in lines} != {layout.width - 1}:
@@ -152,7 +153,7 @@ class TextTable:
         if own == columns:
             return values
         stamps = np.array([float(part) for stamp in STAMP.findall(text) for part in stamp]).reshape(-1, 3)
-        return np.column_stack([values, stamps @ [3600, 60, 1]])  # a ValueError, unless each row has just one
+        return np.column_stack([values, stamps @ [3600, 60, 1]])  # raises ValueError unless each row has one stamp
 
     def _remark(self, decimal: str | None) -> None:
         layout = self._layout

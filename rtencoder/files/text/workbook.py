@@ -1,4 +1,4 @@
-"""A spreadsheet, as the text that it would be saved as."""
+"""Conversion of a spreadsheet to tab-separated text."""
 
 import re
 import zipfile
@@ -10,14 +10,14 @@ from rtencoder.files.compression import check_size
 from rtencoder.files.extra import library
 
 _CELL = 32  # bytes that the library takes for each cell in a sheet's rectangle, empty or not
-_SPARSE = 1 << 20  # cells, from which a sheet must be mostly full
+_SPARSE = 1 << 20  # cells; a larger sheet must be mostly full
 _ODS_PART = re.compile(rb"<\w+:(table|table-row|(?:covered-)?table-cell)((?:[\s/][^>]*)?)>")
 _REPEATED = re.compile(rb"-repeated\s*=\s*[\"'](\d+)")
 _ADVICE = "save it as CSV"
 
 
 def save_as_text(path: Path, target: Path, say: Callable[[str], None]) -> None:
-    """Write the sheet with the most rows, whose numbers stay the lines'."""
+    """Write the sheet with the most rows to `target` as text. Each row's number becomes its line number."""
     with library("python_calamine", "a spreadsheet") as calamine, open(path, "rb") as file:
         if zipfile.is_zipfile(path):
             _check_extent(path)
@@ -50,7 +50,10 @@ def _check_extent(path: Path) -> None:
 
 
 def _check_cells(count: int, size: int) -> None:
-    """Of the sheet's rectangle, which `size` bytes describe. No cell with a value takes fewer than 4."""
+    """Refuse a sheet whose rectangle of `count` cells is too large, or is mostly empty.
+
+    `size` is the number of bytes that describe the sheet. A cell with a value takes at least 4.
+    """
     if count > _SPARSE and count > size / 4:
         raise RtencoderError(
             f"a stray cell far from the table makes the sheet {count} cells large; delete it, or {_ADVICE}"
@@ -59,7 +62,7 @@ def _check_cells(count: int, size: int) -> None:
 
 
 def _ods_cells(xml: bytes) -> int:
-    """In all its sheets. A row or a cell may be repeated, and only empty ones at the end cost nothing."""
+    """Count the cells in all sheets of an ODS file, with repeated rows and cells but without trailing empty ones."""
     total = row = column = rows = columns = 0
     for kind, attributes in (found.groups() for found in _ODS_PART.finditer(xml + b"<table:table>")):
         count = int(repeated[1]) if (repeated := _REPEATED.search(attributes)) else 1

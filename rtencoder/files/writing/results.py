@@ -17,7 +17,7 @@ from rtencoder.kernels.flags import UNSURE
 
 Columns = dict[
     str, Array
-]  # `symbols`, `flags` and `ahead`, and perhaps `index` and `points`; a .csv leaves out the last
+]  # `symbols`, `flags` and `ahead`, and perhaps `index` and `points`; a .csv leaves out the points
 
 
 def write_results(path: Path, chunks: Iterable[Columns]) -> None:

@@ -26,7 +26,7 @@ AUDIO_RATE = 48_000  # samples a second, where none is given
 STANDARD = Path("-")
 
 _SIGMF = ".sigmf", ".sigmf-meta", ".sigmf-data"
-_LEVELLED = 1 << 19  # samples from which a WAV file's level is set
+_LEVELLED = 1 << 19  # the first samples, from which a WAV file's level is set
 _PEAK = 1 << 14  # half of full scale, which leaves room for later peaks and for a filter's overshoot
 _LIVE_PIPE = 4096  # bytes
 _UNKNOWN = 0xFFFFFFFF  # the size of a WAV stream
@@ -53,8 +53,8 @@ def write_rows(
 ) -> int:
     """Write (n, width) chunks in the format that the suffix names, and count the rows. Standard output gets WAV.
 
-    A WAV file has 16 bits, about the signal's mean; or, if the values must stay `exact`, floats. A live signal's
-    first rows cannot be waited for, so its level is set by `typical` ones.
+    A WAV file has 16-bit samples centred on the signal's mean, or floats if the values must stay `exact`. A live
+    signal's first rows cannot be waited for, so its level is set from the `typical` rows.
     """
     rate, suffix = rate or AUDIO_RATE, path.suffix.lower()
     levels = iter(chunks) if exact else _levelled(iter(chunks), width, typical, say)
@@ -62,7 +62,8 @@ def write_rows(
         if sys.stdout.isatty():
             raise RtencoderError("standard output is a terminal; pipe it to a player, or name a file")
         if typical is not None and sys.platform == "linux":
-            with suppress(OSError):  # it may be no pipe. A usual one would hold a new line back by a thousand cycles
+            # It may not be a pipe. A pipe of the usual size would delay a new line by a thousand cycles.
+            with suppress(OSError):
                 fcntl.fcntl(sys.stdout, fcntl.F_SETPIPE_SZ, _LIVE_PIPE)
         return _write_wav(sys.stdout.buffer, levels, width, rate, False, exact)
     if suffix in _SIGMF:
@@ -102,7 +103,7 @@ def _write_wav(
     amend: bool,
     exact: bool,
 ) -> int:
-    """The standard library's writer needs the length first, which a pipe has not."""
+    """Write a WAV file and return its rows. The standard library's writer needs the length first, unknown in a pipe."""
     kind, size = (3, 4) if exact else (1, 2)
     block = size * width
     if rate != round(rate) or rate * block > _UNKNOWN:
@@ -148,7 +149,7 @@ def _levelled(
 
 
 def _write_sigmf(path: Path, chunks: Iterable[Floats], width: int, rate: float) -> int:
-    """A pair of files; or, for .sigmf, an archive of the pair."""
+    """Write SigMF as a pair of files or, for .sigmf, as an archive of the pair. Return the number of rows."""
     about = {"datatype": "rf32_le", "sample_rate": rate, "num_channels": width, "version": "1.2.0"}
     described = {f"core:{key}": value for key, value in {**about, "recorder": f"rtencoder {__version__}"}.items()}
     meta = json.dumps(
