@@ -32,11 +32,12 @@ def build(
     learn: bool | None = None,
     like: Partition | None = None,
 ) -> Partition:
-    """The partition of a system, of a recording's samples, or of the system fitted to those.
+    """Build the partition of a system, of a recording's samples, or of a system that is fitted to a recording.
 
-    With `learn`, the equations are learned from the recording and any `inputs`; or a correction to the system's is.
+    With `learn`, the equations are learned from the recording and any `inputs`. If a system is given too, a
+    correction to its equations is learned.
     With `like`, the section and the orbits' names are continued from a partition at other parameters.
-    It shows its progress in a notebook or a terminal. The partition carries the system's equations.
+    Progress is shown in a notebook or a terminal. The partition carries the system's equations.
     """
     with watched() as progress:
         partition = build_any(
@@ -69,7 +70,11 @@ def build_any(
     learn: bool | None = None,
     **more: Any,
 ) -> Partition:
-    """`more` holds keywords of the four builders. One that is empty is left out, and any other must apply."""
+    """Choose the builder that suits the arguments, and return its partition.
+
+    `more` holds keyword arguments of the four builders. An empty one is ignored. Any other that the chosen builder does
+    not take is an error, except for `journal` and `rate`.
+    """
     more = {key: value for key, value in more.items() if value is not None and (key == "inputs" or not _empty(value))}
 
     def only(*allowed: str) -> dict[str, Any]:

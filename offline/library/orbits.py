@@ -1,4 +1,4 @@
-"""What the equations say of one periodic orbit."""
+"""The multiplier, duration, path and linking numbers of a periodic orbit, computed from the equations."""
 
 from functools import lru_cache, reduce
 from typing import cast
@@ -16,8 +16,9 @@ from rtencoder.partition.orbit import Orbit
 from rtencoder.systems.catalogue import SystemLike, flow_of
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
-_SAMPLES = 256  # of an autonomous flow's cycle
-_own_flow = lru_cache(4)(flow_of)  # opening one checks every orbit, and a loop over them would do so each time
+_SAMPLES = 256  # samples along each cycle of an autonomous flow
+# Opening a partition's flow checks every orbit. Without the cache, a loop over the orbits would do that each time.
+_own_flow = lru_cache(4)(flow_of)
 
 
 def _flow(orbit: Orbit, system: SystemLike | None = None) -> Flow:
@@ -26,18 +27,22 @@ def _flow(orbit: Orbit, system: SystemLike | None = None) -> Flow:
 
 
 def multiplier(orbit: Orbit) -> float:
-    """The larger eigenvalue of the product of the return map's Jacobians."""
+    """Return the orbit's unstable multiplier: the eigenvalue of largest modulus of the product of its Jacobians."""
     jacobians = _flow(orbit).linearise(orbit.states, cast(Partition, orbit.partition).frame.scale)[1]
     return float(max(np.linalg.eigvals(reduce(np.matmul, jacobians[::-1])), key=abs).real)
 
 
 def duration(orbit: Orbit) -> float:
-    """The sum of its cycles'."""
+    """Return the time that the orbit takes to close, which is the sum of its cycles' durations."""
     return float(_flow(orbit).trace(orbit.states)[1].sum())
 
 
 def path(orbit: Orbit) -> Floats:
-    """Each cycle starts from its own point, or the orbit would be left. One that is negated is put back."""
+    """Return the states (samples, variables) along the whole orbit, at equal times.
+
+    Each cycle is integrated from its own periodic point, since one long run would leave the unstable orbit. Where
+    `half_turn` has negated a cycle, its sign is restored.
+    """
     flow = _flow(orbit)
     if not isinstance(flow, AutonomousFlow):
         cycles = flow.trace(orbit.states)[0]
@@ -51,7 +56,7 @@ def path(orbit: Orbit) -> Floats:
 
 
 def linking_number(one: Orbit, other: Orbit) -> int:
-    """From their crossings in a projection, or in a driven flow's braid."""
+    """Return the linking number of two orbits, from their crossings in a projection or in a driven flow's braid."""
     partition = cast(Partition, one.partition)
     if other.partition is not partition or other.name == one.name:
         raise RtencoderError("a linking number needs two different orbits of one partition")

@@ -36,7 +36,10 @@ def plot(
     signal: str | None = None,
     system: SystemLike | None = None,
 ) -> Figure:
-    """One of `KINDS` of picture. A section takes a `shift` and `points`, a braid `orbits`, and a link the rest."""
+    """Return a figure of the partition, of one of the `KINDS`.
+
+    A section takes `shift` and `points`, a return map `points`, a braid `orbits`, and a link `samples` and `signal`.
+    """
     if kind not in KINDS:
         raise RtencoderError(
             f"the kind of plot must be one of {', '.join(KINDS)}, not {kind!r:.60}; a system goes as system="
@@ -58,7 +61,7 @@ def plot(
 
 
 def as_html(partition: Partition) -> str:
-    """Its summary as a table, and its section."""
+    """Return HTML that shows the partition's summary as a table, and a picture of its section."""
     cell = '<td style="text-align: left; white-space: pre-line">'
     rows = "".join(
         f"<tr><th>{escape(name)}</th>{cell}{escape(value)}</td></tr>" for name, value in rows_of(partition).items()
@@ -68,6 +71,7 @@ def as_html(partition: Partition) -> str:
 
 
 def _runs(partition: Partition, system: SystemLike | None, extra: Floats | None) -> dict[str, Floats]:
+    """Return the runs of section points to plot, by label: the recording's or a free run, and the user's `extra`."""
     runs = {}
     if partition.recorded:
         runs = {"fitted": partition.recorded.fitted, "held out": partition.recorded.held_out}
@@ -85,7 +89,10 @@ def link_plot(
     name: str | None,
     say: Callable[[str], None],
 ) -> Figure:
-    """With the signal's waveform if it has one that serves. Its modules are loaded only for this."""
+    """Return a figure of a simulated link's error rates, as points and, if the signal allows it, as a waveform.
+
+    The link's modules are imported here, so that other plots do not load them.
+    """
     from offline.plots.link import link_figure
     from offline.study.error_rates import Trials
     from rtencoder.link.training import learn_steered_run

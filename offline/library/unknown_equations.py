@@ -1,4 +1,4 @@
-"""A recording with no equations. Its return map is quick to find, and learning is tried only where that fails."""
+"""Building from a recording with no equations: by its return map, which is quick, or by learning where that fails."""
 
 from dataclasses import replace
 from typing import Any
@@ -22,14 +22,17 @@ def build_by_return_map(
     rate: float | None = None,
     **about: Any,
 ) -> Partition:
-    """`about` holds keywords of `build_recording`."""
+    """Build a recording's partition from its return map. `about` holds keyword arguments of `build_recording`."""
     partition = build_recording(samples, choices, options, progress=progress, **about)
     parameters = {**partition.origin.parameters, **({"rate": rate} if rate else {})}
     return replace(partition, origin=replace(partition.origin, parameters=parameters))
 
 
 def build_either_way(samples: ArrayLike, options: Options | None, progress: Progress, **about: Any) -> Partition:
-    """The return map's partition, unless it has a warning and the learned one has none, or there is no other."""
+    """Build a recording's partition from its return map, and learn its equations if that fails or gives a warning.
+
+    The learned partition is returned if it has no warning, or if the return map gave no partition at all.
+    """
     plain, refusal = None, ""
     try:
         if not (plain := build_by_return_map(samples, None, options, progress, **about)).warnings:

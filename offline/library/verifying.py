@@ -18,7 +18,10 @@ from rtencoder.systems.catalogue import SystemLike, flow_of, has_equations
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """The tests' verdicts. A figure is None where it cannot be measured: without equations, or in time for a map."""
+    """The verdicts of the tests.
+
+    `entropy`, `exponent` and `cycle` are None without the equations, and `cycle` is None for a map too.
+    """
 
     tests: list[Verdict]
 
@@ -29,17 +32,17 @@ class Report:
 
     @property
     def entropy(self) -> float | None:
-        """The symbols', in nats a cycle."""
+        """The entropy of the symbols, in nats a cycle."""
         return self._figure("entropy")
 
     @property
     def exponent(self) -> float | None:
-        """λ₁, in nats a cycle."""
+        """The largest Lyapunov exponent λ₁, in nats a cycle."""
         return self._figure("lyapunov")
 
     @property
     def cycle(self) -> float | None:
-        """How long one lasts on average, in the equations' unit of time."""
+        """The mean duration of a cycle, in the equations' unit of time."""
         return self._figure("cycle")
 
     def _figure(self, name: str) -> float | None:
@@ -57,7 +60,7 @@ def verify(
     thorough: bool = False,
     seed: int = 0,
 ) -> Report:
-    """Test that a partition is generating. One that was built from a recording can be tested on a second."""
+    """Test that a partition is generating. One built from a recording can be tested on a second `recording`."""
     if recording is not None and not partition.columns:
         raise RtencoderError("a recording is for a partition that was built from one")
     seen = None if recording is None else read_array(open_reader(Encoder(partition, system=system)), recording)
@@ -73,7 +76,7 @@ def run_tests(
     seed: int,
     progress: Progress,
 ) -> Report:
-    """The same, with the cycles that were `seen` in the recording."""
+    """Do the work of `verify`. `seen` holds the cycles that were read from the second recording, if there is one."""
     if partition.front_end:
         return Report(checks.verify_recording(partition, seen.points if seen else None))
     flow = flow_of(partition, system) if has_equations(partition, system) or partition.origin.kind == "user" else None

@@ -16,7 +16,7 @@ _MARKS = ("o", "k"), ("s", COLOURS[5]), ("^", COLOURS[3])
 
 
 def fit_figure(partition: Partition, model: Floats, runs: dict[str, Floats], is_run: bool) -> Figure:
-    """Named `runs` of the recording's points over the `model`'s: on the section, and as return maps.
+    """Plot the recording's named `runs` over the `model`'s points, on the section and as return maps.
 
     The model's points are a free run, if `is_run`; otherwise they are the periodic points.
     """

@@ -1,4 +1,4 @@
-"""How a link fares: as a waveform, if the system has one, and as points."""
+"""Figures of a link's error rates: as a waveform, if the system has one, and as points."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,12 +12,15 @@ from rtencoder.frontend.detection.cylinders import Cylinders
 from rtencoder.link.defaults import GUARD
 from rtencoder.systems.signals import Signal
 
-_LEVELS = *range(5, 14), *range(14, 41, 3)  # dB, as far as there are errors
+_LEVELS = *range(5, 14), *range(14, 41, 3)  # Eb/N0 in dB; the plot stops where the errors do
 _KINDS = {"symbols": "symbols, before the code", "bits": "bits, after the block code", "frames": "frames lost"}
 
 
 def link_figure(trials: Trials, detected: tuple[Signal, Cylinders] | None = None) -> Figure:
-    """The error rates as points, and the capacity; and above those a waveform's error rates, and its spectrum."""
+    """Plot the error rates of a link that sends points, and its capacity against the gap.
+
+    With `detected`, a row above shows the error rates of that signal's waveform, and its spectrum.
+    """
     figure = new_figure(10, 7.6 if detected else 3.8)
     panels = figure.subplots(2 if detected else 1, 2, squeeze=False)
     errors, capacity = panels[-1]
@@ -36,7 +39,7 @@ def link_figure(trials: Trials, detected: tuple[Signal, Cylinders] | None = None
 
 
 def error_rate_figure(rates: ErrorRates) -> Figure:
-    """One panel."""
+    """Plot the error rates against the noise, in a single panel."""
     figure = new_figure(6, 4.2)
     draw_error_rates(axes := figure.subplots(), rates)
     axes.grid(alpha=0.3)
@@ -45,7 +48,7 @@ def error_rate_figure(rates: ErrorRates) -> Figure:
 
 
 def draw_error_rates(axes: Axes, rates: ErrorRates) -> None:
-    """A waveform's stand beside those of BPSK."""
+    """Draw the symbol, bit and frame error rates with their intervals. For a waveform, add uncoded BPSK's curve."""
     for (kind, label), colour in zip(_KINDS.items(), COLOURS, strict=False):
         own: Rates = getattr(rates, kind)
         seen, bounds = own.errors > 0, np.abs([own.rate - own.low, own.high - own.rate])

@@ -1,4 +1,4 @@
-"""Each cycle's x against the next one's, coloured by symbol."""
+"""The return map: the next cycle's x against each cycle's x, coloured by symbol."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -8,11 +8,11 @@ from rtencoder.common.arrays import Floats
 from rtencoder.kernels.encoder import Encoder
 from rtencoder.partition.model import Partition
 
-_MOST = 20_000  # points of a run
+_MOST = 20_000  # the most points of one run that are drawn
 
 
 def return_map_figure(partition: Partition, runs: dict[str, Floats]) -> Figure:
-    """Of up to three named runs of section points. The borders should lie where the map turns or jumps."""
+    """Plot the return map of up to three named runs of points. The borders should lie where the map turns or jumps."""
     figure, encoder = new_figure(7.5, 6.5), Encoder(partition, horizon=0)
     axes, size = figure.subplots(), float(np.clip(4000 / max(1, sum(map(len, runs.values()))), 1, 25))
     for (name, run), marker in zip(runs.items(), "osx", strict=False):

@@ -20,7 +20,7 @@ _UNCERTAIN = "#D0D0D0"
 def section_figure(
     partition: Partition, sample: Floats, shift: int = 0, extra: Floats | None = None, label: str = "your points"
 ) -> Figure:
-    """`sample` coloured by σ^shift, with a user's `extra` points on top."""
+    """Plot the `sample` coloured by its symbols under σ^shift, whole and close up, with any `extra` points on top."""
     if shift > partition.horizon:
         raise RtencoderError(f"this partition has shifts up to {partition.horizon}, not {shift}")
     frame = partition.frame
@@ -60,6 +60,7 @@ def section_figure(
 def _draw(
     axes: Axes, partition: Partition, sample: Floats, n: int, extra: Floats | None, middle: Floats, half: float
 ) -> None:
+    """Draw the partition σⁿ in the square that reaches `half` widths to each side of `middle`."""
     frame, shift, colours = partition.frame, partition.shifts[n], np.array(COLOURS)
     sides = Sides(frame.to_unit(shift.points), shift.symbols)
     diameters, centres = 2 * shift.circles[:, 2:] * frame.width, frame.from_unit(shift.circles[:, :2])

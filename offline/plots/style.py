@@ -15,7 +15,7 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F
 
 
 class _Shown(Figure):
-    """A notebook shows it even if pyplot was never imported."""
+    """A figure that a notebook displays even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
         return render(self, "png")
@@ -27,7 +27,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def plain(text: str) -> str:
-    """A user's text, safe from being read as mathematics."""
+    """Escape a user's text, so that Matplotlib does not read it as mathematics."""
     return shown(text).replace("$", r"\$")
 
 
@@ -38,7 +38,7 @@ def check_format(path: Path) -> None:
 
 
 def render(figure: Figure, kind: str) -> bytes:
-    """The bytes of a picture file."""
+    """Return the figure as the bytes of a picture file, in the format `kind`."""
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "rtencoder"}):
         figure.savefig(buffer, format=kind)

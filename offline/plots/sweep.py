@@ -9,12 +9,15 @@ from matplotlib.figure import Figure
 from offline.plots.style import COLOURS, new_figure, plain
 from offline.study.sweeping import Sweep
 
-_WORDS = 24  # the shortest, which get a row each
+_WORDS = 24  # This many of the shortest forbidden words get a row each.
 _CURVES = {"topological_entropy_bound": "topological entropy, at most", "entropy": "symbols' entropy", "exponent": "λ₁"}
 
 
 def sweep_figure(sweep: Sweep) -> Figure:
-    """The entropies above; and below, a mark wherever a word is forbidden. Values with no partition are shaded."""
+    """Plot the entropies against the parameter, and below them a mark wherever a word is forbidden.
+
+    Values that are periodic, doubtful or failed are shaded.
+    """
     figure, rows = new_figure(9, 8), sorted(sweep.rows, key=lambda row: row[sweep.parameter])
     upper, lower = figure.subplots(2, sharex=True, height_ratios=(2, 3))
     values = np.array([row[sweep.parameter] for row in rows])
@@ -45,6 +48,7 @@ def sweep_figure(sweep: Sweep) -> Figure:
 
 
 def _forbids(row: dict[str, Any], word: str) -> bool:
+    """Return whether the row's partition forbids the word: it lacks one of its symbols, or forbids a part of it."""
     if not row["symbols"]:
         return False
     return int(max(word)) >= row["symbols"] or any(part in word for part in row["forbidden_words"].split())

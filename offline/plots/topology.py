@@ -19,14 +19,14 @@ Stage = tuple[Floats, Floats, Floats]  # each strand's place before, its place a
 
 
 def template_of(partition: Partition) -> Template:
-    """Its template, or why there is none to draw."""
+    """Return the partition's template, or raise an error that says why it has none."""
     if partition.template is None:
         raise RtencoderError(f"this partition has no template: its names rest on {', '.join(partition.evidence)}")
     return partition.template
 
 
 def template_figure(template: Template) -> Figure:
-    """Each branch as a sheaf of strands, from the branch line at the top back to it at the bottom."""
+    """Draw each branch of the template as a sheaf of strands, from the branch line (top) back to it (bottom)."""
     branches, across = np.divmod(np.arange(7 * template.branches), 7)
     reversed_ = np.diagonal(template.matrix)[branches] % 2 == 1
     ends = np.where(reversed_, 6 - across, across) * (len(branches) - 1) / 6
@@ -34,7 +34,7 @@ def template_figure(template: Template) -> Figure:
 
 
 def braid_figure(partition: Partition, names: Sequence[str]) -> Figure:
-    """The named orbits, as they lie on the template."""
+    """Draw the orbits with these `names` as a braid on the template."""
     orbits, template = partition.orbits, template_of(partition)
     known = [
         spell(np.frombuffer(least_rotation(partition.symbols[orbits.span(i)]), np.uint8)) for i in range(len(orbits))
@@ -46,6 +46,7 @@ def braid_figure(partition: Partition, names: Sequence[str]) -> Figure:
         words += [name[i:] + name[:i] for i in range(len(name))]
 
     def along_branch_line(one: str, other: str) -> int:
+        """Compare two itineraries by their place on the branch line. Each branch of odd torsion reverses the order."""
         sign = 1
         for a, b in zip(one * len(other), other * len(one), strict=True):
             if a != b:
@@ -59,6 +60,7 @@ def braid_figure(partition: Partition, names: Sequence[str]) -> Figure:
 
 
 def _stages(template: Template, branches: np.typing.NDArray[np.int_], ends: Floats) -> list[Stage]:
+    """Split the template's crossings into rows of the diagram, each of which moves the strands once."""
     places, stages = np.arange(len(branches), dtype=float), []
 
     def swap(strands: np.typing.NDArray[np.bool_], moved: Floats, sign: int) -> None:
@@ -87,6 +89,7 @@ def _stages(template: Template, branches: np.typing.NDArray[np.int_], ends: Floa
 def _diagram(
     template: Template, branches: np.typing.NDArray[np.int_], ends: Floats, labels: list[str], title: str
 ) -> Figure:
+    """Draw strands that start in order on the branch line, pass through their `branches`, and reach their `ends`."""
     stages = _stages(template, branches, ends)
     figure = new_figure(min(16, max(6, 0.4 * len(branches))), min(14, 3 + 0.9 * len(stages)))
     axes: Axes = figure.subplots()

@@ -1,8 +1,8 @@
 """A build that keeps the section and the names of a partition at neighbouring parameters.
 
-That partition's orbits are followed to the new parameters, with their names. On a braid, further orbits are named by
-their invariants on the same template; otherwise the old border is polished. If neither passes the check, the usual ways
-are tried on that section, and their symbols are renumbered to suit the old names.
+That partition's orbits are continued to the new parameters, with their names. If they form a braid, further orbits are
+named by their invariants on the same template; otherwise the old border is polished. If neither result passes the
+check, the usual ways of naming orbits are tried on that section, and their symbols are renumbered to fit the old names.
 """
 
 import math
@@ -38,15 +38,20 @@ from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
 
 CONTINUED = "a neighbouring partition"
 
-# The share of the usual sample, and of the usual searches for orbits and for rare words. The check keeps its full run.
-# With less, more rare words would be called forbidden; with more, a step takes over half the time of a fresh build.
+# The size of the sample, and of the searches for orbits and for rare words, as a share of a fresh build's. The check
+# keeps its full run. With a smaller share, more rare words would be called forbidden; with a larger one, a step takes
+# over half the time of a fresh build.
 _SHARE = 0.25
-# The relative change of a parameter in one step of the continuation. With more, orbits are lost; less is only slower.
+# The relative change of a parameter in one step of the continuation, and the most steps. Longer steps lose orbits;
+# shorter ones are only slower.
 _STEP, _MOST_STEPS = 0.025, 24
-_LOWEST = 40  # orbits that are kept even if others cover their places
-_FEWEST_POINTS = 100  # The narrow bands of a window have only long orbits, which are sought until there are so many.
-_ON_PLANE = 0.01  # standard deviations, within which a plane was put through a fixed point, and must follow it
-# The share of the continued orbits that must keep their names. Without a braid a few cross the border, which moves.
+_LOWEST = 40  # This many orbits of lowest period are kept even if others already cover their places.
+# Orbits are sought until there are this many periodic points, since the narrow bands of a window have only long orbits.
+_FEWEST_POINTS = 100
+# A plane within this many standard deviations of a fixed point was put through that point, and must follow it.
+_ON_PLANE = 0.01
+# The share of the continued orbits that must keep their names, and the fewest orbits from which to judge that. Without
+# a braid, a few orbits cross the border as it moves.
 _KEPT, _FEWEST = 0.9, 3
 
 
@@ -57,7 +62,10 @@ def build_like(
     progress: Progress,
     like: Partition,
 ) -> Partition:
-    """If the names could not be kept, the progress's `notes` say so."""
+    """Build the system's partition with the section and the orbits' names of the partition `like`.
+
+    If the names could not be kept, `progress.notes` says so.
+    """
     if not isinstance(like, Partition):
         raise RtencoderError(f"like must be a partition, not a {type(like).__name__}; rtencoder.load reads a file")
     with progress.stage("attractor"):
@@ -68,7 +76,7 @@ def build_like(
 def continue_partition(
     flow: Flow, kind: str, old: Flow, like: Partition, options: Options, progress: Progress
 ) -> Partition:
-    """The same for a flow that is open. `old` is that of `like`."""
+    """Continue the partition `like`, which belongs to the flow `old`, to the new `flow`."""
     if type(flow) is not type(old) or flow.size != old.size:
         raise RtencoderError(f"{flow.name} cannot be built like {old.name}, which is another kind of system")
     with progress.stage("section"):
@@ -87,7 +95,10 @@ def continue_partition(
 
 
 def _on_same_section(flow: Flow, old: Flow, like: Partition) -> Flow:
-    """A section that the system names stands. A plane that a build put through a fixed point follows that point."""
+    """Return `flow` with the section of the `old` flow.
+
+    A section that the system itself names is kept. A plane that a build put through a fixed point follows that point.
+    """
     if isinstance(flow, DrivenFlow) and flow.system.axes is None:
         return flow.changed(axes=old.system.axes) if isinstance(old, DrivenFlow) else flow
     if not (isinstance(flow, AutonomousFlow) and isinstance(old, AutonomousFlow)):
@@ -106,18 +117,22 @@ def _on_same_section(flow: Flow, old: Flow, like: Partition) -> Flow:
 
 
 def _fixed_point(flow: AutonomousFlow, start: Floats) -> Floats:
+    """Return the flow's fixed point that root finding reaches from `start`, or NaNs if it fails."""
     found = root(lambda state: flow.paths(state[None], flow.dt, 1)[0, 1] - state, start)
     return np.asarray(found.x if found.success else np.nan * start)
 
 
 def _on_same_attractor(flow: Flow, old: Flow, like: Partition) -> Flow:
-    """Started beside the old attractor, since its own start may lead to another; unless it diverges from there."""
+    """Return `flow` with its start beside the old attractor, since its own start may lead to another attractor.
+
+    The flow is returned unchanged if it diverges from the new start.
+    """
     moved = started_at(flow, old.coordinates(like.orbits.states[-1:] + 1e-7 * like.frame.scale)[0])
     return moved if np.isfinite(moved.run(moved.start()[None], 200)).all() else flow
 
 
 def _continued_names(attractor: SectionedAttractor, old: Flow, like: Partition, frame: Frame) -> Named:
-    """Those of the old partition's shorter orbits that lie on the new attractor."""
+    """Continue the old orbits up to `max_period`, and return those that lie on the new attractor, with their names."""
     flow, is_short = attractor.flow, like.orbits.periods <= attractor.options.max_period
     if not is_short.any():
         return Named(some_of(like.orbits, is_short), like.symbols[:0], like.template)
@@ -133,7 +148,7 @@ def _continued_names(attractor: SectionedAttractor, old: Flow, like: Partition, 
 
 
 def _flows_between(old: Flow, new: Flow) -> list[Flow]:
-    """At even steps, from the first after `old` up to `new`."""
+    """Return flows at evenly spaced parameters, from one step after `old` up to and including `new`."""
     pairs = {name: (old.parameters.get(name, value), value) for name, value in new.parameters.items()}
     change = max((abs(b - a) / max(abs(a), abs(b)) for a, b in pairs.values() if a != b), default=0)
     count, flows = min(_MOST_STEPS, math.ceil(change / _STEP)), []
@@ -146,7 +161,10 @@ def _flows_between(old: Flow, new: Flow) -> list[Flow]:
 
 
 def _by_known_names(attractor: SectionedAttractor, named: Named) -> Candidate:
-    """The continued orbits keep their names. Those that close returns add are named by their invariants."""
+    """Return a candidate in which the continued orbits keep their names.
+
+    Further orbits, found from close returns, are named by their invariants.
+    """
 
     def name() -> Evidence:
         flow, survey = attractor.flow, attractor.survey
@@ -167,7 +185,10 @@ def _by_known_names(attractor: SectionedAttractor, named: Named) -> Candidate:
 
 
 def _covering(orbits: Orbits, cover: Cover) -> Bools:
-    """Which are among the lowest, or add to the cover. Without this choice, a sweep's orbits would grow ever more."""
+    """Return a mask of the orbits that are among the `_LOWEST` in period, or that visit a new square of the `cover`.
+
+    Without this thinning, the number of orbits would grow at every step of a sweep.
+    """
     kept = np.zeros(len(orbits), dtype=bool)
     for rank, orbit in enumerate(np.argsort(orbits.periods, kind="stable")):
         if rank < _LOWEST or cover.gains(orbits.points[orbits.span(orbit)]):
@@ -177,7 +198,7 @@ def _covering(orbits: Orbits, cover: Cover) -> Bools:
 
 
 def _with_old_names(partition: Partition, named: Named, progress: Progress) -> Partition:
-    """Renumbered, if that gives more of the continued orbits their old names."""
+    """Return the partition, with its symbols renumbered if that gives more continued orbits their old names."""
     orbits, read = named.orbits, Encoder(partition, 0).encode(named.orbits.points)
     sure = np.flatnonzero(np.bincount(orbits.owner, read.flags != 0, len(orbits)) == 0)
     if len(sure) < _FEWEST:
@@ -186,6 +207,7 @@ def _with_old_names(partition: Partition, named: Named, progress: Progress) -> P
         return partition
 
     def kept(numbers: Bytes) -> float:
+        """Return the share of the unflagged orbits that keep their names if each symbol s becomes `numbers[s]`."""
         spans = map(orbits.span, sure.tolist())
         return float(
             np.mean([least_rotation(numbers[read.symbols[s]]) == least_rotation(named.symbols[s]) for s in spans])
@@ -203,7 +225,10 @@ def _with_old_names(partition: Partition, named: Named, progress: Progress) -> P
 
 
 def _renumbered(partition: Partition, numbers: Bytes) -> Partition:
-    """A template's branches stand in their order across the band, so it does not hold for other numbers."""
+    """Return the partition with each symbol s replaced by `numbers[s]`.
+
+    The template is dropped: its branches are numbered in their order across the band, so it fails for other numbers.
+    """
     grounds = (DISTINCT_NAMES if one == BRAID else one for one in partition.evidence if one != LINKING)
     unused = [
         (symbol,) for symbol in range(numbers[partition.symbols].max()) if symbol not in numbers[partition.symbols]

@@ -18,16 +18,16 @@ from scipy.stats import t as student
 from rtencoder.common.arrays import Floats, Ints
 from rtencoder.common.errors import RtencoderError
 
-# The line is fitted through so many of the highest orders. With fewer, one orbit beside a fold tilts it. With more, the
-# lowest have not yet converged. Each order is weighted by this power of its number of periodic points.
+# The line is fitted through this many of the highest orders. With fewer, one orbit beside a fold tilts it. With more,
+# the lowest orders have not yet converged. Each order is weighted by this power of its number of periodic points.
 _FITTED, _WEIGHTING = 14, 1 / 3
-_COMPARED = 4  # truncations whose differences give an error
+_COMPARED = 4  # The entropy's error is its largest difference from this many shorter truncations of the series.
 _FEWEST_ORDERS, _FEWEST_ORBITS = 8, 20
 _CONFIDENCE = 0.95
 
 
 class Approximation(NamedTuple):
-    """A `value`, and an estimate of its `error`, which is no proof."""
+    """A `value` with its `error`, which is an estimate and not a rigorous bound."""
 
     value: float
     error: float
@@ -38,7 +38,10 @@ class Approximation(NamedTuple):
 
 
 class CycleExpansion:
-    """For prime orbits of these `periods` and `multipliers`, which are all that there are up to the `longest`."""
+    """The cycle expansion over prime orbits with these `periods` and unstable `multipliers`.
+
+    The list of orbits must be complete up to the period `longest`.
+    """
 
     def __init__(self, periods: Ints, multipliers: Floats, longest: int) -> None:
         # An attractor of several bands has only periods that are multiples of their number.
@@ -53,7 +56,10 @@ class CycleExpansion:
         self._counts = self._traces(self._periods, np.ones(len(periods)))
 
     def topological_entropy(self) -> Approximation:
-        """From the least zero of Π (1 − z^n_p), as a series that is cut at the longest period."""
+        """Return the topological entropy −ln |z|, in nats a cycle, where z is the least zero of Π (1 − z^n_p).
+
+        The product is expanded as a power series, and truncated at the longest period.
+        """
         counts, series = self._counts, [1.0]
         for order in range(1, self._orders + 1):
             series.append(-float(counts[:order] @ series[::-1]) / order)
@@ -63,7 +69,7 @@ class CycleExpansion:
         return Approximation(float(entropies[0]), float(np.abs(entropies - entropies[0]).max()))
 
     def mean(self, sums: Floats) -> Approximation:
-        """In a cycle, of a quantity with these sums along the orbits."""
+        """Return the mean per cycle of a quantity, given its sum A_p along each orbit."""
         totals, traces = (self._traces(one, self._weights) for one in (self._periods, sums / self._bands))
         weights = self._counts**_WEIGHTING
         stops = range(self._orders, self._orders - self._orders // 3 - 1, -1)
@@ -72,13 +78,13 @@ class CycleExpansion:
         return Approximation(value, error + max(abs(value - one.value) for one in earlier))
 
     def ratio(self, sums: Floats, times: Floats) -> Approximation:
-        """The mean of one quantity over that of another. Much of their errors is common, and cancels."""
+        """Return the mean of `sums` divided by the mean of `times`. Much of their error is common, and cancels."""
         time = self.mean(times).value
         value = self.mean(sums).value / time
         return Approximation(value, self.mean(sums - value * times).error / time)
 
     def _traces(self, sums: Floats | Ints, weights: Floats) -> Floats:
-        """Those of order 1, 2 and so on."""
+        """Return the traces Σ sums[p] weights[p]^r, over orbits p and repeats r with r n_p = n, for n = 1, 2, ..."""
         traces = np.zeros(self._orders + 1)
         for repeats in range(1, self._orders + 1):
             short = repeats * self._periods <= self._orders
@@ -87,7 +93,10 @@ class CycleExpansion:
 
 
 def _at_one(totals: Floats, traces: Floats, weights: Floats) -> Approximation:
-    """The fitted line's height where the total is 1, and half the width of its confidence interval."""
+    """Fit a line to the `traces` D_n against the `totals` C_n, by weighted least squares.
+
+    Returns the line's height at C_n = 1, with half the width of its confidence interval as the error.
+    """
     count = min(_FITTED, len(totals) * 2 // 3)
     terms, heights = np.column_stack([weights, weights * (totals - 1)])[-count:], (weights * traces)[-count:]
     solver = np.linalg.pinv(terms)

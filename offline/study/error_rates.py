@@ -37,14 +37,16 @@ from rtencoder.systems.flow import Flow
 from rtencoder.systems.signals import Signal, mean_cycle, signal_of
 
 FRAMES = 40
-_DISTINCT = 14  # frames. A longer trial sends them again with other noise, since steering takes longest.
-_CLEAN = 1e-5  # The share of wrong symbols below which a picture need not go on to less noise.
-_TAIL = 0.025  # on each side of an interval
+# The most distinct frames in a trial. A longer trial sends them again with other noise, since steering the oscillator
+# is the slowest part.
+_DISTINCT = 14
+_CLEAN = 1e-5  # Once the share of wrong symbols is below this, a plot need not go on to weaker noise.
+_TAIL = 0.025  # the probability in each tail, outside the confidence interval
 _BITS = 8 * BLOCK_BYTES
 
 
 class Rates(NamedTuple):
-    """At each noise: the `rate`, the ends of its 95% confidence interval, and the counts that it comes from."""
+    """The error `rate` at each noise level, the ends of its 95% confidence interval, and the counts behind it."""
 
     rate: Floats
     low: Floats
@@ -55,12 +57,15 @@ class Rates(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ErrorRates:
-    """Against `noise`, which is Eb/N0 in dB for the waveform of a `signal`, and otherwise in widths.
+    """A link's error rates at each level of `noise`.
+
+    For the waveform of a `signal`, the noise is Eb/N0 in dB. For points, it is a standard deviation in widths.
 
     Attributes:
-        symbols: As they are first read, before any repair.
-        bits: After the repair and the block code, before the parity. A block that is no path counts as half wrong.
-        frames: Those that cannot be proved intact after the parity.
+        symbols: The error rate of the symbols as they are first read, before any repair.
+        bits: The bit error rate after the repair and the block code, but before the parity. A block that cannot be
+            decoded counts as half wrong.
+        frames: The share of frames that cannot be proved intact after the parity.
     """
 
     noise: Floats
@@ -70,12 +75,12 @@ class ErrorRates:
     frames: Rates
 
     def plot(self) -> Any:
-        """A Matplotlib figure."""
+        """Return a Matplotlib figure of the error rates against the noise."""
         return later("offline.plots.link", "error_rate_figure")(self)
 
 
 class Trials:
-    """A message of so many `frames` of random bytes, and what noise does to it."""
+    """A simulated transmission of `frames` frames of random bytes, whose errors can be counted under added noise."""
 
     def __init__(
         self,
@@ -94,7 +99,10 @@ class Trials:
         self._sent = self._encoder.encode(points_of(self._states)).symbols
 
     def as_points(self, noises: Floats) -> ErrorRates:
-        """With Gaussian noise of each of these standard deviations, in widths, on both coordinates."""
+        """Return the error rates of section points with Gaussian noise on both coordinates.
+
+        `noises` holds the standard deviations, in widths.
+        """
         points, partition, counts = points_of(self._states), self.partition, []
         for noise, rng in zip(noises, self._generators(noises), strict=True):
             spread = noise * partition.frame.width
@@ -107,7 +115,11 @@ class Trials:
     def as_waveform(
         self, signal: Signal, cylinders: Cylinders, levels: Floats, until_clean: bool = False
     ) -> ErrorRates:
-        """With white noise at each Eb/N0 in dB, where Eb is the signal's energy, less its mean, for a message's bit."""
+        """Return the error rates of the signal's waveform with white noise, at each Eb/N0 of `levels`, in dB.
+
+        Eb is the energy of the signal, less its mean, for each bit of the message. With `until_clean`, the trials stop
+        at the first level that loses no frame and almost no symbols.
+        """
         (samples, middles), encoder, counts = self.samples(signal, cylinders.cycle), Encoder(self.partition, 0), []
         for level, rng in zip(levels, self._generators(levels), strict=True):
             deviation = np.sqrt(samples.var() * len(samples) / (16 * len(self._message) * 10 ** (level / 10)))
@@ -119,18 +131,18 @@ class Trials:
         return self._rates(levels[: len(counts)], signal.name, counts)
 
     def samples(self, signal: Signal, cycle: float) -> tuple[Floats, Floats]:
-        """The waveform at so many samples a cycle, and the middle of each cycle in it."""
+        """Return the waveform at `cycle` samples a mean cycle, and the position of each cycle's middle, in samples."""
         parts = waveform(signal, [self._states], cycle, mean_cycle(self._flow, self.partition))
         samples, lengths = map(np.concatenate, zip(*parts, strict=True))
         return samples, np.cumsum(lengths) - lengths / 2
 
     def _generators(self, noises: Floats) -> list[np.random.Generator]:
-        """One level's result does not depend on which others are asked for."""
+        """Return a generator seeded by each noise level, so that its result does not depend on the other levels."""
         return [np.random.default_rng([self._seed, *np.float64(noise).tobytes()]) for noise in noises]
 
     @cached_property
     def _spans(self) -> list[slice]:
-        """The symbols of each frame, with the word before its first block."""
+        """The slice of the sent symbols that each frame occupies, including the word before its first block."""
         code, text, spans = self.code, self._sent.tobytes(), [slice(0, 0)]
         opening = bytes(code.graph.spelled[code.anchor] + code.encode(SYNC, code.anchor)[0])
         for _ in range(self._frames):
@@ -141,11 +153,14 @@ class Trials:
 
     @cached_property
     def _repairer(self) -> Repairer:
-        """One that has read nothing. Its tables take seconds to make, so each trial takes a copy."""
+        """A repairer that has read nothing. Its tables take seconds to make, so each trial takes a copy."""
         return Repairer(self.partition, self.code.graph, self.partition.horizon)
 
     def _errors(self, result: Result, cycles: Ints, detected: bool) -> Floats:
-        """[symbols, bits or frames; frame]. The result's points are of these `cycles`, and a missed one is wrong."""
+        """Count each frame's wrong symbols, its wrong bits, and whether it was lost, as an array (3, frames).
+
+        `cycles` gives the sent cycle to which each point of the `result` belongs. A cycle that was missed is wrong.
+        """
         repairer = SequenceRepairer(self.code.graph) if detected or self.partition.fit else deepcopy(self._repairer)
         mended, scanner = np.hstack([repairer.feed(result), repairer.flush()]), Scanner(self.code)
         raw, repaired = np.full((2, len(self._sent) + 1), NO_SYMBOL, dtype=np.uint8)
@@ -157,6 +172,7 @@ class Trials:
         return np.array([symbols, bits, [number not in intact for number in range(self._frames)]])
 
     def _wrong_bits(self, sent: Bytes, read: Bytes) -> float:
+        """Count the bits that differ once both runs of symbols are decoded. An undecodable block is half wrong."""
         if (sent == read).all():
             return 0.0
         pairs = zip(self.code.decode(sent), self.code.decode(read), strict=True)
@@ -168,7 +184,10 @@ class Trials:
 
 
 def rates_of(errors: Floats, size: int, burst: float) -> Rates:
-    """From the errors [noise, frame] among `size` trials in each frame. They come at least a `burst` at a time."""
+    """Return error rates with confidence intervals, from the counts `errors` (noise level, frame).
+
+    Each frame holds `size` trials. Errors are taken to come at least `burst` at a time.
+    """
     trials, total = errors.shape[1] * size, errors.sum(axis=1)
     rate = total / trials
     inflation = np.maximum(burst, errors.var(axis=1) / np.maximum(size * rate * (1 - rate), 1e-300))
@@ -189,7 +208,11 @@ def error_rates(
     guard: float = GUARD,
     seed: int = 0,
 ) -> ErrorRates:
-    """Of a link that sends points, with each `noise` in widths; or a waveform of `samples` a cycle, at each Eb/N0."""
+    """Simulate a link, and return its error rates at each level of `noise`.
+
+    By default the link sends points, and the noise is a standard deviation in widths. With `samples`, it sends a
+    waveform of that many samples a cycle, and the noise is Eb/N0 in dB.
+    """
     levels = _row(noise, "noise", -100 if samples else 0)
     if not isinstance(frames, int | np.integer) or frames < 1:
         raise RtencoderError(f"frames must be a whole number, 1 or more, not {frames!r:.60}")
@@ -204,12 +227,16 @@ def error_rates(
 
 
 def capacities(partition: Partition, gaps: ArrayLike, guard: float = GUARD) -> Floats:
-    """In bits a cycle, of the link that keeps each of these gaps from the border. It is 0 if too little is left."""
+    """Return the link's capacity, in bits a cycle, at each of the `gaps` that it may keep from the border.
+
+    The capacity is 0 where too little is left to carry a message.
+    """
     _row(guard, "guard", 0)
     return np.array([usable_capacity(partition, gap, guard) for gap in _row(gaps, "gaps", 0).tolist()])
 
 
 def _row(given: ArrayLike, name: str, least: float) -> Floats:
+    """Return `given` as a 1-D array, and raise unless it holds finite numbers of at least `least`."""
     values = np.atleast_1d(as_numbers(given, name)).astype(float)
     if values.ndim != 1 or not len(values) or not ((values >= least) & (values < np.inf)).all():
         raise RtencoderError(f"{name} must be one or more finite numbers, none below {least:g}")

@@ -8,15 +8,20 @@ from rtencoder.common.arrays import Bools, Bytes, Floats, Ints
 from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.words import codes
 
-# A word that the run lacks is ruled out if its parts would lead one to expect it so many times. With fewer, a word that
-# is only rare would be ruled out with its orbits. With more, Newton's method is tried on more words that have none.
+# A word that the run lacks is ruled out if the counts of its subwords predict at least this many occurrences. With a
+# lower limit, a word that is only rare would be ruled out with its orbits. With a higher one, Newton's method is tried
+# on more words that have no orbit.
 EXPECTED = 100
 _MOST_PREFIXES = 4_000_000  # With more, the search would need gigabytes.
 _PAST_WEIGHT = 3.0  # At least one symbol in four of a match is from the past, however thin the attractor is.
 
 
 class Itineraries:
-    """Runs of `states` (cycle, run, size) with their `symbols`. `stretch` and `squeeze` are the exponents' sizes."""
+    """An index of long runs by their symbols.
+
+    The runs have the `states` (cycle, run, size) and the `symbols` (cycle, run). `stretch` is λ₁ and `squeeze` is |λ₂|,
+    in nats a cycle.
+    """
 
     def __init__(self, states: Floats, symbols: Bytes, alphabet: int, stretch: float, squeeze: float) -> None:
         self.alphabet, self.cycles = alphabet, symbols.size
@@ -36,9 +41,10 @@ class Itineraries:
         self._keys, self._states = keys.ravel()[self._order], states[first:stop].reshape(keys.size, -1)
 
     def prime_words(self, period: int) -> list[Bytes]:
-        """For each period from 1 on, the least rotations of the prime words whose repeats hold no absent word.
+        """Return, for each period from 1 to `period`, the prime words whose repetition holds no absent word.
 
-        They grow a symbol at a time, as in H. Fredricksen and J. Maiorana, Discrete Math. 23, 207 (1978).
+        Each word is given as its least rotation. The words are grown a symbol at a time, as in H. Fredricksen and
+        J. Maiorana, Discrete Math. 23, 207 (1978).
         """
         prefixes, repeats = np.arange(self.alphabet, dtype=np.uint8)[:, None], np.ones(self.alphabet, dtype=np.int64)
         longest, found = max(self.absent, default=1), []
@@ -60,7 +66,11 @@ class Itineraries:
         return found
 
     def seeds(self, words: Bytes, scatter: int, rng: np.random.Generator) -> Floats:
-        """For each place in each word, the run's state whose symbols match best; or one of so many beside that."""
+        """Return seeds (n, period, size) for the orbits that the `words` (n, period) would name.
+
+        Each place in a word gets the run's state whose past and future symbols match best. With `scatter`, it gets a
+        state up to that many places away in the sorted index, provided that one matches at least half as far.
+        """
         keys = np.zeros(words.shape, dtype=np.int64)
         for offset in self._offsets:
             keys = keys * self.alphabet + np.roll(words, -offset, axis=1)
@@ -77,6 +87,7 @@ class Itineraries:
         return np.asarray(sum(own // power == keys // power for power in powers))
 
     def _ends_absent(self, words: Bytes) -> Bools:
+        """Return a mask of the `words` (n, length) that end in an absent word."""
         ends, code = np.zeros(len(words), dtype=bool), np.zeros(len(words), dtype=np.int64)
         for length in range(1, min(words.shape[1], max(self.absent, default=0)) + 1):
             code += words[:, -length].astype(np.int64) * self.alphabet ** (length - 1)
@@ -85,7 +96,7 @@ class Itineraries:
 
 
 def _absent_words(symbols: Bytes, alphabet: int, length: int) -> dict[int, Ints]:
-    """The codes, by length, of the words that the run lacks although they are `EXPECTED`."""
+    """Return the codes, by length, of the words that never occur but should occur `EXPECTED` times or more."""
     seen = np.sort(codes(symbols, alphabet, length), axis=None)
 
     def count(words: Ints, size: int) -> Ints:

@@ -26,18 +26,23 @@ from rtencoder.systems.catalogue import SystemLike, flow_of
 from rtencoder.systems.flow import AutonomousFlow, Flow, MapFlow
 
 _SETTLING = 32  # cycles in which a tangent vector turns towards the unstable direction
-_LONGEST = 200  # period
-_TRACED, _AT_ONCE = 128, 4096  # samples of an autonomous flow's cycle; and cycles that are traced together
-_LEAST_AREA = 1e-4  # Where one cycle shrinks areas by more, the differences that give its Jacobian are mostly rounding.
+_LONGEST = 200  # the longest period that may be asked for
+# The samples along each cycle of an autonomous flow, and the number of cycles that are traced in one batch.
+_TRACED, _AT_ONCE = 128, 4096
+# Where one cycle multiplies areas by less than this, the finite differences that give its Jacobian are mostly rounding
+# error, so the second multiplier is unknown.
+_LEAST_AREA = 1e-4
 
 
 class OrbitList(list[Orbit]):
-    """Prime periodic orbits, the shortest first and then in order of name. Its figures are of the list as it was found.
+    """A list of prime periodic orbits, in order of period and then of name.
+
+    Its entropy, exponent and averages come from the orbits as they were found, even if the list is changed later.
 
     Attributes:
         complete_to: The period up to which every word has either its orbit or a reason to have none.
-        evidence: What that rests on, in words.
-        undecided: The words that have neither.
+        evidence: A sentence that says what the claim of completeness rests on.
+        undecided: The words that have neither an orbit nor a reason to have none.
     """
 
     def __init__(self, orbits: list[Orbit], flow: Flow, sample: Attractor, period: int, undecided: list[str]) -> None:
@@ -51,14 +56,15 @@ class OrbitList(list[Orbit]):
 
     @property
     def topological_entropy(self) -> Approximation:
-        """In nats a cycle."""
+        """The topological entropy from the cycle expansion, in nats a cycle."""
         return self._expansion.topological_entropy()
 
     @cached_property
     def exponent(self) -> Approximation:
-        """λ₁, in nats a cycle. Its error is widened, if need be, to reach the value that a run gives.
+        """The largest Lyapunov exponent λ₁ from the cycle expansion, in nats a cycle.
 
-        A long orbit that is all but stable lowers λ₁, and the short orbits give no sign of it.
+        Its error is widened, if need be, to reach the value that a free run gives. That is because a long orbit that is
+        nearly stable lowers λ₁, and the short orbits give no sign of it.
         """
         value, error = self._expansion.mean(np.log(np.abs(self._multipliers[self._complete, 0])))
         jacobians = linearised(self._flow, self._sample.runs, self._sample.frame)[1]
@@ -72,7 +78,7 @@ class OrbitList(list[Orbit]):
         return self._expansion.mean(self._durations[self._complete])
 
     def average(self, function: Callable[[Floats], ArrayLike]) -> Approximation:
-        """The mean over time of a function from states (n, variables) to n numbers."""
+        """Return the time average over the attractor of a function that maps states (n, variables) to n numbers."""
 
         def checked(states: Floats) -> Floats:
             values = np.asarray(function(states))
@@ -86,7 +92,7 @@ class OrbitList(list[Orbit]):
         return self._expansion.ratio(self._integrals(checked)[self._complete], self._durations[self._complete])
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a CSV table. The point is the first of the name, and the multipliers are the largest two."""
+        """Write a CSV table with each orbit's name, period, duration, two largest multipliers and first point."""
         heads = ["name", "period", "duration", "multiplier", "second_multiplier", *self._flow.labels]
         rows = zip(self._orbits, self._durations.tolist(), self._multipliers.tolist(), strict=True)
         save_table(
@@ -95,6 +101,7 @@ class OrbitList(list[Orbit]):
 
     @property
     def _complete(self) -> slice:
+        """The slice of the orbits whose periods are at most `complete_to`."""
         return slice(int(np.count_nonzero(self._periods <= self.complete_to)))
 
     @cached_property
@@ -103,7 +110,10 @@ class OrbitList(list[Orbit]):
 
     @cached_property
     def _multipliers(self) -> Floats:
-        """[orbit, largest and next]. Rounding would hide the next, so it comes from the growth of areas."""
+        """Each orbit's two largest multipliers, as an array (orbits, 2).
+
+        Rounding would hide the second eigenvalue, so it is taken from the growth of areas.
+        """
         found, jacobians = [np.zeros((0, 2))], self._flow.linearise(self._states, self._scale)[1]
         for period in np.unique(self._periods):
             own = jacobians[np.repeat(self._periods, self._periods) == period]
@@ -118,11 +128,12 @@ class OrbitList(list[Orbit]):
         return self._integrals(lambda states: np.ones(len(states)))
 
     def _integrals(self, function: Callable[[Floats], Floats]) -> Floats:
-        """Over the time of each orbit."""
+        """Return the time integral of `function` along each orbit; for a map, its sum over the orbit's points."""
         parts = function(self._states) if isinstance(self._flow, MapFlow) else np.hstack([*self._by_cycle(function)])
         return np.asarray(np.add.reduceat(parts, np.cumsum(self._periods) - self._periods))
 
     def _by_cycle(self, function: Callable[[Floats], Floats]) -> Iterator[Floats]:
+        """Yield, in batches, the time integral of `function` over the cycle that starts at each periodic point."""
         flow = self._flow
         yield np.zeros(0)
         for first in range(0, len(self._states), _AT_ONCE):
@@ -134,6 +145,7 @@ class OrbitList(list[Orbit]):
 
 
 def _largest_eigenvalue(matrices: Floats) -> Floats:
+    """Return each matrix's eigenvalue of largest modulus, or NaN where that is complex."""
     values = np.linalg.eigvals(matrices)
     largest = values[np.arange(len(values)), np.abs(values).argmax(axis=1)]
     return np.where(largest.imag == 0, largest.real, np.nan)
@@ -147,7 +159,7 @@ def _on_areas(matrices: Floats) -> Floats:
 
 
 def find_orbits(partition: Partition, period: int, system: SystemLike | None = None) -> OrbitList:
-    """Every prime periodic orbit on the attractor, up to this period. It warns if the list may be incomplete."""
+    """Return every prime periodic orbit on the attractor up to `period`, and warn if the list may be incomplete."""
     with watched() as progress:
         orbits = listed_orbits(partition, period, system, progress)
     for warning in (*partition.warnings, *progress.notes):
@@ -156,7 +168,7 @@ def find_orbits(partition: Partition, period: int, system: SystemLike | None = N
 
 
 def listed_orbits(partition: Partition, period: int, system: SystemLike | None, progress: Progress) -> OrbitList:
-    """The same, with its warning among the progress's notes."""
+    """Do the work of `find_orbits`. A warning that the list may be incomplete goes into `progress.notes`."""
     if not isinstance(period, int | np.integer) or isinstance(period, bool) or not 1 <= period <= _LONGEST:
         raise RtencoderError(f"the period must be a whole number from 1 to {_LONGEST}, not {period!r:.60}")
     flow = flow_of(partition, system)

@@ -1,7 +1,8 @@
 """`rtencoder.sweep`: a partition at each value of one parameter, with the same section and names throughout.
 
-Each step is built like an earlier one. The steps form a comb: every few values make its back, and the values between
-hang from those. So the teeth can be built side by side, and the result does not depend on who builds them, or when.
+Each step is continued from an earlier one. The steps form a comb: of n values, every √n-th is continued from the last
+such value, and makes the comb's back. The values between are each continued from the one before, and make its teeth.
+So the teeth can be built in parallel, and the result does not depend on which process builds them, or when.
 """
 
 import hashlib
@@ -37,12 +38,12 @@ from rtencoder.partition.model import Partition
 from rtencoder.systems.catalogue import SystemLike, flow_of, open_flow
 from rtencoder.systems.flow import Flow
 
-_SHORTEST = 8  # orbits that the table names
+_SHORTEST = 8  # The table names this many of the shortest orbits.
 _MOST_BANDS = 128
 
 
 class Step(NamedTuple):
-    """What was found at one value. Unless it is chaotic there is no partition, and the `note` says why."""
+    """The result at one value of the parameter. Without chaos there is no partition `file`, and the `note` says why."""
 
     outcome: str  # "chaotic", "doubtful", "periodic" or "failed"
     period: int | None
@@ -52,7 +53,7 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The `rows` of a table, one for each value of the `parameter`; and their `partitions`, with None for a gap."""
+    """A table with one of its `rows` for each value of the `parameter`, and each value's partition or None."""
 
     parameter: str
     rows: list[dict[str, Any]]
@@ -77,7 +78,10 @@ def sweep(
     executor: Executor | None = None,
     folder: str | os.PathLike[str] | None = None,
 ) -> Sweep:
-    """Build at each of the `values`. Each step is kept in the `folder`, from which the same sweep resumes."""
+    """Build a partition at each of the `values` of one parameter, with the same section and names throughout.
+
+    Each finished step is saved in the `folder`, if one is given, and the same sweep resumes from there.
+    """
     with watched() as progress:
         return swept(system, parameter, values, parameters, options, executor, folder, progress)
 
@@ -92,7 +96,7 @@ def swept(
     folder: str | os.PathLike[str] | None,
     progress: Progress,
 ) -> Sweep:
-    """The same, with its progress."""
+    """Do the work of `sweep`, and report each finished step to `progress`."""
     array, options = as_numbers(values, "values").astype(float), options or Options()
     if array.ndim != 1 or not len(array) or not np.isfinite(array).all() or len(set(array.tolist())) < len(array):
         raise RtencoderError("a sweep needs a row of values that are finite, and all different")
@@ -109,7 +113,7 @@ def swept(
 
 
 class _Steps:
-    """The order of the work, and the steps that are `done`."""
+    """The schedule of a sweep's steps. `done` holds the finished ones, by the index of their value."""
 
     def __init__(
         self, flow: Flow, kind: str, parameter: str, values: list[float], options: Options, folder: Path | None
@@ -117,12 +121,12 @@ class _Steps:
         self._flow, self._kind, self._parameter, self._values = flow, kind, parameter, values
         self._options, self._folder = options, folder
         self.done: dict[int, Step] = {}
-        self._models: dict[int, bytes] = {}  # the file that each step hands on to those after it
+        self._models: dict[int, bytes] = {}  # the partition file that each step hands on to its successors
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
 
     def run(self, executor: Executor | None) -> Iterator[tuple[int, Step]]:
-        """Each step as it ends."""
+        """Run all the steps, and yield each one's index and result as it ends."""
         running: dict[Future[Step], tuple[int, bytes]] = {}
         try:
             while len(self.done) < len(self._values):
@@ -141,7 +145,10 @@ class _Steps:
                 future.cancel()
 
     def _ready(self, running: set[int]) -> list[tuple[int, bytes]]:
-        """Until one step has a partition to hand on, each waits for the one before. The comb begins there."""
+        """Return the index of each step that can start, with the partition file from which it is continued.
+
+        Until some step has a partition to hand on, each step waits for the one before. The comb begins at that step.
+        """
         first = min((number for number, model in self._models.items() if model), default=len(self._values))
         spacing, ready = math.isqrt(len(self._values)), []
         for number in sorted(set(range(len(self._values))) - set(self.done) - running):
@@ -154,6 +161,7 @@ class _Steps:
         return build_step, self._flow, self._kind, {self._parameter: self._values[number]}, self._options, model
 
     def _finished(self, number: int, model: bytes, step: Step, is_new: bool) -> tuple[int, Step]:
+        """Record a finished step and the file that it hands on. A new step is also saved in the folder."""
         if is_new and self._folder:
             path = self._path(number, model)
             if step.file:
@@ -165,6 +173,7 @@ class _Steps:
         return number, step
 
     def _kept(self, number: int, model: bytes) -> Step | None:
+        """Return the step as an earlier run of this sweep saved it in the folder, or None."""
         if self._folder:
             with suppress(OSError, ValueError, TypeError):  # A missing or damaged step is built again.
                 step = Step(*json.loads((path := self._path(number, model)).read_text()))
@@ -173,7 +182,10 @@ class _Steps:
         return None
 
     def _path(self, number: int, model: bytes) -> Path:
-        """Its name holds a hash of all that the step depends on, so no other sweep's is taken for it."""
+        """Return the path of a step's record.
+
+        The name holds a hash of all that the step depends on, so another sweep's record is never taken for it.
+        """
         assert self._folder
         settings = self._flow.parameters | {self._parameter: self._values[number]}
         given = repr((__version__, self._flow.name, equations_values(self._flow.system), settings, self._options))
@@ -182,14 +194,20 @@ class _Steps:
 
 
 def _is_model(step: Step, model: bytes) -> bool:
-    """Whether later steps should be built like this one. The narrow bands in a window lack the short orbits."""
+    """Return whether later steps should be continued from this step, in place of the file `model`.
+
+    A step with more bands than the model will not do, since the narrow bands in a window lack the short orbits.
+    """
     if step.outcome != "chaotic" or step.note:
         return False
     return not model or np.gcd.reduce(loads(step.file).orbits.periods) <= np.gcd.reduce(loads(model).orbits.periods)
 
 
 def build_step(given: Flow, kind: str, setting: dict[str, float], options: Options, model: bytes) -> Step:
-    """Like the partition in the file `model`, if there is one. It may run in another process, or on another machine."""
+    """Build one step of a sweep, continued from the partition file `model` unless that is empty.
+
+    This function may run in another process, or on another machine.
+    """
     progress = Progress()
     try:
         flow = open_flow(given.system, given.parameters | setting)
@@ -222,6 +240,7 @@ def _bands(flow: Flow, setting: dict[str, float]) -> int:
 
 
 def _row(step: Step, partition: Partition | None) -> dict[str, Any]:
+    """Return one step's row of the table, without the parameter's value."""
     check = partition.self_check if partition else None
     return {
         "outcome": step.outcome,

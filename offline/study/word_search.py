@@ -26,25 +26,30 @@ from rtencoder.partition.model import Partition, points_of, spell
 from rtencoder.systems.flow import OVERHEAD, Flow
 
 _RUNS, _MIXING = 512, 100
-_VISITS = 400  # of the run to a typical word of the longest period. With fewer, more words must be pruned one by one.
+# The run should visit a typical word of the longest period this many times. With fewer visits, more words must be
+# pruned one by one.
+_VISITS = 400
 _FEWEST_CYCLES, _MOST_CYCLES, _WORK = 2**19, 2**22, 6e8  # The work is in the units of `Flow.cost`.
-_SCATTERS = 4, 30, 200, 1000  # places in the sorted run, from the best match, at which further seeds are taken
+# Further seeds are taken up to this many places from the best match, in the sorted index of the run.
+_SCATTERS = 4, 30, 200, 1000
 _MOST_NATS = 15.0  # The logarithm of the most periodic points that one period may have.
 _CHECKED_CYCLES, _CHECKED_RUNS = 512, 256  # The part of the run that is kept, to check a cycle expansion on.
 _BATCH = 4096  # words that are closed at once
 
-# Two orbits that a fold has just made may both lie on one side of the border, and so be read as one word. One that
-# comes within so many widths of it is sought from all the seeds. With less, its twin could be missed.
+# Two orbits that a fold has just made may both lie on one side of the border, and so be read as one word. So the word
+# of an orbit that comes within this many widths of the border is tried from all the seeds. With a smaller distance, the
+# orbit's twin could be missed.
 _NEAR_BORDER = 0.02
 
 _ITERATIONS, _HALVINGS, _LONGEST_STEP = 40, 14, 0.05
-# A pinned word is undecided if its residual is below this, in widths, since rounding may be all that keeps it from
-# closing. It is undecided too above the second limit, where the run had no good seed for it.
+# A word that is pinned against the border is undecided if its residual, in widths, is below the first limit, since
+# rounding may be all that keeps it from closing. It is also undecided above the second limit, where the run had no good
+# seed for it.
 _ALL_BUT_CLOSED, _FAR_FROM_CLOSED = 1e-7, 0.25
 
 
 class PeriodFound(NamedTuple):
-    """The `orbits` (n, period, size) of one period, their `words`, and what became of the other words."""
+    """The `orbits` (n, period, size) of one period, their `words`, a count of `pruned` words, and the `undecided`."""
 
     orbits: Floats
     words: Bytes
@@ -53,7 +58,7 @@ class PeriodFound(NamedTuple):
 
 
 class WordSearch:
-    """For the orbits of a partition's flow, up to a `period`."""
+    """A search, word by word, for the periodic orbits of a partition's flow up to a given `period`."""
 
     def __init__(self, flow: Flow, partition: Partition, period: int, progress: Progress) -> None:
         self._flow, self._partition, self._progress, self._read = flow, partition, progress, reader(partition)
@@ -75,7 +80,10 @@ class WordSearch:
         self.itineraries = Itineraries(runs, self._read(runs), partition.alphabet, stretch, squeeze)
 
     def of_words(self, words: Bytes) -> PeriodFound:
-        """What these words of one period lead to. The partition's own orbits, from close returns, are a check."""
+        """Find the orbits that the `words` (n, period) name, and class the other words as pruned or undecided.
+
+        The partition's own orbits, which came from close returns, serve as a check that none was missed.
+        """
         period, waiting = words.shape[1], words
         found: Floats = np.zeros((0, period, self._flow.size))
         for scatter in (0, *_SCATTERS):
@@ -96,19 +104,25 @@ class WordSearch:
         return PeriodFound(found, names, pruned, sorted({spell(tuple(least_rotation(word))) for word in undecided}))
 
     def _with_closed(self, found: Floats, seeds: Floats) -> Floats:
+        """Return the orbits `found`, followed by the new orbits on the attractor to which the `seeds` converge."""
         frame = self._partition.frame
         more = distinct(np.concatenate([found, close(self._flow, frame, seeds)]), frame)[len(found) :]
         return np.concatenate([found, more[self._on_attractor(more)]])
 
     def _on_attractor(self, cycles: Floats) -> Bools:
+        """Return a mask of the orbits (n, period, size) whose points all lie on the attractor."""
         held = self._attractor.holds(cycles.reshape(-1, self._flow.size))
         return np.asarray(held.reshape(cycles.shape[:2]).all(axis=1))
 
     def _room(self, cycles: Floats) -> Floats:
+        """Return a lower bound (n, period) on each periodic point's distance from the border, in widths."""
         return clearance(self._partition, points_of(cycles).reshape(-1, 2)).reshape(cycles.shape[:2])
 
     def _names(self, cycles: Floats) -> Bytes:
-        """Their symbols. Of two that read alike, the one nearer the border takes the symbol beyond it at that point."""
+        """Return the itineraries (n, period) of the orbits `cycles`.
+
+        If two orbits read alike, the one nearer the border takes, at its nearest point, the symbol from the other side.
+        """
         words, room, partition = self._read(cycles).copy(), self._room(cycles), self._partition
         references, taken, twins = partition.frame.to_unit(partition.reference_points), set[bytes](), []
         is_own = np.isin(cycles[:, 0, 0].round(7), partition.orbits.points[:, 0].round(7))  # These keep their names.
@@ -130,7 +144,10 @@ class WordSearch:
         return words
 
     def _within_cylinders(self, words: Bytes) -> tuple[Floats, Bools]:
-        """Where Newton's method ends if each step is halved until it keeps the symbols; and which words it prunes."""
+        """Run Newton's method for each word, halving every step until it keeps the word's symbols.
+
+        Returns the final states (n, period, size), and a mask of the words that are pruned.
+        """
         flow, scale = self._flow, self._partition.frame.scale
         cycles = self.itineraries.seeds(words, 0, self._rng)
         going, pinned = np.arange(len(words)), np.zeros(len(words), dtype=bool)

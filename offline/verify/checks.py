@@ -1,6 +1,7 @@
 """The tests of `rtencoder verify`, each with the rule by which it passes.
 
-Those of initial partitions, tangencies, cylinders and entropy are Plumecoq and Lefranc II, sections III, V, VI and VII.
+The tests of initial partitions, tangencies, cylinders and entropy follow Plumecoq and Lefranc II, sections III, V, VI
+and VII.
 """
 
 import math
@@ -45,7 +46,7 @@ _CYLINDER_RESOLUTIONS = 5
 
 @dataclass(frozen=True)
 class Verdict:
-    """`passed` is None for a test that could not be run."""
+    """The result of one test. `passed` is None if the test could not be run."""
 
     name: str
     passed: bool | None
@@ -59,7 +60,7 @@ class Verdict:
 
 
 def check_compaction(partition: Partition) -> Outcome:
-    """Every periodic point keeps its symbol under every shift, and no two orbits share a name."""
+    """Test that every periodic point keeps its symbol under every shift, and that no two orbits share a name."""
     orbits, result = partition.orbits, Encoder(partition).encode(partition.orbits.points)
     read = np.column_stack([result.symbols, result.ahead % UNSURE])
     wrong = int((read != partition.itineraries(0, partition.horizon + 1)).any(axis=1).sum())
@@ -69,7 +70,7 @@ def check_compaction(partition: Partition) -> Outcome:
 
 
 def check_predictions(subject: Subject) -> Outcome:
-    """Few predictions are wrong without a mark."""
+    """Test that few predictions of later symbols are wrong without being marked as unsure."""
     runs = subject.attractor.runs
     result = Encoder(subject.partition).encode(points_of(runs).reshape(-1, 2))
     symbols, rows = result.symbols.reshape(runs.shape[:2]), []
@@ -85,9 +86,9 @@ def check_predictions(subject: Subject) -> Outcome:
 
 
 def check_grammar(subject: Subject, aimed: bool = False) -> Outcome:
-    """No word that the file forbids occurs, and the grammar leaves room for the metric entropy.
+    """Test that no word that the file forbids occurs, and that the topological entropy's bound is not below λ₁.
 
-    Words count if they are sure ones of a free run, or if `aimed`, any that aimed runs make.
+    A word occurs if a free run shows it at unflagged points; or, with `aimed`, if the runs of `find_grammar` show it.
     """
     partition = subject.partition
     length = 17 if partition.alphabet == 2 else 8
@@ -116,7 +117,7 @@ def check_grammar(subject: Subject, aimed: bool = False) -> Outcome:
 
 
 def check_entropy(subject: Subject) -> Outcome:
-    """The symbols' entropy equals λ₁; less closely in the quick mode, whose words are short."""
+    """Test that the entropy of the symbols equals λ₁. The quick mode allows more error, since its words are short."""
     stretches = 50 if subject.thorough else 4
     count = stretches * subject.attractor.runs[..., 0].size
     length = min(30, int(62 / math.log2(subject.partition.alphabet)), int(math.log(count / 50) / subject.exponent))
@@ -131,9 +132,10 @@ def check_entropy(subject: Subject) -> Outcome:
 
 
 def check_tangencies(subject: Subject, images: int = IMAGES, fewest: int = 0) -> Outcome:
-    """Each tangency beside the border lies in the uncertain region, or one of so many `images` on either side does.
+    """Test that each homoclinic tangency beside the border lies in the uncertain region.
 
-    Where lines of tangencies crowd, one beside the border may be an image of one on it. A tear needs none at all.
+    It is enough that an image or preimage does, up to `images` cycles away: where lines of tangencies crowd, one beside
+    the border may be an image of one on it. At least `fewest` must be found; a border along a tear needs none at all.
     """
     if subject.attractor.ripple:
         return None, "needs a smooth field: kinks make the stable and unstable directions jump", {}
@@ -157,7 +159,7 @@ def check_tangencies(subject: Subject, images: int = IMAGES, fewest: int = 0) ->
 
 
 def check_cylinders(subject: Subject) -> Outcome:
-    """The largest cylinder shrinks to about the resolution."""
+    """Test that the largest cylinder's diameter shrinks to about the resolution as the words grow longer."""
     frame = subject.partition.frame
     runs = np.concatenate(list(subject.runs(8 if subject.thorough else 1)))
     symbols, points = subject.read(runs).T.copy(), frame.to_unit(runs).astype(np.float32).swapaxes(0, 1).copy()
@@ -173,7 +175,7 @@ def check_cylinders(subject: Subject) -> Outcome:
 
 
 def check_strays(subject: Subject) -> Outcome:
-    """Points with the same symbols before and after lie together. Entropy cannot tell mirror images apart."""
+    """Test that points with the same past and future symbols lie together. Entropy cannot tell mirror images apart."""
     runs = subject.attractor.runs
     share = stray_share(subject.attractor.unit, subject.read(runs), subject.exponent)
     summary = f"{share:.3%} of points lie over {STRAY_DISTANCE} widths from the last with the same symbols"
@@ -190,7 +192,8 @@ _NEEDING_EQUATIONS: dict[str, Callable[[Subject], Outcome]] = {
     "initial partitions": lambda _: (None, "needs a braid, whose invariants name the orbits from any start", {}),
     "strays": check_strays,
 }
-# A braid's names promise more. Its border is short, and is exactly a line of tangencies.
+# Names that come from a braid promise more, so these stricter tests replace the usual ones. The border is then short,
+# and is exactly a line of tangencies.
 _OF_A_BRAID: dict[str, Callable[[Subject], Outcome]] = {
     "names": partial(check_names, on_template=against_braid),
     "forbidden words": partial(check_grammar, aimed=True),
@@ -202,7 +205,7 @@ _OF_A_BRAID: dict[str, Callable[[Subject], Outcome]] = {
 def verify(
     partition: Partition, flow: Flow | None, thorough: bool = False, seed: int = 0, progress: Progress | None = None
 ) -> list[Verdict]:
-    """Run every test; without a flow, those that need none."""
+    """Run every test, and return the verdicts. Without a `flow`, the tests that need the equations are skipped."""
     progress, verdicts = progress or Progress(), [Verdict("compaction", *check_compaction(partition))]
     if flow is None:
         return verdicts + [Verdict(name, None, "needs the equations") for name in _NEEDING_EQUATIONS]
@@ -216,7 +219,7 @@ def verify(
 
 
 def verify_recording(partition: Partition, points: Floats | None = None) -> list[Verdict]:
-    """Run the tests that a run of fresh section `points` allows; by default, those that the build held out."""
+    """Test a recording's partition on fresh section `points`, which are by default those that its build held out."""
     if points is None and partition.recorded:
         points = partition.recorded.held_out
     verdicts, fresh = verify(partition, None), Fresh(partition, points) if points is not None and len(points) else None

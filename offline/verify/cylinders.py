@@ -10,13 +10,13 @@ from rtencoder.common.arrays import Array, Bytes, Floats
 from rtencoder.common.cores import on_all_cores
 from rtencoder.jit import compiled
 
-_MIN_POINTS_FOR_MEAN = 10  # in a cylinder, for its diameter to count towards the mean
-# The largest extent along these is within 2% of the diameter, since cos(π/16) = 0.98.
+_MIN_POINTS_FOR_MEAN = 10  # A cylinder needs this many points for its diameter to count towards the mean.
+# A set's largest extent along these directions is within 2% of its diameter, since cos(π/16) = 0.98.
 _DIRECTIONS = np.array([[np.cos(a), np.sin(a)] for a in np.arange(8) * np.pi / 8])
 
 
 def diameters(points: Floats, symbols: Bytes, length: int, share_past: float) -> tuple[float, float]:
-    """ρ(length), and the geometric mean diameter, from runs of `points` (run, cycle, 2) and their symbols.
+    """Return ρ(length) and the geometric mean diameter, from runs of `points` (run, cycle, 2) and their symbols.
 
     ρ is the largest diameter, at the best split into past and future. That lies near `share_past`, where
     contraction and expansion balance. The mean is NaN once most cylinders hold too few points.
@@ -26,7 +26,7 @@ def diameters(points: Floats, symbols: Bytes, length: int, share_past: float) ->
     hashes = hashes[order]
     starts = np.flatnonzero(np.concatenate([[True], hashes[1:] != hashes[:-1], [True]]))
     full = np.diff(starts) >= _MIN_POINTS_FOR_MEAN
-    order += order // (symbols.shape[1] - length + 1) * (length - 1)  # now an index into all the points
+    order += order // (symbols.shape[1] - length + 1) * (length - 1)  # from an index of words to one of points
     middle, step = round(share_past * length), 1 + length // 24
     pasts = sorted({min(max(middle + k * step, 0), length - 1) for k in range(-3, 4)})
     sizes = min(on_all_cores(lambda past: _spreads(points.reshape(-1, 2)[past:], order, starts), pasts), key=np.max)
@@ -35,7 +35,7 @@ def diameters(points: Floats, symbols: Bytes, length: int, share_past: float) ->
 
 @compiled
 def word_hashes(symbols: Bytes, length: int) -> Array:
-    """A rolling hash of each word, since long ones do not fit in a number."""
+    """Return a rolling hash of each word of this `length` in `symbols` (run, cycle). Long words overflow an integer."""
     base, leaving = np.uint64(0x9E3779B97F4A7C15), np.uint64(1)
     for _ in range(length):
         leaving *= base
@@ -53,6 +53,7 @@ def word_hashes(symbols: Bytes, length: int) -> Array:
 
 @compiled
 def _spreads(points: Floats, order: Array, starts: Array) -> Floats:
+    """Return the diameter of each group of points. Group g has the indices `order[starts[g] : starts[g + 1]]`."""
     sizes, low, high = np.zeros(len(starts) - 1), np.empty(len(_DIRECTIONS)), np.empty(len(_DIRECTIONS))
     for group in range(len(sizes)):
         if starts[group + 1] - starts[group] > 1:

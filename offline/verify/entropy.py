@@ -17,7 +17,7 @@ from rtencoder.partition.words import codes
 
 
 def conditional_entropies(chunks: Iterable[Bytes], alphabet: int, length: int, times: int = 50) -> list[float]:
-    """h(1), h(2), ... in nats, up to `length` or for as long as words are seen so many `times` on average.
+    """Return h(1), h(2), ... in nats, up to h(length) or until words occur under `times` times on average.
 
     Only the distinct words are kept, so memory does not grow with the run.
     """
@@ -35,19 +35,23 @@ def conditional_entropies(chunks: Iterable[Bytes], alphabet: int, length: int, t
 
 
 def block_entropy(counts: Ints) -> float:
-    """H(l) with Grassberger's (1988) correction for a finite sample."""
+    """Return H(l), in nats, from the words' `counts`, with Grassberger's (1988) correction for a finite sample."""
     total = counts.sum()
     return float(np.log(total) - (counts * (digamma(counts) + (1 - 2 * (counts % 2)) / (counts + 1))).sum() / total)
 
 
 def _merged(words: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """Return the distinct `words` in order, and the total of the `counts` of each."""
     order = np.argsort(words, kind="stable")
     starts = np.flatnonzero(np.diff(words[order], prepend=-1))
     return words[order][starts], np.add.reduceat(counts[order], starts)
 
 
 def topological_entropy(forbidden: Sequence[Word], alphabet: int) -> float:
-    """The growth rate, in nats, of the sequences that avoid these words: an upper bound, if longer ones are unknown."""
+    """Return the growth rate, in nats a symbol, of the number of sequences that avoid the `forbidden` words.
+
+    This is an upper bound on the topological entropy, since longer words may be forbidden too.
+    """
     banned = tuple(map(spell, forbidden))
     states = sorted({"", *(word[:size] for word in banned for size in range(len(word)))}, key=len, reverse=True)
     moves = np.zeros((len(states), len(states)))

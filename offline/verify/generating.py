@@ -1,6 +1,6 @@
 """The build's own check: the entropy and the strays of runs of points with their symbols.
 
-`rtencoder/partition/self_check.py` says what they show, and has their limits.
+`rtencoder/partition/self_check.py` says what the two measures show, and holds their limits.
 """
 
 import math
@@ -17,7 +17,7 @@ from rtencoder.partition.model import Frame
 from rtencoder.partition.self_check import STRAY_DISTANCE, STRAY_NATS, SelfCheck
 from rtencoder.systems.flow import Flow
 
-_CYCLES = 2048  # of each fresh run
+_CYCLES = 2048  # the length of each fresh run
 _RUNS = 128
 
 # A length of word is supported if its words are seen this many times on average. With fewer, undersampling biases h(l)
@@ -27,7 +27,7 @@ _SHORT_RUN = 90_000  # a little under the 10⁵ cycles on which the catalogue is
 
 
 def self_check(unit: Floats, symbols: Bytes, exponent: float) -> SelfCheck:
-    """The entropy ratio and the share of strays, for runs (cycle, run, 2) in widths."""
+    """Measure the entropy ratio and the share of strays, for the points `unit` (cycle, run, 2) in widths."""
     alphabet = max(2, int(symbols.max()) + 1)
     both = side_by_side(
         lambda: entropy_ratio(symbols, alphabet, exponent), lambda: stray_share(unit, symbols, exponent)
@@ -36,9 +36,10 @@ def self_check(unit: Floats, symbols: Bytes, exponent: float) -> SelfCheck:
 
 
 def entropy_ratio(symbols: Bytes, alphabet: int, exponent: float) -> float:
-    """h(l) / λ₁, at the longest l that the `symbols` (cycle, run) support, or that 10⁵ would, if that is worse.
+    """Return h(l) / λ₁ at the longest word length l that the `symbols` (cycle, run) support.
 
-    h(l) falls as l grows, so an excess may show only on the shorter run that a user would judge by.
+    The ratio at the length that 10⁵ symbols would support is returned instead, if it is worse. h(l) falls as l grows,
+    so an excess may show only on the shorter run that a user would judge by.
     """
     longest = min(int(62 / math.log2(alphabet)), len(symbols) // 4, int(math.log(symbols.size) / exponent) + 1)
     times = {_MIN_MEAN_WORD_COUNT, max(_MIN_MEAN_WORD_COUNT, round(_MIN_MEAN_WORD_COUNT * symbols.size / _SHORT_RUN))}
@@ -57,14 +58,18 @@ def stray_share(unit: Floats, symbols: Bytes, exponent: float) -> float:
 
 
 class FreshRun:
-    """Runs that go on from where the sample ended, so that nothing is fitted to them. They do choose borders."""
+    """Runs that continue from the end of the sample, on which partitions are checked.
+
+    No border is fitted to these runs, though they do decide between borders.
+    """
 
     def __init__(self, flow: Flow, attractor: Attractor, share: float = 1.0) -> None:
         self.runs = without_lost(flow, flow.run(attractor.runs[-1, :_RUNS], _CYCLES))
-        self._frame = Frame.around(self.runs)  # its own, which is the smaller if far excursions are rare
+        # The runs get their own frame, which is smaller than the sample's if far excursions are rare.
+        self._frame = Frame.around(self.runs)
         jacobians = linearised(flow, self.runs[:, : max(32, round(_RUNS * share * effort(flow)))], self._frame)[1]
         self._exponent = float(np.log(carry_tangent(jacobians)[1][_CYCLES // 32 :]).mean())
 
     def self_check(self, symbols: Bytes) -> SelfCheck:
-        """The check of a partition that gives the runs these symbols."""
+        """Return the check of a partition that gives the runs these `symbols` (cycle, run)."""
         return self_check(self._frame.to_unit(self.runs), symbols, self._exponent)

@@ -1,4 +1,4 @@
-"""The orbits' names, against what they are said to rest on, measured anew."""
+"""A test of the orbits' names against the invariants that they rest on, which are measured anew."""
 
 from collections.abc import Callable
 
@@ -18,14 +18,14 @@ _CHECKED_ORBITS = 40  # more than the 24 that the template was fitted to
 
 
 def against_braid(subject: Subject, template: Template, words: list[Bytes]) -> dict[str, Bools]:
-    """Which names contradict their orbit's invariants."""
+    """Return a labelled mask of the names that contradict their orbit's invariants in the braid."""
     symbols, bounds, known = np.concatenate(words), subject.partition.orbits.bounds, subject.invariants
     own = ((word, known.own(i), known.linking[i, :i]) for i, word in enumerate(words))
     return {"invariants": ~np.array([has_invariants(*orbit, symbols, bounds, *as_arrays(template)) for orbit in own])}
 
 
 def against_linking(subject: Subject, template: Template, words: list[Bytes]) -> dict[str, Bools]:
-    """Which names contradict their orbit's linking numbers with lower ones."""
+    """Return a labelled mask of the names that contradict their orbit's linking numbers with earlier orbits."""
     if not isinstance(subject.flow, AutonomousFlow):
         return {}
     orbits, wrong = subject.partition.orbits, np.zeros(len(words), dtype=bool)
@@ -38,7 +38,10 @@ def against_linking(subject: Subject, template: Template, words: list[Bytes]) ->
 def check_names(
     subject: Subject, on_template: Callable[[Subject, Template, list[Bytes]], dict[str, Bools]] = against_linking
 ) -> Outcome:
-    """Every name has its orbit's invariants on the template, and the sign of its multiplier, if it claims to."""
+    """Test that each name gives its orbit's invariants on the template, and the sign of its multiplier.
+
+    Each part of the test is run only if the partition claims that evidence.
+    """
     partition, orbits = subject.partition, subject.partition.orbits
     words = [np.array(partition.symbols[orbits.span(i)]) for i in range(len(orbits))]
     tests = on_template(subject, partition.template, words) if partition.template else {}

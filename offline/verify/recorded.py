@@ -19,12 +19,12 @@ from rtencoder.partition.model import RETURN_MAP, Partition
 # recording missed; higher ones would pass a recording of another attractor.
 _MAX_OFF_ATTRACTOR = 0.15
 _MAX_CONTRADICTED = 0.02
-_MAX_LOST = 0.05  # by the observer
+_MAX_LOST = 0.05  # the share of cycles that the observer may lose
 _FREE_FAILURES = 1  # allowed beyond those shares, so that one point cannot fail a short run
 
 
 class Fresh:
-    """A run of section points, encoded."""
+    """A run of section points that the build did not use, with their symbols and flags."""
 
     def __init__(self, partition: Partition, points: Floats, result: Located | None = None) -> None:
         self.partition, self.points = partition, points
@@ -33,7 +33,7 @@ class Fresh:
         Checker(partition).check(self.result, new_memory(), np.flatnonzero(result.joined) if result else ())
 
     def at_most(self, share: float, failed: int, what: str) -> Outcome:
-        """The outcome of a test that allows this `share` of the points to have `failed`, and one more."""
+        """Return the outcome of a test in which `failed` points fail. This `share` of the points may, and one more."""
         count = len(self.points)
         return (
             failed <= _FREE_FAILURES + share * count,
@@ -42,16 +42,18 @@ class Fresh:
         )
 
     def flagged(self, flag: int) -> Bools:
-        """The points with this flag."""
+        """Return a mask of the points that have this flag."""
         return self.result.flags & flag > 0
 
 
 def _check_predictions(fresh: Fresh) -> Outcome:
+    """Test that few unflagged points contradict an unmarked prediction."""
     wrong = fresh.flagged(CONTRADICTED) & fresh.sure
     return fresh.at_most(_MAX_CONTRADICTED, int(wrong.sum()), "contradict an unmarked prediction")
 
 
 def _check_grammar(fresh: Fresh) -> Outcome:
+    """Test that few stretches of unflagged points spell a forbidden word."""
     longest = max(map(len, fresh.partition.forbidden), default=1)
     sure = np.convolve(~fresh.sure, np.ones(longest))[: len(fresh.sure)] == 0
     return fresh.at_most(_MAX_CONTRADICTED, int((fresh.flagged(FORBIDDEN) & sure).sum()), "complete a forbidden word")
@@ -78,11 +80,13 @@ def _check_folds(fresh: Fresh) -> Outcome:
 
 
 def _check_strays(fresh: Fresh) -> Outcome:
+    """Test that few points lie off the attractor."""
     uncertain = f"are off the attractor, and {fresh.flagged(UNCERTAIN).sum()} uncertain"
     return fresh.at_most(_MAX_OFF_ATTRACTOR, int(fresh.flagged(OFF_ATTRACTOR).sum()), uncertain)
 
 
 def _check_hold(fresh: Fresh) -> Outcome:
+    """Test that the observer loses few cycles."""
     return fresh.at_most(
         _MAX_LOST, int(fresh.flagged(NOT_FINITE).sum()), "are lost, as they do not follow the equations"
     )

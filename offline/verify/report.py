@@ -20,7 +20,7 @@ img { max-width: 100% } pre { white-space: pre-wrap }
 
 
 def page(partition: Partition, verdicts: list[Verdict], sample: Floats) -> str:
-    """The HTML. All text from the partition is escaped."""
+    """Return the report as HTML. All text from the partition is escaped."""
     figures = {verdict.name: verdict.figures for verdict in verdicts if verdict.passed is not None}
     failed, name = sum(verdict.passed is False for verdict in verdicts), escape(partition.origin.name)
     outcome = f"{failed} of {len(figures)} tests failed" if failed else f"{len(figures)} tests passed"
@@ -51,6 +51,7 @@ def page(partition: Partition, verdicts: list[Verdict], sample: Floats) -> str:
 
 
 def _convergence(verdicts: list[Verdict]) -> Figure:
+    """Plot the entropy h(l) and the cylinders' diameters against the word length l."""
     entropy, cylinders = (next(v.figures for v in verdicts if v.name == name) for name in ("entropy", "cylinders"))
     figure = new_figure(10, 3.8)
     left, right = figure.subplots(1, 2)

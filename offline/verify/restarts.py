@@ -1,6 +1,7 @@
 """Naming the orbits again, from other initial partitions.
 
-Plumecoq and Lefranc II, section III: those from the orbits of periods 1, 2 and 4 must end in shifts of each other.
+Plumecoq and Lefranc II, section III: the initial partitions from the orbits of periods 1, 2 and 4 must lead to final
+partitions that are shifts of each other.
 """
 
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from rtencoder.partition.model import Partition, spell
 
 
 def check_restarts(subject: Subject) -> Outcome:
-    """Every other initial partition that leads to a partition as simple leads to a shift of this one."""
+    """Test that every other initial partition leads to a shift of this partition, or else to nothing simpler."""
     partition = subject.partition
     rows: list[dict[str, Any]] = []
     unit, sample = partition.frame.to_unit(partition.orbits.points), subject.attractor.unit[:, :256]
@@ -46,7 +47,10 @@ def check_restarts(subject: Subject) -> Outcome:
 
 
 def _other_namings(partition: Partition, invariants: Invariants) -> Iterator[tuple[str, list[Bytes]]]:
-    """For each cyclic shift of the names of periods 1 and 2, and of period 4 alone: the namings that follow."""
+    """Yield a label for each other initial partition, and the symbols of the periodic points that it leads to.
+
+    The initial partitions are the cyclic shifts of the names of periods 1 and 2, and of a name of period 4 alone.
+    """
     orbits, template = partition.orbits, partition.template
     assert template
     first = {period: np.flatnonzero(orbits.periods == period)[:1].tolist() for period in (1, 2, 4)}

@@ -29,7 +29,7 @@ class Subject:
         self.attractor = replace(survey(flow, 2048, seed=1 + seed), frame=partition.frame)
 
     def runs(self, count: int) -> Iterator[Floats]:
-        """Further stretches (cycle, run, size) of the same runs, each of up to 2 million points."""
+        """Yield `count` further stretches (cycle, run, size) of the same runs, each of up to 2 million points."""
         stretch = self.attractor.runs
         for number in range(count):
             if number % 10 == 9:
@@ -38,7 +38,7 @@ class Subject:
 
     @cached_property
     def exponent(self) -> float:
-        """λ₁."""
+        """The largest Lyapunov exponent λ₁ on fresh runs, in nats a cycle."""
         return float(
             np.mean([lyapunov(self.flow, runs, self.partition.frame) for runs in self.runs(5 if self.thorough else 1)])
         )
