@@ -18,18 +18,18 @@ from offline.attractor.survey import Attractor, free_runs
 from rtencoder.common.arrays import Floats
 from rtencoder.systems.flow import AutonomousFlow, DrivenFlow, Flow
 
-_CYCLES = 64  # of the sample on which pictures are compared
+_CYCLES = 64  # the length of each run of the sample on which pictures are compared
 _RUNS = 48
 _RANDOM_MIXTURES = 40
-_CONFUSION_POINTS = 50_000  # among which confused states are sought
-_TRACED_CYCLES = 200  # that show each variable's range
-_NEIGHBOURS = 12  # of a point, whose states should be near its own
+_CONFUSION_POINTS = 50_000  # confused states are sought among this many points
+_TRACED_CYCLES = 200  # this many cycles are traced to find each variable's range
+_NEIGHBOURS = 12  # this many neighbours of a point should have states near its own
 
 # The noise that a picture should bear, as a share of each variable's range. With none, a direction in which the section
 # is a millionth as thick would be blown up to a whole width, and any measured point would be off the attractor. With
 # much more, the noise would hide which picture keeps the leaves apart.
 _NOISE = 0.001
-_MARGIN = 0.1  # widths, at which that noise doubles a picture's ambiguity
+_MARGIN = 0.1  # the noise, in widths, that doubles a picture's ambiguity
 # A pair of plain variables is easier to read, so it may have this many times a mixture's ambiguity. A larger factor
 # would choose pictures that confuse states; a smaller one would choose a mixture for a trifling gain.
 _PLAIN_AXES_ALLOWANCE = 1.15
@@ -42,7 +42,7 @@ _COVERED_NEIGHBOURS = 6  # a confused point's circle reaches this many, since th
 
 
 def with_picture(flow: Flow) -> Flow:
-    """The flow with axes for all coordinates of its section state. The two that its system gives are kept."""
+    """Return the flow with axes for all coordinates of its section state. Two axes that its system gives are kept."""
     if flow.size == 2 or (isinstance(flow, DrivenFlow) and (flow.system.wrap_x or flow.system.wrap_y)):
         return flow
     assert isinstance(flow, AutonomousFlow | DrivenFlow)
@@ -103,7 +103,11 @@ def _candidates(scaled: Floats, normals: list[Floats]) -> Iterator[tuple[Floats,
 
 
 def _ambiguity(scaled: Floats, blurred: Floats, rows: Floats) -> float:
-    """How far from a state, as an rms, lie those whose points are nearest to the point of its `blurred` copy."""
+    """Return how badly the projection on the axes `rows` confuses the states `scaled`.
+
+    For each state, take the neighbours of its `blurred` copy in the picture, and the distance to the furthest of their
+    states. The result is the rms of that distance, raised by a penalty if the picture is narrow.
+    """
     points = scaled @ rows.T
     width = np.ptp(points, axis=0)
     if not (width > _NOISE).all():

@@ -23,7 +23,7 @@ from rtencoder.partition.plane import Plane, Vector, default_axes, unit_vectors
 _DIRECTIONS = 400  # normals over half the sphere, so about 7 degrees apart
 _RANDOM_DIRECTIONS = 200  # added to those, with over three variables
 _LEVELS_PER_DIRECTION = 2  # x, y and z get ten times as many
-_CROSSINGS = 1000  # by which a plane is judged
+_CROSSINGS = 1000  # a plane is judged by this many crossings
 _VIEWS = 4  # directions in the plane that are tried as u
 
 # The terms of a plane's cost, in units of ln V. They decide the order in which planes are tried. Too large a penalty
@@ -35,7 +35,7 @@ _COORDINATE_PLANE_BONUS = 0.15  # a plane x, y or z = level is easy to read, and
 _RETURN_MAP_WEIGHTS = (1.0, 0.15)  # used by turns, since no one weight suits every flow
 _MIN_TILT_GAIN = 0.03  # the least fall in cost for which a plane is tilted
 
-_GRAZING_DISTANCE = 0.03  # from the plane, within which a turn counts as grazing
+_GRAZING_DISTANCE = 0.03  # a trajectory that turns back within about this distance of the plane grazes it
 _MIN_SECTION_SIZE = 0.1  # a smaller section is penalised, since it is soon lost in noise
 _MAX_AXIS_CORRELATION = 0.95  # beyond it, two of x, y and z do not make good axes
 # Normals with a larger cosine give much the same section. A higher limit would spend tries on near copies; a lower one
@@ -56,14 +56,14 @@ class _Choice(NamedTuple):
     direction: Floats
     level: float
     curve: float = 0.0  # the cost of its return map, from `best_view`
-    uneven: float = 0.0  # and that of how it is crossed
+    uneven: float = 0.0  # the cost of how it is crossed: grazes, long cycles and a small section
 
     def cost(self, weight: float) -> float:
         return weight * self.curve + self.uneven
 
 
 def focal_planes(run: Scout, fixed_points: Floats) -> list[Plane]:
-    """A plane through a fixed point that is never grazed, in both senses; or none.
+    """Return a plane through a fixed point that is never grazed, once for each sense of crossing; or an empty list.
 
     Swings round a focus can be so small that they seem to graze any plane. But if a plane can be tilted about the
     focus without one crossing more or less, nothing grazes it.
@@ -84,7 +84,7 @@ def focal_planes(run: Scout, fixed_points: Floats) -> list[Plane]:
 
 
 def thin_planes(run: Scout) -> Iterator[Plane]:
-    """Different planes: by turns, the one with the plainest return map, and the one that is crossed most evenly."""
+    """Yield distinct planes: by turns, the one with the plainest return map, and the one most evenly crossed."""
     white, directions, rng = _whitened(run), _directions(run), np.random.default_rng(0)
     size = len(white)
     rows = [
@@ -139,8 +139,11 @@ def best_view(run: Floats, views: int) -> tuple[float, Floats]:
 
 @compiled
 def _cut(white: Floats, direction: Floats, level: float) -> tuple[Floats, Floats, float]:
-    """The first crossings, on the cubic through the four states round each; their times, in states; and how
-    many times the run turned back beside the plane, which tears the return map."""
+    """Return the run's first upward crossings of the plane, their times in samples, and a count of grazes.
+
+    Each crossing is interpolated on the cubic through the four states round it. A graze is a turn of the run beside the
+    plane, which tears the return map. It counts for less the further from the plane it is.
+    """
     points, times, count, i = np.empty((_CROSSINGS, len(white))), np.empty(_CROSSINGS), 0, 0
     before = after = grazes = 0.0
     while count < _CROSSINGS and (i := i + 1) < white.shape[1] - 1:
@@ -165,13 +168,15 @@ def _cut(white: Floats, direction: Floats, level: float) -> tuple[Floats, Floats
 
 
 def _whitened(run: Scout) -> Floats:
+    """Return the run's states in whitened coordinates, as an array (variables, n)."""
     return np.ascontiguousarray(((run.states - run.states.mean(axis=0)) @ run.whitening).T)
 
 
 def _directions(run: Scout) -> Floats:
     """Unit normals in whitened coordinates: those of x, y and z = level, and then many more.
 
-    With over three variables, the even ones lie among the three leading principal components, which `whiten` puts last.
+    With over three variables, the evenly spread normals lie in the span of the three leading principal components,
+    which `whiten` puts last.
     """
     plain, size = np.linalg.inv(run.whitening).T, len(run.whitening)
     further = np.random.default_rng(0).standard_normal((_RANDOM_DIRECTIONS * (size > 3), size))
@@ -180,6 +185,7 @@ def _directions(run: Scout) -> Floats:
 
 
 def _crossings(heights: Floats) -> int:
+    """Count the times that `heights` rises through 0."""
     above = heights >= 0
     return int(np.count_nonzero(above[1:] & ~above[:-1]))
 
@@ -196,7 +202,7 @@ def _hemisphere(count: int) -> Floats:
 
 
 def _plane(run: Scout, choice: _Choice) -> Plane:
-    """The choice in the flow's own coordinates, in numbers short enough to copy."""
+    """Return the chosen plane in the flow's own coordinates, with numbers short enough to copy."""
     spread, inverse = run.states.std(axis=0), np.linalg.inv(run.whitening)
     exact = run.whitening @ choice.direction
     leading = int(np.abs(exact * spread).argmax())
@@ -214,7 +220,7 @@ def _plane(run: Scout, choice: _Choice) -> Plane:
 
 
 def rounded(row: Floats, states: Floats) -> Vector:
-    """A linear form, with no more digits than keep it the same on these states to a part in a thousand."""
+    """Round the linear form `row` to the fewest digits that keep its values on `states` to a part in a thousand."""
     allowed = 1e-3 * (states @ row).std() / np.maximum(states.std(axis=0), 1e-100)
     digits = -np.floor(np.log10(allowed)).astype(int)
     return tuple(round(value, count) + 0.0 for value, count in zip(row.tolist(), digits.tolist(), strict=True))

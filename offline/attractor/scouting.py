@@ -15,10 +15,10 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
 _STEPS_PER_TRIAL = 100_000
-_MAX_TRIALS = 24  # of a step size
+_MAX_TRIALS = 24  # the most step sizes that are tried
 _MAX_FAILURES = 5  # each quarters the step; after this many, the step is not to blame
 _STEPS_PER_TURN_RANGE = 48, 20_000  # fewer would step over a crossing; more would take hours
-_TURNS = 4000  # of the long run
+_TURNS = 4000  # the length of the long run
 _SAMPLES_PER_TURN = 48
 
 # The integration error allowed over one turn. With more, the attractor may not be the flow's own; with less, every
@@ -70,7 +70,7 @@ def scout(flow: AutonomousFlow) -> Scout:
 
 
 def first_turns(flow: AutonomousFlow) -> tuple[Floats, float, float]:
-    """A short path once the flow has settled into an oscillation; that path's step; and a better step."""
+    """Return a short path on which the flow has settled into an oscillation, that path's step, and a better step."""
     start = np.array(flow.system.start, dtype=float)
     state, dt, ceiling, failures = start, _first_step(flow, start), np.inf, 0
     cause = _no_oscillation(flow)
@@ -84,7 +84,7 @@ def first_turns(flow: AutonomousFlow) -> tuple[Floats, float, float]:
                 return tail, dt, float(f"{wanted:.2g}")
             # Too large a step may have thrown the run into another attractor's basin.
             state, dt = tail[-1] if wanted > dt else start, wanted
-        except RtencoderError as error:  # or off to infinity, or to rest
+        except RtencoderError as error:  # Too large a step may also throw the run to infinity, or bring it to rest.
             if (failures := failures + 1) == _MAX_FAILURES:
                 raise
             state, dt, ceiling, cause = start, dt / 4, dt / 2, error
@@ -96,6 +96,7 @@ def _no_oscillation(flow: AutonomousFlow) -> RtencoderError:
 
 
 def _long_run(flow: AutonomousFlow, tail: Floats, tail_dt: float, dt: float) -> Scout:
+    """Run on from the end of `tail` for `_TURNS` turns, and refuse a flow that is conservative or hyperchaotic."""
     stride = max(1, round(_steps_a_turn(tail) * tail_dt / dt / _SAMPLES_PER_TURN))
     count = _TURNS * _SAMPLES_PER_TURN
     states = _settled(flow, flow.paths(tail[-1:], dt, count + count // 4, stride)[0], count)
@@ -166,7 +167,10 @@ def whiten(states: Floats) -> Floats:
 
 
 def _first_step(flow: AutonomousFlow, state: Floats) -> float:
-    """A tenth of the shortest time scale at the start, which no change of coordinates alters."""
+    """Return a tenth of the shortest time scale at `state`, from the eigenvalues of the field's Jacobian.
+
+    No change of coordinates alters that time scale.
+    """
     nudges = np.diag(1e-6 * np.where(state == 0, np.abs(state).max() or 1.0, np.abs(state)))
     with np.errstate(all="ignore"):
         slopes = np.array([flow.field(*near, **flow.parameters) for near in (state, *(state + nudges))])
@@ -176,7 +180,7 @@ def _first_step(flow: AutonomousFlow, state: Floats) -> float:
 
 
 def _settled(flow: AutonomousFlow, path: Floats, count: int) -> Floats:
-    """The end of a path, unless that has diverged or come to rest."""
+    """Return the last `count` states of a path. Raises if the path has diverged or come to rest."""
     if not (np.abs(path) < 1e100).all():
         raise RtencoderError(
             f"{flow.name} diverges from its start, however small the step; try a start nearer the attractor, "
@@ -193,12 +197,13 @@ def _settled(flow: AutonomousFlow, path: Floats, count: int) -> Floats:
 
 
 def _steps_a_turn(path: Floats) -> float:
-    """The rows from one maximum to the next, in the busiest direction."""
+    """Return the mean number of rows between maxima of the path, along the whitened axis that has the most maxima."""
     rising = np.diff(path @ whiten(path), axis=0) > 0
     return len(path) / max(1, int((rising[:-1] & ~rising[1:]).sum(axis=0).max()))
 
 
 def _better_step(flow: AutonomousFlow, tail: Floats, dt: float) -> float:
+    """Return the next step size to try, from the error of the step `dt` along the path `tail`."""
     steps = _steps_a_turn(tail)
     if steps > _STEPS_PER_TRIAL / 16:  # too little was seen to judge
         return 4 * dt
@@ -213,7 +218,7 @@ def _better_step(flow: AutonomousFlow, tail: Floats, dt: float) -> float:
 def _exponents(flow: AutonomousFlow, states: Floats, dt: float, stride: int, whitening: Floats) -> Floats:
     """The largest Lyapunov exponent, in nats a turn; with over three variables, the largest three.
 
-    Runs beside each run are drawn back to it, and set at right angles, after every turn (Benettin and others, 1980).
+    The offsets to neighbouring runs are rescaled and orthogonalised after every turn (Benettin and others, 1980).
     """
     apart, turns, runs, size = 1e-7, 120, 32, len(whitening)
     here, inverse = states[:: len(states) // runs][:runs], np.linalg.inv(whitening)

@@ -79,7 +79,7 @@ class Attractor:
         return np.hstack([points, self.runs.reshape(self.tree.n, -1)[nearest, 2:]])
 
     def holds(self, points: Floats) -> Bools:
-        """Which of these points, or section states, lie on the attractor.
+        """Return a mask of the points, or section states, that lie on the attractor.
 
         On it, the nearest sample is much nearer than the 128th, however sparse the place. Off it, both are
         about as far. So no threshold in widths is needed, and none could serve near a crisis.
@@ -104,6 +104,7 @@ def free_runs(flow: Flow, cycles: int, runs: int, seed: int = 0) -> Floats:
 
 
 def _runs_from(flow: Flow, lead: Floats, cycles: int, seed: int) -> Floats:
+    """Return runs (cycle, run, coordinate) that start beside the states `lead`, after a transient."""
     # The nudge parts the runs from each other, and from those of any other seed.
     nudge = 1e-7 * np.ptp(lead, axis=0) * np.random.default_rng(seed).standard_normal(lead.shape)
     points = without_lost(flow, flow.run(flow.run(lead + nudge, 200)[-1], cycles))
@@ -112,7 +113,7 @@ def _runs_from(flow: Flow, lead: Floats, cycles: int, seed: int) -> Floats:
 
 
 def _secluded(runs: Floats) -> Floats:
-    """The latest points of those runs that have gone to stay where few others come."""
+    """Return the latest states of the runs that have settled in a part of the attractor that few other runs reach."""
     unit = Frame.around(runs).to_unit(runs[-_STAY_CYCLES:])
     x, y = np.moveaxis((unit * _GRID_SIDE).astype(int).clip(0, _GRID_SIDE - 1), 2, 0)
     reached = np.zeros((_GRID_SIDE, _GRID_SIDE, runs.shape[1]), dtype=bool)
@@ -139,7 +140,7 @@ def survey(flow: Flow, cycles: int = 1024, runs: int = RUNS, seed: int = 0) -> A
 
 
 def accurate(flow: Flow) -> Flow:
-    """The flow, with its step halved until a further halving no longer moves the return map."""
+    """Return the flow with its step halved until a further halving no longer moves the return map."""
     for _ in range(6):
         points = flow.run(flow.start()[None], 400)[:, 0]
         finer = flow.refined()
@@ -161,7 +162,7 @@ def accurate(flow: Flow) -> Flow:
 
 
 def ripple(flow: Flow, points: Floats, frame: Frame) -> float:
-    """How far the return map's slope jumps about, if the field has kinks, as Chua's has; otherwise 0.
+    """Return the size of the jumps in the return map's slope if the field has kinks, as Chua's has; otherwise 0.
 
     A smooth field's error is itself smooth, and falls sixteenfold when the step is halved. At a kink the error
     depends on where in a step it is met, and falls only twofold.
@@ -181,7 +182,7 @@ def without_lost(flow: Flow, runs: Floats) -> Floats:
         kept = usual if usual.mean() >= 1 - _MAX_LOST_SHARE else kept
         return runs if kept.all() else runs[:, kept]
     if isinstance(flow, AutonomousFlow) and (np.isnan(runs[:, ~kept]).any() or np.isnan(flow.start()).any()):
-        scout(flow)  # which says so, if it is the flow that comes to rest or diverges
+        scout(flow)  # this raises its own error if the flow itself comes to rest or diverges
         raise RtencoderError(
             f"{flow.name} stays bounded, but does not keep crossing its section ({flow.plane}){TRY_AUTO}"
         )
@@ -200,6 +201,7 @@ def refuse_unless_stretching(flow: Flow, exponent: float) -> None:
 
 
 def _refuse_unless_chaotic(flow: Flow, runs: Floats) -> None:
+    """Raise `NotChaotic` if any of the runs ends on a periodic orbit."""
     tail = runs[-128:]
     tolerance = 1e-6 * np.ptp(runs, axis=(0, 1)) + 1e-9 * np.abs(runs).max()
     for period in range(1, len(tail) // 2 + 1):

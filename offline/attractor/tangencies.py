@@ -11,7 +11,7 @@ from rtencoder.common.arrays import Floats
 from rtencoder.partition.model import Frame
 from rtencoder.systems.flow import Flow
 
-_SETTLING_CYCLES = 12  # over which the stable direction converges
+_SETTLING_CYCLES = 12  # the stable direction converges over this many cycles
 # The angle that counts as zero; the paper takes 2·10⁻⁴. A larger one would accept searches that have not converged, and
 # a smaller one would lose tangencies to the error of the Jacobians.
 _ANGLE_TOLERANCE = 1e-6
@@ -23,7 +23,7 @@ _MAX_SLOPE_CHANGE = 0.3
 def find_tangencies(flow: Flow, frame: Frame, starts: Floats, lag: int) -> Floats:
     """Slide the point that each of `starts` reaches after `lag` cycles along its leaf, to the nearest tangency.
 
-    Gives the runs (cycle, n, coordinate) that lead from the slid starts through the tangencies, which stand at `lag`.
+    Returns the runs (cycle, n, coordinate) from the adjusted starts. The tangencies are in row `lag`.
 
     Every tangency has images and preimages everywhere, but the angle passes through those far more steeply.
     They are left out: only tangencies at which the angle is still linear over a wider stretch are kept.
@@ -45,7 +45,10 @@ def find_tangencies(flow: Flow, frame: Frame, starts: Floats, lag: int) -> Float
 def _angles(
     flow: Flow, frame: Frame, lag: int, starts: Floats, like: Floats | None = None
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """The runs, their angles, the nudges that slide them by a width, and stable normals turned to be `like` these.
+    """Measure the angle between the stable and unstable directions, `lag` cycles after each of `starts`.
+
+    Returns the runs, the angles, the change of each start that slides its point one width along the leaf (to first
+    order), and the unit normals to the stable direction. The normals' signs are chosen to agree with `like`.
 
     The angle is measured a cycle later, as the part of the tangent's image that is normal to the stable direction.
     It vanishes with the true angle, and stays smooth in a flow so damped that the true one jumps.
@@ -57,7 +60,8 @@ def _angles(
         past = jacobian @ past
     for jacobian in jacobians[lag + 1 :]:
         future = jacobian @ future
-    # Both products have a rank of all but one: columns of the first are unstable, and rows of the second normal.
+    # Both products are nearly of rank 1. The columns of `past` lie along the unstable direction, and the rows of
+    # `future` are normal to the stable one.
     rows, column = np.arange(len(starts)), np.linalg.norm(past[:, :2], axis=1).argmax(axis=1)
     tangent, normal = past[rows, :, column], future[rows, np.linalg.norm(future, axis=2).argmax(axis=1)]
     gain = np.linalg.norm(tangent[:, :2], axis=1, keepdims=True)

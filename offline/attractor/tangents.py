@@ -12,7 +12,10 @@ from rtencoder.systems.flow import Flow
 
 
 def unstable_directions(jacobians: Floats) -> tuple[Floats, Floats]:
-    """The unstable direction at each point of orbits with these `jacobians` (period, n, size, size), and its growth."""
+    """Return the unit unstable direction at each periodic point, and the factor by which the next cycle stretches it.
+
+    `jacobians` (period, n, size, size) holds the Jacobians along n orbits of one period.
+    """
     period = len(jacobians)
     laps = 2 + 60 // period  # enough for any vector to fall onto the unstable eigenvector
     tangents, growth = carry_tangent(np.tile(jacobians, (laps, 1, 1, 1)))
@@ -27,7 +30,7 @@ def lyapunov(flow: Flow, runs: Floats, frame: Frame) -> float:
 
 
 def carry_tangent(jacobians: Floats) -> tuple[Floats, Floats]:
-    """Carry a vector through `jacobians` (cycle, run, size, size): its direction before each, and its growth.
+    """Carry a vector through `jacobians` (cycle, run, size, size). Return its direction before each, and its growth.
 
     After a few cycles it lies along the unstable direction.
     """
@@ -65,7 +68,10 @@ def multiplier_signs(orbits: Orbits, jacobians: Floats) -> Floats:
 
 
 def linearised(flow: Flow, runs: Floats, frame: Frame) -> tuple[Floats, Floats]:
-    """The runs' points in widths, and their Jacobians; without the rare runs from beside which a trajectory is lost."""
+    """Return the runs' points in widths, and their Jacobians.
+
+    The rare runs with a Jacobian that is not finite, because a neighbouring trajectory is lost, are left out.
+    """
     jacobians = flow.linearise(runs, frame.scale)[1]
     sound = np.isfinite(jacobians).all(axis=(0, 2, 3))
     return frame.to_unit(runs[:, sound]), jacobians[:, sound]

@@ -27,13 +27,14 @@ from rtencoder.systems.flow import Flow
 # off the attractor; with more, the stretched nudge is no longer linear.
 _MAX_LAG = 14
 _MAX_LAG_NATS = 8  # the lag is shorter, if it would stretch a nudge by more than e⁸
-_HISTORY_CYCLES = 16  # before the nudge, from which a long orbit may start
+_HISTORY_CYCLES = 16  # the cycles that are kept before the nudge, since a long orbit may start in any of them
 _PROBE_NUDGE = 1e-10  # widths: a nudge that is still small when it arrives
 _SLIDE_REACHES = (0.03, 0.005, 0.001)  # a leaf is curved, so each slide along its tangent needs a shorter one after it
-_BISECTIONS = 10  # of a reach, so that the last slide is good to 10⁻⁶
+_BISECTIONS = 10  # halvings of each reach, so that the last slide is good to 10⁻⁶ widths
 # How far to either side of the border a trajectory is aimed, as a share of the gap that it must stay in.
 _AIM_SCATTER = 0.4
-_REGION_SIDE = 4  # of the squares that share the aimed trajectories equally, as a multiple of the target resolution
+# The aimed trajectories are shared equally among squares whose side is this multiple of the target resolution.
+_REGION_SIDE = 4
 
 # A point is on the border if its distances to two symbols agree within this factor. A larger factor would count leaves
 # that only pass near the border; a smaller one would lose true crossings, and their gaps with them.
@@ -50,12 +51,13 @@ _MAX_CLOSURE_GAP = 0.05
 # with more, some image would nearly always lie in the uncertain region by chance.
 IMAGES = 4
 
-_MAX_LEAVES = 6000  # that are followed to the border
+_MAX_LEAVES = 6000  # the most leaves that are followed to the border
 _LEAVES_PER_SQUARE = 12
 _GRID = 128  # squares to the width, in a first look for the points beside the border
 _SHOTS_PER_ROUND = 3000  # trajectories aimed at the wide gaps
 _SHOTS_PER_REGION = 200
-_NEWTON_SHARE = 1 / 6  # of those, the nearest to closing, on which Newton's method is run for each period
+# For each period, Newton's method is run on this share of those trajectories: the ones that come nearest to closing.
+_NEWTON_SHARE = 1 / 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ class Crossings:
 
     histories: Floats  # (cycle, n, size), ending `lag` cycles before the crossing
     points: Floats  # (n, 2) in widths
-    gaps: Floats  # between the periodic points on either side
+    gaps: Floats  # (n,) in widths, between the periodic points on either side
     levers: Floats  # (n, size): the nudge that slides the point by one width
 
     @property
@@ -74,7 +76,7 @@ class Crossings:
 
 
 def lag(attractor: Attractor) -> int:
-    """The cycles from a nudge to the point that it moves."""
+    """Return the number of cycles from a nudge to the point that it moves. Stronger chaos gives a shorter lag."""
     return max(2, int(_MAX_LAG_NATS / max(attractor.exponent, _MAX_LAG_NATS / _MAX_LAG) + 1e-9))
 
 
@@ -88,7 +90,11 @@ class _Leaves(NamedTuple):
 
 
 def near_border(attractor: Attractor, sides: Sides, square: float = 0.0, count: int = _MAX_LEAVES) -> Floats:
-    """The histories of the sampled points that come nearest the border; of only a few in each `square` so wide."""
+    """Return the histories (cycle, n, size) of up to `count` sampled points that lie nearest the border.
+
+    Each history ends `lag` cycles before its point. With `square`, only a few points are kept in each grid square of
+    that side.
+    """
     first = _HISTORY_CYCLES + lag(attractor)
     unit = attractor.unit[first:]
     points = unit.reshape(-1, 2)
@@ -97,14 +103,14 @@ def near_border(attractor: Attractor, sides: Sides, square: float = 0.0, count: 
         """How much further the nearest periodic point of another symbol is than the nearest of all."""
         return np.diff(sides.nearest_two(places)[0])[:, 0]
 
-    # Depth changes at most twice as fast as a point moves, so a grid's corners rule out most points unasked.
+    # Depth changes at most twice as fast as a point moves, so a grid's corners rule out most points with no query.
     # Two points may each lie √2 / 2 squares from their corners, which makes the margin 2√2, or about 3.
     corners = np.indices((_GRID + 1, _GRID + 1)).reshape(2, -1).T / _GRID
     i, j = np.rint(np.clip(points, 0, 1) * _GRID).astype(np.int32).T
     rough = depth(corners)[i * (_GRID + 1) + j]
     likely = np.flatnonzero(rough <= rough[least(rough, count)[-1]] + 3 / _GRID)
     nearest = likely[least(depth(points[likely]), count)]
-    if square:  # where the attractor is thin, thousands of them stand for one leaf
+    if square:  # where the attractor is thin, thousands of points lie on one leaf
         squares = np.floor(points[nearest] / square) @ [1, 1j]
         order, each = np.argsort(squares, kind="stable"), max(1, _LEAVES_PER_SQUARE * _MAX_LEAVES // count)
         nearest = nearest[order[np.arange(len(order)) - np.searchsorted(squares[order], squares[order]) < each]]
@@ -113,7 +119,10 @@ def near_border(attractor: Attractor, sides: Sides, square: float = 0.0, count: 
 
 
 def tangencies_beside(flow: Flow, attractor: Attractor, sides: Sides, histories: Floats, reach: float) -> Floats:
-    """Runs (cycle, n, size) through the homoclinic tangencies on these histories' leaves, which are in row `lag`."""
+    """Return runs (cycle, n, size) through the homoclinic tangencies on the leaves that the `histories` lead to.
+
+    The tangencies are in row `lag(attractor)`. Only those on the attractor, within `reach` of another symbol, are kept.
+    """
     middle = lag(attractor)
     runs = find_tangencies(flow, attractor.frame, histories[-1], middle)
     if not runs.size:
@@ -145,7 +154,10 @@ class Slider:
         return Crossings(histories[:, arrived], points[arrived], distances[arrived].sum(axis=1), levers[arrived])
 
     def _follow(self, histories: Floats) -> _Leaves:
-        """The leaves that these histories lead to, without those that are lost or along which a nudge has not grown."""
+        """Return the points and leaves that the `histories` lead to.
+
+        A history is left out if its run is lost, or if a nudge has not grown along it.
+        """
         ends = self._probed(histories[-1])
         points, gains = ends[:, 0], (ends[:, 1:] - ends[:, :1]) / _PROBE_NUDGE  # (n, nudged coordinate, 2)
         strongest = np.linalg.norm(gains, axis=2).argmax(axis=1)
@@ -156,7 +168,10 @@ class Slider:
         return _Leaves(histories[:, sound], points[sound], tangents[sound] / gain, levers)
 
     def _probed(self, starts: Floats) -> Floats:
-        """Where each start and its two nudges lead. Much of the border stays put, so earlier answers are kept."""
+        """Return the points (n, 3, 2), in widths, that each start and its two nudged copies reach after the lag.
+
+        Earlier answers are cached, since much of the border does not move between rounds.
+        """
         frame, keys = self._attractor.frame, starts[:, :2] @ np.array([1, 1j])
         new = np.searchsorted(self._starts, keys) == np.searchsorted(self._starts, keys, side="right")
         probes = starts[new, None] + _PROBE_NUDGE * frame.scale * np.eye(3, self._flow.size, -1)
@@ -168,11 +183,11 @@ class Slider:
 
 
 def _slide_to_border(sides: Sides, points: Floats, tangents: Floats, reach: float) -> Floats:
-    """How far along its tangent each point's symbol changes, by bisection; 0 if it does not within reach."""
+    """Bisect for the signed distance along each tangent at which the symbol changes; 0 if none is within `reach`."""
     own = sides.read(points)
     ahead, behind = (sides.read(points + sign * reach * tangents) != own for sign in (1, -1))
     slides, changes = np.zeros(len(points)), np.flatnonzero(ahead | behind)
-    changes = changes[np.argsort(points[changes, 1])]  # neighbours in turn are found sooner
+    changes = changes[np.argsort(points[changes, 1])]  # the k-d tree is faster on neighbours in succession
     points, tangents, own = points[changes], tangents[changes], own[changes]
     near, far = np.zeros(len(points)), np.where(ahead[changes], reach, -reach)
     for _ in range(_BISECTIONS):
@@ -192,10 +207,10 @@ def orbits_through(
     cover: Cover,
     share: float = 1.0,
 ) -> list[Floats]:
-    """Orbits with these periods that narrow the gaps wider than `target`, shortest first.
+    """Return orbits with these `periods` that narrow the gaps wider than `target`, shortest first.
 
-    Those that visit new squares of the `cover` are kept too: they locate the preimages that predictions need. It aims
-    a `share` of the usual number of trajectories.
+    Orbits that visit new squares of the `cover` are kept too: they locate the preimages that predictions need. `share`
+    scales the number of trajectories that are aimed at the gaps.
     """
     rng = np.random.default_rng(periods.start)
     wide = np.flatnonzero(crossings.gaps > target)
@@ -230,7 +245,7 @@ def orbits_through(
 
 @compiled
 def _nearest(xs: Floats, ys: Floats, orbit: Floats) -> Floats:
-    """How near the orbit comes to each of the places."""
+    """Return the distance from each place (x, y) to the nearest point of the orbit."""
     squares = np.full(len(xs), np.inf)
     for k in range(len(orbit)):
         x, y = orbit[k, 0], orbit[k, 1]

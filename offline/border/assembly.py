@@ -33,7 +33,10 @@ def assemble(
     options: Options,
     progress: Progress,
 ) -> Partition:
-    """Compact the named orbits into a partition, which has no grammar yet. The `confused` circles are uncertain."""
+    """Compact the named orbits into a partition, which has no grammar yet.
+
+    The circles `confused`, where one point stands for two states, are added to the uncertain region.
+    """
     attractor, (orbits, symbols, template) = evidence.attractor, evidence.named
     resolution, frame = max(crossings.resolution, evidence.blur), attractor.frame
     with progress.stage("border"):
@@ -61,7 +64,7 @@ def assemble(
 
 
 def _tangencies(flow: Flow, evidence: Evidence, resolution: float) -> Floats:
-    """Runs (cycle, n, 2), in widths, that have in their middle a tangency which a simple border passes by."""
+    """Return short runs (cycle, n, 2), in widths, each centred on a tangency beside the simple border."""
     attractor, named, middle = evidence.attractor, evidence.named, lag(evidence.attractor)
     if not evidence.border or not resolution:
         return np.zeros((1, 0, 2))
@@ -79,6 +82,6 @@ def flagged(partition: Partition, attractor: Attractor) -> float:
 
 
 def reader(partition: Partition) -> Reader:
-    """The function from points, or section states, to their symbols."""
+    """Return a function that maps points, or section states, to their symbols."""
     encoder = Encoder(partition, horizon=0)
     return lambda points: encoder.encode(points_of(points).reshape(-1, 2)).symbols.reshape(points.shape[:-1])

@@ -35,7 +35,7 @@ class _Sorted(NamedTuple):
 
 
 def compact(points: Floats, symbols: Bytes, sample: Floats, r_min: int, moves: int) -> Ints:
-    """The indices of a few of `points` by which all of them keep their symbols.
+    """Return the indices of a few reference points, among `points`, that give all the `points` their symbols.
 
     A reference point is removed only if r(p) > r_min: every periodic point nearest to it has more than
     r_min reference points of its own symbol nearer than any other. Where that rule sticks, up to `moves`
@@ -75,7 +75,7 @@ def compact(points: Floats, symbols: Bytes, sample: Floats, r_min: int, moves: i
 
 
 def _completed(points: Floats, symbols: Bytes, chosen: Bools, kept: Floats, wanted: Bytes) -> Ints:
-    """`chosen`, with points added until all of `kept` get their symbols."""
+    """Return the indices of the `chosen` points, with more added until all of `kept` get their `wanted` symbols."""
     everything = cKDTree(points)
     while True:
         index = np.flatnonzero(chosen)
@@ -90,7 +90,11 @@ def _completed(points: Floats, symbols: Bytes, chosen: Bools, kept: Floats, want
 def _remove(
     references: Floats, symbols: Bytes, kept: Floats, wanted: Bytes, owner: Ints, periodic: int, r_min: int
 ) -> Ints:
-    """The references that remain. The first `periodic` of `kept` need r_min allies; the others need one."""
+    """Remove reference points by the paper's rule, and return the indices of those that remain.
+
+    The first `periodic` points of `kept` must each keep `r_min` allies, and the others one. `owner` holds the reference
+    point that each of `kept` relies on, and is updated.
+    """
     alive, squares = np.empty(len(references), np.int64), np.empty(len(references))
     taker = np.empty(len(kept), np.int64)
     count, before = len(references), 0
@@ -120,7 +124,10 @@ def _remove(
 def _taker(
     references: Floats, symbols: Bytes, alive: Ints, gone: int, point: Floats, symbol: int, needed: int, squares: Floats
 ) -> int:
-    """The reference that takes over `point`; or -1 if fewer than the `needed` allies are nearer than any rival."""
+    """Return the reference point that takes over `point` once the reference point `gone` is removed.
+
+    Returns -1 if fewer than `needed` allies are nearer than every reference point of another symbol.
+    """
     rival, best, taker, allies = np.inf, np.inf, -1, 0
     for j in alive:
         squares[j] = np.inf if j == gone else (point[0] - references[j, 0]) ** 2 + (point[1] - references[j, 1]) ** 2
@@ -138,7 +145,7 @@ def _taker(
 
 @lean
 def _without(values: Ints, count: int, place: int, out: Ints) -> int:
-    """Copy the first `count` values to `out`, all but the one at `place`, and count those."""
+    """Copy the first `count` values to `out`, all but the one at `place`, and return the number copied."""
     for k in range(count - 1):
         out[k] = values[k + (k >= place)]
     return count - 1
@@ -146,7 +153,9 @@ def _without(values: Ints, count: int, place: int, out: Ints) -> int:
 
 @compiled
 def _exchange(pool: _Sorted, index: Ints, kept: Floats, wanted: Bytes, draws: Floats) -> Ints:
-    """Drop a reference point, then exchange others until nothing is misread; and again, while `draws` last.
+    """Return the fewest reference points that a random search from `index` finds, with one move a row of `draws`.
+
+    The search drops a reference point, exchanges others until no point is misread, and then repeats.
 
     Only the points that have been misread before are watched. Each weighs more for as long as it stays
     misread, which drives the search out of local minima. `index` may be overwritten.
@@ -196,6 +205,7 @@ def _exchange(pool: _Sorted, index: Ints, kept: Floats, wanted: Bytes, draws: Fl
 
 @folded
 def _nearest(xs: Floats, ys: Floats, index: Ints, point: Floats) -> tuple[int, float]:
+    """Return the nearest to `point` of the reference points `index`, and its squared distance."""
     nearest, least = index[0], np.inf
     for r in index:
         square = (xs[r] - point[0]) ** 2 + (ys[r] - point[1]) ** 2

@@ -1,7 +1,8 @@
 """Irreducible forbidden words, told apart from words that are merely rare.
 
-A word is one if it never occurs, though it does without its first symbol and without its last (Plumecoq and Lefranc II,
-section VII). No run is long enough to show that, so each suspected word is sought with runs that are aimed at it.
+An irreducible forbidden word never occurs, though it does occur without its first symbol, and without its last
+(Plumecoq and Lefranc II, section VII). No run is long enough to show that a word never occurs, so each suspected word
+is sought with runs that are aimed at it.
 """
 
 from collections import Counter
@@ -31,7 +32,7 @@ _CLONES_PER_WORD = 1024
 _MAX_ROUNDS = 10
 _WORDS_PER_ROUND = 16, 200  # the fewest and the most
 _WORK_PER_ROUND = 1.5e8  # in the units of `Flow.cost`: about half a second
-# Times as much work is spent if a template's whole grammar can then be tested, as the paper's can.
+# A round may take this many times that work if a template's whole grammar can then be tested, as the paper's can.
 _WHOLE_GRAMMAR_FACTOR = 8
 _TOTAL_WORK_FACTOR = 24  # after this many times that work, no further round begins. The spiral laser's grammar takes 20
 
@@ -49,7 +50,10 @@ class Grammar:
 
 
 def irreducible(seen: Ints, alphabet: int, length: int) -> list[Word]:
-    """The words that occur in none of the `seen` codes although both their longest parts do, shortest first."""
+    """Return the words that never occur in the codes `seen`, though their longest prefix and suffix both do.
+
+    The words have up to `length` symbols, and the shortest come first.
+    """
     words: list[Word] = []
     allowed = np.unique(seen)
     for size in range(length, 0, -1):
@@ -64,7 +68,7 @@ def irreducible(seen: Ints, alphabet: int, length: int) -> list[Word]:
 def find_grammar(
     flow: Flow, attractor: Attractor, read: Reader, partition: Partition, length: int, share: float = 1.0
 ) -> Grammar:
-    """The grammar up to `length`, for a `share` of the usual work.
+    """Find the irreducible forbidden words of up to `length` symbols. `share` scales the work that is spent.
 
     A word that no free run shows is put to the test: runs that show all but its last symbol are cloned with
     nudges of every size, which spread them along their leaves, until round after round finds nothing new.
@@ -78,6 +82,7 @@ def find_grammar(
     affordable = share * _WORK_PER_ROUND / (each * cycles * (flow.cost + OVERHEAD))
 
     def words_in(runs: Floats) -> tuple[Ints, Floats]:
+        """Return the code of each word in the runs, and the state `lag` cycles before that word begins."""
         found = codes(read(runs[lag:]), alphabet, length)
         return found.ravel(), runs[: len(found)].reshape(-1, flow.size)
 
@@ -120,7 +125,7 @@ def _beginning_with(word: Word, seen: Ints, alphabet: int, length: int, count: i
 
 
 def evident_words(symbols: Bytes, alphabet: int, length: int = 8) -> tuple[Word, ...]:
-    """The words that one short run lacks although its parts would lead one to expect it often."""
+    """Return the words that one short run lacks, although the counts of their subwords predict many occurrences."""
 
     def count(word: Word) -> int:
         return int((sliding_window_view(symbols, len(word)) == word).all(axis=1).sum()) if word else len(symbols)

@@ -37,14 +37,14 @@ _MIN_NAMED_SHARE = 0.1
 # Without a braid there may be ever smaller folds, and no end to the search. So the work, in the units of `Flow.cost`,
 # is bounded by this number divided by the target: about 10 s at the default.
 _WORK_LIMIT = 7e6
-_SAMPLED_CYCLES = 48  # of each run, from which the share in the gaps is found
+_SAMPLED_CYCLES = 48  # the share of points in the gaps is measured on this many cycles of each run
 
 
 class _State(NamedTuple):
-    """All that a round needs of those before it."""
+    """The state of the search between rounds, which the journal saves."""
 
     orbits: Orbits
-    period: int  # the next to be sought
+    period: int  # the next period to be sought
     reached: list[float]  # before each round: the resolution, times the sampled points in the gaps
     work: float  # in the units of `Flow.cost`
 
@@ -107,7 +107,7 @@ def sharpen(
 
 
 def _gaps_round(points: Floats, crossings: Crossings) -> Floats:
-    """For each of the `points` that lies in a gap between periodic points of different symbols, its width."""
+    """Return the gap's width for each of the `points` that lies between periodic points of different symbols."""
     if not len(crossings.gaps):
         return crossings.gaps
     distances, nearest = cKDTree(crossings.points).query(points, distance_upper_bound=crossings.resolution)
@@ -122,6 +122,7 @@ def _write_journal(journal: Path, key: str, state: _State) -> None:
 
 
 def _read_journal(journal: Path | None, key: str) -> _State | None:
+    """Return the saved state, or None if the journal is missing, damaged, or from another build."""
     if journal is None:
         return None
     try:

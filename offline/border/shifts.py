@@ -15,7 +15,7 @@ from rtencoder.common.cores import on_all_cores
 from rtencoder.partition.model import Frame, Shift
 
 _GUARD_POINTS = 20_000  # sampled points that keep the compact border from grazing the attractor
-_EXCHANGES = 2000  # of one reference point for another
+_EXCHANGES = 2000  # the moves of compaction's random search, each of which exchanges one reference point for another
 # How far a slim circle's centre may lie from its edge, as a multiple of half that edge. With more, wide circles graze
 # other leaves and mark good predictions; with less, a border that crosses the edge at a slant is not covered.
 _MAX_SLANT = 2.0
@@ -43,14 +43,14 @@ def make_shifts(
     horizon: int,
     r_min: int,
 ) -> tuple[Shift, ...]:
-    """σ⁰ to σ^horizon, from places in widths.
+    """Return the compact partitions σ⁰ to σ^horizon, each with its uncertain region. All places are in widths.
 
-    The attractor crosses the border at `crossings`. The `unresolved` circles are uncertain too, and so is one point of
-    each run of `tangencies`. The circles in which the picture is `confused` are so under every shift.
+    The attractor crosses the border at `crossings`. Under σ⁰, the `unresolved` circles are uncertain too, and so is one
+    point of each run of `tangencies`. The circles in which the picture is `confused` are uncertain under every shift.
     """
     attractor, (orbits, symbols, _) = evidence.attractor, evidence.named
     points, sample = attractor.frame.to_unit(orbits.points), attractor.unit.reshape(-1, 2)
-    tree, order = cKDTree(points), attractor.tree.indices  # neighbours in turn are found far sooner
+    tree, order = cKDTree(points), attractor.tree.indices  # queries are far faster in this order
     distances, pairs = np.empty((len(sample), 2)), np.empty((len(sample), 2), dtype=np.int64)
     distances[order], pairs[order] = tree.query(sample[order], k=2, workers=-1)
     edges = witnessed_edges(np.concatenate([pairs, tree.query(crossings, k=2)[1]]), len(points))
@@ -98,7 +98,10 @@ def _shortened(points: Floats, frame: Frame) -> Floats:
 
 
 def _with_tangencies(circles: Floats, runs: Floats, sample: cKDTree) -> Floats:
-    """`circles`, and one round the middle of each of the `runs` (cycle, n, 2) that none of them meets elsewhere."""
+    """Return `circles`, with more added round the tangencies at the middle of the `runs` (cycle, n, 2).
+
+    A tangency needs no circle if one of its images or preimages in the run already lies in one.
+    """
     met = inside(circles, cKDTree(runs.reshape(-1, 2))).reshape(runs.shape[:2])
     met[len(runs) // 2] = False
     places = runs[len(runs) // 2, ~met.any(axis=0)]
@@ -114,7 +117,10 @@ def _with_tangencies(circles: Floats, runs: Floats, sample: cKDTree) -> Floats:
 
 
 def _patched(circles: Floats, wanted: Floats, depth: float = 0.0) -> Floats:
-    """`circles`, and then each of the `wanted`, largest first, unless it lies this deep in an earlier one."""
+    """Return `circles` with the `wanted` circles added, largest first. Each row is (x, y, radius).
+
+    A wanted circle is left out if its centre lies inside an earlier circle by at least `depth` times its own radius.
+    """
     wanted, kept = wanted[np.argsort(-wanted[:, 2], kind="stable")], list(circles)
     for x, y, radius in circles:
         wanted = wanted[np.hypot(wanted[:, 0] - x, wanted[:, 1] - y) + depth * wanted[:, 2] > radius]

@@ -28,7 +28,7 @@ class Sides:
         self._trees = [cKDTree(points[members]) for members in self._members]
 
     def read(self, queries: Floats) -> Bytes:
-        """The symbol of the nearest point."""
+        """Return the symbol of the nearest point to each of the `queries`."""
         return np.asarray(self._symbols[self._tree.query(queries, workers=-1)[1]])
 
     def nearest_two(self, queries: Floats) -> tuple[Floats, Ints]:
@@ -51,7 +51,7 @@ def witnessed_edges(nearest_two: Ints, count: int) -> Ints:
 
 
 def circumcircles(points: Floats, edges: Ints, slant: float = np.inf) -> Floats:
-    """Rows of x, y, radius for the Delaunay triangles on both sides of each edge.
+    """Return the circumcircles of the Delaunay triangles on both sides of each edge, as rows (x, y, radius).
 
     Each is found as the largest empty circle through the edge's ends. Unlike a triangulation, that is
     sound when the points lie almost on a curve, as they do in a strongly damped flow. The centre is kept
@@ -81,7 +81,7 @@ def circumcircles(points: Floats, edges: Ints, slant: float = np.inf) -> Floats:
 
 
 def inside(circles: Floats, tree: cKDTree) -> Bools:
-    """Which of the points in `tree` lie in a circle."""
+    """Return a mask of the points in `tree` that lie in any of the `circles`."""
     covered = np.zeros(tree.n, dtype=bool)
     for x, y, radius in circles:
         covered[tree.query_ball_point([x, y], radius, return_sorted=False)] = True

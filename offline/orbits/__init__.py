@@ -1,1 +1,1 @@
-"""Step 2: its periodic orbits."""
+"""Step 2: the attractor's periodic orbits."""

@@ -69,11 +69,12 @@ def find_orbits(
     known: Floats | None = None,
     share: float = 1.0,
 ) -> Orbits:
-    """Orbits by rising period. One is kept if it visits a square of this side that no other has.
+    """Find periodic orbits that cover the attractor, from close returns of rising period.
 
-    Periods that begin before there are `whole` points are sought harder, and none of their orbits is left out. In
-    weak chaos they go on past `max_period`, which would leave only a handful. The squares of any `known` points
-    count as visited. It closes a `share` of the usual number of close returns.
+    An orbit is kept if it visits a grid square, `side` widths across, that no other orbit has. The squares of any
+    `known` points count as visited. Until there are `whole` periodic points, each period is searched harder, and all
+    its orbits are kept. In weak chaos that search goes on past `max_period`, which would leave only a handful of
+    orbits. `share` scales the number of close returns that are tried.
     """
     kept: list[Floats] = []
     cover, progress = Cover(attractor.frame, side), progress or Progress()
@@ -102,7 +103,7 @@ def find_orbits(
 
 
 def adopt(flow: Flow, attractor: Attractor, cycles: Sequence[ArrayLike]) -> Orbits:
-    """A user's own orbits, polished and put in order of period."""
+    """Refine a user's own orbits by Newton's method, and return them in order of period."""
     kept: list[Floats] = []
     for number, cycle in sorted(enumerate(map(as_points, cycles)), key=lambda item: len(item[1])):
         found = settle(flow, attractor, attractor.states_near(cycle.astype(float))[None]) if len(cycle) else cycle
@@ -120,7 +121,7 @@ def adopt(flow: Flow, attractor: Attractor, cycles: Sequence[ArrayLike]) -> Orbi
 
 
 def close_returns(attractor: Attractor, period: int, seeds: int, finely: bool = False) -> Floats:
-    """Stretches (n, period, size) of the runs that nearly close, the best one for each likely orbit."""
+    """Return up to `seeds` nearly closed stretches (n, period, size) of the runs, the best for each likely orbit."""
     unit = attractor.unit
     gap = _gaps(unit[period:].reshape(-1, 2), unit[:-period].reshape(-1, 2))
     near = np.flatnonzero(gap < _MAX_RETURN_GAP)
@@ -129,7 +130,7 @@ def close_returns(attractor: Attractor, period: int, seeds: int, finely: bool = 
     flat = (cycle[:, None] + np.arange(period)) * unit.shape[1] + run[:, None]
     points = unit.reshape(-1, 2).take(flat, axis=0)
     moments = points.mean(axis=1)
-    if finely:  # symmetric orbits all have the same, and so do many where the attractor is a thin curve
+    if finely:  # symmetric orbits all share a centroid, and so do many orbits where the attractor is a thin curve
         steps = np.abs(points - np.roll(points, 1, axis=1)).sum(axis=2)
         moments = np.column_stack([moments, (points**2).mean(axis=(1, 2)), (steps * points[..., 0]).mean(axis=1)])
     keys = np.floor(moments * period / 0.01).astype(np.int64) @ (1 << 16 * np.arange(moments.shape[1]))
@@ -139,6 +140,7 @@ def close_returns(attractor: Attractor, period: int, seeds: int, finely: bool = 
 
 @compiled
 def _gaps(ends: Floats, starts: Floats) -> Floats:
+    """Return the distance, in the maximum norm, from each of `starts` (n, 2) to its end."""
     gaps = np.empty(len(ends))
     for i in range(len(ends)):
         gaps[i] = max(abs(ends[i, 0] - starts[i, 0]), abs(ends[i, 1] - starts[i, 1]))
@@ -146,7 +148,7 @@ def _gaps(ends: Floats, starts: Floats) -> Floats:
 
 
 def least(values: Floats, count: int) -> Ints:
-    """The first `count` indices of a stable sort, without sorting the rest."""
+    """Return the indices of the `count` least values, as a stable sort would, without sorting the rest."""
     if not 0 < count < len(values):
         return np.argsort(values, kind="stable")[:count]
     low = np.flatnonzero(values <= np.partition(values, count - 1)[count - 1])
@@ -154,7 +156,7 @@ def least(values: Floats, count: int) -> Ints:
 
 
 def settle(flow: Flow, attractor: Attractor, seeds: Floats) -> Floats:
-    """The distinct orbits on the attractor, of just this period, that `seeds` (n, period, size) lead to."""
+    """Return the distinct orbits on the attractor, of exactly this period, that `seeds` (n, period, size) lead to."""
     cycles = distinct(close(flow, attractor.frame, seeds), attractor.frame)
     if len(cycles) and attractor.ripple:
         # Where a fold is flatter than the ripple, the map has false folds, and its orbits have false invariants.
@@ -166,7 +168,10 @@ def settle(flow: Flow, attractor: Attractor, seeds: Floats) -> Floats:
 
 
 def distinct(cycles: Floats, frame: Frame) -> Floats:
-    """`cycles` (n, period, size) without repeats and multiples of shorter orbits, each from its leftmost point."""
+    """Return `cycles` (n, period, size) without duplicates, and without repetitions of shorter orbits.
+
+    Each orbit is rotated to start at its leftmost point.
+    """
     period = cycles.shape[1]
     for shorter in (d for d in range(1, period) if period % d == 0):
         apart = np.abs((np.roll(cycles, shorter, axis=1) - cycles) / frame.scale).max(axis=(1, 2))
@@ -182,22 +187,22 @@ def distinct(cycles: Floats, frame: Frame) -> Floats:
 
 
 def pack(cycles: Iterable[Floats]) -> Orbits:
-    """Orbits from a list of (period, size) arrays."""
+    """Pack a list of (period, size) arrays into one `Orbits`."""
     cycles = list(cycles)
     return Orbits(np.concatenate(cycles), np.array([len(cycle) for cycle in cycles], dtype=np.int64))
 
 
 def extended(orbits: Orbits, more: Orbits) -> Orbits:
-    """`orbits`, and then `more`."""
+    """Return `orbits` with the orbits `more` appended."""
     return Orbits(np.concatenate([orbits.states, more.states]), np.concatenate([orbits.periods, more.periods]))
 
 
 def some_of(orbits: Orbits, chosen: Bools) -> Orbits:
-    """The orbits that are `chosen`."""
+    """Return the orbits that the mask `chosen` selects."""
     return Orbits(orbits.states[chosen[orbits.owner]], orbits.periods[chosen])
 
 
 def describe(orbits: Orbits, orbit: int) -> str:
-    """An orbit as an error message names it."""
+    """Return the words by which an error message identifies an orbit: its index, period and first point."""
     x, y = orbits.points[orbits.bounds[orbit]]
     return f"orbit {orbit} (period {orbits.periods[orbit]}, through {x:.6g}, {y:.6g})"

@@ -14,17 +14,17 @@ from rtencoder.common.arrays import Bools
 from rtencoder.partition.model import Frame, Orbits
 from rtencoder.systems.flow import Flow
 
-# Widths by which the corrector may move a point. With more, an orbit that has ceased to exist could be taken for
-# another. With less, orbits would be lost in the first step, which has no predictor.
+# The corrector may move a point by this many widths. With a larger limit, an orbit that has ceased to exist could be
+# taken for another. With a smaller one, orbits would be lost in the first step, which has no predictor.
 _FARTHEST = 0.15
 _ITERATIONS = 8
 
 
 def continued(orbits: Orbits, odd: Bools, flows: Sequence[Flow], frame: Frame) -> tuple[Orbits, Bools]:
-    """The orbits in the last of a row of evenly spaced `flows`, and which of them got there.
+    """Continue the orbits through evenly spaced `flows`. Return the survivors in the last flow, and a mask of them.
 
-    An orbit is `odd` if its multiplier is negative. One that is lost at a fold may turn into its twin, which has the
-    other sign.
+    `odd` marks the orbits whose multiplier is negative. An orbit whose sign changes is dropped, since one that is lost
+    at a fold may turn into its twin, which has the other sign.
     """
     states, moves, alive = orbits.states.copy(), np.zeros(orbits.states.shape), np.ones(len(orbits), dtype=bool)
     for flow in flows:

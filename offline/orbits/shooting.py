@@ -16,19 +16,19 @@ from rtencoder.systems.flow import Flow
 _CLOSED_RESIDUAL = 1e-11
 _STALLED_RESIDUAL = 1e-8  # accepted if no seed closes, since rounding in a very thin attractor can prevent that
 _REUSE_JACOBIAN_RESIDUAL = 1e-7  # below this, the Jacobians of the step before will do
-_DIVERGED_RESIDUAL = 0.5  # at which a seed is given up
+_DIVERGED_RESIDUAL = 0.5  # a seed whose residual reaches this is given up
 # Newton's step is damped to this many widths. A longer one may leap across a fold; with a shorter one, a distant seed
 # runs out of iterations.
 _LONGEST_STEP = 0.05
 
 
 def close(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> Floats:
-    """The cycles that `seeds` (n, period, size) converge to. Those that do not converge are left out."""
+    """Return the periodic orbits that `seeds` (n, period, size) converge to. Seeds that fail are left out."""
     return close_numbered(flow, frame, seeds, iterations)[1]
 
 
 def close_numbered(flow: Flow, frame: Frame, seeds: Floats, iterations: int = 14) -> tuple[Ints, Floats]:
-    """The numbers of the seeds that converge, and their cycles."""
+    """Return the indices of the seeds that converge, and their periodic orbits (n, period, size)."""
     numbers = np.arange(len(seeds))
     closed = [stalled := (numbers[:0], seeds[:0])]
     jacobians = np.full((*seeds.shape, flow.size), np.nan)
@@ -112,7 +112,7 @@ def _triangulate(rows: Floats, columns: int) -> None:
 
 @lean
 def _substitute(rows: Floats, unknowns: Floats) -> None:
-    """Solve the triangle in the first columns, for the right-hand side in the last."""
+    """Back-substitute: solve the upper triangle in the first columns, with the last column as the right-hand side."""
     for i in range(len(unknowns) - 1, -1, -1):
         rest = rows[i, -1]
         for j in range(i + 1, len(unknowns)):
