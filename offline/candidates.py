@@ -1,4 +1,4 @@
-"""The ways to name an attractor's orbits. Each gives a candidate, with a price for what is not plain about it.
+"""The ways to name an attractor's orbits. Each gives a candidate, whose price measures its complexity and its faults.
 
 A braid gives the paper's method, and costs nothing. Otherwise a simple border stands in, and its price adds up, in
 reference points, what a user would mind: its size, its flags, and how far it is from generating.
@@ -42,7 +42,7 @@ _STRAY_PRICE = 5000
 _NEAR_BORDER = 0.0005  # widths
 _FREE_ENTROPY_RANGE = (0.995, 1.06)
 _LONG_SAMPLE_ENTROPY = 0.985  # the h / λ₁ on a long sample below which the loss counts twice more
-_SHORT_SAMPLE_SLACK = 0.03  # by which h(l) may run further over, since so few points support only short words
+_SHORT_SAMPLE_SLACK = 0.03  # the further excess of h / λ₁ allowed on a short sample, which supports only short words
 
 _BORDERS_POLISHED = 2  # from one guess, on a long sample
 # Above this h / λ₁, a recoding is sought. Ikeda's plain partition has 1.07, and its others 1.09 up: a lower limit would
@@ -75,7 +75,7 @@ Way = Callable[[SectionedAttractor], Candidate]
 
 
 def by_braid(attractor: SectionedAttractor) -> Candidate:
-    """The paper's candidate. Its price is 0, since invariants fix the names and leave no choice of border."""
+    """Return the candidate of the paper's method. Its price is 0, since invariants fix the names and so the border."""
     with attractor.progress.stage("invariants"):
         few = free_runs(attractor.given, 128, 8).reshape(-1, attractor.given.size)
         braid_of(attractor.given, few, Frame.around(few))
@@ -129,9 +129,9 @@ def _from_guess(attractor: SectionedAttractor, guess: Callable[[Sample], Bytes],
 def _firm(
     attractor: SectionedAttractor, guess: Callable[[Sample], Bytes], source: str, rough: list["_Priced"]
 ) -> Candidate:
-    """The best of the `rough` borders, once they have been fitted to a long sample and checked."""
+    """Fit the cheapest `rough` borders to a long sample, check them, and return the best as a candidate."""
     flow, short, progress = attractor.flow, attractor.sample, attractor.progress
-    survey = replace(attractor.survey, ripple=0.0)  # it spoils invariants, which these names do not rest on
+    survey = replace(attractor.survey, ripple=0.0)  # ripple spoils only invariants, which these names do not use
     with progress.stage("simple border"):
         sample, frame, firm = sample_of(flow, survey), short.frame, []
         if (sample.frame.width > _MAX_BOX_GROWTH * frame.width).any():  # the short one missed a part of the attractor
@@ -169,7 +169,10 @@ class _Priced(NamedTuple):
 
 
 def _by_price(flow: Flow, sample: Sample, guess: Callable[[Sample], Bytes]) -> list[_Priced]:
-    """The simple borders that a guess leads to. They keep any symmetry of the section, unless all those fail."""
+    """Return the simple borders that a guess leads to, the cheapest first.
+
+    The borders keep any symmetry of the section, unless all the symmetric ones fail.
+    """
     symbols, centre = guess(sample), centre_of_symmetry(flow, sample)
     priced = _priced(sample, symbols, centre)
     if centre is not None and all(one.price > _FAILURE_PRICE for one in priced):
@@ -177,7 +180,8 @@ def _by_price(flow: Flow, sample: Sample, guess: Callable[[Sample], Bytes]) -> l
     if not priced:
         raise RtencoderError(f"{flow.name} needs more than {MAX_ALPHABET} symbols on this section")
     best = min(priced, key=attrgetter("price"))
-    # With one border where a plainer partition has that border's image, words take long to pin a point down.
+    # If the partition has a border where a plainer one has that border's image, only long words locate a point, and
+    # h(l) stays high. A recoding of the symbols is then tried.
     for lag in (-1, 1) if best.entropy_ratio > _RECODING_THRESHOLD else ():
         symbols = guess_from_words(best.border.read(sample.searched[:, PLACE]), lag)
         priced += _priced(sample, symbols, centre if best.symmetric else None)

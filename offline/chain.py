@@ -46,7 +46,7 @@ WAYS = (by_braid, by_laps, by_folds)  # the strongest evidence first
 # waits. Higher values settle for a clumsy border before a better section is seen; lower ones try every section.
 _ACCEPTED_PRICE = 14.0
 _PRICE_RISE_PER_OFFER = 5.0
-_MAX_RETRIES = 2  # after a partition fails its check; fewer for a flow that is slow to integrate
+_MAX_RETRIES = 2  # further partitions tried after one fails its check; fewer for a flow that is slow to integrate
 
 
 class _Draft(NamedTuple):
@@ -81,7 +81,7 @@ def build(
 
 
 def opened(system: SystemLike, parameters: Mapping[str, float] | None, progress: Progress) -> Flow:
-    """The flow to build on. What the user should know of its equations goes into the progress's `notes`."""
+    """Return the system's flow. What the user should know of its equations goes into `progress.notes`."""
     flow = open_flow(system, parameters)
     refuse_unless_periodic(flow)
     progress.notes += notes_on(flow.system)
@@ -104,7 +104,7 @@ def build_flow(
     journal: Path | None,
     most_flagged: float = 1.0,
 ) -> tuple[Partition, Flow]:
-    """The partition, and the flow with its section and step.
+    """Build the partition of a flow. Returns it, and the flow with the section and the step that were chosen.
 
     If a partition flags more than the share `most_flagged` of the points, other candidates are tried too.
     """
@@ -120,7 +120,10 @@ def best_partition(
     journal: Path | None,
     most_flagged: float = 1.0,
 ) -> tuple[Partition, Flow]:
-    """Try these ways on these sections. Returns the first partition that passes, or else the nearest, and its flow."""
+    """Try each pair of a section and a way to name orbits, until a partition passes its check.
+
+    Returns that partition, or else the one nearest to passing, and its flow.
+    """
     drafts: list[_Draft] = []
     failures: list[RtencoderError] = []
     for attractor, evidence in _picked(_offers(tries, failures), failures):
@@ -208,7 +211,7 @@ def _finished(draft: _Draft) -> Partition:
 
 @contextmanager
 def _noting_failure(attractor: SectionedAttractor, failures: list[RtencoderError]) -> Iterator[None]:
-    """Report what fails, and go on to the next thing."""
+    """Catch an `RtencoderError`, report it and add it to `failures`, so that the build goes on to its next try."""
     try:
         yield
     except RtencoderError as failure:

@@ -14,7 +14,8 @@ class Options:
     Attributes:
         horizon: The highest shift n for which σⁿ is made.
         resolution: How precisely the border is to be located.
-        r_min: A reference point is removed only if r(p) exceeds this. More gives a larger, smoother set.
+        r_min: A reference point is removed only if its redundancy r(p), which `border/compaction.py` defines, exceeds
+            this. A larger value keeps more points, and gives a smoother border.
         max_period: The highest period in the first, unaimed search for orbits.
         cover: That search keeps an orbit only if it comes to a square of this side that no other visits.
     """

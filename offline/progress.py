@@ -54,7 +54,7 @@ class Progress:
 
 @contextmanager
 def showing() -> Iterator[Progress]:
-    """Progress on standard error: a spinner on a terminal, and plain lines elsewhere."""
+    """Show progress on standard error: a spinner on a terminal, and plain lines elsewhere."""
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     start = latest = time.monotonic()
     finished = threading.Event()
@@ -82,7 +82,7 @@ def showing() -> Iterator[Progress]:
 
 
 def watched() -> AbstractContextManager[Progress]:
-    """For a call from Python: progress in a notebook or on a terminal, and silence elsewhere."""
+    """Return the progress display for a call from Python. It is silent except in a notebook or on a terminal."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if hasattr(shell, "kernel"):
         return _in_notebook()
@@ -91,7 +91,7 @@ def watched() -> AbstractContextManager[Progress]:
 
 @contextmanager
 def _in_notebook() -> Iterator[Progress]:
-    """One line, which is rewritten. It needs no widget."""
+    """Show progress in a notebook, as one line that is rewritten. This needs no widget."""
     start, ending = time.monotonic(), "stopped"
     line = sys.modules["IPython.display"].display({"text/plain": "starting"}, raw=True, display_id=True)
 

@@ -14,14 +14,17 @@ from rtencoder.partition.model import Partition, Provenance
 def with_provenance(
     partition: Partition, options: Options | None, samples: ArrayLike | None = None, **others: object
 ) -> Partition:
-    """Any of the `others` that is None or empty is left out. The hash is of the samples, whatever file held them."""
+    """Return the partition with a record of the version, the options, the `others` and a hash of the `samples`.
+
+    Any of the `others` that is None or empty is left out. The hash is of the numbers, whatever file held them.
+    """
     given = {name: text for name, value in (asdict(options or Options()) | others).items() if (text := _text(value))}
     digest = "" if samples is None else hashlib.sha256(np.ascontiguousarray(samples, dtype="<f8").data).hexdigest()
     return replace(partition, provenance=Provenance(__version__, given, digest))
 
 
 def _text(value: object) -> str:
-    """A number reads alike whatever its type."""
+    """Return a setting as text. Equal numbers give the same text, whatever their types."""
     if isinstance(value, dict):
         return " ".join(f"{name}:{_text(one)}" for name, one in value.items())
     if isinstance(value, list | tuple | np.ndarray):

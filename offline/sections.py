@@ -23,7 +23,7 @@ from rtencoder.partition.model import Orbits
 from rtencoder.systems.flow import AutonomousFlow, Flow
 
 _FEWEST_RUNS = 128  # the build's check continues this many runs of the long sample
-_SAMPLES = 3  # short samples that are tried on a section that is given
+_SAMPLES = 3  # the number of short samples that are tried on a section that the system names
 # The most planes that are tried. Each costs some seconds, and Rikitake's dynamo needs the sixth.
 _MAX_PLANES = 6
 
@@ -36,14 +36,14 @@ class SectionedAttractor:
     options: Options
     own_orbits: Sequence[ArrayLike] | None
     progress: Progress
-    ways: range = range(8)  # the numbers of the ways to name orbits that are tried on it
-    seed: int = 0  # of its short sample
-    automatic: bool = False  # the build chose it
-    share: float = 1.0  # of their usual size, that its long sample and its searches have
+    ways: range = range(8)  # the indices in `chain.WAYS` of the ways to name orbits that are tried on this section
+    seed: int = 0  # the random seed of its short sample
+    automatic: bool = False  # whether the build chose this section, and not the user
+    share: float = 1.0  # the size of its long sample and of its searches, as a share of the usual size
 
     @cached_property
     def given(self) -> Flow:
-        """The flow, with its section's picture."""
+        """The flow with axes for its section, and with the integration step as it was given."""
         with self.progress.stage("attractor"):
             return with_picture(self.unpictured)
 
@@ -88,7 +88,7 @@ class SectionedAttractor:
 
 
 def sections(first: SectionedAttractor) -> Iterator[SectionedAttractor]:
-    """The system's own section; or, where it leaves the choice to the build, the most promising planes in turn."""
+    """Yield the system's own section or, if it leaves the choice to the build, the most promising planes in turn."""
     flow, progress = first.unpictured, first.progress
     is_auto = isinstance(flow, AutonomousFlow) and flow.system.section == "auto"
     if is_auto and first.own_orbits is not None:

@@ -1,9 +1,9 @@
 """Names for orbits that form no braid, from a simple border.
 
-An orbit takes the word that the border gives it, if that passes three tests: no other orbit has it, it has the sign of
-the orbit's multiplier, and none of its points lies on the far side of the fold or tear that the border stands for. For
-one that fails, the border is bent a little, as long as all lower orbits have names. Any other is left out, so that no
-reference point is spent on it, and the uncertain region covers the place.
+An orbit takes the word that the border gives it, if that passes three tests: no other orbit has the word, the word
+predicts the sign of the orbit's multiplier, and no point lies on the far side of the fold or tear that the border
+stands for. For an orbit that fails, the border is bent a little, as long as all lower orbits have names. An orbit that
+still fails is left out, so that no reference point is spent on it, and the uncertain region covers the place.
 
 The method is our own. The paper's needs a braid.
 """
@@ -84,27 +84,31 @@ class BorderEvidence:
 
     @property
     def grounds(self) -> tuple[str, ...]:
-        """What the names rest on."""
+        """The kinds of evidence that the names rest on."""
         signs = self._rule is not None and self._rule.holds
         return (self._source, DISTINCT_NAMES) + (MULTIPLIERS,) * signs + (LINKING,) * (self._template is not None)
 
     @property
     def remarks(self) -> dict[str, str]:
-        """What the build's summary should add."""
+        """Lines for the build's summary, by heading: how many orbits were left out."""
         left_out, cause = self._tried - len(self._orbits), "which pass through folds that the border does not follow"
         return {"left out": f"{left_out} of {self._tried} orbits, {cause}"} if left_out else {}
 
     def add(self, orbits: Orbits) -> None:
-        """Name further orbits too."""
+        """Name further orbits, without bending the border."""
         self._name(orbits, may_bend=False)
 
     def unresolved(self) -> Floats:
-        """Circles round the sampled points between the border and its fold or tear, out to the nearest that is not."""
+        """Return circles (x, y, radius) round the sampled points that lie between the border and its fold or tear.
+
+        Each circle reaches the nearest sampled point that does not lie there.
+        """
         unit, between = self._columns[:, PLACE], self._folds.overrule(self._columns)
         radii = cKDTree(unit[~between], balanced_tree=False).query(unit[between])[0]
         return np.column_stack([unit[between], np.maximum(radii, _MIN_RADIUS)])
 
     def _name(self, orbits: Orbits, may_bend: bool) -> None:
+        """Name each orbit whose word passes the three tests. With `may_bend`, bend the border for orbits that fail."""
         frame = self.attractor.frame
         unit, jacobians = frame.to_unit(orbits.points), self._flow.linearise(orbits.states, frame.scale)[1]
         columns, odd = of_orbits(orbits, unit, jacobians), (multiplier_signs(orbits, jacobians) < 0).tolist()
@@ -154,7 +158,7 @@ class BorderEvidence:
 
 
 def _widest_twins(orbits: Orbits, unit: Floats, symbols: Bytes) -> float:
-    """How far apart two periodic points lie that have the same symbols for ever."""
+    """Return the largest distance, in widths, between two periodic points that have the same itinerary."""
     first: dict[bytes, Floats] = {}
     widest = 0.0
     for span in map(orbits.span, range(len(orbits))):
@@ -165,7 +169,7 @@ def _widest_twins(orbits: Orbits, unit: Floats, symbols: Bytes) -> float:
 
 
 def _learnt(orbits: Orbits, symbols: Bytes, depth: Floats, odd: list[bool]) -> ParityRule:
-    """The rule of signs, learnt first from the orbits that stay furthest from the border."""
+    """Return the parity rule for the multipliers' signs, learnt from the orbits that stay furthest from the border."""
     surest = np.argsort(-np.minimum.reduceat(depth, orbits.bounds[:-1]), kind="stable")
     surest = surest[: max(_TEMPLATE_ORBITS, len(surest) // 2)]
     return ParityRule([symbols[orbits.span(orbit)] for orbit in surest], [odd[orbit] for orbit in surest])

@@ -29,7 +29,7 @@ class Sampled(NamedTuple):
 
 
 def sampled_points(sample: Sample, rng: np.random.Generator) -> tuple[Sampled, float]:
-    """`sample.searched`, all with symbol 0; and their cost."""
+    """Return the points of `sample.searched` and their noisy copies, all with symbol 0, and their cost."""
     unit, (cylinders, scratch, spread) = sample.searched[:, PLACE], cylinders_of(sample)
     originals = np.arange(0, len(unit), 4)
     copies = unit[originals] + rng.uniform(-_NOISE, _NOISE, (len(originals), 2))
@@ -40,7 +40,7 @@ def sampled_points(sample: Sample, rng: np.random.Generator) -> tuple[Sampled, f
 
 
 def relabel(sampled: Sampled, symbols: Ints, limit: float) -> float:
-    """The change in cost if the points had these symbols. They get them only if that is below `limit`."""
+    """Return the change in cost if the points took these `symbols`. The change is made only if it is below `limit`."""
     changed = np.flatnonzero(symbols != sampled.symbols)
     return _relabel(sampled, changed, symbols[changed], limit)
 
@@ -65,10 +65,12 @@ def _relabel(sampled: Sampled, changed: Ints, symbols: Ints, limit: float) -> fl
 
 @compiled
 def move(sampled: Sampled, squares: Array, read: Ints, images: Floats, own: Ints, steps: Floats, reach: float) -> float:
-    """Move one reference point by each of the `steps` that pays, either way, but in all by no more than `reach`.
+    """Move one reference point to lower the cost, and return the change in cost.
 
-    `images` (1 or 2, 2) are its places, and `own` their symbols. `squares` and `read` are what the other reference
-    points give. Returns the change in cost.
+    Each of the `steps` is tried forwards and backwards, and is kept if it lowers the cost. The whole move is at most
+    `reach`. `images` (1 or 2, 2) holds the reference point and any symmetric copy, and is updated; `own` holds their
+    symbols. For each sampled point, `squares` is the squared distance to the nearest other reference point, and `read`
+    is that one's symbol.
     """
     xs, ys, present = sampled.xs, sampled.ys, sampled.symbols
     x1, y1, x2, y2 = images[0, 0], images[0, 1], images[-1, 0], images[-1, 1]

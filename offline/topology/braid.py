@@ -20,7 +20,7 @@ from rtencoder.systems.flow import PHASES, AutonomousFlow, DrivenFlow, Flow
 
 @dataclass(frozen=True)
 class Braid:
-    """`strands(points)` gives one cycle from each section point, as (n, phases, 2).
+    """A flow as a braid: `strands(points)` gives the path of one cycle from each section point, as (n, phases, 2).
 
     Strands that pass within `blur` of each other cannot be told apart.
     """
@@ -54,7 +54,7 @@ def braid_of(flow: Flow, sample: Floats, frame: Frame) -> Braid:
         return Braid(lambda points: _driven_strands(flow, frame, points), 1e-10)
     if not isinstance(flow, AutonomousFlow):
         raise RtencoderError("a map's orbits have no paths, and form no braid")
-    chart = flow.plane.chart * [[np.sign(np.linalg.det(flow.plane.chart))], [1], [1]]  # as handed as (x, y, z)
+    chart = flow.plane.chart * [[np.sign(np.linalg.det(flow.plane.chart))], [1], [1]]  # keeps (x, y, z)'s handedness
     axis = find_axis(flow.trace(sample, 256)[0] @ chart.T, 2, flow.plane.height, True)
     axis = Axis(chart.T @ axis.matrix, axis.offset)
 
@@ -113,7 +113,8 @@ def find_axis(paths: Floats, normal: int, level: float, rising: bool, tolerated:
     turning = (terms[:, :-1] * height[:, 1:, None] - terms[:, 1:] * height[:, :-1, None]).reshape(-1, 3)
     turning = turning[:: max(1, len(turning) // 20_000) | 1]
     turning = turning / np.maximum(np.linalg.norm(turning, axis=1, keepdims=True), 1e-300)
-    # If no axis keeps the angle growing everywhere, the programme's answer is zero; then the least backward one serves.
+    # If no axis keeps the angle growing everywhere, the programme's answer is zero. Then the axis about which the angle
+    # runs backwards least is taken.
     limits = np.hstack([-turning, np.ones((len(turning), 1))])
     best = linprog([0, 0, 0, -1], limits, np.zeros(len(turning)), bounds=[(-1, 1)] * 3 + [(None, None)]).x
     if best[3] < 1e-6:

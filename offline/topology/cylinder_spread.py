@@ -19,47 +19,48 @@ from offline.topology.sample import Sample
 from rtencoder.common.arrays import Array, Floats, Ints
 from rtencoder.jit import compiled
 
-# Words are as long as leaves this many points in a cylinder. With more, words are too short to show a misplaced border;
-# with fewer, most points are alone in their cylinders, which then have no spread.
+# The words' length is chosen to leave about this many points in a cylinder. With more, words are too short to show a
+# misplaced border; with fewer, most points are alone in their cylinders, which then have no spread.
 _POINTS_PER_CYLINDER = 25
 _MAX_WORD_LENGTH = 40
 # With a lower cost for each word, a partition could win by giving every point a word of its own; with a higher one, by
 # dropping a symbol that it needs.
 _WORD_COST = 0.002
 
-_SLOT_BITS = 18  # of the hash table of words
-_COLUMNS = 8  # of a row: a count of points, and then the sums of their places. Eight fill a vector register
+_SLOT_BITS = 18  # the hash table of words has 2 to this power slots
+# A cylinder's row holds its count of points, and then the sums of their coordinates. Eight fill a vector register.
+_COLUMNS = 8
 
 
 class CylinderTable(NamedTuple):
-    """A sample's words, and what is known of each. Runs stand one after another, `run` points each."""
+    """A sample's words, with the count and the sums of each cylinder. Runs of `run` points stand end to end."""
 
-    places: Floats  # each point as a row: 1, and what the words should pin down
+    places: Floats  # a row for each point: 1, and then the coordinates that the words should pin down
     symbols: Ints
     run: int
     past: int  # symbols of a word that lie before its point
     weights: Array  # a word's hash is 1 plus the sum of its symbols times these
-    hashes: Array  # each point's
+    hashes: Array  # the hash of each point's word
     words: Ints  # each point's row in `rows`; -1 at the ends of a run
-    keys: Array  # a table from hashes, 0 for a free slot,
-    slots: Ints  # to rows
+    keys: Array  # the hash in each slot of the hash table; 0 for a free slot
+    slots: Ints  # the index in `rows` for each slot
     rows: Floats
     used: Ints  # one number: the rows in use
 
 
 class Scratch(NamedTuple):
-    """What a trial would change. `hashes` and `rows` are zero between trials."""
+    """Work space for the changes that a trial would make. `hashes` and `rows` are zero between trials."""
 
     hashes: Array
     rows: Floats
-    points: Ints  # those whose words change
-    words: Ints  # and the words that they get
+    points: Ints  # the points whose words change
+    words: Ints  # the new words of those points
     marked: Array  # the rows that change, as a mask
-    listed: Ints  # and as a list
+    listed: Ints  # the same rows, as a list
 
 
 def cylinders_of(sample: Sample) -> tuple[CylinderTable, Scratch, float]:
-    """`new_cylinders` for `sample.searched`, with words whose past and future pin a point down equally well."""
+    """Call `new_cylinders` on `sample.searched`, with words whose past and future pin a point down equally well."""
     places = emphasised(sample.searched)
     length = int(np.clip(math.log(len(places) / _POINTS_PER_CYLINDER) / sample.stretch, 4, _MAX_WORD_LENGTH))
     past = max(1, round(length * sample.stretch / (sample.stretch + sample.squeeze)))
@@ -67,7 +68,7 @@ def cylinders_of(sample: Sample) -> tuple[CylinderTable, Scratch, float]:
 
 
 def new_cylinders(places: Floats, run: int, past: int, length: int) -> tuple[CylinderTable, Scratch, float]:
-    """Up to 2¹⁶ points (n, up to 7), all with symbol 0; and their spread."""
+    """Return the table for up to 2¹⁶ points (n, up to 7) that all have symbol 0, its work space, and its spread."""
     count, room = len(places), 1 << _SLOT_BITS
     padded = np.zeros((count, _COLUMNS))
     padded[:, 0], padded[:, 1 : 1 + places.shape[1]] = 1, places - places.mean(axis=0)
@@ -110,7 +111,7 @@ def _look_up(cylinders: CylinderTable, hashes: Array, words: Ints) -> None:
 
 @compiled
 def _refill(cylinders: CylinderTable) -> None:
-    """Forget the words that no longer occur."""
+    """Rebuild the table, so that it drops the words that no longer occur."""
     places, words, rows = cylinders.places, cylinders.words, cylinders.rows
     cylinders.keys[:] = 0
     rows[: cylinders.used[0]] = 0.0
@@ -126,7 +127,7 @@ def _refill(cylinders: CylinderTable) -> None:
 
 @compiled
 def rename(cylinders: CylinderTable, scratch: Scratch, points: Ints, symbols: Ints, limit: float) -> float:
-    """The change in the spread if `points` had these symbols. They get them only if that is below `limit`."""
+    """Return the change in the spread if `points` took these `symbols`. It is made only if it is below `limit`."""
     places, current, run, past, weights, hashes, words, keys, _, rows, used = cylinders
     shifts, moved, touched, new_words, marked, listed = scratch
     if used[0] > len(keys) // 4:
@@ -153,7 +154,7 @@ def rename(cylinders: CylinderTable, scratch: Scratch, points: Ints, symbols: In
             marked[word] = True
             for k in range(_COLUMNS):
                 moved[word, k] += sign * places[owner, k]
-    # The points' own squares are the same in any cylinder, so only those of the sums change the spread.
+    # The points' own squares are the same in any cylinder, so only the sums' squares change the spread.
     change = 0.0
     for word in listed[:changed]:
         before = after = 0.0

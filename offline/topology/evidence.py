@@ -18,10 +18,11 @@ from rtencoder.systems.flow import Flow
 
 
 class Evidence(Protocol):
-    """Names orbits: first the low ones, and then longer ones as they are found."""
+    """A source of names for orbits: first for those of low period, and then for longer ones as they are found."""
 
     attractor: Attractor
-    blur: float  # half the distance between orbits that no border parts. The resolution is no finer than this
+    # Half the distance between orbits that no border separates, in widths. The resolution is no finer than this.
+    blur: float
 
     @property
     def border(self) -> Voronoi | None:
@@ -39,15 +40,15 @@ class Evidence(Protocol):
 
     @property
     def grounds(self) -> tuple[str, ...]:
-        """What the names rest on, for the partition's file."""
+        """The kinds of evidence that the names rest on, for the partition's file."""
 
     @property
     def remarks(self) -> dict[str, str]:
-        """What the build's summary should add."""
+        """Lines to add to the build's summary, by heading."""
 
 
 class BraidEvidence:
-    """The paper's own: each name has its orbit's invariants on one template."""
+    """The paper's evidence: on one template, each name gives its orbit's measured invariants."""
 
     grounds, border, blur = (BRAID,), None, 0.0
 
@@ -75,13 +76,13 @@ class BraidEvidence:
         return np.zeros((0, 3))  # only a periodic orbit has invariants
 
     def _name_afresh(self, orbits: Orbits) -> Orbits:
-        """Search for the template again. It returns the orbits in the order of their new naming."""
+        """Search for the template again, and return the orbits in the order of their new naming."""
         self._naming = find_naming(orbits, self._frame.to_unit(orbits.points), self._invariants)
         return orbits
 
 
 class ContinuedBraidEvidence(BraidEvidence):
-    """It begins with orbits that were `named` at other parameters.
+    """Braid evidence that begins with orbits that were `named` at other parameters.
 
     Orbits cannot pass through each other as the parameters change, so their invariants need not be measured again.
     """

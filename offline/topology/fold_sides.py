@@ -29,19 +29,23 @@ class FoldSides:
         symbols, depth = border.read(columns[:, PLACE]), border.depth(columns[:, PLACE])
         for symbol in range(border.alphabet):
             own = np.flatnonzero(symbols == symbol)
-            own = own[depth[own] >= min(UNSURE, np.median(depth[own]) if len(own) else 0)]  # a narrow one's deeper half
-            # One of each small cube, so that a rare leaf counts as much as a common one.
+            # If the symbol's region is narrow, keep its deeper half.
+            own = own[depth[own] >= min(UNSURE, np.median(depth[own]) if len(own) else 0)]
+            # Keep one point in each small cube, so that a rare leaf counts as much as a common one.
             own = own[np.unique(np.floor(columns[own] / 0.01) @ np.sqrt(np.arange(2, 10) + 0.1), return_index=True)[1]]
             self._trees.append(cKDTree(columns[own[np.argsort(depth[own], kind="stable")[:_REFERENCES_PER_SYMBOL]]]))
 
     def distances(self, columns: Floats) -> Floats:
-        """[point, symbol]: the distance to the nearest sure point, with a margin against the border's other sides."""
+        """Return the distances (point, symbol), in lap coordinates, to each symbol's points clear of the border.
+
+        A bias is added for every symbol but the one that the border gives the point.
+        """
         near = np.column_stack([tree.query(columns, distance_upper_bound=_MAX_DISTANCE)[0] for tree in self._trees])
         others = np.arange(len(self._trees)) != self._border.read(columns[:, PLACE])[:, None]
         return np.asarray(np.minimum(near, _MAX_DISTANCE) + _OWN_SYMBOL_BIAS * others)
 
     def overrule(self, columns: Floats) -> Bools:
-        """Which points lie between the border and the fold or tear that it stands for."""
+        """Return a mask of the points that lie between the border and the fold or tear that it stands for."""
         near = self._border.depth(columns[:, PLACE]) < UNSURE
         near[near] = self.distances(columns[near]).argmin(axis=1) != self._border.read(columns[near, PLACE])
         return near

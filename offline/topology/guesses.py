@@ -18,7 +18,7 @@ from rtencoder.common.arrays import Bytes
 from rtencoder.common.errors import RtencoderError
 from rtencoder.partition.model import MAX_ALPHABET
 
-_VIEWS = 36  # coordinates that are tried
+_VIEWS = 36  # directions in the section that are tried as the return map's coordinate
 _POINTS_PER_VIEW = 4096
 # The median scatter about the map, in widths, beyond which it is no curve. A higher limit would take separate leaves
 # for laps; a lower one would leave thin attractors to the cruder guess from clusters.
@@ -33,7 +33,7 @@ def guess_from_laps(sample: Sample) -> Bytes:
     unit = sample.searched[:, PLACE]
     u = unit @ best_view(unit[:_POINTS_PER_VIEW], _VIEWS)[1]
     u = (u - u.min()) / np.ptp(u)
-    pairs = Pairs.of(u)  # which leaves out the joins between runs, as outliers
+    pairs = Pairs.of(u)  # this leaves out the joins between runs, as outliers
     if np.median(pairs.scatter) > _MAX_SCATTER or not 2 <= len(laps := pairs.laps(PROVED)) <= MOST_SYMBOLS:
         raise RtencoderError("the return map is no curve of a few laps")
     return np.asarray(np.searchsorted([pairs.x[lap.first] for lap in laps[1:]], u), dtype=np.uint8)
@@ -42,14 +42,17 @@ def guess_from_laps(sample: Sample) -> Bytes:
 def guess_from_folds(sample: Sample) -> Bytes:
     """A symbol for each cluster in lap coordinates, in which folds and tears are gaps: k-means, then Ward's method."""
     columns = emphasised(sample.searched)
-    with warnings.catch_warnings(action="ignore"):  # of an empty cell, which does no harm
+    with warnings.catch_warnings(action="ignore"):  # k-means may warn of an empty cluster, which does no harm
         centres = kmeans2(columns[::4], _KMEANS_CLUSTERS, 3, minit="++", seed=0)[0]
     pieces = fcluster(linkage(centres, "ward"), _WARD_CLUSTERS, "maxclust") - 1
     return np.asarray(pieces[vq(columns, centres)[0]], dtype=np.uint8)
 
 
 def guess_from_words(symbols: Bytes, lag: int) -> Bytes:
-    """An earlier partition's `symbols`, cut up by those `lag` cycles on. Rare pairs stay with the commonest."""
+    """Return a symbol for each pair of an earlier partition's symbol and the symbol `lag` cycles later.
+
+    A rare pair is merged with the commonest pair that has the same first symbol.
+    """
     pairs = symbols.astype(np.int64) * MAX_ALPHABET + np.roll(symbols, -lag)
     counts = np.bincount(pairs, minlength=MAX_ALPHABET**2)
     commonest = counts.reshape(MAX_ALPHABET, -1).argmax(axis=1) + MAX_ALPHABET * np.arange(MAX_ALPHABET)

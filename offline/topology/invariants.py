@@ -29,24 +29,27 @@ _TORSION_TOLERANCE = 0.2
 
 
 class _Bundles(NamedTuple):
-    """Strands, with like ones side by side."""
+    """The strands, reordered so that neighbouring strands stand together in bundles of `_BUNDLE`."""
 
     xs: Floats  # (phase, place)
     ys: Floats
-    lefts: Floats  # (bundle, phase): the least x in it
+    lefts: Floats  # (bundle, phase): the least x in each bundle
     rights: Floats
-    numbers: Ints  # of the strand at each place
-    owners: Ints  # its orbit
+    numbers: Ints  # the original index of the strand at each place
+    owners: Ints  # the orbit of the strand at each place
 
 
 @dataclass(frozen=True, eq=False)
 class Invariants:
-    """Whole numbers, or NaN where one is unknown. `linking` is symmetric, and its diagonal is not used."""
+    """The orbits' self-linking numbers, torsions and linking numbers: whole numbers, or NaN where unknown.
+
+    `linking` is a symmetric matrix, whose diagonal is not used.
+    """
 
     self_linking: Floats
     torsion: Floats
     linking: Floats
-    parity: Floats | None = None  # of the torsion: noise can hide the count of half-turns, yet leave this clear
+    parity: Floats | None = None  # the torsion mod 2, which may be clear when noise hides the count of half-turns
 
     def own(self, orbit: int) -> tuple[float, float, float]:
         """An orbit's self-linking number, its torsion, and the torsion's parity."""
@@ -75,7 +78,10 @@ def measure(flow: Flow, frame: Frame, braid: Braid, orbits: Orbits, known: Invar
 def from_strands(
     strands: Floats, orbits: Orbits, blur: float, torsion: Floats, known: Invariants | None = None
 ) -> Invariants:
-    """Count crossings among `strands` (point, phase, 2). Orbits that pass within `blur` give NaN."""
+    """Return the invariants from the crossings among `strands` (point, phase, 2), with the `torsion` given.
+
+    Orbits that pass within `blur` of each other get NaN.
+    """
     done = 0 if known is None else len(known.torsion)
     # Each strand runs on to the start of the next, so that every sum is taken round a closed curve.
     paths = np.concatenate([strands, strands[orbits.successor, :1]], axis=1)
@@ -105,7 +111,7 @@ def from_strands(
 
 @lean
 def count_crossings(bundles: _Bundles, places: Ints, blur: float, sums: Floats, room: Floats) -> None:
-    """Add the signed crossings of the strands at `places` with each earlier one to sums[its orbit].
+    """Add the signed crossings of the strands at `places` with each earlier strand to `sums`, by that one's orbit.
 
     The vector between two strands makes a half-turn each time that it passes the vertical, clockwise if it moves
     right while it points up.
@@ -146,6 +152,7 @@ def count_crossings(bundles: _Bundles, places: Ints, blur: float, sums: Floats, 
 
 
 def _half_turns_of_tangent(flow: Flow, frame: Frame, braid: Braid, orbits: Orbits) -> Floats:
+    """Return each orbit's torsion, unrounded: the clockwise half-turns of the unstable direction along it."""
     _, jacobians = flow.linearise(orbits.points, frame.width)
     tangents = np.empty_like(orbits.points)
     for period in np.unique(orbits.periods):

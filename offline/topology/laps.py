@@ -25,17 +25,17 @@ _MIN_OUTLIER_DISTANCE = 0.15
 # This share of the scatter is taken not to average out, since leaves are part of it. With less, a long run would turn
 # the leaves into laps; with more, a long run would show no finer branch than a short one.
 _SYSTEMATIC_SHARE = 0.3
-_GROUPS = 250  # of neighbouring pairs, whose medians are fitted
+_GROUPS = 250  # neighbouring pairs are pooled in up to this many groups, whose medians are fitted
 _MIN_SCATTER = 0.001  # so that an exact map's χ² stays finite
 
 # For a normal distribution:
 MAD = 1.4826  # the standard deviation over the median absolute deviation
-_UPPER_QUARTILE = 1.15  # of the absolute deviation, in standard deviations
+_UPPER_QUARTILE = 1.15  # the upper quartile of the absolute deviation, in standard deviations
 
 
 @dataclass(frozen=True)
 class Lap:
-    """The sorted pairs from `first` up to `stop`."""
+    """A lap of the return map, which holds the sorted pairs from index `first` up to `stop`."""
 
     first: int
     stop: int
@@ -69,7 +69,7 @@ class Pairs:
 
     @cached_property
     def roughness(self) -> Floats:
-        """How far each image is from the line between its neighbours', scaled to stand for its own error."""
+        """The distance of each image from the line through its two neighbours, scaled to estimate its own error."""
         return _roughness(self.x, self.image)
 
     @cached_property
@@ -91,6 +91,7 @@ class Pairs:
 
     @cached_property
     def _misfits(self) -> Floats:
+        """The χ² of each stretch of groups as one lap, indexed by [rising, first, stop]."""
         _, values, weights = self._groups
         return np.stack([monotone_misfits(-values, weights), monotone_misfits(values, weights)])
 
@@ -116,7 +117,10 @@ def _roughness(x: Floats, image: Floats) -> Floats:
 
 @compiled
 def monotone_misfits(values: Floats, weights: Floats) -> Floats:
-    """[first, stop]: the weighted squares left by the best rising fit to that stretch, by pooling violators."""
+    """Return the χ² of the best rising fit to `values[first:stop]`, for every stretch, indexed by [first, stop].
+
+    The fit is isotonic regression, by pooling adjacent violators.
+    """
     count = len(values)
     misfits, means, masses = np.zeros((count + 1, count + 1)), np.empty(count), np.empty(count)
     for first in range(count):

@@ -12,12 +12,16 @@ from rtencoder.jit import compiled
 from rtencoder.partition.model import Orbits
 from rtencoder.systems.flow import AutonomousFlow
 
-_SEGMENTS_PER_BOX = 32  # that share a bounding box
-_SAMPLES = (16 * _SEGMENTS_PER_BOX, 24 * _SEGMENTS_PER_BOX)  # of a cycle, in two counts that must agree
+_SEGMENTS_PER_BOX = 32  # this many segments of a path share a bounding box
+# The crossings are counted twice, with these numbers of samples a cycle, and the two counts must agree.
+_SAMPLES = (16 * _SEGMENTS_PER_BOX, 24 * _SEGMENTS_PER_BOX)
 
 
 def linking_numbers(flow: AutonomousFlow, orbits: Orbits) -> Floats:
-    """A symmetric table, with the signs of `invariants.py`. NaN on the diagonal, and where curves pass too close."""
+    """Return the symmetric matrix of the orbits' linking numbers, with the sign convention of `invariants.py`.
+
+    It is NaN on the diagonal, and where two orbits pass too close for their crossings to be counted.
+    """
     rng, tables = np.random.default_rng(0), []
     for samples in _SAMPLES:
         paths = flow.trace(orbits.points, samples)[0]
@@ -35,7 +39,7 @@ def linking_numbers(flow: AutonomousFlow, orbits: Orbits) -> Floats:
 
 @compiled
 def _crossings(pieces: Floats, low: Floats, high: Floats, owner: Ints, count: int) -> Floats:
-    """[a, b]: the signed crossings at which orbit a passes over orbit b, seen along the third coordinate."""
+    """Return the matrix of signed crossings at which orbit a passes over orbit b, seen along the third axis."""
     table = np.zeros((count, count))
     for one in range(len(pieces)):
         for other in range(one):

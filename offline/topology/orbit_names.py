@@ -23,8 +23,9 @@ from rtencoder.partition.model import Orbits, Template
 
 # With fewer tries, a long orbit's true word may not be reached; with more, a wrong template takes longer to fail.
 _WORDS_PER_ORBIT = 3000
-# The widths by which a point may lie further from its own symbol than twice its nearest. With more, a name could put an
-# island of one symbol inside another; with less, the sparse first orbits would rule out true names.
+# A point's distance to its own symbol may exceed twice its distance to the nearest symbol by this many widths. With
+# more, a name could put an island of one symbol inside another; with less, the sparse first orbits would rule out true
+# names.
 _MAX_EXCESS_DISTANCE = 0.15
 _NEW_SYMBOL_DEPARTURE = 3.0  # the departure of a symbol that no point has yet
 
@@ -57,7 +58,7 @@ class Naming:
 
 
 def insert(orbits: Orbits, unit: Floats, invariants: Invariants, naming: Naming) -> Naming:
-    """Name the orbits that `naming` does not reach, in order. `unit` is their points, in widths.
+    """Name, in order, the orbits that `naming` does not yet cover. `unit` holds all the periodic points, in widths.
 
     Each takes the word that departs least from the partition so far among those with all its invariants.
     """
@@ -87,13 +88,13 @@ def is_new(word: Bytes, taken: set[bytes]) -> bool:
 
 
 def least_rotation(word: Bytes) -> bytes:
-    """The one spelling of an orbit's name that does not depend on where the orbit starts."""
+    """Return the word's lexicographically least rotation, which does not depend on where the orbit starts."""
     text = word.tobytes()
     return min(text[i:] + text[:i] for i in range(len(text)))
 
 
 def by_departure(distances: Floats) -> Iterator[Bytes]:
-    """Words in order of how far they depart from the nearest symbols, given distances (point, symbol)."""
+    """Yield words in order of how far they depart from the nearest symbols, given `distances` (point, symbol)."""
     nearest = distances.min(axis=1, keepdims=True)
     cost = np.log((distances + 1e-12) / (nearest + 1e-12))
     cost[distances > 2 * nearest + _MAX_EXCESS_DISTANCE] = np.inf
@@ -120,7 +121,7 @@ def by_departure(distances: Floats) -> Iterator[Bytes]:
 
 @compiled
 def distance_to_symbols(points: Floats, named: Floats, symbols: Bytes, alphabet: int) -> Floats:
-    """[point, symbol]: the distance to the nearest of the `named` points with that symbol."""
+    """Return the distances (point, symbol) from each of `points` to the nearest `named` point with each symbol."""
     squares = np.full((len(points), alphabet), np.inf)
     for i in range(len(points)):
         for j in range(len(named)):

@@ -17,7 +17,10 @@ _MIN_AGREEMENT = 0.9
 
 
 class ParityRule:
-    """What the `words`, the surest first, show of which steps reverse. `odd` is true for a negative multiplier."""
+    """The steps that reverse the unstable direction, as learnt from the orbits' `words`, the surest first.
+
+    `odd` is true for an orbit with a negative multiplier. `holds` says whether nearly all the orbits obey the rule.
+    """
 
     def __init__(self, words: Sequence[Bytes], odd: Sequence[bool]) -> None:
         self._basis: dict[int, tuple[int, bool]] = {}  # by leading bit: a set of steps, and its parity
@@ -28,7 +31,7 @@ class ParityRule:
         self.holds = bool(np.mean(list(map(self.allows, words, odd))) >= _MIN_AGREEMENT)
 
     def allows(self, word: Bytes, odd: bool) -> bool:
-        """False if the rule gives `word` the other sign."""
+        """Return whether `word` may have the parity `odd`: the rule either predicts that parity, or predicts none."""
         steps, parity = self._reduced(word)
         return bool(steps) or parity == odd
 

@@ -25,13 +25,13 @@ _SYMMETRY_TOLERANCE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Runs (cycle, run, 8) in lap coordinates. `stretch` and `squeeze` are the sizes of the Lyapunov exponents."""
+    """Runs (cycle, run, 8) in lap coordinates. `stretch` is λ₁ and `squeeze` is |λ₂|, in nats a cycle."""
 
     frame: Frame
     columns: Floats
     stretch: float
     squeeze: float
-    fitted: int  # the first runs, to which borders are fitted
+    fitted: int  # borders are fitted to this many of the first runs
     states: Floats  # (cycle, run, size): the section states, before the ends of the runs were cut off
 
     @property
@@ -46,7 +46,10 @@ class Sample:
 
 
 def sample_of(flow: Flow, attractor: Attractor | None = None, seed: int = 0) -> Sample:
-    """Sample the flow's section, or say why the method cannot work there. From an `attractor`, it is longer."""
+    """Sample the flow's section, or raise an error that says why the method cannot work there.
+
+    Given an `attractor`, the sample is taken from its runs, and is larger.
+    """
     cycles, runs = _CYCLES + 2 * SETTLING, round(_RUNS * max(0.5, effort(flow)))
     points = attractor.runs[:cycles, : 2 * runs] if attractor else free_runs(flow, cycles, runs, seed)
     frame = attractor.frame if attractor else Frame.around(points)
@@ -67,7 +70,7 @@ def sample_of(flow: Flow, attractor: Attractor | None = None, seed: int = 0) -> 
 
 
 def centre_of_symmetry(flow: Flow, sample: Sample) -> Floats | None:
-    """The point, in widths, about which a half-turn of the section commutes with the return map; if there is one."""
+    """Return the point, in widths, about which a half-turn of the section commutes with the return map, or None."""
     (before, after), scale = sample.states[SETTLING : SETTLING + 2], sample.frame.scale
     middle = sample.states.mean(axis=(0, 1))
 

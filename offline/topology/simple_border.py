@@ -36,9 +36,11 @@ _MAX_COST_RATIO = 2.5
 # Hart's rule stops when it misreads only this share of the guess, or has this many points.
 _HART_MISREAD_SHARE = 0.003
 _HART_MAX_POINTS = 160
-MOST_SYMBOLS = 14  # while searching. A border is offered only once it is down to MAX_ALPHABET, which a file can hold
-_SMALL_BORDER_POINTS = 12  # with so few reference points, no higher price is tried, and adding a point is
-# Between these numbers of reference points, the neighbours of one are moved to make up for its removal.
+# The most symbols during the search. A border is offered only once it is down to MAX_ALPHABET, which a file can hold.
+MOST_SYMBOLS = 14
+# With this many reference points or fewer, no higher price is tried, and the search tries adding points.
+_SMALL_BORDER_POINTS = 12
+# Between these numbers of reference points, a removed point's neighbours are moved to make up for it.
 _REFIT_MIN_POINTS = 6
 _REFIT_MAX_POINTS = 56
 _LONGEST_MOVE = 0.12  # widths
@@ -50,7 +52,7 @@ _STEPS_PER_SCALE = 5
 
 
 def simple_borders(sample: Sample, guess: Bytes, centre: Floats | None = None) -> Iterator[tuple[Voronoi, float]]:
-    """Ever simpler borders with their costs, from a `guess` at the symbol of each point in `sample.searched`.
+    """Yield ever simpler borders with their costs, from a `guess` at the symbol of each point in `sample.searched`.
 
     With a `centre`, each is symmetric under a half-turn about it.
     """
@@ -92,7 +94,7 @@ def polished(sample: Sample, border: Voronoi, symmetric: bool) -> Voronoi:
 
 
 class _Search:
-    """Reference points (n, copies, 2) and their symbols (n, copies).
+    """A local search over reference points (n, copies, 2) and their symbols (n, copies).
 
     With a symmetry each has two copies, a half-turn apart. In the flattened arrays, the partner of i is i ^ 1.
     """
@@ -109,7 +111,10 @@ class _Search:
         return Voronoi(self._points.reshape(-1, 2).copy(), symbols.astype(np.uint8))
 
     def simplify(self, price: float) -> None:
-        """Do away with what is not worth its price, and give each connected piece of a symbol one of its own."""
+        """Remove the reference points and symbols that are not worth their price.
+
+        Each connected piece of a symbol is then given a symbol of its own, and joined to a neighbour if that is cheap.
+        """
         self.sweep(price)
         self._join(_POINTS_PER_SYMBOL * price)
         self.sweep(price)
@@ -137,11 +142,11 @@ class _Search:
             self._try(points, np.vstack([self._symbols, self._symbols[index]]), points[-1, 0], price)
 
     def join_cheapest(self, limit: float) -> bool:
-        """Join the two neighbouring symbols that are least needed apart, unless that costs more than `limit`."""
+        """Join the two neighbouring symbols that cost least to join, and return True, unless that exceeds `limit`."""
         return any(self._change(self._points, self._joined(*pair), limit) for pair in self._pairs(True)[:1])
 
     def _join(self, limit: float) -> None:
-        """Join neighbouring symbols wherever that costs less than `limit`; and then any, while there are too many."""
+        """Join neighbouring symbols wherever that costs less than `limit`; then others, while there are too many."""
         for touching in (True, False):
             for pair in self._pairs(touching) if touching or self.border.alphabet > MAX_ALPHABET else ():
                 symbols = self._joined(*pair)
@@ -149,7 +154,10 @@ class _Search:
                     self._change(self._points, symbols, limit if touching else 3 * limit)
 
     def _pairs(self, touching: bool) -> list[tuple[int, int]]:
-        """A reference point of each of two symbols, in order of the cost of joining those."""
+        """Return the pairs of symbols, cheapest to join first. Each symbol is given by one of its reference points.
+
+        With `touching`, only symbols that share a border are paired.
+        """
         border, symbols = self.border, self._symbols.ravel()
         touches, first = border.touching(), np.unique(symbols, return_index=True)[1]
         rises = {}
@@ -163,14 +171,17 @@ class _Search:
         return sorted(rises, key=lambda pair: rises[pair])
 
     def _joined(self, one: int, other: int) -> Ints:
-        """The symbols, with those of these two reference points made one, and their partners' too."""
+        """Return the symbols with those of two reference points merged, and those of their partners merged too."""
         symbols = self._symbols
         for partner in range(symbols.shape[1]):
             symbols = np.where(symbols == symbols.flat[other ^ partner], symbols.flat[one ^ partner], symbols)
         return symbols
 
     def _try(self, points: Floats, symbols: Ints, place: Floats, price: float) -> None:
-        """Take these reference points, which gain or lose one at `place`, if that pays once those near have moved."""
+        """Try a set of reference points that has gained or lost one at `place`.
+
+        The reference points near `place` are moved to suit. The change is undone unless it is then worth the `price`.
+        """
         if len(np.unique(symbols)) < len(np.unique(self._symbols)):
             return
         present, allowed = (self._points, self._symbols), self.cost + price * (self._symbols.size - symbols.size)
@@ -185,6 +196,7 @@ class _Search:
             self._change(*present)
 
     def _move(self, index: int, with_symbols: bool = False) -> None:
+        """Move one reference point by random steps that lower the cost. `with_symbols` also tries nearby symbols."""
         points, symbols = np.delete(self._points, index, axis=0), np.delete(self._symbols, index, axis=0)
         apart = np.linalg.norm(points - self._points[index, 0], axis=2).ravel()
         near = np.argsort(apart, kind="stable")[:_NEIGHBOURS]
@@ -199,7 +211,7 @@ class _Search:
             self.cost += move(self._sampled, *others, self._points[index], self._symbols[index], steps, reach)
 
     def _change(self, points: Floats, symbols: Ints, limit: float = np.inf) -> bool:
-        """Take these reference points, if that raises the cost by less than `limit`."""
+        """Adopt these reference points if that raises the cost by less than `limit`, and return whether it did."""
         read = nearest(self._sampled.xs, self._sampled.ys, points.reshape(-1, 2), symbols.ravel())[1]
         if (rise := relabel(self._sampled, read, limit)) < limit:
             self._points, self._symbols, self.cost = points, symbols, self.cost + rise
@@ -207,7 +219,7 @@ class _Search:
 
 
 def _condensed(unit: Floats, symbols: Bytes) -> Ints:
-    """A few of the points, by which nearly all get their symbols: Hart's rule."""
+    """Return the indices of a few points that, as reference points, give nearly all their symbols: Hart's rule."""
     chosen, rng = np.unique(symbols, return_index=True)[1], np.random.default_rng(0)
     while len(chosen) < _HART_MAX_POINTS:
         wrong = np.flatnonzero(Voronoi(unit[chosen], symbols[chosen]).read(unit) != symbols)

@@ -66,6 +66,7 @@ def _folds_cross(layers: tuple[int, ...]) -> bool:
 
 
 def _renumbered(template: Template) -> Template:
+    """Return the equivalent template whose branches are numbered from the other end."""
     return fold(template.matrix[-1][-1], tuple(-layer for layer in reversed(template.layers)))
 
 
@@ -74,13 +75,13 @@ def _rank(template: Template) -> tuple[list[int], tuple[int, ...]]:
 
 
 def as_arrays(template: Template) -> tuple[Ints, Ints]:
-    """The two matrices, as the kernels take them."""
+    """Return the template's matrix t and its layers as integer arrays, as the compiled functions take them."""
     return np.array(template.matrix, dtype=np.int64), np.array(template.layers, dtype=np.int64)
 
 
 @cache
 def necklaces(alphabet: int, period: int) -> Bytes:
-    """One word, the least, for each orbit of this period on a template."""
+    """Return one word for each prime orbit of this period on a template: its least rotation."""
     words = np.array(list(product(range(alphabet), repeat=period)), dtype=np.uint8)
     place = alphabet ** np.arange(period - 1, -1, -1)
     least = np.ones(len(words), dtype=bool)
@@ -121,7 +122,11 @@ def has_invariants(
     t: Ints,
     layers: Ints,
 ) -> bool:
-    """Whether `word` has these invariants, `linking` being with the orbits named in `symbols`. NaN fits all."""
+    """Return whether `word` has these invariants on the template. An invariant that is NaN fits any word.
+
+    `own` holds the self-linking number, the torsion and its parity. `linking` holds the linking numbers with the first
+    orbits, whose names stand in `symbols` between the `bounds`.
+    """
     (self_linking, torsion, parity), twist = own, 0
     for symbol in word:
         twist += t[symbol, symbol]

@@ -40,7 +40,10 @@ def fit_template(words: Sequence[Bytes], odd: Bools, linking: Floats, alphabet: 
 
 
 def _fits(words: list[Bytes], odd: Bools, pairs: Ints, linking: Floats, size: int) -> Iterator[Template]:
-    """Once the layers and the branches that reverse are chosen, linking numbers are linear in the matrix."""
+    """Yield each template on which the `words` have the signs `odd` and the `linking` numbers of the `pairs`.
+
+    Once the layers and the branches that reverse are chosen, linking numbers are linear in the matrix.
+    """
     visits = np.array([np.bincount(word, minlength=size) for word in words])
     one, other = visits[pairs[:, 0]], visits[pairs[:, 1]]
     entries = list(combinations_with_replacement(range(size), 2))

@@ -24,7 +24,7 @@ from rtencoder.partition.model import Orbits, Template
 
 # The paper's attractors need 3 branches at most, and Rössler's funnel 4. Each further one multiplies the search.
 MAX_BRANCHES = 4
-_FIRST_ORBITS = 30  # that make an initial partition
+_FIRST_ORBITS = 30  # an initial partition is made of up to this many orbits
 _MAX_LISTED_WORDS = 7000  # an orbit is among the first only while all words of its period can be listed
 # The initial partitions that are kept at each step of their search, and that are tried on each template. With fewer,
 # the right one may be dropped and its template rejected; with more, every wrong template takes longer to fail.
@@ -90,7 +90,10 @@ def _simplest(namings: list[Naming], unit: Floats) -> Naming:
 
 
 def roughness(unit: Floats, symbols: Bytes) -> float:
-    """How near the points lie to other symbols: low for a short border with room on both sides."""
+    """Return the mean of exp(−d / `_ROUGHNESS_LENGTH`), where d is a point's distance to another symbol, in widths.
+
+    It is low for a short border with room on both sides.
+    """
     total = 0.0
     for symbol in np.unique(symbols):
         mine = symbols == symbol

@@ -33,7 +33,7 @@ class Voronoi:
         return self.symbols[self._owners(unit)]
 
     def depth(self, unit: Floats) -> Floats:
-        """How far each of the points (n, 2) is from a border of its own reference point's cell, at the least."""
+        """Return a lower bound on the distance of each of the points (n, 2) from the border."""
         owners, depth = self._owners(unit), np.full(len(unit), np.inf)
         for k, point in enumerate(self.points):
             mine, others = owners == k, self.points[self.symbols != self.symbols[k]] - point
@@ -42,7 +42,10 @@ class Voronoi:
         return depth
 
     def bent(self, unit: Floats, symbols: Bytes) -> "Voronoi | None":
-        """A border that gives all the points (n, 2) these symbols, by a small move of a few reference points."""
+        """Return a border that gives all the points (n, 2) these `symbols`, or None if none is found.
+
+        The search tries small random moves of the reference points nearest to the points that are misread.
+        """
         rng, misread = np.random.default_rng(0), self.read(unit) != symbols
         wrong, wanted = unit[misread], symbols[misread]
         distances = np.linalg.norm(wrong[:, None] - self.points, axis=2)
@@ -57,7 +60,10 @@ class Voronoi:
         return None
 
     def numbered_in_order(self, unit: Floats) -> "Voronoi":
-        """The partition with only the symbols that points (n, 2) have, numbered along the axis that best parts them."""
+        """Return the partition with only the symbols that the points (n, 2) have, renumbered.
+
+        The symbols are numbered along the axis on which their mean positions are furthest apart.
+        """
         kept = np.isin(self.symbols, used := np.unique(read := self.read(unit)))
         middles = np.array([unit[read == symbol].mean(axis=0) for symbol in used])
         numbers = np.argsort(np.argsort(middles[:, np.ptp(middles, axis=0).argmax()])).astype(np.uint8)
@@ -68,17 +74,18 @@ class Voronoi:
         return np.asarray(connected_components(self._adjacent & (self.symbols[:, None] == self.symbols))[1])
 
     def touching(self) -> Bools:
-        """[symbol, symbol]: whether they have a border in common."""
+        """Return a boolean matrix (symbol, symbol) that says which symbols share a border."""
         members = np.eye(self.alphabet, dtype=bool)[self.symbols]
         return np.asarray(members.T @ self._adjacent @ members)
 
     def _owners(self, unit: Floats) -> Ints:
+        """Return the index of the nearest reference point to each of the points (..., 2)."""
         xs, ys = unit.reshape(-1, 2).T.astype(np.float32, order="C")
         return nearest(xs, ys, self.points, np.arange(len(self.points), dtype=np.int32))[1].reshape(unit.shape[:-1])
 
     @cached_property
     def _adjacent(self) -> Bools:
-        """[point, point]: whether their cells meet within the attractor's box."""
+        """A boolean matrix that says which reference points' cells meet within the attractor's bounding box."""
         owners = self._owners(np.indices((_GRID, _GRID)).transpose(1, 2, 0) / (_GRID - 1))
         adjacent = np.zeros((len(self.points),) * 2, dtype=bool)
         adjacent[owners[1:], owners[:-1]] = adjacent[owners[:, 1:], owners[:, :-1]] = True
@@ -87,7 +94,10 @@ class Voronoi:
 
 @compiled
 def nearest(xs: Array, ys: Array, points: Floats, labels: Ints) -> tuple[Array, Ints]:
-    """The squared distance to the nearest of `points`, and its label. In single precision, for twice the speed."""
+    """Return the squared distance from each (x, y) to the nearest of `points`, and that point's label.
+
+    It works in single precision, for twice the speed.
+    """
     widest_vectors()
     squares, read = np.full(len(xs), 1e9, np.float32), np.zeros(len(xs), np.float32)
     for k in range(len(points)):
