@@ -1,6 +1,6 @@
 """The build for an oscillator of unknown equations: learn a vector field, build its partition, and validate that."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -18,11 +18,9 @@ from offline.fitting.chain import (
     started_on_attractor,
     with_standard_errors,
 )
-from offline.fitting.covering import attractor_mismatch, chaotic_candidates
-from offline.fitting.descent import innovation_weights
 from offline.fitting.grazing import with_unsafe_points_avoided
 from offline.fitting.record import decimated_record, read_record
-from offline.fitting.search import FitResult, best_fit, spaced_segments, with_tuned_noises
+from offline.fitting.search import FitResult, best_fit, with_tuned_noises
 from offline.fitting.trial import CandidateModel
 from offline.fitting.verdict import (
     REFUSAL_MODEL_ERROR,
@@ -31,6 +29,7 @@ from offline.fitting.verdict import (
     refuse_if_regular,
     refuse_if_states_repeat,
 )
+from offline.learning.attractors import chaotic_fields
 from offline.learning.correction import describe_correction, learn_correction
 from offline.learning.examination import validate_on_recording
 from offline.learning.lessons import TrainingData, checked_inputs, training_data_of, with_inputs
@@ -51,13 +50,6 @@ from rtencoder.systems.flow import Flow
 from rtencoder.systems.stepper import row_names
 
 _BUILD_ATTEMPTS = 3  # A field may lie in a periodic window that is too narrow to have been detected.
-# The field's free runs must pass the recorded states within this multiple of the distance that sampling explains. With
-# less, a field near the best would be given up for a draw that fits worse. With more, one whose attractor is a narrow
-# band would be built.
-_COVERAGE_RATIO = 3.0
-# The standard deviation with which a weight is drawn if the recording does not identify it. A larger change would spoil
-# the fit through its second-order effect.
-_MAX_WEIGHT_DEVIATION = 0.01
 # The least process noise for an oscillator that will be driven. A receiver does not know the inputs, so they act as
 # noise.
 _MIN_DRIVEN_PROCESS_NOISE = 0.006
@@ -160,24 +152,6 @@ def _diagnose(network_fit: NetworkFit) -> list[str]:
     return [error_phrase] * (model_error(forecasts) > WARNING_MODEL_ERROR)
 
 
-def _chaotic_fields(network_fit: NetworkFit) -> Iterator[CandidateModel]:
-    """Yield chaotic fields that fit about as well as the learned one, in the order in which to try to build on them."""
-    unknowns, data = network_fit.unknowns(), network_fit.data
-    states = network_fit.candidate.run_filter(spaced_segments(data.fitted, network_fit.candidate, 200)).states
-    mismatch, sampling_distance = attractor_mismatch(network_fit.candidate, states)
-    # An input pushes the recorded states off the attractor, so then any chaotic field will do.
-    covers = bool(mismatch < (_COVERAGE_RATIO * sampling_distance if data.inputs is None else np.inf))
-    if covers:
-        yield network_fit.candidate
-    segments = spaced_segments(data.fitted, network_fit.candidate, 1000)
-    starts, weights, independent_fraction = innovation_weights(network_fit.candidate, segments)
-    fisher = independent_fraction * unknowns.gram_matrix(unknowns.base_vector, segments, starts, weights)[1:, 1:]
-    prior_weight = np.maximum(unknowns.prior_weight, np.eye(len(fisher)) / _MAX_WEIGHT_DEVIATION)
-    for candidate in chaotic_candidates(FitResult(unknowns, fisher, data.fitted, data.held_out), prior_weight):
-        if not (covers and (candidate.model.values == network_fit.candidate.model.values).all()):
-            yield candidate
-
-
 def _build_on_first_candidate(
     network_fit: NetworkFit, options: Options | None, progress: Progress, journal: Path | None
 ) -> tuple[CandidateModel, Partition, Flow]:
@@ -185,7 +159,7 @@ def _build_on_first_candidate(
     structure = network_fit.structure
     failure = "it is periodic, or diverges"
     with progress.stage("learning"):
-        candidates = islice(_chaotic_fields(network_fit), _BUILD_ATTEMPTS)
+        candidates = islice(chaotic_fields(network_fit), _BUILD_ATTEMPTS)
     while True:
         with progress.stage("learning"):
             candidate = next(candidates, None)

@@ -7,7 +7,6 @@ of the signal's standard deviation.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import cycle, islice
 from operator import attrgetter
 
 import numpy as np
@@ -16,18 +15,20 @@ from offline.fitting.trial import as_rows
 from offline.fitting.verdict import WARNING_MODEL_ERROR
 from offline.learning.family import ModelStructure
 from offline.learning.lessons import TrainingData
-from offline.learning.starts import initial_candidate
+from offline.learning.starts import Guess, initial_candidate
 from offline.learning.training import PROCESS_NOISE_STAGES, NetworkFit
 from offline.progress import Progress
 
 MOST_VARIABLES = 6
 _ADDED_UNITS = 4
 _MAX_UNITS = 16
-# The lengths of the delay windows that first guesses are made from, in cycles. Which is best cannot be told beforehand.
-_WINDOWS = 0.1, 0.15, 0.2, 0.3, 0.45, 0.6
-# The numbers of first guesses that are trained at each of the first process noises: with random units, and with knees.
-_RANDOM_SURVIVORS = 9, 4, 3, 2
-_KNEE_SURVIVORS = 6, 3, 2, 1
+# There are three kinds of first guess, since which is best cannot be told beforehand. With each kind go the numbers of
+# its guesses that are trained at each of the first process noises.
+_RACES = (
+    ([Guess(window) for window in (0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.1, 0.15, 0.2)], (9, 4, 3, 2)),
+    ([Guess(window, knee) for window, knee in zip((0.2, 0.45) * 3, (0, 1, 2) * 2, strict=True)], (6, 3, 2, 1)),
+    ([Guess(window, None, time) for window, time in ((0.1, 0.1), (0.1, 0.3), (0.2, 0.2), (0.15, 0.6))], (4, 2, 1, 1)),
+)
 _GUESSES_FOR_DELAY = 3  # of each kind, in the short race that only finds the delay
 # The most cycles on which first guesses are raced, on which units are added, and on which the last fit is made.
 _RACE_CYCLES = 100
@@ -41,6 +42,7 @@ _STEP_ERROR = 2e-3
 # and each makes the build and the firmware slower. Further from 1, the border would be out of place.
 _UNITS_GAIN = 0.93
 _VARIABLE_GAIN = 0.7
+_ROUGH_GAIN = 0.97  # the share of a rough field's innovations that either must leave
 _NEAR_NOISE_FLOOR = 1.15  # Within this multiple of the noise floor, more units are not tried.
 _FAR_FROM_NOISE_FLOOR = 1.5  # Beyond this multiple, they are tried twice.
 _RESTART_ERROR = 0.08  # From this forecast error on, training with more units begins again at a large process noise.
@@ -90,28 +92,37 @@ def _with_lag_taken_from_delay(fit: NetworkFit) -> TrainingData | None:
 
 def _improves(new: NetworkFit, old: NetworkFit, gain: float) -> bool:
     """Whether `new` has smaller innovations, and leaves less than the share `gain` of the forecast error."""
+    if _is_rough(old):  # Its forecasts are so poor that their error says little.
+        return new.validation_error < _ROUGH_GAIN * old.validation_error
     return new.validation_error < old.validation_error and new.forecasts.error < gain * old.forecasts.error
 
 
+def _is_rough(fit: NetworkFit) -> bool:
+    """Whether the filter follows this field best with a large process noise."""
+    return fit.process_noise > 2 * PROCESS_NOISE_STAGES[3]
+
+
 def _race_winner(
-    size: int, data: TrainingData, rng: np.random.Generator, most_guesses: int = _RANDOM_SURVIVORS[0]
+    size: int, data: TrainingData, rng: np.random.Generator, most_guesses: int | None = None
 ) -> NetworkFit:
     """Train first guesses with `size` variables at ever less process noise, drop the worst, and return the best.
 
-    The two kinds of guess race apart, since more units look better for as long as the process noise is large.
+    The kinds of guess race apart, since more units look better for as long as the process noise is large.
     """
     structure = ModelStructure.of_size(size)
 
-    def race(windows: Sequence[float], knee_variables: Sequence[int | None], survivors: Sequence[int]) -> NetworkFit:
-        guesses = islice(zip(cycle(windows), cycle(knee_variables)), min(most_guesses, survivors[0]))
-        fits = [NetworkFit(structure, initial_candidate(structure, data, *guess, rng), data) for guess in guesses]
+    def trained(fit: NetworkFit, process_noise: float) -> NetworkFit:
+        later = fit.trained(process_noise, _RACE_CYCLES, _PATIENT_EVALUATIONS)
+        # With too little process noise the filter loses a poor field, and training then spoils it.
+        return later if process_noise == PROCESS_NOISE_STAGES[0] else min(later, fit, key=_validation_error)
+
+    def race(guesses: Sequence[Guess], survivors: Sequence[int]) -> NetworkFit:
+        fits = [NetworkFit(structure, initial_candidate(structure, data, guess, rng), data) for guess in guesses]
         for process_noise, count in zip(PROCESS_NOISE_STAGES, survivors, strict=False):
-            trained = (fit.trained(process_noise, _RACE_CYCLES, _PATIENT_EVALUATIONS) for fit in fits[:count])
-            fits = sorted(trained, key=_validation_error)
+            fits = sorted((trained(fit, process_noise) for fit in fits[:count]), key=_validation_error)
         return fits[0]
 
-    finalists = race(_WINDOWS, [None], _RANDOM_SURVIVORS), race(_WINDOWS[2::2], [0, 1, 2], _KNEE_SURVIVORS)
-    return min(finalists, key=_validation_error)
+    return min((race(guesses[:most_guesses], survivors) for guesses, survivors in _RACES), key=_validation_error)
 
 
 def with_enough_units(fit: NetworkFit, rng: np.random.Generator, progress: Progress) -> NetworkFit:
@@ -140,7 +151,7 @@ def _with_more_units(fit: NetworkFit, rng: np.random.Generator) -> NetworkFit:
     scaled_states = (states - scaling.centre) * scaling.inverse_scale
     larger = fit.with_network(network.with_more_units(_ADDED_UNITS, scaled_states, rng))
     if fit.forecasts.error > _RESTART_ERROR:  # Otherwise a large process noise would only undo what has been learned.
-        return _refined(larger.trained(PROCESS_NOISE_STAGES[2], 2 * _RACE_CYCLES, 20))
+        return _refined(larger.trained(max(fit.process_noise, PROCESS_NOISE_STAGES[2]), 2 * _RACE_CYCLES, 20))
     return larger.trained(fit.process_noise, _GROWTH_CYCLES, _PATIENT_EVALUATIONS)
 
 
@@ -148,8 +159,18 @@ def _with_converged_step(fit: NetworkFit) -> NetworkFit:
     return replace(fit, candidate=fit.candidate.with_integration_steps(_STEP_ERROR))
 
 
+def _with_best_process_noise(fit: NetworkFit) -> NetworkFit:
+    choices = (replace(fit, candidate=fit.candidate.with_process_noise(noise)) for noise in PROCESS_NOISE_STAGES[1:4])
+    return min(choices, key=_validation_error)
+
+
 def _refined(fit: NetworkFit) -> NetworkFit:
-    """Train with an integration step that has converged, and return the better result of two process noises."""
+    """Train with an integration step that has converged, and lower the process noise as far as the field bears."""
+    while _is_rough(fit := _with_best_process_noise(fit)):
+        later = _with_converged_step(fit).trained(fit.process_noise, 2 * _RACE_CYCLES, _PATIENT_EVALUATIONS)
+        if not _improves(later, fit, _UNITS_GAIN):
+            return min(fit, later, key=_validation_error)
+        fit = later
     first = _with_converged_step(fit).trained(PROCESS_NOISE_STAGES[3], _GROWTH_CYCLES, 10)
     second = first.trained(PROCESS_NOISE_STAGES[4], _GROWTH_CYCLES, _PATIENT_EVALUATIONS)
     return min(first, second, key=_validation_error)

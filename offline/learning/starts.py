@@ -4,10 +4,16 @@ The first variables are the channels themselves. The hidden ones are the leading
 short window of the signal holds, as in D. S. Broomhead and G. P. King, "Extracting qualitative dynamics from
 experimental data", Physica D 20, 217 (1986). The hidden units are drawn beforehand, so that the other weights are the
 solution of a linear problem.
+
+No such embedding is smooth for a flow like Lorenz's, where a hidden variable acts only through its product with the
+signal. Such a variable is commonly driven by the signal's square. So some guesses take the smoothed square instead.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import lfilter
 
 from offline.fitting.trial import PHASE_DEVIATION, CandidateModel, as_rows
 from offline.learning.family import ModelStructure
@@ -24,30 +30,40 @@ _REGRESSION_SEGMENTS = 12
 _RIDGE = 1e-3
 
 
-def initial_candidate(
-    structure: ModelStructure, data: TrainingData, window: float, knee: int | None, rng: np.random.Generator
-) -> CandidateModel:
-    """Fit a network to the time derivatives of a delay embedding, whose `window` is a fraction of a cycle.
+class Guess(NamedTuple):
+    """How an initial guess is made. Both times are in cycles."""
 
-    The unit of time is one radian of that cycle. Many circuits are linear but for one component, whose current depends
-    on one voltage. So the units may begin as a few knees in the variable `knee`. If that is None, they point in random
-    directions.
-    """
+    window: float  # the length of the delay embedding
+    # Many circuits are linear but for one component, whose current depends on one voltage. So the units may begin as a
+    # few knees in this variable. If it is None, they point in random directions.
+    knee: int | None = None
+    smoothing: float = 0.0  # If this is not 0, the last variable is the signal's square, smoothed over this time.
+
+
+def initial_candidate(
+    structure: ModelStructure, data: TrainingData, guess: Guess, rng: np.random.Generator
+) -> CandidateModel:
+    """Fit a network to the time derivatives of a delay embedding. The unit of time is one radian of a cycle."""
     record = data.record
     segments = data.fitted[:_REGRESSION_SEGMENTS]
     cycle = data.cycle
     channels = record.samples.shape[1]
     lapse = 2 * np.pi / cycle
     mean, deviation = record.samples.mean(axis=0), record.samples.std(axis=0)
-    half_window = max(structure.size // 2 + 1, round(window * cycle / 2))
-    states = _delay_embedding((segments[..., :channels] - mean) / deviation, half_window, structure.size)
+    half_window = max(structure.size // 2 + 1, round(guess.window * cycle / 2))
+    signals = (segments[..., :channels] - mean) / deviation
+    if guess.smoothing and structure.size > channels:
+        states = _delay_embedding(signals, half_window, structure.size - 1)
+        states = np.dstack([states, _smoothed_square(states[..., 0], guess.smoothing * cycle)])
+    else:
+        states = _delay_embedding(signals, half_window, structure.size)
     derivatives = as_rows(states[:, 2:] - states[:, :-2]) / (2 * lapse)
     states = states[:, 1:-1]
     network = Network.zero(structure.size)
-    if knee is None:
+    if guess.knee is None:
         network = network.with_more_units(_RANDOM_UNITS, as_rows(states), rng)
     else:
-        network = network.with_knees(_KNEE_UNITS, knee, as_rows(states), rng)
+        network = network.with_knees(_KNEE_UNITS, guess.knee, as_rows(states), rng)
     regressors = network.features(as_rows(states))
     normal_matrix = regressors.T @ regressors + _RIDGE * len(regressors) * np.eye(regressors.shape[1])
     coefficients = np.linalg.solve(normal_matrix, regressors.T @ derivatives).T
@@ -74,6 +90,13 @@ def _delay_embedding(signals: Floats, half_window: int, size: int) -> Floats:
     residuals = components - measured @ np.linalg.lstsq(measured, components, rcond=None)[0]
     hidden = np.linalg.svd(residuals, full_matrices=False)[0][:, : size - signals.shape[2]] * np.sqrt(len(residuals))
     return np.hstack([measured, hidden]).reshape(*states.shape[:2], size)
+
+
+def _smoothed_square(signal: Floats, time_constant: float) -> Floats:
+    """The square of `signal` [segment, sample] through a first-order low-pass filter, scaled to unit variance."""
+    decay = np.exp(-1 / time_constant)
+    smoothed = lfilter([0.5, 0.5], [1, -decay], signal**2 - np.mean(signal**2), axis=1)
+    return np.asarray((smoothed - smoothed.mean()) / smoothed.std())
 
 
 def whitened(structure: ModelStructure, candidate: CandidateModel) -> CandidateModel:

@@ -56,7 +56,7 @@ def _fault(flow: DrivenFlow) -> str:
         return np.sort(np.concatenate([field(first), field(first + repeat)], axis=1), axis=1)
 
     for first in _LATER_PERIODS:
-        if differs(whole_turn(0), whole_turn(first), _LASTING_CHANGE) and first:
+        if differs(whole_turn(0), whole_turn(first), _LASTING_CHANGE):
             return f"by t = {first * flow.period:g} the field has changed. The drive must be steady"
         if differs(field(first), field(first + repeat, -1.0 if mirrored else 1.0), _STEP_MISMATCH):
             if flow.system.half_turn:

@@ -29,22 +29,27 @@ NOISY = 24  # of those runs are also read as they would be recorded
 MOST_WRONG, MOST_FLAGGED, SECONDS = 0.002, 0.25, 420
 
 
-def true_signals(name):
-    """The first coordinate of separate runs, at about 48 samples a turn; and λ₁, in nats a sample."""
+def true_runs(name, count):
+    """The first coordinate of separate runs, at about 48 samples a turn; and a function for λ₁, in nats a sample."""
     flow, rng = open_flow(catalogue.system(name)), np.random.default_rng(1234)
     run = scout(flow)
     nudged = flow.paths(run.states[:1], run.dt, 4000)[0]
     steps = 1 + int(np.linalg.norm((nudged - run.states[1]) @ run.whitening, axis=1)[1:].argmin())
     starts = rng.choice(run.states, RUNS + 9) * (1 + 1e-7 * rng.normal(size=(RUNS + 9, 1)))
-    paths = flow.paths(starts, run.dt, (FRESH + 100) * SAMPLES, steps)[:, 100 * SAMPLES :]
+    paths = flow.paths(starts[: count + 8], run.dt, (FRESH + 100) * SAMPLES, steps)[:, 100 * SAMPLES :]
     paths = paths[(np.abs(paths - run.states.mean(axis=0)) < 2 * np.ptp(run.states, axis=0)).all(axis=(1, 2))]
-    here, growth = paths[:, 0], []
-    offsets = 1e-8 * rng.normal(size=here.shape) @ np.linalg.inv(run.whitening)
-    for _ in range(FRESH):
-        here, beside = np.split(flow.paths(np.vstack([here, here + offsets]), run.dt, 1, steps * SAMPLES)[:, 1], 2)
-        growth.append(np.linalg.norm((beside - here) @ run.whitening, axis=1) / 1e-8)
-        offsets = (beside - here) / growth[-1][:, None]
-    return paths[: RUNS + 1, :, 0], float(np.nanmean(np.log(growth[20:]))) / SAMPLES
+
+    def exponent():
+        here, growth = paths[:, 0], []
+        offsets = 1e-8 * rng.normal(size=here.shape) @ np.linalg.inv(run.whitening)
+        for _ in range(FRESH):
+            pairs = flow.paths(np.vstack([here, here + offsets]), run.dt, 1, steps * SAMPLES)[:, 1]
+            here, beside = np.split(pairs, 2)
+            growth.append(np.linalg.norm((beside - here) @ run.whitening, axis=1) / 1e-8)
+            offsets = (beside - here) / growth[-1][:, None]
+        return float(np.nanmean(np.log(growth[20:]))) / SAMPLES
+
+    return paths[:count, :, 0], exponent
 
 
 def digitised(signal, like, noise, rng):
@@ -76,16 +81,10 @@ def judge(partition, runs, exponent):
     return row | {"right": bool(generating and row["wrong"] <= MOST_WRONG and row["flagged"] <= MOST_FLAGGED)}
 
 
-def recorded(name):
-    """The record, the fresh runs for the judge, and λ₁."""
-    (first, *others), exponent = true_signals(name)
-    rng = np.random.default_rng(list(name.encode()))
-    runs = [(digitised(signal, first, 0, rng), digitised(signal, first, NOISE, rng)) for signal in others]
-    return digitised(first[: CYCLES * SAMPLES], first, NOISE, rng), runs, exponent
-
-
 def learn_and_judge(name, folder):
-    samples, runs, exponent = recorded(name)
+    """A partition with a warning does not count as right, so it is not judged."""
+    first, rng = true_runs(name, 1)[0][0], np.random.default_rng(list(name.encode()))
+    samples = digitised(first[: CYCLES * SAMPLES], first, NOISE, rng)
     with showing() as progress:
         partition = build_learned(samples, progress=progress)
     print(describe(partition), progress.summary(), sep="\n", file=sys.stderr, flush=True)
@@ -97,21 +96,25 @@ def learn_and_judge(name, folder):
         "seconds": sum(progress.seconds.values()),
         "warning": "; ".join(partition.warnings),
     }
-    print(json.dumps(row | judge(partition, runs, exponent)))
+    if not partition.warnings:
+        signals, exponent = true_runs(name, RUNS + 1)
+        runs = [(digitised(signal, first, 0, rng), digitised(signal, first, NOISE, rng)) for signal in signals[1:]]
+        row |= judge(partition, runs, exponent())
+    print(json.dumps(row))
 
 
 def outcome(row):
-    if "right" not in row:
+    if "cause" in row:
         return "refused"
     return "warned" if row["warning"] else "right" if row["right"] else "WRONG"
 
 
 def line(name, row):
-    if "right" not in row:
+    if "cause" in row:
         return f"| {name} | | | | | | | | refused: {row['cause']} |"
+    figures = "{entropy:.3f} | {strays:.2%} | {wrong:.2%} | {flagged:.1%}".format(**row) if "right" in row else "| | |"
     return (
-        f"| {name} | {row['size']} | {row['symbols']} | {row['entropy']:.3f} | {row['strays']:.2%} "
-        f"| {row['wrong']:.2%} | {row['flagged']:.1%} | {row['learning']:.0f}; {row['seconds']:.0f} "
+        f"| {name} | {row['size']} | {row['symbols']} | {figures} | {row['learning']:.0f}; {row['seconds']:.0f} "
         f"| {outcome(row)}{': ' * bool(row['warning'])}{row['warning'][:240]} |"
     )
 
@@ -145,7 +148,7 @@ def main():
         print(f"\n| {group} | {heads} | |\n" + "|---" * 9 + "|")
         with ThreadPoolExecutor(options.jobs) as pool:
             rows = list(pool.map(run, names))
-        outcomes, built = list(map(outcome, rows)), [row for row in rows if "right" in row]
+        outcomes, built = list(map(outcome, rows)), [row for row in rows if "cause" not in row]
         print("\n" + ", ".join(f"{outcomes.count(kind)} {kind}" for kind in sorted(set(outcomes))), end="; ")
         medians = [statistics.median([row[key] for row in built] or [0]) for key in ("learning", "seconds")]
         print("learning takes a median of {:.0f} s, and the whole build {:.0f} s".format(*medians))

@@ -169,7 +169,7 @@ def test_mackey_and_glass():
 
 
 def test_learning_grows_no_faster_than_the_record():
-    signals, costs = survey_learning.true_signals("SprottR")[0], []
+    signals, costs = survey_learning.true_runs("SprottR", 8)[0], []
     for count in (1, 1, 8):  # The first loads the kernels.
         samples = survey_learning.digitised(signals[:count].ravel(), signals[0], 0.01, np.random.default_rng(0))
         tracemalloc.start()

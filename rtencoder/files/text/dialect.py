@@ -84,7 +84,7 @@ def _dress(found: re.Match[str]) -> Dress:
 def find_dialects(lines: list[str], decimal: str | None) -> tuple[Dialect, Dialect | None]:
     """Return the dialect that reads `lines` best, and a rival dialect if its commas might be decimal commas."""
     body = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENTS)]
-    body = [line if len(line) < 1000 else line[:1000] for line in body[len(body) // 2 :][-200:]]
+    body = [line[:1000] for line in body[len(body) // 2 :][-200:]]
     separators = _evident(lines, body) or _SEPARATORS
     scores = {
         dialect: _score(dialect, body)

@@ -21,7 +21,7 @@ from offline.learning.lessons import TrainingData, training_data_of
 from offline.learning.margins import with_unvisited_regions_flagged
 from offline.learning.network import Network
 from offline.learning.sizing import learn_field
-from offline.learning.starts import initial_candidate
+from offline.learning.starts import Guess, initial_candidate
 from offline.learning.training import NetworkFit
 from offline.library import unknown_equations
 from offline.progress import Progress
@@ -46,7 +46,7 @@ def test_a_network_in_other_coordinates_is_the_same_field():
 def test_the_slopes_against_the_weights_agree_with_differences():
     """With no trust in the samples the filter's gains are 0, so holding them fixed changes nothing."""
     data, structure = training_data_of(measured(states("rossler", 60)[:, :1]), None, ()), ModelStructure.of_size(3)
-    candidate = initial_candidate(structure, data, 0.2, None, np.random.default_rng(0))
+    candidate = initial_candidate(structure, data, Guess(0.2), np.random.default_rng(0))
     candidate = CandidateModel(
         candidate.flow,
         candidate.model._replace(variances=np.array([1e30]), lapse=0.02),
