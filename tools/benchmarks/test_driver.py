@@ -9,21 +9,23 @@ from collections import Counter
 import ngspice
 import numpy as np
 import pytest
-from helpers import FITTED, LASER, RECORDINGS, ROOT
+from helpers import FITTED, LASER, ROOT
 from plants import KINDS, Plant, drive, drive_with_a_fault, received
 
 import offline
 import rtencoder
 from rtencoder.systems.catalogue import flow_of, open_flow
 
-CIRCUITS, KEPT = RECORDINGS.parent / "circuits", ROOT / "build" / "fits"
+NETLISTS, KEPT = ROOT / "examples" / "spice", ROOT / "build" / "fits"
 MESSAGE = np.random.default_rng(0).bytes(1000)
 # The equations; the time of a sample; the driven capacitor; and the limit, in amperes.
 SPICE = {
-    "chua": (ROOT / "examples" / "spice" / "chua.py", 1e-5, 10e-9, 30e-6),
-    "colpitts": (ROOT / "examples" / "colpitts.py", 3e-7, 54e-9, 1e-3),
+    "chua": (NETLISTS / "chua.py", 2e-5, 22e-9, 30e-6),
+    "colpitts": (ROOT / "examples" / "colpitts.py", 6e-7, 100e-9, 1e-3),
 }
-DRIFT = "R v2 v1 1690", "R v2 v1 r={1690*(1+0.01*min(max(time/3-0.2,0),1))}"
+PARTS = {"colpitts": {"L": 200e-6, "C1": 100e-9, "C2": 100e-9, "R_L": 36.0, "R_EE": 410.0}}
+DRIFT = "Rjoin v1 v2 1800", "Rjoin v1 v2 r={1800*(1+0.01*min(max(time/8-0.2,0),1))}"
+needs_spice = pytest.mark.skipif(not ngspice.library(), reason="needs libngspice")
 CASES = {
     "plain": {},
     "late": {"delay": 9},
@@ -48,12 +50,29 @@ def noisy(samples, share, seed):
     return samples + share * np.std(samples) * np.random.default_rng(seed).normal(size=len(samples))
 
 
-@pytest.mark.skipif(not (CIRCUITS.is_dir() and ngspice.library()), reason="needs libngspice, and the netlists")
+def fitted_circuit(name):
+    """The netlist, and the partition that is fitted to its free run."""
+    (system, dt, *_), netlist = SPICE[name], (NETLISTS / f"{name}.cir").read_text()
+    free = ngspice.simulate(netlist, dt, 14_000)[1400:]
+    return netlist, fitted(name, system, lambda: noisy(free, 0.005, 0), PARTS.get(name))
+
+
+@needs_spice
+@pytest.mark.parametrize("name", SPICE)
+def test_spice_fit(name):
+    netlist, partition = fitted_circuit(name)
+    fresh = noisy(ngspice.simulate(netlist, SPICE[name][1], 44_000)[14_000:], 0.005, 1)
+    flagged, fit = np.mean(rtencoder.Encoder(partition).encode_samples(fresh).flags != 0), partition.fit
+    print(f"\n{name}: errors {fit.innovations:.1%} and {fit.forecast:.1%}; {flagged:.1%} flagged")
+    assert (flagged < 0.03, partition.warnings) == (True, [])
+
+
+@needs_spice
 @pytest.mark.parametrize(("name", "case"), [("colpitts", "plain"), *(("chua", case) for case in CASES)])
 def test_spice(name, case):
-    (system, dt, capacitor, limit), netlist = SPICE[name], (CIRCUITS / f"{name}.cir").read_text()
+    (system, dt, capacitor, limit), (netlist, partition) = SPICE[name], fitted_circuit(name)
     how = {"delay": 1, "gain": 1.0, "change": ("", ""), "knock": -99} | CASES[case]
-    partition = fitted(name, system, lambda: noisy(ngspice.simulate(netlist, dt, 14_000)[1400:], 0.005, 0))
+    assert how["change"][0] in netlist
     channel, values = partition.fit.channels[0], partition.origin.parameters
     # Amperes for a unit of u, from what that does to the measured voltage in a sample.
     effect = values["alpha"] if name == "chua" else 1 / values["C1"]
@@ -74,19 +93,18 @@ def test_spice(name, case):
     share = rms / (capacitor * np.diff(volts).std() / dt)
     print(f"\n{name}, {case}: {len(volts) / partition.fit.cycle:.0f} cycles; {rms * 1e6:.2g} µA, {share:.2%}; ", end="")
     print(f"lost {driver.losses} time(s)", *(warning.message for warning in said), sep="; ")
-    np.save(KEPT / f"{name}-{case}.npy", volts)
     assert received(partition, noisy(volts, 0.05, 2), system) == MESSAGE
     assert share < 0.02 or case != "plain"
 
 
-@pytest.mark.skipif(not ngspice.library(), reason="needs libngspice")
+@needs_spice
 def test_spice_with_four_variables():
     """The example's circuit, measured only behind a buffer and a low-pass filter of an eighth of a cycle."""
-    folder, dt, capacitor = ROOT / "examples" / "spice", 2e-5, 22e-9
+    _, dt, capacitor, _ = SPICE["chua"]
     probe = "Ebuffer copy 0 v1 0 1\nRprobe copy heard 10k\nCprobe heard 0 10n\n.save v(heard)"
-    netlist = (folder / "chua.cir").read_text().replace(".save v(v1)", probe)
+    netlist = (NETLISTS / "chua.cir").read_text().replace(".save v(v1)", probe)
     free = np.array(ngspice.simulate(netlist, dt, 14_000)[1000:])
-    partition = fitted("filtered-chua", folder / "filtered_chua.py", lambda: noisy(free, 0.005, 0))
+    partition = fitted("filtered-chua", NETLISTS / "filtered_chua.py", lambda: noisy(free, 0.005, 0))
     channel, hiss = partition.fit.channels[0], np.random.default_rng(1)
     amperes = capacitor * channel.gain * partition.origin.parameters["alpha"] * partition.fit.lapse / dt
     driver, currents = rtencoder.Driver(partition, "u", abs(30e-6 / amperes)), []

@@ -1,13 +1,12 @@
 """The exported C: on an emulated Cortex-M4F round ngspice, and on this machine beside `Driver` and the observer."""
 
 import board
-import ngspice
 import numpy as np
 import pytest
 from bench import Bench
 from firmware import CDriver, CObserver, agreement
 from plants import Plant, drive, received
-from test_driver import CIRCUITS, SPICE, fitted, noisy
+from test_driver import SPICE, fitted, fitted_circuit, needs_spice
 from test_learning import MESSAGE, in_spice, probed
 
 import rtencoder
@@ -28,10 +27,9 @@ def on_the_chip(partition, bench, folder, *driving, amperes=1.0):
     return chip.summary
 
 
-@in_spice
+@needs_spice
 def test_chip_with_fitted_equations(tmp_path):
-    (system, dt, capacitor, limit), netlist = SPICE["chua"], (CIRCUITS / "chua.cir").read_text()
-    partition = fitted("chua", system, lambda: noisy(ngspice.simulate(netlist, dt, 14_000)[1400:], 0.005, 0))
+    (_, dt, capacitor, limit), (netlist, partition) = SPICE["chua"], fitted_circuit("chua")
     amperes = (
         capacitor * partition.fit.channels[0].gain * partition.origin.parameters["alpha"] * partition.fit.lapse / dt
     )

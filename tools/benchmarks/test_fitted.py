@@ -1,4 +1,4 @@
-"""Fits to measured and to SPICE circuits; the fit's time; and the observer beside a textbook filter."""
+"""Fits to measured circuits; the fit's time; and the observer beside a textbook filter."""
 
 import time
 import tracemalloc
@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import circuits
 import naive
-import ngspice
 import numpy as np
 import pytest
 import released
@@ -26,7 +25,6 @@ from rtencoder.frontend.observation.playback import simulate_recording
 from rtencoder.systems.catalogue import flow_of, open_flow
 from rtencoder.systems.free_run import run_free
 
-CIRCUITS = RECORDINGS.parent / "circuits"
 measured = pytest.mark.skipif(not RECORDINGS.is_dir(), reason="no measured recordings")
 
 
@@ -76,16 +74,6 @@ def test_measured_circuit(name, column, top, request):
     request.applymarker(pytest.mark.xfail(reason="most of these fits flag over 3%; see docs/fitting.md"))
     assert np.mean(seen.flags != 0) < 0.03
     assert min(wrong) == 0
-
-
-@pytest.mark.skipif(not (CIRCUITS.is_dir() and ngspice.library()), reason="needs libngspice, and the netlists")
-@pytest.mark.parametrize(
-    ("name", "system", "dt"), [("chua", "chua", 1e-5), ("colpitts", ROOT / "examples" / "colpitts.py", 3e-7)]
-)
-def test_spice_circuit(name, system, dt):
-    volts = np.array(ngspice.simulate((CIRCUITS / f"{name}.cir").read_text(), dt, 14_000))[1400:, None]
-    _, seen = fitted(f"{name}.cir", system, circuits.measured(volts, 0.005, gain=1, offset=0))
-    assert np.mean(seen.flags != 0) < 0.03
 
 
 OBSERVING = """
