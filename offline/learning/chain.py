@@ -29,6 +29,7 @@ from offline.fitting.verdict import (
     refuse_if_regular,
     refuse_if_states_repeat,
 )
+from offline.learning.analogues import why_unlearned
 from offline.learning.attractors import chaotic_fields
 from offline.learning.correction import describe_correction, learn_correction
 from offline.learning.examination import validate_on_recording
@@ -144,9 +145,9 @@ def _diagnose(network_fit: NetworkFit) -> list[str]:
     forecasts, base = network_fit.forecasts, network_fit.structure.base
     subject = f"even with a correction, {base.name}" if base else f"the best field of up to {MOST_VARIABLES} variables"
     error_phrase = f"{subject} misses the next cycle by {forecasts.error:.0%} of the signal"
-    causes = "The oscillator may have too many dimensions, as one with delayed feedback has; or be stirred by noise"
     if model_error(forecasts) > REFUSAL_MODEL_ERROR:
-        raise RtencoderError(f"{error_phrase}. {'Without SYSTEM, a whole field is learned' if base else causes}")
+        cause = "Without SYSTEM, a whole field is learned" if base else why_unlearned(network_fit.data)
+        raise RtencoderError(f"{error_phrase}. {cause}")
     if network_fit.data.inputs is None:
         refuse_if_states_repeat(network_fit.candidate, network_fit.data.record)
     return [error_phrase] * (model_error(forecasts) > WARNING_MODEL_ERROR)
@@ -204,17 +205,12 @@ def _calibrate_and_validate(
     """
     data = network_fit.data
     runs = calibration_runs(flow, partition)
-    network = network_fit.network
     record = data.record
     free_running = data.inputs is None
     names = list(zip(source.columns, map(row_names(flow).__getitem__, candidate.model.rows), strict=True))
     fit = draft_fit(candidate, data.held_out, record, flow, runs, names)
     fit = with_standard_errors(fit, uncorrected, uncorrected.unknowns.base) if uncorrected else fit
-    description = (
-        describe_correction(network_fit)
-        if uncorrected
-        else f"a field of {network.size} variables and {network.units} units"
-    )
+    description = describe_correction(network_fit) if uncorrected else str(network_fit.network)
     fit = replace(fit, recording=source.name, rate=source.rate, learned=description)
     fit = replace(fit, delay=data.delay, shortest_delay=network_fit.shortest_delay(400))
     held_out_fraction = data.held_out[..., 0].size / len(record.samples)

@@ -1,7 +1,6 @@
 """Learning a correction to a user's equations. It is confined to one equation if that does about as well as all."""
 
 from dataclasses import replace
-from operator import attrgetter
 
 import numpy as np
 
@@ -10,8 +9,8 @@ from offline.learning.family import ModelStructure
 from offline.learning.lessons import TrainingData
 from offline.learning.network import Network
 from offline.learning.sensitivity import Scaling
-from offline.learning.sizing import final_fit, with_enough_units
-from offline.learning.training import PROCESS_NOISE_STAGES, NetworkFit
+from offline.learning.sizing import final_fit, refined, with_enough_terms
+from offline.learning.training import PROCESS_NOISE_STAGES, NetworkFit, best_of
 from offline.progress import Progress
 from rtencoder.common.arrays import Floats
 from rtencoder.common.errors import RtencoderError
@@ -51,10 +50,10 @@ def learn_correction(fitted: CandidateModel, data: TrainingData, progress: Progr
     all_equations, *single_equations = (
         _briefly_trained(replace(initial, free_equations=equations)) for equations in choices
     )
-    best = min(single_equations, key=attrgetter("validation_error"), default=all_equations)
+    best = best_of(single_equations or [all_equations])
     if not best.validation_error < _SINGLE_EQUATION_RATIO * all_equations.validation_error:
         best = all_equations
-    return final_fit(with_enough_units(best, rng, progress))
+    return final_fit(with_enough_terms(refined(best), rng, progress))
 
 
 def _briefly_trained(network_fit: NetworkFit) -> NetworkFit:

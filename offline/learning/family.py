@@ -30,12 +30,13 @@ class ModelStructure:
 
     scaling: Scaling
     base: Flow | None = None
-    templates: dict[int, Flow] = field(default_factory=dict)  # cached by the number of units, to compile each once
+    degree: int = 1  # of the network's polynomial
+    templates: dict[tuple[int, int], Flow] = field(default_factory=dict)  # by degree and units, to compile each once
 
     @classmethod
-    def of_size(cls, size: int) -> "ModelStructure":
+    def of_size(cls, size: int, degree: int = 1) -> "ModelStructure":
         """The structure of a network alone, in `size` variables that have a standard deviation of about 1."""
-        return cls(Scaling(np.zeros(size), np.ones(size), np.ones(size)))
+        return cls(Scaling(np.zeros(size), np.ones(size), np.ones(size)), degree=degree)
 
     @property
     def size(self) -> int:
@@ -44,10 +45,10 @@ class ModelStructure:
 
     def template(self, network: Network) -> Flow:
         """The flow whose parameters are the weights of a network of this shape."""
-        if network.units not in self.templates:
+        if (shape := (self.degree, network.units)) not in self.templates:
             weights = {f"{BENCH}weight_{number}": 0.0 for number in range(len(network.vector))}
-            self.templates[network.units] = self._flow({INPUT: 0.0} | weights, self._with_free_weights)
-        return self.templates[network.units]
+            self.templates[shape] = self._flow({INPUT: 0.0} | weights, self._with_free_weights)
+        return self.templates[shape]
 
     def with_network(self, candidate: CandidateModel, network: Network) -> CandidateModel:
         """The candidate with the weights of this network."""
@@ -59,7 +60,7 @@ class ModelStructure:
 
     def network_of(self, model: Model) -> Network:
         """Extract the network from a model's parameter values."""
-        return Network.from_vector(model.values[1 : -1 - len(self._base_parameters())], self.size)
+        return Network.from_vector(model.values[1 : -1 - len(self._base_parameters())], self.size, self.degree)
 
     def flow_with_constant_weights(self, network: Network, input_unit: float) -> Flow:
         """The flow with the weights as constants. The network sees the input over `input_unit`; 0 means no input."""
@@ -73,7 +74,7 @@ class ModelStructure:
 
     def _with_free_weights(self, state: list[Any], values: list[Any]) -> list[Any]:
         """The network's output as expressions in `values`, which are the input and then the weights."""
-        return Network.from_vector(values[1:], self.size).expressions(state, values[0])
+        return Network.from_vector(values[1:], self.size, self.degree).expressions(state, values[0])
 
     def _base_parameters(self) -> dict[str, float]:
         """The base's parameters. One that has the input's name is left out, and becomes a constant."""

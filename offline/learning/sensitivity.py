@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.common.arrays import Floats
+from offline.learning.network import MAX_DEGREE, Network, monomials
+from rtencoder.common.arrays import Floats, Ints
 from rtencoder.frontend.observation.kalman import (
     Estimate,
     Model,
@@ -35,21 +36,35 @@ class Scaling(NamedTuple):
     output_scale: Floats
 
 
-def innovations_with_derivatives(
-    model: Model, scaling: Scaling, output_weights: Floats, hidden_weights: Floats, segment: Floats, start: Floats
-) -> Floats:
+class Terms(NamedTuple):
+    """What the kernel needs of a network to find ∂field/∂θ."""
+
+    scaling: Scaling
+    factors: Ints  # [monomial, factor]: places in the network's input. A short product is filled up with that of the 1.
+    output_weights: Floats
+    hidden_weights: Floats
+
+    @classmethod
+    def of(cls, network: Network, scaling: Scaling) -> "Terms":
+        products = monomials(network.size, network.degree)
+        factors = np.full((len(products), MAX_DEGREE), network.size)
+        for row, product in zip(factors, products, strict=True):
+            row[: len(product)] = product
+        return cls(scaling, factors, network.output_weights.copy(), network.hidden_weights.copy())
+
+
+def innovations_with_derivatives(model: Model, terms: Terms, segment: Floats, start: Floats) -> Floats:
     """Filter one segment, and return [sample, channel, 1 + weights]: each innovation, and then its derivatives.
 
     All are 0 from the sample at which the filter diverges, if it does.
     """
-    size, variables = len(model.wraps), len(output_weights)
-    weight_count = variables * (variables + 2) + output_weights.size + hidden_weights.size
+    size, variables = len(model.wraps), len(terms.output_weights)
+    weight_count = variables * (variables + 2 + len(terms.factors))
+    weight_count += terms.output_weights.size + terms.hidden_weights.size
     out = np.zeros((len(segment), len(model.rows), 1 + weight_count))
     model_copy = model._replace(values=model.values.copy())
     work = np.zeros((size, weight_count)), np.zeros((size, weight_count)), np.ones(variables + 2)
-    _filter_with_sensitivity(
-        model_copy, new_estimate(model, 0), scaling, output_weights, hidden_weights, segment, start, out, work
-    )
+    _filter_with_sensitivity(model_copy, new_estimate(model, 0), terms, segment, start, out, work)
     return out
 
 
@@ -57,9 +72,7 @@ def innovations_with_derivatives(
 def _filter_with_sensitivity(
     model: Model,
     estimate: Estimate,
-    scaling: Scaling,
-    output_weights: Floats,
-    hidden_weights: Floats,
+    terms: Terms,
     segment: Floats,
     start: Floats,
     out: Floats,
@@ -74,9 +87,7 @@ def _filter_with_sensitivity(
         if segment.shape[1] > channels:
             model.values[0] = segment[k, channels]
         network_input[-1] = model.values[0]
-        _add_field_derivatives(
-            scaling, output_weights, hidden_weights, estimate.mean, network_input, half_step, sensitivity
-        )
+        _add_field_derivatives(terms, estimate.mean, network_input, half_step, sensitivity)
         add_process_noise(model, estimate, model.process_noise)
         propagate(model, estimate.mean, estimate, 1.0)
         predict(model, estimate, size)
@@ -85,9 +96,7 @@ def _filter_with_sensitivity(
             for j in range(size):
                 _add_multiple(propagated[i], estimate.slopes[i, j], sensitivity[j])
         sensitivity, propagated = propagated, sensitivity
-        _add_field_derivatives(
-            scaling, output_weights, hidden_weights, estimate.mean, network_input, half_step, sensitivity
-        )
+        _add_field_derivatives(terms, estimate.mean, network_input, half_step, sensitivity)
         for c in range(channels):
             innovation, variance = correct(model, estimate, c, segment[k, c])
             if not (np.isfinite(innovation) and 0 < variance < np.inf and is_sound(model, estimate.mean)):
@@ -120,9 +129,7 @@ def _add_multiple(target: Floats, factor: float, source: Floats) -> None:
 
 @fused
 def _add_field_derivatives(
-    scaling: Scaling,
-    output_weights: Floats,
-    hidden_weights: Floats,
+    terms: Terms,
     state: Floats,
     network_input: Floats,
     factor: float,
@@ -132,13 +139,22 @@ def _add_field_derivatives(
 
     `network_input` ends with 1 and the input u. Its first entries are overwritten with the scaled state.
     """
+    scaling, factors, output_weights, hidden_weights = terms
     size, units = output_weights.shape
-    first_output, first_hidden = size * (size + 2), size * (size + 2) + size * units
+    first_product = size * (size + 2)
+    first_output = first_product + size * len(factors)
+    first_hidden = first_output + size * units
     for j in range(size):
         network_input[j] = (state[j] - scaling.centre[j]) * scaling.inverse_scale[j]
     for i in range(size):
         for j in range(size + 2):
             sensitivity[i, i * (size + 2) + j] += factor * scaling.output_scale[i] * network_input[j]
+    for monomial in range(len(factors)):
+        product = factor
+        for place in range(MAX_DEGREE):
+            product *= network_input[factors[monomial, place]]
+        for i in range(size):
+            sensitivity[i, first_product + i * len(factors) + monomial] += scaling.output_scale[i] * product
     for unit in range(units):
         argument = 0.0
         for j in range(size + 1):

@@ -6,7 +6,8 @@ experimental data", Physica D 20, 217 (1986). The hidden units are drawn beforeh
 solution of a linear problem.
 
 No such embedding is smooth for a flow like Lorenz's, where a hidden variable acts only through its product with the
-signal. Such a variable is commonly driven by the signal's square. So some guesses take the smoothed square instead.
+signal. Such a variable is driven by products of the others. So some guesses take, as their last variable, a quadratic
+function of the first two that has gone through a low-pass filter. Some take the filtered signal as their second.
 """
 
 from typing import NamedTuple
@@ -31,13 +32,16 @@ _RIDGE = 1e-3
 
 
 class Guess(NamedTuple):
-    """How an initial guess is made. Both times are in cycles."""
+    """How an initial guess is made. The times are in cycles."""
 
     window: float  # the length of the delay embedding
     # Many circuits are linear but for one component, whose current depends on one voltage. So the units may begin as a
     # few knees in this variable. If it is None, they point in random directions.
     knee: int | None = None
-    smoothing: float = 0.0  # If this is not 0, the last variable is the signal's square, smoothed over this time.
+    second_smoothing: float = 0.0  # If this is not 0, the second variable is the first, smoothed over this time.
+    # If this is not 0, the last variable is a function of the first two, x and y, that is smoothed over this time.
+    last_smoothing: float = 0.0
+    coefficients: tuple[float, ...] = (0, 0, 1, 0, 0)  # of x, y, x², xy and y² in that function
 
 
 def initial_candidate(
@@ -52,23 +56,25 @@ def initial_candidate(
     mean, deviation = record.samples.mean(axis=0), record.samples.std(axis=0)
     half_window = max(structure.size // 2 + 1, round(guess.window * cycle / 2))
     signals = (segments[..., :channels] - mean) / deviation
-    if guess.smoothing and structure.size > channels:
-        states = _delay_embedding(signals, half_window, structure.size - 1)
-        states = np.dstack([states, _smoothed_square(states[..., 0], guess.smoothing * cycle)])
-    else:
-        states = _delay_embedding(signals, half_window, structure.size)
+    states = _delay_embedding(signals, half_window, structure.size)
+    if guess.second_smoothing and channels == 1:
+        states[..., 1] = _low_passed(states[..., 0], guess.second_smoothing * cycle)
+    if guess.last_smoothing and structure.size > channels:
+        x, y = states[..., 0], states[..., 1]
+        forcing = np.dstack([x, y, x * x, x * y, y * y]) @ guess.coefficients
+        states[..., -1] = _low_passed(forcing, guess.last_smoothing * cycle)
     derivatives = as_rows(states[:, 2:] - states[:, :-2]) / (2 * lapse)
     states = states[:, 1:-1]
     network = Network.zero(structure.size)
-    if guess.knee is None:
+    if structure.degree > 1:
+        network = network.with_degree(structure.degree)
+    elif guess.knee is None:
         network = network.with_more_units(_RANDOM_UNITS, as_rows(states), rng)
     else:
         network = network.with_knees(_KNEE_UNITS, guess.knee, as_rows(states), rng)
     regressors = network.features(as_rows(states))
     normal_matrix = regressors.T @ regressors + _RIDGE * len(regressors) * np.eye(regressors.shape[1])
-    coefficients = np.linalg.solve(normal_matrix, regressors.T @ derivatives).T
-    affine_weights, output_weights = np.hsplit(coefficients, [structure.size + 1])
-    network = Network(np.pad(affine_weights, ((0, 0), (0, 1))), output_weights, network.hidden_weights)
+    network = network.with_coefficients(np.linalg.solve(normal_matrix, regressors.T @ derivatives).T)
     flow = structure.template(network)
     model = bare_model(flow, lapse, 1)._replace(
         rows=np.arange(channels), gains=deviation, offsets=mean, variances=record.noise**2, rails=record.rails
@@ -92,10 +98,9 @@ def _delay_embedding(signals: Floats, half_window: int, size: int) -> Floats:
     return np.hstack([measured, hidden]).reshape(*states.shape[:2], size)
 
 
-def _smoothed_square(signal: Floats, time_constant: float) -> Floats:
-    """The square of `signal` [segment, sample] through a first-order low-pass filter, scaled to unit variance."""
-    decay = np.exp(-1 / time_constant)
-    smoothed = lfilter([0.5, 0.5], [1, -decay], signal**2 - np.mean(signal**2), axis=1)
+def _low_passed(signal: Floats, time_constant: float) -> Floats:
+    """The `signal` [segment, sample] after a first-order low-pass filter, scaled to unit variance."""
+    smoothed = lfilter([0.5, 0.5], [1, -np.exp(-1 / time_constant)], signal - signal.mean(), axis=1)
     return np.asarray((smoothed - smoothed.mean()) / smoothed.std())
 
 

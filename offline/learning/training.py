@@ -3,7 +3,9 @@
 The network is the oscillator's vector field dx/dt, or a correction to known equations, which are then the structure's
 `base`. Its weights are chosen to minimise the innovations of a Kalman filter: the prediction-error method.
 
-    dx/dt = base(x) + affine · [x, 1, u] + output · √(1 + (hidden · [x, 1])²),    with u the control input
+    dx/dt = base(x) + affine · [x, 1, u] + products · p(x) + output · √(1 + (hidden · [x, 1])²)
+
+u is the control input, and p(x) are products of the variables.
 
 A least-squares problem over those weights starts at its `base_vector`. Its `prior_weight` is the diagonal matrix of the
 reciprocals of their prior standard deviations.
@@ -12,6 +14,7 @@ The filter runs on means of `record.stride` raw samples, and `data.cycle` counts
 `data.fitted` are the segments to train on, and `data.held_out` those to validate on.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -32,6 +35,8 @@ from rtencoder.common.arrays import Floats
 # cannot follow a poor guess. With more at last, the field predicts one sample well and a whole cycle badly.
 PROCESS_NOISE_STAGES = 0.9, 0.3, 0.1, 0.03, 0.01, 0.003
 _MAX_EVALUATIONS = 14  # of the residuals, in one run of Levenberg-Marquardt
+# A unit sharpens into a knee along a curved valley, which fewer evaluations of the residuals do not follow.
+PATIENT_EVALUATIONS = 32
 _MAX_VALIDATION_CYCLES = 300
 _MAX_DELAY_CYCLES = 1.0
 # Another delay fits as well as the best if its sum of squares is within this multiple. If a user states such a delay,
@@ -91,7 +96,7 @@ class NetworkFit:
             frozen = [row for row in range(self.structure.size) if row not in self.free_equations]
             # A very narrow prior holds a weight at 0. The hidden weights stay free, since all equations share them.
             affine[frozen] = output[frozen] = 1e-8
-        prior_stds = Network(affine, output, hidden).vector
+        prior_stds = Network(affine, output, hidden, np.full(network.product_weights.shape, _WEIGHT_PRIOR_STD)).vector
         free_parameters = ()  # Only the weights move, and none of any known equations' own parameters.
         return NetworkUnknowns(
             self.candidate.flow,
@@ -104,7 +109,8 @@ class NetworkFit:
 
     def with_network(self, network: Network) -> "NetworkFit":
         """A copy with the weights of this network."""
-        return replace(self, candidate=self.structure.with_network(self.candidate, network))
+        structure = replace(self.structure, degree=network.degree)
+        return replace(self, structure=structure, candidate=structure.with_network(self.candidate, network))
 
     def trained(self, process_noise: float, cycles: float, max_evaluations: int = _MAX_EVALUATIONS) -> "NetworkFit":
         """Run Levenberg-Marquardt on `cycles` cycles at this process noise. If it diverges, the weights stay.
@@ -167,3 +173,8 @@ class NetworkFit:
             gradient = gram[0, 1:]
             squares.append(gram[0, 0] - gradient @ np.linalg.solve(gram[1:, 1:] + prior_precision, gradient))
         return np.array(squares)
+
+
+def best_of(fits: Iterable[NetworkFit]) -> NetworkFit:
+    """The fit with the least validation error; the first, if several have it."""
+    return min(fits, key=lambda fit: fit.validation_error)

@@ -1,6 +1,6 @@
 """A network's weights as the unknowns of the fit's least squares."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,7 +12,7 @@ from offline.fitting.filtering import filtered
 from offline.fitting.trial import CandidateModel, asinh_residuals, asinh_residuals_derivative
 from offline.learning.family import ModelStructure
 from offline.learning.network import Network
-from offline.learning.sensitivity import innovations_with_derivatives
+from offline.learning.sensitivity import Terms, innovations_with_derivatives
 from rtencoder.common.arrays import Floats
 from rtencoder.common.cores import on_all_cores
 
@@ -46,14 +46,15 @@ class NetworkUnknowns(Unknowns):
         network = self.structure.network_of(candidate.model)
         affine = network.affine_weights.copy()
         affine[:, -2] += network.output_weights.sum(axis=1)
-        return Network(affine, network.output_weights * _heights(network.hidden_weights), network.hidden_weights).vector
+        output = network.output_weights * _heights(network.hidden_weights)
+        return replace(network, affine_weights=affine, output_weights=output).vector
 
     def network(self, vector: Floats) -> Network:
         """The network that a vector of unknowns stands for. This is the inverse of `vector_of`."""
-        affine, output, hidden = vars(Network.from_vector(vector, self.structure.size)).values()
-        output = output / _heights(hidden)
-        affine[:, -2] -= output.sum(axis=1)
-        return Network(affine, output, hidden)
+        network = Network.from_vector(vector, self.structure.size, self.structure.degree)
+        output = network.output_weights / _heights(network.hidden_weights)
+        network.affine_weights[:, -2] -= output.sum(axis=1)
+        return replace(network, output_weights=output)
 
     def candidate_at(self, vector: Floats) -> CandidateModel:
         return self.structure.with_network(self.base, self.network(vector))
@@ -79,12 +80,12 @@ class NetworkUnknowns(Unknowns):
     def gram_matrix(self, vector: Floats, segments: Floats, starts: Floats, weights: Floats) -> Floats:
         """The matrix [e J]ᵀ [e J], where e is the column of weighted innovations and J is its Jacobian."""
         model, network = self.candidate_at(vector).model, self.network(vector)
-        scaling_and_weights = self.structure.scaling, network.output_weights, network.hidden_weights
+        terms = Terms.of(network, self.structure.scaling)
 
         def gram_of_batch(batch: slice) -> Floats:
             total = np.zeros((len(vector) + 1,) * 2)
             for segment, start, weight in zip(segments[batch], starts[batch], weights[batch], strict=True):
-                rows = innovations_with_derivatives(model, *scaling_and_weights, segment, start)
+                rows = innovations_with_derivatives(model, terms, segment, start)
                 rows = rows.reshape(weight.size, -1)
                 residuals = weight.ravel() * rows[:, 0]
                 rows *= (weight.ravel() * asinh_residuals_derivative(residuals))[:, None]
@@ -101,7 +102,7 @@ class NetworkUnknowns(Unknowns):
 
     def _weights_jacobian(self, network: Network) -> Floats:
         """The Jacobian of `Network.vector` with respect to the unknowns."""
-        numbers: Any = Network.from_vector(list(range(len(network.vector))), network.size)
+        numbers: Any = Network.from_vector(list(range(len(network.vector))), network.size, network.degree)
         jacobian = np.eye(len(network.vector))
         heights = _heights(network.hidden_weights)
         directions = network.hidden_weights[:, :-1]

@@ -90,7 +90,7 @@ def learn_and_judge(name, folder):
     print(describe(partition), progress.summary(), sep="\n", file=sys.stderr, flush=True)
     rtencoder.save(partition, folder / f"{name}-learned.msgpack")
     row = {
-        "size": "/".join(word for word in partition.fit.learned.split() if word.isdigit()),
+        "size": partition.fit.learned.removeprefix("a "),
         "symbols": partition.alphabet,
         "learning": progress.seconds["learning"],
         "seconds": sum(progress.seconds.values()),
@@ -144,7 +144,7 @@ def main():
 
     asked = {name: GROUPS[name] for name in options.names if name in GROUPS}
     for group, names in (asked or {"Flow": options.names}).items():
-        heads = "Variables/units | Symbols | h/λ₁ | Strays | Wrong | Flagged | Seconds: learning; all"
+        heads = "Field | Symbols | h/λ₁ | Strays | Wrong | Flagged | Seconds: learning; all"
         print(f"\n| {group} | {heads} | |\n" + "|---" * 9 + "|")
         with ThreadPoolExecutor(options.jobs) as pool:
             rows = list(pool.map(run, names))

@@ -7,6 +7,7 @@ import pytest
 from circuits import measured, states
 from helpers import FITTED, LEARNED, assert_refused, call
 from plants import Plant
+from scipy.signal import lfilter
 
 import rtencoder
 from offline.fitting.calibration import ReturnMapSamples
@@ -14,13 +15,15 @@ from offline.fitting.record import decimated_record, read_record
 from offline.fitting.search import best_fit
 from offline.fitting.trial import CandidateModel
 from offline.learning import chain
+from offline.learning.analogues import why_unlearned
 from offline.learning.correction import describe_correction, learn_correction
 from offline.learning.examination import validate_on_recording
 from offline.learning.family import ModelStructure
 from offline.learning.lessons import TrainingData, training_data_of
 from offline.learning.margins import with_unvisited_regions_flagged
 from offline.learning.network import Network
-from offline.learning.sizing import learn_field
+from offline.learning.races import quadratic_winner
+from offline.learning.sizing import learn_field, refined
 from offline.learning.starts import Guess, initial_candidate
 from offline.learning.training import NetworkFit
 from offline.library import unknown_equations
@@ -36,16 +39,18 @@ PARTITION = rtencoder.load(FITTED)
 @pytest.mark.quick
 def test_a_network_in_other_coordinates_is_the_same_field():
     rng = np.random.default_rng(0)
-    network, places = Network.from_vector(rng.normal(size=15 + 7 * 5), 3), rng.normal(size=(9, 3))
+    network, places = Network.from_vector(rng.normal(size=15 + 3 * 16 + 7 * 5), 3, 3), rng.normal(size=(9, 3))
     matrix, shift = rng.normal(size=(3, 3)), rng.normal(size=3)
     moved = network.transformed(matrix, shift).output((places - shift) @ matrix.T)
     np.testing.assert_allclose(moved, network.output(places) @ matrix.T)
     np.testing.assert_allclose(network.expressions(places[0], 0.0), network.output(places)[0])
 
 
-def test_the_slopes_against_the_weights_agree_with_differences():
+@pytest.mark.parametrize("degree", [1, 3])
+def test_the_slopes_against_the_weights_agree_with_differences(degree):
     """With no trust in the samples the filter's gains are 0, so holding them fixed changes nothing."""
-    data, structure = training_data_of(measured(states("rossler", 60)[:, :1]), None, ()), ModelStructure.of_size(3)
+    data = training_data_of(measured(states("rossler", 60)[:, :1]), None, ())
+    structure = ModelStructure.of_size(3, degree)
     candidate = initial_candidate(structure, data, Guess(0.2), np.random.default_rng(0))
     candidate = CandidateModel(
         candidate.flow,
@@ -73,11 +78,31 @@ def test_an_inputs_effect_and_delay_are_learned():
     assert model.gains[0] * effect * model.lapse == pytest.approx(-2.0 * plant.values[0] * plant.dt, rel=0.2)
 
 
+def test_a_hidden_variable_that_acts_only_through_a_product_is_found():
+    """No delay embedding of Lorenz's x is smooth. The true field's divergence is −41/3 everywhere."""
+    run = open_flow("lorenz").paths(np.array([[1.0, 1, 20]]), 0.005, 9000, 4)[0, 1000:, :1]
+    data = training_data_of(measured(run), None, ())
+    fit = refined(quadratic_winner(3, data, np.random.default_rng(0)))
+    places = fit.candidate.reference_runs[0][0]
+    changes = [(fit.network.output(places + 1e-6 * axis) - fit.network.output(places)) @ axis for axis in np.eye(3)]
+    divergence = np.mean(np.sum(changes, axis=0)) / 1e-6 * fit.candidate.model.lapse / (0.02 * data.record.stride)
+    assert fit.forecasts.error < 1.5 * fit.forecasts.noise_floor
+    assert divergence == pytest.approx(-41 / 3, rel=0.15)
+
+
+@pytest.mark.quick
+def test_a_refusal_blames_the_oscillator_only_if_its_past_does_not_forecast_it():
+    simple = measured(states("rossler", 300)[:, :1])
+    stirred = lfilter([1], [1, -1.9, 0.94], np.random.default_rng(0).normal(size=(12_000, 1)), axis=0)
+    assert "the search missed" in why_unlearned(training_data_of(simple, None, ()))
+    assert "too many dimensions" in why_unlearned(training_data_of(stirred, None, ()))
+
+
 def test_a_learned_partition_reads_a_fresh_run():
     options = rtencoder.Options(horizon=1, max_period=12, resolution=0.012)
     partition = chain.build_learned(measured(states("rossler", 300)[:, 0]), options=options)
     seen = rtencoder.Encoder(partition).encode_samples(measured(states("rossler", 1000, seed=1)[:, 0], seed=1))
-    assert partition.fit.learned.startswith("a field of 3 variables")
+    assert partition.fit.learned.startswith("a quadratic field of 3 variables")
     assert partition.self_check.exponent / partition.fit.cycle == pytest.approx(0.0714 * 0.12, rel=0.25)
     assert np.mean(seen.flags != 0) < 0.2
 
