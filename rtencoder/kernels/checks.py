@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtencoder.common.arrays import Bytes, Ints
+from rtencoder.common.arrays import Array, Bytes, Ints
 from rtencoder.jit import lean
 from rtencoder.kernels.flags import CONTRADICTED, FLAG_NAMES, FORBIDDEN, NO_SYMBOL, UNSURE
 from rtencoder.kernels.instructions import load_word
@@ -16,9 +16,15 @@ from rtencoder.partition.model import MAX_HORIZON, Partition
 
 _WINDOW = 16  # bits of recent symbols that index the table of forbidden words
 
-# A stream's memory holds the latest symbols, the length of their unbroken run, and then, for each of the next points,
-# the set of symbols that have been confidently predicted for it.
-_RECENT, _RUN, _EXPECTED = 0, 1, 2
+# What the checks remember of a stream from one batch to the next.
+CHECK_MEMORY = np.dtype(
+    [
+        ("recent_symbols", np.int64),  # the latest symbols, as bits
+        ("unbroken", np.int64),  # how many of them follow the last point that had no symbol
+        ("expected", np.int64, MAX_HORIZON),  # for each of the next points, the set of symbols confidently predicted
+    ],
+    align=True,
+)
 
 _NO_WORD = 255
 _BLOCK = 256  # points that are screened at once; only a block with a fault is checked point by point
@@ -38,9 +44,17 @@ def longest_word(alphabet: int) -> int:
     return _WINDOW // (alphabet - 1).bit_length()
 
 
-def new_memory() -> Ints:
-    """Return the checks' memory for a new stream."""
-    return np.zeros(_EXPECTED + MAX_HORIZON, dtype=np.int64)
+def new_memory() -> Array:
+    """Return the checks' memory for a new stream, as an array of one record."""
+    return np.zeros(1, CHECK_MEMORY)
+
+
+@lean
+def forget(memory: Array) -> None:
+    """Clear a stream's memory, so that no check reaches back across a break."""
+    memory[0]["recent_symbols"] = memory[0]["unbroken"] = 0
+    for k in range(MAX_HORIZON):
+        memory[0]["expected"][k] = 0
 
 
 class Checker:
@@ -56,13 +70,14 @@ class Checker:
                 lengths[code :: 1 << bits * len(word)] = len(word)
         self.rules = Rules(lengths, bits, self.counts)
 
-    def check(self, result: Result, memory: Ints, joins: Iterable[int] = ()) -> None:
+    def check(self, result: Result, memory: Array, joins: Iterable[int] = ()) -> None:
         """Add the stream's flags to `result`, the next batch of the stream with this `memory`.
 
         `joins` are the indices at which a new run begins. No check reaches back across a join.
         """
         for number, span in enumerate(starmap(slice, pairwise([0, *joins, None]))):
-            memory *= not number
+            if number:
+                memory.fill(0)
             check_batch(self.rules, Answers(result.symbols[span], result.flags[span], result.ahead[span]), memory)
 
 
@@ -111,12 +126,13 @@ def _check_predictions(symbols: Bytes, flags: Bytes, ahead: Bytes, expected: Int
 
 
 @lean
-def check_batch(rules: Rules, out: Answers, memory: Ints) -> None:
+def check_batch(rules: Rules, out: Answers, memory: Array) -> None:
     """Set the CONTRADICTED and FORBIDDEN flags in a stream's next batch, count all flags, and update `memory`."""
     lengths, bits, counts = rules
     symbols, flags, ahead = out
-    _check_predictions(symbols, flags, ahead, memory[_EXPECTED:])
-    recent, start = np.uint64(memory[_RECENT]), -memory[_RUN]
+    remembered = memory[0]
+    _check_predictions(symbols, flags, ahead, remembered["expected"])
+    recent, start = np.uint64(remembered["recent_symbols"]), -remembered["unbroken"]
     shift = np.uint64(bits & 7)
     for first in range(0, len(symbols), _BLOCK):
         block, after, sound, seen = symbols[first : first + _BLOCK], recent, np.uint8(_NO_WORD), np.uint8(0)
@@ -130,7 +146,7 @@ def check_batch(rules: Rules, out: Answers, memory: Ints) -> None:
             elif lengths[np.uint16(recent)] <= min(_WINDOW, i + 1 - start):
                 flags[i] |= FORBIDDEN
         recent = after
-    memory[_RECENT], memory[_RUN] = np.uint16(recent), min(len(symbols) - start, _WINDOW)
+    remembered["recent_symbols"], remembered["unbroken"] = np.uint16(recent), min(len(symbols) - start, _WINDOW)
     for first in range(0, len(flags), 128):
         block, seen = flags[first : first + 128], np.uint8(0)
         for i in range(len(block)):

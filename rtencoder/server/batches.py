@@ -1,13 +1,13 @@
-"""What becomes of every batch, whoever read its frame: it is placed in its stream, encoded, checked and counted."""
+"""The handling of a batch, for both loops: it is placed in its stream, encoded, checked and counted."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtencoder.common.arrays import Array, Bytes, Floats, Ints
+from rtencoder.common.arrays import Array, Bytes, Floats
 from rtencoder.frontend.samples_to_points import SAMPLER_STATE, Timing, begin, filters_of, take
 from rtencoder.jit import compiled, lean
-from rtencoder.kernels.checks import Rules, check_batch
+from rtencoder.kernels.checks import Rules, check_batch, forget
 from rtencoder.kernels.layout import Answers
 from rtencoder.kernels.lookup import encode
 from rtencoder.partition.model import Partition
@@ -25,7 +25,7 @@ _place = lean(sequence.place)
 
 
 def front_of(partition: Partition) -> Front | None:
-    """With no stream begun."""
+    """The arrays with which the server samples recordings, or None if the partition has no front end."""
     if not partition.front_end:
         return None
     taps, timing, length = filters_of(partition.front_end)
@@ -33,7 +33,7 @@ def front_of(partition: Partition) -> Front | None:
 
 
 class Placed(NamedTuple):
-    """Where a batch falls; and how much of its result is written, with what there is to say of that."""
+    """A batch's place in its stream, and the number of bytes of its result that are written so far."""
 
     seq: int
     lost: int
@@ -43,26 +43,30 @@ class Placed(NamedTuple):
 
 
 @lean
-def admit(row: Ints, totals: Ints, out: Bytes, due: int, seq: int, count: int, restart: bool, written: int) -> Placed:
-    """Enter a batch in its stream's `row`, under DUE or DUE_SAMPLE. A `restart` is one by a new run."""
-    if seq != at.NO_SEQ and due == at.DUE_SAMPLE:
+def admit(plain: tuple[Any, ...], slot: int, unit: int, seq: int, count: int, restart: bool, written: int) -> Placed:
+    """Enter a batch of `count` POINTS or SAMPLES in its stream's record. A `restart` is one by a new run."""
+    ledger = Ledger(*plain)
+    stream, totals, out = ledger.streams[slot], ledger.totals[0], ledger.out
+    due = stream["due"]
+    if seq != at.NO_SEQ and unit == at.SAMPLES:
         written = put(out, put(out, written, keys.SAMPLE_SEQ, INTEGER, seq), keys.SAMPLE_COUNT, INTEGER, count)
-    if seq == at.NO_SEQ and due == at.DUE:
-        written = put(out, written, keys.EPOCH, INTEGER, row[at.EPOCH])
-    seq = row[due] if seq == at.NO_SEQ else seq
-    lost, repeated, again, row[due] = _place(row[due], seq, count, row[at.RUN] == at.NO_RUN)
+    if seq == at.NO_SEQ and unit == at.POINTS:
+        written = put(out, written, keys.EPOCH, INTEGER, stream["epoch"])
+    seq = due[unit] if seq == at.NO_SEQ else seq
+    lost, repeated, again, due[unit] = _place(due[unit], seq, count, stream["run"] == at.NO_RUN)
     restart |= again
-    totals[at.LOST + due] += lost
-    totals[at.REPEATED + due] += repeated
-    totals[at.RESTARTS] += restart
-    for k in range(at.MEMORY, len(row) if lost or restart else 0):  # no check may reach across the break
-        row[k] = 0
-    if again and due == at.DUE_SAMPLE:
-        row[at.DUE], row[at.EPOCH] = 0, row[at.EPOCH] + 1
+    totals["lost"][unit] += lost
+    totals["repeated"][unit] += repeated
+    totals["restarts"] += restart
+    if lost or restart:
+        forget(ledger.check_memory[slot])
+    if again and unit == at.SAMPLES:
+        due[at.POINTS] = 0
+        stream["epoch"] += 1
     if lost:
-        written = put(out, written, keys.LOST + due, INTEGER, lost)
+        written = put(out, written, keys.LOST + unit, INTEGER, lost)
     if repeated:
-        written = put(out, written, keys.REPEATED + due, INTEGER, repeated)
+        written = put(out, written, keys.REPEATED + unit, INTEGER, repeated)
     if restart:
         written = put(out, written, keys.RESTART, TRUE, 0)
     return Placed(seq, lost, repeated, restart, written)
@@ -74,16 +78,15 @@ def answer_points(
 ) -> int:
     """Complete the result in the ledger, and return its length. `made` has its three bins, if a detector made them."""
     ledger = Ledger(*plain)
-    row, totals, out, horizon, count = ledger.streams[slot], ledger.totals, ledger.out, ledger.horizon, len(points)
-    placed, name = (
-        admit(row, totals, out, at.DUE, seq, count, restart, written),
-        ledger.names[slot, : row[at.NAME_LENGTH]],
-    )
+    stream, totals = ledger.streams[slot], ledger.totals[0]
+    out, horizon, count = ledger.out, ledger.horizon, len(points)
+    placed = admit(plain, slot, at.POINTS, seq, count, restart, written)
+    name = ledger.names[slot, : stream["name_length"]]
     written = copy(out, put(out, placed.written, keys.STREAM, TEXT, len(name)), name)
     written = put(out, put(out, written, keys.V, INTEGER, VERSION), keys.SEQ, INTEGER, placed.seq)
     written = put(out, written, keys.HORIZON, INTEGER, horizon)
-    if totals[at.CONSUMERS] > 1:
-        written = put(out, written, keys.CONSUMERS, INTEGER, totals[at.CONSUMERS])
+    if totals["consumers"] > 1:
+        written = put(out, written, keys.CONSUMERS, INTEGER, totals["consumers"])
     s = put(out, written, keys.SYMBOLS, BIN, count)
     f = put(out, s + count, keys.FLAGS, BIN, count)
     a = put(out, f + count, keys.AHEAD, BIN, count * horizon)
@@ -95,19 +98,19 @@ def answer_points(
     else:
         encode(ledger.cells, ledger.items, horizon, points, symbols, flags, ahead)
     new = Answers(symbols[placed.repeated :], flags[placed.repeated :], ahead[placed.repeated :])
-    check_batch(Rules(ledger.lengths, ledger.bits, ledger.counts), new, row[at.MEMORY :])
-    row[at.SEEN] = now
-    totals[at.BATCHES] += 1
-    totals[at.POINTS] += count - placed.repeated
-    kept = totals[at.KEPT_COUNT]
-    if now < totals[at.KEPT_UNTIL] and kept < at.KEPT:  # a monitor wants the points of the first stream to come
+    check_batch(Rules(ledger.lengths, ledger.bits, ledger.counts), new, ledger.check_memory[slot])
+    stream["last_seen_ns"] = now
+    totals["batches"] += 1
+    totals["points"] += count - placed.repeated
+    kept = totals["kept_count"]
+    if now < totals["kept_until_ns"] and kept < at.KEPT:  # a monitor wants the points of the first stream to come
         if not kept:
-            ledger.streams[at.WATCHED, at.NAME_LENGTH] = copy(ledger.names[at.WATCHED], 0, name)
+            ledger.streams[at.WATCHED]["name_length"] = copy(ledger.names[at.WATCHED], 0, name)
         for i in range(min(count, at.KEPT - kept) * is_named(ledger.streams, ledger.names, at.WATCHED, name)):
             ledger.kept_points[kept + i, 0], ledger.kept_points[kept + i, 1] = points[i, 0], points[i, 1]
             ledger.kept[0, kept + i], ledger.kept[1, kept + i] = symbols[i], flags[i]
             ledger.kept[2, kept + i] = ahead[i, 0] if horizon else 0
-            totals[at.KEPT_COUNT] += 1
+            totals["kept_count"] += 1
     return a + count * horizon
 
 
@@ -115,11 +118,11 @@ def answer_points(
 def answer_samples(
     plain: tuple[Any, ...], front: Front, slot: int, seq: int, restart: bool, samples: Floats, written: int, now: int
 ) -> int:
-    """The same for a recording's samples, with their channels interleaved."""
+    """Do as `answer_points` for the points found in a recording's samples, whose channels are interleaved."""
     ledger, taps, timing, state = Ledger(*plain), front[0], Timing(*front[1]), front[2][slot]
-    row, out, count = ledger.streams[slot], ledger.out, len(samples) // timing.channels
-    fresh = row[at.DUE_SAMPLE] == 0
-    placed = admit(row, ledger.totals, out, at.DUE_SAMPLE, seq, count, restart, written)
+    out, count = ledger.out, len(samples) // timing.channels
+    fresh = ledger.streams[slot]["due"][at.SAMPLES] == 0
+    placed = admit(plain, slot, at.SAMPLES, seq, count, restart, written)
     if fresh or placed.lost or placed.restart:  # no filter may reach across the break
         begin(timing, state, placed.seq)
     found = take(taps, timing, state, front[3][slot], samples[placed.repeated * timing.channels :])

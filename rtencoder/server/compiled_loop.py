@@ -123,9 +123,9 @@ def _serve(
         name, run, seq, data, size, of_samples, written = read_batch(frame, out)
         slot, more = ledger.buckets[bucket_of(name, run)], libzmq.msg_more(address) != 0
         while slot != at.NO_SLOT and not (
-            ledger.streams[slot, at.RUN] == run and is_named(ledger.streams, ledger.names, slot, name)
+            ledger.streams[slot]["run"] == run and is_named(ledger.streams, ledger.names, slot, name)
         ):
-            slot = ledger.streams[slot, at.NEXT_IN_BUCKET]
+            slot = ledger.streams[slot]["next_in_bucket"]
         row, rows = (size * channels, MAX_SAMPLES) if of_samples else (2 * size * (size > 2), MAX_POINTS)
         if more or slot == at.NO_SLOT or not row or len(data) % row or len(data) > rows * row:
             left = np.empty(length if length <= MAX_FRAME else 0, np.uint8)
@@ -138,8 +138,8 @@ def _serve(
             )
         elif front is not None:
             written = answer_samples(plain, front, slot, seq, False, values, written, start)
-        ledger.service_ns[(ledger.totals[at.BATCHES] - 1) % at.TIMED] = _now(clock) - start
-        ledger.totals[at.COMPILED_BATCHES] += 1
+        ledger.service_ns[(ledger.totals[0]["batches"] - 1) % at.TIMED] = _now(clock) - start
+        ledger.totals[0]["compiled_batches"] += 1
         # A send that may not wait would act on an outdated view of the queue, so this one may wait.
         if libzmq.send(sink, out.ctypes.data, written, 0) < 0:
             unsent = written

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtencoder.common.arrays import Array, Bytes, Floats, Ints
 from rtencoder.jit import lean
-from rtencoder.kernels.checks import Rules, new_memory
+from rtencoder.kernels.checks import CHECK_MEMORY, Rules
 from rtencoder.kernels.layout import LookupTable
 from rtencoder.wire.protocol import MAX_NAME, MAX_SAMPLES
 from rtencoder.wire.sequence import MAX_DISPLACED
@@ -18,12 +18,30 @@ NO_RUN = NO_SEQ = NO_SLOT = -1
 KEPT = 512  # the most recent points that are kept for a monitor
 TIMED = 8192  # the most recent batches whose service times are kept
 
-# The columns of a stream's row. The memory of its stream checks fills the rest of the row.
-DUE, DUE_SAMPLE, RUN, EPOCH, SEEN, NAME_LENGTH, NEXT_IN_BUCKET, MEMORY = range(8)
+# What a stream's batches are numbered in. A stream of samples has both, since its results are numbered in points.
+POINTS, SAMPLES = range(2)
 
-# The totals. The first two pairs are for points and for samples, in the order of DUE and DUE_SAMPLE.
-LOST, LOST_SAMPLES, REPEATED, REPEATED_SAMPLES, RESTARTS, POINTS, BATCHES, COMPILED_BATCHES = range(8)
-CONSUMERS, KEPT_COUNT, KEPT_UNTIL = range(8, 11)
+STREAM = np.dtype(
+    [
+        ("due", np.int64, 2),  # the number of the next point, and that of the next sample
+        ("run", np.int64),
+        ("epoch", np.int64),  # changes whenever the server begins to number the stream's points anew
+        ("last_seen_ns", np.int64),
+        ("name_length", np.int64),
+        ("next_in_bucket", np.int64),
+    ],
+    align=True,
+)
+TOTALS = np.dtype(
+    [
+        ("lost", np.int64, 2),  # points, and samples
+        ("repeated", np.int64, 2),
+        *((name, np.int64) for name in ("restarts", "points", "batches", "compiled_batches", "consumers")),
+        ("kept_count", np.int64),  # the points that wait for a monitor
+        ("kept_until_ns", np.int64),  # the time after which no more are kept
+    ],
+    align=True,
+)
 
 _BUCKETS = 1 << 14
 _ROOM = 1 << 12  # bytes of a result, apart from its bins
@@ -38,10 +56,11 @@ class Ledger(NamedTuple):
     lengths: Bytes  # these three are its `Rules`
     bits: int
     counts: Ints
-    streams: Ints  # [slot, column]
+    streams: Array  # a STREAM for each slot
+    check_memory: Array  # [slot, 1]
     names: Bytes  # [slot, byte]
     buckets: Ints  # the first slot in each bucket of the streams' hash table
-    totals: Ints
+    totals: Array  # one record of TOTALS
     service_ns: Ints  # a ring buffer of service times
     kept_points: Floats
     kept: Bytes  # [symbols, flags or first predictions; point]
@@ -53,10 +72,11 @@ def new_ledger(table: LookupTable, rules: Rules) -> Ledger:
     return Ledger(
         *table,
         *rules,
-        streams=np.zeros((SLOTS + 1, MEMORY + len(new_memory())), np.int64),
+        streams=np.zeros(SLOTS + 1, STREAM),
+        check_memory=np.zeros((SLOTS, 1), CHECK_MEMORY),
         names=np.zeros((SLOTS + 1, 4 * MAX_NAME), np.uint8),
         buckets=np.full(_BUCKETS, NO_SLOT),
-        totals=np.zeros(KEPT_UNTIL + 1, np.int64),
+        totals=np.zeros(1, TOTALS),
         service_ns=np.zeros(TIMED, np.int64),
         kept_points=np.zeros((KEPT, 2)),
         kept=np.zeros((3, KEPT), np.uint8),
@@ -74,9 +94,9 @@ def bucket_of(name: Bytes, run: int) -> int:
 
 
 @lean
-def is_named(streams: Ints, names: Bytes, slot: int, name: Bytes) -> bool:
+def is_named(streams: Array, names: Bytes, slot: int, name: Bytes) -> bool:
     """Whether the stream in `slot` has this name, in UTF-8."""
-    same = streams[slot, NAME_LENGTH] == len(name)
+    same = streams[slot]["name_length"] == len(name)
     for k in range(len(name) if same else 0):
         same &= names[slot, k] == name[k]
     return bool(same)

@@ -13,7 +13,6 @@ from rtencoder.common.errors import RtencoderError
 from rtencoder.server import libzmq
 from rtencoder.server.compiled_loop import CompiledLoop
 from rtencoder.server.control import Control
-from rtencoder.server.ledger import CONSUMERS
 from rtencoder.server.service import Service
 from rtencoder.server.sockets import Sockets
 from rtencoder.wire import refusals
@@ -180,7 +179,7 @@ class Server:
                     control.answer()
             control.flush()
             if ready or time.monotonic() > due:
-                self._service.ledger.totals[CONSUMERS] = self._sockets.tend()
+                self._service.ledger.totals[0]["consumers"] = self._sockets.tend()
             if time.monotonic() > due:
                 self._wake()
                 due = time.monotonic() + _TICK / 1000

@@ -47,7 +47,7 @@ class Service:
             limits["waveform_streams"] = MAX_DETECTORS
         for key in ("points", "samples")[: 1 + bool(self.channels)]:  # so that nothing compiles in mid-stream
             self._batch({key: b"", "end": True})
-        self.ledger.totals[:] = 0
+        self.ledger.totals.fill(0)
 
     def answer(self, frame: Any, control: bool = False) -> bytes:
         """Return the reply to a frame: a batch's result, the answer to a `control` request, or an error."""
@@ -90,7 +90,7 @@ class Service:
             length = self._detect(slot, seq, restart, values, more)
         out[ENTRIES] += len(more)
         reply = b"".join([out[:length].data, msgpack.packb(more)[1:]])
-        self.ledger.service_ns[(self.ledger.totals[at.BATCHES] - 1) % at.TIMED] = monotonic_ns() - now
+        self.ledger.service_ns[(self.ledger.totals[0]["batches"] - 1) % at.TIMED] = monotonic_ns() - now
         if end:
             self._streams.close(name, run)
         return reply
@@ -98,10 +98,9 @@ class Service:
     def _detect(self, slot: int, seq: int, restart: bool, samples: Floats, more: Message) -> int:
         """Pass samples through the stream's detector, and return the result's length. Extra fields go into `more`."""
         assert self._reader
-        ledger, detectors = self.ledger, self._streams.detectors
-        row, out = ledger.streams[slot], ledger.out
+        detectors, out = self._streams.detectors, self.ledger.out
         seq, lost, repeated, restart, written = admit(
-            row, ledger.totals, out, at.DUE_SAMPLE, seq, len(samples) // self.channels, restart, open_result(out)
+            self._plain, slot, at.SAMPLES, seq, len(samples) // self.channels, restart, open_result(out)
         )
         if restart or slot not in detectors:
             detectors[slot], lost = self._reader.open(seq, 1.0), 0

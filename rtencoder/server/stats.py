@@ -9,16 +9,6 @@ from rtencoder.server import ledger as at
 from rtencoder.server.ledger import Ledger
 from rtencoder.wire.latency import percentiles
 
-_TOTALS = {
-    "batches": at.BATCHES,
-    "compiled_batches": at.COMPILED_BATCHES,
-    "points": at.POINTS,
-    "lost": at.LOST,
-    "lost_samples": at.LOST_SAMPLES,
-    "repeated": at.REPEATED,
-    "restarts": at.RESTARTS,
-    "consumers": at.CONSUMERS,
-}
 _PATIENCE_NS = 10 * 10**9  # how long points are kept for a monitor after its last request
 
 
@@ -32,7 +22,11 @@ class Stats:
 
     def report(self, streams: int) -> dict[str, Any]:
         """The answer to a `stats` request."""
-        totals = {key: int(self._ledger.totals[place]) for key, place in _TOTALS.items()}
+        record = self._ledger.totals[0]
+        totals = {key: int(record[key]) for key in ("batches", "compiled_batches", "points")}
+        totals["lost"], totals["lost_samples"] = record["lost"].tolist()
+        totals["repeated"] = int(record["repeated"][at.POINTS])
+        totals |= {key: int(record[key]) for key in ("restarts", "consumers")}
         flagged = dict(zip((*FLAG_NAMES, "any"), self._ledger.counts.tolist(), strict=True))
         return {
             "uptime": time.monotonic() - self._start,
@@ -48,14 +42,14 @@ class Stats:
 
     def recent(self, name: str) -> dict[str, Any]:
         """Answer a `recent` request with the points and results kept since the previous one."""
-        totals = self._ledger.totals
-        kept = (part[: totals[at.KEPT_COUNT]].tobytes() for part in (self._ledger.kept_points, *self._ledger.kept))
+        totals = self._ledger.totals[0]
+        kept = (part[: totals["kept_count"]].tobytes() for part in (self._ledger.kept_points, *self._ledger.kept))
         answer = {"stream": name, **dict(zip(("points", "symbols", "flags", "next"), kept, strict=True))}
-        totals[at.KEPT_COUNT], totals[at.KEPT_UNTIL] = 0, time.monotonic_ns() + _PATIENCE_NS
+        totals["kept_count"], totals["kept_until_ns"] = 0, time.monotonic_ns() + _PATIENCE_NS
         return answer
 
     def summary(self) -> str:
         """Return a one-line summary to print when the server stops."""
-        points, batches = self._ledger.totals[[at.POINTS, at.BATCHES]]
-        counts = f"{points} points in {batches} batches, with {self.errors.total()} errors"
+        totals = self._ledger.totals[0]
+        counts = f"{totals['points']} points in {totals['batches']} batches, with {self.errors.total()} errors"
         return f"stopped after {counts}; {self.undelivered} results not delivered"

@@ -7,18 +7,7 @@ import numpy as np
 
 from rtencoder.common.arrays import Bytes
 from rtencoder.frontend.stream import SampleStream
-from rtencoder.server.ledger import (
-    EPOCH,
-    MAX_STREAMS,
-    NAME_LENGTH,
-    NEXT_IN_BUCKET,
-    NO_RUN,
-    RUN,
-    SEEN,
-    SLOTS,
-    Ledger,
-    bucket_of,
-)
+from rtencoder.server.ledger import MAX_STREAMS, NO_RUN, SLOTS, Ledger, bucket_of
 from rtencoder.wire.refusals import Refusal
 from rtencoder.wire.sequence import Run, Runs
 
@@ -38,7 +27,7 @@ class Streams(Runs[int]):
 
     def name_in(self, slot: int) -> Bytes:
         """Return the name of the stream in `slot`, as UTF-8 bytes."""
-        return self._ledger.names[slot, : self._ledger.streams[slot, NAME_LENGTH]]
+        return self._ledger.names[slot, : self._ledger.streams[slot]["name_length"]]
 
     def admit_detector(self, name: str, run: Run) -> None:
         """Raise a refusal if this stream needs a new detector, and no room can be made within MAX_DETECTORS."""
@@ -56,16 +45,18 @@ class Streams(Runs[int]):
         if self.shown >= MAX_STREAMS:
             raise _too_many(f"{MAX_STREAMS} streams")
         slot, encoded = self._free.pop(), np.frombuffer(name.encode(), np.uint8)
-        row, self._ledger.names[slot, : len(encoded)] = self._ledger.streams[slot], encoded
-        row[:] = 0
-        row[RUN], row[NAME_LENGTH] = NO_RUN if run is None else run, len(encoded)
-        row[EPOCH], row[SEEN] = secrets.randbits(52), time.monotonic_ns()  # 52 bits fit any language's numbers
+        self._ledger.names[slot, : len(encoded)] = encoded
+        self._ledger.streams[slot] = self._ledger.check_memory[slot] = 0
+        stream = self._ledger.streams[slot]
+        stream["run"], stream["name_length"] = NO_RUN if run is None else run, len(encoded)
+        stream["epoch"] = secrets.randbits(52)  # 52 bits fit any language's numbers.
+        stream["last_seen_ns"] = time.monotonic_ns()
         self._show(slot, True)
         return slot
 
     def _show(self, account: int, shown: bool) -> None:
-        following = self._ledger.streams[:, NEXT_IN_BUCKET]
-        links, place = self._ledger.buckets, bucket_of(self.name_in(account), self._ledger.streams[account, RUN])
+        following = self._ledger.streams["next_in_bucket"]
+        links, place = self._ledger.buckets, bucket_of(self.name_in(account), self._ledger.streams[account]["run"])
         self.shown += 1 if shown else -1
         if shown:
             following[account], links[place] = links[place], account
@@ -81,7 +72,7 @@ class Streams(Runs[int]):
     def _close_idle(self) -> None:
         stale = time.monotonic_ns() - IDLE_SECONDS * 10**9
         for name, run, slot in list(self):
-            if self._ledger.streams[slot, SEEN] < stale:
+            if self._ledger.streams[slot]["last_seen_ns"] < stale:
                 self.close(name, run)
 
 
