@@ -59,7 +59,7 @@ def _cylinders() -> Cylinders:
         rough=np.zeros(1, dtype=bool),
         shares=np.ones(1),
         before=np.zeros((1, 1), dtype=np.int64),
-        surprise=np.zeros((1, 1)),
+        branch_cost=np.zeros((1, 1)),
         durations=np.full(1, float(_RATE)),
         jitters=np.zeros(1),
         shapes=np.zeros((1, (AHEAD + BEHIND + 2) * _RATE)),

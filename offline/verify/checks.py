@@ -94,8 +94,10 @@ def check_grammar(subject: Subject, aimed: bool = False) -> Outcome:
     length = 17 if partition.alphabet == 2 else 8
     grammar = find_grammar(subject.flow, subject.attractor, subject.read, partition, length)
     words, entropy = list(map(spell, grammar.forbidden)), topological_entropy(grammar.forbidden, partition.alphabet)
-    seen = [w for w in map(spell, partition.forbidden) if len(w) <= length and not any(word in w for word in words)]
-    if not aimed:
+    if aimed:
+        in_file = map(spell, partition.forbidden)
+        seen = [word for word in in_file if len(word) <= length and not any(part in word for part in words)]
+    else:
         result = Encoder(partition, 0).encode(points_of(subject.attractor.runs).swapaxes(0, 1).reshape(-1, 2))
         sure = np.where(result.flags == 0, result.symbols, NO_SYMBOL).astype(np.uint8)
         text = b"\xff".join(map(bytes, sure.reshape(subject.attractor.runs.shape[1], -1)))

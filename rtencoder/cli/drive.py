@@ -135,6 +135,6 @@ def _send_lines(relay: "Relay", sources: list[BinaryIO]) -> None:
             for line in filter(None, typed(source.fileno(), 1.0)):
                 relay.send(line)
     except (OSError, ValueError, RtencoderError) as error:
-        relay.trouble = f"the lines could not be read: {error}"
+        relay.stop_reason = f"the lines could not be read: {error}"
     finally:
         relay.expecting = False

@@ -33,7 +33,7 @@ class Responder(Protocol):
     sample_bytes: int  # over all channels
     samples: int  # how many have been answered
     rest: float  # the input's value when it does not act
-    trouble: str  # why the samples stopped
+    stop_reason: str  # why the samples stopped
     say: Callable[[str], None]
 
     @property
@@ -72,7 +72,7 @@ class Relay:
         self.samples = 0
         self.sent = 0  # bytes of messages that have been queued
         self.expecting = False  # whether more messages may be queued
-        self.trouble = ""  # why the samples or the messages stopped
+        self.stop_reason = ""  # why the samples or the messages stopped
         self._channels = channels
         self._kind = kind
         self._log = log
@@ -110,7 +110,7 @@ class Relay:
 
     def conclude(self) -> None:
         """Raise an error unless every message has been sent."""
-        if cause := self.driver.fault or self.trouble:
+        if cause := self.driver.fault or self.stop_reason:
             raise RtencoderError(cause + ", before the message had gone" * (self.driver.busy and not self.driver.fault))
         if self.driver.busy:
             raise RtencoderError(f"the samples ended after {self.samples}, before the message had gone")
@@ -127,7 +127,7 @@ def over_pipes(relay: Responder, source: int, sink: io.BufferedWriter, timeout: 
         while relay.active:
             wait = None if patient and not relay.samples else timeout
             if os.name == "posix" and not select.select([source], [], [], wait)[0]:  # Windows cannot poll a pipe
-                relay.trouble = f"no sample came for {timeout:g} s"
+                relay.stop_reason = f"no sample came for {timeout:g} s"
                 return
             if not (more := os.read(source, _MAX_FRAME_BYTES)):
                 return
@@ -156,7 +156,7 @@ def over_socket(relay: Responder, endpoint: str, timeout: float) -> None:
                 if not (answer := _answer(relay, sock.recv_multipart())):
                     return
                 sock.send(answer)
-            relay.trouble = f"no sample came for {timeout:g} s"
+            relay.stop_reason = f"no sample came for {timeout:g} s"
             grace = _GRACE_AFTER_SILENCE
         finally:
             _tell_to_rest(sock, grace)

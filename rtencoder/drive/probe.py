@@ -31,7 +31,7 @@ class Probe:
         self.sample_bytes = kind.itemsize * channels
         self.samples = 0
         self.rest = 0.0
-        self.trouble = ""
+        self.stop_reason = ""
         self.say = say
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), -(-count // hold))
         self._inputs = signs[np.arange(count) // hold] * to_float32(np.array([size]), 0.0)
@@ -65,7 +65,7 @@ class Probe:
     def conclude(self) -> None:
         """Raise an error unless the record is complete and finite, and its signal varies."""
         if self.active:
-            cause = self.trouble or "the samples ended"
+            cause = self.stop_reason or "the samples ended"
             raise RtencoderError(f"{cause}, after {self.samples} of {len(self._inputs)} samples")
         if bad := np.count_nonzero(~np.isfinite(self._record)):
             raise RtencoderError(f"{bad} sample(s) are not finite, and `build` will refuse them")

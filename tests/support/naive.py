@@ -93,7 +93,7 @@ def trellis_scores(trellis, signal, nat, earlier):
             for length, stretch in enumerate(trellis.stretch[:, word], core):
                 seen = signal[(step - length) * stride : step * stride][::-1]
                 distance = ((seen - heard[word, : len(seen)]) ** 2).sum() - (seen**2).sum()
-                ways = scores[step - length, trellis.before[:, word]] + nat * trellis.surprise[:, word]
+                ways = scores[step - length, trellis.before[:, word]] + nat * trellis.branch_cost[:, word]
                 scores[step, word] = min(scores[step, word], distance + nat * stretch + ways.min())
     return scores
 

@@ -65,7 +65,7 @@ class Cylinders:
     rough: Bools  # whether the cylinder reaches into the uncertain region, or may last long enough to hide a cycle
     shares: Floats  # the word's relative frequency in the training run
     before: Ints  # [option, word]: the word's predecessors; see `transitions`
-    surprise: Floats  # [option, word]: −ln of the probability of each of those transitions
+    branch_cost: Floats  # [option, word]: −ln of the probability of each of those transitions
     durations: Floats  # the mean length of the word's cycles
     jitters: Floats  # the standard deviation of that length
     # The mean waveform, backwards in time: from AHEAD cycles after the cycle's end to BEHIND cycles before the start of

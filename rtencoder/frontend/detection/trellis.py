@@ -6,8 +6,8 @@ be a sample shorter or longer than its word's mean. A word's *core* is the part 
 cycle has. Only scores are stored, and the traceback finds the branches from them again.
 
 See G. D. Forney, "The Viterbi algorithm", Proc. IEEE 61, 268 (1973). In white noise of variance σ², a path's
-log-likelihood is −score / 2σ². So a branch's *surprise*, which is −ln of its probability, is added to the score at 2σ²
-per nat. The argument `nat` is that 2σ².
+log-likelihood is −score / 2σ². So a branch's cost, which is −ln of its probability, is added to the score at 2σ² per
+nat. The argument `nat` is that 2σ².
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from rtencoder.jit import compiled, folded, inlined, lean, widest_vectors
 Singles = NDArray[np.float32]
 Indices = NDArray[np.uint32]
 
-_IMPOSSIBLE_COST = 1e12  # the surprise of an impossible branch; it is finite, so that scores can be subtracted
+_IMPOSSIBLE_COST = 1e12  # the cost of an impossible branch; it is finite, so that scores can be subtracted
 signed = cast(Callable[[Any], int], np.int64)  # to Numba, int() of an unsigned number stays unsigned
 _ROUNDING_VARIANCE = 1 / 6  # the variance of a length between two rounded instants, 2 × 1/12
 
@@ -33,7 +33,7 @@ class Trellis(NamedTuple):
 
     stride: int  # samples per step
     before: Indices  # [option, word]: the word's possible predecessors
-    surprise: Singles  # [option, word]: −ln of the probability that the word follows that predecessor
+    branch_cost: Singles  # [option, word]: −ln of the probability that the word follows that predecessor
     cores: Indices  # [word]: the length of its core, in steps
     stretch: Singles  # [steps beyond the core, word]: −ln of the probability that a cycle has that length
     heard: Singles  # [word, sample]: the waveforms after the channel
@@ -74,7 +74,7 @@ def make_trellis(cylinders: Cylinders, shapes: Floats, clocked: bool) -> Trellis
     return Trellis(
         stride,
         np.ascontiguousarray(cylinders.before, dtype=np.uint32),
-        as_float32(np.minimum(cylinders.surprise, _IMPOSSIBLE_COST)),
+        as_float32(np.minimum(cylinders.branch_cost, _IMPOSSIBLE_COST)),
         cores.astype(np.uint32),
         as_float32(stretch),
         as_float32(shapes),
@@ -148,11 +148,11 @@ def _advance(trellis: Trellis, scores: Scores, step: int, nat: np.float32) -> No
         first = stop
         # Select each word's best predecessor, for a cycle that starts here.
     for word in range(count):
-        best_start[word] = ends[trellis.before[0, word]] + nat * trellis.surprise[0, word]
+        best_start[word] = ends[trellis.before[0, word]] + nat * trellis.branch_cost[0, word]
     for option in range(1, len(trellis.before)):
-        before, surprise = trellis.before[option], trellis.surprise[option]
+        before, branch_cost = trellis.before[option], trellis.branch_cost[option]
         for word in range(count):
-            best_start[word] = min(best_start[word], ends[before[word]] + nat * surprise[word])
+            best_start[word] = min(best_start[word], ends[before[word]] + nat * branch_cost[word])
     if len(trellis.stretch) == 1:
         for word in range(count):
             entry[word] = best_start[word]
@@ -195,7 +195,7 @@ def incoming_branch(
     """
     extra, option = divmod(branch, len(trellis.before))
     start = step - signed(trellis.cores[word])
-    score = nat * (trellis.stretch[extra, word] + trellis.surprise[option, word])
+    score = nat * (trellis.stretch[extra, word] + trellis.branch_cost[option, word])
     for k in range(extra):
         lead = trellis.leads[k, word]
         score += lead * (lead - 2 * scores.signal[ring_index(start - 1 - k, len(scores.signal))])
