@@ -30,9 +30,9 @@ _FIELD_RUN_CYCLES = 1024
 _HALF_WORD_NATS = 3.5
 _SIGNIFICANCE_LEVEL = 0.01
 
-# The fraction by which λ₁ along the recording may differ from that of the field's run, beyond three standard errors.
-# The symbols' entropy is allowed about as much. With less, good fields are warned of; with more, wrong attractors pass.
-_EXPONENT_TOLERANCE = 0.05
+# The fraction by which λ₁ along the recording may differ from that of the field's run, beyond two standard errors.
+# With less, good fields are warned of. With more, a field passes whose symbols lack some of the oscillator's entropy.
+_EXPONENT_TOLERANCE = 0.02
 # An input moves the oscillator to other states, and that alone can change λ₁ by 13%.
 _FORCED_EXPONENT_TOLERANCE = 0.25
 # The fraction of the cycles that may end a forbidden word. Noise makes a few, and words that the field only just
@@ -61,7 +61,7 @@ class ValidationReport:
     @property
     def faults(self) -> list[str]:
         """A sentence for each test that failed."""
-        allowed = (_EXPONENT_TOLERANCE if self.free_running else _FORCED_EXPONENT_TOLERANCE) + 3 * self.exponent_error
+        allowed = (_EXPONENT_TOLERANCE if self.free_running else _FORCED_EXPONENT_TOLERANCE) + 2 * self.exponent_error
         causes = {
             f"{self.strays} of {self.compared} of its points lie far from the field's with the same symbols": (
                 _too_many(self.strays, self.compared, MOST_STRAYS / 2)

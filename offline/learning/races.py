@@ -22,8 +22,10 @@ _KNEE_GUESSES = [Guess(window, knee) for window, knee in zip((0.2, 0.45) * 3, (0
 _QUADRATIC_GUESSES = [
     *(Guess(window) for window in _WINDOWS[::2]),
     *(Guess(window, last_smoothing=time) for window, time in ((0.1, 0.1), (0.1, 0.3), (0.2, 0.2))),
+    Guess(0.1, None, 3.0, 0.2, (0, 0, 0, 0, 1)),  # for a signal that is a rate, such as a capacitor's current
 ]
-_SMOOTHING_TIMES = 0.05, 0.1, 0.2, 0.5
+_SECOND_SMOOTHING_TIMES = 0.1, 0.2, 0.5, 2.0
+_LAST_SMOOTHING_TIMES = 0.05, 0.1, 0.2, 0.5
 _PERTURBATIONS = 0.1, 0.2, 0.4  # standard deviations of the change of a weight
 
 # The numbers of guesses that are trained at each of the first process noises.
@@ -70,8 +72,8 @@ def perturbed_winner(quadratic: NetworkFit, rng: np.random.Generator) -> Network
 def _random_guess(rng: np.random.Generator) -> Guess:
     return Guess(
         window=rng.choice(_WINDOWS[:4]),
-        second_smoothing=rng.choice(_SMOOTHING_TIMES[1:]) * (rng.random() < 0.4),
-        last_smoothing=rng.choice(_SMOOTHING_TIMES),
+        second_smoothing=rng.choice(_SECOND_SMOOTHING_TIMES) * (rng.random() < 0.4),
+        last_smoothing=rng.choice(_LAST_SMOOTHING_TIMES),
         coefficients=tuple(rng.standard_normal(5) * (rng.random(5) < 0.7) + 0.01),
     )
 
