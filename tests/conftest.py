@@ -13,6 +13,8 @@ from lines import Link
 import offline
 import rtencoder
 from offline.attractor.survey import survey
+from offline.border.aimed_orbits import near_border
+from offline.border.grammar import find_grammar
 from rtencoder.frontend.points_to_samples import waveform
 from rtencoder.kernels.grid import make_grid
 from rtencoder.link import training
@@ -138,6 +140,9 @@ def short_verify(monkeypatch):
     monkeypatch.setattr("offline.library.plotting.attractor_points", sparse)
     monkeypatch.setattr("rtencoder.systems.free_run.attractor_points", sparse)
     monkeypatch.setattr("offline.verify.subject.survey", partial(survey, runs=128))
+    monkeypatch.setattr("offline.verify.subject._STRETCH_CYCLES", 512)
+    monkeypatch.setattr("offline.verify.checks.near_border", lambda *given: near_border(*given)[:, ::8])
+    monkeypatch.setattr("offline.verify.checks.find_grammar", partial(find_grammar, share=0.05))
 
 
 @pytest.fixture(scope="session")

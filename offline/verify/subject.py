@@ -19,6 +19,8 @@ from rtencoder.systems.flow import Flow
 
 Outcome = tuple[bool | None, str, dict[str, Any]]  # passed, or None if it could not be run; a summary; the figures
 
+_STRETCH_CYCLES = 2048
+
 
 class Subject:
     """A partition, its flow, and a fresh sample of its attractor."""
@@ -34,7 +36,7 @@ class Subject:
         for number in range(count):
             if number % 10 == 9:
                 self.progress.note(f"{number + 1} of {count} stretches")
-            yield (stretch := without_lost(self.flow, self.flow.run(stretch[-1], 2048)))
+            yield (stretch := without_lost(self.flow, self.flow.run(stretch[-1], _STRETCH_CYCLES)))
 
     @cached_property
     def exponent(self) -> float:

@@ -1,7 +1,6 @@
 """The rule that picks among candidates, and the few reference points that it leads to."""
 
 import numpy as np
-import pytest
 from paper import TEMPLATES
 
 import offline
@@ -50,10 +49,9 @@ def test_laps_lead_to_the_braids_template(monkeypatch):
     assert (lapped.template.matrix, lapped.template.layers) == TEMPLATES["rossler"]
 
 
-@pytest.mark.parametrize(("name", "most"), [("colpitts", 12), ("chua", 24)])
-def test_circuits_with_no_braid_take_a_few_reference_points(name, most):
-    partition = offline.build(name, options=offline.Options(horizon=0, resolution=0.03))
+def test_a_circuit_with_no_braid_takes_a_few_reference_points():
+    partition = offline.build("chua", options=offline.Options(horizon=0, resolution=0.03))
     assert partition.warnings == []
-    assert len(partition.reference_points) <= most
+    assert len(partition.reference_points) <= 24
     border = Voronoi(partition.frame.to_unit(partition.reference_points), np.array(partition.reference_symbols))
     assert border.pieces().max() < partition.alphabet + 3  # no patchwork

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from contextlib import chdir, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
@@ -15,6 +16,7 @@ import pytest
 import zmq
 from hypothesis import strategies as st
 
+import rtencoder
 from offline.verify.cylinders import diameters
 from rtencoder.cli import main
 from rtencoder.partition.model import SUPPORT_SIDE, Frame, Orbits, Origin, Partition, Shift, Template
@@ -145,3 +147,14 @@ def logistic_level(error, runs=2000):
         x[k + 1] = 4 * 0.955 * x[k] * (1 - x[k])
     x = np.ascontiguousarray(x[100:].T)
     return diameters(np.dstack([x / np.ptp(x), 0 * x]), (x > 0.5 + error * np.ptp(x)).astype(np.uint8), 45, 0.0)[0]
+
+
+def moved(partition, widths):
+    """The whole partition, names and uncertain region too, slid along the leaves."""
+    shift = partition.shifts[0]
+    step = np.array([widths, 0])
+    slid = replace(
+        shift, points=shift.points + step * partition.frame.width, circles=shift.circles + np.append(step, 0)
+    )
+    compact_only = replace(partition, shifts=(slid,), forbidden=())
+    return replace(compact_only, symbols=rtencoder.Encoder(compact_only).encode(partition.orbits.points).symbols)

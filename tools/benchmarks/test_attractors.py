@@ -2,14 +2,18 @@
 
 import math
 
+import numpy as np
 import pytest
+from helpers import LASER, moved
 from judge import judge
 from published import FUNNEL_BRANCHES
 
 import offline
 import rtencoder
 from offline.progress import Progress
-from offline.verify.checks import verify
+from offline.topology.voronoi import Voronoi
+from offline.verify.checks import check_cylinders, verify
+from offline.verify.subject import Subject
 from rtencoder.systems.catalogue import flow_of
 from rtencoder.systems.presets import PRESETS
 
@@ -33,6 +37,18 @@ def test_preset(name):
     assert partition.origin.plane is None or judge(partition)["right"]
     verdicts = {seed: verify(partition, flow_of(partition), seed=seed) for seed in range(3)}
     assert [(seed, one.name, one.summary) for seed in verdicts for one in verdicts[seed] if one.passed is False] == []
+
+
+def test_colpitts_takes_a_few_reference_points():
+    partition = offline.build("colpitts", options=offline.Options(horizon=0, resolution=0.03))
+    border = Voronoi(partition.frame.to_unit(partition.reference_points), np.array(partition.reference_symbols))
+    assert (partition.warnings, len(partition.reference_points) <= 12) == ([], True)
+    assert border.pieces().max() < partition.alphabet + 3  # no patchwork
+
+
+def test_a_thorough_run_finds_a_border_that_is_slightly_moved():
+    laser = rtencoder.load(LASER)
+    assert not check_cylinders(Subject(moved(laser, 0.02), flow_of(laser), True, 0, Progress()))[0]
 
 
 FOUR_SYMBOLS = pytest.mark.xfail(reason="it gets 4 symbols for its 3 branches; see docs/catalogue.md", strict=True)

@@ -94,7 +94,6 @@ def test_encode_reads_and_writes_csv(encoder, points, tmp_path):
     np.testing.assert_array_equal(table["ahead4"] + 128 * table["unsure4"], expected.ahead[:, 3])
 
 
-@pytest.mark.quick
 def test_bench_gives_every_figure():
     done = run("bench", LASER, "--transport", "ipc", "--seconds", 0.02, "--json")
     assert done.returncode == 0, done.stderr

@@ -72,7 +72,7 @@ def test_a_signal_that_hides_the_symbols_carries_a_message_or_is_refused_with_on
     system = Autonomous(
         field=injected_laser, start=(1, 0, 0), section="auto", signals={"I": lambda x, y, n: x * x + y * y}
     )
-    partition = rtencoder.build(system, options=rtencoder.Options(horizon=0))
+    partition = rtencoder.build(system, options=rtencoder.Options(horizon=0, max_period=12, resolution=0.012))
     try:
         modem = Modem(partition, 32, "I")
     except RtencoderError as refusal:
