@@ -7,6 +7,7 @@ The trajectory is new, is integrated in the flow's own variables with another st
 import math
 
 import numpy as np
+from scipy.signal import find_peaks, savgol_filter
 
 import rtencoder
 from rtencoder.frontend.states_to_points import CrossingFinder
@@ -101,3 +102,20 @@ def judge(partition, system=None):
         "flagged": float(np.mean(np.concatenate([result.flags for result in results]) != 0)),
         "right": bool(ENTROPY_RANGE[0] <= ratio <= ENTROPY_RANGE[1] and share < MOST_STRAYS),
     }
+
+
+def across_the_top(signal, seen, top):
+    """The unflagged points whose maximum of `signal` lies across the hump's `top` from the rest of their symbol's."""
+    smooth, cycle = savgol_filter(signal, 41, 3), np.median(np.diff(seen.index))
+    peaks = find_peaks(smooth, prominence=0.03 * np.ptp(smooth), distance=0.6 * cycle)[0]
+    # Points are paired with maxima at the phase that is farthest from any, since a maximum may move across another.
+    offset = max(range(round(cycle)), key=lambda offset: np.abs(peaks - (seen.index + offset)[:, None]).min())
+    wrong = []
+    for shift in range(-3, 3):
+        heights = smooth[peaks.take(np.searchsorted(peaks, seen.index + offset) + shift, mode="clip")]
+        clear = (seen.flags == 0) & (np.abs(heights - top) > 0.03 * np.ptp(heights))  # The top was read by eye.
+        clear[[0, 1, 2, -3, -2, -1]] = False
+        counts = np.zeros((8, 2), dtype=int)
+        np.add.at(counts, (seen.symbols[clear], (heights > top).astype(int)[clear]), 1)
+        wrong.append(counts.min(axis=1).sum())
+    return int(min(wrong))

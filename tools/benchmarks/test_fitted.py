@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import released
 from helpers import FITTED, LASER, RECORDINGS, ROOT
-from scipy.signal import find_peaks, savgol_filter
+from judge import across_the_top
 
 import offline
 import rtencoder
@@ -60,20 +60,11 @@ def fitted(label, system, samples):
 def test_measured_circuit(name, column, top, request):
     """The symbols must tell on which side of the hump's top each maximum of the first column lies."""
     _, seen = fitted(f"{name} {column}", "rossler" if column == "x" else circuits.JERK, read(name, column))
-    smooth = savgol_filter(read(name, "x" if column == "x" else "CH1")[:, 0], 41, 3)
-    peaks = find_peaks(smooth, prominence=0.03 * np.ptp(smooth), distance=0.6 * np.median(np.diff(seen.index)))[0]
-    wrong = []
-    for shift in range(-3, 3):
-        heights = smooth[peaks.take(np.searchsorted(peaks, seen.index + 20) + shift, mode="clip")]
-        clear = (seen.flags == 0) & (np.abs(heights - top) > 0.03 * np.ptp(heights))  # the top was read by eye
-        clear[[0, 1, 2, -3, -2, -1]] = False
-        counts = np.zeros((8, 2), dtype=int)
-        np.add.at(counts, (seen.symbols[clear], (heights > top).astype(int)[clear]), 1)
-        wrong.append(counts.min(axis=1).sum())
-    print(f"{min(wrong)} unflagged points lie across the top from the rest of their symbol")
+    wrong = across_the_top(read(name, "x" if column == "x" else "CH1")[:, 0], seen, top)
+    print(f"{wrong} unflagged points lie across the top from the rest of their symbol")
+    assert wrong == 0
     request.applymarker(pytest.mark.xfail(reason="most of these fits flag over 3%; see docs/fitting.md"))
     assert np.mean(seen.flags != 0) < 0.03
-    assert min(wrong) == 0
 
 
 OBSERVING = """

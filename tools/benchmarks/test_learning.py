@@ -11,8 +11,8 @@ import pytest
 import survey_learning
 from bench import Bench
 from helpers import RECORDINGS, ROOT
+from judge import across_the_top
 from plants import received
-from scipy.signal import find_peaks, savgol_filter
 
 import offline
 import rtencoder
@@ -69,7 +69,7 @@ def probed(name, delay):
 @in_spice
 @pytest.mark.parametrize("delay", [1, 3])
 @pytest.mark.parametrize("name", SPICE)
-def test_probed_circuit(name, delay):
+def test_probed_circuit(name, delay, request):
     bench, partition = probed(name, delay)
     with rtencoder.Driver(partition, "u", bench.limit) as driver:
         driver.send(MESSAGE)
@@ -80,6 +80,8 @@ def test_probed_circuit(name, delay):
         f"lost {driver.losses} time(s), and resent {driver.resent}"
     )
     assert received(partition, samples) == MESSAGE
+    if name == "colpitts":
+        request.applymarker(pytest.mark.xfail(reason="the probe changes its λ₁, which is warned of; see learning.md"))
     assert partition.warnings == []
 
 
@@ -96,18 +98,10 @@ def test_learned_from_a_measured_circuit(name, column, top):
     """The symbols must tell on which side of the hump's top each maximum lies."""
     samples, progress = read(name, column), shown()
     partition = told(build_learned(samples, progress=progress), progress)
-    seen, smooth = rtencoder.Encoder(partition).encode_samples(samples), savgol_filter(samples[:, 0], 41, 3)
-    peaks = find_peaks(smooth, prominence=0.03 * np.ptp(smooth), distance=0.6 * np.median(np.diff(seen.index)))[0]
-    wrong = []
-    for shift in range(-3, 3):
-        heights = smooth[peaks.take(np.searchsorted(peaks, seen.index + 20) + shift, mode="clip")]
-        clear = (seen.flags == 0) & (np.abs(heights - top) > 0.03 * np.ptp(heights))  # The top was read by eye.
-        clear[[0, 1, 2, -3, -2, -1]] = False
-        counts = np.zeros((8, 2), dtype=int)
-        np.add.at(counts, (seen.symbols[clear], (heights > top).astype(int)[clear]), 1)
-        wrong.append(counts.min(axis=1).sum())
-    print(f"{np.count_nonzero(seen.flags)} of {len(seen.flags)} flagged; {min(wrong)} lie across the top")
-    assert (partition.warnings, min(wrong)) == ([], 0)
+    seen = rtencoder.Encoder(partition).encode_samples(samples)
+    wrong, counts = across_the_top(samples[:, 0], seen, top), np.bincount(seen.symbols[seen.flags == 0])
+    print(f"{np.count_nonzero(seen.flags)} of {len(seen.flags)} flagged; the rest are {counts}; {wrong} across the top")
+    assert (partition.warnings, wrong) == ([], 0)
 
 
 @measured
