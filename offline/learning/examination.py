@@ -69,7 +69,8 @@ class ValidationReport:
             f"{self.forbidden} of its {self.cycles} cycles end a word that the field forbids": (
                 _too_many(self.forbidden, self.cycles, _MAX_FORBIDDEN_RATE)
             ),
-            f"its λ₁ is {self.exponent_ratio:.0%} of the field's own": (not abs(self.exponent_ratio - 1) < allowed),
+            f"its λ₁ is {self.exponent_ratio:.0%} of the field's own": abs(self.exponent_ratio - 1) >= allowed,
+            "too few of its cycles could be followed to compare its λ₁": math.isnan(self.exponent_ratio + allowed),
         }
         return [f"the recording differs from the field's run: {cause}" for cause, holds in causes.items() if holds]
 

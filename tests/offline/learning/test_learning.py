@@ -130,6 +130,8 @@ def test_the_record_of_another_oscillator_fails_the_examination():
         for run in (runs[0], other)
     ]
     assert (faults[0], len(faults[1]) > 0) == ([], True)
+    few = ReturnMapSamples(runs[0, :9], flow.step(runs[0, :9]))
+    assert "too few of its cycles" in validate_on_recording(PARTITION, flow, few, runs, False).faults[0]
 
 
 @pytest.mark.quick
