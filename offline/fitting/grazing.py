@@ -1,4 +1,4 @@
-"""The periodic points that a message should avoid, because their cycle nearly grazes the section's plane.
+"""The periodic points that a message should avoid: those near a graze, and those that lead a driver astray.
 
 A real oscillator never obeys its equations exactly. Where it grazes the plane, a small error adds a section point or
 removes one, and the remaining symbols of the frame are shifted.
@@ -9,9 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtencoder.common.arrays import Floats
+from rtencoder.common.arrays import Bools, Floats, Ints
 from rtencoder.common.errors import RtencoderError
-from rtencoder.link.clearance import make_graph
+from rtencoder.link.clearance import make_graph, usable_capacity
+from rtencoder.link.defaults import GAP, GUARD
+from rtencoder.link.graph import Graph
 from rtencoder.link.shadowing import shadow, word_states
 from rtencoder.link.walks import SHADOWING_MARGIN, covering_path
 from rtencoder.partition.model import Partition
@@ -23,11 +25,14 @@ _GRAZING_MARGINS = 0.3, 0.15, 0.05
 # lower one messages are slower.
 _MIN_CAPACITY_FRACTION = 0.85
 _SAMPLES_PER_CYCLE = 128
-_MAX_WALKS = 3
+_MAX_WALKS = 5
 _WORDS_PER_WALK = 2500  # times the mean number of edges that leave a word
 # The gap in a trajectory, in attractor widths, that a driver can make up for. With less, the errors of Newton's method
 # would cost words; with more, sequences that cannot be sent would stay.
 _MAX_SHADOWING_GAP = 0.005
+# The factor by which one cycle may stretch an error. A cycle that passes close to a saddle stretches it a thousandfold,
+# and a driver with a long delay or a weak input is lost there. A lower limit would cost words that can be held.
+_MAX_STRETCH = 50
 
 
 def with_unsafe_points_avoided(partition: Partition, flow: Flow) -> Partition:
@@ -36,34 +41,41 @@ def with_unsafe_points_avoided(partition: Partition, flow: Flow) -> Partition:
 
 
 def _without_unrealisable_sequences(partition: Partition, flow: Flow) -> Partition:
-    """Avoid the words that occur in sequences which the flow cannot follow.
+    """Avoid the words that occur in sequences which the flow cannot follow, or which a driver cannot hold.
 
     A few sequences of allowed words are forbidden, or nearly so, and a frame that held one could never be sent. They
-    show up as gaps in the trajectory that shadows a walk through the graph of words. At each gap, the word with the
-    fewest periodic points is avoided.
+    show up as gaps in the trajectory that shadows a walk through the graph of words. Others pass close to a saddle,
+    where one cycle stretches errors greatly. Those are avoided too, if the capacity allows it.
     """
     with suppress(RtencoderError):  # The link has too few words, or a run has diverged.
-        graph = original_graph = make_graph(partition)
+        graph = make_graph(partition)
+        least_capacity = _MIN_CAPACITY_FRACTION * graph.capacity
         for _ in range(_MAX_WALKS):
-            assert partition.fit
             path = covering_path(graph, max(1, _WORDS_PER_WALK // len(graph.words)))
             scale = partition.frame.scale
             run = shadow(flow, scale, word_states(partition, graph)[path])[0]
-            step_errors = np.abs((flow.step(run[:-1]) - run[1:]) / scale).max(axis=1)
-            gap_indices = SHADOWING_MARGIN + np.flatnonzero(
-                step_errors[SHADOWING_MARGIN:-SHADOWING_MARGIN] > _MAX_SHADOWING_GAP
-            )
-            if not len(gap_indices):
+            images, jacobians = flow.linearise(run[:-1], scale)
+            has_gap = np.abs((images - run[1:]) / scale).max(axis=1) > _MAX_SHADOWING_GAP
+            stretches = np.linalg.norm(jacobians, axis=(1, 2)) > _MAX_STRETCH
+            choices = (_avoiding(partition, graph, path, unsafe) for unsafe in (has_gap | stretches, has_gap))
+            affordable = (one for one in choices if one and usable_capacity(one, GAP, GUARD) >= least_capacity)
+            if not (restricted := next(affordable, None)):
                 break
-            sizes = np.array(list(map(len, graph.members)))
-            around = path[gap_indices[:, None] + np.arange(-2, 2)]
-            words = np.unique(around[np.arange(len(around)), sizes[around].argmin(axis=1)])
-            avoided = {*partition.fit.grazing, *np.concatenate([graph.members[word] for word in words]).tolist()}
-            restricted = replace(partition, fit=replace(partition.fit, grazing=tuple(sorted(avoided))))
-            if (graph := make_graph(restricted)).capacity < _MIN_CAPACITY_FRACTION * original_graph.capacity:
-                break
-            partition = restricted
+            partition, graph = restricted, make_graph(restricted)
     return partition
+
+
+def _avoiding(partition: Partition, graph: Graph, path: Ints, unsafe: Bools) -> Partition | None:
+    """Near each `unsafe` step of the path, avoid the word with the fewest periodic points. None if no step is."""
+    assert partition.fit
+    steps = SHADOWING_MARGIN + np.flatnonzero(unsafe[SHADOWING_MARGIN:-SHADOWING_MARGIN])
+    if not len(steps):
+        return None
+    sizes = np.array(list(map(len, graph.members)))
+    around = path[steps[:, None] + np.arange(-2, 2)]
+    words = np.unique(around[np.arange(len(around)), sizes[around].argmin(axis=1)])
+    avoided = {*partition.fit.grazing, *np.concatenate([graph.members[word] for word in words]).tolist()}
+    return replace(partition, fit=replace(partition.fit, grazing=tuple(sorted(avoided))))
 
 
 def _with_grazing_margin(partition: Partition, flow: Flow) -> Partition:
