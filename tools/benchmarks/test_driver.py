@@ -92,8 +92,9 @@ def test_spice(name, case):
     rms = how["gain"] * np.sqrt(np.mean(np.square(currents)))
     share = rms / (capacitor * np.diff(volts).std() / dt)
     print(f"\n{name}, {case}: {len(volts) / partition.fit.cycle:.0f} cycles; {rms * 1e6:.2g} µA, {share:.2%}; ", end="")
-    print(f"lost {driver.losses} time(s)", *(warning.message for warning in said), sep="; ")
+    print(f"lost {driver.losses} time(s), and resent {driver.resent}", *(warning.message for warning in said), sep="; ")
     assert received(partition, noisy(volts, 0.05, 2), system) == MESSAGE
+    assert not driver.busy
     assert share < 0.02 or case != "plain"
 
 
