@@ -1,17 +1,15 @@
 """Build and judge the published flows, from `field` and `start` alone: `tools/catalogue --help`."""
 
-import argparse
 import json
 import math
 import resource
 import statistics
-import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import catalogue
+from surveying import row_from_process, survey_parser, tally
 
 SECONDS, MEGABYTES = 300, 2000
 
@@ -62,16 +60,12 @@ def line(name, row):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=catalogue.NAMES)
+    parser = survey_parser(__doc__, catalogue.NAMES)
     parser.add_argument(
         "--disguise", type=int, metavar="SEED", help="rotate, scale and shift the coordinates, and scale time"
     )
     parser.add_argument("--move", type=float, default=0, metavar="PERCENT", help="change each first parameter by this")
     parser.add_argument("--higher", action="store_true", help="take the flows of over three dimensions instead")
-    parser.add_argument("--jobs", type=int, default=1, help="builds at once")
-    parser.add_argument("--folder", type=Path, default=Path("build/catalogue"), help="for partitions and logs")
-    parser.add_argument("--one", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     higher_names = [*catalogue.HIGHER, *catalogue.higher.SYSTEMS, *catalogue.HYPERCHAOTIC]
     options.names = higher_names if options.higher else options.names
@@ -80,16 +74,10 @@ def main():
         return build_and_judge(options.names[0], options.disguise, options.move, options.folder)
 
     def run(name):
-        command = [sys.executable, __file__, "--one", name, "--folder", options.folder, f"--move={options.move}"]
+        arguments = [f"--move={options.move}"]
         if options.disguise is not None:
-            command += ["--disguise", str(options.disguise + [*catalogue.NAMES, *higher_names].index(name))]
-        log = options.folder / f"{name}.log"
-        with log.open("w") as errors:
-            try:
-                output = subprocess.run(command, stdout=subprocess.PIPE, stderr=errors, timeout=2 * SECONDS).stdout
-                row = json.loads(output) if output else {"cause": log.read_text().splitlines()[-1][:160]}
-            except subprocess.TimeoutExpired:
-                row = {"cause": "out of time"}
+            arguments.append(f"--disguise={options.disguise + [*catalogue.NAMES, *higher_names].index(name)}")
+        row = row_from_process(__file__, name, options.folder / f"{name}.log", 2 * SECONDS, *arguments)
         print(line(name, row), flush=True)
         return row
 
@@ -97,7 +85,7 @@ def main():
     with ThreadPoolExecutor(options.jobs) as pool:
         rows = list(pool.map(run, options.names))
     outcomes = list(map(outcome, rows))
-    print("\n" + ", ".join(f"{outcomes.count(kind)} {kind}" for kind in sorted(set(outcomes))), end="; ")
+    print("\n" + tally(outcomes), end="; ")
     print(f"at most {max(row.get('megabytes', 0) for row in rows):.0f} MB")
     if built := [row for row in rows if "right" in row]:
         points = [row["points"] for row in built]

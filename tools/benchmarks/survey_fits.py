@@ -1,17 +1,15 @@
 """Fit published flows to simulated recordings, and judge each partition on a fresh run of the true equations."""
 
-import argparse
 import json
 import statistics
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import catalogue
 import numpy as np
 from judge import entropy, strays
 from scipy.spatial import cKDTree
+from surveying import row_from_process, survey_parser, tally
 
 import offline
 import rtencoder
@@ -155,26 +153,15 @@ def line(name, row):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(GROUPS), help="groups, or flows")
+    parser = survey_parser(__doc__, GROUPS)
     parser.add_argument("--seed", type=int, default=0, help="chooses the record, its noise and the starting values")
-    parser.add_argument("--jobs", type=int, default=1, help="builds at once")
-    parser.add_argument("--folder", type=Path, default=Path("build/catalogue"), help="for partitions and logs")
-    parser.add_argument("--one", action="store_true", help=argparse.SUPPRESS)
     options, wrong = parser.parse_args(), False
     options.folder.mkdir(parents=True, exist_ok=True)
     if options.one:
         return fit_and_judge(options.names[0], options.folder, options.seed)
 
     def run(name):
-        command = [sys.executable, __file__, "--one", name, "--folder", options.folder, f"--seed={options.seed}"]
-        log = options.folder / f"{name}-fitted.log"
-        with log.open("w") as errors:
-            try:
-                output = subprocess.run(command, stdout=subprocess.PIPE, stderr=errors, timeout=SECONDS).stdout
-                row = json.loads(output) if output else {"cause": log.read_text().splitlines()[-1][-330:]}
-            except subprocess.TimeoutExpired:
-                row = {"cause": "out of time"}
+        row = row_from_process(__file__, name, options.folder / f"{name}-fitted.log", SECONDS, f"--seed={options.seed}")
         print(line(name, row), flush=True)
         return row
 
@@ -184,7 +171,7 @@ def main():
         with ThreadPoolExecutor(options.jobs) as pool:
             rows = list(pool.map(run, names))
         outcomes, seconds = list(map(outcome, rows)), [row["seconds"] for row in rows if "right" in row] or [0]
-        print("\n" + ", ".join(f"{outcomes.count(kind)} {kind}" for kind in sorted(set(outcomes))), end="; ")
+        print("\n" + tally(outcomes), end="; ")
         print(f"the fit adds a median of {statistics.median(seconds):.0f} s, and at most {max(seconds):.0f} s")
         wrong |= "WRONG" in outcomes
     sys.exit(wrong)

@@ -1,16 +1,14 @@
 """Learn published flows from one noisy channel, and judge each partition on a fresh run of the true equations."""
 
-import argparse
 import json
 import statistics
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import catalogue
 import numpy as np
 from judge import entropy, strays
+from surveying import row_from_process, survey_parser, tally
 
 import rtencoder
 from offline.attractor.scouting import scout
@@ -120,25 +118,14 @@ def line(name, row):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(GROUPS), help="groups, or flows")
-    parser.add_argument("--jobs", type=int, default=1, help="builds at once")
-    parser.add_argument("--folder", type=Path, default=Path("build/catalogue"), help="for partitions and logs")
-    parser.add_argument("--one", action="store_true", help=argparse.SUPPRESS)
+    parser = survey_parser(__doc__, GROUPS)
     options, failed = parser.parse_args(), False
     options.folder.mkdir(parents=True, exist_ok=True)
     if options.one:
         return learn_and_judge(options.names[0], options.folder)
 
     def run(name):
-        command = [sys.executable, __file__, "--one", name, "--folder", options.folder]
-        log = options.folder / f"{name}-learned.log"
-        with log.open("w") as errors:
-            try:
-                output = subprocess.run(command, stdout=subprocess.PIPE, stderr=errors, timeout=SECONDS).stdout
-                row = json.loads(output) if output else {"cause": log.read_text().splitlines()[-1][-330:]}
-            except subprocess.TimeoutExpired:
-                row = {"cause": "out of time"}
+        row = row_from_process(__file__, name, options.folder / f"{name}-learned.log", SECONDS)
         print(line(name, row), flush=True)
         return row
 
@@ -149,7 +136,7 @@ def main():
         with ThreadPoolExecutor(options.jobs) as pool:
             rows = list(pool.map(run, names))
         outcomes, built = list(map(outcome, rows)), [row for row in rows if "cause" not in row]
-        print("\n" + ", ".join(f"{outcomes.count(kind)} {kind}" for kind in sorted(set(outcomes))), end="; ")
+        print("\n" + tally(outcomes), end="; ")
         medians = [statistics.median([row[key] for row in built] or [0]) for key in ("learning", "seconds")]
         print("learning takes a median of {:.0f} s, and the whole build {:.0f} s".format(*medians))
         failed |= "WRONG" in outcomes or outcomes.count("right") < 0.6 * len(outcomes)

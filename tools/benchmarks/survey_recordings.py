@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import catalogue
+from surveying import tally
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests" / "support"))
 from scope import Trace
@@ -88,8 +89,7 @@ def main():
             print(f"| {name} | {' | '.join(cell[1] for cell in cells)} |")
         for cycles, column in zip(LENGTHS, zip(*rows, strict=True), strict=True):
             kinds = [cell[0] for cell in column]
-            counts = ", ".join(f"{kinds.count(kind)} {kind}" for kind in sorted(set(kinds)))
-            print(f"{cycles} cycles: {counts}; at most {max(cell[2] for cell in column):.1f} s")
+            print(f"{cycles} cycles: {tally(kinds)}; at most {max(cell[2] for cell in column):.1f} s")
             outcomes += kinds
     sys.exit("WRONG" in outcomes)
 
