@@ -5,10 +5,11 @@ The network is the oscillator's vector field dx/dt, or a correction to known equ
 
     dx/dt = base(x) + affine · [x, 1, u] + products · p(x) + output · √(1 + (hidden · [x, 1])²)
 
-u is the control input, and p(x) are products of the variables.
+u is the control input, and p(x) are the products of the variables up to the network's `degree`. Each entry of the
+square root is a *hidden unit*. It is a rounded corner, which becomes a sharp knee as its hidden weights grow.
 
-A least-squares problem over those weights starts at its `base_vector`. Its `prior_weight` is the diagonal matrix of the
-reciprocals of their prior standard deviations.
+A least-squares problem over those weights starts from the current ones, which it calls `base_vector`. Their prior is
+Gaussian with mean 0, and `prior_weight` is the diagonal matrix of the reciprocals of its standard deviations.
 
 The filter runs on means of `record.stride` raw samples, and `data.cycle` counts those means. Delays are in raw samples.
 `data.fitted` are the segments to train on, and `data.held_out` those to validate on.
@@ -35,13 +36,13 @@ from rtencoder.common.arrays import Floats
 # cannot follow a poor guess. With more at last, the field predicts one sample well and a whole cycle badly.
 PROCESS_NOISE_STAGES = 0.9, 0.3, 0.1, 0.03, 0.01, 0.003
 _MAX_EVALUATIONS = 14  # of the residuals, in one run of Levenberg-Marquardt
-# A unit sharpens into a knee along a curved valley, which fewer evaluations of the residuals do not follow.
+# The cost falls only slowly while a hidden unit sharpens into a knee, and fewer evaluations would stop halfway.
 PATIENT_EVALUATIONS = 32
 _MAX_VALIDATION_CYCLES = 300
 _MAX_DELAY_CYCLES = 1.0
-# Another delay fits as well as the best if its sum of squares is within this multiple. If a user states such a delay,
-# the real-time controller uses the learned one instead. With less, it would not recognise the true delay of the
-# apparatus that made the recording; with more, it would ignore a real change of that delay.
+# A shorter delay fits as well as the learned one if its sum of squares is within this multiple. The partition stores
+# the range of such delays, and the driver takes any of them to mean the learned one. With less, the range would miss
+# the true delay of the apparatus that made the recording; with more, a real change of that delay would be ignored.
 _EQUIVALENT_DELAY_RATIO = 1.04
 
 # The prior's standard deviation of a weight. With less, a sharp bend such as a diode's is rounded off. With more,
@@ -79,7 +80,8 @@ class NetworkFit:
     def validation_error(self) -> float:
         """The robust size of the innovations on the held-out segments. It is infinite if the filter fails."""
         with np.errstate(all="ignore"):
-            return float(np.nan_to_num(robust_innovation_scale(self.candidate.run_filter(self.held_out)), nan=np.inf))
+            error = robust_innovation_scale(self.candidate.run_filter(self.held_out))
+        return np.inf if np.isnan(error) else error
 
     @cached_property
     def forecasts(self) -> ForecastErrors:
@@ -95,6 +97,7 @@ class NetworkFit:
         if self.free_equations:
             frozen = [row for row in range(self.structure.size) if row not in self.free_equations]
             # A very narrow prior holds a weight at 0. The hidden weights stay free, since all equations share them.
+            # Only a correction to known equations has frozen rows, and it has no products.
             affine[frozen] = output[frozen] = 1e-8
         prior_stds = Network(affine, output, hidden, np.full(network.product_weights.shape, _WEIGHT_PRIOR_STD)).vector
         free_parameters = ()  # Only the weights move, and none of any known equations' own parameters.
@@ -145,7 +148,7 @@ class NetworkFit:
         return replace(self, data=data.with_input_delay(delays[int(np.argmin(self._sums_of_squares(delays, cycles)))]))
 
     def shortest_delay(self, cycles: float) -> int | None:
-        """Shorten the current delay until the fit gets worse, and return the last that passed; or None with no input.
+        """The shortest delay down to which all fit about as well as the current one; or None if there is no input.
 
         A lag that the field leaves out, such as a filter's, looks like delay. So the loop's true delay may be this
         short.

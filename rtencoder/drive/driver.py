@@ -4,6 +4,15 @@ A plan is a trajectory of the equations that has the wanted symbols. Steering an
 S. Hayes, C. Grebogi and E. Ott, "Communicating with chaos", Phys. Rev. Lett. 70, 3031 (1993). Here the input acts all
 the time, through the regulator of `regulator.py`, on the state that a Kalman filter estimates.
 
+The filter has a *lock* while it tracks the samples. A *catch* begins when the oscillator passes near the idle plan and
+the regulator takes over. A catch that lasts becomes a *hold*, in which the plans spell the *frames*, the checksummed
+pieces of a message. A *slip* is the early end of a catch or a hold, and a *loss* is the slip of a hold. The *readback*
+decodes the oscillator's own signal, to confirm that each frame has gone.
+
+A plan is a table with a *row* for each time step, which holds the planned state and the regulator's gain. The position
+on the plan is a fractional row number, and `section_rows` are the positions at which it crosses the Poincaré section,
+one in each cycle. `loop.py` has the kernel, and describes the fields of its state, its log and its settings.
+
 Plans come from a second thread. They are taken up at fixed samples, so that the same samples always give the same
 inputs. A simulation waits for one that is late; a loop in real time lets the oscillator go instead.
 """
@@ -62,6 +71,7 @@ _UNLOCK_MISFIT = 40.0
 # The state counts as found if the innovations are below this share of the signal's standard deviation. With more, a
 # wrong state could pass; with less, a noisy signal would never lock.
 _LOCK_INNOVATION = 0.2
+_LOCK_NOISE_FACTOR = 16  # on the process noise while a lock is sought, so that the filter soon forgets a poor guess
 
 
 class Driver:
@@ -74,7 +84,18 @@ class Driver:
         delay: What `step` returns for sample n is held from sample n + delay to the next. By default it is the
             one that was found in the recording, if that had an input, and otherwise 1.
         system: The equations, as a Python file or a system, unless the partition has them.
+        signal: The name of the measured signal, for a partition that was not fitted.
+        dt: The time between samples in the equations' unit, for such a partition.
+        gap: The least distance that a message keeps from the partition's border, in widths of the attractor.
+        guard: The distance from the border within which a misread symbol is kept correctable. The receiver must be
+            given the same gap and guard.
         realtime: Whether `step` must never wait for a plan. By default, if samples come at the recording's rate.
+
+    Attributes:
+        status: "catching", "holding" or "lost".
+        losses: How many holds have been lost.
+        resent: How many frames have been sent again.
+        fault: Why the driver gave up, or "".
     """
 
     def __init__(
@@ -113,19 +134,24 @@ class Driver:
         limits = self._oscillator.limits
         code = Code(make_graph(partition, gap, guard))
         self._limits = Limits(
-            fit.cycle, math.inf, fit.misfit, _UNLOCK_MISFIT * fit.misfit, fit.stride * limits.variances
+            cycle=fit.cycle,
+            patience=math.inf,
+            usual=fit.misfit,
+            misfit=_UNLOCK_MISFIT * fit.misfit,
+            variances=fit.stride * limits.variances,  # The driver filters raw samples, and not their block means.
         )
         self._queue = SymbolQueue(code)
         self._drift = DriftEstimator(plant, self._delay, oscillator.middles, oscillator.deviations)
         planner = Planner(partition, code.graph, plant)
         readback = Readback(oscillator, code)
         self._planning = PlanningThread(planner, self._queue, self._drift, readback)
-        size = len(plant.wraps)
+        dimension = len(plant.wraps)
         self._channels = len(fit.channels)
-        self._state = kernel.new_loop(size)
-        self._log = kernel.new_log(round(_LOG_CYCLES * fit.cycle), size, self._channels)
+        self._state = kernel.new_loop(dimension)
+        self._log = kernel.new_log(round(_LOG_CYCLES * fit.cycle), dimension, self._channels)
         self._loop = self._state[0]
-        self._means = np.zeros((round(_READBACK_CYCLES * fit.cycle / fit.stride), self._channels))
+        # This ring buffer holds the means of blocks of `stride` samples, which the readback decodes.
+        self._block_means = np.zeros((round(_READBACK_CYCLES * fit.cycle / fit.stride), self._channels))
         self._estimate = new_estimate(plant.model, 0)
         self._watch = new_watch(plant.model)
         self._confirmed = 0  # the number of frames that have been read back
@@ -144,7 +170,8 @@ class Driver:
         self._warned: set[str] = set()
         self._next_plan: Future[PlanningResult] | None = None
         self._idle_plan = self._planning.first_idle_plan
-        filter_segment(plant, logged_segment(self._log, 0, 1, 2))  # so that nothing compiles once it runs
+        # Filtering one sample now compiles that kernel, which would otherwise stall the running loop.
+        filter_segment(plant, logged_segment(self._log, delay=0, first=1, stop=2))
         self._start_plan(self._idle_plan, math.nan)
         self._set_timer(_LOCK_CYCLES)
 
@@ -202,6 +229,7 @@ class Driver:
         plant = plan.plant
         self._plan = plan
         self._loop["row"] = row
+        # Each cycle has one section point, and the oscillator may be caught at this many of the plan's first.
         catch_points = 0 if self._paused_updates else IDLE_PLAN_CYCLES - _NO_CATCH_CYCLES
         setting = kernel.LoopSettings(
             control=plant.control,
@@ -218,7 +246,7 @@ class Driver:
             wraps=plant.wraps,
         )
         filtering = plant.model_copy(), self._oscillator.section, self._limits, self._estimate, self._watch
-        arguments = *filtering, setting, plan.rows, plan.section_rows, self._state, self._log, self._means
+        arguments = *filtering, setting, plan.rows, plan.section_rows, self._state, self._log, self._block_means
         self._step_first_channel = partial(entry_point(kernel.step, (*arguments, 0.0)), *arguments)
         self._step_function: Callable[[Any], float] = (
             self._step_first_channel if self._channels == 1 else self._step_all_channels
@@ -259,16 +287,19 @@ class Driver:
             else:
                 self._release(event)
             self._check_progress()
-        except Warning:
+        except Warning:  # The caller has asked for warnings to be raised. The driver is sound, and may be stepped on.
             raise
-        except Exception as fault:  # whatever it is, the last input must not stay on the circuit
+        except Exception as fault:  # After any other fault, the last input must not stay on the circuit.
             self._give_up(self.fault or (str(fault) if isinstance(fault, RtencoderError) else repr(fault)))
         if self._closed:  # by another thread, meanwhile
             self.close()
         return self.rest if self.fault or self._closed else float(self._loop["input"])
 
     def _collect_counts(self) -> None:
-        """Move the kernel's counts into the setbacks, and warn of any clipping."""
+        """Move the kernel's counts into the setbacks, and warn if the recorder clips the signal.
+
+        A catch is `declined` if it would need too much input. `demand` is the regulator's input before it is limited.
+        """
         loop = self._loop
         setbacks = self._setbacks
         watch = self._watch[0]
@@ -295,7 +326,8 @@ class Driver:
         if (realtime if self._realtime is None else self._realtime) and not self._next_plan.done():
             return None
         plan, confirmed, self.resent = self._next_plan.result()
-        self._frame_losses *= confirmed == self._confirmed and self.busy
+        if confirmed != self._confirmed or not self.busy:  # No frame is stuck, so the count of its losses starts anew.
+            self._frame_losses = 0
         self._confirmed = confirmed
         return plan
 
@@ -304,6 +336,7 @@ class Driver:
         if not (plan := self._collect_plan()):
             self._setbacks.late += 1
             self._loop["row"], self._loop["input"] = math.nan, self.rest
+            # The log holds each input less `rest`, and the kernel has already logged the one that is now withdrawn.
             self._log["returned"][(self._clock - 1) % len(self._log)] = 0
             self._release(kernel.PLAN_ENDED)
             self._warn_once(
@@ -312,7 +345,10 @@ class Driver:
             return
         if self._plan is not self._idle_plan:
             self._last_progress = self._clock
-            self._setbacks = Setbacks(late=self._setbacks.late, slips=self._setbacks.late)
+            # Progress clears the setbacks, except for late plans: a slow computer stays slow. Each of those was a slip.
+            late_plans = self._setbacks.late
+            self._setbacks = Setbacks(late=late_plans, slips=late_plans)
+        # The new plan's first crossing is the old one's last, so the position is carried over relative to that.
         self._start_plan(plan, self._loop["row"] - self._plan.section_rows[-1] + plan.section_rows[0])
         self._next_plan = self._planning.request_next_plan(self._make_report(), after_idle=False)
         self._warn_once(self._drift.advice, "drift")
@@ -327,7 +363,8 @@ class Driver:
             self.losses += 1
             self._frame_losses += 1
             self._next_plan = None
-            # One update requests a new idle plan, and the next starts it.
+            # One loss may be a knock, but a second suggests drift, which is best estimated from a free run.
+            # The pause takes two updates: one requests a new idle plan, and the next starts it.
             self._paused_updates = 2 * (self._frame_losses > 1)
             self._start_plan(self._idle_plan, math.nan)
         self.status = "lost"
@@ -360,8 +397,11 @@ class Driver:
         plant = self._plan.plant
         stride = self._oscillator.fit.stride
         count = size + self._delay + 1
-        latest = logged_segment(self._latest_records(count), self._delay, self._delay + 1, count)
-        noisier_plant = replace(plant, model=plant.model._replace(process_noise=16 * plant.model.process_noise))
+        # The first `delay` + 1 records only supply the inputs that act on the later samples.
+        latest = logged_segment(self._latest_records(count), self._delay, first=self._delay + 1, stop=count)
+        noisier_model = plant.model._replace(process_noise=_LOCK_NOISE_FACTOR * plant.model.process_noise)
+        noisier_plant = replace(plant, model=noisier_model)
+        # These are guesses at the state just before the first sample, from similar stretches of a simulated run.
         guesses = self._oscillator.matcher.states_before(latest.samples[stride - 1 :: stride])
         trials = [filter_segment(noisier_plant, latest._replace(start=guess)) for guess in guesses]
         innovation_sizes = np.nan_to_num(
@@ -383,13 +423,13 @@ class Driver:
         records = self._latest_records(min(self._clock - self._last_report, len(self._log)))
         first = self._last_report // stride
         stop = self._clock // stride
-        lost = max(0, stop - first - len(self._means) + 1)
-        means = self._means.take(np.arange(first + lost, stop), axis=0, mode="wrap")
-        jumped = bool(self._loop["jumped"])
+        overwritten = max(0, stop - first - len(self._block_means) + 1)
+        means = self._block_means.take(np.arange(first + overwritten, stop), axis=0, mode="wrap")
+        jumped = bool(self._loop["jumped"])  # whether the signal has jumped, as it does if samples are dropped
         self._loop["jumped"] = 0
         self._last_report = self._clock
         self._last_report_time = monotonic()
-        return LoopReport(records, means, lost, jumped)
+        return LoopReport(records, means, overwritten, jumped)
 
     def _check_progress(self) -> None:
         """Raise an error that names the cause, if the driver has gone too long without progress."""

@@ -7,8 +7,9 @@ spell it, and `Cylinders` holds what training has measured of each. Each word ha
 the mean of all waveforms to its own. Noise along the contrast is what causes errors, and coloured noise may have more
 there than elsewhere, so it is measured apart. The *readout* estimates where in its cylinder a cycle's point lies.
 
-`trellis.py` chooses the words by Viterbi's algorithm. The detector takes `rate` samples per cycle, which lie `spacing`
-input samples apart. A step of the trellis is `stride` samples: a whole cycle if the oscillator is driven, or
+`trellis.py` chooses the words by Viterbi's algorithm. A path's *score* is its squared distance from the samples, so
+the least is the best. The detector takes `rate` samples per cycle, which lie `spacing` input samples apart.
+A step of the trellis is `stride` samples: a whole cycle if the oscillator is driven, or
 `clocked`, and otherwise one sample.
 
 The tracking loops are decision-directed. Let e be a cycle's samples less its word's waveform w. Then the cycle was
@@ -24,6 +25,8 @@ A decided cycle is flagged if any of these holds:
 - `poor_fit`: the residual is more than this channel's noise explains, or a click was removed from the cycle.
 - `misfit`, which is the worst: the residual is too large even for the noisiest usable channel. The cycle loses its
   symbol, and after many misfits the lock is lost.
+
+A cycle is also both a poor fit and a misfit if the gain over the latest few cycles is far from the tracked one.
 """
 
 import math
@@ -64,6 +67,7 @@ DECISION_LAG = 16
 DECISION_BLOCK = 16  # cycles that are decided together
 FIT_WINDOW = 8  # cycles whose fit is judged together
 HISTORY_CYCLES = 1000  # cycles of the signal that are kept, for measuring the channel
+_HISTORY_SLACK = 24  # further cycles in that ring buffer, for those that are not yet decided
 
 # The gains of the tracking loops, per cycle.
 # The timing loop of a driven oscillator acts up to 32 cycles late, so it would ring with more gain. With less, it would
@@ -105,6 +109,8 @@ _ALLOWED_ALONG = 25  # 5 standard deviations, squared, of the noise along the wo
 class Tracker:
     """The state of one lock on one stream. The keywords `state` set fields of `tracked.STATE`.
 
+    They must include `position`, `spacing`, `gain` and `noise`. A field that is not given starts at 0.
+
     `shapes` are the words' heard waveforms, and `taps` is a bank of filters that interpolate between input samples.
 
     In the state, `position` is the time of the next detector sample, in input samples. The input is `offset` + `gain` ×
@@ -114,6 +120,7 @@ class Tracker:
 
     In the memory, `raw` is the input after resampling, with the gain and the offset removed. `scores.signal` is the
     same, but clipped. `scores.ends[step, word]` is the score of the best path on which that word ends at that step.
+    `positions` holds the input time of each step's boundary. `mended` marks the steps near which a click was removed.
     """
 
     def __init__(self, cylinders: Cylinders, shapes: Floats, clocked: bool, taps: Floats, **state: float) -> None:
@@ -122,7 +129,7 @@ class Tracker:
         rate, longest = cylinders.rate, shapes.shape[1]
         # The buffers hold all that is still undecided, with some slack for the longest cycles.
         steps = ((DECISION_LAG + DECISION_BLOCK) * rate + 4 * longest) // self.trellis.stride + 4
-        self.scores = new_scores(self.trellis, (HISTORY_CYCLES + 24) * rate, steps)
+        self.scores = new_scores(self.trellis, (HISTORY_CYCLES + _HISTORY_SLACK) * rate, steps)
         self.memory = TrackerMemory(
             state=np.zeros(1, STATE),
             path=new_path(steps),
@@ -141,6 +148,7 @@ class Tracker:
         }
         for name, value in initial.items():
             self.state[name] = value
+        # A step's boundary lies midway between two detector samples.
         self.memory.positions[0] = state["position"] - state["spacing"] / 2
 
     @property
@@ -159,6 +167,7 @@ class Tracker:
 
         It stops soon after the lock's count of cycles reaches `until`. With `last`, every remaining cycle is decided.
         """
+        # This is a generous bound: a cycle for each sample, and more for those that the trellis still holds.
         room = min(until - int(self.state["cycles"]), len(samples) + 8 * DECISION_LAG) + 2 * len(self.memory.path.steps)
         out = np.empty(room, CYCLE)
         source = InputSamples(samples, origin, self.taps)
@@ -211,15 +220,17 @@ def _track(
     block_steps, filter_reach = DECISION_BLOCK * model.rate // stride, taps.shape[1] // 2 + 1
     while state.cycles < until and state.bad_cycles <= _MAX_BAD_CYCLES:
         # Dropped samples make the clock jump. The search for the new phase needs half a cycle more of the input.
-        end, cycle = state.position + (stride - 1) * state.spacing, model.rate * state.spacing
-        needed = int(end + cycle / 2) + filter_reach + 1
+        end = state.position + (stride - 1) * state.spacing  # the input time of this step's last detector sample
+        cycle_length = model.rate * state.spacing
+        needed = int(end + cycle_length / 2) + filter_reach + 1
+        # At the stream's end there is nothing to wait for, so any step that ends within the input is taken.
         if (end - 1 if last else needed + MAX_CLICK_WIDTH) >= origin + len(samples):
             return _decide(trellis, model, scores, memory, out, count, 0) if last else count
         clicked = False
         # A click is an impulse of interference. It shows as a change between samples far above their usual one.
         if state.usual_step:
             first = max(state.clicks_checked_until, int(state.position) - filter_reach) - origin
-            state.usual_step, clicked = remove_clicks(samples, first, needed - origin, state.usual_step, cycle)
+            state.usual_step, clicked = remove_clicks(samples, first, needed - origin, state.usual_step, cycle_length)
             state.clicks_checked_until = max(state.clicks_checked_until, needed)
         for k in range(stride):
             memory.mended[ring_index(state.step * stride + k, len(memory.mended))] = clicked
@@ -251,8 +262,8 @@ def _decide(
         start, end = path.steps[i + 1], path.steps[i]
         if end > state.step - lag:
             break
-        # An earlier path, with slightly different timing, may have given this cycle already.
-        if start + end < 2 * state.decided or start < 0:
+        # An earlier path, with slightly different timing, has given this cycle already if its middle is decided.
+        if (start + end) / 2 < state.decided or start < 0:
             continue
         cycle = out[count]
         cycle.start = memory.positions[ring_index(start, len(memory.positions))]
@@ -261,8 +272,8 @@ def _decide(
         # This path must follow on from the last decided cycle, in its symbol and to within a quarter of a cycle.
         continues = state.word < 0 or model.symbols[path.words[i + 1]] == model.symbols[state.word]
         continues &= 4 * abs(start - state.decided) * trellis.stride < model.rate or state.word < 0
-        # At the stream's end `lag` is 0, and too little follows the last few cycles to confirm them.
-        unconfirmed = i < DECISION_LAG // 2 - lag
+        # At the stream's end, too little follows the last few cycles to confirm them.
+        unconfirmed = lag == 0 and i < DECISION_LAG // 2
         cycle.slipped = path.slipped[i] or not continues or unconfirmed
         cycle.uncertain = path.uncertain[i] or cycle.slipped
         _read_out(trellis, model, memory, cycle, end * trellis.stride)
@@ -281,14 +292,15 @@ def _read_out_cycle(trellis: Trellis, model: WordModels, memory: TrackerMemory, 
     `minor_energies`, which is what a noiseless cycle has there, is taken off.
     """
     state, word, raw = memory.state[0], cycle.word, memory.raw
-    size, beyond_main = max(1, round(model.durations[word])), 0.0
+    size = max(1, round(model.durations[word]))  # The axes have the word's mean length, whatever this cycle's is.
+    energy = 0.0
     cycle.components[:] = 0
     for k in range(size):
         error = raw[ring_index(end - 1 - k, len(raw))] - trellis.heard[word, k]
-        beyond_main += error**2
+        energy += error**2
         for axis in range(COMPONENTS):
             cycle.components[axis] += error * model.axes[word, axis, k]
-    cycle.unexplained = beyond_main
+    cycle.unexplained = beyond_main = energy
     for axis in range(COMPONENTS):
         cycle.unexplained -= cycle.components[axis] ** 2
         beyond_main -= cycle.components[axis] ** 2 * (axis < MAIN_COMPONENTS)
@@ -306,7 +318,7 @@ _read_out = compiled(_read_out_cycle, fastmath={"reassoc", "contract"}, _nrt=Fal
 def _measure_cycle(trellis: Trellis, model: WordModels, memory: TrackerMemory, cycle: Any, end: int) -> None:
     """Test the fit of the cycle that ends at sample `end`, set its flags, and update the tracking loops by it.
 
-    The loops are not updated by a cycle that is unproved.
+    A cycle that is unproved does not update the clock, the gain, the offset or the noise.
     """
     state, word, size, raw = memory.state[0], cycle.word, cycle.samples, memory.raw
     signal_sum = waveform_sum = correlation = energy = residual_energy = along = slope = np.float32(0)
@@ -331,7 +343,7 @@ def _measure_cycle(trellis: Trellis, model: WordModels, memory: TrackerMemory, c
     sums.samples, sums.signal_sum, sums.waveform_sum = size, signal_sum, waveform_sum
     sums.correlation, sums.energy = correlation, energy
     # `poor_fit` is judged by this channel's own noise, and `misfit` by the worst usable channel's. So a small fault
-    # that only a quiet channel shows earns a flag and no more, and less noise never does worse.
+    # that only a quiet channel shows earns a flag and no more. The test of the gain, `fits`, applies to both.
     word_allowance = _ALLOWED_ALONG * state.noise_along + _RESIDUAL_SPREADS * model.spreads[word]
     clicked = False
     for k in range(size):

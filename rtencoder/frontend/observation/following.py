@@ -11,6 +11,8 @@ mains hum. So the filter's `mean` is the flow's state, then the section state, a
 `propagate` integrates the flow into scratch space: `estimate.predicted` gets the new state followed by quantities that
 are derived from it, such as the measured signals, and `estimate.slopes` gets their Jacobians. `predict` then commits
 that as the time update. `watch` holds running statistics of the innovations, and `limits` the thresholds on them.
+Among those statistics are the `count` of samples seen, and each channel's estimated measurement noise, its `variance`.
+The last argument of `propagate` is the time to integrate for, in samples.
 """
 
 from typing import Any, NamedTuple
@@ -45,7 +47,8 @@ from rtencoder.jit import fused, lean
 
 # The columns of the output, which has a row for each point. XX, XY and YY are the point's covariance, and TIME is in
 # samples. MISFIT is the recent mean square of the low-pass filtered innovations, scaled to be 1 in a good fit.
-# SUSPECT is 1 if a crossing may have been missed before it. The section state fills the columns from STATE on.
+# SUSPECT is 1 if a crossing may have been missed next to it, if the filter had not settled, or if the misfit was high.
+# The section state fills the columns from STATE on.
 XX, XY, YY, TIME, MISFIT, SUSPECT, STATE = range(7)
 ENDED, LOST, LOOK_FOR_HUM = range(3)  # the reasons for which `follow` returns
 
@@ -110,6 +113,8 @@ def follow(
 ) -> tuple[int, int]:
     """Filter `samples` (n, channels), and write a row of `out` for each finished point.
 
+    `out` needs a row for each sample, and one more.
+
     Returns the number of rows written, and the reason for stopping: ENDED, LOST or LOOK_FOR_HUM. After the last, the
     caller searches the innovations in `recorder.recent` for a hum, and resumes at the sample `crossing["clock"]`.
 
@@ -118,7 +123,7 @@ def follow(
     estimate, recorder = lock.estimate, lock.recorder
     watch, crossing = lock.watch[0], lock.crossing[0]
     mean, size = estimate.mean, len(model.wraps)
-    schedule = recorder.state[0]
+    schedule = recorder.state[0]  # It counts the samples of the learning period that have passed, and that are left.
     written = 0
     for k in range(len(samples)):
         learning = schedule["samples_left"] > 0
@@ -149,7 +154,7 @@ def follow(
             lock_holds(limits, watch) and sound and crossing["clock"] - crossing["last_crossing"] < limits.patience
         ):
             return written, LOST
-        if watch["misfit_for"]:  # The misfit is above its threshold, so the estimate is not to be trusted.
+        if watch["misfit_for"] > 0:  # This counts the samples for which the misfit has been too high to trust.
             crossing["grazed"] = crossing["suspect"] = 1
         if crossing["clock"] - crossing["point_time"] > limits.lag:
             written += emit_point(model, lock, out[written])
@@ -174,7 +179,7 @@ def _update(model: Model, limits: Limits, lock: FilterLock, sample: Floats, lear
         if learning:  # The recorder's errors add to the measurement's Jacobian, and so to its variance.
             innovation_variance += add_recorder_terms(model, estimate, recorder, c, value)
         if is_saturated(watch, c, sample[c], innovation, innovation_variance):
-            innovation = 0.0
+            innovation = 0.0  # The converter has clipped the sample, so its true value is unknown.
         else:
             measurement_update(model, estimate, active_states, innovation, innovation_variance)
             record_innovation(model, limits, watch, c, innovation, innovation_variance)
@@ -277,10 +282,12 @@ def _append_section_state(
 ) -> float:
     """Append to the estimate the section state at which this step reaches the level, with its covariance.
 
-    The crossing is found by Newton's method. Returns its time from the start of the step, in samples.
+    The crossing is found by Newton's method. Returns its time from the start of the step, in samples. That may be a
+    little negative, if the last measurement update carried the state across the level.
     """
     mean, covariance, size = estimate.mean, estimate.covariance, len(model.wraps)
-    velocity, slopes, height_axis = estimate.work[0], estimate.work[1:], size - 1
+    velocity, jacobian, height_axis = estimate.work[0], estimate.work[1:], size - 1
+    # The `jacobian` is that of the section state against the flow's state at the start of the step.
     fraction, newton_step = (level - before) / (after - before), 0.0
     for _ in range(2):
         fraction = min(max(fraction, -0.5), 1.0)
@@ -297,12 +304,12 @@ def _append_section_state(
         mean[size + axis] = sign * (_chart_coordinate(section, estimate, axis) + newton_step * velocity[axis])
         for j in range(size):  # a change of the state slides along the flow, back to the level
             slide = _chart_derivative(section, estimate, height_axis, j) * velocity[axis] / velocity[height_axis]
-            slopes[axis, j] = sign * (_chart_derivative(section, estimate, axis, j) - slide)
+            jacobian[axis, j] = sign * (_chart_derivative(section, estimate, axis, j) - slide)
         for i in range(len(mean)):
-            covariance[size + axis, i] = covariance[i, size + axis] = _dot(slopes[axis], covariance[i], size)
+            covariance[size + axis, i] = covariance[i, size + axis] = _dot(jacobian[axis], covariance[i], size)
     for axis in range(height_axis):
         for other in range(height_axis):
-            covariance[size + axis, size + other] = _dot(slopes[axis], covariance[size + other], size)
+            covariance[size + axis, size + other] = _dot(jacobian[axis], covariance[size + other], size)
     return min(max(fraction, -0.5), 1.0)
 
 
