@@ -28,6 +28,7 @@ DRIFT = "Rjoin v1 v2 1800", "Rjoin v1 v2 r={1800*(1+0.01*min(max(time/8-0.2,0),1
 needs_spice = pytest.mark.skipif(not ngspice.library(), reason="needs libngspice")
 CASES = {
     "plain": {},
+    "delayed": {"delay": 4},
     "late": {"delay": 9},
     "weak": {"gain": 0.6},
     "strong": {"gain": 1.5},
