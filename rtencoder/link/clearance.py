@@ -20,6 +20,7 @@ from rtencoder.partition.model import Partition
 
 # Both numbers are part of the format.
 _SAME_PLACE = 0.02  # the distance, in widths, within which points with the same future count as one place
+_POINTS_AT_ONCE = 256  # this bounds the memory of the distances between pairs of points
 _MIN_CAPACITY = 0.05  # bits a cycle; with less, a block would be a thousand cycles long
 
 
@@ -136,9 +137,12 @@ def _blocked_points(partition: Partition, futures: Ints, excluded: Bools) -> Boo
     """
     points = partition.frame.to_unit(partition.orbits.points)
     blocked = excluded.copy()
-    for i in np.flatnonzero(excluded):
-        alike = np.flatnonzero(futures == futures[i])
-        blocked[alike] |= ((points[alike] - points[i]) ** 2).sum(axis=1) < _SAME_PLACE**2
+    for future in np.intersect1d(futures[excluded], futures[~excluded]):
+        alike = np.flatnonzero(futures == future)
+        inside, outside = points[alike[excluded[alike]]], alike[~excluded[alike]]
+        for first in range(0, len(inside), _POINTS_AT_ONCE):
+            offsets = points[outside, None] - inside[first : first + _POINTS_AT_ONCE]
+            blocked[outside] |= ((offsets**2).sum(axis=2) < _SAME_PLACE**2).any(axis=1)
     return blocked
 
 
