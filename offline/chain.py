@@ -47,6 +47,11 @@ WAYS = (by_braid, by_laps, by_folds)  # the strongest evidence first
 _ACCEPTED_PRICE = 14.0
 _PRICE_RISE_PER_OFFER = 5.0
 _MAX_RETRIES = 2  # further partitions tried after one fails its check; fewer for a flow that is slow to integrate
+# Candidates of nearly equal price can differ tenfold in the points that they flag, which shows only once their orbits
+# are named. So others are tried if a sound partition flags over this share, plus a multiple of the wanted resolution.
+# A lower limit would lengthen the builds of attractors whose every border is blurred; a higher one would keep bad luck.
+_MAX_FLAGGED = 0.04
+_FLAGGED_PER_RESOLUTION = 4
 
 
 class _Draft(NamedTuple):
@@ -76,7 +81,8 @@ def build(
     progress = progress or Progress()
     with progress.stage("attractor"):
         flow = opened(system, parameters, progress)
-    partition = build_flow(flow, kind_of(system), options, orbits, progress, journal)[0]
+    most_flagged = _MAX_FLAGGED + _FLAGGED_PER_RESOLUTION * (options or Options()).resolution
+    partition = build_flow(flow, kind_of(system), options, orbits, progress, journal, most_flagged)[0]
     return with_provenance(partition, options, orbits=None if orbits is None else len(orbits))
 
 

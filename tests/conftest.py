@@ -145,6 +145,13 @@ def short_verify(monkeypatch):
     monkeypatch.setattr("offline.verify.checks.find_grammar", partial(find_grammar, share=0.05))
 
 
+@pytest.fixture
+def light_build(monkeypatch):
+    """The smaller samples and searches of a flow that is slow to integrate, for tests that do not judge the border."""
+    monkeypatch.setattr("offline.attractor.survey._FULL_EFFORT_COST", 0)
+    monkeypatch.setattr("offline.attractor.survey.LEAST_EFFORT", 1 / 4)
+
+
 @pytest.fixture(scope="session")
 def lorenz_path(built):
     return built("lorenz")

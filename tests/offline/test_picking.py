@@ -1,6 +1,10 @@
 """The rule that picks among candidates, and the few reference points that it leads to."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
+import pytest
 from paper import TEMPLATES
 
 import offline
@@ -9,6 +13,7 @@ from offline.candidates import Candidate
 from offline.topology.voronoi import Voronoi
 from rtencoder import RtencoderError
 from rtencoder.partition.model import LAPS
+from rtencoder.systems.catalogue import open_flow
 
 ROUGH = offline.Options(horizon=0, max_period=12, resolution=0.03)
 
@@ -39,7 +44,31 @@ def test_a_candidate_waits_again_at_its_firm_price():
     assert [name for _, name in picked] == ["sound", "dearer than it seemed"]
 
 
-def test_laps_lead_to_the_braids_template(monkeypatch):
+@pytest.mark.parametrize(
+    ("shares", "resolution", "kept", "tried"),
+    [
+        ([0.07, 0.007, 0.001], 0.003, 0.007, 2),
+        ([0.04, 0.001], 0.003, 0.04, 1),
+        ([0.07, 0.001], 0.03, 0.07, 1),  # A rough build is expected to flag more.
+        ([0.2, 0.1, 0.3, 0.001], 0.003, 0.1, 3),
+    ],
+)
+def test_a_partition_that_flags_too_much_gives_way_to_the_next(laser, monkeypatch, shares, resolution, kept, tried):
+    drafts, sound = [], SimpleNamespace(warning="", violation=lambda: 0.5)
+
+    def drafted(attractor, share, *_):
+        drafts.append(chain._Draft(attractor, replace(laser, resolution=share), sound, share, {}))
+        return drafts[-1]
+
+    attractor = SimpleNamespace(flow=open_flow("laser"))
+    monkeypatch.setattr(chain, "_picked", lambda *_: ((attractor, share) for share in shares))
+    monkeypatch.setattr(chain, "_drafted", drafted)
+    monkeypatch.setattr(chain, "_finished", lambda draft: draft.partition)
+    partition = offline.build("laser", options=offline.Options(resolution=resolution))
+    assert (partition.resolution, len(drafts)) == (kept, tried)
+
+
+def test_laps_lead_to_the_braids_template(monkeypatch, light_build):
     def no_braid(attractor):
         raise RtencoderError("no braid today")
 
