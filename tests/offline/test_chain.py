@@ -29,7 +29,7 @@ def test_three_symbol_attractors_have_the_papers_grammar_and_carry_messages(buil
     assert carries_a_message(path, tmp_path)
 
 
-def test_a_users_file_may_be_named_again(tmp_path):
+def test_a_users_file_may_be_named_again(tmp_path, light_build):
     shutil.copy(ROOT / "examples" / "jerk.py", tmp_path)
     done = call("build", "jerk.py", "-o", "p", "--max-period", 14, "--resolution", 0.01, "--horizon", 8, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
@@ -121,7 +121,7 @@ def test_a_regime_without_chaos_says_so(name, parameters, cause):
         offline.build(name, parameters)
 
 
-def test_a_users_own_orbits(laser):
+def test_a_users_own_orbits(laser, light_build):
     own = [laser.orbits.points[laser.orbits.span(i)] + 1e-5 for i in range(40, -1, -1)]
     partition = offline.build("laser", options=replace(ROUGH, resolution=1), orbits=own)
     assert len(partition.orbits) == 41
@@ -130,7 +130,7 @@ def test_a_users_own_orbits(laser):
         offline.build("laser", orbits=[*own, [[-8.0, 0.9]] * 3])
 
 
-def test_an_interrupted_build_resumes_and_gives_the_same_bytes(tmp_path):
+def test_an_interrupted_build_resumes_and_gives_the_same_bytes(tmp_path, light_build):
     notes = []
 
     def interrupt(stage, detail):

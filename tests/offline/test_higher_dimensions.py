@@ -122,7 +122,8 @@ def test_a_driven_flow_of_three_variables(tmp_path):
 
 
 @pytest.mark.parametrize("section", [{}, {"section": "x", "level": -20.0, "dt": 0.002}])
-def test_two_positive_exponents_are_refused(section):
+def test_two_positive_exponents_are_refused(section, monkeypatch):
+    monkeypatch.setattr("offline.topology.sample._RUNS", 16)  # The second exponent shows in a few runs.
     with pytest.raises(
         RtencoderError, match=r"hyperchaotic: it has two positive Lyapunov exponents, 0\.\d+ and 0\.\d+"
     ):

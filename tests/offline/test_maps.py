@@ -70,12 +70,6 @@ def test_a_changed_symbol_contradicts_its_orbits_multiplier(henon):
     assert (passed, figures) == (False, {"contradicted": 1})
 
 
-def test_ikeda_has_two_symbols_and_the_published_orbits():
-    ikeda = offline.build("ikeda", options=offline.Options(horizon=0, resolution=0.02))
-    assert (ikeda.alphabet, ikeda.warnings) == (2, [])
-    assert periodic_points(ikeda, 11) == PERIODIC_POINTS["ikeda"]
-
-
 def lozi(x, y, a=1.7, b=0.5):
     return 1 - a * abs(x) + y, b * x
 

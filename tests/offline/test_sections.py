@@ -39,7 +39,7 @@ def test_a_section_and_a_step_are_found_in_any_coordinates_and_can_be_pinned():
     assert np.abs((pinned.step(points) - flow_of(partition, system).step(points)) / partition.frame.width).max() < 1e-4
 
 
-def test_a_system_that_names_no_section_keeps_x_only_where_that_gives_a_braid():
+def test_a_system_that_names_no_section_keeps_x_only_where_that_gives_a_braid(light_build):
     assert str(offline.build("rossler", options=ROUGH).origin.plane) == 'section="x", level=0.0, rising=True'
     partition = offline.build(Autonomous(field=lorenz, start=(1.0, 1.0, 1.0), dt=0.01), options=ROUGH)
     assert (partition.origin.plane.normal, partition.alphabet) == ((0, 0, 1), 2)
@@ -135,7 +135,7 @@ def kicked(x, y):
     return (x + y) % (2 * math.pi), y
 
 
-def test_too_much_chaos_for_any_alphabet_is_warned_of_wherever_the_partition_goes(tmp_path, monkeypatch):
+def test_too_much_chaos_for_any_alphabet_is_warned_of_wherever_the_partition_goes(tmp_path, monkeypatch, light_build):
     monkeypatch.setattr("offline.sections._SAMPLES", 1)  # further tries only fail alike
     notes = []
     progress = Progress(lambda stage, detail: notes.append(stage))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import LASER, moved
 from judge import judge
-from published import FUNNEL_BRANCHES
+from published import FUNNEL_BRANCHES, PERIODIC_POINTS
 
 import offline
 import rtencoder
@@ -15,6 +15,7 @@ from offline.topology.voronoi import Voronoi
 from offline.verify.checks import check_cylinders, verify
 from offline.verify.subject import Subject
 from rtencoder.systems.catalogue import flow_of
+from rtencoder.systems.free_run import attractor_points
 from rtencoder.systems.presets import PRESETS
 
 
@@ -34,6 +35,7 @@ def built(name, system, parameters=None):
 def test_preset(name):
     partition = built(name, name)
     assert partition.warnings == []
+    assert np.mean(rtencoder.Encoder(partition).encode(attractor_points(partition, 50_000)).flags != 0) < 0.03
     assert partition.origin.plane is None or judge(partition)["right"]
     verdicts = {seed: verify(partition, flow_of(partition), seed=seed) for seed in range(3)}
     assert [(seed, one.name, one.summary) for seed in verdicts for one in verdicts[seed] if one.passed is False] == []
@@ -44,6 +46,13 @@ def test_colpitts_takes_a_few_reference_points():
     border = Voronoi(partition.frame.to_unit(partition.reference_points), np.array(partition.reference_symbols))
     assert (partition.warnings, len(partition.reference_points) <= 12) == ([], True)
     assert border.pieces().max() < partition.alphabet + 3  # no patchwork
+
+
+def test_ikeda_has_two_symbols_and_the_published_orbits():
+    ikeda = offline.build("ikeda", options=offline.Options(horizon=0, resolution=0.02))
+    assert (ikeda.alphabet, ikeda.warnings) == (2, [])
+    periods = ikeda.orbits.periods
+    assert [periods[n % periods == 0].sum() for n in range(1, 12)] == PERIODIC_POINTS["ikeda"]
 
 
 def test_a_thorough_run_finds_a_border_that_is_slightly_moved():

@@ -43,7 +43,7 @@ def test_chip_with_a_learned_field(name, tmp_path, request):
     bench, partition = probed(name, 1)
     counts = on_the_chip(partition, bench, tmp_path, "u", bench.limit)
     if name == "jerk":
-        request.applymarker(pytest.mark.xfail(reason="its field needs two steps a sample; see docs/firmware.md"))
+        request.applymarker(pytest.mark.xfail(reason="its field may need two steps a sample; see docs/firmware.md"))
     assert counts.mean <= 3500
 
 

@@ -131,11 +131,13 @@ def test_a_low_pass_is_taken_up(fit):
     assert (values["bench_low_pass"], "low-pass" in notes) == (pytest.approx(6 * LAPSE["lorenz"], rel=0.05), True)
 
 
-def test_a_recorder_that_is_ac_coupled_is_fitted_and_carries_a_message(tmp_path):
+def test_a_recorder_that_is_ac_coupled_is_fitted_and_carries_a_message(tmp_path, light_build):
     signal = states("rossler", 220)[:, 0]
     with pytest.warns(RuntimeWarning, match="AC coupling"):
         built = rtencoder.build(
-            "rossler", options=rtencoder.Options(horizon=0), recording=measured((signal - low_passed(signal, 30))[900:])
+            "rossler",
+            options=rtencoder.Options(horizon=0, max_period=12, resolution=0.01),
+            recording=measured((signal - low_passed(signal, 30))[900:]),
         )
     rtencoder.save(built, tmp_path / "p")
     partition = rtencoder.load(tmp_path / "p")

@@ -69,7 +69,7 @@ def test_the_slopes_against_the_weights_agree_with_differences(degree):
     np.testing.assert_allclose(gradient, differences, atol=0.01 * np.abs(differences).max())
 
 
-def test_an_inputs_effect_and_delay_are_learned():
+def test_an_inputs_effect_and_delay_are_learned(light_build):
     plant, inputs = Plant("chua", gain=-2.0), 0.02 * np.random.default_rng(0).choice([-1, 1], 1500).repeat(4)
     samples = plant.noisy(np.array([plant.step(push) for push in np.append(np.zeros(4), inputs[:-4])]))
     network_fit = learn_field(training_data_of(samples[:, None], inputs, ()), Progress())

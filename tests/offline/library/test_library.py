@@ -23,7 +23,7 @@ def partition():
     return rtencoder.build(rtencoder.ode(lorenz, [1, 1, 20]))
 
 
-def test_the_driven_van_der_pol_oscillator():
+def test_the_driven_van_der_pol_oscillator(light_build):
     def field(t, y, mu, force, omega):
         return [y[1], mu * (1 - y[0] ** 2) * y[1] - y[0] + force * np.sin(omega * t)]
 

@@ -143,7 +143,7 @@ def test_exact_equations_need_only_the_signal_and_the_step(laser):
     assert sent.inputs.std() < 3e-4
 
 
-def test_a_flow_of_four_variables_is_fitted_from_one_channel_and_driven(tmp_path):
+def test_a_flow_of_four_variables_is_fitted_from_one_channel_and_driven(tmp_path, light_build):
     plant, start = LaggedPlant(), {"a": 0.21, "b": 0.19, "c": 5.5, "lag": 0.055}
     system, options = replace(higher.SYSTEMS["LaggedRossler"], section="x", dt=0.025), rtencoder.Options(horizon=0)
     rtencoder.save(rtencoder.build(system, start, options, recording=plant.noisy(plant.free(10_000))), tmp_path / "p")

@@ -31,7 +31,7 @@ def henon(x, y):
     return 1 - A * x * x + y, 0.3 * x
 
 
-def test_a_changed_global_changes_the_next_build_and_no_earlier_partition(monkeypatch):
+def test_a_changed_global_changes_the_next_build_and_no_earlier_partition(monkeypatch, light_build):
     system = Map(step=henon, start=(0.1, 0.1))
     first = rtencoder.build(system, options=ROUGH)
     monkeypatch.setitem(globals(), "A", 1.37)
@@ -256,7 +256,7 @@ def test_a_refusal_names_the_call_at_fault(f, cause):
         ode(f, START)
 
 
-def test_what_is_compiled_directly_builds_with_a_note_and_needs_its_system(tmp_path):
+def test_what_is_compiled_directly_builds_with_a_note_and_needs_its_system(tmp_path, light_build):
     system, progress = (
         Map(step=lambda x, y: (1 - x * x * math.gamma(2.56 + 1e-9 * x) + y, 0.3 * x), start=(0, 0)),
         Progress(),

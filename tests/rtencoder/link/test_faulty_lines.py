@@ -1,6 +1,7 @@
 """What a sound card does to a message; and the cause that is named when one is lost."""
 
 import re
+from functools import cache
 
 import faults
 import numpy as np
@@ -22,9 +23,15 @@ MESSAGE = np.random.default_rng(1).bytes(400)
 INTENSITY = "--waveform", 32, "--signal", "I"
 
 
+@cache
+def message_on(link):
+    """Steering takes most of a second, and the faults only read what was sent."""
+    return link.send(MESSAGE)
+
+
 @pytest.mark.parametrize("fault", faults.MILD)
 def test_a_mild_fault_costs_no_message(link, fault):
-    sent = link.send(MESSAGE)
+    sent = message_on(link)
     for ebn0 in (None, 20):
         assert link.receive(faults.heard(sent, faults.MILD[fault], 0, ebn0))[:2] == (MESSAGE, [])
 

@@ -68,7 +68,7 @@ def injected_laser(x, y, n, K=0.62, omega=0.8, alpha=2.0, B=0.015, gamma=0.035):
     )
 
 
-def test_a_signal_that_hides_the_symbols_carries_a_message_or_is_refused_with_one_that_does():
+def test_a_signal_that_hides_the_symbols_carries_a_message_or_is_refused_with_one_that_does(light_build):
     system = Autonomous(
         field=injected_laser, start=(1, 0, 0), section="auto", signals={"I": lambda x, y, n: x * x + y * y}
     )
