@@ -21,8 +21,8 @@ from rtencoder.systems.flow import AutonomousFlow, Flow
 
 # In standard deviations of the height above the plane, widest first. Few periodic points lie near a graze.
 _GRAZING_MARGINS = 0.3, 0.15, 0.05
-# The avoided points must leave this fraction of the capacity. With a higher fraction risky points stay in use; with a
-# lower one messages are slower.
+# The points near a graze are avoided if this fraction of the capacity is left. With a higher fraction risky points stay
+# in use; with a lower one messages are slower.
 _MIN_CAPACITY_FRACTION = 0.85
 _SAMPLES_PER_CYCLE = 128
 _MAX_WALKS = 5
@@ -30,9 +30,14 @@ _WORDS_PER_WALK = 2500  # times the mean number of edges that leave a word
 # The gap in a trajectory, in attractor widths, that a driver can make up for. With less, the errors of Newton's method
 # would cost words; with more, sequences that cannot be sent would stay.
 _MAX_SHADOWING_GAP = 0.005
-# The factor by which one cycle may stretch an error. A cycle that passes close to a saddle stretches it a thousandfold,
-# and a driver with a long delay or a weak input is lost there. A lower limit would cost words that can be held.
-_MAX_STRETCH = 50
+# The factors by which one cycle may stretch an error, strictest first. An ordinary cycle stretches it up to tenfold,
+# and one that passes close to a saddle by hundreds. With a first limit of 30, a learned Chua circuit is barely held,
+# and with 50 it is lost; a limit under 10 would cost ordinary words.
+_STRETCH_LIMITS = 15, 50, np.inf
+# A frame that cannot be held never arrives, so avoiding such sequences may cost all but this fraction of the capacity.
+# With a higher fraction, a circuit whose words mostly pass its saddle could not be driven; with a lower one, a flow
+# that stretches greatly everywhere would lose most of its words for nothing.
+_MIN_HOLDABLE_FRACTION = 0.4
 
 
 def with_unsafe_points_avoided(partition: Partition, flow: Flow) -> Partition:
@@ -49,15 +54,15 @@ def _without_unrealisable_sequences(partition: Partition, flow: Flow) -> Partiti
     """
     with suppress(RtencoderError):  # The link has too few words, or a run has diverged.
         graph = make_graph(partition)
-        least_capacity = _MIN_CAPACITY_FRACTION * graph.capacity
+        least_capacity = _MIN_HOLDABLE_FRACTION * graph.capacity
         for _ in range(_MAX_WALKS):
             path = covering_path(graph, max(1, _WORDS_PER_WALK // len(graph.words)))
             scale = partition.frame.scale
             run = shadow(flow, scale, word_states(partition, graph)[path])[0]
             images, jacobians = flow.linearise(run[:-1], scale)
             has_gap = np.abs((images - run[1:]) / scale).max(axis=1) > _MAX_SHADOWING_GAP
-            stretches = np.linalg.norm(jacobians, axis=(1, 2)) > _MAX_STRETCH
-            choices = (_avoiding(partition, graph, path, unsafe) for unsafe in (has_gap | stretches, has_gap))
+            stretches = np.linalg.norm(jacobians, axis=(1, 2))
+            choices = (_avoiding(partition, graph, path, has_gap | (stretches > limit)) for limit in _STRETCH_LIMITS)
             affordable = (one for one in choices if one and usable_capacity(one, GAP, GUARD) >= least_capacity)
             if not (restricted := next(affordable, None)):
                 break
