@@ -70,10 +70,7 @@ def test_spice_fit(name):
 
 @needs_spice
 @pytest.mark.parametrize(("name", "case"), [("colpitts", "plain"), *(("chua", case) for case in CASES)])
-def test_spice(name, case, request):
-    if case == "late":
-        reason = "with so long a delay, the driver says that its limit is too small; see docs/driving.md"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=rtencoder.RtencoderError))
+def test_spice(name, case):
     (system, dt, capacitor, limit), (netlist, partition) = SPICE[name], fitted_circuit(name)
     how = {"delay": 1, "gain": 1.0, "change": ("", ""), "knock": -99} | CASES[case]
     assert how["change"][0] in netlist
