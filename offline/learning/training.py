@@ -136,7 +136,8 @@ class NetworkFit:
     def with_best_delay(self, cycles: float) -> "NetworkFit":
         """A copy with the input delay that fits `cycles` cycles best.
 
-        If no delay is known yet, all up to `_MAX_DELAY_CYCLES` are tried, and otherwise only those near the known one.
+        If no delay is known yet, each multiple of the stride up to `_MAX_DELAY_CYCLES` is tried. Otherwise the delays
+        near the known one are tried, in finer steps.
         """
         data, stride = self.data, self.data.record.stride
         if data.inputs is None:
@@ -148,7 +149,7 @@ class NetworkFit:
         return replace(self, data=data.with_input_delay(delays[int(np.argmin(self._sums_of_squares(delays, cycles)))]))
 
     def shortest_delay(self, cycles: float) -> int | None:
-        """The shortest delay down to which all fit about as well as the current one; or None if there is no input.
+        """The shortest delay down to which all fit about as well as the current one; or None if there is none yet.
 
         A lag that the field leaves out, such as a filter's, looks like delay. So the loop's true delay may be this
         short.
@@ -162,17 +163,20 @@ class NetworkFit:
         return delays[first_worse - 1]
 
     def _sums_of_squares(self, delays: range, cycles: float) -> Floats:
-        """For each delay, the innovations' sum of squares after one Gauss-Newton step, which the prior only damps."""
+        """For each delay, the innovations' sum of squares after one Gauss-Newton step of the network's weights.
+
+        The prior limits the size of that step, but does not pull the weights towards 0.
+        """
         unknowns = self.unknowns()
         squares = []
         segments = spaced_segments(self.data.fitted, self.candidate, cycles)
-        initial_states, residual_weights, _ = innovation_weights(self.candidate, segments)
+        initial_states, residual_scales, _ = innovation_weights(self.candidate, segments)
         current_weights = unknowns.base_vector
         prior_precision = unknowns.prior_weight**2  # It is a diagonal matrix.
         for data in map(self.data.with_input_delay, delays):
             segments = spaced_segments(data.fitted, self.candidate, cycles)
             # This is [r J]ᵀ [r J], for the residuals r and their Jacobian J.
-            gram = unknowns.gram_matrix(current_weights, segments, initial_states, residual_weights)
+            gram = unknowns.gram_matrix(current_weights, segments, initial_states, residual_scales)
             gradient = gram[0, 1:]
             squares.append(gram[0, 0] - gradient @ np.linalg.solve(gram[1:, 1:] + prior_precision, gradient))
         return np.array(squares)

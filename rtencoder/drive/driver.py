@@ -92,7 +92,7 @@ class Driver:
         realtime: Whether `step` must never wait for a plan. By default, if samples come at the recording's rate.
 
     Attributes:
-        status: "catching", "holding" or "lost".
+        status: "catching" from the start and during a catch, "holding", or "lost" from a slip until the next catch.
         losses: How many holds have been lost.
         resent: How many frames have been sent again.
         fault: Why the driver gave up, or "".
@@ -130,9 +130,10 @@ class Driver:
         self._limit = float(limit)
         self._delay = int(delay)
         self._cycle = fit.cycle
-        self._oscillator = oscillator = Oscillator(Encoder(partition, 0), flow, fit)
+        self._oscillator = oscillator = Oscillator(Encoder(partition, horizon=0), flow, fit)
         limits = self._oscillator.limits
         code = Code(make_graph(partition, gap, guard))
+        # The misfit is the normalised mean square of the filter's innovations, and `usual` is its value in the fit.
         self._limits = Limits(
             cycle=fit.cycle,
             patience=math.inf,
@@ -145,7 +146,7 @@ class Driver:
         planner = Planner(partition, code.graph, plant)
         readback = Readback(oscillator, code)
         self._planning = PlanningThread(planner, self._queue, self._drift, readback)
-        dimension = len(plant.wraps)
+        dimension = len(plant.wraps)  # `wraps` has each coordinate's period, or 0 if it is no angle.
         self._channels = len(fit.channels)
         self._state = kernel.new_loop(dimension)
         self._log = kernel.new_log(round(_LOG_CYCLES * fit.cycle), dimension, self._channels)
@@ -233,16 +234,16 @@ class Driver:
         catch_points = 0 if self._paused_updates else IDLE_PLAN_CYCLES - _NO_CATCH_CYCLES
         setting = kernel.LoopSettings(
             control=plant.control,
-            value=plant.model.values[plant.control],
-            gain=plant.gain,
+            value=plant.model.values[plant.control],  # the control's estimated value with no input, which may drift
+            gain=plant.gain,  # the input's real effect, as a multiple of what the equations say
             rest=self.rest,
             limit=self._limit,
             delay=self._delay,
             stride=self._oscillator.fit.stride,
             rows_per_sample=plan.rows_per_sample,
-            input_weight=plan.input_weight,
+            input_weight=plan.input_weight,  # the regulator's cost R of the input
             catch_points=catch_points,
-            metric=plant.metric,
+            metric=plant.metric,  # and its cost Q of each coordinate's deviation
             wraps=plant.wraps,
         )
         filtering = plant.model_copy(), self._oscillator.section, self._limits, self._estimate, self._watch
@@ -402,13 +403,14 @@ class Driver:
         noisier_model = plant.model._replace(process_noise=_LOCK_NOISE_FACTOR * plant.model.process_noise)
         noisier_plant = replace(plant, model=noisier_model)
         # These are guesses at the state just before the first sample, from similar stretches of a simulated run.
+        # The matcher expects one value for each block of samples, and a single sample is good enough for a guess.
         guesses = self._oscillator.matcher.states_before(latest.samples[stride - 1 :: stride])
         trials = [filter_segment(noisier_plant, latest._replace(start=guess)) for guess in guesses]
         innovation_sizes = np.nan_to_num(
             [np.std(errors[size // 2 :] / self._oscillator.deviations) for errors, _ in trials], nan=1
         )
         if innovation_sizes.min() < _LOCK_INNOVATION:
-            self._estimate = trials[int(innovation_sizes.argmin())][1]
+            _, self._estimate = trials[int(innovation_sizes.argmin())]
             self._watch = new_watch(plant.model)
             self._loop["locked"] = 1
             self._start_plan(self._idle_plan, math.nan)
@@ -437,7 +439,8 @@ class Driver:
             return
         if self._clock - self._last_not_finite < len(self._log):
             raise RtencoderError("the samples keep coming not finite")
-        raise RtencoderError(self._setbacks.cause(self._control_name, self._limit, self._log["tracked"].mean()))
+        share_with_lock = self._log["tracked"].mean()
+        raise RtencoderError(self._setbacks.cause(self._control_name, self._limit, share_with_lock))
 
     def _give_up(self, cause: str) -> None:
         """Stop driving. `step` returns `rest` until that has taken effect, and then raises `cause`, if there is one."""

@@ -13,9 +13,9 @@ A step of the trellis is `stride` samples: a whole cycle if the oscillator is dr
 `clocked`, and otherwise one sample.
 
 The tracking loops are decision-directed. Let e be a cycle's samples less its word's waveform w. Then the cycle was
-sampled late by e · w′ / |w′|², and the gain is off by e · w / |w|². A running sum of the log-likelihood ratio against a
-constant level shows whether there is a signal at all. In noise of variance σ², a nat is worth a squared distance of
-2σ².
+sampled late by e · w′ / |w′|², and the gain is off by e · w / |w|². Both divisors are averaged over the words,
+and are called `slope_power` and `power`. A running sum of the log-likelihood ratio against a constant `level` shows
+whether there is a signal at all. In noise of variance σ², a nat is worth a squared distance of 2σ².
 
 A decided cycle is flagged if any of these holds:
 
@@ -74,7 +74,7 @@ _HISTORY_SLACK = 24  # further cycles in that ring buffer, for those that are no
 # lag behind a drifting clock.
 _TIMING_GAIN = 1 / 96
 _FREE_CLOCK_GAIN = 1 / 1024  # without a drive, each cycle's length is only weak evidence of the clock
-_LEVELS_GAIN = 1 / 256  # for the gain, the offset and the noise
+_ADAPTATION_GAIN = 1 / 256  # for the gain, the offset and the noise
 _RECENT_LEVEL_GAIN = 1 / 16  # for the constant level against which the signal's presence is tested
 _READOUT_NOISE_GAIN = 1 / 32  # for the noise that `readout.py` allows for in placing a point within its cylinder
 
@@ -116,11 +116,12 @@ class Tracker:
     In the state, `position` is the time of the next detector sample, in input samples. The input is `offset` + `gain` ×
     the signal, whose residual has the variance `noise`. `adapt` turns the tracking loops on. `usual_step` is the usual
     change between input samples, or 0 if clicks are not to be removed. `step` counts the trellis's steps, and `decided`
-    is the one at which the last decided cycle ends.
+    is the one at which the last decided cycle ends. `noise_along` is the noise's variance along a word's contrast.
 
     In the memory, `raw` is the input after resampling, with the gain and the offset removed. `scores.signal` is the
     same, but clipped. `scores.ends[step, word]` is the score of the best path on which that word ends at that step.
-    `positions` holds the input time of each step's boundary. `mended` marks the steps near which a click was removed.
+    `positions` holds the input time of each step's boundary. `mended` marks the samples near a removed click.
+    `sent` holds the decided cycles' waveforms before the channel, from which the channel is measured.
     """
 
     def __init__(self, cylinders: Cylinders, shapes: Floats, clocked: bool, taps: Floats, **state: float) -> None:
@@ -187,6 +188,7 @@ def _word_models(cylinders: Cylinders, shapes: Floats) -> WordModels:
         symbols=cylinders.symbols,
         durations=cylinders.durations,
         spreads=cylinders.spreads,
+        # The mean spread stands for that of the rival, which may be any word.
         margins=_MARGIN_SPREADS * mean_spread + _MARGIN_SPREADS * cylinders.spreads,
         sent=as_float32(sent_waveforms(cylinders)),
         slopes=as_float32(slopes),
@@ -219,7 +221,7 @@ def _track(
     count = 0
     block_steps, filter_reach = DECISION_BLOCK * model.rate // stride, taps.shape[1] // 2 + 1
     while state.cycles < until and state.bad_cycles <= _MAX_BAD_CYCLES:
-        # Dropped samples make the clock jump. The search for the new phase needs half a cycle more of the input.
+        # Dropped samples make the clock jump. To find its new phase, `follow_clock_jump` looks half a cycle ahead.
         end = state.position + (stride - 1) * state.spacing  # the input time of this step's last detector sample
         cycle_length = model.rate * state.spacing
         needed = int(end + cycle_length / 2) + filter_reach + 1
@@ -285,7 +287,7 @@ def _decide(
 
 
 def _read_out_cycle(trellis: Trellis, model: WordModels, memory: TrackerMemory, cycle: Any, end: int) -> None:
-    """Project the residual of the cycle that ends at sample `end` on its word's principal components.
+    """Project the residual of the cycle that ends at detector sample `end` on its word's principal components.
 
     The projections on all the COMPONENTS axes place the cycle's point, and the energy outside them is `unexplained`.
     The first MAIN_COMPONENTS hold most of a word's own variation. So the energy outside those measures the noise, once
@@ -316,7 +318,7 @@ _read_out = compiled(_read_out_cycle, fastmath={"reassoc", "contract"}, _nrt=Fal
 
 
 def _measure_cycle(trellis: Trellis, model: WordModels, memory: TrackerMemory, cycle: Any, end: int) -> None:
-    """Test the fit of the cycle that ends at sample `end`, set its flags, and update the tracking loops by it.
+    """Test the fit of the cycle that ends at detector sample `end`, set its flags, and update the tracking loops.
 
     A cycle that is unproved does not update the clock, the gain, the offset or the noise.
     """
@@ -369,10 +371,10 @@ def _measure_cycle(trellis: Trellis, model: WordModels, memory: TrackerMemory, c
         state.bad_cycles = max(0.0, state.bad_cycles + penalty)
     if cycle.unproved or not state.adapt:
         return
-    state.offset += _LEVELS_GAIN * state.gain * (signal_sum - waveform_sum) / model.rate
-    state.gain *= 1 + _LEVELS_GAIN * (correlation - energy) / model.power
-    state.noise += _LEVELS_GAIN * (residual_energy - size * state.noise) / model.rate
-    state.noise_along += _LEVELS_GAIN * (cycle.residual_along - state.noise_along)
+    state.offset += _ADAPTATION_GAIN * state.gain * (signal_sum - waveform_sum) / model.rate
+    state.gain *= 1 + _ADAPTATION_GAIN * (correlation - energy) / model.power
+    state.noise += _ADAPTATION_GAIN * (residual_energy - size * state.noise) / model.rate
+    state.noise_along += _ADAPTATION_GAIN * (cycle.residual_along - state.noise_along)
     if trellis.stride > 1:  # with a drive: a phase-locked loop of the second order, critically damped
         state.position -= _TIMING_GAIN * cycle.timing_error * state.spacing
         state.spacing *= 1 - _TIMING_GAIN**2 / 4 * cycle.timing_error / model.rate

@@ -115,8 +115,8 @@ def follow(
 
     `out` needs a row for each sample, and one more.
 
-    Returns the number of rows written, and the reason for stopping: ENDED, LOST or LOOK_FOR_HUM. After the last, the
-    caller searches the innovations in `recorder.recent` for a hum, and resumes at the sample `crossing["clock"]`.
+    Returns the number of rows written, and the reason for stopping: ENDED, LOST or LOOK_FOR_HUM. The caller
+    answers LOOK_FOR_HUM by searching the innovations in `recorder.recent`, and resumes at `crossing["clock"]`.
 
     The lock is lost after `limits.patience` samples with no crossing. A point is smoothed for `limits.lag` samples.
     """
@@ -127,7 +127,7 @@ def follow(
     written = 0
     for k in range(len(samples)):
         learning = schedule["samples_left"] > 0
-        interval = 1 + mean[recorder_start(model) + CLOCK]
+        interval = 1 + mean[recorder_start(model) + CLOCK]  # CLOCK is the fractional error of the recorder's rate.
         # A high misfit inflates the process noise, so that the filter trusts the samples more.
         add_process_noise(model, estimate, model.process_noise * noise_inflation(limits, watch))
         propagate(model, mean, estimate, interval)
@@ -155,7 +155,7 @@ def follow(
         ):
             return written, LOST
         if watch["misfit_for"] > 0:  # This counts the samples for which the misfit has been too high to trust.
-            crossing["grazed"] = crossing["suspect"] = 1
+            crossing["grazed"] = crossing["suspect"] = 1  # So both this point and the next are suspect.
         if crossing["clock"] - crossing["point_time"] > limits.lag:
             written += emit_point(model, lock, out[written])
         if learning and schedule["samples_learned"] % int(HUM_SEARCH_CYCLES * limits.cycle) == 0:
@@ -247,9 +247,9 @@ def _level_crossed(
     """Return the level that the height crosses in going from `before` to `after`, or NaN if it crosses none.
 
     A measurement update may carry the state across the level. Only the flow can rearm the detector, so that one
-    crossing is not counted twice: it is rearmed while the height is below the level and falling. `begun` is false for
-    the first sample, when it is not known whether the height was rising. A turn near the level sets `grazed` and
-    `suspect`, since the true trajectory may have crossed.
+    crossing is not counted twice: without a drive, it is rearmed while the height is below the level and falling.
+    `begun` is false for the first sample, when it is not known whether the height was rising. A turn near the level
+    sets `grazed` and `suspect`, since the true trajectory may have crossed.
     """
     if section.driven:
         level = np.floor(after)
