@@ -18,6 +18,9 @@ _BURST = 16  # steps between checks of which lanes have reached the plane
 _NEWTON_STEPS = 5  # Newton iterations for the length of the step that lands on the plane
 _RETRY = 8  # a cycle that blows up is taken again, up to twice, with its step divided by this
 _LOST = 1e100  # a state beyond this has diverged
+# A coordinate below this is set to 0. One that dies away would otherwise end as a subnormal number, which some
+# processors handle many times more slowly. A higher limit could end a deep dip from which the flow would recover.
+_EXTINCT = 1e-250
 _STEP, _HEIGHT, _TIME, _EXTRA_ROWS = range(4)  # a lane's rows in `cross`, after those of its state
 
 
@@ -172,7 +175,9 @@ def cross(
             sizes[j] = 0.0
         for i in range(size):
             for j in range(count):
-                sizes[j] += abs(lanes[i, j])
+                magnitude = abs(lanes[i, j])
+                sizes[j] += magnitude
+                lanes[i, j] = 0.0 if 0 < magnitude < _EXTINCT else lanes[i, j]
         for j in range(count):
             if hs[j] == 0 and start[j] >= 0 and sizes[j] < _LOST:
                 landing[size, landed], landing[size + 1, landed] = steps[j] / 2, steps[j]

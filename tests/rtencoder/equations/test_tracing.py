@@ -21,8 +21,6 @@ from rtencoder.frontend.observation.kalman import new_estimate, propagate
 from rtencoder.systems.catalogue import flow_of, open_flow
 from rtencoder.systems.periodicity import keeping_the_period, refuse_unless_periodic
 
-pytestmark = pytest.mark.quick
-
 ROUGH = rtencoder.Options(horizon=0, max_period=8, resolution=1)
 A = 1.4
 
@@ -58,6 +56,7 @@ def settled_root(x):
     ],
     ids=["traced", "ode compiled directly", "compiled directly"],
 )
+@pytest.mark.quick
 def test_every_form_follows_a_global_and_has_slopes(system, monkeypatch):
     for value in (1.4, 0.5):
         monkeypatch.setitem(globals(), "A", value)
@@ -111,12 +110,14 @@ NAMED = dict(zip("abc", VALUES, strict=True))
         ),
     ],
 )
+@pytest.mark.quick
 def test_each_number_among_the_arguments_is_a_parameter(system, names):
     assert open_flow(system).parameters == dict(zip(names.split(), VALUES, strict=True))
     flow = open_flow(pickle.loads(pickle.dumps(system)), {names.split()[2]: 5.0})
     assert flow.field(1, 2, 3, **flow.parameters) == pytest.approx(rossler((1, 2, 3), 0.18, 0.22, 5.0))
 
 
+@pytest.mark.quick
 def test_a_number_that_must_stay_one_is_named_and_the_others_stay_parameters():
     def field(t, u, p):
         return rossler(u, p["a"] * j0(p["depth"]), sum(0.1 for _ in range(p["stages"])), p["c"])
@@ -144,6 +145,7 @@ def duffing(force, period=2 * math.pi, **more):
         (ode(lambda t, y: [y[1], y[0] * math.cos(t) * (t < 5e4)], (1, 1), period=2 * math.pi), "must be steady"),
     ],
 )
+@pytest.mark.quick
 def test_a_drive_that_does_not_have_the_period_is_refused(system, cause):
     with pytest.raises(RtencoderError, match=f"does not repeat with its period.*{cause}"):
         offline.build(system)
@@ -159,6 +161,7 @@ def test_a_drive_that_does_not_have_the_period_is_refused(system, cause):
         duffing(lambda t: 0.4 * math.cos(2 * t) + 0.1 * math.cos(3 * t)),
     ],
 )
+@pytest.mark.quick
 def test_one_that_has_it_is_accepted(system):
     flow = open_flow(system)
     refuse_unless_periodic(flow)
@@ -174,11 +177,13 @@ def test_one_that_has_it_is_accepted(system):
         Map(step=lambda x, y: (1 - 1.4 * x * x + y, 0.3 * x + 1e-3 * np.random.normal()), start=(0, 0)),  # noqa: NPY002
     ],
 )
+@pytest.mark.quick
 def test_random_numbers_are_refused(system):
     with pytest.raises(RtencoderError, match="more than its arguments"):
         open_flow(system)
 
 
+@pytest.mark.quick
 def test_conditions_have_numpys_values():
     flow = open_flow(Map(step=lambda x: 1.9 * x * (x < 0.5) + 1.9 * (1 - x) * ~(x < 0.5), start=0.3))
     assert flow.step(np.array([[0.2, 0], [0.9, 0]]))[:, 0] == pytest.approx([0.38, 0.19])
@@ -234,6 +239,7 @@ def masked(t, u):
         (masked, ()),
     ],
 )
+@pytest.mark.quick
 def test_these_are_traced(f, args):
     flow = open_flow(ode(f, [0.1, 0.2, 0.3], args))
     assert flow.field.is_traced, flow.field.notes
@@ -251,6 +257,7 @@ def test_these_are_traced(f, args):
         (lambda t, y: [{0: 1.0}.get(round(y[0]), 2.0) + j0(1.0), 1, 1], "does not give the values"),
     ],
 )
+@pytest.mark.quick
 def test_a_refusal_names_the_call_at_fault(f, cause):
     with pytest.raises(RtencoderError, match=cause):
         ode(f, START)
@@ -266,3 +273,13 @@ def test_what_is_compiled_directly_builds_with_a_note_and_needs_its_system(tmp_p
     with pytest.raises(RtencoderError, match="--system"):
         flow_of(rtencoder.load(tmp_path / "p"))
     assert not flow_of(rtencoder.load(tmp_path / "p"), system).field.is_traced
+
+
+@pytest.mark.quick
+def test_a_coordinate_that_dies_away_ends_at_zero_and_not_as_a_subnormal_number():
+    """Subnormal numbers made the build of a tumour's model seven times slower on an Intel processor."""
+    system = Autonomous(field=lambda x, y, z: (-y, x, -5 * z), start=(1.0, 0.0, 1.0), section="y", dt=0.02)
+    flow = open_flow(system)
+    z = flow.run(np.array([[1.0, 1.0]]), 40)[:, 0, 1]
+    assert z[:15] == pytest.approx(np.exp(-10 * np.pi * np.arange(1, 16)), rel=1e-2, abs=0)
+    assert (z[-10:] == 0).all()
