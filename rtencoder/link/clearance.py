@@ -20,8 +20,9 @@ from rtencoder.partition.model import Partition
 
 # Both numbers are part of the format.
 _SAME_PLACE = 0.02  # the distance, in widths, within which points with the same future count as one place
-_POINTS_AT_ONCE = 256  # this bounds the memory of the distances between pairs of points
 _MIN_CAPACITY = 0.05  # bits a cycle; with less, a block would be a thousand cycles long
+
+_POINTS_AT_ONCE = 256  # this bounds the memory of the distances between pairs of points
 
 
 def make_graph(partition: Partition, gap: float = GAP, guard: float = GUARD) -> Graph:

@@ -26,3 +26,8 @@ def test_cycles_that_stretch_errors_most_are_avoided_if_the_capacity_allows(monk
     assert greatest_stretch(grazing.with_unsafe_points_avoided(partition, flow)) < limit
     monkeypatch.setattr(grazing, "_MIN_HOLDABLE_FRACTION", 0.99)
     assert greatest_stretch(grazing.with_unsafe_points_avoided(partition, flow)) > limit
+    monkeypatch.undo()
+    monkeypatch.setattr(grazing, "_WORDS_PER_WALK", 600)
+    monkeypatch.setattr(grazing, "_STRETCH_LIMITS", (0, np.inf))
+    kept = grazing.with_unsafe_points_avoided(partition, flow)
+    assert make_graph(kept).capacity > 0.8 * make_graph(partition).capacity
