@@ -1,5 +1,7 @@
 """The command line: parse, call, print. Each command imports what it needs only when it runs."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -83,6 +85,8 @@ def main() -> None:
     # No stage has large matrices, and idle BLAS threads would spin on the cores that the pipeline needs.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Python's last garbage collections would walk all of Numba's objects, which takes a quarter of a short command.
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     for ending in (getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)):

@@ -18,6 +18,7 @@ import numba
 import numpy as np
 from numba.core import config, serialize
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from rtencoder.common.atomic import replacing
 from rtencoder.common.errors import RtencoderError
@@ -34,7 +35,9 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
         self._name_start = f"{function.__module__}.{function.__name__}-"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # Numba would load its whole compiler here, which takes a third of a command's start. Cached machine code needs
+        # only the runtime that allocates arrays, and the compiler loads itself if it is ever used.
+        rtsys.initialize(target_context)
         try:
             content = (path := self._path(sig, target_context.codegen())).read_bytes()
             if not self._is_sound(content):

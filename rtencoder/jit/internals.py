@@ -9,7 +9,7 @@ from numba.core import compiler, types
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
+from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.types.misc import unliteral
 
 from rtencoder.jit.cache import KernelCache
@@ -87,6 +87,7 @@ def kernel(function: Callable[..., Any], options: dict[str, Any]) -> Any:
 
 def try_out() -> None:
     """Test Numba's internals: raise an exception unless one kernel can call another and pass through the cache."""
+    cpu_target.target_context.refresh()  # in an untested version, cached code may need more than the runtime
     inner = kernel(lambda x: x + 1, {"_nrt": False})
 
     def outer(x: int) -> int:

@@ -48,6 +48,15 @@ def test_an_upgrade_or_damage_means_compiling_again(tmp_path):
     assert [answer(2), answer(2)] == ["2 0", "2 1"]
 
 
+def test_cached_kernels_run_without_loading_the_compiler():
+    script = (
+        "import sys, rtencoder; laser = rtencoder.load(sys.argv[1]); "
+        "print(rtencoder.Encoder(laser).encode(laser.orbits.points).symbols.sum(), 'numba.np.linalg' in sys.modules)"
+    )
+    first, second = (subprocess.check_output([sys.executable, "-c", script, LASER], text=True) for _ in range(2))
+    assert second.split() == [first.split()[0], "False"]
+
+
 def test_the_servers_loop_depends_on_the_checks(monkeypatch):
     before, source = _stamp(compiled_loop.__name__), kernel_cache._source
     monkeypatch.setattr(
