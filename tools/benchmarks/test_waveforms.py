@@ -37,9 +37,10 @@ def test_front_end(kind):
         "oaconvolve": lambda: with_scipy(lambda: oaconvolve(samples, smoothing, "same")),
     }
     assert len(work["rtencoder"]()[0]) == pytest.approx(len(work["lfilter"]()[0]), rel=0.01)
-    for name, call in work.items():
-        rate = len(samples) / min(timeit.repeat(call, number=1, repeat=15))
+    rates = {name: len(samples) / min(timeit.repeat(call, number=1, repeat=15)) for name, call in work.items()}
+    for name, rate in rates.items():
         print(f"\n{kind.__name__} {name}: {rate / 1e6:.0f} million samples a second", end="")
+    assert max(rates, key=rates.get) == "rtencoder"
 
 
 @pytest.mark.parametrize("rows", [10**6, 10**7])
