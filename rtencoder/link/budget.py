@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from rtencoder.common.arrays import Floats
+from rtencoder.common.arrays import Bytes, Floats
 from rtencoder.common.errors import RtencoderError
 from rtencoder.frontend.detection.cylinders import FEWEST_SAMPLES, MOST_SAMPLES, Cylinders
 from rtencoder.frontend.detection.detector import Detector
@@ -19,7 +19,7 @@ from rtencoder.link.code import Code
 from rtencoder.link.repair import SequenceRepairer
 from rtencoder.link.training import learn_steered_run
 from rtencoder.link.transmitter import Transmitter
-from rtencoder.partition.model import Partition, points_of
+from rtencoder.partition.model import Partition
 from rtencoder.systems.signals import Signal, mean_cycle, other_signals
 
 DENSE_RATE = 64  # samples a cycle, for the signal's spectrum
@@ -116,14 +116,18 @@ class LinkBudget:
         return high
 
     @cached_property
-    def _trial(self) -> tuple[Floats, Floats, Floats]:
-        """The section states of a random message, its samples, and the length of each cycle in samples."""
-        points = self._transmitter.random_run(_TRIAL_CYCLES)
-        return points, *self._sampled(points, self.cycle * _CLOCK_SKEW)
+    def _trial(self) -> tuple[Bytes, Floats, Floats]:
+        """The symbols of a random message, its samples, and the length of each cycle in samples.
+
+        The symbols are those that the sender wants. With a narrow gap, one of its points may lie just across the
+        border, and the receiver's repair is then right to disagree with the encoder.
+        """
+        symbols, states = self._transmitter.random_plan(_TRIAL_CYCLES)
+        return symbols, *self._sampled(states, self.cycle * _CLOCK_SKEW)
 
     def _passes_trial(self, ecn0: float | None, max_block_error_rate: float = _MAX_BLOCK_ERROR_RATE) -> bool:
         """Return whether a trial at this Ec/N0 in dB, or with no noise, has no slip and few enough block errors."""
-        points, samples, lengths = self._trial
+        symbols, samples, lengths = self._trial
         encoder = Encoder(self._partition, 0)
         if ecn0 is not None:
             noise = np.random.default_rng(0).standard_normal(len(samples))
@@ -132,12 +136,12 @@ class LinkBudget:
         repairer = SequenceRepairer(self.code.graph)
         read = np.hstack([repairer.feed(found), repairer.flush()])[0]
         middles = np.cumsum(lengths) - lengths / 2
-        sent = np.searchsorted(middles, found.index)[_EDGE_CYCLES:-_EDGE_CYCLES].clip(max=len(points) - 1)
-        wrong = sent[read[_EDGE_CYCLES:-_EDGE_CYCLES] != encoder.encode(points_of(points)).symbols[sent]]
+        sent = np.searchsorted(middles, found.index)[_EDGE_CYCLES:-_EDGE_CYCLES].clip(max=len(symbols) - 1)
+        wrong = sent[read[_EDGE_CYCLES:-_EDGE_CYCLES] != symbols[sent]]
         slipped = (np.diff(sent) != 1).any()  # which costs the rest of a frame
         return (
             not slipped
-            and len(np.unique(wrong // self.code.length)) <= max_block_error_rate * len(points) / self.code.length
+            and len(np.unique(wrong // self.code.length)) <= max_block_error_rate * len(symbols) / self.code.length
         )
 
     def _sampled(self, points: Floats, cycle: float) -> tuple[Floats, Floats]:

@@ -74,9 +74,14 @@ class Transmitter:
 
     def random_run(self, cycles: int) -> Floats:
         """Return about `cycles` section states of a planned trajectory that carries random bytes."""
+        return self.random_plan(cycles)[1]
+
+    def random_plan(self, cycles: int) -> tuple[Bytes, Floats]:
+        """Return about `cycles` symbols that carry random bytes, and the section states that are planned for them."""
         code = self._code
         symbols = code.encode(self._rng.bytes(BLOCK_BYTES * (1 + cycles // code.length)), code.anchor)[0]
-        return np.concatenate([targets for _, targets, _ in self._plans([np.array(symbols, dtype=np.uint8)])])
+        wanted, states, _ = zip(*self._plans([np.array(symbols, dtype=np.uint8)]), strict=True)
+        return np.concatenate(wanted), np.concatenate(states)
 
     def _wait_for_allowed_stretch(self) -> tuple[Floats | None, Bytes, int]:
         """Run free until the oscillator's own symbols are a path in the graph, so that even the first kick is small.

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import CHUA
+from helpers import CHUA, ROOT
 
 import rtencoder
 from rtencoder import Autonomous, Encoder, Modem, RtencoderError
@@ -57,6 +57,12 @@ def test_a_refusal_of_the_gap_names_one_that_works(laser, gap, guard):
 @pytest.mark.quick
 def test_a_coarse_resolution_on_one_leaf_does_not_stop_a_message(laser):
     assert make_graph(replace(laser, resolution=0.9)).capacity > 0.3
+
+
+def test_a_gap_so_narrow_that_some_points_cross_the_border_still_carries_a_waveform():
+    partition = rtencoder.build(ROOT / "examples" / "brusselator.py", options=rtencoder.Options(horizon=0))
+    modem = Modem(partition, 32, gap=0.0013)
+    assert modem.demodulate(modem.modulate(MESSAGE[:60])) == MESSAGE[:60]
 
 
 def injected_laser(x, y, n, K=0.62, omega=0.8, alpha=2.0, B=0.015, gamma=0.035):
