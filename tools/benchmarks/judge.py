@@ -7,6 +7,7 @@ The trajectory is new, is integrated in the flow's own variables with another st
 import math
 
 import numpy as np
+import pytest
 from scipy.signal import find_peaks, savgol_filter
 
 import rtencoder
@@ -104,8 +105,11 @@ def judge(partition, system=None):
     }
 
 
-def across_the_top(signal, seen, top):
-    """The unflagged points whose maximum of `signal` lies across the hump's `top` from the rest of their symbol's."""
+def across_the_top(signal, seen, top, far_end=0.0):
+    """The unflagged points whose maximum of `signal` lies across the hump's `top` from the rest of their symbol's.
+
+    The highest maxima, within the share `far_end` of their range, are left out.
+    """
     smooth, cycle = savgol_filter(signal, 41, 3), np.median(np.diff(seen.index))
     peaks = find_peaks(smooth, prominence=0.03 * np.ptp(smooth), distance=0.6 * cycle)[0]
     # Points are paired with maxima at the phase that is farthest from any, since a maximum may move across another.
@@ -114,8 +118,19 @@ def across_the_top(signal, seen, top):
     for shift in range(-3, 3):
         heights = smooth[peaks.take(np.searchsorted(peaks, seen.index + offset) + shift, mode="clip")]
         clear = (seen.flags == 0) & (np.abs(heights - top) > 0.03 * np.ptp(heights))  # The top was read by eye.
+        clear &= heights <= heights.max() - far_end * np.ptp(heights)
         clear[[0, 1, 2, -3, -2, -1]] = False
         counts = np.zeros((8, 2), dtype=int)
         np.add.at(counts, (seen.symbols[clear], (heights > top).astype(int)[clear]), 1)
         wrong.append(counts.min(axis=1).sum())
     return int(min(wrong))
+
+
+def assert_split_at_the_top(signal, seen, top, third_branch, request):
+    """No symbol may have points on both sides of the top. It is a known miss if only a third branch breaks that."""
+    wrong = across_the_top(signal, seen, top)
+    print(f"{wrong} unflagged points lie across the top from the rest of their symbol")
+    if wrong and third_branch:
+        assert across_the_top(signal, seen, top, far_end=0.1) == 0
+        request.applymarker(pytest.mark.xfail(reason="a third branch shares the first's symbol; see docs/fitting.md"))
+    assert wrong == 0

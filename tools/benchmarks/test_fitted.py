@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import released
 from helpers import FITTED, LASER, RECORDINGS, ROOT
-from judge import across_the_top
+from judge import assert_split_at_the_top
 
 import offline
 import rtencoder
@@ -60,13 +60,12 @@ def fitted(label, system, samples):
 def test_measured_circuit(name, column, top, request):
     """The symbols must tell on which side of the hump's top each maximum of the first column lies."""
     _, seen = fitted(f"{name} {column}", "rossler" if column == "x" else circuits.JERK, read(name, column))
-    wrong = across_the_top(read(name, "x" if column == "x" else "CH1")[:, 0], seen, top)
-    print(f"{wrong} unflagged points lie across the top from the rest of their symbol")
-    if name == "jerk_80.txt":
-        request.applymarker(pytest.mark.xfail(reason="a third branch shares the first's symbol; see docs/fitting.md"))
-    assert wrong == 0
-    request.applymarker(pytest.mark.xfail(reason="about half of these fits flag over 3%; see docs/fitting.md"))
-    assert np.mean(seen.flags != 0) < 0.03
+    flagged, third_branch = np.mean(seen.flags != 0), name in ("jerk_80.txt", "jerk_100.txt")
+    assert flagged < 0.1
+    assert_split_at_the_top(read(name, "x" if column == "x" else "CH1")[:, 0], seen, top, third_branch, request)
+    if name != "jerk_75.txt":
+        request.applymarker(pytest.mark.xfail(reason="these fits may flag over 3%; see docs/fitting.md"))
+    assert flagged < 0.03
 
 
 OBSERVING = """

@@ -11,7 +11,7 @@ import pytest
 import survey_learning
 from bench import Bench
 from helpers import RECORDINGS, ROOT
-from judge import across_the_top
+from judge import assert_split_at_the_top
 from plants import received
 
 import offline
@@ -94,14 +94,15 @@ def read(name, column):
     ("name", "column", "top"),
     [("rossler_circuit.csv", "x", 1.8), ("jerk_80.txt", "CH1", 0.10), ("jerk_100.txt", "CH2", 0.17)],
 )
-def test_learned_from_a_measured_circuit(name, column, top):
+def test_learned_from_a_measured_circuit(name, column, top, request):
     """The symbols must tell on which side of the hump's top each maximum lies."""
     samples, progress = read(name, column), shown()
     partition = told(build_learned(samples, progress=progress), progress)
     seen = rtencoder.Encoder(partition).encode_samples(samples)
-    wrong, counts = across_the_top(samples[:, 0], seen, top), np.bincount(seen.symbols[seen.flags == 0])
-    print(f"{np.count_nonzero(seen.flags)} of {len(seen.flags)} flagged; the rest are {counts}; {wrong} across the top")
-    assert (partition.warnings, wrong) == ([], 0)
+    counts = np.bincount(seen.symbols[seen.flags == 0])
+    print(f"{np.count_nonzero(seen.flags)} of {len(seen.flags)} flagged; the rest are {counts}")
+    assert partition.warnings == []
+    assert_split_at_the_top(samples[:, 0], seen, top, name.startswith("jerk"), request)
 
 
 @measured

@@ -146,7 +146,7 @@ def _advance(trellis: Trellis, scores: Scores, step: int, nat: np.float32) -> No
         for word in range(first, stop):
             ends[np.uint64(word)] = branch_metric[np.uint64(word)] + earlier[np.uint64(word)]
         first = stop
-        # Select each word's best predecessor, for a cycle that starts here.
+    # Select each word's best predecessor, for a cycle that starts here.
     for word in range(count):
         best_start[word] = ends[trellis.before[0, word]] + nat * trellis.branch_cost[0, word]
     for option in range(1, len(trellis.before)):

@@ -82,7 +82,7 @@ def is_saturated(watch: Any, channel: int, sample: float, innovation: float, inn
     """
     if watch["lowest"][channel] < sample < watch["highest"][channel]:
         return False
-        # A constant signal must not count as saturated, or it would never raise the misfit.
+    # A constant signal must not count as saturated, or it would never raise the misfit.
     moved = watch["lowest"][channel] < watch["highest"][channel]
     if moved and sample == (watch["highest"][channel] if innovation < 0 else watch["lowest"][channel]):
         watch["clipped"] += innovation**2 > _CLIPPED_DEVIATIONS**2 * innovation_variance
