@@ -86,7 +86,7 @@ def beside_the_last_release(partition, samples, folder):
     trees = ROOT, released.tree_of("81a819b")
     runs = [
         [released.printed_by(tree, OBSERVING, folder / "p", folder / "samples.npy").split() for tree in trees]
-        for _ in range(2)
+        for _ in range(5)  # The host's speed changes from one second to the next, so each side needs many turns.
     ]
     return np.array(runs, dtype=float).min(axis=0)
 

@@ -42,7 +42,7 @@ def test_warm_start():
     assert min(ratios) < 5
 
 
-@pytest.mark.xfail(reason="it passes about two thirds of the relay's batches; see docs/benchmarks.md")
+@pytest.mark.xfail(reason="it passes 57 to 99% of the relay's batches; see docs/benchmarks.md")
 def test_a_sender_that_does_not_wait():
     """Batches of one point, with 64 in flight."""
     frames, names = pipeline._of_points(POINTS, 1, 1).frames, ("relay", "serve", "serve --queue 64")
