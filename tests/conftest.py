@@ -1,5 +1,8 @@
+import ctypes
+import gc
 import os
 import signal
+import sys
 from functools import lru_cache, partial
 from unittest.mock import patch
 
@@ -39,6 +42,16 @@ def pytest_configure():
     # A shell starts a background job with SIGINT ignored. Its children would inherit that, and miss a test's Ctrl-C.
     if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_finish():
+    """Tests make many large arrays and small objects. Reuse the memory of the first, and collect the second rarely."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, most_mappings = -1, -4  # glibc's numbers for these settings
+        mallopt(trim_threshold, 1 << 30)
+        mallopt(most_mappings, 0)
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def fail_unexpected_skip(report, config):

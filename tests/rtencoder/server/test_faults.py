@@ -109,7 +109,7 @@ def test_a_transmitter_that_finishes_before_the_consumer_starts_loses_nothing(tm
 @pytest.mark.skipif(sys.platform != "linux", reason="the loss is peculiar to Linux")
 def test_the_tail_that_zeromq_drops_on_ipc_is_reported(tmp_path, points):
     with local_server(LASER, "--in", f"ipc://{tmp_path}/in") as (_, endpoints), client_of(endpoints) as client:
-        with wire(zmq.PUSH, endpoints["in"], linger=10_000) as push:
+        with wire(zmq.PUSH, endpoints["in"], linger=2000) as push:
             for _ in range(60):
                 push.send(batch(points[:100]))
             assert any(client.stats()["batches"] for _ in range(10_000))
