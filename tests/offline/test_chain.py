@@ -54,7 +54,7 @@ def chua(x, y, z, alpha=8.5):
     return alpha * (y - x - diode(x)), x - y + z, -14.286 * y
 
 
-def test_kinks_in_a_field_make_no_false_branch(light_build):
+def test_kinks_in_a_field_make_no_false_branch():
     system = rtencoder.Autonomous(field=chua, start=(1.6, 0.0, -1.5), section="y")
     partition = offline.build(system, options=offline.Options(horizon=0, max_period=24, resolution=0.06))
     assert (partition.template.matrix, partition.template.layers) == TEMPLATES["laser"]

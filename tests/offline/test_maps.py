@@ -51,7 +51,7 @@ def test_henons_primary_tangencies_are_uncertain(henon):
     assert np.all(flags, axis=0).any(), flags
 
 
-def test_henon_verifies_carries_a_message_and_says_what_it_lacks(henon, tmp_path, short_verify):
+def test_henon_verifies_carries_a_message_and_says_what_it_lacks(henon, tmp_path):
     rtencoder.save(henon, path := tmp_path / "p")
     done = call("verify", path)
     assert done.returncode == 0, done.stdout

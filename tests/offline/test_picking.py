@@ -78,7 +78,7 @@ def test_laps_lead_to_the_braids_template(monkeypatch, light_build):
     assert (lapped.template.matrix, lapped.template.layers) == TEMPLATES["rossler"]
 
 
-def test_a_circuit_with_no_braid_takes_a_few_reference_points(light_build):
+def test_a_circuit_with_no_braid_takes_a_few_reference_points():
     partition = offline.build("chua", options=offline.Options(horizon=0, resolution=0.03))
     assert partition.warnings == []
     assert len(partition.reference_points) <= 24

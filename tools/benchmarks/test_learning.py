@@ -102,7 +102,7 @@ def test_learned_from_a_measured_circuit(name, column, top, request):
     counts = np.bincount(seen.symbols[seen.flags == 0])
     print(f"{np.count_nonzero(seen.flags)} of {len(seen.flags)} flagged; the rest are {counts}")
     assert partition.warnings == []
-    assert_split_at_the_top(samples[:, 0], seen, top, name.startswith("jerk"), request)
+    assert_split_at_the_top(samples[:, 0], seen, top, name == "jerk_80.txt", request)
 
 
 @measured

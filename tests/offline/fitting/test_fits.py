@@ -213,7 +213,7 @@ def test_measured_records_that_are_refused(system, name, cause):
 
 
 @recorded
-def test_the_measured_rossler_circuits_border_is_at_the_top_of_its_hump(tmp_path, light_build):
+def test_the_measured_rossler_circuits_border_is_at_the_top_of_its_hump(tmp_path):
     path, source = tmp_path / "p.msgpack", RECORDINGS / "rossler_circuit.csv"
     built = call("build", "rossler", "--recording", source, "--column", "x", "--horizon", 1, "-o", path)
     assert built.returncode == 0, built.stderr

@@ -56,7 +56,7 @@ def test_a_fault_loses_at_most_the_frame_that_it_touches(link, fault):
 
 def test_below_the_threshold_no_byte_is_wrong_unless_it_is_listed(laser_link):
     sent, outcomes = laser_link.send(MESSAGE), set()
-    for seed, ebn0 in enumerate([6, 9, 9.5, 9.5, 10, 10, 13], start=2):
+    for seed, ebn0 in enumerate([3, 6, 8, 9, 9.5, 9.5, 10, 10, 13]):
         data, missing, _ = laser_link.receive(sent.noisy(ebn0, seed))
         outcomes.add("none" if data is None else "part" if missing else "all")
         for place in np.flatnonzero(np.frombuffer(data or MESSAGE, np.uint8) != np.frombuffer(MESSAGE, np.uint8)):
